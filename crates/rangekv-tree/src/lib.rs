@@ -54,6 +54,7 @@ mod error;
 mod file;
 mod fold;
 mod label;
+mod mutex;
 mod page;
 mod prefetch;
 mod snapshot;

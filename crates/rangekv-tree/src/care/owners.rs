@@ -2,9 +2,9 @@
 
 use crate::PAGE_BYTES;
 use crate::Result;
-use crate::file::{Commit, FRONT_PAGES, Pager};
-use crate::page::{Blob, PageNo};
-use crate::space::{Extent, Space};
+use crate::file::{Commit, Pager};
+use crate::page::{Blob, FRONT_PAGES, PageNo};
+use crate::space::Extent;
 
 pub(super) struct Owners {
     bits: Vec<u64>,
@@ -41,7 +41,7 @@ impl Owners {
 
     /// Claims the free pages, and those that list them.
     pub fn claim_free_space(&mut self, pager: &Pager, commit: &Commit) -> Result<()> {
-        let space = Space::load(pager, commit)?;
+        let space = commit.free_space(pager)?;
         let sole = space.unused().all(|extent| self.claim(extent));
         if !(sole && commit.space.base.is_none_or(|base| self.claim_blob(base))) {
             return Err(pager.file.corrupt("its list of free pages names a page twice"));

@@ -9,7 +9,7 @@ use std::sync::Mutex;
 
 use super::draft::Draft;
 use super::{Disk, DiskFile, ofd};
-use crate::file::lock;
+use crate::mutex::lock;
 
 /// The real file system. New files are readable and writable by their owner only.
 #[derive(Clone, Copy, Debug, Default)]

@@ -9,11 +9,10 @@ use super::header::{COPY_OFFSET, SECTOR_BYTES};
 use super::slot::{Commit, Mark};
 use super::{Header, Pager, StoreFile};
 use crate::codec::uint;
-use crate::page::{CommitNo, PageNo, Root};
+use crate::page::{CommitNo, FRONT_PAGES, PageNo, Root};
 use crate::space::SavedSpace;
 use crate::{Monoid, PAGE_BYTES, Result};
 
-pub(crate) const FRONT_PAGES: u64 = 4;
 pub(super) const DEFERRED_SLOT: usize = 2;
 
 const FRONT_BYTES: usize = FRONT_PAGES as usize * PAGE_BYTES;

@@ -9,7 +9,8 @@ use std::sync::{Condvar, Mutex, PoisonError};
 use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
-use super::{StoreFile, lock};
+use super::StoreFile;
+use crate::mutex::lock;
 use crate::page::CommitNo;
 use crate::{Error, Result};
 

@@ -10,17 +10,10 @@ mod recovery;
 mod shared;
 mod slot;
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
 pub(crate) use cache::Table;
-pub(crate) use front::{FRONT_PAGES, Front, Head};
+pub(crate) use front::{Front, Head};
 pub(crate) use header::Header;
 pub(crate) use locks::poll;
 pub(crate) use pager::{Pager, StoreFile};
 pub(crate) use shared::{Pin, Shared, Turn};
 pub(crate) use slot::Commit;
-
-/// No mutex here guards state that a panic could leave half changed, so poisoning is ignored.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

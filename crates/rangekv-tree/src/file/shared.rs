@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use super::front::{DEFERRED_SLOT, Marks};
 use super::locks::{Pins, Turns, poll};
-use super::{Commit, Front, Head, Pager, lock, recovery};
+use super::{Commit, Front, Head, Pager, recovery};
+use crate::mutex::lock;
 use crate::page::CommitNo;
 use crate::space::Space;
 use crate::{Config, Error, Result};

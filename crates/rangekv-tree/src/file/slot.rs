@@ -1,10 +1,12 @@
 //! The record of a commit, as a root slot holds it, and the mark that vouches for a slot.
 
+use super::Pager;
+use crate::Result;
 use crate::codec::{
     Reader, checksum, checksum_matches, put_field, put_uint, seal, set_uint, uint, unseal,
 };
 use crate::page::{Blob, CommitNo, PageNo, Root};
-use crate::space::SavedSpace;
+use crate::space::{SavedSpace, Space};
 
 /// Everything needed to find a commit's data.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -58,6 +60,18 @@ impl Commit {
         let plausible =
             commit.prior < commit.number && crate::catalog::fits_in(&commit.catalog, commit.end);
         plausible.then_some((commit, identity))
+    }
+
+    /// Reads the free space that this commit saved.
+    pub fn free_space(&self, pager: &Pager) -> Result<Space> {
+        let malformed = || pager.file.corrupt("its list of free pages is malformed");
+        let base = match self.space.base {
+            Some(blob) if blob.at.page.plus(blob.pages()) > self.end => return Err(malformed()),
+            Some(blob) => pager.blob(blob)?,
+            None => Vec::new(),
+        };
+        let space = Space::replay(&self.space, &base);
+        space.filter(|space| space.end() == self.end).ok_or_else(malformed)
     }
 }
 

@@ -7,6 +7,9 @@ use crate::PAGE_BYTES;
 use crate::codec::{Reader, set_uint, uint};
 use crate::label::{Counts, Label, Monoid, Summary};
 
+/// The pages at the start of the file that hold its header and root slots, and never a tree.
+pub(crate) const FRONT_PAGES: u64 = 4;
+
 /// The position of a page in the file.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct PageNo(pub u64);

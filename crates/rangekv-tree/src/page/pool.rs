@@ -19,7 +19,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use memmap2::{MmapOptions, MmapRaw};
 
-use crate::file::lock;
+use crate::mutex::lock;
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
 

@@ -15,10 +15,8 @@ pub(crate) use extents::Extent;
 use extents::Extents;
 use step::{Readers, Step};
 
-use crate::Result;
 use crate::codec::Reader;
-use crate::file::{Commit, FRONT_PAGES, Pager};
-use crate::page::{Blob, CommitNo, PageNo};
+use crate::page::{Blob, CommitNo, FRONT_PAGES, PageNo};
 
 /// What a root slot has room for, beside the widest label and the longest note.
 const MAX_LOG_BYTES: usize = 2048;
@@ -48,29 +46,18 @@ pub(crate) struct Space {
 }
 
 impl Space {
-    pub fn load(pager: &Pager, commit: &Commit) -> Result<Self> {
-        let malformed = || pager.file.corrupt("its list of free pages is malformed");
-        let saved = &commit.space;
-        let base = match saved.base {
-            Some(blob) if blob.at.page.plus(blob.pages()) > commit.end => return Err(malformed()),
-            Some(blob) => pager.blob(blob)?,
-            None => Vec::new(),
-        };
+    /// Replays what a commit saved. `base` is the bytes that `saved.base` points at.
+    pub fn replay(saved: &SavedSpace, base: &[u8]) -> Option<Self> {
         let (free, held, group, pins) = Default::default();
         let mut space =
             Self { end: PageNo(FRONT_PAGES), free, held, group, pins, saved: saved.clone() };
-        for steps in [&base, &saved.log] {
+        for steps in [base, &saved.log] {
             let mut reader = Reader(steps);
             while !reader.0.is_empty() {
-                Step::decode(&mut reader)
-                    .and_then(|step| space.apply(step))
-                    .ok_or_else(malformed)?;
+                space.apply(Step::decode(&mut reader)?)?;
             }
         }
-        if space.end != commit.end {
-            return Err(malformed());
-        }
-        Ok(space)
+        Some(space)
     }
 
     pub fn end(&self) -> PageNo {

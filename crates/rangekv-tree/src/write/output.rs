@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use super::stream::Stream;
 use crate::codec::checksum;
-use crate::file::{Head, Pager, Shared, lock};
+use crate::file::{Head, Pager, Shared};
+use crate::mutex::lock;
 use crate::page::{Arrays, Blob, Block, Body, CommitNo, PageNo, Pointer, RawPage};
 use crate::space::{Extent, SavedSpace, Space};
 use crate::{PAGE_BYTES, Result};
@@ -98,7 +99,7 @@ impl Output {
         let base = &self.base;
         let mut space = match lock(&self.shared.space).take() {
             Some((identity, space)) if identity == base.identity => space,
-            _ => Space::load(self.pager(), &base.commit)?,
+            _ => base.commit.free_space(self.pager())?,
         };
         let mut pins = self.shared.pinned_before(base.commit.number)?;
         pins.extend([base.commit.number, base.durable().0]);

@@ -11,8 +11,8 @@ use crate::care::owners::Owners;
 use crate::care::verify::checked_value;
 use crate::care::{Damage, detail_of};
 use crate::catalog::{CATALOG_TAG, Listing, tree_tag};
-use crate::file::{Commit, FRONT_PAGES, Pager};
-use crate::page::{Page, PageNo, PageRef, Root};
+use crate::file::{Commit, Pager};
+use crate::page::{FRONT_PAGES, Page, PageNo, PageRef, Root};
 use crate::walk::{Place, Visitor, walk};
 use crate::{Bytes, CommitNo, Entry, Error, MAX_TREE_NAME_BYTES, PAGE_BYTES, Result, Transaction};
 
