@@ -5,8 +5,6 @@ use std::io;
 use std::path::Path;
 use std::process::ExitCode;
 
-use crate::output;
-
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// The exit code of a command that failed.
@@ -76,11 +74,6 @@ impl Error {
     /// Whether the reader of standard output went away, as `head` does once it has enough.
     pub fn is_closed_pipe(&self) -> bool {
         self.closed_pipe
-    }
-
-    /// Prints the error as one line, since logs and wrappers often keep only the last.
-    pub fn report(&self) {
-        output::note(format_args!("error: {self}"));
     }
 }
 

@@ -9,6 +9,7 @@ mod import;
 mod json;
 mod output;
 mod progress;
+mod record;
 mod replicate;
 mod secret;
 
@@ -16,29 +17,8 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use crate::commands::Cli;
 use crate::error::EXIT_ERROR;
-
-const AFTER_HELP: &str = "\
-Examples:
-  rangekv import a.rkv users.csv --key id
-  rangekv get a.rkv 1001
-  rangekv sync b.rkv a.rkv
-  rangekv help import
-
-Exit codes:
-  0  done
-  1  no such key (get), differences (diff), records held back (sync), damage (verify)
-  2  an error";
-
-/// An ordered key-value store whose replicas sync at a cost set by their difference
-#[derive(Parser, Debug)]
-#[command(name = "rangekv", version, after_help = AFTER_HELP)]
-struct Cli {
-    #[command(subcommand)]
-    command: commands::Command,
-    #[command(flatten)]
-    globals: args::Globals,
-}
 
 fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
@@ -55,7 +35,7 @@ fn main() -> ExitCode {
         Ok(outcome) => outcome.into(),
         Err(error) if error.is_closed_pipe() => ExitCode::SUCCESS,
         Err(error) => {
-            error.report();
+            output::report(&error);
             EXIT_ERROR.into()
         }
     }

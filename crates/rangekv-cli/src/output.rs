@@ -56,6 +56,11 @@ pub fn warn(text: impl Display) {
     note(format_args!("warning: {text}"));
 }
 
+/// Prints an error as one line, since logs and wrappers often keep only the last.
+pub fn report(error: &Error) {
+    note(format_args!("error: {error}"));
+}
+
 /// A number with its noun: "1 record", "1,204 records".
 pub fn count(number: u64, noun: &str) -> String {
     let plural = if number == 1 { "" } else { "s" };

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::path::Path;
 use std::time::Duration;
 
-use rangekv::{Options, Store};
+use rangekv::{Options, StorageError, Store};
 
 use super::{parse_seconds, parse_size};
 use crate::error::{Error, Result};
@@ -73,5 +73,18 @@ impl Globals {
     /// A key as part of one line of a listing.
     pub fn show_key(&self, key: &[u8]) -> String {
         if self.hex { escape::hex(key) } else { escape::line(key) }
+    }
+
+    /// A slip of the hand must not replace someone's only copy with a command's output.
+    pub fn refuse_a_store(&self, path: &Path, flag: &str) -> Result<()> {
+        if !path.is_file() {
+            return Ok(());
+        }
+        match self.options().read_only(true).open(path) {
+            Err(rangekv::Error::Storage(StorageError::NotAStore { .. })) => Ok(()),
+            Err(error @ rangekv::Error::Storage(StorageError::Io { .. })) => Err(error.into()),
+            _ => Err(Error::new(format!("{} is a store, and was left untouched", path.display()))
+                .hint(format_args!("give {flag} another path"))),
+        }
     }
 }

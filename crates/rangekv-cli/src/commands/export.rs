@@ -4,7 +4,7 @@ use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use rangekv::{Snapshot, StorageError, Store, Version};
+use rangekv::{Snapshot, Store, Version};
 
 use crate::args::{Bounds, Globals, Scope, TreeName};
 use crate::draft::{self, AtomicFile};
@@ -59,7 +59,7 @@ impl Export {
             self.write_lines(&snapshot, &bounds, |line| out.bytes(line))?;
             return out.finish();
         };
-        refuse_a_store(path, "--output", globals)?;
+        globals.refuse_a_store(path, "--output")?;
         let mut file = AtomicFile::create(path)?;
         file.remove_on_signal()?;
         progress::during("exporting", || {
@@ -101,19 +101,6 @@ impl Export {
             progress::during("exporting", || store.export_sled(draft))?;
             Ok(())
         })
-    }
-}
-
-/// A slip of the hand must not replace someone's only copy with a command's output.
-pub(crate) fn refuse_a_store(path: &Path, flag: &str, globals: &Globals) -> Result<()> {
-    if !path.is_file() {
-        return Ok(());
-    }
-    match globals.options().read_only(true).open(path) {
-        Err(rangekv::Error::Storage(StorageError::NotAStore { .. })) => Ok(()),
-        Err(error @ rangekv::Error::Storage(StorageError::Io { .. })) => Err(error.into()),
-        _ => Err(Error::new(format!("{} is a store, and was left untouched", path.display()))
-            .hint(format_args!("give {flag} another path"))),
     }
 }
 

@@ -1,7 +1,7 @@
 //! The commands, with their help. Each one's arguments and work are in the module named for it.
 
 mod care;
-pub(crate) mod export;
+mod export;
 mod init;
 mod read;
 mod stat;
@@ -13,9 +13,29 @@ use clap_complete::Shell;
 use crate::args::Globals;
 use crate::error::{Outcome, Result};
 use crate::output::Stdout;
-use crate::{Cli, import, replicate};
+use crate::{import, replicate};
 
-pub use write::write_record;
+const AFTER_HELP: &str = "\
+Examples:
+  rangekv import a.rkv users.csv --key id
+  rangekv get a.rkv 1001
+  rangekv sync b.rkv a.rkv
+  rangekv help import
+
+Exit codes:
+  0  done
+  1  no such key (get), differences (diff), records held back (sync), damage (verify)
+  2  an error";
+
+/// An ordered key-value store whose replicas sync at a cost set by their difference
+#[derive(clap::Parser, Debug)]
+#[command(name = "rangekv", version, after_help = AFTER_HELP)]
+pub struct Cli {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub globals: Globals,
+}
 
 #[derive(clap::Subcommand, Debug)]
 pub enum Command {

@@ -9,6 +9,7 @@ use rangekv::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES, Version};
 use crate::args::{Globals, TreeName, parse_time, time};
 use crate::error::{Error, Result};
 use crate::output;
+use crate::record::write_record;
 
 /// The record that a command writes.
 #[derive(clap::Args, Debug)]
@@ -90,21 +91,6 @@ impl Target {
         }
         Ok(())
     }
-}
-
-/// Writes a value or a tombstone, at a version or by the clock. Returns whether it stands.
-pub fn write_record(
-    writer: &mut rangekv::Writer,
-    key: &[u8],
-    value: Option<&[u8]>,
-    version: Option<Version>,
-) -> Result<bool> {
-    Ok(match (value, version) {
-        (Some(value), Some(version)) => writer.insert_at(key, value, version),
-        (None, Some(version)) => writer.remove_at(key, version),
-        (Some(value), None) => writer.insert(key, value).map(|()| true),
-        (None, None) => writer.remove(key).map(|()| true),
-    }?)
 }
 
 fn read_value() -> Result<Vec<u8>> {

@@ -6,9 +6,9 @@ use std::path::Path;
 use rangekv::Store;
 
 use crate::args::Globals;
-use crate::commands::write_record;
 use crate::draft::Draft;
 use crate::error::Result;
+use crate::record::write_record;
 
 /// Runs `load`, which commits at most once, on the store at `path` or on its draft.
 pub fn fill<T>(

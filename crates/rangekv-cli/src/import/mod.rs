@@ -26,9 +26,9 @@ use self::tally::Tally;
 use self::text::Text;
 use self::version::VersionFlags;
 use crate::args::{Globals, TreeName, parse_time};
-use crate::commands::write_record;
 use crate::error::{Error, Result};
 use crate::json::Members;
+use crate::record::write_record;
 use crate::{output, progress};
 
 #[derive(clap::Args, Debug)]

@@ -12,7 +12,6 @@ use super::job::{self, Job};
 use super::summary::{self, Attempt};
 use super::{metrics, signals};
 use crate::args::Globals;
-use crate::commands::export::refuse_a_store;
 use crate::error::{Error, Outcome, Result};
 use crate::{draft, escape, output, secret};
 
@@ -73,7 +72,7 @@ pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
     };
     // All errors but the last are printed here, and that one decides the exit code.
     let last_error = outcomes.iter().rposition(Result::is_err).map(|last| outcomes.remove(last));
-    outcomes.iter().filter_map(|outcome| outcome.as_ref().err()).for_each(Error::report);
+    outcomes.iter().filter_map(|outcome| outcome.as_ref().err()).for_each(output::report);
     let negative = outcomes.iter().any(|outcome| matches!(outcome, Ok(Outcome::Negative)));
     last_error.unwrap_or(Ok(if negative { Outcome::Negative } else { Outcome::Done }))
 }
@@ -190,7 +189,7 @@ impl Args {
         let Some(path) = &self.metrics_file else {
             return Ok(());
         };
-        refuse_a_store(path, "--metrics-file", globals)?;
+        globals.refuse_a_store(path, "--metrics-file")?;
         let inputs = [
             ("the store", Some(&self.store)),
             ("the secret file", self.job.secret_file.as_ref()),
