@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::disk::scratch_file;
+use crate::disk::{dangling_link, scratch_file};
 use crate::error::catch_damage;
 use crate::file::{Commit, Front, Header, Pager, Shared, StoreFile};
 use crate::snapshot::find_listing;
@@ -57,6 +57,7 @@ impl fmt::Debug for Config {
 /// An open file of named trees. Clones share one cache.
 ///
 /// Any number of handles, in any processes, may have one file open. They take turns to write.
+/// A child of `fork` must open the file anew: what it inherits fails with [`Error::Inherited`].
 #[derive(Clone)]
 pub struct Database(pub(crate) Arc<Shared>);
 
@@ -125,6 +126,19 @@ impl Database {
         self.0.config.read_only
     }
 
+    /// Fails with [`Error::Inherited`] in a child of the process that opened the database.
+    /// It makes no system call.
+    #[inline]
+    pub fn check_process(&self) -> Result<()> {
+        self.0.pager.file.check_process()
+    }
+
+    /// Fails with [`Error::Moved`] if the path no longer leads to the open file. Each commit and
+    /// flush checks this, but reads do not. It costs one system call.
+    pub fn check_in_place(&self) -> Result<()> {
+        self.0.pager.file.check_in_place()
+    }
+
     /// The length of the file, free pages included.
     pub fn file_bytes(&self) -> Result<u64> {
         self.0.pager.file.size()
@@ -181,7 +195,9 @@ impl fmt::Debug for Database {
 
 fn not_created(path: &Path, source: io::Error) -> Error {
     match source.kind() {
-        ErrorKind::AlreadyExists => Error::Exists { path: path.into() },
+        ErrorKind::AlreadyExists => {
+            Error::Exists { path: path.into(), link_to: dangling_link(path) }
+        }
         _ => Error::Io { path: path.into(), action: "create", source },
     }
 }
@@ -191,7 +207,9 @@ pub(crate) fn open_file(path: &Path, config: &mut Config) -> Result<StoreFile> {
     match config.disk.open(path, !config.read_only) {
         Ok(file) => Ok(StoreFile::new(file, path.into())),
         Err(error) => match error.kind() {
-            ErrorKind::NotFound => Err(Error::Missing { path: path.into() }),
+            ErrorKind::NotFound => {
+                Err(Error::Missing { path: path.into(), link_to: dangling_link(path) })
+            }
             ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem if !config.read_only => {
                 config.read_only = true;
                 open_file(path, config)

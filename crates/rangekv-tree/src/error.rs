@@ -16,15 +16,15 @@ pub enum Error {
     #[non_exhaustive]
     Io { path: PathBuf, action: &'static str, source: io::Error },
 
-    /// There is no file to open.
-    #[error("there is no store at {}; check the path", path.display())]
+    /// There is no file to open. If the path is a symbolic link, `link_to` is where it points.
+    #[error("there is no store at {}{}; check the path", path.display(), dangling(link_to))]
     #[non_exhaustive]
-    Missing { path: PathBuf },
+    Missing { path: PathBuf, link_to: Option<PathBuf> },
 
-    /// The file to create is already there.
-    #[error("{} already exists; choose another path or remove it first", path.display())]
+    /// The file to create is already there, or a symbolic link to the missing `link_to` is.
+    #[error("{} already exists{}; choose another path or remove it first", path.display(), dangling(link_to))]
     #[non_exhaustive]
-    Exists { path: PathBuf },
+    Exists { path: PathBuf, link_to: Option<PathBuf> },
 
     /// The file is something else, or empty.
     #[error("{} is not a rangekv store, and was left untouched", path.display())]
@@ -61,6 +61,16 @@ pub enum Error {
     #[non_exhaustive]
     Poisoned { path: PathBuf },
 
+    /// The handle, or something made from it, came to this process through a `fork`.
+    #[error("{} was opened before this process was forked; open the store anew in this process", path.display())]
+    #[non_exhaustive]
+    Inherited { path: PathBuf },
+
+    /// The path no longer leads to the file that the handle has open.
+    #[error("{} was moved, deleted or replaced while it was open; open the store anew", path.display())]
+    #[non_exhaustive]
+    Moved { path: PathBuf },
+
     /// An earlier call on this transaction failed half way, so it can only be dropped.
     #[error("this transaction on {} failed earlier; drop it and start another", path.display())]
     #[non_exhaustive]
@@ -70,6 +80,11 @@ pub enum Error {
     #[error("{} is busy: {detail}", path.display())]
     #[non_exhaustive]
     Busy { path: PathBuf, detail: String },
+}
+
+fn dangling(link_to: &Option<PathBuf>) -> String {
+    let say = |to| format!(": it is a symbolic link to {to:?}, which does not exist");
+    link_to.as_ref().map(say).unwrap_or_default()
 }
 
 /// Refuses a `what` of more than `limit` bytes.

@@ -53,6 +53,7 @@ mod entry;
 mod error;
 mod file;
 mod fold;
+mod fork;
 mod label;
 mod mutex;
 mod page;

@@ -24,6 +24,9 @@ impl Tree {
     /// Says that a cursor is about to stop at these ascending keys, of which up to 32 are used.
     /// It is only a hint. In a large tree it lets the stops' cache misses overlap.
     pub fn prefetch<'k>(&self, keys: impl IntoIterator<Item = &'k [u8]>) {
+        if !self.pager().file.process.is_current() {
+            return;
+        }
         let keys: SmallVec<[_; MAX_KEYS]> = keys.into_iter().take(MAX_KEYS).collect();
         let (root, cache) = (&self.listing.root, self.pager().cache.read());
         let mut pointers: Groups<'_, Pointer> = smallvec![(root.to, &keys[..])];

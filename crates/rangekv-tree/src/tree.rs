@@ -51,6 +51,7 @@ impl Tree {
     /// The summary of the keys from `from`, included, to `to`, excluded. Reads O(log n) pages.
     pub fn range_summary(&self, from: &[u8], to: Option<&[u8]>) -> Result<Summary> {
         let (pager, root) = (self.pager(), &self.listing.root);
+        pager.file.check_process()?;
         if from.is_empty() && to.is_none() {
             return Ok(root.summary.clone());
         }
@@ -116,6 +117,7 @@ pub(crate) fn lookup<T>(
     key: &[u8],
     read: impl FnOnce(EntryRef<'_>) -> T,
 ) -> Result<Option<T>> {
+    pager.file.check_process()?;
     if root.is_empty() {
         return Ok(None);
     }

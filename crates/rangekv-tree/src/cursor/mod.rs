@@ -10,6 +10,7 @@ pub(crate) use moves::first_gap;
 
 use std::fmt;
 
+use crate::fork::Process;
 use crate::label::Counts;
 use crate::page::{Link, PageRef, Pointer, Root, separator};
 use crate::prefetch::LABELS_END;
@@ -22,6 +23,8 @@ use crate::{Bytes, EntryRef, PAGE_BYTES, Result, Snapshot};
 #[derive(Clone)]
 pub struct Cursor {
     snapshot: Snapshot,
+    /// The file's, kept where each step finds it at once.
+    process: Process,
     root: Root,
     position: Position,
     marked: Position,
@@ -86,7 +89,8 @@ impl Position {
 impl Cursor {
     pub(crate) fn new(snapshot: Snapshot, root: Root) -> Self {
         let (position, marked, ahead, visits) = Default::default();
-        Self { snapshot, root, position, marked, ahead, scanned_to: u64::MAX, visits }
+        let process = snapshot.pager().file.process;
+        Self { snapshot, process, root, position, marked, ahead, scanned_to: u64::MAX, visits }
     }
 
     /// The number of entries before the gap.
@@ -155,7 +159,7 @@ impl Cursor {
     #[allow(clippy::should_implement_trait, reason = "it lends, which `Iterator` cannot")]
     pub fn next(&mut self) -> Result<Option<EntryRef<'_>>> {
         let in_leaf = |frame: &Frame| frame.page.is_leaf() && frame.index < frame.page.len();
-        if !self.position.path.last().is_some_and(in_leaf) {
+        if !self.position.path.last().is_some_and(in_leaf) || !self.process.is_current() {
             self.enter_next_leaf(PAGE_BYTES)?;
         }
         let pager = self.snapshot.pager();
@@ -169,10 +173,10 @@ impl Cursor {
 
     /// Steps back over the entry before the gap, and lends it.
     pub fn prev(&mut self) -> Result<Option<EntryRef<'_>>> {
+        self.enter_root()?;
         if self.rank() == 0 {
             return Ok(None);
         }
-        self.enter_root()?;
         while let Some(frame) = self.position.path.last_mut() {
             if frame.index == 0 {
                 self.position.path.pop();
@@ -269,6 +273,9 @@ impl Cursor {
 
     #[inline]
     fn enter_root(&mut self) -> Result<()> {
+        if !self.process.is_current() {
+            return self.snapshot.pager().file.check_process();
+        }
         if self.position.path.is_empty() && !self.root.is_empty() {
             self.enter(self.root.link(), self.root.level, Counts::default())?;
             if let ([root], true) = (&mut self.position.path[..], self.position.past_root) {

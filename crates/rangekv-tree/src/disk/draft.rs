@@ -8,6 +8,8 @@ use std::path::Path;
 use rustix::fs::{AtFlags, CWD};
 use tempfile::TempPath;
 
+use crate::fork::PrivateFile;
+
 const OPEN_FILES: &str = "/proc/self/fd";
 
 pub(super) enum Draft {
@@ -18,16 +20,23 @@ pub(super) enum Draft {
 }
 
 impl Draft {
-    pub fn create_in(directory: &Path) -> io::Result<(File, Self)> {
+    pub fn create_in(directory: &Path) -> io::Result<(PrivateFile, Self)> {
+        let mut draft = Self::Nameless;
+        let file = PrivateFile::open(|| draft.open_in(directory))?;
+        Ok((file, draft))
+    }
+
+    fn open_in(&mut self, directory: &Path) -> io::Result<File> {
         if let Some(file) = nameless_in(directory).filter(|_| Path::new(OPEN_FILES).exists()) {
-            return Ok((file, Self::Nameless));
+            return Ok(file);
         }
         // Asked first, so that the error does not name a temporary file.
         fs::metadata(directory)?;
         let mut names = tempfile::Builder::new();
         let (file, name) =
             names.prefix(".rangekv-").suffix(".draft").tempfile_in(directory)?.into_parts();
-        Ok((file, Self::Hidden(name)))
+        *self = Self::Hidden(name);
+        Ok(file)
     }
 
     /// Fails if `path` exists.

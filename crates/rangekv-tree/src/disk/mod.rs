@@ -2,6 +2,7 @@
 //! lose, tear or fail any call.
 
 mod draft;
+mod name;
 mod ofd;
 mod os;
 
@@ -9,6 +10,7 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 
+pub(crate) use name::dangling_link;
 pub use os::OsDisk;
 pub(crate) use os::scratch_file;
 
@@ -47,6 +49,11 @@ pub trait DiskFile: Send + Sync + 'static {
 
     /// Makes the file's name durable.
     fn sync_directory(&self) -> io::Result<()>;
+
+    /// Whether the path that the file was opened with still leads to it. True of a draft.
+    fn is_in_place(&self) -> io::Result<bool> {
+        Ok(true)
+    }
 
     /// Takes an advisory lock on one byte, unless another opening holds a conflicting one.
     fn try_lock(&self, byte: u64, exclusive: bool) -> io::Result<bool>;

@@ -32,6 +32,10 @@ pub(super) fn unlock(file: &File, byte: u64) -> io::Result<()> {
     fcntl(file, libc::F_OFD_SETLK, UNLOCKED, byte..byte + 1).map(drop)
 }
 
+pub(super) fn unlock_all(file: &File) -> io::Result<()> {
+    fcntl(file, libc::F_OFD_SETLK, UNLOCKED, 0..0).map(drop)
+}
+
 pub(super) fn locked_by_others(file: &File, bytes: Range<u64>) -> io::Result<Option<u64>> {
     // To the kernel, a length of 0 means "to the end of the file".
     if bytes.is_empty() {

@@ -3,12 +3,14 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
 use std::sync::Mutex;
 
 use super::draft::Draft;
+use super::name::{Name, directory_of};
 use super::{Disk, DiskFile, ofd};
+use crate::fork::PrivateFile;
 use crate::mutex::lock;
 
 /// The real file system. New files are readable and writable by their owner only.
@@ -16,9 +18,9 @@ use crate::mutex::lock;
 pub struct OsDisk;
 
 struct OsFile {
-    file: File,
-    /// Absolute, as the process may change its directory. A scratch file has none.
-    path: Option<PathBuf>,
+    file: PrivateFile,
+    /// A scratch file has none.
+    name: Option<Name>,
     /// Until a draft is published.
     draft: Mutex<Option<Draft>>,
 }
@@ -26,13 +28,14 @@ struct OsFile {
 impl Disk for OsDisk {
     fn open(&self, path: &Path, writable: bool) -> io::Result<Box<dyn DiskFile>> {
         // Without the flag, opening a named pipe would hang. Regular files ignore it.
-        let file =
-            File::options().read(true).write(writable).custom_flags(libc::O_NONBLOCK).open(path)?;
-        if !file.metadata()?.is_file() {
+        let file = PrivateFile::open(|| {
+            File::options().read(true).write(writable).custom_flags(libc::O_NONBLOCK).open(path)
+        })?;
+        if !file.get()?.metadata()?.is_file() {
             return Err(io::Error::other("it is not a regular file"));
         }
-        let path = Some(fs::canonicalize(path)?);
-        Ok(Box::new(OsFile { file, path, draft: Mutex::default() }))
+        let name = Name::new(file.get()?, path, directory_of(&fs::canonicalize(path)?))?;
+        Ok(OsFile::boxed(file, Some(name), None))
     }
 
     fn draft(&self, path: &Path) -> io::Result<Box<dyn DiskFile>> {
@@ -42,72 +45,72 @@ impl Disk for OsDisk {
         }
         let path = std::path::absolute(path)?;
         let (file, draft) = Draft::create_in(directory_of(&path))?;
-        Ok(Box::new(OsFile { file, path: Some(path), draft: Mutex::new(Some(draft)) }))
+        let name = Name::new(file.get()?, &path, directory_of(&path))?;
+        Ok(OsFile::boxed(file, Some(name), Some(draft)))
     }
 }
 
 /// A file without a name. Nothing can find it after a crash, so it is never synced.
 pub(crate) fn scratch_file() -> io::Result<Box<dyn DiskFile>> {
-    Ok(Box::new(OsFile { file: tempfile::tempfile()?, path: None, draft: Mutex::default() }))
+    Ok(OsFile::boxed(PrivateFile::open(tempfile::tempfile)?, None, None))
 }
 
-/// Asks for the links alone where it can. Once a file's times have been read, Linux stamps the next
-/// write exactly, and the sync after it may have to write the inode as well.
-fn has_a_name(file: &File) -> io::Result<bool> {
-    #[cfg(target_os = "linux")]
-    {
-        use rustix::fs::{AtFlags, StatxFlags, statx};
-        if let Ok(status) = statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::NLINK) {
-            return Ok(status.stx_nlink > 0);
+impl OsFile {
+    fn boxed(file: PrivateFile, name: Option<Name>, draft: Option<Draft>) -> Box<dyn DiskFile> {
+        Box::new(Self { file, name, draft: Mutex::new(draft) })
+    }
+}
+
+impl Drop for OsFile {
+    fn drop(&mut self) {
+        match self.file.get() {
+            // Closing is not enough while a child that is about to `exec` shares the descriptor.
+            Ok(file) => drop(ofd::unlock_all(file)),
+            // The draft's name is the parent's to remove.
+            Err(_) => std::mem::forget(std::mem::take(&mut self.draft)),
         }
     }
-    Ok(file.metadata()?.nlink() > 0)
-}
-
-fn directory_of(path: &Path) -> &Path {
-    path.parent().unwrap_or(path)
 }
 
 impl DiskFile for OsFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.file.read_exact_at(buffer, offset)
+        self.file.get()?.read_exact_at(buffer, offset)
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.file.write_all_at(bytes, offset)
+        self.file.get()?.write_all_at(bytes, offset)
     }
 
     fn sync(&self) -> io::Result<()> {
-        if self.path.is_none() {
-            return Ok(());
-        }
-        self.file.sync_data()?;
-        // Writes to a file without a name succeed, and are gone when it is closed.
-        if !has_a_name(&self.file)? && lock(&self.draft).is_none() {
-            return Err(io::Error::other("it was deleted or replaced while it was open"));
-        }
-        Ok(())
+        if self.name.is_some() { self.file.get()?.sync_data() } else { Ok(()) }
     }
 
     fn size(&self) -> io::Result<u64> {
-        // Not from the metadata, for the reason that `has_a_name` gives.
-        (&self.file).seek(SeekFrom::End(0))
+        // Not from the metadata, for the reason that `name` gives.
+        self.file.get()?.seek(SeekFrom::End(0))
     }
 
     fn truncate(&self, bytes: u64) -> io::Result<()> {
-        self.file.set_len(bytes)
+        self.file.get()?.set_len(bytes)
     }
 
     fn publish(&self) -> io::Result<()> {
-        match (lock(&self.draft).take(), &self.path) {
-            (Some(draft), Some(path)) => draft.publish(&self.file, path),
+        let file = self.file.get()?;
+        match (lock(&self.draft).take(), &self.name) {
+            (Some(draft), Some(name)) => draft.publish(file, &name.path),
             _ => Ok(()),
         }
     }
 
+    fn is_in_place(&self) -> io::Result<bool> {
+        let file = self.file.get()?;
+        let name = self.name.as_ref().filter(|_| lock(&self.draft).is_none());
+        name.map_or(Ok(true), |name| name.leads_to(file))
+    }
+
     fn sync_directory(&self) -> io::Result<()> {
-        let Some(path) = &self.path else { return Ok(()) };
-        match File::open(directory_of(path)).and_then(|directory| directory.sync_all()) {
+        let Some(name) = &self.name else { return Ok(()) };
+        match File::open(&name.directory).and_then(|directory| directory.sync_all()) {
             // We may not list the directory, or its file system has no such operation.
             Err(error)
                 if matches!(
@@ -124,14 +127,14 @@ impl DiskFile for OsFile {
     }
 
     fn try_lock(&self, byte: u64, exclusive: bool) -> io::Result<bool> {
-        ofd::try_lock(&self.file, byte, exclusive)
+        ofd::try_lock(self.file.get()?, byte, exclusive)
     }
 
     fn unlock(&self, byte: u64) -> io::Result<()> {
-        ofd::unlock(&self.file, byte)
+        ofd::unlock(self.file.get()?, byte)
     }
 
     fn locked_by_others(&self, bytes: Range<u64>) -> io::Result<Option<u64>> {
-        ofd::locked_by_others(&self.file, bytes)
+        ofd::locked_by_others(self.file.get()?, bytes)
     }
 }

@@ -40,17 +40,17 @@ pub(crate) fn poll(timeout: Duration, mut ready: impl FnMut() -> Result<bool>) -
 impl StoreFile {
     /// Polls, because a blocking lock has no time-out.
     fn acquire(&self, byte: u64, exclusive: bool, timeout: Duration) -> Result<bool> {
-        poll(timeout, || self.raw.try_lock(byte, exclusive).map_err(self.failed("lock")))
+        poll(timeout, || self.raw()?.try_lock(byte, exclusive).map_err(self.failed("lock")))
     }
 
     fn release(&self, byte: u64) {
-        if let Err(error) = self.raw.unlock(byte) {
+        if let Ok(Err(error)) = self.raw().map(|raw| raw.unlock(byte)) {
             tracing::warn!(%error, "a lock stays until the store is closed");
         }
     }
 
     fn locked_by_others(&self, bytes: Range<u64>) -> Result<Option<u64>> {
-        self.raw.locked_by_others(bytes).map_err(self.failed("test the locks of"))
+        self.raw()?.locked_by_others(bytes).map_err(self.failed("test the locks of"))
     }
 
     /// Whether another handle, which has recovered the file, still has it open.
@@ -91,6 +91,7 @@ type Queue = VecDeque<ThreadId>;
 
 impl Turns {
     pub fn enter(&self, file: &StoreFile, timeout: Duration) -> Result<()> {
+        file.check_process()?;
         let (start, me) = (Instant::now(), thread::current().id());
         let timed_out = || -> Error {
             file.busy(format!("another writer has not finished within {timeout:?}"))
@@ -122,8 +123,10 @@ impl Turns {
     }
 
     pub fn leave(&self, file: &StoreFile) {
-        file.release(WRITER);
-        self.step();
+        if file.process.is_current() {
+            file.release(WRITER);
+            self.step();
+        }
     }
 
     fn step(&self) {
@@ -141,6 +144,7 @@ pub(super) struct Pins(Mutex<BTreeMap<CommitNo, usize>>);
 
 impl Pins {
     pub fn add(&self, file: &StoreFile, commit: CommitNo) -> Result<()> {
+        file.check_process()?;
         let mut pins = lock(&self.0);
         if !pins.contains_key(&commit) && !file.acquire(PINS + commit.0, false, Duration::ZERO)? {
             return Err(file.busy("another program has locked the whole file"));
@@ -150,6 +154,9 @@ impl Pins {
     }
 
     pub fn remove(&self, file: &StoreFile, commit: CommitNo) {
+        if !file.process.is_current() {
+            return;
+        }
         let mut pins = lock(&self.0);
         match pins.get_mut(&commit) {
             Some(count) if *count > 1 => *count -= 1,
@@ -162,6 +169,7 @@ impl Pins {
 
     /// The commits before `limit` that any process reads, in no order.
     pub fn before(&self, file: &StoreFile, limit: CommitNo) -> Result<Vec<CommitNo>> {
+        file.check_process()?;
         let mut found: Vec<_> = lock(&self.0).range(..limit).map(|(commit, _)| *commit).collect();
         let mut unsearched = Vec::new();
         unsearched.push(PINS..PINS + limit.0);

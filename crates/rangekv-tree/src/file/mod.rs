@@ -9,11 +9,13 @@ mod pager;
 mod recovery;
 mod shared;
 mod slot;
+mod store_file;
 
 pub(crate) use cache::Table;
 pub(crate) use front::{Front, Head};
 pub(crate) use header::Header;
 pub(crate) use locks::poll;
-pub(crate) use pager::{Pager, StoreFile};
+pub(crate) use pager::Pager;
 pub(crate) use shared::{Pin, Shared, Turn};
 pub(crate) use slot::Commit;
+pub(crate) use store_file::StoreFile;

@@ -1,78 +1,13 @@
 //! Reading pages and large values. Nothing leaves here that does not match its pointer's checksum.
 
-use std::io::{self, ErrorKind};
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::StoreFile;
 use super::cache::Cache;
 use crate::codec::checksum_matches;
 use crate::page::{Blob, Body, Kind, Link, PageNo, PagePool, PageRef, Pointer, RawPage};
-use crate::{Bytes, DiskFile, Error, Label, Monoid, PAGE_BYTES, Result};
-
-/// A [`DiskFile`] whose errors name the store.
-pub(crate) struct StoreFile {
-    pub raw: Box<dyn DiskFile>,
-    pub path: PathBuf,
-    sync_failed: AtomicBool,
-}
-
-impl StoreFile {
-    pub fn new(raw: Box<dyn DiskFile>, path: PathBuf) -> Self {
-        Self { raw, path, sync_failed: AtomicBool::new(false) }
-    }
-
-    pub fn failed(&self, action: &'static str) -> impl FnOnce(io::Error) -> Error {
-        move |source| Error::Io { path: self.path.clone(), action, source }
-    }
-
-    #[cold]
-    pub fn corrupt(&self, detail: impl Into<String>) -> Error {
-        Error::Corrupt { path: self.path.clone(), detail: detail.into() }
-    }
-
-    pub fn busy(&self, detail: impl Into<String>) -> Error {
-        Error::Busy { path: self.path.clone(), detail: detail.into() }
-    }
-
-    pub fn read(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
-        let end = offset + buffer.len() as u64;
-        self.raw.read_at(buffer, offset).map_err(|error| match error.kind() {
-            ErrorKind::UnexpectedEof => self.corrupt(format!("the file ends before byte {end}")),
-            _ => self.failed("read")(error),
-        })
-    }
-
-    pub fn write(&self, bytes: &[u8], offset: u64) -> Result<()> {
-        self.raw.write_at(bytes, offset).map_err(self.failed("write to"))
-    }
-
-    pub fn size(&self) -> Result<u64> {
-        self.raw.size().map_err(self.failed("find the size of"))
-    }
-
-    /// Cuts off whatever lies beyond `bytes`.
-    pub fn trim(&self, bytes: u64) -> Result<()> {
-        if self.size()? > bytes {
-            self.raw.truncate(bytes).map_err(self.failed("shorten"))?;
-        }
-        Ok(())
-    }
-
-    /// After a failure the kernel may have dropped the unwritten data, and would report success
-    /// next time. So one failure ends this handle's writing.
-    pub fn sync(&self) -> Result<()> {
-        let result = self.raw.sync().map_err(self.failed("sync"));
-        result.inspect_err(|_| self.sync_failed.store(true, Relaxed))
-    }
-
-    pub fn check_not_poisoned(&self) -> Result<()> {
-        if self.sync_failed.load(Relaxed) {
-            return Err(Error::Poisoned { path: self.path.clone() });
-        }
-        Ok(())
-    }
-}
+use crate::{Bytes, Error, Label, Monoid, PAGE_BYTES, Result};
 
 pub(crate) struct Pager {
     pub file: StoreFile,
@@ -106,6 +41,7 @@ impl Pager {
 
     /// The page that `link` leads to, through the cache.
     pub fn page(&self, link: Link, level: u8) -> Result<PageRef> {
+        self.file.check_process()?;
         let cached = self.cache.read().get(link.to).cloned();
         let page = cached.map_or_else(|| self.load(link.to), Ok)?;
         self.check_place(page, link, level)
@@ -115,6 +51,7 @@ impl Pager {
     /// up its place, and the next new page gets its memory while that is still warm. Branches stay
     /// for the readers of the last commit.
     pub fn page_to_replace(&self, link: Link, level: u8) -> Result<PageRef> {
+        self.file.check_process()?;
         let cached = match level {
             0 => self.cache.remove(link.to),
             _ => self.cache.read().get(link.to).cloned(),
@@ -157,6 +94,7 @@ impl Pager {
     }
 
     pub fn blank_page(&self) -> Result<PageRef> {
+        self.file.check_process()?;
         self.pool.take().map_err(self.file.failed("get memory for a page of"))
     }
 

@@ -110,6 +110,7 @@ impl Shared {
 
     /// Waits for the writer's turn.
     pub fn turn(self: &Arc<Self>, timeout: Duration) -> Result<Rc<Turn>> {
+        self.pager.file.check_process()?;
         if self.config.read_only {
             return Err(Error::ReadOnly { path: self.pager.file.path.clone() });
         }
@@ -130,6 +131,11 @@ impl Shared {
 
     /// Makes `commit`, whose pages are written, the latest. The caller has the turn.
     pub fn install(&self, commit: Commit, marks: Marks, durable: bool) -> Result<Arc<Head>> {
+        self.pager.file.check_in_place()?;
+        self.write_head(commit, marks, durable)
+    }
+
+    fn write_head(&self, commit: Commit, marks: Marks, durable: bool) -> Result<Arc<Head>> {
         let file = &self.pager.file;
         if durable {
             self.sync_directory()?;
@@ -147,7 +153,7 @@ impl Shared {
     /// Gives a draft its name, and makes both durable.
     pub fn publish(&self, failed: impl FnOnce(std::io::Error) -> Error) -> Result<()> {
         self.pager.file.sync()?;
-        self.pager.file.raw.publish().map_err(failed)?;
+        self.pager.file.raw()?.publish().map_err(failed)?;
         self.directory_synced.store(false, Relaxed);
         self.sync_directory()
     }
@@ -156,7 +162,7 @@ impl Shared {
     fn sync_directory(&self) -> Result<()> {
         let file = &self.pager.file;
         if !self.directory_synced.load(Relaxed) {
-            file.raw.sync_directory().map_err(file.failed("sync the directory of"))?;
+            file.raw()?.sync_directory().map_err(file.failed("sync the directory of"))?;
             self.directory_synced.store(true, Relaxed);
         }
         Ok(())
@@ -165,21 +171,23 @@ impl Shared {
     /// The caller has the turn, and `head` is the latest commit.
     pub fn make_durable(&self, head: &Head) -> Result<()> {
         if head.is_deferred() {
-            self.install(head.commit.clone(), head.marks, true)?;
+            self.write_head(head.commit.clone(), head.marks, true)?;
         }
-        Ok(())
+        // Last, as commits that were acknowledged deserve their sync wherever the file is.
+        self.pager.file.check_in_place()
     }
 
     /// Makes all commits so far durable.
     pub fn flush(&self) -> Result<()> {
         let file = &self.pager.file;
+        file.check_process()?;
         file.check_not_poisoned()?;
         if self.config.read_only {
             return Ok(());
         }
         self.sync_directory()?;
         if !self.head()?.is_deferred() {
-            return Ok(());
+            return file.check_in_place();
         }
         self.turns.enter(file, self.config.lock_timeout)?;
         let flushed = self.head_for_writing().and_then(|head| self.make_durable(&head));
@@ -191,6 +199,7 @@ impl Shared {
 impl Drop for Shared {
     fn drop(&mut self) {
         if self.has_deferred.load(Relaxed)
+            && self.pager.file.process.is_current()
             && let Err(error) = self.flush()
         {
             tracing::warn!(%error, "closed with deferred commits that may not be durable");

@@ -1,0 +1,94 @@
+//! The open file. Every call to it names the store in its errors, and fails in a child of `fork`.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use crate::fork::Process;
+use crate::{DiskFile, Error, Result};
+
+pub(crate) struct StoreFile {
+    raw: Box<dyn DiskFile>,
+    pub path: PathBuf,
+    pub process: Process,
+    sync_failed: AtomicBool,
+}
+
+impl StoreFile {
+    pub fn new(raw: Box<dyn DiskFile>, path: PathBuf) -> Self {
+        Self { raw, path, process: Process::current(), sync_failed: AtomicBool::new(false) }
+    }
+
+    /// Fails in a child of the process that opened the file. It makes no system call, and must come
+    /// before any lock on a mutex: the thread that held that at the fork is not there to free it.
+    #[inline(always)]
+    pub fn check_process(&self) -> Result<()> {
+        if self.process.is_current() { Ok(()) } else { Err(self.inherited()) }
+    }
+
+    #[cold]
+    fn inherited(&self) -> Error {
+        Error::Inherited { path: self.path.clone() }
+    }
+
+    pub fn check_in_place(&self) -> Result<()> {
+        let in_place = self.raw()?.is_in_place().map_err(self.failed("look for"))?;
+        in_place.then_some(()).ok_or_else(|| Error::Moved { path: self.path.clone() })
+    }
+
+    #[inline]
+    pub fn raw(&self) -> Result<&dyn DiskFile> {
+        self.check_process().map(|()| &*self.raw)
+    }
+
+    pub fn failed(&self, action: &'static str) -> impl FnOnce(io::Error) -> Error {
+        move |source| Error::Io { path: self.path.clone(), action, source }
+    }
+
+    #[cold]
+    pub fn corrupt(&self, detail: impl Into<String>) -> Error {
+        Error::Corrupt { path: self.path.clone(), detail: detail.into() }
+    }
+
+    pub fn busy(&self, detail: impl Into<String>) -> Error {
+        Error::Busy { path: self.path.clone(), detail: detail.into() }
+    }
+
+    pub fn read(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
+        let end = offset + buffer.len() as u64;
+        self.raw()?.read_at(buffer, offset).map_err(|error| match error.kind() {
+            ErrorKind::UnexpectedEof => self.corrupt(format!("the file ends before byte {end}")),
+            _ => self.failed("read")(error),
+        })
+    }
+
+    pub fn write(&self, bytes: &[u8], offset: u64) -> Result<()> {
+        self.raw()?.write_at(bytes, offset).map_err(self.failed("write to"))
+    }
+
+    pub fn size(&self) -> Result<u64> {
+        self.raw()?.size().map_err(self.failed("find the size of"))
+    }
+
+    /// Cuts off whatever lies beyond `bytes`.
+    pub fn trim(&self, bytes: u64) -> Result<()> {
+        if self.size()? > bytes {
+            self.raw()?.truncate(bytes).map_err(self.failed("shorten"))?;
+        }
+        Ok(())
+    }
+
+    /// After a failure the kernel may have dropped the unwritten data, and would report success
+    /// next time. So one failure ends this handle's writing.
+    pub fn sync(&self) -> Result<()> {
+        let result = self.raw()?.sync().map_err(self.failed("sync"));
+        result.inspect_err(|_| self.sync_failed.store(true, Relaxed))
+    }
+
+    pub fn check_not_poisoned(&self) -> Result<()> {
+        if self.sync_failed.load(Relaxed) {
+            return Err(Error::Poisoned { path: self.path.clone() });
+        }
+        Ok(())
+    }
+}
