@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::path::Path;
 
-use crate::{Error, Result};
+use crate::error::{Error, Result};
 
 /// A directory in which to build what will be renamed to `dest`. Fails if `dest` exists, so that
 /// the work is not done in vain.

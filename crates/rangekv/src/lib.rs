@@ -25,48 +25,26 @@
 //! [`Transaction`] writes them atomically. Every [`Record`] has a [`Version`], and a delete leaves
 //! a tombstone, so that replicas agree on the winner of each key whatever the order of syncs.
 
-mod clock;
-mod copy;
+// Imports point down only: `net`, `sync`, `store`, then the errors, reports and helpers that those
+// three share, and last `record`.
 mod error;
 mod files;
-mod iter;
 mod net;
-mod options;
-mod policy;
-mod purge;
-mod range;
-mod receive;
 mod record;
-mod salvage;
-mod scheme;
-mod secret_text;
-#[cfg(feature = "sled")]
-mod sled;
-mod snapshot;
+mod report;
+mod secret;
 mod store;
 mod sync;
-mod transaction;
-mod tree;
-mod view;
-mod watch;
-mod writer;
 
 pub use rangekv_tree::{
     Bytes, Damage, Error as StorageError, MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES,
 };
 
+pub use error::link::LinkError;
+pub use error::sync::SyncError;
 pub use error::{CompareAndSwapError, Error, Result};
-pub use iter::Iter;
 pub use net::*;
-pub use options::{Durability, Options};
-pub use range::{KeyRange, Prefix};
-pub use record::{Record, Version};
-pub use scheme::{Fingerprint, Scheme};
-pub use snapshot::Snapshot;
-pub use store::Store;
+pub use record::*;
+pub use report::*;
+pub use store::*;
 pub use sync::*;
-pub use transaction::Transaction;
-pub use tree::Tree;
-pub use view::{Summary, View};
-pub use watch::{Event, Watcher};
-pub use writer::Writer;

@@ -4,11 +4,16 @@ use std::io::{Read, Write};
 use std::time::Instant;
 
 use super::link::Link;
-use super::peer::Reached;
-use super::stream::{Borrowed, Polled, Stream};
-use super::wire::{Traffic, Wire};
-use super::{LinkError, Peer, driver, local};
-use crate::{AnswerOptions, DiffReport, Report, Result, Session, Store, SyncOptions};
+use super::link::stream::{Borrowed, Polled, Stream};
+use super::link::timed::{TimedStream, Traffic};
+use super::peer::{Peer, Reached};
+use super::{driver, local};
+use crate::error::Result;
+use crate::error::link::LinkError;
+use crate::report::{DiffReport, Report};
+use crate::store::handle::Store;
+use crate::sync::options::{AnswerOptions, SyncOptions};
+use crate::sync::session::Session;
 
 impl Store {
     /// Syncs every tree with `peer` in both directions, at a cost set by how much they differ.
@@ -105,7 +110,12 @@ impl Store {
     }
 
     fn answer_on(&self, stream: Box<dyn Stream + '_>, options: &AnswerOptions) -> Result<Report> {
-        driver::answer(self, &mut Link::new(Wire::new(stream, options.into()), None), options, None)
+        driver::answer(
+            self,
+            &mut Link::new(TimedStream::new(stream, options.into()), None),
+            options,
+            None,
+        )
     }
 }
 

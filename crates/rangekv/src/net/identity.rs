@@ -5,7 +5,9 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
-use crate::{Result, Store, SyncError};
+use crate::error::Result;
+use crate::error::sync::SyncError;
+use crate::store::handle::Store;
 
 pub(super) struct Identity {
     /// Absolute, as the process may change its directory.

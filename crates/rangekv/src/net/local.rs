@@ -3,9 +3,13 @@
 
 use std::time::Instant;
 
-use super::pace::Pace;
-use super::wire::{Patience, Traffic};
-use crate::{AnswerOptions, Error, Result, Session, Store, SyncError, SyncOptions};
+use super::link::pace::Pace;
+use super::link::timed::{Traffic, WaitLimits};
+use crate::error::sync::SyncError;
+use crate::error::{Error, Result};
+use crate::store::handle::Store;
+use crate::sync::options::{AnswerOptions, SyncOptions};
+use crate::sync::session::Session;
 
 /// Runs `ours` against `peer`, and gives the bytes of the frames.
 pub(super) fn initiate(ours: &mut Session, peer: &Store, options: &SyncOptions) -> Result<Traffic> {
@@ -16,7 +20,7 @@ pub(super) fn initiate(ours: &mut Session, peer: &Store, options: &SyncOptions) 
             callback(&ours.progress());
         }
         match &mut pace {
-            Some(pace) => Patience::from(options).sleep(pace.charge(frame.len(), Instant::now())),
+            Some(pace) => WaitLimits::from(options).sleep(pace.charge(frame.len(), Instant::now())),
             None => Ok(()),
         }
     };

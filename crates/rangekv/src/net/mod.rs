@@ -1,32 +1,24 @@
-//! Carries a sync between a [`Session`](crate::Session) and a peer. Nothing here looks inside a
-//! frame.
+//! Carries a sync between a [`Session`](crate::Session) and a peer. It may use `sync` and all below
+//! that, and never looks inside a frame.
 //!
-//! From the top: `calls` has the public methods, and `driver` and `local` move frames. A `link`
-//! puts them in packets, `noise` encrypts those, and the `wire` counts, paces and times the bytes
-//! on a `stream`. A `remote` opens a link by `tcp`, `ssh` or another `child` process, and a `server`
-//! takes links from its `lobby`.
+//! From the top: `calls` and `replica` have the public methods, and `driver` and `local` move
+//! frames. A `link` puts them on a byte stream. A `remote` opens a `connection` by `tcp` or a
+//! `command`, and a `server` accepts them.
 
 mod calls;
-mod child;
+mod command;
+mod connection;
 mod driver;
-mod error;
 mod identity;
 mod link;
-mod lobby;
 mod local;
-mod noise;
-mod pace;
-mod peer;
-mod remote;
+pub(crate) mod peer;
+pub(crate) mod remote;
 mod replica;
-mod secret;
-mod server;
-mod ssh;
-mod stream;
+pub(crate) mod secret;
+pub(crate) mod server;
 mod tcp;
-mod wire;
 
-pub use error::LinkError;
 pub use peer::Peer;
 pub use remote::Remote;
 pub use secret::Secret;

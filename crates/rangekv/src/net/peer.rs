@@ -1,15 +1,15 @@
-//! The things that a store can sync with, and the open link to one. However a sync ends, closing
-//! its connection leaves no socket or process behind.
+//! The things that a store can sync with.
 
 use std::fmt;
 use std::io::{Read, Write};
 
-use super::Remote;
-use super::child::Child;
+use super::connection::Connection;
 use super::link::Link;
-use super::stream::{Borrowed, Stream};
-use super::wire::{Patience, Wire};
-use crate::{Result, Store};
+use super::link::stream::{Borrowed, Stream};
+use super::link::timed::{TimedStream, WaitLimits};
+use super::remote::Remote;
+use crate::error::Result;
+use crate::store::handle::Store;
 
 /// The other side of a sync. Methods take `impl Into<Peer>`, so pass any of these as it is:
 ///
@@ -66,40 +66,14 @@ pub(super) enum Reached<'a> {
 }
 
 impl<'a> Peer<'a> {
-    pub(super) fn reach(self, patience: Patience) -> Result<Reached<'a>> {
+    pub(super) fn reach(self, limits: WaitLimits) -> Result<Reached<'a>> {
         let connection = match self.0 {
             Route::Store(store) => return Ok(Reached::Store(store)),
             Route::Stream(stream) => {
-                Connection { link: Link::new(Wire::new(stream, patience), None), child: None }
+                Connection { link: Link::new(TimedStream::new(stream, limits), None), child: None }
             }
-            Route::Remote(remote) => remote.connect(patience)?,
+            Route::Remote(remote) => remote.connect(limits)?,
         };
         Ok(Reached::Connection(Box::new(connection)))
-    }
-}
-
-/// A link, and the process behind it if there is one.
-pub(super) struct Connection<'a> {
-    pub link: Link<'a>,
-    pub child: Option<Child>,
-}
-
-impl<'a> Connection<'a> {
-    /// Does `work` on the link, and closes it.
-    pub fn with<T>(mut self, work: impl FnOnce(&mut Link<'a>) -> Result<T>) -> Result<T> {
-        let mut outcome = work(&mut self.link);
-        if let (Some(child), Err(error)) = (&mut self.child, &mut outcome) {
-            child.explain_time_out(error);
-        }
-        // The end of its input is what tells a command to exit.
-        drop(self.link);
-        match (self.child, outcome) {
-            (Some(child), Ok(done)) => {
-                child.finish();
-                Ok(done)
-            }
-            (Some(child), Err(error)) => Err(child.explain(error)),
-            (None, outcome) => outcome,
-        }
     }
 }

@@ -4,14 +4,16 @@ use std::fmt;
 use std::process::Command;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::child::Child;
+use super::command::{Child, ssh};
+use super::connection::Connection;
 use super::link::Link;
-use super::noise::Cipher;
-use super::peer::Connection;
-use super::stream::Polled;
-use super::wire::{Patience, Wire};
-use super::{LinkError, Secret, ssh, tcp};
-use crate::Result;
+use super::link::noise::Cipher;
+use super::link::stream::Polled;
+use super::link::timed::{TimedStream, WaitLimits};
+use super::secret::Secret;
+use super::tcp;
+use crate::error::Result;
+use crate::error::link::LinkError;
 
 /// A peer in another process or on another machine. Each sync with it makes a new connection, on
 /// which time-outs and cancellation always work.
@@ -63,23 +65,23 @@ impl Remote {
         Self(Way::Command(Arc::new(Mutex::new(command))))
     }
 
-    pub(super) fn connect(&self, patience: Patience) -> Result<Connection<'static>> {
-        patience.check_cancel()?;
+    pub(super) fn connect(&self, limits: WaitLimits) -> Result<Connection<'static>> {
+        limits.check_cancel()?;
         match &self.0 {
             Way::Tcp { address, secret } => {
-                let socket = tcp::connect(address, &patience)?;
+                let socket = tcp::connect(address, &limits)?;
                 let stream = Polled::socket(&socket).map_err(LinkError::from_io)?;
-                let mut wire = Wire::new(Box::new(stream), patience);
-                let cipher = Cipher::initiate(&mut wire, secret)?;
-                wire.advanced();
-                let link = Link::new(wire, Some(cipher));
+                let mut timed = TimedStream::new(Box::new(stream), limits);
+                let cipher = Cipher::initiate(&mut timed, secret)?;
+                timed.advanced();
+                let link = Link::new(timed, Some(cipher));
                 Ok(Connection { link, child: None })
             }
             Way::Command(command) => {
                 let mut command = command.lock().unwrap_or_else(PoisonError::into_inner);
                 let (child, stream) = Child::spawn(&mut command)?;
                 Ok(Connection {
-                    link: Link::new(Wire::new(Box::new(stream), patience), None),
+                    link: Link::new(TimedStream::new(Box::new(stream), limits), None),
                     child: Some(child),
                 })
             }

@@ -4,11 +4,19 @@
 use std::path::Path;
 use std::time::Instant;
 
-use super::link::{Kind, Link};
-use super::peer::Reached;
-use super::wire::Traffic;
-use super::{LinkError, Peer, calls, driver, local};
-use crate::{Options, Report, Result, Scheme, Session, Store, SyncError, SyncOptions};
+use super::link::timed::Traffic;
+use super::link::{Link, PacketKind};
+use super::peer::{Peer, Reached};
+use super::{calls, driver, local};
+use crate::error::Result;
+use crate::error::link::LinkError;
+use crate::error::sync::SyncError;
+use crate::record::scheme::Scheme;
+use crate::report::Report;
+use crate::store::handle::Store;
+use crate::store::options::Options;
+use crate::sync::options::SyncOptions;
+use crate::sync::session::Session;
 
 impl Options {
     /// Makes a store at `path` with the peer's scheme, whatever the scheme of these options, and
@@ -34,7 +42,7 @@ impl Options {
         match peer.into().reach(options.into())? {
             Reached::Store(peer) => {
                 let scheme = match label_secret {
-                    Some(_) => matching(&describe(peer.scheme()), label_secret)?,
+                    Some(_) => matching(&peer.scheme().description(), label_secret)?,
                     None => peer.scheme().clone(),
                 };
                 fill(scheme, &mut |session| local::initiate(session, peer, options))
@@ -47,16 +55,11 @@ impl Options {
     }
 }
 
-/// The body of a scheme packet.
-pub(super) fn describe(scheme: &Scheme) -> Vec<u8> {
-    [scheme.kind()].into_iter().chain(scheme.secret_check().into_iter().flatten()).collect()
-}
-
 fn ask_scheme(link: &mut Link<'_>) -> Result<Vec<u8>> {
-    link.send(Kind::Scheme, &[])?;
+    link.send(PacketKind::Scheme, &[])?;
     link.flush()?;
     match link.receive()? {
-        (Kind::Scheme, description) => Ok(description.to_vec()),
+        (PacketKind::Scheme, description) => Ok(description.to_vec()),
         (kind, body) => Err(kind.unexpected(body)),
     }
 }
@@ -75,7 +78,7 @@ fn matching(description: &[u8], label_secret: Option<&[u8]>) -> Result<Scheme> {
     if ours.kind() != theirs.kind() {
         return Err(SyncError::Scheme { ours: ours.name(), theirs: theirs.name() }.into());
     }
-    if ours.is_keyed() && describe(&ours) != description {
+    if ours.is_keyed() && ours.description() != description {
         return Err(SyncError::LabelSecret.into());
     }
     Ok(ours)

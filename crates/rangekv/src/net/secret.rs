@@ -5,8 +5,10 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use super::LinkError;
-use crate::{Result, files, secret_text};
+use crate::error::Result;
+use crate::error::link::LinkError;
+use crate::files;
+use crate::secret::normalise;
 
 /// A recorded handshake lets anyone test guesses offline, so a password-sized secret is no secret.
 const MIN_BYTES: usize = 16;
@@ -62,7 +64,7 @@ impl Secret {
     }
 
     fn parse(content: &[u8], what: String) -> Result<Self> {
-        let secret = secret_text::normalise(content);
+        let secret = normalise(content);
         let problem = if content.len() > MAX_BYTES {
             "is longer than 64 KiB"
         } else if secret.len() < MIN_BYTES {

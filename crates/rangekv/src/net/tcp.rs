@@ -5,26 +5,26 @@ use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use super::LinkError;
-use super::stream::TICK;
-use super::wire::Patience;
-use crate::Result;
+use super::link::stream::TICK;
+use super::link::timed::WaitLimits;
+use crate::error::Result;
+use crate::error::link::LinkError;
 
 /// How long a failed connection stays open, for the peer to read why it failed.
 pub(super) const LINGER: Duration = Duration::from_secs(1);
 
 /// Resolves `address` and connects to it. That runs on a thread, because a name lookup can be
 /// neither timed out nor cancelled; a thread that is given up on ends by itself.
-pub(super) fn connect(address: &str, patience: &Patience) -> Result<TcpStream> {
+pub(super) fn connect(address: &str, limits: &WaitLimits) -> Result<TcpStream> {
     let failed = |source| LinkError::Connect { address: address.to_owned(), source };
     let (sender, outcome) = mpsc::sync_channel(1);
-    let (target, timeout, started) = (address.to_owned(), patience.timeout, Instant::now());
+    let (target, timeout, started) = (address.to_owned(), limits.timeout, Instant::now());
     std::thread::Builder::new()
         .name("rangekv-connect".to_owned())
         .spawn(move || drop(sender.send(try_each(&target, timeout))))
         .map_err(failed)?;
     loop {
-        patience.check_cancel()?;
+        limits.check_cancel()?;
         match outcome.recv_timeout(TICK) {
             Ok(socket) => return Ok(socket.map_err(failed)?),
             Err(RecvTimeoutError::Timeout) if started.elapsed() < timeout => {}

@@ -6,15 +6,15 @@
 
 use rangekv_reconcile::{Surplus, Violation};
 
-use super::error::Outcome;
-use super::exchange::Context;
+use super::context::Context;
+use super::fault::Fallible;
 use super::forest::split_item;
-use super::inbox::same_value;
-use super::options::Callback;
+use super::options::{Callback, Cancel, SyncOptions};
+use super::receiver::same_value;
 use super::records::{Arrival, Payload};
-use super::report::MAX_LISTED;
-use super::{Cancel, DiffReport, Difference, DifferenceKind, SyncError, SyncOptions};
-use crate::Version;
+use crate::error::sync::SyncError;
+use crate::record::version::Version;
+use crate::report::{DiffReport, Difference, DifferenceKind, MAX_LISTED};
 
 /// Differences are found out of order, and sorted in runs of about this much memory.
 const RUN_BYTES: usize = 16 << 20;
@@ -42,10 +42,12 @@ impl Differences {
     }
 
     /// Takes the head of one of the peer's records, which is known to be in scope and asked for.
-    pub fn accept(&mut self, context: &mut Context<'_>, head: Arrival<'_>) -> Outcome {
+    pub fn accept(&mut self, context: &mut Context, head: Arrival<'_>) -> Fallible {
         let ours = match head.payload {
             Payload::Head(None) => None,
-            Payload::Head(Some(_)) | Payload::Tombstone => context.forest.find(head.item)?,
+            Payload::Head(Some(_)) | Payload::Tombstone => {
+                context.reconciler.set_mut().find(head.item)?
+            }
             _ => return Err(Violation::Unasked("a value").into()),
         };
         let mut kind = DifferenceKind::OnlyThere;
@@ -55,7 +57,8 @@ impl Differences {
                 // Records that differ under one version can differ only in their values.
                 _ if ours.stamp() == head.version.as_micros() => false,
                 Payload::Head(Some(digest)) => {
-                    same_value(context.store, context.terms, ours, head.version, &digest)?.is_some()
+                    same_value(&context.store, &context.terms, ours, head.version, &digest)?
+                        .is_some()
                 }
                 _ => !ours.is_live(),
             };
@@ -66,7 +69,7 @@ impl Differences {
     }
 
     /// Takes the surplus that a message of ranges showed, and settles that of the one before.
-    pub fn advance(&mut self, context: &mut Context<'_>, surplus: Vec<Surplus>) -> Outcome {
+    pub fn advance(&mut self, context: &mut Context, surplus: Vec<Surplus>) -> Fallible {
         let mut claimed = self.claimed.concat();
         claimed.sort();
         self.claimed = [std::mem::take(&mut self.claimed[1]), Vec::new()];
@@ -74,14 +77,14 @@ impl Differences {
         for rank in
             std::mem::replace(&mut self.surplus, surplus).into_iter().flat_map(|run| run.ranks)
         {
-            context.ledger.progress.records += 1;
+            context.ledger.records += 1;
             while claimed.next_if(|&other| other < rank).is_some() {}
             if claimed.peek() == Some(&rank) {
                 continue;
             }
             if !self.names_keys(&context.ledger.diff) {
                 context.ledger.diff.only_here += 1;
-            } else if let Some((item, ours)) = context.forest.record(rank)? {
+            } else if let Some((item, ours)) = context.reconciler.set_mut().record(rank)? {
                 let versions = [Some(Version::from_micros(ours.stamp())), None];
                 self.note(&mut context.ledger.diff, item, DifferenceKind::OnlyHere, versions)?;
             }
@@ -89,7 +92,7 @@ impl Differences {
         Ok(())
     }
 
-    pub fn finish(&mut self, context: &mut Context<'_>) -> Outcome {
+    pub fn finish(&mut self, context: &mut Context) -> Fallible {
         self.advance(context, Vec::new())?;
         self.flush(&mut context.ledger.diff)
     }
@@ -105,7 +108,7 @@ impl Differences {
         item: &[u8],
         kind: DifferenceKind,
         [here, there]: [Option<Version>; 2],
-    ) -> Outcome {
+    ) -> Fallible {
         *match kind {
             DifferenceKind::OnlyHere => &mut report.only_here,
             DifferenceKind::OnlyThere => &mut report.only_there,
@@ -123,7 +126,7 @@ impl Differences {
         Ok(())
     }
 
-    fn flush(&mut self, report: &mut DiffReport) -> Outcome {
+    fn flush(&mut self, report: &mut DiffReport) -> Fallible {
         self.run.sort_by(|left, right| (&left.tree, &left.key).cmp(&(&right.tree, &right.key)));
         self.run_bytes = 0;
         for difference in self.run.drain(..) {

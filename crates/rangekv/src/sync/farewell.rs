@@ -2,10 +2,12 @@
 //!
 //! Its layout is the same in every version of the protocol: a cause, then that cause's details.
 
-use super::frames::{Kind, Message};
+use super::frames::{Message, MessageKind};
 use super::terms::{PROTOCOL_VERSION, scheme_name};
-use super::{Side, SyncError};
-use crate::{Error, Scheme};
+use crate::error::Error;
+use crate::error::sync::SyncError;
+use crate::record::scheme::Scheme;
+use crate::report::Side;
 
 const OTHER: u8 = 0;
 const VERSION: u8 = 1;
@@ -24,7 +26,7 @@ pub(super) fn encode(error: &Error, scheme: &Scheme) -> Vec<u8> {
         Error::Sync(SyncError::Protocol { detail }) => text(&format!("it was sent {detail}")),
         other => text(&other.to_string()),
     };
-    Message::new(Kind::Farewell, body).next_frame().0
+    Message::new(MessageKind::Farewell, body).next_frame().0
 }
 
 pub(super) fn decode(body: &[u8], scheme: &Scheme) -> SyncError {

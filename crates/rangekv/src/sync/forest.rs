@@ -11,19 +11,18 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use rangekv_reconcile::{Set, Violation};
-use rangekv_tree::{Cursor, EntryRef, Label, Tree};
+use rangekv_tree::{Cursor, EntryRef, Error as StorageError, Label, MAX_KEY_BYTES, Result, Tree};
 
-use super::terms::{Inventory, Scope};
-use crate::policy::Policy;
-use crate::{MAX_KEY_BYTES, StorageError, Store};
-
-type Result<T> = std::result::Result<T, StorageError>;
+use super::scope::Scope;
+use super::terms::Inventory;
+use crate::record::policy::Policy;
+use crate::store::handle::Store;
 
 /// Each cursor pins a few pages, so a store with very many trees keeps only the latest.
 const MAX_CURSORS: usize = 32;
 
 /// The tree's name and the key in an item.
-pub(super) fn split_item(item: &[u8]) -> std::result::Result<(&[u8], &[u8]), Violation> {
+pub(super) fn split_item(item: &[u8]) -> Result<(&[u8], &[u8]), Violation> {
     let parts = item.split_first().and_then(|(&bytes, rest)| rest.split_at_checked(bytes.into()));
     match parts.ok_or(Violation::Malformed("record"))? {
         (_, key) if key.len() > MAX_KEY_BYTES => Err(Violation::Oversized("key")),
@@ -37,7 +36,7 @@ pub(super) fn item_prefix(tree: &[u8]) -> Vec<u8> {
 }
 
 /// The records in scope of one tree. There is at least one.
-struct Stand {
+struct ScopedTree {
     prefix: Vec<u8>,
     tree: Tree,
     /// The number of the tree's records below the scope.
@@ -47,7 +46,7 @@ struct Stand {
     label: Label,
 }
 
-impl Stand {
+impl ScopedTree {
     fn to_tree(&self, rank: u64) -> u64 {
         rank - self.ranks.start + self.skipped
     }
@@ -67,7 +66,7 @@ impl Stand {
 
 /// A cursor, and the places that it can reach without a search.
 struct Walker {
-    stand: usize,
+    tree: usize,
     cursor: Cursor,
     /// The rank of the cursor's mark.
     marked: u64,
@@ -92,13 +91,13 @@ impl Walker {
 struct Walkers(VecDeque<Walker>);
 
 impl Walkers {
-    fn of(&mut self, stands: &[Stand], stand: usize) -> &mut Walker {
-        let index = self.0.iter().rposition(|walker| walker.stand == stand).unwrap_or_else(|| {
+    fn of(&mut self, trees: &[ScopedTree], tree: usize) -> &mut Walker {
+        let index = self.0.iter().rposition(|walker| walker.tree == tree).unwrap_or_else(|| {
             if self.0.len() == MAX_CURSORS {
                 self.0.pop_front();
             }
-            let cursor = stands[stand].tree.cursor();
-            self.0.push_back(Walker { stand, cursor, marked: 0, last_bound: Default::default() });
+            let cursor = trees[tree].tree.cursor();
+            self.0.push_back(Walker { tree, cursor, marked: 0, last_bound: Default::default() });
             self.0.len() - 1
         });
         &mut self.0[index]
@@ -107,7 +106,7 @@ impl Walkers {
 
 pub(super) struct Forest {
     /// In the order of their items.
-    stands: Vec<Stand>,
+    trees: Vec<ScopedTree>,
     walkers: Walkers,
     scope: Scope,
     item: Vec<u8>,
@@ -123,7 +122,7 @@ impl Forest {
         };
         names.sort_by(|left, right| (left.len(), left).cmp(&(right.len(), right)));
         names.dedup();
-        let (mut stands, mut inventory) = (Vec::new(), Inventory::default());
+        let (mut trees, mut inventory) = (Vec::new(), Inventory::default());
         for name in names {
             let tree = snapshot.tree(&name)?;
             inventory.add(store, &name, Policy::decode(tree.note()));
@@ -133,7 +132,7 @@ impl Forest {
             let ranks = inventory.records..inventory.records + summary.count;
             inventory.records = ranks.end;
             if !ranks.is_empty() {
-                stands.push(Stand {
+                trees.push(ScopedTree {
                     prefix: item_prefix(&name),
                     tree,
                     skipped,
@@ -143,29 +142,29 @@ impl Forest {
             }
         }
         let (walkers, scope) = (Walkers::default(), scope.clone());
-        Ok((Self { stands, walkers, scope, item: Vec::new() }, inventory))
+        Ok((Self { trees, walkers, scope, item: Vec::new() }, inventory))
     }
 
     /// Leaves out some trees. It changes ranks, so it must come before any is remembered.
     pub fn leave_out(&mut self, is_left_out: impl Fn(&[u8]) -> bool) {
-        self.stands.retain(|stand| !is_left_out(&stand.prefix[1..]));
+        self.trees.retain(|scoped| !is_left_out(&scoped.prefix[1..]));
         self.walkers = Walkers::default();
         let mut rank = 0;
-        for stand in &mut self.stands {
-            stand.ranks = rank..rank + (stand.ranks.end - stand.ranks.start);
-            rank = stand.ranks.end;
+        for scoped in &mut self.trees {
+            scoped.ranks = rank..rank + (scoped.ranks.end - scoped.ranks.start);
+            rank = scoped.ranks.end;
         }
     }
 
     /// The item and the record of the given rank.
     pub fn record(&mut self, rank: u64) -> Result<Option<(&[u8], EntryRef<'_>)>> {
-        let index = self.stand_of(rank);
-        let Some(stand) = self.stands.get(index) else { return Ok(None) };
-        let cursor = self.walkers.of(&self.stands, index).go_to(stand.to_tree(rank))?;
+        let index = self.tree_of(rank);
+        let Some(scoped) = self.trees.get(index) else { return Ok(None) };
+        let cursor = self.walkers.of(&self.trees, index).go_to(scoped.to_tree(rank))?;
         let Some(entry) = cursor.next()? else { return Ok(None) };
         let (shared, rest) = entry.key_parts();
         self.item.clear();
-        for part in [&stand.prefix, shared, rest] {
+        for part in [&scoped.prefix, shared, rest] {
             self.item.extend_from_slice(part);
         }
         Ok(Some((&self.item, entry)))
@@ -173,49 +172,50 @@ impl Forest {
 
     /// The rank and the record of an item that is in scope, if there is such a record.
     pub fn find(&mut self, item: &[u8]) -> Result<Option<(u64, EntryRef<'_>)>> {
-        let index = self.first_stand_from(item);
-        let Some(stand) = self.stands.get(index) else { return Ok(None) };
-        let Some(key) = item.strip_prefix(&stand.prefix[..]) else { return Ok(None) };
-        let cursor = &mut self.walkers.of(&self.stands, index).cursor;
+        let index = self.first_tree_from(item);
+        let Some(scoped) = self.trees.get(index) else { return Ok(None) };
+        let Some(key) = item.strip_prefix(&scoped.prefix[..]) else { return Ok(None) };
+        let cursor = &mut self.walkers.of(&self.trees, index).cursor;
         cursor.seek(key)?;
-        let rank = stand.to_forest(cursor.rank());
+        let rank = scoped.to_forest(cursor.rank());
         Ok(cursor.next()?.filter(|entry| entry.key() == key).map(|entry| (rank, entry)))
     }
 
     fn len(&self) -> u64 {
-        self.stands.last().map_or(0, |stand| stand.ranks.end)
+        self.trees.last().map_or(0, |scoped| scoped.ranks.end)
     }
 
-    fn stand_of(&self, rank: u64) -> usize {
-        self.stands.partition_point(|stand| stand.ranks.end <= rank)
+    fn tree_of(&self, rank: u64) -> usize {
+        self.trees.partition_point(|scoped| scoped.ranks.end <= rank)
     }
 
-    /// The first stand that may have an item at or above `bound`.
-    fn first_stand_from(&self, bound: &[u8]) -> usize {
-        self.stands
-            .partition_point(|stand| *stand.prefix < bound[..bound.len().min(stand.prefix.len())])
+    /// The first tree that may have an item at or above `bound`.
+    fn first_tree_from(&self, bound: &[u8]) -> usize {
+        self.trees.partition_point(|scoped| {
+            *scoped.prefix < bound[..bound.len().min(scoped.prefix.len())]
+        })
     }
 
-    /// Summarises one stand's records between two keys, where `None` is that end of the stand.
-    fn summarize_stand(
+    /// Summarises one tree's records between two keys, where `None` is that end of the tree.
+    fn summarize_tree(
         &mut self,
         index: usize,
         from: Option<&[u8]>,
         to: Option<&[u8]>,
         label: &mut Vec<u8>,
     ) -> Result<Range<u64>> {
-        let (stand, scope_end) = (&self.stands[index], self.scope.to.as_deref());
+        let (scoped, scope_end) = (&self.trees[index], self.scope.to.as_deref());
         let from = from.filter(|from| !from.is_empty() && self.scope.is_from(from));
         let to = to.filter(|to| scope_end.is_none_or(|end| *to < end));
         if from.is_none() && to.is_none() {
-            stand.put_label(stand.ranks.end - stand.ranks.start, &stand.label, label);
-            return Ok(stand.ranks.clone());
+            scoped.put_label(scoped.ranks.end - scoped.ranks.start, &scoped.label, label);
+            return Ok(scoped.ranks.clone());
         }
         let from = from.unwrap_or(&self.scope.from);
         if scope_end.is_some_and(|end| from >= end) {
-            return Ok(stand.ranks.end..stand.ranks.end);
+            return Ok(scoped.ranks.end..scoped.ranks.end);
         }
-        let walker = self.walkers.of(&self.stands, index);
+        let walker = self.walkers.of(&self.trees, index);
         if walker.last_bound.0 != from || walker.last_bound.1 != walker.cursor.rank() {
             walker.cursor.seek(from)?;
         }
@@ -227,8 +227,8 @@ impl Forest {
             to.clone_into(&mut walker.last_bound.0);
             walker.last_bound.1 = walker.marked + summary.count;
         }
-        stand.put_label(summary.count, &summary.label, label);
-        let start = stand.to_forest(walker.marked);
+        scoped.put_label(summary.count, &summary.label, label);
+        let start = scoped.to_forest(walker.marked);
         Ok(start..start + summary.count)
     }
 }
@@ -242,17 +242,17 @@ impl Set for Forest {
         to: Option<&[u8]>,
         label: &mut Vec<u8>,
     ) -> Result<Range<u64>> {
-        let first = self.first_stand_from(from);
-        let start = self.stands.get(first).map_or(self.len(), |stand| stand.ranks.start);
+        let first = self.first_tree_from(from);
+        let start = self.trees.get(first).map_or(self.len(), |scoped| scoped.ranks.start);
         let mut ranks = start..start;
-        for index in first..self.stands.len() {
-            let prefix = &self.stands[index].prefix[..];
+        for index in first..self.trees.len() {
+            let prefix = &self.trees[index].prefix[..];
             if to.is_some_and(|to| to <= prefix) {
                 break;
             }
             let (low, high) =
                 (from.strip_prefix(prefix), to.and_then(|to| to.strip_prefix(prefix)));
-            let part = self.summarize_stand(index, low, high, label)?;
+            let part = self.summarize_tree(index, low, high, label)?;
             ranks = if index == first { part } else { ranks.start..part.end };
         }
         Ok(ranks)
@@ -269,22 +269,22 @@ impl Set for Forest {
         label: &mut Vec<u8>,
     ) -> Result<u64> {
         let mut rank = ranks.start;
-        for (index, stand) in self.stands.iter().enumerate().skip(self.stand_of(rank)) {
+        for (index, scoped) in self.trees.iter().enumerate().skip(self.tree_of(rank)) {
             // The end of a tree is the cheapest place of all to stop.
-            let (end, leeway) = match stand.ranks.end <= ranks.end + slack {
-                true => (stand.ranks.end, 0),
+            let (end, leeway) = match scoped.ranks.end <= ranks.end + slack {
+                true => (scoped.ranks.end, 0),
                 false => (ranks.end, slack),
             };
-            if (rank..end) == stand.ranks {
-                stand.put_label(end - rank, &stand.label, label);
+            if (rank..end) == scoped.ranks {
+                scoped.put_label(end - rank, &scoped.label, label);
                 rank = end;
             } else {
-                let cursor = self.walkers.of(&self.stands, index).go_to(stand.to_tree(rank))?;
-                let summary = cursor.advance_near(stand.to_tree(end), leeway)?;
-                stand.put_label(summary.count, &summary.label, label);
+                let cursor = self.walkers.of(&self.trees, index).go_to(scoped.to_tree(rank))?;
+                let summary = cursor.advance_near(scoped.to_tree(end), leeway)?;
+                scoped.put_label(summary.count, &summary.label, label);
                 rank += summary.count;
             }
-            if rank < stand.ranks.end || rank + slack >= ranks.end {
+            if rank < scoped.ranks.end || rank + slack >= ranks.end {
                 break;
             }
         }
@@ -292,11 +292,11 @@ impl Set for Forest {
     }
 
     fn bound(&mut self, rank: u64, bound: &mut Vec<u8>) -> Result<()> {
-        let index = self.stand_of(rank);
-        let Some(stand) = self.stands.get(index) else { return Ok(()) };
-        bound.extend_from_slice(&stand.prefix);
-        if rank > stand.ranks.start {
-            let cursor = self.walkers.of(&self.stands, index).go_to(stand.to_tree(rank))?;
+        let index = self.tree_of(rank);
+        let Some(scoped) = self.trees.get(index) else { return Ok(()) };
+        bound.extend_from_slice(&scoped.prefix);
+        if rank > scoped.ranks.start {
+            let cursor = self.walkers.of(&self.trees, index).go_to(scoped.to_tree(rank))?;
             bound.extend_from_slice(&cursor.bound()?.unwrap_or_default());
         }
         Ok(())
@@ -304,25 +304,26 @@ impl Set for Forest {
 
     /// Only the bounds in the first one's tree are used.
     fn prefetch(&mut self, bounds: &[&[u8]]) {
-        let first = bounds.first().and_then(|bound| self.stands.get(self.first_stand_from(bound)));
-        if let Some(Stand { prefix, tree, .. }) = first {
+        let first = bounds.first().and_then(|bound| self.trees.get(self.first_tree_from(bound)));
+        if let Some(ScopedTree { prefix, tree, .. }) = first {
             tree.prefetch(bounds.iter().map_while(|bound| bound.strip_prefix(&prefix[..])));
         }
     }
 
     /// A record's hash does not cover its tree, so outside the default tree the prefix is added.
     fn identify(&mut self, ranks: Range<u64>, visit: &mut impl FnMut(&[u8])) -> Result<()> {
-        for (index, stand) in self.stands.iter().enumerate().skip(self.stand_of(ranks.start)) {
-            let (start, end) = (ranks.start.max(stand.ranks.start), ranks.end.min(stand.ranks.end));
+        for (index, scoped) in self.trees.iter().enumerate().skip(self.tree_of(ranks.start)) {
+            let (start, end) =
+                (ranks.start.max(scoped.ranks.start), ranks.end.min(scoped.ranks.end));
             if start >= end {
                 break;
             }
-            let cursor = self.walkers.of(&self.stands, index).go_to(stand.to_tree(start))?;
+            let cursor = self.walkers.of(&self.trees, index).go_to(scoped.to_tree(start))?;
             self.item.clear();
-            self.item.extend(stand.label.iter().chain(&stand.prefix));
-            while let labels @ [_, ..] = cursor.next_labels(stand.to_tree(end))? {
-                for label in labels.chunks_exact(stand.label.len()) {
-                    if stand.prefix.len() == 1 {
+            self.item.extend(scoped.label.iter().chain(&scoped.prefix));
+            while let labels @ [_, ..] = cursor.next_labels(scoped.to_tree(end))? {
+                for label in labels.chunks_exact(scoped.label.len()) {
+                    if scoped.prefix.len() == 1 {
                         visit(label);
                     } else {
                         self.item[..label.len()].copy_from_slice(label);

@@ -17,7 +17,7 @@ const CONTINUED: u8 = 0x80;
 
 /// The kinds of message, in the order in which they come within a turn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Kind {
+pub(super) enum MessageKind {
     Hello = 1,
     Welcome,
     Verdicts,
@@ -28,9 +28,9 @@ pub(super) enum Kind {
     Farewell,
 }
 
-impl Kind {
+impl MessageKind {
     pub fn of(frame: &[u8]) -> Result<Self, Violation> {
-        use Kind::*;
+        use MessageKind::*;
         if frame.len() > MAX_FRAME_BYTES {
             return Err(Violation::Oversized("frame"));
         }
@@ -48,13 +48,13 @@ impl Kind {
 
 /// A message on its way out.
 pub(super) struct Message {
-    pub kind: Kind,
+    pub kind: MessageKind,
     body: Vec<u8>,
     sent_bytes: usize,
 }
 
 impl Message {
-    pub fn new(kind: Kind, body: Vec<u8>) -> Self {
+    pub fn new(kind: MessageKind, body: Vec<u8>) -> Self {
         Self { kind, body, sent_bytes: 0 }
     }
 
@@ -70,13 +70,13 @@ impl Message {
 
 /// The pieces of a message on its way in.
 #[derive(Default)]
-pub(super) struct Assembly(Option<(Kind, Vec<u8>)>);
+pub(super) struct Assembly(Option<(MessageKind, Vec<u8>)>);
 
 impl Assembly {
     /// Takes a frame of the given kind, and returns the message's body if that was its last.
     pub fn push<'a>(
         &mut self,
-        kind: Kind,
+        kind: MessageKind,
         frame: &'a [u8],
         limit_bytes: usize,
     ) -> Result<Option<Cow<'a, [u8]>>, Violation> {

@@ -7,9 +7,9 @@ use rangekv_reconcile::codec::{Input, put_string, put_varint};
 use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 
 use super::forest::{item_prefix, split_item};
-use super::report::MAX_LISTED;
-use super::{DiffReport, FutureHorizon, HeldBack, HoldReason, Progress, Report, Side};
-use crate::Version;
+use crate::record::judge::HoldReason;
+use crate::record::version::Version;
+use crate::report::{DiffReport, FutureHorizon, HeldBack, MAX_LISTED, Report, Side};
 
 pub(super) const MAX_END_BYTES: usize = 64 + 2 * MAX_LISTED * (MAX_ITEM_BYTES + 16);
 
@@ -48,7 +48,8 @@ pub(super) struct Ledger {
     /// The notices that the peer has not been sent yet.
     notices: Vec<u8>,
     pub diff: DiffReport,
-    pub progress: Progress,
+    /// The differing records that have been dealt with, in both directions.
+    pub records: u64,
 }
 
 impl Ledger {
@@ -110,10 +111,7 @@ impl Ledger {
             late_kept: ours.kept.saturating_add(theirs.kept),
             late_dropped: ours.dropped.saturating_add(theirs.dropped),
             future_horizons: self.horizons.concat(),
-            bytes_sent: self.progress.bytes_sent,
-            bytes_received: self.progress.bytes_received,
-            round_trips: self.progress.round_trips,
-            elapsed: Default::default(),
+            ..Report::default()
         }
     }
 

@@ -1,31 +1,29 @@
-//! One side of a sync or a diff, with no I/O but the store's.
+//! One side of a sync or a diff, with no I/O but the store's. It may use `store` and `record`.
 //!
 //! The reconciler of `rangekv-reconcile` finds which records differ, over all trees at once
-//! (`forest`). The `outbox` and the `inbox` carry those records, and `differences` names them for a
-//! diff. An `exchange` runs these in turns, under the `terms` of the first two messages.
-//! `docs/protocol.md` specifies the bytes.
+//! (`forest`). The `sender` and the `receiver` carry those records, and `differences` names them
+//! for a diff. What arrives waits in a `batch`, which `apply` writes to the store. An `exchange`
+//! runs all this in turns, under the `terms` of the first two messages, and a `session` is its
+//! public face. `docs/protocol.md` specifies the bytes.
 
+mod apply;
+mod batch;
+mod context;
 mod differences;
-mod error;
 mod exchange;
 mod farewell;
+mod fault;
 mod forest;
-mod frames;
-mod inbox;
-mod intake;
+pub(crate) mod frames;
 mod ledger;
-mod options;
-mod outbox;
+pub(crate) mod options;
+mod receiver;
 mod records;
-mod report;
-mod session;
+mod scope;
+mod sender;
+pub(crate) mod session;
 mod terms;
 
-pub use error::SyncError;
 pub use frames::MAX_FRAME_BYTES;
 pub use options::{AnswerOptions, Cancel, Direction, Late, SyncOptions};
-pub use report::{
-    DiffReport, Difference, DifferenceKind, FutureHorizon, HeldBack, HoldReason, Progress, Report,
-    Side,
-};
 pub use session::Session;

@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use rangekv_reconcile::Config;
+use rangekv_tree::MAX_KEY_BYTES;
 
-use super::terms::Scope;
-use super::{Difference, Progress};
-use crate::{KeyRange, MAX_KEY_BYTES, Prefix};
+use super::scope::Scope;
+use crate::report::{Difference, Progress};
+use crate::store::range::{KeyRange, Prefix};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 

@@ -4,9 +4,10 @@
 
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::{Input, put_bound, put_string, put_varint};
+use rangekv_tree::MAX_VALUE_BYTES;
 
 use super::frames::MAX_PIECE_BYTES;
-use crate::{MAX_VALUE_BYTES, Version};
+use crate::record::version::Version;
 
 /// A message is one frame of records, or one record that is larger.
 pub(super) const MAX_RECORDS_BYTES: usize = MAX_VALUE_BYTES + MAX_PIECE_BYTES;

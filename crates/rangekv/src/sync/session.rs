@@ -9,16 +9,17 @@ use std::time::{Duration, Instant};
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
-use super::error::{Fault, Outcome, untimely};
 use super::exchange::Exchange;
-use super::frames::{Assembly, Kind, Message};
+use super::farewell;
+use super::fault::{Fallible, Fault, untimely};
+use super::frames::{Assembly, Message, MessageKind};
 use super::ledger::{Ending, Ledger};
+use super::options::{AnswerOptions, Cancel, Direction, SyncOptions};
 use super::terms::MAX_GREETING_BYTES;
-use super::{
-    AnswerOptions, Cancel, DiffReport, Direction, Progress, Report, SyncError, SyncOptions,
-    farewell,
-};
-use crate::{Error, Result, Store};
+use crate::error::sync::SyncError;
+use crate::error::{Error, Result};
+use crate::report::{DiffReport, Progress, Report};
+use crate::store::handle::Store;
 
 enum Phase {
     Sending,
@@ -67,7 +68,10 @@ pub struct Session {
     /// The message being sent, and how our turn ends if that is its last.
     outgoing: Option<(Message, Option<Ending>)>,
     incoming: Assembly,
+    /// What is left of the exchange once it has ended.
     ledger: Ledger,
+    /// The bytes and turns so far. The records are counted in the ledger.
+    progress: Progress,
     steps: u64,
     cancel: Cancel,
     started: Instant,
@@ -103,7 +107,7 @@ impl Session {
 
     /// Takes the peer's next frame.
     pub fn handle_frame(&mut self, frame: &[u8]) -> Result<()> {
-        self.ledger.progress.bytes_received += frame.len() as u64;
+        self.progress.bytes_received += frame.len() as u64;
         self.step(|session| session.take_frame(frame))
     }
 
@@ -130,23 +134,27 @@ impl Session {
 
     /// How far the session has come. Its bytes are those of the frames.
     pub fn progress(&self) -> Progress {
-        self.ledger.progress
+        let records = self.ledger().records;
+        let expected = self.exchange.as_ref().map(|exchange| exchange.records_expected());
+        Progress { records, records_expected: expected.unwrap_or(records), ..self.progress }
     }
 
     /// What the sync has done so far, also after a failure.
     pub fn report(&self) -> Report {
-        Report { elapsed: self.elapsed(), ..self.ledger.report() }
+        let Progress { bytes_sent, bytes_received, round_trips, .. } = self.progress;
+        let elapsed = self.elapsed();
+        Report { bytes_sent, bytes_received, round_trips, elapsed, ..self.ledger().report() }
     }
 
     /// What the diff has found; complete once it is done.
     pub fn diff_report(&self) -> DiffReport {
-        let Progress { bytes_sent, bytes_received, round_trips, .. } = self.ledger.progress;
+        let Progress { bytes_sent, bytes_received, round_trips, .. } = self.progress;
         DiffReport {
             bytes_sent,
             bytes_received,
             round_trips,
             elapsed: self.elapsed(),
-            ..self.ledger.diff.clone()
+            ..self.ledger().diff.clone()
         }
     }
 }
@@ -161,6 +169,7 @@ impl Session {
             outgoing: None,
             incoming: Assembly::default(),
             ledger: Ledger::default(),
+            progress: Progress::default(),
             steps: 0,
             cancel: cancel.clone(),
             started: Instant::now(),
@@ -184,7 +193,7 @@ impl Session {
     }
 
     /// Runs one call inside the span. Any error ends the session.
-    fn step<T>(&mut self, call: impl FnOnce(&mut Self) -> Outcome<T>) -> Result<T> {
+    fn step<T>(&mut self, call: impl FnOnce(&mut Self) -> Fallible<T>) -> Result<T> {
         let _span = self.span.clone().entered();
         let outcome = match self.phase {
             Phase::Failed { .. } => return Err(SyncError::Over.into()),
@@ -193,9 +202,6 @@ impl Session {
             }
             _ => call(self),
         };
-        if let Some(exchange) = &self.exchange {
-            self.ledger.progress.records_expected = exchange.records_expected();
-        }
         outcome.map_err(|Fault(error)| {
             // The error may quote a key, so it is left to the caller to log.
             tracing::debug!("failed");
@@ -206,16 +212,16 @@ impl Session {
         })
     }
 
-    fn next_frame(&mut self) -> Outcome<Option<Vec<u8>>> {
+    fn next_frame(&mut self) -> Fallible<Option<Vec<u8>>> {
         let (Phase::Sending, Some(exchange)) = (&self.phase, &mut self.exchange) else {
             return self.check_complete().map(|()| None);
         };
         let (mut message, ending) = match self.outgoing.take() {
             Some(outgoing) => outgoing,
-            None => exchange.next_message(&mut self.ledger)?,
+            None => exchange.next_message()?,
         };
         let (frame, last) = message.next_frame();
-        self.ledger.progress.bytes_sent += frame.len() as u64;
+        self.progress.bytes_sent += frame.len() as u64;
         self.steps += u64::from(!last || exchange.advances(message.kind));
         match ending {
             _ if !last => self.outgoing = Some((message, ending)),
@@ -225,15 +231,15 @@ impl Session {
         Ok(Some(frame))
     }
 
-    fn take_frame(&mut self, frame: &[u8]) -> Outcome {
-        let kind = Kind::of(frame)?;
-        if kind == Kind::Farewell {
+    fn take_frame(&mut self, frame: &[u8]) -> Fallible {
+        let kind = MessageKind::of(frame)?;
+        if kind == MessageKind::Farewell {
             self.close(Phase::Failed { peer_knows: true });
             return Err(farewell::decode(&frame[1..], self.store.scheme()).into());
         }
         let limit_bytes = match (&self.phase, &self.exchange) {
             (Phase::Receiving, Some(exchange)) => exchange.limit_bytes(kind)?,
-            (Phase::Receiving, None) if kind == Kind::Hello => MAX_GREETING_BYTES,
+            (Phase::Receiving, None) if kind == MessageKind::Hello => MAX_GREETING_BYTES,
             (Phase::Receiving, None) => return Err(Violation::Malformed("hello").into()),
             _ => return Err(untimely("a frame out of turn")),
         };
@@ -246,8 +252,8 @@ impl Session {
             self.steps += 1;
         } else if let Some(exchange) = &mut self.exchange {
             self.steps += u64::from(exchange.advances(kind));
-            if let Some(ending) = exchange.handle(kind, &body, &mut self.ledger)? {
-                self.ledger.progress.round_trips += 1;
+            if let Some(ending) = exchange.handle(kind, &body)? {
+                self.progress.round_trips += 1;
                 self.end_turn(ending, Phase::Sending);
             }
         }
@@ -261,7 +267,7 @@ impl Session {
         }
         let report = self.report();
         // Only the initiator fails for a tree that was left out: it is the one that asked for it.
-        let terms = self.exchange.as_ref().map(|exchange| exchange.terms());
+        let terms = self.exchange.as_ref().map(|exchange| &exchange.context.terms);
         let left_out =
             terms.filter(|terms| terms.initiator).and_then(|terms| terms.merge_error(&report));
         self.close(left_out.map_or(Phase::Done, Phase::Failing));
@@ -271,7 +277,7 @@ impl Session {
     }
 
     /// Fails, once, if the last turn is over and a tree was left out.
-    fn check_complete(&mut self) -> Outcome {
+    fn check_complete(&mut self) -> Fallible {
         match std::mem::replace(&mut self.phase, Phase::Failed { peer_knows: true }) {
             Phase::Failing(error) => return Err(error.into()),
             phase => self.phase = phase,
@@ -282,14 +288,18 @@ impl Session {
     fn close(&mut self, phase: Phase) {
         self.phase = phase;
         if let Some(mut exchange) = self.exchange.take() {
-            self.ledger.progress.records_expected = self.ledger.progress.records;
             // Nobody has been promised these records, so losing them costs only sending them again.
-            if exchange.commit(&mut self.ledger).is_err() {
+            if exchange.commit().is_err() {
                 tracing::debug!("could not commit the last records of a failed sync");
             }
+            self.ledger = exchange.context.ledger;
         }
         (self.outgoing, self.incoming) = (None, Assembly::default());
         self.elapsed = Some(self.elapsed());
+    }
+
+    fn ledger(&self) -> &Ledger {
+        self.exchange.as_ref().map_or(&self.ledger, |exchange| &exchange.context.ledger)
     }
 
     fn elapsed(&self) -> Duration {
@@ -307,6 +317,6 @@ impl Drop for Session {
 
 impl fmt::Debug for Session {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Session").field("progress", &self.ledger.progress).finish_non_exhaustive()
+        f.debug_struct("Session").field("progress", &self.progress()).finish_non_exhaustive()
     }
 }

@@ -8,11 +8,17 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::{Input, put_string, put_varint};
+use rangekv_tree::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES};
 
-use super::error::Outcome;
-use super::{Direction, Late, Side, SyncError};
-use crate::policy::{MAX_MERGE_NAME_BYTES, Policy};
-use crate::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, Scheme, Store, Version};
+use super::fault::Fallible;
+use super::options::{Direction, Late};
+use super::scope::Scope;
+use crate::error::sync::SyncError;
+use crate::record::policy::{MAX_MERGE_NAME_BYTES, Policy};
+use crate::record::scheme::Scheme;
+use crate::record::version::Version;
+use crate::report::{Report, Side};
+use crate::store::handle::Store;
 
 pub(super) const PROTOCOL_VERSION: u8 = 1;
 pub(super) const MAX_GREETING_BYTES: usize = 1 << 20;
@@ -26,47 +32,6 @@ const METERED: u8 = 1;
 const SEEDED: u8 = 2;
 const HAS_UPPER_BOUND: u8 = 4;
 const HAS_TREES: u8 = 8;
-
-/// The records that a sync covers.
-#[derive(Clone, Default)]
-pub(super) struct Scope {
-    /// `None` for every tree.
-    pub trees: Option<BTreeSet<Vec<u8>>>,
-    pub from: Vec<u8>,
-    pub to: Option<Vec<u8>>,
-}
-
-impl Scope {
-    pub fn has_every_key(&self) -> bool {
-        self.from.is_empty() && self.to.is_none()
-    }
-
-    pub fn has_tree(&self, name: &[u8]) -> bool {
-        self.trees.as_ref().is_none_or(|trees| trees.contains(name))
-    }
-
-    pub fn has_key(&self, key: &[u8]) -> bool {
-        self.is_from(key) && self.to.as_deref().is_none_or(|to| key < to)
-    }
-
-    /// Whether `key` is at or above the lower bound.
-    pub fn is_from(&self, key: &[u8]) -> bool {
-        // Comparing with an empty `Vec` hands `memcmp` a dangling pointer, which is very slow.
-        self.from.is_empty() || *self.from <= *key
-    }
-
-    /// What makes the scope useless, if anything.
-    pub fn problem(&self) -> Option<&'static str> {
-        if self.to.as_ref().is_some_and(|to| *to <= self.from) {
-            return Some("the range is empty: its end is not above its start");
-        }
-        let trees = self.trees.as_ref()?;
-        if trees.iter().any(|name| name.len() > MAX_TREE_NAME_BYTES) {
-            return Some("a tree's name is over the limit of 255 bytes");
-        }
-        trees.is_empty().then_some("the list of trees is empty")
-    }
-}
 
 /// What the initiator asks for.
 pub(super) struct Request {
@@ -84,8 +49,7 @@ impl Request {
     /// Starts a hello, which an [`Inventory`] ends.
     pub fn encode(&self, scheme: &Scheme, out: &mut Vec<u8>) {
         put_version(out);
-        out.push(scheme.kind());
-        out.extend(scheme.secret_check().into_iter().flatten());
+        out.extend(scheme.description());
         let Scope { trees, from, to } = &self.scope;
         out.push(code(&PURPOSES, &self.direction));
         out.push(code(&LATES, &self.late));
@@ -106,7 +70,7 @@ impl Request {
     }
 
     /// Reads the start of a hello, and refuses another version, scheme or secret than ours.
-    pub fn decode(input: &mut Input<'_>, scheme: &Scheme) -> Outcome<Self> {
+    pub fn decode(input: &mut Input<'_>, scheme: &Scheme) -> Fallible<Self> {
         check_version(input)?;
         let kind = input.byte("hello")?;
         if kind != scheme.kind() {
@@ -153,7 +117,7 @@ pub(super) fn put_version(out: &mut Vec<u8>) {
     out.push(PROTOCOL_VERSION);
 }
 
-pub(super) fn check_version(input: &mut Input<'_>) -> Outcome {
+pub(super) fn check_version(input: &mut Input<'_>) -> Fallible {
     if input.array("greeting")? != MAGIC {
         return Err(Violation::Malformed("greeting").into());
     }
@@ -253,6 +217,12 @@ impl Terms {
         self.initiator == (side == Side::Here) || self.request.direction == Some(Direction::Both)
     }
 
+    /// Whether the peer keeps or drops its records that are late here.
+    pub fn peer_settles_late(&self) -> bool {
+        let late = self.request.late;
+        late == Late::Keep || (late == Late::Drop && self.may_rewrite(Side::There))
+    }
+
     /// Whether a record may travel, in either direction.
     pub fn admits(&self, tree: &[u8], key: &[u8]) -> bool {
         let scope = &self.request.scope;
@@ -272,7 +242,7 @@ impl Terms {
     }
 
     /// The error that ends a sync from which a tree was left out.
-    pub fn merge_error(&self, report: &super::Report) -> Option<SyncError> {
+    pub fn merge_error(&self, report: &Report) -> Option<SyncError> {
         self.ours.policies.keys().chain(self.theirs.policies.keys()).find_map(|tree| {
             let (name, side) = self.lacks_merge(tree)?;
             Some(SyncError::Merge {

@@ -6,14 +6,19 @@ use rangekv_reconcile::codec::Input;
 use rangekv_reconcile::{Anchor, Config, Reconciler};
 
 use super::{Exchange, MAX_RANGES_BYTES};
-use crate::net::LinkError;
+use crate::error::link::LinkError;
+use crate::error::sync::SyncError;
+use crate::record::scheme::Scheme;
+use crate::report::Side;
+use crate::store::handle::Store;
+use crate::sync::context::Context;
 use crate::sync::differences::Differences;
-use crate::sync::error::Outcome;
+use crate::sync::fault::Fallible;
 use crate::sync::forest::Forest;
-use crate::sync::frames::{Kind, Message};
+use crate::sync::frames::{Message, MessageKind};
+use crate::sync::ledger::Ledger;
+use crate::sync::options::{AnswerOptions, Cancel, Direction, SyncOptions};
 use crate::sync::terms::{Inventory, Request, Terms, check_version, put_version};
-use crate::sync::{AnswerOptions, Direction, Side, SyncError, SyncOptions};
-use crate::{Cancel, Scheme, Store};
 
 const DIGEST_CONTEXT: &str = "rangekv 1 sync digest key";
 const SALT_CONTEXT: &str = "rangekv 1 sync salt key";
@@ -24,7 +29,7 @@ impl Exchange {
         store: &Store,
         options: &SyncOptions,
         direction: Option<Direction>,
-    ) -> Outcome<Self> {
+    ) -> Fallible<Self> {
         if let Some(problem) = options.scope.problem() {
             return Err(SyncError::Options { problem }.into());
         }
@@ -50,15 +55,20 @@ impl Exchange {
         terms.request.encode(store.scheme(), &mut hello);
         terms.ours.encode(&mut hello);
         let (reconciler, ranges) = Reconciler::initiate(forest, &config)?;
-        let mut exchange =
-            Self::new(store, &options.cancel, terms, reconciler, Message::new(Kind::Hello, hello));
+        let mut exchange = Self::new(
+            store,
+            &options.cancel,
+            terms,
+            reconciler,
+            Message::new(MessageKind::Hello, hello),
+        );
         exchange.ranges = Some(ranges);
         exchange.differences = direction.is_none().then(|| Differences::new(options));
         Ok(exchange)
     }
 
     /// Answers a hello, or refuses it by name.
-    pub fn answer(store: &Store, options: &AnswerOptions, mut hello: Input<'_>) -> Outcome<Self> {
+    pub fn answer(store: &Store, options: &AnswerOptions, mut hello: Input<'_>) -> Fallible<Self> {
         let request = Request::decode(&mut hello, store.scheme())?;
         let theirs = Inventory::decode(hello, &request.scope)?;
         let writes = matches!(request.direction, Some(Direction::Both | Direction::Push));
@@ -75,23 +85,26 @@ impl Exchange {
             &options.cancel,
             terms,
             reconciler,
-            Message::new(Kind::Welcome, welcome),
+            Message::new(MessageKind::Welcome, welcome),
         );
         exchange.settle_terms();
         Ok(exchange)
     }
 
-    pub(super) fn handle_welcome(&mut self, mut welcome: Input<'_>) -> Outcome {
+    pub(super) fn handle_welcome(&mut self, mut welcome: Input<'_>) -> Fallible {
         check_version(&mut welcome)?;
-        self.terms.theirs = Inventory::decode(welcome, &self.terms.request.scope)?;
+        self.context.terms.theirs = Inventory::decode(welcome, &self.context.terms.request.scope)?;
         self.settle_terms();
         Ok(())
     }
 
     fn settle_terms(&mut self) {
         self.greeted = true;
-        self.reconciler.set_mut().leave_out(|tree| self.terms.lacks_merge(tree).is_some());
-        let Terms { request, ours, theirs, .. } = &self.terms;
+        self.context
+            .reconciler
+            .set_mut()
+            .leave_out(|tree| self.context.terms.lacks_merge(tree).is_some());
+        let Terms { request, ours, theirs, .. } = &self.context.terms;
         tracing::debug!(
             direction = ?request.direction,
             metered = request.metered,
@@ -108,13 +121,17 @@ impl Exchange {
         reconciler: Reconciler<Forest>,
         greeting: Message,
     ) -> Self {
+        let ledger = Ledger::default();
         Self {
-            store: store.clone(),
-            cancel: cancel.clone(),
-            terms,
-            reconciler,
-            outbox: Default::default(),
-            inbox: Default::default(),
+            context: Context {
+                store: store.clone(),
+                cancel: cancel.clone(),
+                terms,
+                reconciler,
+                ledger,
+            },
+            sender: Default::default(),
+            receiver: Default::default(),
             differences: None,
             greeting: Some(greeting),
             ranges: None,
@@ -135,7 +152,7 @@ fn prepare(
     request: Request,
     config: &Config,
     theirs: Option<Inventory>,
-) -> Outcome<(Forest, Terms, Config)> {
+) -> Fallible<(Forest, Terms, Config)> {
     let (forest, ours) = Forest::open(store, &request.scope)?;
     // The descriptor holds the scheme's secret, so onlookers cannot work back from ids to hashes.
     let material = [&request.nonce[..], &store.database().monoid().descriptor()].concat();

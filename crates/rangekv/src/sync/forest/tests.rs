@@ -6,7 +6,7 @@ use std::path::Path;
 use rangekv_reconcile::{Anchor, Config, Reconciler, parts};
 
 use super::*;
-use crate::Version;
+use crate::record::version::Version;
 
 const RECORDS: u64 = 30_000;
 

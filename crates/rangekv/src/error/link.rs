@@ -1,0 +1,143 @@
+//! What can go wrong between a sync and the outside world. Text that came from a peer is escaped
+//! before it enters an error, so an error is always safe to print.
+
+use std::io;
+use std::path::PathBuf;
+use std::process::ExitStatus;
+use std::time::Duration;
+
+use super::Error;
+use super::sync::SyncError;
+
+/// A fault of the link to a peer, or in setting one up. It reaches callers as
+/// [`SyncError::Link`].
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages say what each field is")]
+pub enum LinkError {
+    /// A peer's address is malformed.
+    #[error("{address:?} is not a valid peer: {problem}")]
+    #[non_exhaustive]
+    Address { address: String, problem: &'static str },
+    /// No TCP connection could be made.
+    #[error("cannot connect to {address}: {source}; check the address and that the server runs")]
+    #[non_exhaustive]
+    Connect { address: String, source: io::Error },
+    /// A server could not start.
+    #[error("cannot listen on {address}: {source}")]
+    #[non_exhaustive]
+    Listen { address: String, source: io::Error },
+    /// The command that leads to the peer could not be started.
+    #[error("cannot run {program:?}: {source}")]
+    #[non_exhaustive]
+    Spawn { program: String, source: io::Error },
+    /// The command that leads to the peer ended before the sync did.
+    #[error("the peer's command ended early ({status}){}", said(stderr))]
+    #[non_exhaustive]
+    Command { status: ExitStatus, stderr: String },
+    /// The peer hung up before the sync ended.
+    #[error("the peer closed the connection before the sync ended; sync again to resume")]
+    Closed,
+    /// Reading or writing failed.
+    #[error("the link to the peer failed: {source}; sync again to resume")]
+    #[non_exhaustive]
+    Io { source: io::Error },
+    /// The peer neither sent nor took a byte within the time-out.
+    #[error(
+        "timed out: the peer was silent for {waited:.1?}; if it is only slow, raise the time-out{}",
+        wrote(stderr)
+    )]
+    #[non_exhaustive]
+    Silent { waited: Duration, stderr: String },
+    /// The peer talked, but the sync did not advance within the time-out.
+    #[error("timed out: the peer made no progress for {waited:.1?}{}", wrote(stderr))]
+    #[non_exhaustive]
+    NoProgress { waited: Duration, stderr: String },
+    /// The other end speaks some other protocol.
+    #[error(
+        "the peer does not speak rangekv's protocol: it sent \"{}\"; check that nothing but a rangekv server writes to the link",
+        start.escape_ascii()
+    )]
+    #[non_exhaustive]
+    NotAPeer { start: Vec<u8> },
+    /// The peer announced a frame that is larger than any valid one.
+    #[error("the peer sent an oversized frame of {bytes} bytes; the limit is {limit}")]
+    #[non_exhaustive]
+    Oversized { bytes: usize, limit: usize },
+    /// The peer's handshake is of another version.
+    #[error(
+        "the peer uses handshake version {theirs} and this side version {ours}; upgrade the older one"
+    )]
+    #[non_exhaustive]
+    Version { ours: u8, theirs: u8 },
+    /// The two sides do not hold the same [`Secret`](crate::Secret).
+    #[error(
+        "authentication failed: the peer has a different secret; give both sides the same secret file"
+    )]
+    WrongSecret,
+    /// An encrypted message was changed or replayed on its way.
+    #[error("a message failed authentication: it was altered or replayed on its way")]
+    Tampered,
+    /// The server is at its limit of clients.
+    #[error("the server is busy with as many clients as it allows; try again later")]
+    Busy,
+    /// A secret is too short or too long to be one.
+    #[error("{what} {problem}; make one with `rangekv keygen FILE`")]
+    #[non_exhaustive]
+    BadSecret { what: String, problem: &'static str },
+    /// A secret could not be read from or written to its file.
+    #[error("cannot {action} the secret file {}: {source}", path.display())]
+    #[non_exhaustive]
+    SecretFile { path: PathBuf, action: &'static str, source: io::Error },
+    /// The system's source of randomness, or the cipher, failed on this side.
+    #[error("cryptography is unavailable: {detail}")]
+    #[non_exhaustive]
+    Crypto { detail: String },
+    /// The peer's fingerprints are keyed, so a replica of it cannot be made without their secret.
+    #[error("the peer's fingerprints are keyed; a new replica needs the peer's label secret")]
+    LabelSecretNeeded,
+}
+
+fn said(stderr: &str) -> String {
+    match stderr {
+        "" => String::new(),
+        _ => format!(": {stderr}"),
+    }
+}
+
+fn wrote(stderr: &str) -> String {
+    match stderr {
+        "" => String::new(),
+        _ => format!("; its command wrote{}", said(stderr)),
+    }
+}
+
+impl LinkError {
+    /// Sorts a failed read or write into a hang-up and everything else.
+    pub(crate) fn from_io(source: io::Error) -> Self {
+        use io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+        match source.kind() {
+            BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof => Self::Closed,
+            _ => Self::Io { source },
+        }
+    }
+
+    pub(crate) fn crypto(cause: impl ToString) -> Self {
+        Self::Crypto { detail: cause.to_string() }
+    }
+
+    pub(crate) fn not_a_peer(start: &[u8]) -> Self {
+        Self::NotAPeer { start: start.to_vec() }
+    }
+}
+
+impl From<LinkError> for Error {
+    fn from(error: LinkError) -> Self {
+        SyncError::from(error).into()
+    }
+}
+
+/// Whether `error` says no more than that the peer hung up.
+pub(crate) fn is_hang_up(error: &Error) -> bool {
+    matches!(error, Error::Sync(SyncError::Link(LinkError::Closed)))
+}

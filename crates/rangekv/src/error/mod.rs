@@ -1,0 +1,170 @@
+//! What can go wrong. Each message names what failed and, where there is one, the remedy.
+
+pub(crate) mod link;
+pub(crate) mod sync;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use rangekv_tree::{Bytes, Error as StorageError};
+
+use crate::error::sync::SyncError;
+use crate::record::policy::MAX_MERGE_NAME_BYTES;
+use crate::record::version::Version;
+
+/// The result of most calls in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a call failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The store's file is missing, damaged, busy or read-only, or a size limit was passed.
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+
+    /// A sync failed.
+    #[error(transparent)]
+    Sync(#[from] SyncError),
+
+    /// A call to the operating system failed, other than on the store's own file.
+    #[error("cannot {action} {path:?}: {source}")]
+    #[non_exhaustive]
+    Io {
+        /// What was being done.
+        action: &'static str,
+        /// The file or directory that it was being done to.
+        path: PathBuf,
+        /// The cause.
+        source: io::Error,
+    },
+
+    /// The store was made with another scheme or secret than the one asked for.
+    #[error(
+        "{path:?} uses the {found} scheme, not {}; only a copy can change a store's scheme",
+        if found == wanted { "with this secret" } else { wanted }
+    )]
+    #[non_exhaustive]
+    WrongScheme {
+        /// The store's file.
+        path: PathBuf,
+        /// The name of the store's scheme.
+        found: &'static str,
+        /// The name of the scheme that was asked for.
+        wanted: &'static str,
+    },
+
+    /// A scheme's secret was empty.
+    #[error("the secret of a keyed scheme is empty; use at least 16 random bytes")]
+    EmptySecret,
+
+    /// A purge was asked to reach into the future.
+    #[error(
+        "cannot purge up to {before}, which is in the future: it is now {now} (Unix microseconds)"
+    )]
+    #[non_exhaustive]
+    FutureHorizon {
+        /// The time that was given.
+        before: Version,
+        /// The wall clock's time.
+        now: Version,
+    },
+
+    /// The record to be replaced has the highest version that there is.
+    #[error(
+        "cannot replace the record of key {}: it has the highest possible version",
+        quoted(key)
+    )]
+    #[non_exhaustive]
+    LastVersion {
+        /// The record's key.
+        key: Vec<u8>,
+    },
+
+    /// The tree has a merge function that this handle was not opened with.
+    #[error(
+        "tree {} needs the merge function {name:?}; only a program that opens the store with \
+         that function can insert into the tree or sync it",
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    MergeMissing {
+        /// The tree's name.
+        tree: Vec<u8>,
+        /// The name of the tree's merge function.
+        name: String,
+    },
+
+    /// The tree already settles conflicts in another way than the merge function given for it.
+    #[error(
+        "tree {} cannot take the merge function {wanted:?}: {}; use a new tree",
+        quoted(tree),
+        match found {
+            Some(name) => format!("it has the merge function {name:?}"),
+            None => "it holds last-writer-wins records".to_owned(),
+        }
+    )]
+    #[non_exhaustive]
+    MergeConflict {
+        /// The tree's name.
+        tree: Vec<u8>,
+        /// The name of the tree's merge function, if it has one.
+        found: Option<String>,
+        /// The name that was given.
+        wanted: String,
+    },
+
+    /// A merge function's name was empty or too long.
+    #[error("a merge function's name must have 1 to {MAX_MERGE_NAME_BYTES} bytes, not {bytes}")]
+    #[non_exhaustive]
+    MergeName {
+        /// The length of the name that was given.
+        bytes: usize,
+    },
+
+    /// A tree with a merge function cannot be purged.
+    #[error(
+        "tree {} has a merge function, so it needs its tombstones and cannot be purged",
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    MergePurge {
+        /// The tree's name.
+        tree: Vec<u8>,
+    },
+
+    /// A sled database could not be read or written.
+    #[error("sled database {path:?}: {detail}")]
+    #[non_exhaustive]
+    Sled {
+        /// The database's directory.
+        path: PathBuf,
+        /// The cause.
+        detail: String,
+    },
+}
+
+impl Error {
+    /// For `map_err`: says what was being done to which path.
+    pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::Io { action, path: path.to_owned(), source }
+    }
+}
+
+/// The key did not have the value that [`compare_and_swap`](crate::Tree::compare_and_swap)
+/// expected, so nothing changed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("compare and swap found another value than it expected")]
+#[non_exhaustive]
+pub struct CompareAndSwapError {
+    /// The value that the key had.
+    pub current: Option<Bytes>,
+}
+
+/// A key or a tree's name in quotes, with control characters escaped.
+pub(crate) fn quoted(bytes: &[u8]) -> String {
+    match std::str::from_utf8(bytes) {
+        Ok(text) => format!("{text:?}"),
+        Err(_) => format!("\"{}\"", bytes.escape_ascii()),
+    }
+}

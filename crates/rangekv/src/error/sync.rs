@@ -1,0 +1,117 @@
+//! Why a sync fails, other than for a fault of this side's store.
+
+use std::path::PathBuf;
+
+use super::link::LinkError;
+use super::quoted;
+use crate::report::{Report, Side};
+
+/// Why a sync or a diff failed. What was received until then stays, and the next sync goes on from
+/// there.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SyncError {
+    /// The link to the peer could not be made, or broke.
+    #[error(transparent)]
+    Link(#[from] LinkError),
+
+    /// This side's [`Cancel`](crate::Cancel) was triggered.
+    #[error("the sync was cancelled; sync again to resume")]
+    Cancelled,
+
+    /// The peer speaks another version of the protocol.
+    #[error(
+        "the peer speaks protocol version {theirs} and this side version {ours}; upgrade the older one"
+    )]
+    #[non_exhaustive]
+    Version {
+        /// This side's version.
+        ours: u8,
+        /// The peer's version.
+        theirs: u8,
+    },
+
+    /// The two stores compute fingerprints in different ways.
+    #[error(
+        "this store uses the {ours} scheme and the peer the {theirs} scheme; copy one of them to the other's scheme"
+    )]
+    #[non_exhaustive]
+    Scheme {
+        /// The name of this store's scheme.
+        ours: &'static str,
+        /// The name of the peer's scheme.
+        theirs: &'static str,
+    },
+
+    /// The two stores key their fingerprints with different secrets.
+    #[error(
+        "the peer's fingerprints are keyed with another label secret; copy one store to the other's secret"
+    )]
+    LabelSecret,
+
+    /// The sync would write to a side that is read-only.
+    #[error("{}", match side {
+        Side::Here => "this side is read-only, and the sync would write to it; only its peer can receive records",
+        Side::There => "the peer is read-only; pull from it instead",
+    })]
+    #[non_exhaustive]
+    ReadOnly {
+        /// The side that cannot be written.
+        side: Side,
+    },
+
+    /// A tree was left out, because the two sides do not both have its merge function. All other
+    /// trees were synced.
+    #[error(
+        "tree {} was not synced, because {} lacks its merge function {name:?}; the other trees were",
+        quoted(tree),
+        match side { Side::Here => "this side", Side::There => "the peer" }
+    )]
+    #[non_exhaustive]
+    Merge {
+        /// The first tree that was left out.
+        tree: Vec<u8>,
+        /// The name of the merge function.
+        name: String,
+        /// A side that lacks the function.
+        side: Side,
+        /// What the sync of the other trees did, and what it held back.
+        report: Box<Report>,
+    },
+
+    /// The peer broke the protocol.
+    #[error("the peer broke the protocol: it sent {detail}")]
+    #[non_exhaustive]
+    Protocol {
+        /// What it sent.
+        detail: String,
+    },
+
+    /// The peer failed, and said why.
+    #[error("the peer failed: {reason}")]
+    #[non_exhaustive]
+    Peer {
+        /// The peer's own message, with control characters escaped.
+        reason: String,
+    },
+
+    /// A [`Server`](crate::Server)'s path no longer names the file that it has open.
+    #[error("{} was deleted, moved or replaced while it was being served; restart the server", path.display())]
+    #[non_exhaustive]
+    Replaced {
+        /// The store's path.
+        path: PathBuf,
+    },
+
+    /// The session was used after it had failed.
+    #[error("the sync has already failed; start a new one")]
+    Over,
+
+    /// The options ask for something that cannot be done.
+    #[error("cannot sync: {problem}")]
+    #[non_exhaustive]
+    Options {
+        /// What is wrong with them.
+        problem: &'static str,
+    },
+}

@@ -1,0 +1,137 @@
+//! Turns an `ssh://` address into a command line. No part of the address can become an option of
+//! `ssh` or of the remote `rangekv`, or syntax for a shell on either side.
+
+use std::process::Command;
+
+use crate::error::link::LinkError;
+
+const FORM: &str = "write ssh://[USER@]HOST[:PORT]/PATH";
+
+pub(crate) fn command(address: &str) -> Result<Command, LinkError> {
+    let arguments = arguments(address)
+        .map_err(|problem| LinkError::Address { address: address.to_owned(), problem })?;
+    let mut command = Command::new("ssh");
+    command.args(arguments);
+    Ok(command)
+}
+
+fn arguments(address: &str) -> Result<Vec<String>, &'static str> {
+    let rest = address.strip_prefix("ssh://").ok_or(FORM)?;
+    let (authority, path) = rest.split_at(rest.find('/').ok_or(FORM)?);
+    let (user, host_and_port) = match authority.rsplit_once('@') {
+        Some((user, rest)) => (Some(user), rest),
+        None => (None, authority),
+    };
+    let (host, port) = split_port(host_and_port)?;
+    // ssh pastes both into the shell commands of a ProxyCommand or Match line, so `--` is not enough.
+    if !is_name(host, ":%") {
+        return Err("a host is letters, digits and . _ - and does not start with -");
+    }
+    if !user.is_none_or(|user| is_name(user, "@")) {
+        return Err("a user is letters, digits and . _ - @ and does not start with -");
+    }
+
+    // A terminal on the other side would mangle the bytes.
+    let mut arguments = vec!["-T".to_owned()];
+    if let Some(port) = port {
+        arguments.extend(["-p".to_owned(), port.to_string()]);
+    }
+    arguments.push("--".to_owned());
+    arguments.push(user.map_or_else(|| host.to_owned(), |user| format!("{user}@{host}")));
+    arguments.push(format!("rangekv serve {} --stdio", quote(&remote_path(path)?)));
+    Ok(arguments)
+}
+
+/// Splits `HOST[:PORT]`, in which an IPv6 address stands in brackets.
+fn split_port(text: &str) -> Result<(&str, Option<u16>), &'static str> {
+    let (host, rest) = match text.strip_prefix('[') {
+        Some(bracketed) => bracketed.split_once(']').ok_or(FORM)?,
+        None => text.split_at(text.find(':').unwrap_or(text.len())),
+    };
+    if rest.is_empty() {
+        return Ok((host, None));
+    }
+    match rest.strip_prefix(':').map(str::parse) {
+        Some(Ok(port @ 1..)) => Ok((host, Some(port))),
+        _ => Err("a port is a number from 1 to 65535; write ssh://[USER@]HOST[:PORT]/PATH"),
+    }
+}
+
+fn is_name(text: &str, also: &str) -> bool {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c) || also.contains(c);
+    !text.is_empty() && !text.starts_with('-') && text.chars().all(allowed)
+}
+
+/// A path that starts with `/` or `./`, and so is no option. A command starts in the remote home.
+fn remote_path(path: &str) -> Result<String, &'static str> {
+    if path.ends_with('/') {
+        return Err("the path must name the store's file");
+    }
+    // Some shells end a command at a line break even inside quotes.
+    if path.chars().any(char::is_control) {
+        return Err("the path has a control character");
+    }
+    Ok((path.strip_prefix("/~/")).map_or_else(|| path.to_owned(), |rest| format!("./{rest}")))
+}
+
+/// One word for the remote login shell. Inside single quotes fish still reads `\` and csh `!`, so
+/// those are escaped outside the quotes, which every shell reads alike.
+fn quote(text: &str) -> String {
+    let mut word = String::from("'");
+    for c in text.chars() {
+        match c {
+            '\'' | '\\' | '!' => word.extend(['\'', '\\', c, '\'']),
+            _ => word.push(c),
+        }
+    }
+    word + "'"
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_becomes_arguments() {
+        let serve = |path| format!("rangekv serve '{path}' --stdio");
+        assert_eq!(
+            arguments("ssh://db1/var/a.rkv").unwrap(),
+            ["-T", "--", "db1", &serve("/var/a.rkv")]
+        );
+        assert_eq!(
+            arguments("ssh://me@corp@[::1]:2222/~/-a.rkv").unwrap(),
+            ["-T", "-p", "2222", "--", "me@corp@::1", &serve("./-a.rkv")]
+        );
+    }
+
+    #[test]
+    fn options_and_shell_syntax_are_refused() {
+        for rest in [
+            "-oProxyCommand=id/a",
+            "-l@host/a",
+            "user@-v/a",
+            "$(id)/a",
+            "a`id`@host/a",
+            "host name/a",
+            "host:0/a",
+            "host:-p/a",
+            "host:/a",
+            "[::1/a",
+            "@host/a",
+            "/a",
+            "host",
+            "host/",
+            "host/a\nid",
+        ] {
+            assert!(arguments(&format!("ssh://{rest}")).is_err(), "{rest}");
+        }
+    }
+
+    #[test]
+    fn a_shell_reads_a_quoted_path_as_that_path() {
+        let path: String = (' '..='~').chain("'' \\' $(echo x) é".chars()).collect();
+        let script = format!("printf %s {}", quote(&path));
+        let output = Command::new("sh").args(["-c", &script]).output().unwrap();
+        assert_eq!(String::from_utf8(output.stdout).unwrap(), path);
+    }
+}

@@ -1,0 +1,186 @@
+//! The handshake and the encryption of a TCP link, as docs/transport.md specifies them. All the
+//! cryptography is `snow`'s. No byte of a sync is sent or believed outside a Noise transport
+//! message.
+
+use snow::{Builder, HandshakeState, TransportState};
+
+use super::timed::{TimedStream, Traffic};
+use crate::error::Result;
+use crate::error::link::LinkError;
+use crate::net::secret::Secret;
+
+/// Both sides prove the shared key, and the ephemeral keys give forward secrecy.
+const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s";
+const VERSION: u8 = 1;
+/// Opens the stream in both directions, and is the handshake's prologue.
+const GREETING: [u8; 4] = [b'R', b'K', b'V', VERSION];
+const ACCEPTED: u8 = 0;
+const REFUSED: u8 = 1;
+
+const TAG_BYTES: usize = 16;
+const LENGTH_BYTES: usize = size_of::<u16>();
+/// An ephemeral public key and the tag of an empty payload.
+const HANDSHAKE_BYTES: usize = 32 + TAG_BYTES;
+const MAX_PAYLOAD_BYTES: usize = u16::MAX as usize - TAG_BYTES;
+
+/// The size of what a client sends first.
+pub(crate) const HELLO_BYTES: usize = GREETING.len() + HANDSHAKE_BYTES;
+/// The size of the empty transport message that it sends next. A hello can be replayed; this
+/// cannot, since its key depends on the server's fresh ephemeral key.
+pub(crate) const PROOF_BYTES: usize = LENGTH_BYTES + TAG_BYTES;
+/// What a server has sent and received by the end of a handshake.
+pub(crate) const SERVER_HANDSHAKE: Traffic = Traffic {
+    sent: (GREETING.len() + 1 + HANDSHAKE_BYTES) as u64,
+    received: (HELLO_BYTES + PROOF_BYTES) as u64,
+};
+
+/// The keys of one connection.
+pub(crate) struct Cipher {
+    state: TransportState,
+    sealed: Vec<u8>,
+    opened: Vec<u8>,
+    /// How much of `opened` has been handed out.
+    taken_bytes: usize,
+}
+
+impl Cipher {
+    /// The client's side of the handshake, which takes one round trip.
+    pub fn initiate(timed: &mut TimedStream<'_>, secret: &Secret) -> Result<Self> {
+        let mut handshake = start(secret, |builder| builder.build_initiator())?;
+        timed.write(&[GREETING.as_slice(), &next_message(&mut handshake)?].concat())?;
+
+        let mut greeting = GREETING;
+        timed.read(&mut greeting)?;
+        check_greeting(&greeting)?;
+        let mut verdict = [REFUSED];
+        timed.read(&mut verdict)?;
+        if verdict != [ACCEPTED] {
+            return Err(LinkError::WrongSecret.into());
+        }
+        let mut reply = [0; HANDSHAKE_BYTES];
+        timed.read(&mut reply)?;
+        take_message(&mut handshake, &reply)?;
+
+        let mut cipher = Self::finish(handshake)?;
+        cipher.sealed.clear();
+        cipher.append(&[])?;
+        timed.write(&cipher.sealed)?;
+        Ok(cipher)
+    }
+
+    /// The server's side: the reply to a whole hello. The client is not yet known to be live.
+    pub fn respond(hello: &[u8], secret: &Secret) -> Result<(Self, Vec<u8>), LinkError> {
+        let mut handshake = start(secret, |builder| builder.build_responder())?;
+        take_message(&mut handshake, hello.get(GREETING.len()..).unwrap_or_default())?;
+        let message = next_message(&mut handshake)?;
+        let reply = [GREETING.as_slice(), &[ACCEPTED], &message].concat();
+        Ok((Self::finish(handshake)?, reply))
+    }
+
+    pub fn check_proof(&mut self, proof: &[u8]) -> Result<(), LinkError> {
+        let message = proof.strip_prefix(&(TAG_BYTES as u16).to_be_bytes());
+        let opened = message.map(|message| self.state.read_message(message, &mut []));
+        match opened {
+            Some(Ok(0)) => Ok(()),
+            _ => Err(LinkError::Tampered),
+        }
+    }
+
+    fn finish(handshake: HandshakeState) -> Result<Self, LinkError> {
+        Ok(Self {
+            state: handshake.into_transport_mode().map_err(LinkError::crypto)?,
+            sealed: Vec::new(),
+            opened: Vec::new(),
+            taken_bytes: 0,
+        })
+    }
+
+    /// The transport messages that carry `plain`.
+    pub fn seal(&mut self, plain: &[u8]) -> Result<&[u8], LinkError> {
+        self.sealed.clear();
+        for payload in plain.chunks(MAX_PAYLOAD_BYTES) {
+            self.append(payload)?;
+        }
+        Ok(&self.sealed)
+    }
+
+    fn append(&mut self, payload: &[u8]) -> Result<(), LinkError> {
+        let message_bytes = payload.len() + TAG_BYTES;
+        self.sealed.extend((message_bytes as u16).to_be_bytes());
+        let start = self.sealed.len();
+        self.sealed.resize(start + message_bytes, 0);
+        let written = self.state.write_message(payload, &mut self.sealed[start..]);
+        written.map(drop).map_err(LinkError::crypto)
+    }
+
+    /// Fills `buffer` with what the peer sealed.
+    pub fn read(&mut self, timed: &mut TimedStream<'_>, mut buffer: &mut [u8]) -> Result<()> {
+        while !buffer.is_empty() {
+            if self.taken_bytes == self.opened.len() {
+                self.open_next(timed)?;
+            }
+            let ready = &self.opened[self.taken_bytes..];
+            let (filled, rest) = buffer.split_at_mut(ready.len().min(buffer.len()));
+            filled.copy_from_slice(&ready[..filled.len()]);
+            self.taken_bytes += filled.len();
+            buffer = rest;
+        }
+        Ok(())
+    }
+
+    fn open_next(&mut self, timed: &mut TimedStream<'_>) -> Result<()> {
+        let mut length = [0; LENGTH_BYTES];
+        timed.read(&mut length)?;
+        let message_bytes = usize::from(u16::from_be_bytes(length));
+        // A run of empty messages would keep the link busy and never end a frame.
+        if message_bytes <= TAG_BYTES {
+            return Err(LinkError::Tampered.into());
+        }
+        self.sealed.resize(message_bytes, 0);
+        timed.read(&mut self.sealed)?;
+        self.opened.resize(message_bytes - TAG_BYTES, 0);
+        self.taken_bytes = 0;
+        if self.state.read_message(&self.sealed, &mut self.opened).is_err() {
+            self.opened.clear();
+            return Err(LinkError::Tampered.into());
+        }
+        Ok(())
+    }
+}
+
+/// Checks as much of a greeting as has arrived.
+pub(crate) fn check_greeting(start: &[u8]) -> Result<(), LinkError> {
+    match start.iter().zip(GREETING).position(|(byte, ours)| *byte != ours) {
+        None => Ok(()),
+        Some(at) if at == GREETING.len() - 1 => {
+            Err(LinkError::Version { ours: VERSION, theirs: start[at] })
+        }
+        Some(_) => Err(LinkError::not_a_peer(start)),
+    }
+}
+
+/// The reply to a hello that is of another version or was made with another secret.
+pub(crate) fn refusal() -> Vec<u8> {
+    [GREETING.as_slice(), &[REFUSED]].concat()
+}
+
+fn start(
+    secret: &Secret,
+    build: impl FnOnce(Builder<'_>) -> Result<HandshakeState, snow::Error>,
+) -> Result<HandshakeState, LinkError> {
+    let key = secret.key();
+    (PATTERN.parse().map(Builder::new))
+        .and_then(|builder| build(builder.prologue(&GREETING)?.psk(0, &key)?))
+        .map_err(LinkError::crypto)
+}
+
+fn next_message(handshake: &mut HandshakeState) -> Result<[u8; HANDSHAKE_BYTES], LinkError> {
+    let mut message = [0; HANDSHAKE_BYTES];
+    (handshake.write_message(&[], &mut message)).map_err(LinkError::crypto)?;
+    Ok(message)
+}
+
+fn take_message(handshake: &mut HandshakeState, message: &[u8]) -> Result<(), LinkError> {
+    let taken = handshake.read_message(message, &mut []);
+    taken.map(drop).map_err(|_| LinkError::WrongSecret)
+}

@@ -1,0 +1,118 @@
+//! The two kinds of byte stream under a link. A call on one that we opened returns within a tick,
+//! which is what lets time-outs and cancellation work without a thread. A call on the caller's own
+//! stream blocks for as long as that stream does.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::TcpStream;
+use std::os::fd::{AsFd, OwnedFd};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::io::Errno;
+
+/// The longest that anything here waits before it looks at the clock and for a cancellation.
+pub(crate) const TICK: Duration = Duration::from_millis(50);
+
+/// Like `Read + Write`, but a call may give `None`: nothing moved yet, call again.
+pub(crate) trait Stream {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>>;
+    fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>>;
+    fn flush(&mut self) -> io::Result<()>;
+}
+
+/// The caller's own stream. Its time-outs are final, since not every stream can go on after one.
+pub(crate) struct Borrowed<S>(pub S);
+
+impl<S: Read + Write> Stream for Borrowed<S> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
+        unless(&[ErrorKind::Interrupted], self.0.read(buffer))
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>> {
+        unless(&[ErrorKind::Interrupted], self.0.write(bytes))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+/// A socket or a pair of pipes, touched only when `poll` says that it will not block.
+pub(crate) struct Polled<F> {
+    input: F,
+    output: F,
+    /// The most that one write takes without blocking.
+    write_bytes: usize,
+}
+
+impl Polled<TcpStream> {
+    pub fn socket(socket: &TcpStream) -> io::Result<Self> {
+        socket.set_nodelay(true)?;
+        socket.set_nonblocking(true)?;
+        Ok(Self {
+            input: socket.try_clone()?,
+            output: socket.try_clone()?,
+            write_bytes: usize::MAX,
+        })
+    }
+}
+
+impl Polled<File> {
+    /// Ends of pipes that no other process shares.
+    pub fn pipes(input: OwnedFd, output: OwnedFd) -> io::Result<Self> {
+        rustix::io::ioctl_fionbio(&output, true)?;
+        Ok(Self { input: input.into(), output: output.into(), write_bytes: usize::MAX })
+    }
+
+    /// Standard input and output. Other processes may share them, so they stay in blocking mode,
+    /// and a write is no larger than what a ready pipe is sure to take.
+    pub fn standard() -> io::Result<Self> {
+        Ok(Self {
+            input: io::stdin().as_fd().try_clone_to_owned()?.into(),
+            output: io::stdout().as_fd().try_clone_to_owned()?.into(),
+            write_bytes: rustix::pipe::PIPE_BUF,
+        })
+    }
+}
+
+impl<F: Read + Write + AsFd> Stream for Polled<F> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
+        if !wait(&mut [PollFd::new(&self.input, PollFlags::IN)], Some(TICK))? {
+            return Ok(None);
+        }
+        unless(NOT_NOW, self.input.read(buffer))
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>> {
+        if !wait(&mut [PollFd::new(&self.output, PollFlags::OUT)], Some(TICK))? {
+            return Ok(None);
+        }
+        let piece = &bytes[..bytes.len().min(self.write_bytes)];
+        unless(NOT_NOW, self.output.write(piece))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// The errors with which a non-blocking call asks to be repeated.
+pub(crate) const NOT_NOW: &[ErrorKind] = &[ErrorKind::Interrupted, ErrorKind::WouldBlock];
+
+/// Turns the `harmless` errors into `None`.
+pub(crate) fn unless<T>(harmless: &[ErrorKind], result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if harmless.contains(&error.kind()) => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+/// Waits until one of `files` is ready or has hung up, and says whether one is.
+pub(crate) fn wait(files: &mut [PollFd<'_>], limit: Option<Duration>) -> io::Result<bool> {
+    let limit = limit.and_then(|limit| Timespec::try_from(limit).ok());
+    match rustix::event::poll(files, limit.as_ref()) {
+        Err(Errno::INTR) => Ok(false),
+        ready => Ok(ready? > 0),
+    }
+}

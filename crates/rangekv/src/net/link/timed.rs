@@ -1,0 +1,197 @@
+//! Raw bytes to and from a peer, under the limits of a sync: it is here that they are counted,
+//! paced, timed out and cancelled.
+//!
+//! One time-out covers silence and lack of progress. It starts anew when the sync advances. So
+//! that a slow link can carry a large frame it also starts anew with each KiB, but that is taken
+//! back if the frame turns out to achieve nothing.
+
+use std::io::{self, ErrorKind};
+use std::time::{Duration, Instant};
+
+use super::pace::Pace;
+use super::stream::{Stream, TICK};
+use crate::error::link::LinkError;
+use crate::error::sync::SyncError;
+use crate::error::{Error, Result};
+use crate::sync::options::{AnswerOptions, Cancel, SyncOptions};
+
+const STRIDE_BYTES: u64 = 1024;
+
+/// When to stop waiting for a peer.
+#[derive(Clone)]
+pub(crate) struct WaitLimits {
+    pub timeout: Duration,
+    pub cancel: Cancel,
+}
+
+impl WaitLimits {
+    pub fn check_cancel(&self) -> Result<()> {
+        if self.cancel.is_cancelled() {
+            return Err(SyncError::Cancelled.into());
+        }
+        Ok(())
+    }
+
+    pub fn sleep(&self, pause: Duration) -> Result<()> {
+        let started = Instant::now();
+        while let Some(rest) = pause.checked_sub(started.elapsed()) {
+            self.check_cancel()?;
+            std::thread::sleep(rest.min(TICK));
+        }
+        Ok(())
+    }
+}
+
+impl From<&SyncOptions> for WaitLimits {
+    fn from(options: &SyncOptions) -> Self {
+        Self { timeout: options.timeout, cancel: options.cancel.clone() }
+    }
+}
+
+impl From<&AnswerOptions> for WaitLimits {
+    fn from(options: &AnswerOptions) -> Self {
+        Self { timeout: options.timeout, cancel: options.cancel.clone() }
+    }
+}
+
+/// Bytes on the wire, with all framing and encryption.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub sent: u64,
+    pub received: u64,
+}
+
+pub(crate) struct TimedStream<'a> {
+    stream: Box<dyn Stream + 'a>,
+    pub limits: WaitLimits,
+    pub pace: Option<Pace>,
+    pub traffic: Traffic,
+    /// When the sync last advanced.
+    advanced_at: Instant,
+    /// When the time-out last started anew.
+    waiting_since: Instant,
+    /// The bytes that have moved since then.
+    stride_bytes: u64,
+    /// When the peer last sent anything.
+    heard_at: Instant,
+}
+
+impl<'a> TimedStream<'a> {
+    pub fn new(stream: Box<dyn Stream + 'a>, limits: WaitLimits) -> Self {
+        let now = Instant::now();
+        Self {
+            stream,
+            limits,
+            pace: None,
+            traffic: Traffic::default(),
+            advanced_at: now,
+            waiting_since: now,
+            stride_bytes: 0,
+            heard_at: now,
+        }
+    }
+
+    /// Reads exactly enough to fill `buffer`, so that what follows a sync stays in the stream.
+    pub fn read(&mut self, mut buffer: &mut [u8]) -> Result<()> {
+        while !buffer.is_empty() {
+            self.limits.check_cancel()?;
+            let outcome = self.stream.read(buffer);
+            if matches!(outcome, Ok(Some(1..))) {
+                self.heard_at = Instant::now();
+                // On a stream that is kept open between syncs, the next may begin much later.
+                if self.traffic.received == 0 {
+                    self.advanced();
+                }
+            }
+            let bytes = self.account(outcome)?;
+            self.traffic.received += bytes as u64;
+            buffer = buffer.get_mut(bytes..).unwrap_or_default();
+        }
+        Ok(())
+    }
+
+    pub fn write(&mut self, mut rest: &[u8]) -> Result<()> {
+        self.restart();
+        while !rest.is_empty() {
+            let slice_bytes = self.pace.as_ref().map_or(usize::MAX, Pace::slice_bytes);
+            let outcome = self.stream.write(&rest[..rest.len().min(slice_bytes)]);
+            let bytes = self.account(outcome)?;
+            self.traffic.sent += bytes as u64;
+            rest = rest.get(bytes..).unwrap_or_default();
+            // A write that flows is finished, so that a farewell can still follow it.
+            if bytes == 0 {
+                self.limits.check_cancel()?;
+            }
+            self.keep_pace(bytes)?;
+        }
+        self.stream.flush().map_err(|source| self.failure(source))
+    }
+
+    /// Notes that the sync advanced.
+    pub fn advanced(&mut self) {
+        self.restart();
+        self.advanced_at = self.waiting_since;
+    }
+
+    /// Notes that the peer's last frame achieved nothing, and took us `handling` to find that out.
+    pub fn stood_still(&mut self, handling: Duration) -> Result<()> {
+        self.advanced_at += handling;
+        self.waiting_since = self.advanced_at;
+        self.check_time()
+    }
+
+    fn restart(&mut self) {
+        self.waiting_since = Instant::now();
+        self.stride_bytes = 0;
+    }
+
+    /// Gives the bytes that a read or write moved, or the reason to stop.
+    fn account(&mut self, outcome: io::Result<Option<usize>>) -> Result<usize> {
+        let bytes = match outcome.map_err(|source| self.failure(source))? {
+            Some(0) => return Err(LinkError::Closed.into()),
+            moved => moved.unwrap_or(0),
+        };
+        self.stride_bytes += bytes as u64;
+        if self.stride_bytes >= STRIDE_BYTES {
+            self.restart();
+        }
+        self.check_time()?;
+        Ok(bytes)
+    }
+
+    fn keep_pace(&mut self, bytes: usize) -> Result<()> {
+        let Some(pace) = &mut self.pace else {
+            return Ok(());
+        };
+        let pause = pace.charge(bytes, Instant::now());
+        self.stream.flush().map_err(|source| self.failure(source))?;
+        self.limits.sleep(pause)?;
+        // The peer is not to blame for our own pause.
+        self.advanced_at += pause;
+        self.waiting_since += pause;
+        Ok(())
+    }
+
+    fn check_time(&self) -> Result<()> {
+        if self.waiting_since.elapsed() >= self.limits.timeout {
+            return Err(self.timed_out());
+        }
+        Ok(())
+    }
+
+    fn timed_out(&self) -> Error {
+        let waited = self.waiting_since.elapsed();
+        if self.heard_at.elapsed() < waited / 2 {
+            LinkError::NoProgress { waited, stderr: String::new() }.into()
+        } else {
+            LinkError::Silent { waited, stderr: String::new() }.into()
+        }
+    }
+
+    fn failure(&self, source: io::Error) -> Error {
+        match source.kind() {
+            ErrorKind::TimedOut | ErrorKind::WouldBlock => self.timed_out(),
+            _ => LinkError::from_io(source).into(),
+        }
+    }
+}

@@ -1,0 +1,289 @@
+//! A TCP server for one store. One thread accepts and authenticates, and each authenticated client
+//! gets a thread of its own. Nothing that a client does ends the server.
+
+mod lobby;
+
+use std::fmt;
+use std::io::{self, ErrorKind, PipeReader, PipeWriter, Write};
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags};
+use rustix::io::Errno;
+
+use super::identity::Identity;
+use super::link::stream::{Polled, TICK};
+use super::link::timed::TimedStream;
+use super::link::{Link, noise, stream};
+use super::secret::Secret;
+use super::{driver, tcp};
+use crate::error::Result;
+use crate::error::link::LinkError;
+use crate::net::server::lobby::{Client, Lobby, MAX_GUESTS};
+use crate::report::Report;
+use crate::store::handle::Store;
+use crate::sync::options::{AnswerOptions, Cancel};
+
+/// Handshakes get their turn before a flood of new connections could replace them all.
+const ACCEPTS_PER_TURN: usize = MAX_GUESTS / 8;
+
+type Observer = Arc<dyn Fn(SocketAddr, &Result<Report>) + Send + Sync>;
+
+/// Answers syncs over TCP, in the background, until it is dropped. Only clients that hold its
+/// [`Secret`] get through; there is no unauthenticated mode.
+///
+/// ```
+/// # fn main() -> rangekv::Result<()> {
+/// use rangekv::{Remote, Secret, Server, Store};
+///
+/// let secret = Secret::generate()?;
+/// let served = Store::temporary()?;
+/// served.insert("key", "value")?;
+/// let server = Server::start(&served, "127.0.0.1:0", &secret)?;
+///
+/// let replica = Store::temporary()?;
+/// replica.reconcile(&Remote::tcp(server.local_addr(), &secret))?;
+/// assert!(replica.contains_key("key")?);
+/// server.shutdown();
+/// # Ok(()) }
+/// ```
+#[derive(Debug)]
+#[must_use = "a server stops when it is dropped"]
+pub struct Server {
+    address: SocketAddr,
+    cancel: Cancel,
+    waker: PipeWriter,
+    acceptor: Option<JoinHandle<()>>,
+}
+
+impl Server {
+    /// Starts a server with the default [`ServerOptions`].
+    pub fn start(
+        store: &Store,
+        address: impl ToSocketAddrs + ToString,
+        secret: &Secret,
+    ) -> Result<Self> {
+        ServerOptions::new().start(store, address, secret)
+    }
+
+    /// The address that it listens on, with the real port if it was given port 0.
+    pub fn local_addr(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Closes the port, cancels the syncs under way and waits for their threads, as dropping the
+    /// server does. What those syncs have committed stays, and their clients' next syncs resume.
+    pub fn shutdown(self) {}
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.cancel.cancel();
+        if let Some(acceptor) = self.acceptor.take().filter(|acceptor| !acceptor.is_finished()) {
+            let _ = self.waker.write_all(&[0]);
+            let _ = acceptor.join();
+        }
+    }
+}
+
+/// Starts a [`Server`] with other settings than those of [`Server::start`].
+#[derive(Clone)]
+#[must_use]
+pub struct ServerOptions {
+    answer: AnswerOptions,
+    max_clients: usize,
+    on_sync: Observer,
+}
+
+impl Default for ServerOptions {
+    fn default() -> Self {
+        Self { answer: AnswerOptions::new(), max_clients: 16, on_sync: Arc::new(|_, _| {}) }
+    }
+}
+
+impl ServerOptions {
+    /// The settings of [`Server::start`].
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Whether to refuse clients' records. Off by default.
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.answer = self.answer.read_only(read_only);
+        self
+    }
+
+    /// How long a client may be silent or make no progress. See [`AnswerOptions::timeout`].
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.answer = self.answer.timeout(timeout);
+        self
+    }
+
+    /// How many syncs run at once: 16 by default, and at least one. A further client waits two
+    /// seconds for a slot, and then fails with [`LinkError::Busy`].
+    pub fn max_clients(mut self, clients: usize) -> Self {
+        self.max_clients = clients.max(1);
+        self
+    }
+
+    /// Calls `observer` with the client's address when a sync has ended or been refused. It runs
+    /// on the server's threads, so it must not block, or drop the server.
+    pub fn on_sync(
+        mut self,
+        observer: impl Fn(SocketAddr, &Result<Report>) + Send + Sync + 'static,
+    ) -> Self {
+        self.on_sync = Arc::new(observer);
+        self
+    }
+
+    /// Listens on `address`. Clients can connect as soon as this returns.
+    pub fn start(
+        &self,
+        store: &Store,
+        address: impl ToSocketAddrs + ToString,
+        secret: &Secret,
+    ) -> Result<Server> {
+        let started =
+            TcpListener::bind(&address).and_then(|listener| self.spawn(store, listener, secret));
+        Ok(started.map_err(|source| LinkError::Listen { address: address.to_string(), source })?)
+    }
+
+    fn spawn(&self, store: &Store, listener: TcpListener, secret: &Secret) -> io::Result<Server> {
+        listener.set_nonblocking(true)?;
+        let address = listener.local_addr()?;
+        let (wakings, waker) = io::pipe()?;
+        let cancel = Cancel::new();
+        let mut options = self.clone();
+        options.answer = options.answer.cancel(cancel.clone());
+        let acceptor = Acceptor {
+            listener,
+            wakings,
+            lobby: Lobby::new(secret.clone(), options.answer.timeout),
+            service: Arc::new(Service {
+                store: store.clone(),
+                identity: Identity::of(store),
+                options,
+            }),
+            workers: Vec::new(),
+        };
+        let stop = cancel.clone();
+        let thread = thread::Builder::new().name("rangekv-server".to_owned());
+        let acceptor = Some(thread.spawn(move || acceptor.run(&stop))?);
+        Ok(Server { address, cancel, waker, acceptor })
+    }
+}
+
+impl fmt::Debug for ServerOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ServerOptions")
+            .field("answer", &self.answer)
+            .field("max_clients", &self.max_clients)
+            .finish_non_exhaustive()
+    }
+}
+
+struct Acceptor {
+    listener: TcpListener,
+    wakings: PipeReader,
+    lobby: Lobby,
+    service: Arc<Service>,
+    workers: Vec<JoinHandle<()>>,
+}
+
+impl Acceptor {
+    fn run(mut self, stop: &Cancel) {
+        while !stop.is_cancelled() {
+            self.accept();
+            (self.lobby).advance(|client, error| self.service.observe(client, &Err(error.into())));
+            self.fill_slots();
+            self.wait();
+        }
+        drop((self.listener, self.lobby));
+        for worker in self.workers {
+            let _ = worker.join();
+        }
+    }
+
+    fn accept(&mut self) {
+        for _ in 0..ACCEPTS_PER_TURN {
+            match self.listener.accept() {
+                Ok((socket, address)) => self.lobby.admit(socket, address),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+                Err(error)
+                    if matches!(
+                        Errno::from_io_error(&error),
+                        Some(Errno::MFILE | Errno::NFILE)
+                    ) =>
+                {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    self.lobby.evict();
+                    return thread::sleep(TICK);
+                }
+                // Such as a connection that was reset while it waited.
+                Err(error) => tracing::debug!(%error, "cannot accept a connection"),
+            }
+        }
+    }
+
+    fn fill_slots(&mut self) {
+        self.workers.retain(|worker| !worker.is_finished());
+        while self.workers.len() < self.service.options.max_clients
+            && let Some(client) = self.lobby.next_client()
+        {
+            let (service, address) = (Arc::clone(&self.service), client.address);
+            let thread = thread::Builder::new().name("rangekv-client".to_owned());
+            match thread.spawn(move || service.serve(client)) {
+                Ok(worker) => self.workers.push(worker),
+                Err(source) => self.service.observe(address, &Err(LinkError::Io { source }.into())),
+            }
+        }
+    }
+
+    fn wait(&self) {
+        let mut files = vec![
+            PollFd::new(&self.wakings, PollFlags::IN),
+            PollFd::new(&self.listener, PollFlags::IN),
+        ];
+        files.extend(self.lobby.sockets().map(|socket| PollFd::new(socket, PollFlags::IN)));
+        let limit = (!self.lobby.is_empty()).then_some(TICK);
+        if stream::wait(&mut files, limit).is_err() {
+            thread::sleep(TICK);
+        }
+    }
+}
+
+/// What the threads of one server share.
+struct Service {
+    store: Store,
+    identity: Option<Identity>,
+    options: ServerOptions,
+}
+
+impl Service {
+    fn serve(&self, client: Client) {
+        let _span = tracing::info_span!("client", address = %client.address).entered();
+        let answer = &self.options.answer;
+        let outcome = match Polled::socket(&client.socket) {
+            Ok(stream) => {
+                let mut timed = TimedStream::new(Box::new(stream), answer.into());
+                timed.traffic = noise::SERVER_HANDSHAKE;
+                let link = &mut Link::new(timed, Some(client.cipher));
+                driver::answer(&self.store, link, answer, self.identity.as_ref())
+            }
+            Err(source) => Err(LinkError::from_io(source).into()),
+        };
+        self.observe(client.address, &outcome);
+        if outcome.is_err() {
+            tcp::linger(&client.socket);
+        }
+    }
+
+    fn observe(&self, client: SocketAddr, outcome: &Result<Report>) {
+        if let Err(error) = outcome {
+            tracing::debug!(%client, %error, "a client failed");
+        }
+        (self.options.on_sync)(client, outcome);
+    }
+}

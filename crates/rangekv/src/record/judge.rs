@@ -1,0 +1,105 @@
+//! The one place that judges a record: whether it wins, is late, or is from the future.
+//!
+//! The order of records is total and depends on nothing but the records, so every replica picks
+//! the same winner: the higher version, then a tombstone, then the greater value.
+
+use std::cmp::Ordering;
+
+use rangekv_tree::{Entry, Stored};
+
+use super::policy::MergeFn;
+use super::version::Version;
+
+/// A record without its key and value: enough to find the winner, unless both records are live
+/// and of one version.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Precedence {
+    pub version: Version,
+    pub live: bool,
+}
+
+impl Precedence {
+    pub fn of(entry: Entry<'_>) -> Self {
+        Self::from((entry.stamp, entry.value.is_some()))
+    }
+
+    /// Which of this new record and an old one wins, or `None` if only their values can tell.
+    pub fn against(self, old: Self) -> Option<Winner> {
+        match (self.version, !self.live).cmp(&(old.version, !old.live)) {
+            Ordering::Equal if self.live => None,
+            Ordering::Greater => Some(Winner::New),
+            _ => Some(Winner::Old),
+        }
+    }
+}
+
+/// From an entry's stamp and whether it is live.
+impl From<(u64, bool)> for Precedence {
+    fn from((stamp, live): (u64, bool)) -> Self {
+        Self { version: Version::from_micros(stamp), live }
+    }
+}
+
+/// What becomes of a key when a new record meets the old one.
+#[derive(PartialEq, Eq)]
+pub(crate) enum Winner {
+    Old,
+    New,
+    /// A value that is neither of theirs, at the version that they share.
+    Merged(Vec<u8>),
+}
+
+/// The winner of two whole records.
+pub(crate) fn winner(new: Entry<'_>, old: Option<&Stored>, merge: Option<&MergeFn>) -> Winner {
+    let Some(old) = old else { return Winner::New };
+    if let Some(winner) = Precedence::of(new).against((old.stamp, old.value.is_some()).into()) {
+        return winner;
+    }
+    let (new_value, old_value) =
+        (new.value.unwrap_or_default(), old.value.as_deref().unwrap_or_default());
+    match merge.map(|merge| merge(new.key, old_value, new_value)) {
+        None if new_value > old_value => Winner::New,
+        None => Winner::Old,
+        Some(merged) if merged == old_value => Winner::Old,
+        Some(merged) if merged == new_value => Winner::New,
+        Some(merged) => Winner::Merged(merged),
+    }
+}
+
+/// Why a record was held back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum HoldReason {
+    /// Its version is too far ahead of the receiver's wall clock.
+    Future,
+    /// It is older than the receiver's horizon, and the receiver lacks its key. See
+    /// [`Late`](crate::Late).
+    Late,
+}
+
+/// The versions that a tree accepts from a peer.
+#[derive(Clone, Copy)]
+pub(crate) struct Window {
+    pub horizon: Version,
+    /// The highest version that is not from the future.
+    pub latest: Version,
+}
+
+impl Window {
+    /// Judges a peer's record against ours. `by_value` is asked only if the values must tell.
+    pub fn judge<E>(
+        self,
+        new: Precedence,
+        old: Option<Precedence>,
+        by_value: impl FnOnce() -> Result<Winner, E>,
+    ) -> Result<Result<Winner, HoldReason>, E> {
+        let winner = match old {
+            None if new.version >= self.horizon => Winner::New,
+            None if new.live => return Ok(Err(HoldReason::Late)),
+            None => Winner::Old,
+            Some(old) => new.against(old).map_or_else(by_value, Ok)?,
+        };
+        let future = winner != Winner::Old && new.version > self.latest;
+        Ok(if future { Err(HoldReason::Future) } else { Ok(winner) })
+    }
+}

@@ -1,0 +1,12 @@
+//! Records, versions, the clock, schemes, and the judge of what wins. This is the lowest floor: it
+//! uses nothing else in the crate.
+
+pub(crate) mod clock;
+pub(crate) mod judge;
+pub(crate) mod policy;
+pub(crate) mod scheme;
+pub(crate) mod version;
+
+pub use judge::HoldReason;
+pub use scheme::{Fingerprint, Scheme};
+pub use version::{Record, Version};

@@ -1,0 +1,157 @@
+//! What a sync or a diff tells its caller.
+//!
+//! Counts are always complete. Lists are bounded, so that a report's size does not depend on the
+//! stores'.
+
+use std::time::Duration;
+
+use rangekv_tree::Bytes;
+
+use crate::record::judge::HoldReason;
+use crate::record::version::Version;
+
+/// The most entries in a list of a report, for each side.
+pub(crate) const MAX_LISTED: usize = 10_000;
+
+/// One of the two stores, as seen by whoever holds the report.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    /// This store.
+    Here,
+    /// The peer.
+    There,
+}
+
+/// What a sync did.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Report {
+    /// The records that changed the peer, which has committed them durably.
+    pub sent: u64,
+    /// The records that changed this store.
+    pub received: u64,
+    /// The records that either side did not apply, and that need someone's attention.
+    pub held_back: u64,
+    /// Those records: the first 10,000 of each side.
+    pub held: Vec<HeldBack>,
+    /// The late records that [`Late::Keep`](crate::Late::Keep) gave a new version, on either side.
+    pub late_kept: u64,
+    /// The late records that [`Late::Drop`](crate::Late::Drop) removed, on either side.
+    pub late_dropped: u64,
+    /// The horizons that either side refused to adopt.
+    pub future_horizons: Vec<FutureHorizon>,
+    /// The bytes that went to the peer.
+    pub bytes_sent: u64,
+    /// The bytes that came from the peer.
+    pub bytes_received: u64,
+    /// How often this side waited for the peer's turn.
+    pub round_trips: u64,
+    /// How long it took.
+    pub elapsed: Duration,
+}
+
+/// A record that a side received and did not apply.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct HeldBack {
+    /// The tree's name.
+    pub tree: Bytes,
+    /// The record's key.
+    pub key: Bytes,
+    /// The record's version.
+    pub version: Version,
+    /// Why it was not applied.
+    pub reason: HoldReason,
+    /// The side that did not apply it. The other side has it.
+    pub side: Side,
+}
+
+/// A horizon that a side did not adopt, because it is ahead of that side's wall clock.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FutureHorizon {
+    /// The tree's name.
+    pub tree: Bytes,
+    /// The other side's horizon.
+    pub horizon: Version,
+    /// The side that refused it.
+    pub side: Side,
+}
+
+/// How two stores differ. A tombstone counts as a record, as it does in a sync.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct DiffReport {
+    /// The number of keys that are [`DifferenceKind::OnlyHere`].
+    pub only_here: u64,
+    /// The number of keys that are [`DifferenceKind::OnlyThere`].
+    pub only_there: u64,
+    /// The number of keys that are [`DifferenceKind::Different`].
+    pub different: u64,
+    /// The number of keys that are [`DifferenceKind::VersionOnly`].
+    pub version_only: u64,
+    /// Up to 10,000 of those keys, sorted.
+    /// [`SyncOptions::on_difference`](crate::SyncOptions::on_difference) sees them all.
+    pub differences: Vec<Difference>,
+    /// The bytes that went to the peer.
+    pub bytes_sent: u64,
+    /// The bytes that came from the peer.
+    pub bytes_received: u64,
+    /// How often this side waited for the peer's turn.
+    pub round_trips: u64,
+    /// How long it took.
+    pub elapsed: Duration,
+}
+
+impl DiffReport {
+    /// The number of keys that differ in any way.
+    pub fn total(&self) -> u64 {
+        self.only_here + self.only_there + self.different + self.version_only
+    }
+}
+
+/// A key whose record is not the same in both stores.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Difference {
+    /// The tree's name.
+    pub tree: Bytes,
+    /// The key.
+    pub key: Bytes,
+    /// How it differs.
+    pub kind: DifferenceKind,
+    /// The version of this store's record, if it has one.
+    pub here: Option<Version>,
+    /// The version of the peer's record, if it has one.
+    pub there: Option<Version>,
+}
+
+/// How a key differs between two stores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DifferenceKind {
+    /// The peer has no record of it, not even a tombstone.
+    OnlyHere,
+    /// This store has no record of it, not even a tombstone.
+    OnlyThere,
+    /// It has different values, or is live on one side and deleted on the other.
+    Different,
+    /// It has the same value, or is deleted on both sides, under different versions.
+    VersionOnly,
+}
+
+/// How far a sync or a diff has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The differing records that have been dealt with, in both directions.
+    pub records: u64,
+    /// How many there will be at least. It grows as more differences are found.
+    pub records_expected: u64,
+    /// The bytes that went to the peer.
+    pub bytes_sent: u64,
+    /// The bytes that came from the peer.
+    pub bytes_received: u64,
+    /// How often this side has waited for the peer's turn.
+    pub round_trips: u64,
+}

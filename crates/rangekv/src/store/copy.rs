@@ -1,0 +1,51 @@
+//! Copying a store to another scheme. The copy gets its name only once it is whole and on disk.
+
+use std::path::Path;
+
+use rangekv_tree::{Config, Database};
+
+use super::handle::Store;
+use super::snapshot::Snapshot;
+use crate::error::{Error, Result};
+use crate::files::{parent, scratch_beside, sync_path};
+use crate::record::scheme::Scheme;
+use crate::record::version::entry;
+
+impl Store {
+    /// Copies the latest commit to a new store at `dest` that has another scheme or secret. All
+    /// trees keep their versions, tombstones, horizons and merge functions' names, so replicas
+    /// that are copied one by one are as equal afterwards as they were before.
+    ///
+    /// `dest` must not exist, and appears only once it is whole.
+    pub fn copy_with_scheme(&self, dest: impl AsRef<Path>, scheme: &Scheme) -> Result<()> {
+        let dest = dest.as_ref();
+        let _span = tracing::info_span!("copy", path = ?self.path(), ?dest, %scheme).entered();
+        let scratch = scratch_beside(dest)?;
+        let draft = scratch.path().join("copy");
+        let mut config = Config::default();
+        config.cache_bytes = self.shared.options.config.cache_bytes;
+        let copy = Database::create(&draft, &config, scheme.monoid())?;
+        copy_records(self.database(), &copy)?;
+        drop(copy);
+        tempfile::TempPath::try_from_path(draft)
+            .and_then(|draft| Ok(draft.persist_noclobber(dest)?))
+            .map_err(Error::io("create", dest))?;
+        sync_path(parent(dest))
+    }
+}
+
+fn copy_records(source: &Database, dest: &Database) -> Result<()> {
+    let commit = source.snapshot()?;
+    let mut txn = dest.write()?;
+    txn.set_note(commit.note())?;
+    for name in commit.tree_names()? {
+        let id = txn.open(&name)?;
+        txn.set_tree_note(id, commit.tree(&name)?.note())?;
+        for record in Snapshot::new(commit.clone(), &name)?.records(..) {
+            let record = record?;
+            let value = record.value.as_deref();
+            txn.put(id, entry(&record.key, record.version, value))?;
+        }
+    }
+    Ok(txn.commit()?)
+}

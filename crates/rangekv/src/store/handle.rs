@@ -1,0 +1,220 @@
+//! A handle to a store's file, and the operations that concern all of its trees.
+
+use std::fmt;
+use std::ops::Deref;
+use std::path::Path;
+use std::sync::Arc;
+
+use rangekv_tree::{Damage, Database};
+
+use super::options::Options;
+use super::tree::Tree;
+use super::watch::Bell;
+use super::writer::Writer;
+use crate::error::{Error, Result};
+use crate::record::policy::{MergeFn, Policy};
+use crate::record::scheme::Scheme;
+use crate::record::version::Version;
+
+/// An ordered key-value store in one file. It derefs to its default [`Tree`], which has the
+/// methods that read and write records.
+///
+/// Clones share one handle, and may be used from any thread. Any number of processes may have a
+/// store open; they take turns at writing.
+///
+/// ```
+/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let directory = tempfile::tempdir()?;
+/// # let path = directory.path().join("a.rkv");
+/// let store = rangekv::Store::open(path)?;
+/// store.insert("key", "value")?; // on disk when it returns
+/// assert_eq!(store.get("key")?.as_deref(), Some(&b"value"[..]));
+/// store.remove("key")?;
+/// assert!(store.is_empty()?);
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Store {
+    default: Tree,
+}
+
+/// What a store's clones, trees and transactions have in common.
+pub(crate) struct Shared {
+    pub database: Database,
+    pub options: Options,
+    pub scheme: Scheme,
+    pub bell: Bell,
+}
+
+impl Shared {
+    /// The merge function of a tree that has `policy`; an error if this handle lacks it.
+    pub fn merge_function(&self, tree: &[u8], policy: &Policy) -> Result<Option<&MergeFn>> {
+        let Some(name) = &policy.merge else {
+            return Ok(None);
+        };
+        match self.options.merges.get(tree) {
+            Some(merge) if merge.name == *name => Ok(Some(&merge.function)),
+            _ => Err(Error::MergeMissing { tree: tree.to_vec(), name: name.clone() }),
+        }
+    }
+}
+
+impl Store {
+    /// Opens the store at `path`, and makes it if it is missing. [`Options`] has the settings.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Options::new().open(path)
+    }
+
+    /// Makes a store that vanishes when its last handle is dropped.
+    pub fn temporary() -> Result<Self> {
+        Options::new().temporary()
+    }
+
+    pub(crate) fn new(database: Database, options: Options) -> Result<Self> {
+        let shared = Arc::new(Shared {
+            scheme: options.scheme_of(&database)?,
+            database,
+            options,
+            bell: Bell::default(),
+        });
+        let store = Self { default: Tree::new(shared, b"") };
+        store.record_merge_names()?;
+        Ok(store)
+    }
+
+    /// Checks the handle's merge functions against the trees, and writes down those that are new.
+    fn record_merge_names(&self) -> Result<()> {
+        let mut new = Vec::new();
+        for (tree, merge) in &self.shared.options.merges {
+            let committed = self.database().snapshot()?.tree(tree)?;
+            if takes_merge_name(tree, &committed, &merge.name)? {
+                new.push((tree, &merge.name));
+            }
+        }
+        if new.is_empty() || self.is_read_only() {
+            return Ok(());
+        }
+        let mut writer = Writer::begin(&self.shared, b"")?;
+        for (tree, name) in new {
+            writer.select(tree)?;
+            // Another process may have written the tree since the first look.
+            if takes_merge_name(tree, writer.committed(), name)? {
+                writer.set_policy(Policy {
+                    horizon: Version::default(),
+                    merge: Some(name.clone()),
+                })?;
+            }
+        }
+        writer.commit()
+    }
+
+    /// The tree called `name`, of up to 255 bytes. The default tree's name is empty. A tree
+    /// comes to exist with its first write.
+    pub fn open_tree(&self, name: impl AsRef<[u8]>) -> Result<Tree> {
+        let tree = Tree::new(self.shared.clone(), name.as_ref());
+        // Refuses a name that is too long now, and not at the tree's first use.
+        tree.snapshot()?;
+        Ok(tree)
+    }
+
+    /// The names of the trees in ascending order, starting with the default tree's empty name.
+    pub fn tree_names(&self) -> Result<Vec<Vec<u8>>> {
+        self.snapshot()?.tree_names()
+    }
+
+    /// Puts every [deferred](crate::Durability::Deferred) commit on disk.
+    pub fn flush(&self) -> Result<()> {
+        Ok(self.database().flush()?)
+    }
+
+    /// Reads the whole store and checks every checksum, key order, record hash, label and page's
+    /// ownership. Returns the damaged key ranges: none if the store is sound.
+    pub fn verify(&self) -> Result<Vec<Damage>> {
+        let _span = tracing::info_span!("verify", path = ?self.path()).entered();
+        Ok(self.database().verify()?)
+    }
+
+    /// Copies the latest commit to a new store at `dest`, while writes go on. `dest` must not
+    /// exist, and appears only once it is whole.
+    pub fn backup(&self, dest: impl AsRef<Path>) -> Result<()> {
+        let dest = dest.as_ref();
+        let _span = tracing::info_span!("backup", path = ?self.path(), ?dest).entered();
+        Ok(self.database().backup(dest)?)
+    }
+
+    /// Gives free space back to the file system. It is safe to interrupt.
+    pub fn compact(&self) -> Result<()> {
+        Ok(self.database().compact()?)
+    }
+
+    /// Copies every intact record of the damaged store `source`, with its version, to a new
+    /// store at `dest`. Returns the key ranges lost; one sync with a healthy peer fills them.
+    ///
+    /// Intact records that may be outdated or uncommitted, or whose tree has lost its name, go to a
+    /// second store, `dest` with `.doubtful` appended. The list then says so.
+    pub fn salvage(source: impl AsRef<Path>, dest: impl AsRef<Path>) -> Result<Vec<Damage>> {
+        Options::new().salvage(source, dest)
+    }
+
+    /// How the store computes fingerprints.
+    pub fn scheme(&self) -> &Scheme {
+        &self.shared.scheme
+    }
+
+    /// The path that the store was opened with.
+    pub fn path(&self) -> &Path {
+        self.database().path()
+    }
+
+    /// Whether this handle refuses writes, by choice or because the file cannot be written.
+    pub fn is_read_only(&self) -> bool {
+        self.database().is_read_only()
+    }
+
+    /// The size of the store's file.
+    pub fn file_bytes(&self) -> Result<u64> {
+        Ok(self.database().file_bytes()?)
+    }
+
+    /// How many pages this handle has read from the file, and not from its cache.
+    pub fn pages_read(&self) -> u64 {
+        self.database().pages_read()
+    }
+
+    pub(crate) fn database(&self) -> &Database {
+        &self.shared.database
+    }
+
+    /// Fails if a tree with `policy` has a merge function that this handle lacks.
+    pub(crate) fn check_merge(&self, tree: &[u8], policy: &Policy) -> Result<()> {
+        self.shared.merge_function(tree, policy).map(drop)
+    }
+}
+
+/// Whether the tree is still to be given the merge function `wanted`; an error if it cannot be.
+fn takes_merge_name(name: &[u8], tree: &rangekv_tree::Tree, wanted: &str) -> Result<bool> {
+    match Policy::decode(tree.note()).merge {
+        Some(found) if found == wanted => Ok(false),
+        None if tree.summary().count == 0 => Ok(true),
+        found => {
+            Err(Error::MergeConflict { tree: name.to_vec(), found, wanted: wanted.to_owned() })
+        }
+    }
+}
+
+impl Deref for Store {
+    type Target = Tree;
+
+    fn deref(&self) -> &Tree {
+        &self.default
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store")
+            .field("path", &self.path())
+            .field("scheme", self.scheme())
+            .finish_non_exhaustive()
+    }
+}

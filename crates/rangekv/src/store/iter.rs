@@ -1,0 +1,187 @@
+//! Scans of a range, from either end.
+//!
+//! A scan finds the ranks of its two ends once and then only counts, so a step compares no keys
+//! and the two ends cannot cross.
+
+use std::fmt;
+use std::iter::FusedIterator;
+use std::marker::PhantomData;
+
+use rangekv_tree::{Bytes, Cursor, EntryRef};
+
+use super::range::Span;
+use crate::error::{Error, Result};
+use crate::record::version::{Record, Version};
+
+/// After stepping over this many tombstones in a row, a scan seeks past the rest of them.
+const TOMBSTONE_RUN: usize = 32;
+
+/// A scan in key order, which also runs backwards. It yields `(key, value)` pairs, bare
+/// [keys](Iter::keys) or whole [`Record`]s, all as of one commit. It ends after an error.
+#[must_use = "a scan reads nothing until it is iterated"]
+pub struct Iter<'a, T = (Bytes, Bytes)> {
+    ends: Option<Ends>,
+    /// How many items lie between the ends.
+    remaining: u64,
+    /// Why the scan could not start. It is the first and only item.
+    error: Option<Box<Error>>,
+    marker: PhantomData<(&'a (), T)>,
+}
+
+struct Ends {
+    front: Cursor,
+    back: Cursor,
+}
+
+/// What a scan can yield. It is `pub` only to appear in bounds, and is not exported.
+pub trait Item: Sized {
+    const WITH_TOMBSTONES: bool = false;
+
+    fn read(entry: &EntryRef<'_>) -> Result<Self>;
+}
+
+impl Item for (Bytes, Bytes) {
+    #[inline]
+    fn read(entry: &EntryRef<'_>) -> Result<Self> {
+        let value = entry.value()?.unwrap_or_default();
+        Ok((entry.key(), value))
+    }
+}
+
+impl Item for Bytes {
+    #[inline]
+    fn read(entry: &EntryRef<'_>) -> Result<Self> {
+        Ok(entry.key())
+    }
+}
+
+impl Item for Record {
+    const WITH_TOMBSTONES: bool = true;
+
+    #[inline]
+    fn read(entry: &EntryRef<'_>) -> Result<Self> {
+        Ok(Self {
+            key: entry.key(),
+            version: Version::from_micros(entry.stamp()),
+            value: entry.value()?,
+        })
+    }
+}
+
+impl Ends {
+    fn of(tree: &rangekv_tree::Tree, span: &Span<'_>) -> Result<Self> {
+        let mut front = tree.cursor();
+        front.seek(&span.from)?;
+        let mut back = front.clone();
+        match &span.to {
+            Some(to) => back.seek(to)?,
+            None => back.seek_end(),
+        }
+        Ok(Self { front, back })
+    }
+}
+
+impl<T: Item> Iter<'_, T> {
+    pub(crate) fn new(tree: &rangekv_tree::Tree, span: &Span<'_>) -> Self {
+        let ends = match Ends::of(tree, span) {
+            Ok(ends) => ends,
+            Err(error) => return Self::failed(error),
+        };
+        let rank = if T::WITH_TOMBSTONES { Cursor::rank } else { Cursor::live_rank };
+        Self {
+            remaining: rank(&ends.back).saturating_sub(rank(&ends.front)),
+            ends: Some(ends),
+            error: None,
+            marker: PhantomData,
+        }
+    }
+
+    pub(crate) fn failed(error: Error) -> Self {
+        Self { ends: None, remaining: 0, error: Some(Box::new(error)), marker: PhantomData }
+    }
+
+    #[inline]
+    fn step<const FORWARD: bool>(&mut self) -> Option<Result<T>> {
+        let (Some(ends), 1..) = (&mut self.ends, self.remaining) else {
+            return self.error.take().map(|error| Err(*error));
+        };
+        let cursor = if FORWARD { &mut ends.front } else { &mut ends.back };
+        let item = read_one::<T, FORWARD>(cursor).transpose();
+        self.remaining = match item {
+            Some(Ok(_)) => self.remaining - 1,
+            _ => 0,
+        };
+        item
+    }
+}
+
+/// Steps over the next item in one direction, and over any tombstones before it.
+#[inline]
+fn read_one<T: Item, const FORWARD: bool>(cursor: &mut Cursor) -> Result<Option<T>> {
+    let mut tombstones = 0;
+    loop {
+        let entry = if FORWARD { cursor.next()? } else { cursor.prev()? };
+        match entry {
+            Some(entry) if T::WITH_TOMBSTONES || entry.is_live() => {
+                return T::read(&entry).map(Some);
+            }
+            Some(_) => tombstones += 1,
+            None => return Ok(None),
+        }
+        if tombstones == TOMBSTONE_RUN {
+            skip_tombstones(cursor, FORWARD)?;
+        }
+    }
+}
+
+/// Moves the cursor up to the nearest live record in one direction.
+#[cold]
+fn skip_tombstones(cursor: &mut Cursor, forward: bool) -> Result<()> {
+    if forward {
+        cursor.seek_live_rank(cursor.live_rank())?;
+    } else {
+        cursor.seek_live_rank(cursor.live_rank().saturating_sub(1))?;
+        cursor.next()?;
+    }
+    Ok(())
+}
+
+impl<'a> Iter<'a> {
+    /// Yields the keys alone, and so reads no large value.
+    pub fn keys(self) -> Iter<'a, Bytes> {
+        Iter { ends: self.ends, remaining: self.remaining, error: self.error, marker: PhantomData }
+    }
+
+    /// Yields the values alone.
+    pub fn values(self) -> impl DoubleEndedIterator<Item = Result<Bytes>> {
+        self.map(|entry| entry.map(|(_, value)| value))
+    }
+}
+
+impl<T: Item> Iterator for Iter<'_, T> {
+    type Item = Result<T>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Self::Item> {
+        self.step::<true>()
+    }
+
+    fn last(mut self) -> Option<Self::Item> {
+        self.next_back()
+    }
+}
+
+impl<T: Item> DoubleEndedIterator for Iter<'_, T> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Self::Item> {
+        self.step::<false>()
+    }
+}
+
+impl<T: Item> FusedIterator for Iter<'_, T> {}
+
+impl<T> fmt::Debug for Iter<'_, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Iter").field("remaining", &self.remaining).finish_non_exhaustive()
+    }
+}

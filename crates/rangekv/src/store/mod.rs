@@ -1,0 +1,31 @@
+//! One store: its handles, snapshots, transactions and watchers, and the care of its file. It may
+//! use `record`, and knows nothing of peers.
+//!
+//! Start with `handle`, `tree`, `view` and `writer`.
+
+mod copy;
+pub(crate) mod handle;
+pub(crate) mod iter;
+pub(crate) mod options;
+mod purge;
+pub(crate) mod range;
+mod salvage;
+#[cfg(feature = "sled")]
+mod sled;
+pub(crate) mod snapshot;
+pub(crate) mod transaction;
+pub(crate) mod tree;
+pub(crate) mod view;
+pub(crate) mod watch;
+pub(crate) mod writer;
+
+pub use handle::Store;
+pub use iter::Iter;
+pub use options::{Durability, Options};
+pub use range::{KeyRange, Prefix};
+pub use snapshot::Snapshot;
+pub use transaction::Transaction;
+pub use tree::Tree;
+pub use view::{Summary, View};
+pub use watch::{Event, Watcher};
+pub use writer::Writer;

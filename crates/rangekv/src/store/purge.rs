@@ -1,0 +1,126 @@
+//! Dropping old tombstones.
+//!
+//! The tombstones go in the same commit that raises the horizon, so a tree never holds one that
+//! is older than its horizon, and never lacks one that is newer.
+
+use rangekv_tree::Cursor;
+
+use super::handle::Store;
+use super::tree::Tree;
+use super::writer::Writer;
+use crate::error::{Error, Result};
+use crate::record::policy::Policy;
+use crate::record::version::Version;
+
+/// A run with a tombstone in every so many records is scanned, and a sparser one is halved.
+const SCANNED_SPACING: u64 = 64;
+
+impl Tree {
+    /// Drops this tree's tombstones that are older than `before`, and raises its horizon to that
+    /// time. Returns how many were dropped. Other replicas follow when they sync the whole tree.
+    ///
+    /// From then on, a peer's record that is older than the horizon, for a key that this tree
+    /// lacks, is held back and reported: it may be a deleted record coming back. So choose a time
+    /// by which every replica had synced.
+    ///
+    /// A time in the future is refused, and so is a tree with a merge function.
+    ///
+    /// ```
+    /// # fn main() -> rangekv::Result<()> {
+    /// use std::time::{Duration, SystemTime};
+    ///
+    /// let store = rangekv::Store::temporary()?;
+    /// store.remove_at("long gone", rangekv::Version::from_micros(1))?;
+    /// store.remove("just now")?;
+    /// let month = Duration::from_secs(30 * 24 * 60 * 60);
+    /// assert_eq!(store.purge((SystemTime::now() - month).into())?, 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn purge(&self, before: Version) -> Result<u64> {
+        let _span = tracing::info_span!("purge", tree = ?self, %before).entered();
+        let now = self.shared.options.wall_clock.now();
+        if before > now {
+            return Err(Error::FutureHorizon { before, now });
+        }
+        let mut writer = Writer::begin(&self.shared, self.name())?;
+        let policy = &writer.tree().policy;
+        if policy.merge.is_some() {
+            let tree = self.name().to_vec();
+            return Err(Error::MergePurge { tree });
+        }
+        if before <= policy.horizon {
+            return Ok(0);
+        }
+        let all = Run::of(writer.committed().summary());
+        let dropped = drop_tombstones(writer.committed().cursor(), all, before, &mut writer)?;
+        writer.set_policy(Policy { horizon: before, merge: None })?;
+        writer.clock.advance_to(before);
+        writer.commit()?;
+        tracing::debug!(dropped, "purged");
+        Ok(dropped)
+    }
+}
+
+impl Store {
+    /// Takes over a peer's horizon, once the whole of `tree` has been received from that peer.
+    /// Returns `false`, and changes nothing, if the horizon is in this store's future.
+    pub(crate) fn adopt_horizon(&self, tree: &[u8], horizon: Version) -> Result<bool> {
+        let tree = Tree::new(self.shared.clone(), tree);
+        // Most syncs bring no new horizon, and need not wait for the writer's turn.
+        if horizon <= tree.snapshot()?.horizon().unwrap_or_default() {
+            return Ok(true);
+        }
+        match tree.purge(horizon) {
+            Err(Error::FutureHorizon { .. }) => Ok(false),
+            purged => purged.map(|_| true),
+        }
+    }
+}
+
+/// The size of a run of adjacent records.
+#[derive(Clone, Copy)]
+struct Run {
+    records: u64,
+    tombstones: u64,
+}
+
+impl Run {
+    fn of(summary: &rangekv_tree::Summary) -> Self {
+        Self { records: summary.count, tombstones: summary.count.saturating_sub(summary.live) }
+    }
+}
+
+/// Drops the old tombstones of the run that starts at `cursor`. Halving it at page boundaries
+/// finds them from the counts in branch pages, so that few leaves without one are read.
+fn drop_tombstones(
+    mut cursor: Cursor,
+    run: Run,
+    before: Version,
+    writer: &mut Writer,
+) -> Result<u64> {
+    if run.tombstones == 0 {
+        return Ok(0);
+    }
+    if run.records / run.tombstones > SCANNED_SPACING {
+        let mut middle = cursor.clone();
+        let low = middle.advance_near(cursor.rank() + run.records / 2, run.records / 4)?;
+        let low = Run::of(&low);
+        if (1..run.records).contains(&low.records) {
+            let high = Run {
+                records: run.records - low.records,
+                tombstones: run.tombstones.saturating_sub(low.tombstones),
+            };
+            let dropped = drop_tombstones(cursor, low, before, writer)?;
+            return Ok(dropped + drop_tombstones(middle, high, before, writer)?);
+        }
+    }
+    let mut dropped = 0;
+    for _ in 0..run.records {
+        let Some(entry) = cursor.next()? else { break };
+        if !entry.is_live() && entry.stamp() < before.as_micros() {
+            writer.erase(&entry.key())?;
+            dropped += 1;
+        }
+    }
+    Ok(dropped)
+}

@@ -1,0 +1,69 @@
+//! A whole store as of one commit.
+
+use std::fmt;
+use std::ops::Deref;
+
+use super::view::View;
+use crate::error::Result;
+
+/// Every tree of a store as of one commit, whatever is written afterwards. It reads the tree that
+/// it was taken from through the methods of [`View`], and the others through
+/// [`open_tree`](Self::open_tree).
+///
+/// A snapshot never waits for a writer, but pages that later commits free cannot be used again
+/// while it or one of its scans is alive. The file grows if one is kept for long.
+///
+/// ```
+/// # fn main() -> rangekv::Result<()> {
+/// let store = rangekv::Store::temporary()?;
+/// store.insert("a", "1")?;
+/// let snapshot = store.snapshot()?;
+/// store.insert("b", "2")?;
+/// assert_eq!((snapshot.len(), store.len()?), (1, 2));
+/// assert_eq!(snapshot.fingerprint(..)?, store.fingerprint(.."b")?);
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Snapshot {
+    commit: rangekv_tree::Snapshot,
+    view: View<'static>,
+}
+
+impl Snapshot {
+    pub(crate) fn new(commit: rangekv_tree::Snapshot, tree: &[u8]) -> Result<Self> {
+        let view = View::new(commit.tree(tree)?);
+        Ok(Self { commit, view })
+    }
+
+    /// The tree called `name`, as of the same commit. The default tree's name is empty.
+    pub fn open_tree(&self, name: impl AsRef<[u8]>) -> Result<Self> {
+        Self::new(self.commit.clone(), name.as_ref())
+    }
+
+    /// The names of the store's trees in ascending order. The first is always the default
+    /// tree's, which is empty.
+    pub fn tree_names(&self) -> Result<Vec<Vec<u8>>> {
+        let mut names = self.commit.tree_names()?;
+        if names.first().is_none_or(|name| !name.is_empty()) {
+            names.insert(0, Vec::new());
+        }
+        Ok(names)
+    }
+}
+
+impl Deref for Snapshot {
+    type Target = View<'static>;
+
+    fn deref(&self) -> &Self::Target {
+        &self.view
+    }
+}
+
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Snapshot")
+            .field("commit", &self.commit.commit())
+            .field("len", &self.len())
+            .finish()
+    }
+}

@@ -1,0 +1,206 @@
+//! A handle to one named tree. Each read takes a snapshot of its own, and each write is a
+//! transaction of its own.
+
+use std::fmt;
+use std::sync::Arc;
+
+use rangekv_tree::Bytes;
+
+use super::handle::Shared;
+use super::iter::{Item, Iter};
+use super::range::{KeyRange, Prefix};
+use super::snapshot::Snapshot;
+use super::transaction::Transaction;
+use super::view::View;
+use super::writer::Writer;
+use crate::error::{CompareAndSwapError, Result, quoted};
+use crate::record::scheme::Fingerprint;
+use crate::record::version::{Record, Version};
+
+/// An ordered map from keys to values: one of the trees of a [`Store`](crate::Store).
+///
+/// Each call sees the latest commit of any process, and each write is a commit. Many reads are
+/// faster through one [`snapshot`](Self::snapshot), and many writes through one
+/// [transaction](Self::write).
+///
+/// Keys have 0 to 1,024 bytes and sort as bytes. Values have 0 to 256 MiB.
+#[derive(Clone)]
+pub struct Tree {
+    pub(crate) shared: Arc<Shared>,
+    name: Arc<[u8]>,
+}
+
+impl Tree {
+    pub(crate) fn new(shared: Arc<Shared>, name: &[u8]) -> Self {
+        let name = name.into();
+        Self { shared, name }
+    }
+
+    /// The tree's name, which is empty for the default tree.
+    pub fn name(&self) -> &[u8] {
+        &self.name
+    }
+
+    /// The store as of its latest commit, opened at this tree.
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        Snapshot::new(self.shared.database.snapshot()?, &self.name)
+    }
+
+    /// Begins a transaction at this tree, once it is this thread's turn to write.
+    pub fn write(&self) -> Result<Transaction> {
+        Writer::begin(&self.shared, &self.name).map(Transaction::new)
+    }
+
+    /// Sets the value of `key`. In a tree with a merge function, it merges with the value there.
+    pub fn insert(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.commit(|writer| writer.insert(key, value))
+    }
+
+    /// Deletes `key`. It leaves a tombstone even if the key is absent, as a peer may have it.
+    pub fn remove(&self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.commit(|writer| writer.remove(key))
+    }
+
+    /// Sets the value of `key` with the caller's version, if that beats the record that is there.
+    /// Returns whether it did. See [`Writer::insert_at`].
+    pub fn insert_at(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        version: Version,
+    ) -> Result<bool> {
+        self.commit(|writer| writer.insert_at(key, value, version))
+    }
+
+    /// Deletes `key` with the caller's version, if that beats the record that is there. Returns
+    /// whether it did.
+    pub fn remove_at(&self, key: impl AsRef<[u8]>, version: Version) -> Result<bool> {
+        self.commit(|writer| writer.remove_at(key, version))
+    }
+
+    /// Sets `key` to `new` if its value is `old`, where `None` stands for no value. It is atomic
+    /// among the threads and processes of this store, but not among replicas. In a tree with a
+    /// merge function, `new` is merged with `old`, as by [`insert`](Self::insert).
+    ///
+    /// ```
+    /// # fn main() -> rangekv::Result<()> {
+    /// let store = rangekv::Store::temporary()?;
+    /// assert!(store.compare_and_swap("owner", None::<&str>, Some("a"))?.is_ok());
+    /// let refused = store.compare_and_swap("owner", None::<&str>, Some("b"))?;
+    /// assert_eq!(refused.unwrap_err().current.as_deref(), Some(&b"a"[..]));
+    /// # Ok(()) }
+    /// ```
+    pub fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        old: Option<impl AsRef<[u8]>>,
+        new: Option<impl AsRef<[u8]>>,
+    ) -> Result<Result<(), CompareAndSwapError>> {
+        let mut txn = self.write()?;
+        let current = txn.get(&key)?;
+        if current.as_deref() != old.as_ref().map(AsRef::as_ref) {
+            return Ok(Err(CompareAndSwapError { current }));
+        }
+        match new {
+            Some(value) => txn.insert(key, value)?,
+            None if current.is_some() => txn.remove(key)?,
+            None => {}
+        }
+        txn.commit().map(Ok)
+    }
+
+    /// The value of `key`.
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        let stored = self.shared.database.get(&self.name, key.as_ref())?;
+        Ok(stored.and_then(|stored| stored.value))
+    }
+
+    /// The record of `key` with its version, even if it is a tombstone.
+    pub fn get_record(&self, key: impl AsRef<[u8]>) -> Result<Option<Record>> {
+        self.snapshot()?.get_record(key)
+    }
+
+    /// Whether `key` has a value.
+    pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        self.snapshot()?.contains_key(key)
+    }
+
+    /// Scans all keys and values.
+    pub fn iter(&self) -> Iter<'static> {
+        self.range(..)
+    }
+
+    /// Scans the keys and values in `range`.
+    pub fn range(&self, range: impl KeyRange) -> Iter<'static> {
+        self.scan(|view| view.range(range))
+    }
+
+    /// Scans the keys that start with `prefix`, and their values.
+    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Iter<'static> {
+        self.range(Prefix(prefix))
+    }
+
+    /// Scans the records in `range` with their versions, tombstones included.
+    pub fn records(&self, range: impl KeyRange) -> Iter<'static, Record> {
+        self.scan(|view| view.records(range))
+    }
+
+    /// The lowest key and its value.
+    pub fn first(&self) -> Result<Option<(Bytes, Bytes)>> {
+        self.snapshot()?.first()
+    }
+
+    /// The highest key and its value.
+    pub fn last(&self) -> Result<Option<(Bytes, Bytes)>> {
+        self.snapshot()?.last()
+    }
+
+    /// The number of keys, which is known without a scan.
+    pub fn len(&self) -> Result<u64> {
+        Ok(self.snapshot()?.len())
+    }
+
+    /// Whether there are no keys.
+    pub fn is_empty(&self) -> Result<bool> {
+        Ok(self.len()? == 0)
+    }
+
+    /// The number of keys in `range`.
+    pub fn count(&self, range: impl KeyRange) -> Result<u64> {
+        self.snapshot()?.count(range)
+    }
+
+    /// The number of keys below `key`.
+    pub fn rank(&self, key: impl AsRef<[u8]>) -> Result<u64> {
+        self.snapshot()?.rank(key)
+    }
+
+    /// The key that has `rank` keys below it, and its value.
+    pub fn select(&self, rank: u64) -> Result<Option<(Bytes, Bytes)>> {
+        self.snapshot()?.select(rank)
+    }
+
+    /// The fingerprint of the records in `range`, with their versions and tombstones.
+    pub fn fingerprint(&self, range: impl KeyRange) -> Result<Fingerprint> {
+        self.snapshot()?.fingerprint(range)
+    }
+
+    fn scan<T: Item>(
+        &self,
+        scan: impl FnOnce(&View<'static>) -> Iter<'static, T>,
+    ) -> Iter<'static, T> {
+        self.snapshot().map_or_else(Iter::failed, |snapshot| scan(&snapshot))
+    }
+
+    fn commit<T>(&self, write: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
+        let mut txn = self.write()?;
+        let outcome = write(&mut txn)?;
+        txn.commit().map(|()| outcome)
+    }
+}
+
+impl fmt::Debug for Tree {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Tree({})", quoted(&self.name))
+    }
+}

@@ -1,0 +1,161 @@
+//! Reading one tree in one state. Snapshots, transactions and trees all read through this.
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use rangekv_tree::Bytes;
+
+use super::iter::{Item, Iter};
+use super::range::{KeyRange, Prefix};
+use crate::error::Result;
+use crate::record::policy::Policy;
+use crate::record::scheme::Fingerprint;
+use crate::record::version::{Record, Version};
+
+/// One tree in one unchanging state: that of a [`Snapshot`](crate::Snapshot), or that of a
+/// transaction [between two writes](crate::Writer::view).
+///
+/// Only [`get_record`](Self::get_record), [`records`](Self::records), fingerprints and summaries
+/// see tombstones. Counts, ranks and fingerprints take time logarithmic in the tree's size.
+#[derive(Clone)]
+pub struct View<'a> {
+    tree: rangekv_tree::Tree,
+    marker: PhantomData<&'a ()>,
+}
+
+/// What a range holds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The number of live records.
+    pub records: u64,
+    /// The number of tombstones.
+    pub tombstones: u64,
+    /// The fingerprint of both.
+    pub fingerprint: Fingerprint,
+}
+
+impl<'a> View<'a> {
+    pub(crate) fn new(tree: rangekv_tree::Tree) -> Self {
+        Self { tree, marker: PhantomData }
+    }
+
+    /// The value of `key`.
+    #[inline]
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        Ok(self.tree.get(key.as_ref())?.and_then(|stored| stored.value))
+    }
+
+    /// The record of `key` with its version, even if it is a tombstone.
+    pub fn get_record(&self, key: impl AsRef<[u8]>) -> Result<Option<Record>> {
+        let key = key.as_ref();
+        Ok(self.tree.get(key)?.map(|stored| Record {
+            key: key.into(),
+            version: Version::from_micros(stored.stamp),
+            value: stored.value,
+        }))
+    }
+
+    /// Whether `key` has a value. It does not read the value.
+    pub fn contains_key(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        Ok(self.tree.stamp(key.as_ref())?.is_some_and(|(_, live)| live))
+    }
+
+    /// Scans all keys and values.
+    pub fn iter(&self) -> Iter<'a> {
+        self.range(..)
+    }
+
+    /// Scans the keys and values in `range`.
+    pub fn range(&self, range: impl KeyRange) -> Iter<'a> {
+        Iter::new(&self.tree, &range.span())
+    }
+
+    /// Scans the keys that start with `prefix`, and their values.
+    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Iter<'a> {
+        self.range(Prefix(prefix))
+    }
+
+    /// Scans the records in `range` with their versions, tombstones included.
+    pub fn records(&self, range: impl KeyRange) -> Iter<'a, Record> {
+        Iter::new(&self.tree, &range.span())
+    }
+
+    /// The lowest key and its value.
+    pub fn first(&self) -> Result<Option<(Bytes, Bytes)>> {
+        self.select(0)
+    }
+
+    /// The highest key and its value.
+    pub fn last(&self) -> Result<Option<(Bytes, Bytes)>> {
+        self.select(self.len().saturating_sub(1))
+    }
+
+    /// The number of keys.
+    pub fn len(&self) -> u64 {
+        self.tree.summary().live
+    }
+
+    /// Whether there are no keys.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The number of keys in `range`.
+    pub fn count(&self, range: impl KeyRange) -> Result<u64> {
+        // Ranks fold no labels, which is slow under some schemes.
+        let span = range.span();
+        let end = span.to.map_or(Ok(self.len()), |to| self.rank(to))?;
+        Ok(end.saturating_sub(self.rank(span.from)?))
+    }
+
+    /// The number of keys below `key`.
+    pub fn rank(&self, key: impl AsRef<[u8]>) -> Result<u64> {
+        let mut cursor = self.tree.cursor();
+        cursor.seek(key.as_ref())?;
+        Ok(cursor.live_rank())
+    }
+
+    /// The key that has `rank` keys below it, and its value.
+    pub fn select(&self, rank: u64) -> Result<Option<(Bytes, Bytes)>> {
+        if rank >= self.len() {
+            return Ok(None);
+        }
+        let mut cursor = self.tree.cursor();
+        cursor.seek_live_rank(rank)?;
+        cursor.next()?.map(|entry| Item::read(&entry)).transpose()
+    }
+
+    /// The fingerprint of the records in `range`, with their versions and tombstones.
+    pub fn fingerprint(&self, range: impl KeyRange) -> Result<Fingerprint> {
+        Ok(self.summary(range)?.fingerprint)
+    }
+
+    /// The counts and the fingerprint of `range`.
+    pub fn summary(&self, range: impl KeyRange) -> Result<Summary> {
+        let span = range.span();
+        let summary = self.tree.range_summary(&span.from, span.to.as_deref())?;
+        Ok(Summary {
+            records: summary.live,
+            tombstones: summary.count.saturating_sub(summary.live),
+            fingerprint: Fingerprint::of(&summary),
+        })
+    }
+
+    /// The version below which the tree's tombstones have been [purged](crate::Tree::purge).
+    pub fn horizon(&self) -> Option<Version> {
+        let horizon = Policy::decode(self.tree.note()).horizon;
+        (horizon != Version::default()).then_some(horizon)
+    }
+
+    /// The name of the tree's [merge function](crate::Options::merge).
+    pub fn merge_name(&self) -> Option<String> {
+        Policy::decode(self.tree.note()).merge
+    }
+}
+
+impl fmt::Debug for View<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("View").field("len", &self.len()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,308 @@
+//! The application's writes: which version each one gets, and what it replaces.
+//!
+//! A commit never replaces a record with one that it beats, or a sync would undo the write.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use rangekv_tree::{Bytes, Entry, Stored, TreeId};
+
+use super::handle::Shared;
+use super::iter::Iter;
+use super::range::{KeyRange, Prefix};
+use super::view::View;
+use crate::error::{Error, Result};
+use crate::record::clock::Clock;
+use crate::record::judge::{Precedence, Winner, winner};
+use crate::record::policy::{MergeFn, Policy};
+use crate::record::version::{Version, entry};
+
+/// One tree within a [`Transaction`](crate::Transaction). Its reads see the transaction's own
+/// writes, and of several writes to one key the last stands.
+pub struct Writer {
+    pub(crate) txn: rangekv_tree::Transaction,
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) clock: Clock,
+    /// The version of this transaction's writes, once there has been one. They share it, so that
+    /// where two transactions conflict on several keys, the same one wins them all.
+    issued: Option<Version>,
+    trees: Vec<OpenTree>,
+    /// The index in `trees` of each name.
+    indices: BTreeMap<Vec<u8>, usize>,
+    /// The index in `trees` of the tree that calls apply to.
+    selected: usize,
+}
+
+pub(crate) struct OpenTree {
+    pub id: TreeId,
+    pub name: Vec<u8>,
+    pub policy: Policy,
+}
+
+impl Writer {
+    /// Sets the value of `key`. In a tree with a merge function, it merges `value` with the value
+    /// that is there.
+    pub fn insert(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(key.as_ref(), Some(value.as_ref()))
+    }
+
+    /// Deletes `key`. It leaves a tombstone even if the key is absent, as a peer may have it.
+    pub fn remove(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.write(key.as_ref(), None)
+    }
+
+    /// Sets the value of `key` with the caller's version, such as a row's time of update. Stores
+    /// loaded with the same records and versions are equal without a sync.
+    ///
+    /// It does not move the store's clock, and it replaces only a committed record that it beats.
+    /// Returns whether it did; if not, the committed record stands, even over an earlier write
+    /// of this transaction.
+    ///
+    /// In a tree with a merge function a version is a generation, not a time: a higher one replaces
+    /// the value without merging. Use this there only to restore records with their own versions.
+    pub fn insert_at(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        version: Version,
+    ) -> Result<bool> {
+        self.write_at(entry(key.as_ref(), version, Some(value.as_ref())))
+    }
+
+    /// Deletes `key` with the caller's version, by the rules of [`insert_at`](Self::insert_at).
+    /// A delete older than the tree's horizon leaves no tombstone.
+    pub fn remove_at(&mut self, key: impl AsRef<[u8]>, version: Version) -> Result<bool> {
+        self.write_at(entry(key.as_ref(), version, None))
+    }
+
+    /// The value of `key`.
+    pub fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        Ok(self.current(key.as_ref())?.and_then(|stored| stored.value))
+    }
+
+    /// Whether `key` has a value.
+    pub fn contains_key(&mut self, key: impl AsRef<[u8]>) -> Result<bool> {
+        Ok(self.get(key)?.is_some())
+    }
+
+    /// The tree as the transaction has left it so far, for counts, ranks and fingerprints.
+    pub fn view(&mut self) -> Result<View<'_>> {
+        Ok(View::new(self.txn.view(self.tree().id)?))
+    }
+
+    /// Scans all keys and values.
+    pub fn iter(&mut self) -> Iter<'_> {
+        self.range(..)
+    }
+
+    /// Scans the keys and values in `range`.
+    pub fn range(&mut self, range: impl KeyRange) -> Iter<'_> {
+        self.view().map_or_else(Iter::failed, |view| view.range(range))
+    }
+
+    /// Scans the keys that start with `prefix`, and their values.
+    pub fn scan_prefix(&mut self, prefix: impl AsRef<[u8]>) -> Iter<'_> {
+        self.range(Prefix(prefix))
+    }
+}
+
+impl Writer {
+    /// Waits for the writer's turn, and selects `tree`.
+    pub(crate) fn begin(shared: &Arc<Shared>, tree: &[u8]) -> Result<Self> {
+        Self::over(shared.database.write()?, shared, tree)
+    }
+
+    /// Takes over a transaction that has just begun, and selects `tree`.
+    pub(crate) fn over(
+        txn: rangekv_tree::Transaction,
+        shared: &Arc<Shared>,
+        tree: &[u8],
+    ) -> Result<Self> {
+        let mut writer = Self {
+            clock: Clock::decode(txn.base().note()),
+            txn,
+            shared: shared.clone(),
+            issued: None,
+            trees: Vec::new(),
+            indices: BTreeMap::new(),
+            selected: 0,
+        };
+        writer.select(tree)?;
+        Ok(writer)
+    }
+
+    pub(crate) fn commit(mut self) -> Result<()> {
+        if self.clock != Clock::decode(self.txn.base().note()) {
+            self.txn.set_note(&self.clock.encode())?;
+        }
+        self.txn.commit()?;
+        self.shared.bell.ring();
+        Ok(())
+    }
+
+    pub(crate) fn repeated_keys(&mut self) -> Result<u64> {
+        Ok(self.txn.overwrites()?)
+    }
+
+    /// Makes further calls apply to the tree called `name`. Returns whether this opened it.
+    pub(crate) fn select(&mut self, name: &[u8]) -> Result<bool> {
+        if let Some(&index) = self.indices.get(name) {
+            self.selected = index;
+            return Ok(false);
+        }
+        let id = self.txn.open(name)?;
+        self.selected = self.trees.len();
+        self.indices.insert(name.to_vec(), self.selected);
+        self.trees.push(OpenTree {
+            id,
+            name: name.to_vec(),
+            policy: Policy::decode(self.txn.tree_note(id)),
+        });
+        Ok(true)
+    }
+
+    pub(crate) fn is_selected(&self, name: &[u8]) -> bool {
+        // `memcmp` is very slow on the dangling pointer of an empty vector on some processors.
+        let selected = &self.tree().name;
+        if selected.is_empty() { name.is_empty() } else { selected == name }
+    }
+
+    /// Selects the tree that the writer began at.
+    #[inline]
+    pub(crate) fn select_first(&mut self) {
+        self.selected = 0;
+    }
+
+    pub(crate) fn tree(&self) -> &OpenTree {
+        &self.trees[self.selected]
+    }
+
+    /// The selected tree without this transaction's writes.
+    pub(crate) fn committed(&self) -> &rangekv_tree::Tree {
+        self.txn.committed(self.tree().id)
+    }
+
+    /// The record of `key`, with this transaction's writes.
+    pub(crate) fn current(&mut self, key: &[u8]) -> Result<Option<Stored>> {
+        Ok(self.txn.get(self.tree().id, key)?)
+    }
+
+    pub(crate) fn set_policy(&mut self, policy: Policy) -> Result<()> {
+        self.txn.set_tree_note(self.tree().id, &policy.encode())?;
+        self.trees[self.selected].policy = policy;
+        Ok(())
+    }
+
+    /// The selected tree's merge function; an error if it has one that this handle lacks.
+    pub(crate) fn merge_function(&self) -> Result<Option<MergeFn>> {
+        let tree = self.tree();
+        let function = self.shared.merge_function(&tree.name, &tree.policy)?;
+        Ok(function.cloned())
+    }
+
+    /// Stores a record. A tombstone older than the horizon only removes what is there.
+    pub(crate) fn put(&mut self, entry: Entry<'_>) -> Result<()> {
+        let tree = self.tree();
+        if entry.value.is_none() && entry.stamp < tree.policy.horizon.as_micros() {
+            return self.erase(entry.key);
+        }
+        Ok(self.txn.put(tree.id, entry)?)
+    }
+
+    /// Removes a record and leaves no tombstone.
+    pub(crate) fn erase(&mut self, key: &[u8]) -> Result<()> {
+        Ok(self.txn.delete(self.tree().id, key)?)
+    }
+
+    /// A version from the clock that also beats the committed record of `key`.
+    pub(crate) fn next_version(&mut self, key: &[u8]) -> Result<Version> {
+        let issued = *self
+            .issued
+            .get_or_insert_with(|| self.clock.issue(self.shared.options.wall_clock.now()));
+        if self.clock.is_above_all(issued) {
+            return Ok(issued);
+        }
+        let Some((stamp, _)) = self.committed().stamp(key)? else {
+            return Ok(issued);
+        };
+        // One record dated far ahead must not drag the versions of all other keys along.
+        let version = above(stamp, key)?.max(issued);
+        self.clock.allow_for(version);
+        Ok(version)
+    }
+
+    fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        if self.tree().policy.merge.is_some() {
+            return self.write_merging(key, value);
+        }
+        let version = self.next_version(key)?;
+        self.put(entry(key, version, value))
+    }
+
+    /// Here the version is a generation, which only an insert after a delete raises. So all
+    /// updates of one generation merge, and its tombstone beats them all.
+    fn write_merging(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        let generation = match self.current(key)? {
+            Some(Stored { stamp, value: None, .. }) if value.is_some() => above(stamp, key)?,
+            Some(stored) => Version::from_micros(stored.stamp),
+            None => Version::default(),
+        };
+        self.join(entry(key, generation, value)).map(drop)
+    }
+
+    /// Combines a record with the current one of a tree that has a merge function.
+    fn join(&mut self, new: Entry<'_>) -> Result<bool> {
+        let merge = match new.value {
+            Some(_) => self.merge_function()?,
+            None => None,
+        };
+        let winner = winner(new, self.current(new.key)?.as_ref(), merge.as_ref());
+        self.put_winner(new, &winner)
+    }
+
+    /// Stores what has won against the record that is there. Returns whether that is a change.
+    pub(crate) fn put_winner(&mut self, new: Entry<'_>, winner: &Winner) -> Result<bool> {
+        match winner {
+            Winner::Old => return Ok(false),
+            Winner::New => self.put(new)?,
+            Winner::Merged(value) => self.put(Entry { value: Some(value), ..new })?,
+        }
+        Ok(true)
+    }
+
+    /// Reads the committed value, which may be large, only to settle a tie.
+    fn beats_committed(&self, new: Entry<'_>) -> Result<bool> {
+        let Some(old) = self.committed().stamp(new.key)? else { return Ok(true) };
+        let winner = match Precedence::of(new).against(old.into()) {
+            Some(winner) => winner,
+            None => winner(new, self.committed().get(new.key)?.as_ref(), None),
+        };
+        Ok(winner == Winner::New)
+    }
+
+    fn write_at(&mut self, new: Entry<'_>) -> Result<bool> {
+        if self.tree().policy.merge.is_some() {
+            return self.join(new);
+        }
+        if !self.beats_committed(new)? {
+            self.txn.revert(self.tree().id, new.key)?;
+            return Ok(false);
+        }
+        self.put(new)?;
+        self.clock.allow_for(Version::from_micros(new.stamp));
+        Ok(true)
+    }
+}
+
+/// The lowest version that beats the record of `key`, which has `stamp`.
+fn above(stamp: u64, key: &[u8]) -> Result<Version> {
+    let version = Version::from_micros(stamp).successor();
+    version.ok_or_else(|| Error::LastVersion { key: key.to_vec() })
+}
+
+impl fmt::Debug for Writer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Writer").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,146 @@
+//! The receiving half of a sync: takes the peer's records, and judges its offers.
+//!
+//! An offered value is asked for only if it may win and this store does not have it already.
+//! Offers are judged against the snapshot; a record is judged again when it is written.
+
+use std::collections::VecDeque;
+use std::hash::{BuildHasher, RandomState};
+
+use rangekv_reconcile::Violation;
+use rangekv_tree::{Bytes, Entry, EntryRef};
+
+use super::batch::Batch;
+use super::context::Context;
+use super::fault::{Fallible, untimely};
+use super::forest::split_item;
+use super::options::Late;
+use super::records::{Arrival, PREVIEW_BYTES, Payload, Verdict};
+use super::terms::Terms;
+use crate::record::judge::{HoldReason, Precedence, Window, Winner};
+use crate::record::version::{Version, entry};
+use crate::store::handle::Store;
+
+#[derive(Default)]
+pub(super) struct Receiver {
+    pub batch: Batch,
+    /// For the offers of the peer's current turn.
+    verdicts: Vec<Verdict>,
+    /// The hashes of the items that the peer's next turn may bring, in order, with their verdicts.
+    awaited: VecDeque<(u64, Verdict)>,
+    hasher: RandomState,
+}
+
+impl Receiver {
+    /// Takes a record of the peer's surplus, which is known to be in scope and asked for.
+    pub fn accept(&mut self, context: &mut Context, arrival: Arrival<'_>) -> Fallible {
+        let Payload::Offer { .. } = arrival.payload else {
+            return self.take(context, arrival);
+        };
+        if self.verdicts.len() == Verdict::MAX_PER_TURN {
+            return Err(Violation::Oversized("list of offers").into());
+        }
+        let verdict = self.judge(context, arrival)?;
+        self.verdicts.push(verdict);
+        if verdict == Verdict::Send
+            || (verdict == Verdict::Late && context.terms.request.late == Late::Keep)
+        {
+            self.awaited.push_back((self.hasher.hash_one(arrival.item), verdict));
+        }
+        Ok(())
+    }
+
+    /// Takes a record that follows up an offer.
+    pub fn accept_requested(&mut self, context: &mut Context, arrival: Arrival<'_>) -> Fallible {
+        let hash = self.hasher.hash_one(arrival.item);
+        loop {
+            match self.awaited.pop_front() {
+                Some((awaited, _)) if awaited == hash => return self.take(context, arrival),
+                // The peer does not keep a late record that has changed since its snapshot.
+                Some((_, Verdict::Late)) => {}
+                _ => return Err(Violation::Unasked("a record").into()),
+            }
+        }
+    }
+
+    /// Checks that every value that we asked for has come, once no more can.
+    pub fn close_requests(&mut self) -> Fallible {
+        match self.awaited.drain(..).any(|(_, verdict)| verdict == Verdict::Send) {
+            true => Err(untimely("no record for an offer that we took")),
+            false => Ok(()),
+        }
+    }
+
+    /// The body of a message of verdicts, if any is due, and whether the peer must act on it.
+    pub fn take_verdicts(&mut self) -> Option<(Vec<u8>, bool)> {
+        let demanding = self.verdicts.iter().any(|&verdict| verdict != Verdict::Skip);
+        let body: Vec<u8> = self.verdicts.drain(..).map(|verdict| verdict as u8).collect();
+        (!body.is_empty()).then_some((body, demanding))
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.verdicts.is_empty()
+    }
+
+    fn take(&mut self, context: &mut Context, arrival: Arrival<'_>) -> Fallible {
+        let value = match arrival.payload {
+            Payload::Tombstone => None,
+            Payload::Value(value) => Some(value),
+            _ => return Err(Violation::Malformed("record").into()),
+        };
+        let (tree, key) = split_item(arrival.item)?;
+        Ok(self.batch.push(context, tree, entry(key, arrival.version, value))?)
+    }
+
+    fn judge(&mut self, context: &mut Context, offer: Arrival<'_>) -> Fallible<Verdict> {
+        let Context { store, terms, reconciler, ledger, .. } = context;
+        let (Payload::Offer { value_bytes, digest, preview }, version) =
+            (offer.payload, offer.version)
+        else {
+            return Ok(Verdict::Skip);
+        };
+        let (tree, key) = split_item(offer.item)?;
+        let ours = reconciler.set_mut().find(offer.item)?.map(|(_, ours)| ours);
+        let window = Window { horizon: terms.ours.horizon(tree), latest: store.latest_accepted() };
+        let old = ours.map(|ours| (ours.stamp(), ours.is_live()).into());
+        let by_preview = || likely_winner(preview, ours, terms.ours.merge(tree).is_some());
+        match window.judge(Precedence { version, live: true }, old, by_preview)? {
+            Ok(Winner::Old) => return Ok(Verdict::Skip),
+            Ok(_) => {}
+            Err(HoldReason::Late) if terms.peer_settles_late() => return Ok(Verdict::Late),
+            Err(reason) => {
+                ledger.hold_back(tree, key, version, reason);
+                return Ok(Verdict::Skip);
+            }
+        }
+        if let Some(ours) = ours.filter(|ours| ours.value_bytes() == value_bytes)
+            && let Some(value) = same_value(store, terms, ours, version, &digest)?
+        {
+            self.batch.push(context, tree, entry(key, version, Some(&value)))?;
+            return Ok(Verdict::Skip);
+        }
+        Ok(Verdict::Send)
+    }
+}
+
+/// At equal versions, the new record unless the start of its value shows that it loses.
+fn likely_winner(preview: &[u8], ours: Option<EntryRef<'_>>, merges: bool) -> Fallible<Winner> {
+    let Some(ours) = ours.filter(|_| !merges) else { return Ok(Winner::New) };
+    let value = ours.value()?.unwrap_or_default();
+    Ok(if *preview >= value[..value.len().min(PREVIEW_BYTES)] { Winner::New } else { Winner::Old })
+}
+
+/// Our value, if the peer's record has it too: hashed with the peer's version, it gives the peer's
+/// digest.
+pub(super) fn same_value(
+    store: &Store,
+    terms: &Terms,
+    ours: EntryRef<'_>,
+    version: Version,
+    digest: &[u8],
+) -> Fallible<Option<Bytes>> {
+    let Some(value) = ours.value()? else { return Ok(None) };
+    let mut label = ours.label().to_vec();
+    let record = Entry { key: &ours.key(), stamp: version.as_micros(), value: Some(&value) };
+    store.database().monoid().lift(record, &mut label);
+    Ok(terms.digest(&label).starts_with(digest).then_some(value))
+}

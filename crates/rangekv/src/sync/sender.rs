@@ -1,0 +1,211 @@
+//! The sending half of a sync: streams our surplus, and follows up the verdicts on our offers.
+//!
+//! It holds only ranks, and reads records from the snapshot one message at a time.
+
+use std::collections::VecDeque;
+
+use rangekv_reconcile::{Surplus, Violation};
+use rangekv_tree::EntryRef;
+
+use super::context::Context;
+use super::fault::Fallible;
+use super::forest::split_item;
+use super::options::Late;
+use super::records::{PREVIEW_BYTES, Payload, RecordWriter, Verdict};
+use super::terms::Terms;
+use crate::record::version::Version;
+use crate::report::Side;
+
+/// A value up to this size is sent even if it may lose: an offer would cost a good part of that,
+/// and a further turn.
+const SMALL_VALUE_BYTES: usize = 256;
+
+#[derive(Default)]
+pub(super) struct Sender {
+    surplus: VecDeque<Surplus>,
+    /// The ranks of the offers that await a verdict.
+    offered: Vec<u64>,
+    /// The ranks of the records that were asked for, with the new version of any that was kept.
+    requested: VecDeque<(u64, Option<Version>)>,
+}
+
+impl Sender {
+    /// The peer sends no ranges before our reply, and we hold that until the last surplus is sent.
+    pub fn refill(&mut self, surplus: Vec<Surplus>) {
+        self.surplus = surplus.into();
+    }
+
+    pub fn has_more(&self) -> bool {
+        !self.surplus.is_empty() || !self.requested.is_empty()
+    }
+
+    pub fn awaits_verdicts(&self) -> bool {
+        !self.offered.is_empty()
+    }
+
+    /// The next message of surplus, unless all is sent or this turn has no room for more offers.
+    pub fn next_records(&mut self, context: &mut Context) -> Fallible<Option<Vec<u8>>> {
+        let mut writer = RecordWriter::default();
+        while let Some(run) = self.surplus.front_mut()
+            && self.offered.len() < Verdict::MAX_PER_TURN
+        {
+            let rank = run.ranks.start;
+            if let Some((item, record)) = context.reconciler.set_mut().record(rank)? {
+                let form = Form::of(&context.terms, split_item(item)?.0, record, run.contested);
+                if !form.write(&mut writer, &context.terms, item, record)? {
+                    break;
+                }
+                if let Form::Offer = form {
+                    self.offered.push(rank);
+                }
+            }
+            context.ledger.records += 1;
+            run.ranks.start += 1;
+            if run.ranks.is_empty() {
+                self.surplus.pop_front();
+            }
+        }
+        if self.surplus.is_empty() {
+            // It can be megabytes long, and the next is made before this one would be replaced.
+            self.surplus.shrink_to_fit();
+        }
+        Ok((!writer.body.is_empty()).then_some(writer.body))
+    }
+
+    /// The next message of records that were asked for.
+    pub fn next_requested(&mut self, context: &mut Context) -> Fallible<Option<Vec<u8>>> {
+        let mut writer = RecordWriter::default();
+        while let Some(&(rank, version)) = self.requested.front() {
+            if let Some((item, record)) = context.reconciler.set_mut().record(rank)?
+                && !Form::Whole(version).write(&mut writer, &context.terms, item, record)?
+            {
+                break;
+            }
+            self.requested.pop_front();
+        }
+        Ok((!writer.body.is_empty()).then_some(writer.body))
+    }
+
+    pub fn handle_verdicts(&mut self, context: &mut Context, body: &[u8]) -> Fallible {
+        if body.is_empty() || body.len() != self.offered.len() {
+            return Err(Violation::Unasked("a verdict").into());
+        }
+        let (mut requested, mut late) = (Vec::new(), Vec::new());
+        for (rank, &byte) in self.offered.drain(..).zip(body) {
+            match Verdict::decode(byte)? {
+                Verdict::Skip => {}
+                Verdict::Send => requested.push((rank, None)),
+                Verdict::Late => late.push(rank),
+            }
+        }
+        if !late.is_empty() {
+            requested.extend(settle_late(context, &late)?);
+            requested.sort();
+        }
+        self.requested = requested.into();
+        Ok(())
+    }
+}
+
+/// Keeps or drops our late records, and returns those to send with their new versions.
+fn settle_late(context: &mut Context, ranks: &[u64]) -> Fallible<Vec<(u64, Option<Version>)>> {
+    let Context { store, cancel, terms, reconciler, ledger } = context;
+    let mut applier = terms.may_rewrite(Side::Here).then(|| store.applier(cancel)).transpose()?;
+    let (mut kept, mut dropped) = (Vec::new(), 0);
+    let now = store.shared.options.wall_clock.now();
+    for &rank in ranks {
+        let Some((item, record)) = reconciler.set_mut().record(rank)? else { continue };
+        let (tree, key) = split_item(item)?;
+        let (version, horizon) = (Version::from_micros(record.stamp()), terms.theirs.horizon(tree));
+        match (terms.request.late, &mut applier, version < horizon) {
+            // One of the two clocks is wrong. By such a horizon even our newest writes are late,
+            // and no version that we could honestly give them would be accepted.
+            (Late::Keep | Late::Drop, _, true) if horizon > now => {
+                ledger.leave_unsettled(tree, key, version)
+            }
+            (Late::Drop, Some(applier), true) => {
+                dropped += u64::from(applier.drop_late(tree, key, version)?)
+            }
+            (Late::Keep, Some(applier), true) => {
+                kept.extend(
+                    applier.rewrite_late(tree, key, version, horizon)?.map(|new| (rank, Some(new))),
+                );
+            }
+            // Without asking our clock, the oldest version that the peer accepts is the safe one:
+            // whatever we write later still beats it.
+            (Late::Keep, None, true) => kept.push((rank, Some(horizon))),
+            _ => return Err(Violation::Unasked("a verdict").into()),
+        }
+    }
+    applier.map(|applier| applier.commit()).transpose()?;
+    ledger.ours.kept += kept.len() as u64;
+    ledger.ours.dropped += dropped;
+    Ok(kept)
+}
+
+/// How much of a record travels.
+#[derive(Clone, Copy)]
+enum Form {
+    /// All of it, perhaps under a new version.
+    Whole(Option<Version>),
+    Offer,
+    Head {
+        contested: bool,
+    },
+}
+
+impl Form {
+    fn of(terms: &Terms, tree: &[u8], record: EntryRef<'_>, contested: bool) -> Self {
+        let may_lose = contested && record.value_bytes() > SMALL_VALUE_BYTES;
+        if !record.is_live() {
+            Self::Whole(None)
+        } else if terms.is_diff() {
+            Self::Head { contested }
+        } else if may_lose || record.stamp() < terms.theirs.horizon(tree).as_micros() {
+            Self::Offer
+        } else {
+            Self::Whole(None)
+        }
+    }
+
+    /// Adds the record to a message, if there is room.
+    fn write(
+        self,
+        writer: &mut RecordWriter,
+        terms: &Terms,
+        item: &[u8],
+        record: EntryRef<'_>,
+    ) -> Fallible<bool> {
+        let value_bytes = record.value_bytes();
+        if !writer.has_room(item, if let Self::Whole(_) = self { value_bytes } else { 0 }) {
+            return Ok(false);
+        }
+        let version = Version::from_micros(record.stamp());
+        let digest = || terms.digest(record.label());
+        match self {
+            Self::Whole(new) => {
+                let value = record.value()?;
+                writer.push(
+                    item,
+                    new.unwrap_or(version),
+                    value.as_deref().map_or(Payload::Tombstone, Payload::Value),
+                );
+            }
+            Self::Offer => {
+                let value = record.value()?.unwrap_or_default();
+                let preview = &value[..value.len().min(PREVIEW_BYTES)];
+                writer.push(
+                    item,
+                    version,
+                    Payload::Offer { value_bytes, digest: digest(), preview },
+                );
+            }
+            Self::Head { contested } => {
+                let digest =
+                    contested.then(digest).and_then(|digest| digest.first_chunk().copied());
+                writer.push(item, version, Payload::Head(digest));
+            }
+        }
+        Ok(true)
+    }
+}
