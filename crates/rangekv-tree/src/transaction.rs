@@ -164,6 +164,23 @@ impl Transaction {
         }
     }
 
+    /// The stamp of the entry with this key, with this transaction's writes, and whether the entry
+    /// is live. Reads no value.
+    pub fn stamp(&mut self, tree: TreeId, key: &[u8]) -> Result<Option<(u64, bool)>> {
+        if self.trees[tree.0].pending.has_runs() {
+            self.apply(tree)?;
+        }
+        self.attempt(|txn| txn.output.flush())?;
+        let (pending, pager) = (&mut self.trees[tree.0].pending, self.base.pager());
+        match pending.buffered(key, pager.width).map(|item| item.body) {
+            Some(body) if body.kind == Kind::Erase => Ok(None),
+            Some(body) => Ok(Some((body.stamp(), body.kind.is_live()))),
+            None => crate::tree::lookup(pager, &pending.root, key, |entry| {
+                (entry.stamp(), entry.is_live())
+            }),
+        }
+    }
+
     /// The tree with this transaction's writes. After the next write, or a rollback, reading it may
     /// fail with [`Error::Corrupt`].
     pub fn view(&mut self, tree: TreeId) -> Result<Tree> {

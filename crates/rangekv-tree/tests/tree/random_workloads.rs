@@ -95,6 +95,8 @@ fn write_some(
             let found =
                 found.map(|stored| (stored.stamp, stored.value.map(|value| value.to_vec())));
             assert_eq!(found.as_ref(), model.get(&key));
+            let stamp = found.map(|(stamp, value)| (stamp, value.is_some()));
+            assert_eq!(txn.stamp(tree, &key).unwrap(), stamp);
         } else if rng.u8(..10) == 0 {
             txn.revert(tree, &key).unwrap();
             model.remove(&key);
