@@ -133,6 +133,24 @@ pub enum Error {
         tree: Vec<u8>,
     },
 
+    /// A mirror or a refresh would remove more keys than its limit allows.
+    #[error(
+        "refused to remove {keys} of the {live} keys in scope in tree {}, as the limit is {limit}; \
+         check that the source is the right one, and is whole",
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    TooManyDeletes {
+        /// The tree's name.
+        tree: Vec<u8>,
+        /// How many live keys would go.
+        keys: u64,
+        /// How many there are in scope.
+        live: u64,
+        /// The most that may go.
+        limit: u64,
+    },
+
     /// A sled database could not be read or written.
     #[error("sled database {path:?}: {detail}")]
     #[non_exhaustive]

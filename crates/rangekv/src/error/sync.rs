@@ -31,6 +31,33 @@ pub enum SyncError {
         theirs: u8,
     },
 
+    /// The peer is of a release that lacks what this sync needs.
+    #[error("{feature} needs rangekv 0.2 or later on both sides; upgrade the older one")]
+    #[non_exhaustive]
+    OldPeer {
+        /// What it lacks.
+        feature: &'static str,
+    },
+
+    /// The link failed while a large value was on its way. Each sync sends that value from its
+    /// start, and sends all smaller ones first.
+    #[error(
+        "the value of key {} in tree {} ({bytes} bytes) did not get through, and must travel in one piece: {source}",
+        quoted(key),
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    LargeValue {
+        /// The tree's name.
+        tree: Vec<u8>,
+        /// The key.
+        key: Vec<u8>,
+        /// The value's length.
+        bytes: usize,
+        /// What became of the link.
+        source: Box<LinkError>,
+    },
+
     /// The two stores compute fingerprints in different ways.
     #[error(
         "this store uses the {ours} scheme and the peer the {theirs} scheme; copy one of them to the other's scheme"

@@ -3,11 +3,12 @@
 use std::io::{Read, Write};
 use std::time::Instant;
 
+use super::initiate::{full_report, initiate};
 use super::link::Link;
 use super::link::stream::{Borrowed, Polled, Stream};
-use super::link::timed::{TimedStream, Traffic};
-use super::peer::{Peer, Reached};
-use super::{driver, local};
+use super::link::timed::TimedStream;
+use super::peer::Peer;
+use super::{driver, mirror};
 use crate::error::Result;
 use crate::error::link::LinkError;
 use crate::report::{DiffReport, Report};
@@ -46,10 +47,12 @@ impl Store {
         peer: impl Into<Peer<'a>>,
         options: &SyncOptions,
     ) -> Result<Report> {
-        let started = Instant::now();
-        let mut session = Session::reconcile(self, options)?;
-        let traffic = initiate(&mut session, peer.into(), options)?;
-        Ok(report(&session, traffic, started))
+        let (started, peer) = (Instant::now(), &mut peer.into());
+        if options.is_mirror() {
+            return mirror::run(self, peer, options);
+        }
+        let (session, traffic) = initiate(|| Session::reconcile(self, options), peer, options)?;
+        Ok(full_report(&session, traffic, started))
     }
 
     /// Finds the keys in which this store and `peer` differ, and writes to neither.
@@ -64,8 +67,8 @@ impl Store {
         options: &SyncOptions,
     ) -> Result<DiffReport> {
         let started = Instant::now();
-        let mut session = Session::diff(self, options)?;
-        let traffic = initiate(&mut session, peer.into(), options)?;
+        let (session, traffic) =
+            initiate(|| Session::diff(self, options), &mut peer.into(), options)?;
         Ok(DiffReport {
             bytes_sent: traffic.sent,
             bytes_received: traffic.received,
@@ -116,24 +119,5 @@ impl Store {
             options,
             None,
         )
-    }
-}
-
-fn initiate(session: &mut Session, peer: Peer<'_>, options: &SyncOptions) -> Result<Traffic> {
-    match peer.reach(options.into())? {
-        Reached::Store(peer) => local::initiate(session, peer, options),
-        Reached::Connection(connection) => {
-            connection.with(|link| driver::initiate(session, link, options))
-        }
-    }
-}
-
-/// The session's report, with the bytes of the wire and the time that connecting took.
-pub(super) fn report(session: &Session, traffic: Traffic, started: Instant) -> Report {
-    Report {
-        bytes_sent: traffic.sent,
-        bytes_received: traffic.received,
-        elapsed: started.elapsed(),
-        ..session.report()
     }
 }

@@ -65,13 +65,15 @@ pub(super) enum Reached<'a> {
     Connection(Box<Connection<'a>>),
 }
 
-impl<'a> Peer<'a> {
-    pub(super) fn reach(self, limits: WaitLimits) -> Result<Reached<'a>> {
-        let connection = match self.0 {
+impl Peer<'_> {
+    /// Each call makes a new connection, unless the peer is the caller's own stream.
+    pub(super) fn reach(&mut self, limits: WaitLimits) -> Result<Reached<'_>> {
+        let connection = match &mut self.0 {
             Route::Store(store) => return Ok(Reached::Store(store)),
-            Route::Stream(stream) => {
-                Connection { link: Link::new(TimedStream::new(stream, limits), None), child: None }
-            }
+            Route::Stream(stream) => Connection {
+                link: Link::new(TimedStream::new(Box::new(&mut **stream), limits), None),
+                child: None,
+            },
             Route::Remote(remote) => remote.connect(limits)?,
         };
         Ok(Reached::Connection(Box::new(connection)))

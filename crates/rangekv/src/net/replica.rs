@@ -4,10 +4,11 @@
 use std::path::Path;
 use std::time::Instant;
 
+use super::initiate::full_report;
 use super::link::timed::Traffic;
 use super::link::{Link, PacketKind};
 use super::peer::{Peer, Reached};
-use super::{calls, driver, local};
+use super::{driver, local};
 use crate::error::Result;
 use crate::error::link::LinkError;
 use crate::error::sync::SyncError;
@@ -37,7 +38,7 @@ impl Options {
             let store = self.clone().scheme(scheme).open(&path)?;
             let mut session = Session::reconcile(&store, options)?;
             let traffic = run(&mut session)?;
-            Ok((store, calls::report(&session, traffic, started)))
+            Ok((store, full_report(&session, traffic, started)))
         };
         match peer.into().reach(options.into())? {
             Reached::Store(peer) => {

@@ -4,6 +4,7 @@
 //! Start with `handle`, `tree`, `view` and `writer`.
 
 mod copy;
+pub(crate) mod delete_limit;
 pub(crate) mod handle;
 pub(crate) mod iter;
 pub(crate) mod options;

@@ -5,9 +5,8 @@
 
 use rangekv_tree::Cursor;
 
-use super::handle::Store;
 use super::tree::Tree;
-use super::writer::Writer;
+use super::writer::{OpenTree, Writer};
 use crate::error::{Error, Result};
 use crate::record::policy::Policy;
 use crate::record::version::Version;
@@ -43,37 +42,28 @@ impl Tree {
             return Err(Error::FutureHorizon { before, now });
         }
         let mut writer = Writer::begin(&self.shared, self.name())?;
-        let policy = &writer.tree().policy;
-        if policy.merge.is_some() {
-            let tree = self.name().to_vec();
-            return Err(Error::MergePurge { tree });
-        }
-        if before <= policy.horizon {
-            return Ok(0);
-        }
-        let all = Run::of(writer.committed().summary());
-        let dropped = drop_tombstones(writer.committed().cursor(), all, before, &mut writer)?;
-        writer.set_policy(Policy { horizon: before, merge: None })?;
-        writer.clock.advance_to(before);
+        let dropped = writer.purge(before)?;
         writer.commit()?;
         tracing::debug!(dropped, "purged");
         Ok(dropped)
     }
 }
 
-impl Store {
-    /// Takes over a peer's horizon, once the whole of `tree` has been received from that peer.
-    /// Returns `false`, and changes nothing, if the horizon is in this store's future.
-    pub(crate) fn adopt_horizon(&self, tree: &[u8], horizon: Version) -> Result<bool> {
-        let tree = Tree::new(self.shared.clone(), tree);
-        // Most syncs bring no new horizon, and need not wait for the writer's turn.
-        if horizon <= tree.snapshot()?.horizon().unwrap_or_default() {
-            return Ok(true);
+impl Writer {
+    /// Purges the selected tree. The caller has checked that `before` is not in the future.
+    pub(crate) fn purge(&mut self, before: Version) -> Result<u64> {
+        let OpenTree { name, policy, .. } = self.tree();
+        if policy.merge.is_some() {
+            return Err(Error::MergePurge { tree: name.clone() });
         }
-        match tree.purge(horizon) {
-            Err(Error::FutureHorizon { .. }) => Ok(false),
-            purged => purged.map(|_| true),
+        if before <= policy.horizon {
+            return Ok(0);
         }
+        let all = Run::of(self.committed().summary());
+        let dropped = drop_tombstones(self.committed().cursor(), all, before, self)?;
+        self.set_policy(Policy { horizon: before, merge: None })?;
+        self.clock.advance_to(before);
+        Ok(dropped)
     }
 }
 

@@ -152,6 +152,12 @@ impl Applier {
         Ok(late)
     }
 
+    /// Takes over a peer's horizon, once the whole of `tree` has been received from that peer.
+    pub fn adopt_horizon(&mut self, tree: &[u8], horizon: Version) -> Result<()> {
+        self.writer.select(tree)?;
+        self.writer.purge(horizon).map(drop)
+    }
+
     /// Commits the batch. It is durable on return even in a store that defers its commits,
     /// because the peer is about to be told so.
     pub fn commit(self) -> Result<()> {

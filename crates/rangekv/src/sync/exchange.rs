@@ -8,6 +8,7 @@ mod opening;
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
+use super::apply::Applier;
 use super::context::Context;
 use super::differences::Differences;
 use super::fault::{Fallible, untimely};
@@ -17,7 +18,6 @@ use super::ledger::{Ending, MAX_END_BYTES};
 use super::receiver::Receiver;
 use super::records::{MAX_RECORDS_BYTES, RecordReader, Verdict};
 use super::sender::Sender;
-use super::terms::MAX_GREETING_BYTES;
 use crate::error::Result;
 use crate::report::Side;
 
@@ -122,7 +122,7 @@ impl Exchange {
                 Ok(MAX_PIECE_BYTES)
             }
             MessageKind::Requested | MessageKind::Records => Ok(MAX_RECORDS_BYTES),
-            MessageKind::Welcome => Ok(MAX_GREETING_BYTES),
+            MessageKind::Welcome => Ok(self.context.terms.request.offered().max_greeting_bytes()),
             MessageKind::Verdicts => Ok(Verdict::MAX_PER_TURN),
             MessageKind::Ranges => Ok(MAX_RANGES_BYTES),
             MessageKind::End => Ok(MAX_END_BYTES),
@@ -230,16 +230,16 @@ impl Exchange {
         if let Some(differences) = &mut self.differences {
             differences.finish(&mut self.context)?;
         }
-        for (tree, horizon) in self.context.terms.adoptions(Side::Here) {
-            // A purge cannot be cancelled, so any long wait for the writer is spent here.
-            if horizon <= self.context.store.shared.options.wall_clock.now() {
-                drop(self.context.store.await_turn(&self.context.cancel)?);
-            }
-            if !self.context.store.adopt_horizon(tree, horizon)? {
-                self.context.ledger.refuse_horizon(tree, horizon);
+        let Context { store, cancel, terms, ledger, .. } = &mut self.context;
+        let (now, mut applier) = (store.shared.options.wall_clock.now(), None);
+        for (tree, horizon) in terms.adoptions(Side::Here) {
+            match &mut applier {
+                _ if horizon > now => ledger.refuse_horizon(tree, horizon),
+                None => applier.insert(store.applier(cancel)?).adopt_horizon(tree, horizon)?,
+                Some(applier) => applier.adopt_horizon(tree, horizon)?,
             }
         }
-        Ok(())
+        Ok(applier.map_or(Ok(()), Applier::commit)?)
     }
 
     /// Commits the whole records that have come.

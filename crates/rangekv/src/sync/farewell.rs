@@ -3,7 +3,8 @@
 //! Its layout is the same in every version of the protocol: a cause, then that cause's details.
 
 use super::frames::{Message, MessageKind};
-use super::terms::{PROTOCOL_VERSION, scheme_name};
+use super::protocol::Protocol;
+use super::terms::scheme_name;
 use crate::error::Error;
 use crate::error::sync::SyncError;
 use crate::record::scheme::Scheme;
@@ -19,7 +20,7 @@ const MAX_REASON_BYTES: usize = 1024;
 
 pub(super) fn encode(error: &Error, scheme: &Scheme) -> Vec<u8> {
     let body = match error {
-        Error::Sync(SyncError::Version { .. }) => vec![VERSION, PROTOCOL_VERSION],
+        Error::Sync(SyncError::Version { .. }) => vec![VERSION, Protocol::LATEST as u8],
         Error::Sync(SyncError::Scheme { .. }) => vec![SCHEME, scheme.kind()],
         Error::Sync(SyncError::LabelSecret) => vec![LABEL_SECRET],
         Error::Sync(SyncError::ReadOnly { .. }) => vec![READ_ONLY],
@@ -29,9 +30,16 @@ pub(super) fn encode(error: &Error, scheme: &Scheme) -> Vec<u8> {
     Message::new(MessageKind::Farewell, body).next_frame().0
 }
 
-pub(super) fn decode(body: &[u8], scheme: &Scheme) -> SyncError {
+/// `needs` is the feature, if any, for which our hello was one that protocol 1 refuses.
+pub(super) fn decode(body: &[u8], scheme: &Scheme, needs: Option<&'static str>) -> SyncError {
+    // Protocol 1 looks at the size of a hello before its version.
+    if let Some(feature) = needs
+        && (body == [VERSION, Protocol::One as u8] || body.ends_with(b"an oversized message"))
+    {
+        return SyncError::OldPeer { feature };
+    }
     match *body {
-        [VERSION, theirs, ..] => SyncError::Version { ours: PROTOCOL_VERSION, theirs },
+        [VERSION, theirs, ..] => SyncError::Version { ours: Protocol::LATEST as u8, theirs },
         [SCHEME, kind, ..] => SyncError::Scheme { ours: scheme.name(), theirs: scheme_name(kind) },
         [LABEL_SECRET, ..] => SyncError::LabelSecret,
         [READ_ONLY, ..] => SyncError::ReadOnly { side: Side::There },

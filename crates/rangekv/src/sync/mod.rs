@@ -17,6 +17,7 @@ mod forest;
 pub(crate) mod frames;
 mod ledger;
 pub(crate) mod options;
+pub(crate) mod protocol;
 mod receiver;
 mod records;
 mod scope;

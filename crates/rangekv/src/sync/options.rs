@@ -87,6 +87,7 @@ pub struct SyncOptions {
     pub(crate) timeout: Duration,
     /// In bytes a second.
     pub(crate) bandwidth_limit: Option<u64>,
+    pub(crate) retries: u32,
     pub(crate) cancel: Cancel,
     pub(crate) on_progress: Option<Callback<Progress>>,
     pub(super) on_difference: Option<Callback<Difference>>,
@@ -96,6 +97,7 @@ pub struct SyncOptions {
     pub(super) late: Late,
     pub(super) config: Config,
     pub(super) seed: Option<u64>,
+    pub(super) offers_protocol_2: Option<bool>,
 }
 
 impl SyncOptions {
@@ -113,6 +115,8 @@ impl SyncOptions {
             late: Late::default(),
             config: Config::new(),
             seed: None,
+            offers_protocol_2: None,
+            retries: 0,
         }
     }
 
@@ -182,10 +186,28 @@ impl SyncOptions {
     }
 
     /// Derives both sides' salts and split points from `seed`, so that a test can be replayed.
-    /// Outside tests leave them random: that is what keeps a collision from recurring.
+    /// Outside tests leave them random: that is what keeps a collision from recurring. A
+    /// seeded sync speaks protocol 1 where it can, so that its bytes are the same in every release.
     #[must_use]
     pub fn seed(mut self, seed: u64) -> Self {
         self.seed = Some(seed);
+        self
+    }
+
+    /// Whether to offer protocol 2, for tests of both protocols.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn offer_protocol_2(mut self, offer: bool) -> Self {
+        self.offers_protocol_2 = Some(offer);
+        self
+    }
+
+    /// How often to try again after a failure that may pass: a connection that is refused, cut or
+    /// timed out, or a busy server or store. The pauses grow, and are partly random. A wrong secret
+    /// or scheme is never tried again, and neither is a stream of the caller's. None by default.
+    #[must_use]
+    pub fn retries(mut self, retries: u32) -> Self {
+        self.retries = retries;
         self
     }
 
@@ -224,6 +246,12 @@ impl SyncOptions {
     pub fn on_difference(mut self, callback: impl Fn(&Difference) + Send + Sync + 'static) -> Self {
         self.on_difference = Some(Arc::new(callback));
         self
+    }
+}
+
+impl SyncOptions {
+    pub(crate) fn is_mirror(&self) -> bool {
+        false
     }
 }
 

@@ -15,7 +15,7 @@ use super::fault::{Fallible, Fault, untimely};
 use super::frames::{Assembly, Message, MessageKind};
 use super::ledger::{Ending, Ledger};
 use super::options::{AnswerOptions, Cancel, Direction, SyncOptions};
-use super::terms::MAX_GREETING_BYTES;
+use super::protocol::{Protocol, offers_protocol_2};
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
 use crate::report::{DiffReport, Progress, Report};
@@ -73,6 +73,7 @@ pub struct Session {
     /// The bytes and turns so far. The records are counted in the ledger.
     progress: Progress,
     steps: u64,
+    new_peer: bool,
     cancel: Cancel,
     started: Instant,
     elapsed: Option<Duration>,
@@ -160,6 +161,16 @@ impl Session {
 }
 
 impl Session {
+    /// Whether the peer is known to speak protocol 2.
+    pub(crate) fn has_new_peer(&self) -> bool {
+        self.new_peer
+    }
+
+    /// Adds what the session knows to an error of its link.
+    pub(crate) fn explain(&self, error: Error) -> Error {
+        error
+    }
+
     fn new(store: &Store, cancel: &Cancel, span: tracing::Span) -> Self {
         Self {
             store: store.clone(),
@@ -171,6 +182,7 @@ impl Session {
             ledger: Ledger::default(),
             progress: Progress::default(),
             steps: 0,
+            new_peer: false,
             cancel: cancel.clone(),
             started: Instant::now(),
             elapsed: None,
@@ -234,12 +246,16 @@ impl Session {
     fn take_frame(&mut self, frame: &[u8]) -> Fallible {
         let kind = MessageKind::of(frame)?;
         if kind == MessageKind::Farewell {
+            let needs = self.exchange.as_ref().and_then(|it| it.context.terms.needs_new_peer());
             self.close(Phase::Failed { peer_knows: true });
-            return Err(farewell::decode(&frame[1..], self.store.scheme()).into());
+            return Err(farewell::decode(&frame[1..], self.store.scheme(), needs).into());
         }
         let limit_bytes = match (&self.phase, &self.exchange) {
             (Phase::Receiving, Some(exchange)) => exchange.limit_bytes(kind)?,
-            (Phase::Receiving, None) if kind == MessageKind::Hello => MAX_GREETING_BYTES,
+            (Phase::Receiving, None) if kind == MessageKind::Hello => {
+                self.new_peer |= self.steps == 0 && offers_protocol_2(frame);
+                (if self.new_peer { Protocol::Two } else { Protocol::One }).max_greeting_bytes()
+            }
             (Phase::Receiving, None) => return Err(Violation::Malformed("hello").into()),
             _ => return Err(untimely("a frame out of turn")),
         };
@@ -252,7 +268,9 @@ impl Session {
             self.steps += 1;
         } else if let Some(exchange) = &mut self.exchange {
             self.steps += u64::from(exchange.advances(kind));
-            if let Some(ending) = exchange.handle(kind, &body)? {
+            let ending = exchange.handle(kind, &body)?;
+            self.new_peer |= exchange.context.terms.protocol == Protocol::Two;
+            if let Some(ending) = ending {
                 self.progress.round_trips += 1;
                 self.end_turn(ending, Phase::Sending);
             }

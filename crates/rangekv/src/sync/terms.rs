@@ -12,6 +12,7 @@ use rangekv_tree::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES};
 
 use super::fault::Fallible;
 use super::options::{Direction, Late};
+use super::protocol::{MARKER, Protocol};
 use super::scope::Scope;
 use crate::error::sync::SyncError;
 use crate::record::policy::{MAX_MERGE_NAME_BYTES, Policy};
@@ -20,13 +21,11 @@ use crate::record::version::Version;
 use crate::report::{Report, Side};
 use crate::store::handle::Store;
 
-pub(super) const PROTOCOL_VERSION: u8 = 1;
-pub(super) const MAX_GREETING_BYTES: usize = 1 << 20;
-
-const MAGIC: [u8; 3] = *b"rkv";
 const PURPOSES: [Option<Direction>; 4] =
     [None, Some(Direction::Both), Some(Direction::Pull), Some(Direction::Push)];
 const LATES: [Late; 3] = [Late::Hold, Late::Keep, Late::Drop];
+
+pub(super) const MANY_TREES: &str = "a sync of so many purged trees";
 
 const METERED: u8 = 1;
 const SEEDED: u8 = 2;
@@ -35,6 +34,8 @@ const HAS_TREES: u8 = 8;
 
 /// What the initiator asks for.
 pub(super) struct Request {
+    /// The protocol that the hello is written in.
+    pub protocol: Protocol,
     /// `None` for a diff.
     pub direction: Option<Direction>,
     pub late: Late,
@@ -46,9 +47,14 @@ pub(super) struct Request {
 }
 
 impl Request {
+    /// The latest protocol that the initiator speaks.
+    pub fn offered(&self) -> Protocol {
+        if self.nonce.ends_with(&MARKER) { Protocol::Two } else { self.protocol }
+    }
+
     /// Starts a hello, which an [`Inventory`] ends.
     pub fn encode(&self, scheme: &Scheme, out: &mut Vec<u8>) {
-        put_version(out);
+        self.protocol.encode(out);
         out.extend(scheme.description());
         let Scope { trees, from, to } = &self.scope;
         out.push(code(&PURPOSES, &self.direction));
@@ -71,7 +77,7 @@ impl Request {
 
     /// Reads the start of a hello, and refuses another version, scheme or secret than ours.
     pub fn decode(input: &mut Input<'_>, scheme: &Scheme) -> Fallible<Self> {
-        check_version(input)?;
+        let protocol = Protocol::decode(input)?;
         let kind = input.byte("hello")?;
         if kind != scheme.kind() {
             return Err(SyncError::Scheme { ours: scheme.name(), theirs: scheme_name(kind) }.into());
@@ -93,6 +99,7 @@ impl Request {
             return Err(malformed.into());
         }
         Ok(Self {
+            protocol,
             direction: *PURPOSES.get(usize::from(purpose)).ok_or(malformed)?,
             late: *LATES.get(usize::from(late)).ok_or(malformed)?,
             metered: has(METERED),
@@ -110,21 +117,6 @@ fn code<T: PartialEq>(table: &[T], value: &T) -> u8 {
 fn decode_names(input: &mut Input<'_>) -> Result<BTreeSet<Vec<u8>>, Violation> {
     let count = input.varint("list of trees")?;
     (0..count).map(|_| Ok(input.string(MAX_TREE_NAME_BYTES, "tree name")?.to_vec())).collect()
-}
-
-pub(super) fn put_version(out: &mut Vec<u8>) {
-    out.extend_from_slice(&MAGIC);
-    out.push(PROTOCOL_VERSION);
-}
-
-pub(super) fn check_version(input: &mut Input<'_>) -> Fallible {
-    if input.array("greeting")? != MAGIC {
-        return Err(Violation::Malformed("greeting").into());
-    }
-    match input.byte("greeting")? {
-        PROTOCOL_VERSION => Ok(()),
-        theirs => Err(SyncError::Version { ours: PROTOCOL_VERSION, theirs }.into()),
-    }
 }
 
 pub(super) fn scheme_name(kind: u8) -> &'static str {
@@ -189,6 +181,8 @@ impl Inventory {
 /// All that was agreed, as one side sees it.
 pub(super) struct Terms {
     pub initiator: bool,
+    /// For the initiator, protocol 1 until it is welcomed.
+    pub protocol: Protocol,
     pub request: Request,
     pub ours: Inventory,
     /// Empty for the initiator until it is welcomed.
@@ -198,6 +192,18 @@ pub(super) struct Terms {
 }
 
 impl Terms {
+    pub fn hello(&self, scheme: &Scheme) -> Vec<u8> {
+        let mut hello = Vec::new();
+        self.request.encode(scheme, &mut hello);
+        self.ours.encode(&mut hello);
+        hello
+    }
+
+    /// What made the hello one of protocol 2, until a welcome shows that the peer speaks that.
+    pub fn needs_new_peer(&self) -> Option<&'static str> {
+        (self.request.protocol > self.protocol).then_some(MANY_TREES)
+    }
+
     pub fn is_diff(&self) -> bool {
         self.request.direction.is_none()
     }

@@ -95,7 +95,7 @@ fn another_protocol_version_is_named() {
         reply[0][VERSION_AT] = 9;
         send(stream, &reply[0])
     });
-    assert!(matches!(outcome, Err(Error::Sync(SyncError::Version { ours: 1, theirs: 9, .. }))));
+    assert!(matches!(outcome, Err(Error::Sync(SyncError::Version { ours: 2, theirs: 9, .. }))));
 }
 
 #[test]

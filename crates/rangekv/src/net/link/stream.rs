@@ -21,6 +21,20 @@ pub(crate) trait Stream {
     fn flush(&mut self) -> io::Result<()>;
 }
 
+impl Stream for &mut (dyn Stream + '_) {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
+        (**self).read(buffer)
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>> {
+        (**self).write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        (**self).flush()
+    }
+}
+
 /// The caller's own stream. Its time-outs are final, since not every stream can go on after one.
 pub(crate) struct Borrowed<S>(pub S);
 

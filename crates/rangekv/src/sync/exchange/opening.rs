@@ -3,7 +3,7 @@
 //! The initiator's first fingerprint goes out with its hello, so equal stores need one round trip.
 
 use rangekv_reconcile::codec::Input;
-use rangekv_reconcile::{Anchor, Config, Reconciler};
+use rangekv_reconcile::{Anchor, Config, Reconciler, Violation};
 
 use super::{Exchange, MAX_RANGES_BYTES};
 use crate::error::link::LinkError;
@@ -18,7 +18,8 @@ use crate::sync::forest::Forest;
 use crate::sync::frames::{Message, MessageKind};
 use crate::sync::ledger::Ledger;
 use crate::sync::options::{AnswerOptions, Cancel, Direction, SyncOptions};
-use crate::sync::terms::{Inventory, Request, Terms, check_version, put_version};
+use crate::sync::protocol::{MARKER, Protocol};
+use crate::sync::terms::{Inventory, MANY_TREES, Request, Terms};
 
 const DIGEST_CONTEXT: &str = "rangekv 1 sync digest key";
 const SALT_CONTEXT: &str = "rangekv 1 sync salt key";
@@ -42,7 +43,11 @@ impl Exchange {
                 |error: getrandom::Error| LinkError::Crypto { detail: error.to_string() };
             getrandom::fill(&mut nonce).map_err(unavailable).map_err(SyncError::Link)?;
         }
+        if options.offers_protocol_2.unwrap_or(options.seed.is_none()) {
+            nonce[MARKER.len()..].copy_from_slice(&MARKER);
+        }
         let request = Request {
+            protocol: Protocol::One,
             direction,
             late: options.late,
             metered: options.metered,
@@ -50,10 +55,13 @@ impl Exchange {
             nonce,
             scope: options.scope.clone(),
         };
-        let (forest, terms, config) = prepare(store, request, &options.config, None)?;
-        let mut hello = Vec::new();
-        terms.request.encode(store.scheme(), &mut hello);
-        terms.ours.encode(&mut hello);
+        let (forest, mut terms, config) = prepare(store, request, &options.config, None)?;
+        let mut hello = terms.hello(store.scheme());
+        if hello.len() > Protocol::One.max_greeting_bytes() {
+            terms.request.protocol = Protocol::Two;
+            hello = terms.hello(store.scheme());
+        }
+        check_greeting(&hello, terms.request.protocol)?;
         let (reconciler, ranges) = Reconciler::initiate(forest, &config)?;
         let mut exchange = Self::new(
             store,
@@ -77,8 +85,9 @@ impl Exchange {
         }
         let (forest, terms, config) = prepare(store, request, &options.config, Some(theirs))?;
         let mut welcome = Vec::new();
-        put_version(&mut welcome);
+        terms.protocol.encode(&mut welcome);
         terms.ours.encode(&mut welcome);
+        check_greeting(&welcome, terms.protocol)?;
         let reconciler = Reconciler::answer(forest, &config);
         let mut exchange = Self::new(
             store,
@@ -92,7 +101,12 @@ impl Exchange {
     }
 
     pub(super) fn handle_welcome(&mut self, mut welcome: Input<'_>) -> Fallible {
-        check_version(&mut welcome)?;
+        let protocol = Protocol::decode(&mut welcome)?;
+        let request = &self.context.terms.request;
+        if !(request.protocol..=request.offered()).contains(&protocol) {
+            return Err(Violation::Unasked("a version of the protocol").into());
+        }
+        self.context.terms.protocol = protocol;
         self.context.terms.theirs = Inventory::decode(welcome, &self.context.terms.request.scope)?;
         self.settle_terms();
         Ok(())
@@ -168,10 +182,23 @@ fn prepare(
     }
     let terms = Terms {
         initiator: theirs.is_none(),
+        protocol: if theirs.is_some() { request.offered() } else { Protocol::One },
         request,
         ours,
         theirs: theirs.unwrap_or_default(),
         key: blake3::derive_key(DIGEST_CONTEXT, &material),
     };
     Ok((forest, terms, config))
+}
+
+/// Refuses to send a hello or a welcome that the peer would refuse as oversized.
+fn check_greeting(greeting: &[u8], protocol: Protocol) -> Fallible {
+    match protocol {
+        _ if greeting.len() <= protocol.max_greeting_bytes() => Ok(()),
+        Protocol::One => Err(SyncError::OldPeer { feature: MANY_TREES }.into()),
+        Protocol::Two => {
+            let problem = "too many trees have been purged for one sync; name some trees at a time";
+            Err(SyncError::Options { problem }.into())
+        }
+    }
 }
