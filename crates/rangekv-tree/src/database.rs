@@ -183,7 +183,7 @@ impl Database {
 
     /// Makes all [deferred](Config::deferred) commits durable. Closing the database tries this too.
     pub fn flush(&self) -> Result<()> {
-        self.0.flush()
+        self.0.flush(self.0.config.lock_timeout)
     }
 }
 

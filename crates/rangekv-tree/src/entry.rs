@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::file::Pager;
+use crate::file::{Pager, Purpose};
 use crate::page::{Cell, Kind, PageRef};
 use crate::{Bytes, Result};
 
@@ -85,7 +85,7 @@ impl<'a> EntryRef<'a> {
         let Cell { body, end, .. } = self.cell;
         match body.kind {
             Kind::Inline => Ok(Some(Bytes::in_page(self.page, end - body.payload().len()..end))),
-            _ => self.pager.value(body),
+            _ => body.blob().map(|blob| self.pager.large_value(blob, Purpose::Scan)).transpose(),
         }
     }
 }

@@ -4,7 +4,7 @@
 use std::fmt;
 
 use crate::catalog::Listing;
-use crate::file::Pager;
+use crate::file::{Pager, Purpose};
 use crate::label::Counts;
 use crate::page::{Kind, PageRef, Root};
 use crate::{Changes, Cursor, EntryRef, Result, Snapshot, Stored, Summary};
@@ -103,7 +103,7 @@ pub(crate) fn get(pager: &Pager, root: &Root, key: &[u8]) -> Result<Option<Store
     })?;
     let Some((stamp, inline, blob)) = found else { return Ok(None) };
     let value = match blob {
-        Some(blob) => Some(pager.blob(blob)?.into()),
+        Some(blob) => Some(pager.large_value(blob, Purpose::Lookup)?),
         None => inline?,
     };
     Ok(Some(Stored { stamp, value }))
@@ -140,6 +140,6 @@ pub(crate) fn lookup<T>(
             next = cache.get(at);
         }
         drop(cache);
-        loaded = Some(pager.load(at)?);
+        loaded = Some(pager.load(at, Purpose::Lookup)?);
     }
 }

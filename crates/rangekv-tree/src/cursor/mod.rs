@@ -5,16 +5,17 @@
 //! a move ends inside it, so ranges that end on page boundaries are answered without their leaves.
 
 mod moves;
+mod steps;
 
 pub(crate) use moves::first_gap;
 
 use std::fmt;
 
+use crate::file::Purpose;
 use crate::fork::Process;
 use crate::label::Counts;
 use crate::page::{Link, PageRef, Pointer, Root, separator};
-use crate::prefetch::LABELS_END;
-use crate::{Bytes, EntryRef, PAGE_BYTES, Result, Snapshot};
+use crate::{Bytes, EntryRef, Result, Snapshot};
 
 /// A gap between two entries of a [`Tree`](crate::Tree), or at one of its ends.
 ///
@@ -30,8 +31,10 @@ pub struct Cursor {
     marked: Position,
     /// The furthest path that was left by rewinding, kept so that its pages are not entered again.
     ahead: Position,
-    /// The rank at the end of the last leaf that was stepped into.
+    /// The rank at the far end of the last leaf that was stepped into.
     scanned_to: u64,
+    /// How often a step went on from there.
+    leaves_scanned: u64,
     visits: PageVisits,
 }
 
@@ -90,7 +93,17 @@ impl Cursor {
     pub(crate) fn new(snapshot: Snapshot, root: Root) -> Self {
         let (position, marked, ahead, visits) = Default::default();
         let process = snapshot.pager().file.process;
-        Self { snapshot, process, root, position, marked, ahead, scanned_to: u64::MAX, visits }
+        Self {
+            snapshot,
+            process,
+            root,
+            position,
+            marked,
+            ahead,
+            scanned_to: u64::MAX,
+            leaves_scanned: 0,
+            visits,
+        }
     }
 
     /// The number of entries before the gap.
@@ -154,86 +167,6 @@ impl Cursor {
         Ok(Some(Bytes::default()))
     }
 
-    /// Steps over the entry after the gap, and lends it.
-    #[inline(always)]
-    #[allow(clippy::should_implement_trait, reason = "it lends, which `Iterator` cannot")]
-    pub fn next(&mut self) -> Result<Option<EntryRef<'_>>> {
-        let in_leaf = |frame: &Frame| frame.page.is_leaf() && frame.index < frame.page.len();
-        if !self.position.path.last().is_some_and(in_leaf) || !self.process.is_current() {
-            self.enter_next_leaf(PAGE_BYTES)?;
-        }
-        let pager = self.snapshot.pager();
-        Ok(self.position.path.last_mut().filter(|frame| frame.index < frame.page.len()).map(
-            |frame| {
-                frame.index += 1;
-                EntryRef::new(pager, &frame.page, frame.index - 1)
-            },
-        ))
-    }
-
-    /// Steps back over the entry before the gap, and lends it.
-    pub fn prev(&mut self) -> Result<Option<EntryRef<'_>>> {
-        self.enter_root()?;
-        if self.rank() == 0 {
-            return Ok(None);
-        }
-        while let Some(frame) = self.position.path.last_mut() {
-            if frame.index == 0 {
-                self.position.path.pop();
-                continue;
-            }
-            if frame.page.is_leaf() {
-                break;
-            }
-            frame.index -= 1;
-            // A failed step down must not move the gap.
-            let entered = self.descend();
-            if let Some(frame) = self.position.path.last_mut() {
-                frame.index = if entered.is_ok() { frame.page.len() } else { frame.index + 1 };
-            }
-            entered?;
-        }
-        let pager = self.snapshot.pager();
-        Ok(self.position.path.last_mut().map(|frame| {
-            frame.index -= 1;
-            EntryRef::new(pager, &frame.page, frame.index)
-        }))
-    }
-
-    /// Steps over the rest of a leaf, but not past `end_rank`, and lends those entries' labels,
-    /// concatenated. Empty once `end_rank` or the end of the tree is reached.
-    pub fn next_labels(&mut self, end_rank: u64) -> Result<&[u8]> {
-        let wanted = end_rank.saturating_sub(self.rank());
-        if wanted == 0 {
-            return Ok(&[]);
-        }
-        self.enter_next_leaf(LABELS_END)?;
-        Ok(self.position.path.last_mut().map_or(&[], |frame| {
-            let start = frame.index;
-            frame.index += wanted.min((frame.page.len() - start) as u64) as usize;
-            frame.page.labels(start..frame.index)
-        }))
-    }
-
-    /// Goes down to the leaf of the next entry. If this looks like a scan, it also prefetches the
-    /// first `wanted_bytes` of the leaf after that.
-    #[inline(never)]
-    fn enter_next_leaf(&mut self, wanted_bytes: usize) -> Result<()> {
-        while self.subtree_ahead()?.is_some() {
-            self.descend()?;
-        }
-        let [.., Frame { page, index, .. }, leaf] = &self.position.path[..] else { return Ok(()) };
-        let scanning = self.scanned_to == leaf.before.all;
-        self.scanned_to = leaf.before.all + leaf.page.len() as u64;
-        if scanning
-            && index + 1 < page.len()
-            && let Some(next) = self.snapshot.pager().cache.read().peek(page.pointer(index + 1))
-        {
-            next.prefetch(0..wanted_bytes);
-        }
-        Ok(())
-    }
-
     /// Leaves the pages that lie before the gap. Returns the level and pointer of the subtree that
     /// comes next, or `None` if an entry or the end of the tree does.
     pub(crate) fn subtree_ahead(&mut self) -> Result<Option<(u8, Pointer)>> {
@@ -265,10 +198,14 @@ impl Cursor {
 
     /// Enters the subtree that comes next. The gap stays where it is.
     pub(crate) fn descend(&mut self) -> Result<()> {
+        self.descend_for(Purpose::Lookup)
+    }
+
+    fn descend_for(&mut self, purpose: Purpose) -> Result<()> {
         let Some(parent) = self.position.path.last() else { return Ok(()) };
         let (link, level, before) =
             (parent.page.link(parent.index), parent.page.level() - 1, parent.counts());
-        self.enter(link, level, before)
+        self.enter(link, level, before, purpose)
     }
 
     #[inline]
@@ -277,7 +214,7 @@ impl Cursor {
             return self.snapshot.pager().file.check_process();
         }
         if self.position.path.is_empty() && !self.root.is_empty() {
-            self.enter(self.root.link(), self.root.level, Counts::default())?;
+            self.enter(self.root.link(), self.root.level, Counts::default(), Purpose::Lookup)?;
             if let ([root], true) = (&mut self.position.path[..], self.position.past_root) {
                 root.index = root.page.len();
             }
@@ -285,7 +222,7 @@ impl Cursor {
         Ok(())
     }
 
-    fn enter(&mut self, link: Link, level: u8, before: Counts) -> Result<()> {
+    fn enter(&mut self, link: Link, level: u8, before: Counts, purpose: Purpose) -> Result<()> {
         // A depth and a rank name a page.
         let page = match self
             .ahead
@@ -296,7 +233,7 @@ impl Cursor {
             Some(frame) => frame.page.clone(),
             None => {
                 *if level == 0 { &mut self.visits.leaves } else { &mut self.visits.branches } += 1;
-                self.snapshot.pager().page(link, level)?
+                self.snapshot.pager().page(link, level, purpose)?
             }
         };
         self.position.path.push(Frame { page, index: 0, before });

@@ -3,13 +3,16 @@
 //! A page is found by its number and checksum together, so nothing has to be invalidated when any
 //! process reuses a page. The lock is sharded by thread: a lookup takes it once, borrows the pages
 //! on its way down, and writes to no cache line that another reader uses.
+//!
+//! A long scan does not fill the cache or evict from it. Its pages get a place only if they were
+//! scanned before, and one is free.
 
-use std::sync::PoisonError;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed};
+use std::sync::{OnceLock, PoisonError};
 
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard};
 
-use crate::page::{Page, PageRef, Pointer};
+use crate::page::{Blob, Page, PageRef, Pointer};
 
 const WAYS: usize = 4;
 const FIRST_SETS: usize = 64;
@@ -17,7 +20,23 @@ const FIRST_SETS: usize = 64;
 /// About how much of a page's start a search reads.
 const SEARCH_BYTES: usize = 320;
 
-pub(crate) struct Cache(ShardedLock<Table>);
+const MAX_SCANNED_PAGES: usize = 1 << 20;
+
+pub(crate) struct Cache {
+    table: ShardedLock<Table>,
+    /// How many pages it can hold.
+    pub pages: usize,
+    /// By page number, some bits of the checksums of the pages that scans have read last. It has
+    /// no more entries than the cache, so a scan that could not fit forgets its own start.
+    scanned: OnceLock<Box<[AtomicU16]>>,
+}
+
+/// What a page that is not in the cache is read for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    Lookup,
+    Scan,
+}
 
 pub(crate) struct Table {
     sets: Vec<Set>,
@@ -41,6 +60,11 @@ struct Way {
 }
 
 impl Way {
+    fn new(at: Pointer, page: PageRef) -> Self {
+        let (number, checksum) = (at.page.0 as u32, at.checksum as u16);
+        Self { number, checksum, used: AtomicBool::new(false), page: Some(page) }
+    }
+
     #[inline]
     fn is_for(&self, at: Pointer) -> bool {
         (self.number, self.checksum) == (at.page.0 as u32, at.checksum as u16)
@@ -51,24 +75,43 @@ impl Cache {
     pub fn new(bytes: usize) -> Self {
         let set_bytes = size_of::<Set>() + WAYS * (size_of::<Page>() + 32);
         let max_sets = (bytes / set_bytes).clamp(1, u32::MAX as usize);
-        Self(ShardedLock::new(Table::new(FIRST_SETS.min(max_sets), max_sets)))
+        let table = ShardedLock::new(Table::new(FIRST_SETS.min(max_sets), max_sets));
+        Self { table, pages: max_sets * WAYS, scanned: OnceLock::new() }
     }
 
     #[inline]
     pub fn read(&self) -> ShardedLockReadGuard<'_, Table> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner)
+        self.table.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn insert(&self, at: Pointer, page: PageRef) {
-        let (number, checksum) = (at.page.0 as u32, at.checksum as u16);
-        let way = Way { number, checksum, used: AtomicBool::new(false), page: Some(page) };
-        let evicted = self.0.write().unwrap_or_else(PoisonError::into_inner).insert(way);
+        self.put(Way::new(at, page), Purpose::Lookup);
+    }
+
+    /// Gives a page that was just read a place, if it deserves one.
+    pub fn offer(&self, at: Pointer, page: &PageRef, purpose: Purpose) {
+        if purpose == Purpose::Lookup || self.was_scanned(at) {
+            self.put(Way::new(at, page.clone()), purpose);
+        }
+    }
+
+    /// Notes that a scan has read the page, and returns whether one had before.
+    fn was_scanned(&self, at: Pointer) -> bool {
+        let entries = self.pages.min(MAX_SCANNED_PAGES);
+        let scanned = self.scanned.get_or_init(|| (0..entries).map(|_| 0.into()).collect());
+        let tag = at.checksum as u16 | 1;
+        scanned[at.page.0 as usize % entries].swap(tag, Relaxed) == tag
+    }
+
+    fn put(&self, way: Way, purpose: Purpose) {
+        let evicted =
+            self.table.write().unwrap_or_else(PoisonError::into_inner).insert(way, purpose);
         // Freed outside the lock.
         drop(evicted);
     }
 
     pub fn remove(&self, at: Pointer) -> Option<PageRef> {
-        let mut table = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        let mut table = self.table.write().unwrap_or_else(PoisonError::into_inner);
         let index = table.set_of(at.page.0 as u32);
         let ways = &mut table.sets[index].0;
         let place = ways.iter().position(|way| way.is_for(at))?;
@@ -96,13 +139,23 @@ impl Table {
 
     #[inline]
     pub fn get(&self, at: Pointer) -> Option<&PageRef> {
+        self.touch(at).filter(|page| page.answers_to(at))
+    }
+
+    #[inline]
+    pub fn value(&self, blob: Blob) -> Option<&PageRef> {
+        self.touch(blob.at).filter(|page| page.holds(blob))
+    }
+
+    #[inline]
+    fn touch(&self, at: Pointer) -> Option<&PageRef> {
         let way = self.way(at)?;
         let page = way.page.as_ref()?;
         page.prefetch(0..SEARCH_BYTES);
         if !way.used.load(Relaxed) {
             way.used.store(true, Relaxed);
         }
-        page.answers_to(at).then_some(page)
+        Some(page)
     }
 
     /// A page that is very likely the one at `at`: good enough to prefetch, and no more.
@@ -111,8 +164,8 @@ impl Table {
         self.way(at)?.page.as_ref()
     }
 
-    /// Returns the way that made room.
-    fn insert(&mut self, way: Way) -> Way {
+    /// Returns the way that made room, or `way` itself if none did.
+    fn insert(&mut self, way: Way, purpose: Purpose) -> Way {
         loop {
             let (index, can_grow) = (self.set_of(way.number), self.sets.len() < self.max_sets);
             let ways = &mut self.sets[index].0;
@@ -121,6 +174,9 @@ impl Table {
                 ways.iter_mut().find(|old| old.page.is_none() || old.number == way.number)
             {
                 return std::mem::replace(room, way);
+            }
+            if !can_grow && purpose == Purpose::Scan {
+                return way;
             }
             if !can_grow {
                 // Second chance: the oldest page that was not used since it was last passed over.
@@ -139,7 +195,7 @@ impl Table {
         let sets = (self.sets.len() * 2).min(self.max_sets);
         let old = std::mem::replace(self, Self::new(sets, self.max_sets));
         for way in old.sets.into_iter().flat_map(|set| set.0).filter(|way| way.page.is_some()) {
-            self.insert(way);
+            self.insert(way, Purpose::Lookup);
         }
     }
 }
@@ -154,7 +210,7 @@ mod tests {
         let cache = Cache::new(1 << 20);
         let cached = Pointer { page: PageNo(5), birth: CommitNo(1), checksum: 0 };
         let reused = Pointer { checksum: 1 << u16::BITS, ..cached };
-        cache.insert(cached, PagePool::default().take().unwrap());
+        cache.insert(cached, PagePool::new(0).take().unwrap());
 
         assert!(cache.read().get(cached).is_some());
         assert!(cache.read().peek(reused).is_some(), "the two should share a way");

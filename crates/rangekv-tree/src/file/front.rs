@@ -183,6 +183,14 @@ impl Front {
         })
     }
 
+    /// Whether the marks point at a deferred commit, and no slot has that or a later one. The next
+    /// deferred commit is being written over it, or it was lost.
+    pub fn lacks_a_deferred_commit(&self) -> bool {
+        let mut marks = (0..2).filter_map(|slot| self.marks.for_slot(slot));
+        let newest = self.heads.first().map(|head| head.commit.number).unwrap_or_default();
+        marks.any(|mark| mark.latest > newest.max(self.marks.settled()))
+    }
+
     /// The commit that the marks point at.
     pub fn published(&self) -> Option<&Head> {
         self.heads.iter().find(|head| head.is_published())

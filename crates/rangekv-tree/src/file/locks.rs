@@ -3,16 +3,13 @@
 //! Both are advisory locks on bytes far past the end of the store's own file. There is no side
 //! file and no table to clean: a lock ends with its process.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
-use std::sync::{Condvar, Mutex, PoisonError};
-use std::thread::{self, ThreadId};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use super::StoreFile;
-use crate::mutex::lock;
+use crate::Result;
 use crate::page::CommitNo;
-use crate::{Error, Result};
 
 /// Held while opening for writing, so that only one process recovers the file.
 const GATE: u64 = 1 << 62;
@@ -77,110 +74,51 @@ impl StoreFile {
         self.release(GATE);
         joined
     }
-}
 
-/// Lets one handle's threads write in the order in which they asked.
-#[derive(Default)]
-pub(super) struct Turns {
-    queue: Mutex<Queue>,
-    moved: Condvar,
-}
-
-/// The thread at the front has the turn.
-type Queue = VecDeque<ThreadId>;
-
-impl Turns {
-    pub fn enter(&self, file: &StoreFile, timeout: Duration) -> Result<()> {
-        file.check_process()?;
-        let (start, me) = (Instant::now(), thread::current().id());
-        let timed_out = || -> Error {
-            file.busy(format!("another writer has not finished within {timeout:?}"))
-        };
-        let mut queue = lock(&self.queue);
-        if queue.front() == Some(&me) {
-            return Err(
-                file.busy("this thread already has a transaction open; commit or drop it first")
-            );
-        }
-        queue.push_back(me);
-        let waited =
-            self.moved.wait_timeout_while(queue, timeout, |queue| queue.front() != Some(&me));
-        let (mut queue, wait) = waited.unwrap_or_else(PoisonError::into_inner);
-        if wait.timed_out() {
-            queue.retain(|thread| *thread != me);
-            return Err(timed_out());
-        }
-        drop(queue);
-
-        let left = || timeout.saturating_sub(start.elapsed());
-        let locked = file.acquire(NEXT, true, left()).and_then(|next| {
-            let writer =
-                if next { file.acquire(WRITER, true, left()) } else { return Err(timed_out()) };
-            file.release(NEXT);
-            writer?.then_some(()).ok_or_else(timed_out)
-        });
-        locked.inspect_err(|_| self.step())
+    /// Whether another handle is writing or recovering.
+    pub(super) fn others_at_work(&self) -> Result<bool> {
+        let held = |byte| Ok(self.locked_by_others(byte..byte + 1)?.is_some());
+        Ok(held(WRITER)? || held(GATE)?)
     }
 
-    pub fn leave(&self, file: &StoreFile) {
-        if file.process.is_current() {
-            file.release(WRITER);
-            self.step();
+    /// Takes the writer's lock after any other handle that waits for it. Returns whether it did.
+    pub(super) fn lock_for_writing(&self, timeout: Duration) -> Result<bool> {
+        let start = Instant::now();
+        if self.locked_by_others(NEXT..NEXT + 1)?.is_none()
+            && self.acquire(WRITER, true, Duration::ZERO)?
+        {
+            return Ok(true);
         }
+        if !self.acquire(NEXT, true, timeout)? {
+            return Ok(false);
+        }
+        let locked = self.acquire(WRITER, true, timeout.saturating_sub(start.elapsed()));
+        self.release(NEXT);
+        locked
     }
 
-    fn step(&self) {
-        let mut queue = lock(&self.queue);
-        queue.pop_front();
-        if !queue.is_empty() {
-            self.moved.notify_all();
-        }
-    }
-}
-
-/// How many of one handle's snapshots read each commit.
-#[derive(Default)]
-pub(super) struct Pins(Mutex<BTreeMap<CommitNo, usize>>);
-
-impl Pins {
-    pub fn add(&self, file: &StoreFile, commit: CommitNo) -> Result<()> {
-        file.check_process()?;
-        let mut pins = lock(&self.0);
-        if !pins.contains_key(&commit) && !file.acquire(PINS + commit.0, false, Duration::ZERO)? {
-            return Err(file.busy("another program has locked the whole file"));
-        }
-        *pins.entry(commit).or_default() += 1;
-        Ok(())
+    pub(super) fn unlock_for_writing(&self) {
+        self.release(WRITER);
     }
 
-    pub fn remove(&self, file: &StoreFile, commit: CommitNo) {
-        if !file.process.is_current() {
-            return;
-        }
-        let mut pins = lock(&self.0);
-        match pins.get_mut(&commit) {
-            Some(count) if *count > 1 => *count -= 1,
-            _ => {
-                pins.remove(&commit);
-                file.release(PINS + commit.0);
-            }
-        }
+    pub(super) fn lock_commit(&self, commit: CommitNo) -> Result<()> {
+        let locked = self.acquire(PINS + commit.0, false, Duration::ZERO)?;
+        locked.then_some(()).ok_or_else(|| self.busy("another program has locked the whole file"))
     }
 
-    /// The commits before `limit` that any process reads, in no order.
-    pub fn before(&self, file: &StoreFile, limit: CommitNo) -> Result<Vec<CommitNo>> {
-        file.check_process()?;
-        let mut found: Vec<_> = lock(&self.0).range(..limit).map(|(commit, _)| *commit).collect();
-        let mut unsearched = Vec::new();
+    pub(super) fn unlock_commit(&self, commit: CommitNo) {
+        self.release(PINS + commit.0);
+    }
+
+    /// The commits before `limit` that other handles read, in no order.
+    pub(super) fn commits_locked_before(&self, limit: CommitNo) -> Result<Vec<CommitNo>> {
+        let (mut found, mut unsearched) = (Vec::new(), Vec::new());
         unsearched.push(PINS..PINS + limit.0);
         while let Some(bytes) = unsearched.pop() {
-            if let Some(byte) = file.locked_by_others(bytes.clone())? {
+            if let Some(byte) = self.locked_by_others(bytes.clone())? {
                 found.push(CommitNo(byte - PINS));
-                unsearched.extend(
-                    [bytes.start..byte, byte + 1..bytes.end]
-                        .into_iter()
-                        .filter(|part| !part.is_empty()),
-                );
+                let parts = [bytes.start..byte, byte + 1..bytes.end];
+                unsearched.extend(parts.into_iter().filter(|part| !part.is_empty()));
             }
         }
         Ok(found)

@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::StoreFile;
-use super::cache::Cache;
+use super::cache::{Cache, Purpose};
 use crate::codec::checksum_matches;
-use crate::page::{Blob, Body, Kind, Link, PageNo, PagePool, PageRef, Pointer, RawPage};
+use crate::page::{Blob, Block, Body, Kind, Link, PageNo, PagePool, PageRef, Pointer, RawPage};
 use crate::{Bytes, Error, Label, Monoid, PAGE_BYTES, Result};
 
 pub(crate) struct Pager {
@@ -16,6 +16,7 @@ pub(crate) struct Pager {
     pub width: usize,
     /// The label of an empty range.
     pub identity: Label,
+    /// After the cache, so that it gives back all of that's memory at once when they are dropped.
     pool: PagePool,
     pages_read: AtomicU64,
 }
@@ -26,11 +27,11 @@ impl Pager {
         let identity = Label::identity(&*monoid);
         Self {
             file,
+            pool: PagePool::new(cache.pages),
             cache,
             monoid,
             width,
             identity,
-            pool: PagePool::default(),
             pages_read: AtomicU64::new(0),
         }
     }
@@ -40,10 +41,10 @@ impl Pager {
     }
 
     /// The page that `link` leads to, through the cache.
-    pub fn page(&self, link: Link, level: u8) -> Result<PageRef> {
+    pub fn page(&self, link: Link, level: u8, purpose: Purpose) -> Result<PageRef> {
         self.file.check_process()?;
         let cached = self.cache.read().get(link.to).cloned();
-        let page = cached.map_or_else(|| self.load(link.to), Ok)?;
+        let page = cached.map_or_else(|| self.load(link.to, purpose), Ok)?;
         self.check_place(page, link, level)
     }
 
@@ -78,10 +79,10 @@ impl Pager {
         self.file.corrupt(format!("{} does not fit its place in the tree", at.page))
     }
 
-    /// Reads a page into the cache.
-    pub fn load(&self, at: Pointer) -> Result<PageRef> {
+    /// Reads a page, and offers it to the cache.
+    pub fn load(&self, at: Pointer, purpose: Purpose) -> Result<PageRef> {
         let page = self.read_page(at)?;
-        self.cache.insert(at, page.clone());
+        self.cache.offer(at, &page, purpose);
         Ok(page)
     }
 
@@ -103,14 +104,35 @@ impl Pager {
         RawPage::new(self.blank_page()?, |block| self.file.read(&mut block.0, number.offset()))
     }
 
+    /// A value that lies outside its leaf, through the cache if it fits one page.
+    pub fn large_value(&self, blob: Blob, purpose: Purpose) -> Result<Bytes> {
+        if !(1..=PAGE_BYTES).contains(&blob.len) {
+            return Ok(self.blob(blob)?.into());
+        }
+        self.file.check_process()?;
+        if let Some(page) = self.cache.read().value(blob) {
+            return Ok(Bytes::in_page(page, 0..blob.len));
+        }
+        self.pages_read.fetch_add(1, Relaxed);
+        let read =
+            |block: &mut Block| self.file.read(&mut block.0[..blob.len], blob.at.page.offset());
+        let page = RawPage::new(self.blank_page()?, read)?.check_value(blob);
+        let page = page.ok_or_else(|| self.damaged_data(blob))?;
+        self.cache.offer(blob.at, &page, purpose);
+        Ok(Bytes::in_page(&page, 0..blob.len))
+    }
+
+    fn damaged_data(&self, blob: Blob) -> Error {
+        self.file.corrupt(format!("the data at {} fails its checksum", blob.at.page))
+    }
+
+    /// The bytes that `blob` points at, as the file has them now.
     pub fn blob(&self, blob: Blob) -> Result<Vec<u8>> {
         self.pages_read.fetch_add(blob.pages(), Relaxed);
         let mut bytes = vec![0; blob.len];
         self.file.read(&mut bytes, blob.at.page.offset())?;
         if !checksum_matches(&bytes, 0, blob.at.checksum) {
-            return Err(self
-                .file
-                .corrupt(format!("the data at {} fails its checksum", blob.at.page)));
+            return Err(self.damaged_data(blob));
         }
         Ok(bytes)
     }

@@ -9,8 +9,8 @@ mod check;
 mod layout;
 mod link;
 mod pool;
+mod search;
 
-use std::cmp::Ordering;
 use std::ops::Range;
 
 use prefetch_index::prefetch_index;
@@ -32,6 +32,9 @@ const CACHE_LINE_BYTES: usize = 64;
 #[repr(C)]
 pub(crate) struct Page {
     layout: Layout,
+    /// The checksum and length of the large value that the block holds in place of a leaf or
+    /// branch, or zeros. Such a page has no items.
+    value: (u64, usize),
     block: Block,
 }
 
@@ -58,12 +61,12 @@ impl RawPage {
 
     /// Whether these are the bytes that `pointer` was made for.
     pub fn is_at(&self, pointer: Pointer) -> bool {
-        (cfg!(fuzzing) || self.0.answers_to(pointer)) && self.is_intact(pointer.page)
+        (cfg!(fuzzing) || self.0.checksum() == pointer.checksum) && self.is_intact(pointer.page)
     }
 
     /// Whether the first bytes, or else all the others, are those that `pointer` was made for.
     pub fn is_damaged_copy_of(&self, pointer: Pointer) -> bool {
-        self.0.answers_to(pointer)
+        self.0.checksum() == pointer.checksum
             || checksum_matches(&self.0.block.0[CHECKSUM_BYTES..], pointer.page.0, pointer.checksum)
     }
 
@@ -75,8 +78,15 @@ impl RawPage {
     /// The page, for bytes that this process has just encoded.
     pub fn trust(mut self, width: usize) -> Option<PageRef> {
         let page = self.0.get_mut()?;
-        page.layout = Layout::of(&page.block, width)?;
+        (page.layout, page.value) = (Layout::of(&page.block, width)?, (0, 0));
         Some(self.0)
+    }
+
+    /// The page, if it starts with the value that `blob` was made for.
+    pub fn check_value(mut self, blob: Blob) -> Option<PageRef> {
+        let page = self.0.get_mut()?;
+        (page.layout, page.value) = (Layout::default(), (blob.at.checksum, blob.len));
+        checksum_matches(page.block.0.get(..blob.len)?, 0, blob.at.checksum).then_some(self.0)
     }
 }
 
@@ -100,7 +110,13 @@ impl Page {
     /// Exact in fuzzing builds too: the cache tells a page from its successors by this alone.
     #[inline]
     pub fn answers_to(&self, pointer: Pointer) -> bool {
-        self.checksum() == pointer.checksum
+        self.checksum() == pointer.checksum && self.value.1 == 0
+    }
+
+    /// Whether this is the value that `blob` was made for.
+    #[inline]
+    pub fn holds(&self, blob: Blob) -> bool {
+        self.value == (blob.at.checksum, blob.len)
     }
 
     pub fn tree_tag(&self) -> u64 {
@@ -194,85 +210,10 @@ impl Page {
         Bytes::join(self.bytes(), self.prefix_span(), end - cell.suffix.len()..end)
     }
 
-    /// How the key of item `index` compares with `key`.
-    #[inline]
-    pub fn compare(&self, index: usize, key: &[u8]) -> Ordering {
-        match self.strip_prefix(key) {
-            Ok(rest) => {
-                let heads = u32::from_le_bytes(self.heads()[index]).cmp(&head(rest));
-                heads.then_with(|| self.cell(index).suffix.cmp(rest))
-            }
-            Err(order) => order,
-        }
-    }
-
-    /// The rest of `key`, or else how all keys of the page compare with it.
-    #[inline]
-    fn strip_prefix<'k>(&self, key: &'k [u8]) -> Result<&'k [u8], Ordering> {
-        let prefix = self.prefix();
-        let common = common_prefix(prefix, key);
-        if common == prefix.len() {
-            return Ok(&key[common..]);
-        }
-        Err(prefix.get(common).cmp(&key.get(common)))
-    }
-
-    /// The items that the heads cannot tell from `key`, and the key without the prefix.
-    #[inline(always)]
-    fn candidates<'k>(&self, key: &'k [u8]) -> (Range<usize>, &'k [u8]) {
-        let (first, heads) = (self.first_keyed(), self.heads());
-        let rest = match self.strip_prefix(key) {
-            Ok(rest) => rest,
-            Err(Ordering::Greater) => return (first..first, key),
-            Err(_) => return (heads.len()..heads.len(), key),
-        };
-        // Counting has no branch to mispredict, compiles to vector code, and lets all of the
-        // heads' cache lines load at once.
-        let wanted = head(rest);
-        let count = |(below, equal): (u32, u32), head: &[u8; 4]| {
-            let head = u32::from_le_bytes(*head);
-            (below + u32::from(head < wanted), equal + u32::from(head == wanted))
-        };
-        let (below, equal) = heads[first..].iter().fold((0, 0), count);
-        let start = first + below as usize;
-        (start..start + equal as usize, rest)
-    }
-
     #[inline]
     pub fn prefetch_labels(&self, items: Range<usize>) {
         let bytes = span(self.layout.labels, self.layout.width.into(), items);
         self.prefetch(bytes.start..bytes.end + CACHE_LINE_BYTES - 1);
-    }
-
-    /// Prefetches the cell that a search for `key` would compare first.
-    pub fn prefetch_candidate(&self, key: &[u8]) {
-        let (items, rest) = self.candidates(key);
-        if !items.is_empty() {
-            let start =
-                span(self.layout.cells, 1, self.cell_span(items.start.midpoint(items.end)).0).start;
-            [start, start + 1 + rest.len()].into_iter().for_each(|at| self.prefetch(at..at + 1));
-        }
-    }
-
-    /// The item with this key, or else the first with a greater one.
-    #[inline]
-    pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
-        let (Range { start: mut low, end: mut high }, rest) = self.candidates(key);
-        while low < high {
-            let middle = low.midpoint(high);
-            match self.cell(middle).suffix.cmp(rest) {
-                Ordering::Less => low = middle + 1,
-                Ordering::Equal => return Ok(middle),
-                Ordering::Greater => high = middle,
-            }
-        }
-        Err(low)
-    }
-
-    /// The child of a branch whose range holds `key`.
-    #[inline]
-    pub fn child_for(&self, key: &[u8]) -> usize {
-        self.search(key).unwrap_or_else(|above| above - 1)
     }
 
     #[inline]

@@ -1,0 +1,185 @@
+//! The writer's side of the latest commit: taking the turn, replacing the commit, and flushing.
+
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use super::front::{DEFERRED_SLOT, Marks};
+use super::{Commit, Front, Head, Pin, Shared, recovery};
+use crate::mutex::lock;
+use crate::page::CommitNo;
+use crate::{Error, Result};
+
+/// How long a handle that is closed with deferred commits waits for the turn to flush them.
+const CLOSING_WAIT: Duration = Duration::from_millis(500);
+
+/// A turn this long may have kept such a handle waiting in vain, and so flushes in its stead.
+const LONG_TURN: Duration = Duration::from_millis(250);
+
+/// What a handle knows of the commits that are not yet durable.
+#[derive(Default)]
+pub(super) struct Unflushed {
+    /// Its own latest commit, if that was deferred.
+    own: Option<CommitNo>,
+    /// When its turn began, if some of them were another handle's.
+    others_wait_since: Option<Instant>,
+}
+
+impl Unflushed {
+    fn begin_turn(&mut self, head: &Head) {
+        let others = self.others_wait_since.is_some() || self.own != Some(head.commit.number);
+        self.others_wait_since = (head.is_deferred() && others).then(Instant::now);
+    }
+
+    fn owes_a_flush(&self) -> bool {
+        self.others_wait_since.is_some_and(|since| since.elapsed() >= LONG_TURN)
+    }
+}
+
+impl Shared {
+    /// Waits for the writer's turn.
+    pub fn turn(self: &Arc<Self>, timeout: Duration) -> Result<Rc<Turn>> {
+        self.pager.file.check_process()?;
+        if self.config.read_only {
+            return Err(Error::ReadOnly { path: self.pager.file.path.clone() });
+        }
+        self.turns.enter(&self.pager.file, timeout)?;
+        Ok(Rc::new(Turn(Arc::clone(self))))
+    }
+
+    /// Finishes or removes whatever a writer that died or failed has left in the slots.
+    fn head_for_writing(&self) -> Result<Arc<Head>> {
+        let file = &self.pager.file;
+        file.check_not_poisoned()?;
+        let mut front = Front::read(&self.pager)?;
+        let head = match front.heads.first() {
+            Some(latest) if latest.is_published() => front.heads.swap_remove(0),
+            _ if front.lacks_a_deferred_commit() => {
+                let known = self.remembered(front.marks).filter(|known| known.is_published());
+                let known = known.ok_or_else(|| self.deferred_commit_lost())?;
+                Head::write(file, known.commit.clone(), DEFERRED_SLOT, front.marks)?
+            }
+            _ => recovery::recover(&self.pager, &front)?,
+        };
+        lock(&self.unflushed).begin_turn(&head);
+        Ok(self.remember(head))
+    }
+
+    /// Makes `commit`, whose pages are written, the latest. The caller has the turn.
+    pub fn install(&self, commit: Commit, marks: Marks, durable: bool) -> Result<Arc<Head>> {
+        self.pager.file.check_in_place()?;
+        let durable = durable || lock(&self.unflushed).owes_a_flush();
+        self.write_head(commit, marks, durable)
+    }
+
+    fn write_head(&self, commit: Commit, marks: Marks, durable: bool) -> Result<Arc<Head>> {
+        let file = &self.pager.file;
+        if durable {
+            self.sync_directory()?;
+        }
+        let slot = if durable { commit.home } else { DEFERRED_SLOT };
+        let mut head = Head::write(file, commit, slot, marks)?;
+        if durable {
+            file.sync()?;
+        }
+        let mut unflushed = lock(&self.unflushed);
+        unflushed.own = (!durable).then_some(head.commit.number);
+        unflushed.others_wait_since.take_if(|_| durable);
+        drop(unflushed);
+        head.publish(file)?;
+        Ok(self.remember(head))
+    }
+
+    /// Gives a draft its name, and makes both durable.
+    pub fn publish(&self, failed: impl FnOnce(std::io::Error) -> Error) -> Result<()> {
+        self.pager.file.sync()?;
+        self.pager.file.raw()?.publish().map_err(failed)?;
+        self.directory_synced.store(false, Relaxed);
+        self.sync_directory()
+    }
+
+    /// Each handle does this once: the file's creator may have died before its name was durable.
+    fn sync_directory(&self) -> Result<()> {
+        let file = &self.pager.file;
+        if !self.directory_synced.load(Relaxed) {
+            file.raw()?.sync_directory().map_err(file.failed("sync the directory of"))?;
+            self.directory_synced.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// The caller has the turn, and `head` is the latest commit.
+    pub fn make_durable(&self, head: &Head) -> Result<()> {
+        if head.is_deferred() {
+            self.write_head(head.commit.clone(), head.marks, true)?;
+        }
+        // Last, as commits that were acknowledged deserve their sync wherever the file is.
+        self.pager.file.check_in_place()
+    }
+
+    /// Makes all commits so far durable, waiting up to `timeout` for the turn.
+    pub fn flush(&self, timeout: Duration) -> Result<()> {
+        let file = &self.pager.file;
+        file.check_process()?;
+        file.check_not_poisoned()?;
+        if self.config.read_only {
+            return Ok(());
+        }
+        self.sync_directory()?;
+        if !self.head()?.is_deferred() {
+            return file.check_in_place();
+        }
+        self.turns.enter(file, timeout)?;
+        let flushed = self.flush_in_turn();
+        self.turns.leave(file);
+        flushed
+    }
+
+    fn flush_in_turn(&self) -> Result<()> {
+        self.head_for_writing().and_then(|head| self.make_durable(&head))
+    }
+}
+
+impl Drop for Shared {
+    fn drop(&mut self) {
+        if !self.pager.file.process.is_current() || lock(&self.unflushed).own.is_none() {
+            return;
+        }
+        let flushed = match self.flush(CLOSING_WAIT) {
+            // The deferred slot and its pages need no turn to be synced, and recovery finds them
+            // there. The writer at work moves them to safety before it overwrites that slot.
+            Err(Error::Busy { .. }) => self.pager.file.sync(),
+            flushed => flushed,
+        };
+        if let Err(error) = flushed {
+            tracing::warn!(%error, "closed with deferred commits that may not be durable");
+        }
+    }
+}
+
+/// The right to write. It is kept in an `Rc`, and so on one thread: a second request from that
+/// thread can then fail instead of deadlocking.
+pub(crate) struct Turn(Arc<Shared>);
+
+impl Turn {
+    /// The commit to build on.
+    pub fn pin_latest(&self) -> Result<Pin> {
+        self.0.pin_at(self.0.head_for_writing()?, true)
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let (shared, file) = (&self.0, &self.0.pager.file);
+        if !file.process.is_current() {
+            return;
+        }
+        let owes_a_flush = lock(&shared.unflushed).owes_a_flush();
+        if owes_a_flush && let Err(error) = shared.flush_in_turn() {
+            tracing::warn!(%error, "another handle's deferred commits may not be durable");
+        }
+        shared.pins.end_turn(file);
+        shared.turns.leave(file);
+    }
+}

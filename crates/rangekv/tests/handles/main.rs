@@ -1,0 +1,13 @@
+//! What becomes of open handles: forks, moved files, stalled writers, and the memory that they hold.
+
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod child;
+mod support;
+mod tapped_disk;
+
+mod deferred;
+mod forks;
+mod memory;
+mod paths;
+mod scans;
