@@ -11,3 +11,4 @@ mod forks;
 mod memory;
 mod paths;
 mod scans;
+mod watchers;
