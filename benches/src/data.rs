@@ -75,6 +75,11 @@ fn scramble(index: u64) -> u64 {
     x ^ (x >> 31)
 }
 
+/// What a rewrite makes of a value.
+pub fn invert(value: &[u8]) -> Vec<u8> {
+    value.iter().map(|byte| !byte).collect()
+}
+
 /// Records made ahead of time in one buffer, so that making them is never timed.
 pub struct Records {
     shape: Shape,
@@ -91,6 +96,17 @@ impl Records {
         self.bytes
             .chunks_exact(self.shape.record_bytes())
             .map(move |record| record.split_at(key_bytes))
+    }
+
+    /// Inverts the values at the positions for which `chosen` says so, asking in order.
+    pub fn inverted(mut self, mut chosen: impl FnMut(usize) -> bool) -> Records {
+        for (position, record) in self.bytes.chunks_exact_mut(self.shape.record_bytes()).enumerate()
+        {
+            if chosen(position) {
+                record[self.shape.key_bytes()..].iter_mut().for_each(|byte| *byte = !*byte);
+            }
+        }
+        self
     }
 
     pub fn pairs(&self) -> Vec<Pair<'_>> {

@@ -25,12 +25,26 @@ impl Drift {
         let start = (side as u64 + 1) << 40;
         start..start + self.extra
     }
+
+    /// Finds the differences between two stores that have drifted so, and checks their number.
+    pub fn diff(self, [here, there]: &[Store; 2], metered: bool) -> Result<Cost> {
+        let options = SyncOptions::new().metered(metered);
+        let (report, seconds) = timed(|| here.diff_with(there, &options))?;
+        let DiffReport { only_here, only_there, different, version_only, .. } = report;
+        let found = [only_here, only_there, different, version_only];
+        ensure!(found == [self.extra, self.extra, 0, 0], "the diff counted {found:?}");
+        Ok(Cost {
+            seconds,
+            bytes: report.bytes_sent + report.bytes_received,
+            round_trips: report.round_trips,
+        })
+    }
 }
 
 /// Two open replicas that have drifted apart.
 pub struct Replicas {
     pub stores: [Store; 2],
-    files: [StoreFile; 2],
+    pub files: [StoreFile; 2],
     drift: Drift,
 }
 
@@ -52,18 +66,8 @@ impl Replicas {
         Ok(Replicas { stores, files, drift })
     }
 
-    /// Finds the differences and checks their number.
     pub fn diff(&self, metered: bool) -> Result<Cost> {
-        let options = SyncOptions::new().metered(metered);
-        let (report, seconds) = timed(|| self.stores[0].diff_with(&self.stores[1], &options))?;
-        let DiffReport { only_here, only_there, different, version_only, .. } = report;
-        let found = [only_here, only_there, different, version_only];
-        ensure!(found == [self.drift.extra, self.drift.extra, 0, 0], "the diff counted {found:?}");
-        Ok(Cost {
-            seconds,
-            bytes: report.bytes_sent + report.bytes_received,
-            round_trips: report.round_trips,
-        })
+        self.drift.diff(&self.stores, metered)
     }
 
     /// Brings every page into the caches. A diff would not do: its splits are random, so the next

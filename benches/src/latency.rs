@@ -10,12 +10,11 @@ use crate::measure::{interleave, timed};
 use crate::relay::{Relay, Traffic};
 use crate::replicas::{Workshop, check_equal};
 use crate::settings::{Row, Settings};
-use crate::table::{Table, Target, Unit, grouped, verdict};
+use crate::table::{Table, Unit, grouped};
 
 pub const ROWS: [Row; 2] = [Row::Diff1000, Row::FirstCopy];
 const DELAYS: [Duration; 2] = [Duration::ZERO, Duration::from_millis(50)];
 const LINKS: [&str; 2] = ["no delay", "50 ms"];
-const MOST_ROUND_TRIPS: u64 = 6;
 
 pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
     let count = settings.records;
@@ -23,45 +22,36 @@ pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
         "{} records. Round trips and bytes are the most that any run took.",
         grouped(count)
     );
-    let mut table = Table::new(
-        caption,
-        ["work", LINKS[0], LINKS[1], "ratio", "round trips", "bytes", "target"],
-    );
+    let mut table =
+        Table::new(caption, ["work", LINKS[0], LINKS[1], "ratio", "round trips", "bytes"]);
     if settings.wants(Row::Diff1000) {
         for (work, metered) in [("sync 1,000 differences", false), ("the same, metered", true)] {
-            let (mut row, _, traffic) = measure(settings, work, |delay| {
+            let row = measure(settings, work, |delay| {
                 let pair = Replicas::new(workshop, Drift::new(count, 1000))?;
                 pair.warm()?;
                 sync(&pair.stores[0], &pair.stores[1], metered, delay, count + 1000)
             })?;
-            if !metered {
-                row.push(format!(
-                    "≤ {MOST_ROUND_TRIPS} round trips {}",
-                    verdict(traffic.round_trips <= MOST_ROUND_TRIPS)
-                ));
-            }
             table.push(row);
         }
     }
     if settings.wants(Row::FirstCopy) {
         let source_file = workshop.full(count)?;
         let source = source_file.open()?;
-        let (mut row, ratio, _) = measure(settings, "first copy", |delay| {
+        let row = measure(settings, "first copy", |delay| {
             let file = workshop.empty()?;
             sync(&file.open()?, &source, false, delay, count)
         })?;
-        row.extend(Target::AtMost(2.0).judge(ratio));
         table.push(row);
     }
     Ok(table)
 }
 
-/// A row without its target, and the figures that targets are about.
+/// One row of the table.
 fn measure(
     settings: &Settings,
     work: &str,
     sample: impl Fn(Duration) -> Result<(f64, Traffic)>,
-) -> Result<(Vec<String>, f64, Traffic)> {
+) -> Result<Vec<String>> {
     let mut most = Traffic::default();
     let seconds = interleave(settings, work, Unit::Seconds, &LINKS, |link, _| {
         let (seconds, traffic) = sample(DELAYS[link])?;
@@ -70,15 +60,14 @@ fn measure(
         Ok(seconds)
     })?;
     let ratio = seconds[1] / seconds[0];
-    let row = vec![
+    Ok(vec![
         work.to_owned(),
         Unit::Seconds.show(seconds[0]),
         Unit::Seconds.show(seconds[1]),
         Unit::Ratio.show(ratio),
         most.round_trips.to_string(),
         Unit::Bytes.show(most.bytes as f64),
-    ];
-    Ok((row, ratio, most))
+    ])
 }
 
 /// Times one sync from connecting to the end, and checks that both sides then hold `union` records.

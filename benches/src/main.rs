@@ -1,11 +1,13 @@
 //! rangekv beside its peers, on the same work in one run. See docs/performance.md.
 //!
 //! Tables go to standard output as Markdown, and progress to standard error. Results are
-//! checked, and a wrong one ends the run; a missed target does not.
+//! checked, and a wrong one ends the run.
 
+mod calls;
 mod data;
 mod drift;
 mod engines;
+mod jobs;
 mod latency;
 mod machine;
 mod measure;
@@ -22,6 +24,7 @@ mod storage;
 mod sweep;
 mod sync;
 mod table;
+mod tails;
 
 use std::io::{self, Write};
 
@@ -32,7 +35,7 @@ use replicas::Workshop;
 use settings::{Row, Section, Settings, name_of};
 use table::Table;
 
-/// Benchmarks rangekv beside LMDB, redb, sled, fjall and Negentropy.
+/// Benchmarks rangekv beside LMDB, redb, sled, fjall, SQLite and Negentropy.
 #[derive(Parser)]
 #[command(args_conflicts_with_subcommands = true, disable_help_subcommand = true)]
 struct Arguments {
@@ -46,12 +49,16 @@ struct Arguments {
 enum Child {
     #[command(hide = true)]
     Side(memory::Side),
+    #[command(hide = true)]
+    FirstDiff(jobs::FirstDiff),
 }
 
 fn main() -> Result<()> {
     let Arguments { settings, child } = Arguments::parse();
-    if let Some(Child::Side(side)) = child {
-        return side.run();
+    match child {
+        Some(Child::Side(side)) => return side.run(),
+        Some(Child::FirstDiff(diff)) => return diff.run(),
+        None => {}
     }
     if cfg!(debug_assertions) {
         ensure!(settings.update.is_none(), "figures for the documentation need a --release build");
@@ -79,17 +86,22 @@ fn main() -> Result<()> {
 
 fn rows(section: Section) -> &'static [Row] {
     match section {
+        Section::Calls => &calls::ROWS,
+        Section::Jobs => &jobs::ROWS,
         Section::Ranges => &ranges::ROWS,
         Section::Sync => &sync::ROWS,
         Section::Memory => &memory::ROWS,
         Section::Latency => &latency::ROWS,
-        Section::Sweep | Section::Schemes => &[],
+        Section::Tails | Section::Sweep | Section::Schemes => &[],
         _ => storage::rows(section),
     }
 }
 
 fn run(settings: &Settings, section: Section, workshop: &Workshop) -> Result<Table> {
     match section {
+        Section::Calls => calls::run(settings, workshop.path()),
+        Section::Jobs => jobs::run(settings, workshop),
+        Section::Tails => tails::run(settings, workshop),
         Section::Ranges => ranges::run(settings, workshop),
         Section::Sync => sync::run(settings, workshop),
         Section::Memory => memory::run(settings, workshop),

@@ -1,9 +1,10 @@
 //! Taking samples. Contenders take turns within each round, and the one to start rotates, so that a
 //! drift in the machine's speed falls on all of them alike.
 
+use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 
 use crate::settings::Settings;
 use crate::table::Unit;
@@ -13,6 +14,17 @@ pub fn timed<T, E: Into<anyhow::Error>>(work: impl FnOnce() -> Result<T, E>) -> 
     let start = Instant::now();
     let result = work().map_err(Into::into)?;
     Ok((result, start.elapsed().as_secs_f64()))
+}
+
+/// `work` for each of `items`, all at once. It is for steps that are not timed.
+pub fn side_by_side<I: Send, T: Send>(
+    items: impl IntoIterator<Item = I>,
+    work: impl Fn(I) -> Result<T> + Sync,
+) -> Result<Vec<T>> {
+    thread::scope(|scope| {
+        let threads: Vec<_> = items.into_iter().map(|item| scope.spawn(|| work(item))).collect();
+        threads.into_iter().map(|thread| thread.join().map_err(|_| anyhow!("a panic"))?).collect()
+    })
 }
 
 /// The median of `samples`, which must not be empty.

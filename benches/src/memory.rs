@@ -9,12 +9,11 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 use rangekv::{Options, Remote, Secret, Server};
 
-use crate::data::Shape;
 use crate::machine;
 use crate::measure::timed;
 use crate::replicas::{StoreFile, Workshop, check_equal};
 use crate::settings::{Row, Settings};
-use crate::table::{Table, Unit, grouped, verdict};
+use crate::table::{Table, Unit, grouped};
 
 pub const ROWS: [Row; 2] = [Row::FirstCopy, Row::HalfMissing];
 const MIB: u64 = 1 << 20;
@@ -48,11 +47,10 @@ impl Side {
 
 pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
     let cache_mib = u64::from(settings.memory_cache_mib);
-    let limit_bytes = (cache_mib + 64) * MIB + 3 * Shape::STANDARD.value_bytes as u64;
     let caption = format!("One run each, with a cache of {cache_mib} MiB on each side.");
     let mut table =
-        Table::new(caption, ["records", "work", "sent by", "sender", "receiver", "time", "target"]);
-    for records in [settings.records, settings.records * 10] {
+        Table::new(caption, ["records", "work", "sent by", "sender", "receiver", "time"]);
+    for records in [settings.records, settings.many_records()] {
         for row in ROWS.into_iter().filter(|&row| settings.wants(row)) {
             for sent_by in ["server", "client"] {
                 let sender = workshop.full(records)?;
@@ -73,8 +71,6 @@ pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
                 check_equal(&sender.open()?, &receiver.open()?, records)?;
                 let [sender, receiver] =
                     peaks.map(|bytes| format!("{:.1} MiB", bytes as f64 / MIB as f64));
-                let met = peaks.iter().all(|&bytes| bytes <= limit_bytes);
-                let target = format!("≤ {} MiB {}", limit_bytes / MIB, verdict(met));
                 let time = Unit::Seconds.show(seconds);
                 table.push([
                     grouped(records),
@@ -83,7 +79,6 @@ pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
                     sender,
                     receiver,
                     time,
-                    target,
                 ]);
             }
         }

@@ -12,7 +12,7 @@ use crate::engines::Engine;
 use crate::measure::{interleave, timed};
 use crate::replicas::{Workshop, version_of};
 use crate::settings::{Row, Settings};
-use crate::table::{Table, Target, Unit, grouped};
+use crate::table::{Table, Unit, grouped};
 
 pub const ROWS: [Row; 2] = [Row::Fingerprint, Row::Ascending];
 const QUERIES_PER_SAMPLE: u64 = 100_000;
@@ -22,21 +22,11 @@ pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
     let mut table = Table::of_comparisons(format!("{} records.", grouped(settings.records)));
     if settings.wants(Row::Fingerprint) {
         let seconds = random_ranges(settings, workshop)?;
-        table.compare(
-            "fingerprint of a random range",
-            "a random get",
-            &seconds,
-            Target::AtMost(3.0),
-        );
+        table.compare("fingerprint of a random range", "a random get", Unit::Seconds, &seconds);
     }
     if settings.wants(Row::Ascending) {
         let seconds = ascending_ranges(settings, workshop)?;
-        table.compare(
-            "10,000 ascending ranges",
-            "each from the root",
-            &seconds,
-            Target::AtMost(0.5),
-        );
+        table.compare("10,000 ascending ranges", "each from the root", Unit::Seconds, &seconds);
     }
     Ok(table)
 }

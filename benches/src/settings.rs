@@ -4,11 +4,17 @@ use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
 
-use crate::engines::Kind;
+use crate::engines::Product;
 
 /// A part of the benchmark that prints its own tables.
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Section {
+    /// Calls that are each a transaction of their own, beside the other stores
+    Calls,
+    /// A new process's diff, metered bytes, and commits beside watchers
+    Jobs,
+    /// The slowest gets and inserts, at rest and while a sync fills the store
+    Tails,
     /// Reads, writes and file sizes, beside the other stores
     Storage,
     /// The same with keys that share 48 bytes
@@ -38,13 +44,23 @@ pub enum Section {
 pub enum Row {
     Get,
     GetThreads,
+    Ten,
+    Insert,
+    InsertThreads,
+    Rewrite,
+    InsertDeferred,
+    Mixed,
+    GetLarge,
+    LoadSequential,
+    ScanSequential,
+    DiffCold,
+    Metered,
+    Watchers,
     Scan,
     Load,
     LoadSorted,
     #[value(name = "commit-1000")]
     Commit1000,
-    #[value(name = "commit-1")]
-    Commit1,
     Size,
     Compacted,
     Fingerprint,
@@ -76,15 +92,23 @@ pub struct Settings {
     rows: Vec<Row>,
     /// Run only these of rangekv's peers; `--engines rangekv` runs none
     #[arg(long, value_delimiter = ',')]
-    engines: Vec<Kind>,
+    engines: Vec<Product>,
     /// Records in a store; the other sizes follow from it
     #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(1_000..=100_000_000))]
     pub records: u64,
-    /// Samples behind each median
-    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u64).range(1..))]
+    /// Take fewer samples, and use smaller stores where the keys, the cache or the size vary
+    #[arg(long)]
+    brief: bool,
+    /// Samples behind each median [default: 7, or 5 if brief]
+    #[arg(long, default_value_t = 7, default_value_if("brief", "true", "5"), hide_default_value = true, value_parser = clap::value_parser!(u64).range(1..))]
     pub repeats: u64,
-    /// An engine that has spent this long on a row takes no more samples of it
-    #[arg(long, default_value_t = 4)]
+    /// An engine that has spent this long on a row takes no more samples of it [default: 4, or 2 if brief]
+    #[arg(
+        long,
+        default_value_t = 4,
+        default_value_if("brief", "true", "2"),
+        hide_default_value = true
+    )]
     pub row_seconds: u64,
     /// Each side's cache in the memory section, in MiB
     #[arg(long, default_value_t = 32)]
@@ -102,6 +126,16 @@ impl Settings {
         if self.sections.is_empty() { Section::value_variants() } else { &self.sections }
     }
 
+    /// The records in the tables that vary the keys or the cache.
+    pub fn variant_records(&self) -> u64 {
+        if self.brief { self.records / 5 } else { self.records }
+    }
+
+    /// The records in the rows that show how a cost grows with the store.
+    pub fn many_records(&self) -> u64 {
+        self.records * if self.brief { 4 } else { 10 }
+    }
+
     pub fn wants(&self, row: Row) -> bool {
         self.rows.is_empty() || self.rows.contains(&row)
     }
@@ -111,7 +145,7 @@ impl Settings {
         self.rows.is_empty() || rows.iter().any(|row| self.rows.contains(row))
     }
 
-    pub fn runs(&self, engine: Kind) -> bool {
-        engine == Kind::Rangekv || self.engines.is_empty() || self.engines.contains(&engine)
+    pub fn runs(&self, engine: Product) -> bool {
+        engine == Product::Rangekv || self.engines.is_empty() || self.engines.contains(&engine)
     }
 }

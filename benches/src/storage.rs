@@ -3,45 +3,41 @@
 //! Rows that read come before rows that write, so that every read is of the store as loaded.
 
 use std::path::Path;
-use std::sync::Barrier;
-use std::thread;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 
 use crate::data::{Digest, Keys, Records, Shape};
-use crate::engines::{Instance, Kind, Tuning};
-use crate::measure::{interleave, timed};
+use crate::engines::{Instance, Product, Tuning};
+use crate::measure::{interleave, side_by_side, timed};
 use crate::settings::{Row, Section, Settings};
-use crate::table::{Table, Target, Unit, grouped};
+use crate::table::{Table, Unit, grouped, ratio_to};
 
-const GETS_PER_SAMPLE: u64 = 200_000;
+const GETS_PER_SAMPLE: u64 = 100_000;
+const COMMITS_PER_SAMPLE: u64 = 8;
+const COMMIT_RECORDS: u64 = 1000;
 const VARIANT_ROWS: [Row; 5] = [Row::Load, Row::Size, Row::Get, Row::Scan, Row::Commit1000];
-const ALL_ROWS: [Row; 9] = [
-    Row::Load,
-    Row::LoadSorted,
-    Row::Size,
-    Row::Compacted,
-    Row::Get,
-    Row::GetThreads,
-    Row::Scan,
-    Row::Commit1000,
-    Row::Commit1,
-];
+const ALL_ROWS: [Row; 7] =
+    [Row::Load, Row::LoadSorted, Row::Size, Row::Compacted, Row::Get, Row::Scan, Row::Commit1000];
 
 /// The rows of a storage section.
 pub fn rows(section: Section) -> &'static [Row] {
     if section == Section::Storage { &ALL_ROWS } else { &VARIANT_ROWS }
 }
 
+/// About as many bytes as `records` standard records have, so that the default cache holds them.
+pub fn large_values(records: u64) -> (u64, Shape) {
+    (records / 40, Shape { value_bytes: 4096, ..Shape::STANDARD })
+}
+
 /// The number of records in a storage section, their shape and the cache.
-fn workload(section: Section, records: u64) -> (u64, Tuning) {
-    let standard = Shape::STANDARD;
+fn workload(section: Section, settings: &Settings) -> (u64, Tuning) {
+    let (standard, records) = (Shape::STANDARD, settings.variant_records());
     let (count, shape) = match section {
         Section::CommonPrefix => (records, Shape { keys: Keys::CommonPrefix, ..standard }),
         Section::Sequential => (records, Shape { keys: Keys::Sequential, ..standard }),
-        // About as many bytes as the other workloads, so that the default cache still holds them.
-        Section::LargeValues => (records / 40, Shape { value_bytes: 4096, ..standard }),
-        _ => (records, standard),
+        Section::LargeValues => large_values(settings.records),
+        Section::SmallCache => (records, standard),
+        _ => (settings.records, standard),
     };
     let cache_bytes =
         (section == Section::SmallCache).then(|| count as usize * shape.record_bytes() / 20);
@@ -49,9 +45,10 @@ fn workload(section: Section, records: u64) -> (u64, Tuning) {
 }
 
 pub fn run(settings: &Settings, section: Section, dir: &Path) -> Result<Table> {
-    let (count, tuning) = workload(section, settings.records);
-    let kinds: Vec<Kind> = Kind::STORES.into_iter().filter(|&kind| settings.runs(kind)).collect();
-    let titles: Vec<&str> = kinds.iter().map(|kind| kind.title()).collect();
+    let (count, tuning) = workload(section, settings);
+    let products: Vec<Product> =
+        Product::STORES.into_iter().filter(|&product| settings.runs(product)).collect();
+    let titles: Vec<&str> = products.iter().map(|product| product.title()).collect();
     let cache =
         tuning.cache_bytes.map(|bytes| format!(", a cache of {}", Unit::Bytes.show(bytes as f64)));
     let caption = format!(
@@ -62,15 +59,13 @@ pub fn run(settings: &Settings, section: Section, dir: &Path) -> Result<Table> {
         cache.unwrap_or_default()
     );
     let mut bench = Bench {
-        table: Table::new(caption, [&["work"], &titles[..], &["ratio", "target", "goal"]].concat()),
+        table: Table::new(caption, [&["work"], &titles[..], &["ratio"]].concat()),
         records: tuning.shape.records(0..count),
-        next_index: count,
-        has_targets: section == Section::Storage,
         stores: Vec::new(),
         settings,
         dir,
         tuning,
-        kinds,
+        products,
         titles,
     };
     bench.load()?;
@@ -80,20 +75,8 @@ pub fn run(settings: &Settings, section: Section, dir: &Path) -> Result<Table> {
             Row::Size => bench.size()?,
             Row::Compacted => bench.compacted_size()?,
             Row::Get => bench.get()?,
-            Row::GetThreads => bench.get_on_two_threads()?,
             Row::Scan => bench.scan()?,
-            Row::Commit1000 => bench.commit(
-                "durable commit of 1,000 records",
-                1000,
-                8,
-                Target::AtMostThen(0.8, 0.3),
-            )?,
-            Row::Commit1 => bench.commit(
-                "durable commit of one record",
-                1,
-                200,
-                Target::AtMostThen(1.1, 0.6),
-            )?,
+            Row::Commit1000 => bench.commit()?,
             _ => {}
         }
     }
@@ -109,13 +92,13 @@ pub enum Order {
 
 /// A new store that holds `records`, and the seconds that loading them took.
 pub fn load(
-    kind: Kind,
+    product: Product,
     dir: &Path,
     tuning: Tuning,
     records: &Records,
     order: Order,
 ) -> Result<(Instance, f64)> {
-    let store = Instance::create(kind, dir, tuning)?;
+    let store = Instance::create(product, dir, tuning)?;
     let pairs = records.pairs();
     let ((), seconds) = timed(|| match (tuning.shape.keys, order) {
         (Keys::Sequential, _) => store.engine.load_sorted(&pairs),
@@ -127,25 +110,13 @@ pub fn load(
     Ok((store, seconds))
 }
 
-/// The seconds that looking up `probes` takes.
-fn time_gets(store: &Instance, probes: &Records, start: &Barrier) -> Result<f64> {
-    let expected = Digest::of(probes.iter());
-    start.wait();
-    let (found, seconds) = timed(|| store.engine.get(probes))?;
-    ensure!(found == expected, "the gets found other values than were written");
-    Ok(seconds)
-}
-
-/// `kinds`, `titles` and `stores` run in parallel, and rangekv is first.
+/// `products`, `titles` and `stores` run in parallel, and rangekv is first.
 struct Bench<'a> {
     settings: &'a Settings,
     dir: &'a Path,
     tuning: Tuning,
-    has_targets: bool,
     records: Records,
-    /// The first record that no store has yet.
-    next_index: u64,
-    kinds: Vec<Kind>,
+    products: Vec<Product>,
     titles: Vec<&'static str>,
     stores: Vec<Instance>,
     table: Table,
@@ -154,11 +125,11 @@ struct Bench<'a> {
 impl Bench<'_> {
     /// Fills `stores`, several times over if the load is itself a row to report.
     fn load(&mut self) -> Result<()> {
-        let mut stores: Vec<Option<Instance>> = self.kinds.iter().map(|_| None).collect();
+        let mut stores: Vec<Option<Instance>> = self.products.iter().map(|_| None).collect();
         let mut load_one = |engine: usize, _| {
             stores[engine] = None;
             let (store, seconds) =
-                load(self.kinds[engine], self.dir, self.tuning, &self.records, Order::AsGiven)?;
+                load(self.products[engine], self.dir, self.tuning, &self.records, Order::AsGiven)?;
             stores[engine] = Some(store);
             Ok(seconds)
         };
@@ -166,22 +137,28 @@ impl Bench<'_> {
             let order = if self.tuning.shape.keys == Keys::Sequential { "key" } else { "random" };
             let work = format!("load in {order} order, one commit");
             let seconds = interleave(self.settings, &work, Unit::Seconds, &self.titles, load_one)?;
-            self.report(&work, Unit::Seconds, &seconds, Kind::Lmdb, Target::AtMostThen(1.0, 0.5));
+            self.report(&work, Unit::Seconds, &seconds, Product::Lmdb);
         } else {
-            (0..self.kinds.len()).try_for_each(|engine| load_one(engine, 0).map(drop))?;
+            (0..self.products.len()).try_for_each(|engine| load_one(engine, 0).map(drop))?;
         }
         self.stores = stores.into_iter().flatten().collect();
         // Reading every record also warms the caches.
-        self.stores.iter().try_for_each(|store| store.check_holds(&self.records))
+        side_by_side(&self.stores, |store| store.check_holds(&self.records)).map(drop)
     }
 
     fn load_sorted(&mut self) -> Result<()> {
         let work = "load, if the caller sorts first";
         let seconds = interleave(self.settings, work, Unit::Seconds, &self.titles, |engine, _| {
-            Ok(load(self.kinds[engine], self.dir, self.tuning, &self.records, Order::SortedFirst)?
-                .1)
+            Ok(load(
+                self.products[engine],
+                self.dir,
+                self.tuning,
+                &self.records,
+                Order::SortedFirst,
+            )?
+            .1)
         })?;
-        self.report(work, Unit::Seconds, &seconds, Kind::Lmdb, Target::None);
+        self.report(work, Unit::Seconds, &seconds, Product::Lmdb);
         Ok(())
     }
 
@@ -190,80 +167,46 @@ impl Bench<'_> {
     }
 
     fn size(&mut self) -> Result<()> {
-        self.report(
-            "file size after the load",
-            Unit::Bytes,
-            &self.sizes()?,
-            Kind::Lmdb,
-            Target::AtMost(1.25),
-        );
+        self.report("file size after the load", Unit::Bytes, &self.sizes()?, Product::Lmdb);
         Ok(())
     }
 
     /// Compacts second copies, so that the other rows do not run on compacted stores.
     fn compacted_size(&mut self) -> Result<()> {
-        let mut sizes = Vec::new();
-        for &kind in &self.kinds {
-            sizes.push(if kind == Kind::Sled {
-                None
-            } else {
-                let (mut store, _) =
-                    load(kind, self.dir, self.tuning, &self.records, Order::AsGiven)?;
-                let bytes = store.compact()?;
-                store.check_holds(&self.records)?;
-                Some(bytes as f64)
-            });
-        }
+        let sizes = side_by_side(&self.products, |&product| {
+            if product == Product::Sled {
+                return Ok(None);
+            }
+            let (mut store, _) =
+                load(product, self.dir, self.tuning, &self.records, Order::AsGiven)?;
+            let bytes = store.compact()?;
+            store.check_holds(&self.records)?;
+            Ok(Some(bytes as f64))
+        })?;
         let mut row = vec!["file size once compacted".to_owned()];
         row.extend(
             sizes.iter().map(|size| size.map_or("n/a".to_owned(), |bytes| Unit::Bytes.show(bytes))),
         );
-        if let (Some(ours), Some(lmdb)) = (sizes[0], self.position(Kind::Lmdb)) {
-            row.extend(self.verdicts(
-                ours / self.sizes()?[lmdb],
-                "LMDB as loaded",
-                Target::AtMost(0.9),
-            ));
+        if let (Some(ours), Some(lmdb)) = (sizes[0], self.position(Product::Lmdb)) {
+            row.push(ratio_to(ours / self.sizes()?[lmdb], "LMDB as loaded"));
         }
         self.table.push(row);
         Ok(())
     }
 
-    fn probes(&self, seed: u64) -> Records {
-        let count = self.records.len() as u64;
-        self.tuning.shape.sample(GETS_PER_SAMPLE.min(count), count, seed)
-    }
-
     fn get(&mut self) -> Result<()> {
-        let work = "random get in a snapshot";
+        let (work, count) = ("random get in a snapshot", self.records.len() as u64);
         let seconds =
             interleave(self.settings, work, Unit::Seconds, &self.titles, |engine, round| {
-                let probes = self.probes(round);
-                Ok(time_gets(&self.stores[engine], &probes, &Barrier::new(1))?
-                    / probes.len() as f64)
+                let probes = self.tuning.shape.sample(GETS_PER_SAMPLE.min(count), count, round);
+                let (found, seconds) = timed(|| self.stores[engine].engine.get(&probes))?;
+                ensure!(
+                    found == Digest::of(probes.iter()),
+                    "the gets found other values than were written"
+                );
+                Ok(seconds / probes.len() as f64)
             })?;
-        self.report(work, Unit::Seconds, &seconds, Kind::Lmdb, Target::AtMostThen(1.0, 0.6));
-        Ok(())
-    }
-
-    fn get_on_two_threads(&mut self) -> Result<()> {
-        let work = "gets on two threads, over one";
-        let gains = interleave(self.settings, work, Unit::Ratio, &self.titles, |engine, round| {
-            let store = &self.stores[engine];
-            let [alone, first, second] = [1, 2, 3].map(|part| self.probes(part << 32 | round));
-            let one_thread = time_gets(store, &alone, &Barrier::new(1))?;
-            let start = Barrier::new(2);
-            let two_threads = thread::scope(|scope| -> Result<f64> {
-                let other = scope.spawn(|| time_gets(store, &second, &start));
-                let here = time_gets(store, &first, &start)?;
-                Ok(here.max(other.join().map_err(|_| anyhow!("a reader panicked"))??))
-            })?;
-            Ok(2.0 * one_thread / two_threads)
-        })?;
-        let mut row = vec![work.to_owned()];
-        row.extend(gains.iter().map(|&gain| Unit::Ratio.show(gain)));
-        row.extend(self.verdicts(gains[0], "one thread", Target::AtLeast(1.7)));
-        self.table.push(row);
+        self.report(work, Unit::Seconds, &seconds, Product::Lmdb);
         Ok(())
     }
 
@@ -278,17 +221,19 @@ impl Bench<'_> {
             );
             Ok(seconds / self.records.len() as f64)
         })?;
-        self.report(work, Unit::Seconds, &seconds, Kind::Lmdb, Target::AtMostThen(1.0, 0.5));
+        self.report(work, Unit::Seconds, &seconds, Product::Lmdb);
         Ok(())
     }
 
-    /// A sample is the mean of `commits` commits, each of `size` records with new keys.
-    fn commit(&mut self, work: &str, size: u64, commits: u64, target: Target) -> Result<()> {
+    /// A sample is the mean of a few commits, each of records with new keys.
+    fn commit(&mut self) -> Result<()> {
+        let work = "durable commit of 1,000 records";
+        let (size, commits, loaded) =
+            (COMMIT_RECORDS, COMMITS_PER_SAMPLE, self.records.len() as u64);
         let seconds =
             interleave(self.settings, work, Unit::Seconds, &self.titles, |engine, round| {
                 let store = &self.stores[engine];
-                let starts =
-                    (0..commits).map(|commit| self.next_index + (round * commits + commit) * size);
+                let starts = (0..commits).map(|commit| loaded + (round * commits + commit) * size);
                 let batches: Vec<Records> =
                     starts.map(|start| self.tuning.shape.records(start..start + size)).collect();
                 let pairs: Vec<_> = batches.iter().map(Records::pairs).collect();
@@ -298,25 +243,19 @@ impl Bench<'_> {
                 batches.iter().try_for_each(|batch| store.check_holds(batch))?;
                 Ok(seconds / commits as f64)
             })?;
-        self.next_index += self.settings.repeats * commits * size;
-        self.report(work, Unit::Seconds, &seconds, Kind::Redb, target);
+        self.report(work, Unit::Seconds, &seconds, Product::Redb);
         Ok(())
     }
 
-    fn position(&self, kind: Kind) -> Option<usize> {
-        self.kinds.iter().position(|&other| other == kind)
+    fn position(&self, product: Product) -> Option<usize> {
+        self.products.iter().position(|&other| other == product)
     }
 
-    fn verdicts(&self, ratio: f64, baseline: &str, target: Target) -> [String; 3] {
-        let [target, goal] = if self.has_targets { target } else { Target::None }.judge(ratio);
-        [format!("{} {baseline}", Unit::Ratio.show(ratio)), target, goal]
-    }
-
-    fn report(&mut self, work: &str, unit: Unit, figures: &[f64], baseline: Kind, target: Target) {
+    fn report(&mut self, work: &str, unit: Unit, figures: &[f64], baseline: Product) {
         let mut row = vec![work.to_owned()];
         row.extend(figures.iter().map(|&figure| unit.show(figure)));
         if let Some(peer) = self.position(baseline) {
-            row.extend(self.verdicts(figures[0] / figures[peer], baseline.title(), target));
+            row.push(ratio_to(figures[0] / figures[peer], baseline.title()));
         }
         self.table.push(row);
     }

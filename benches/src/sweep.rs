@@ -4,26 +4,18 @@ use anyhow::Result;
 use rangekv::Options;
 
 use crate::drift::{Cost, Drift, Replicas};
-use crate::engines::Kind;
+use crate::engines::Product;
 use crate::machine;
 use crate::measure::{interleave, median};
 use crate::negentropy::Sets;
 use crate::replicas::Workshop;
 use crate::settings::Settings;
-use crate::table::{Table, Unit, grouped, verdict};
+use crate::table::{Table, Unit, grouped};
 
 pub const METHODS: [&str; 3] = ["rangekv", "rangekv, metered", "Negentropy"];
 const PLAIN: usize = 0;
 const METERED: usize = 1;
 const DIFFERENCES: [u64; 7] = [0, 2, 10, 100, 1000, 10_000, 100_000];
-
-/// Differences, method, and the most bytes and round trips allowed.
-const TARGETS: [(u64, usize, u64, u64); 4] = [
-    (0, PLAIN, 350, 1),
-    (1000, PLAIN, 470_000, 4),
-    (100, METERED, 16_600, 5),
-    (1000, METERED, 141_000, 5),
-];
 
 /// The medians at one number of differences.
 pub struct Point {
@@ -40,7 +32,7 @@ pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Vec<Point>> {
 
 fn measure(settings: &Settings, workshop: &Workshop, differences: u64) -> Result<Point> {
     let drift = Drift::new(settings.records, differences);
-    let sets = settings.runs(Kind::Negentropy).then(|| Sets::new(drift)).transpose()?;
+    let sets = settings.runs(Product::Negentropy).then(|| Sets::new(drift)).transpose()?;
     let mut pair = Replicas::new(workshop, drift)?;
     let mut cold_read_bytes = [0; 2];
     for method in [PLAIN, METERED] {
@@ -81,13 +73,10 @@ pub fn table(settings: &Settings, points: &[Point]) -> Table {
         "{} shared records; half of the differences are on each side.",
         grouped(settings.records)
     );
-    let header =
-        ["differences", "method", "bytes", "round trips", "time", "read when cold", "target"];
+    let header = ["differences", "method", "bytes", "round trips", "time", "read when cold"];
     let mut table = Table::new(caption, header);
     for point in points {
         for (method, cost) in point.costs.iter().enumerate() {
-            let target =
-                TARGETS.iter().find(|target| (target.0, target.1) == (point.differences, method));
             table.push([
                 if method == PLAIN { grouped(point.differences) } else { String::new() },
                 METHODS[method].to_owned(),
@@ -99,10 +88,6 @@ pub fn table(settings: &Settings, points: &[Point]) -> Table {
                     .get(method)
                     .map(|&bytes| Unit::Bytes.show(bytes as f64))
                     .unwrap_or_default(),
-                target.map_or_else(String::new, |&(_, _, bytes, round_trips)| {
-                    let met = cost.bytes <= bytes && cost.round_trips <= round_trips;
-                    format!("≤ {} bytes in ≤ {round_trips} {}", grouped(bytes), verdict(met))
-                }),
             ]);
         }
     }

@@ -5,13 +5,13 @@ use rangekv::Options;
 
 use crate::data::Shape;
 use crate::drift::{Drift, Replicas};
-use crate::engines::{Kind, Tuning};
+use crate::engines::{Product, Tuning};
 use crate::measure::{interleave, timed};
 use crate::negentropy::Sets;
 use crate::replicas::{Workshop, check_equal};
 use crate::settings::{Row, Settings};
 use crate::storage::{self, Order};
-use crate::table::{Table, Target, Unit, grouped};
+use crate::table::{Table, Unit, grouped};
 
 pub const ROWS: [Row; 6] = [
     Row::Diff10,
@@ -31,9 +31,9 @@ pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
     let mut bench = Bench { settings, workshop, table };
     for row in ROWS.into_iter().filter(|&row| settings.wants(row)) {
         match row {
-            Row::Diff10 => bench.diff(10, Target::AtMostThen(0.1, 0.02))?,
-            Row::Diff1000 => bench.diff(1000, Target::AtMostThen(0.5, 0.2))?,
-            Row::Diff100000 => bench.diff(100_000, Target::AtMostThen(1.0, 0.5))?,
+            Row::Diff10 => bench.diff(10)?,
+            Row::Diff1000 => bench.diff(1000)?,
+            Row::Diff100000 => bench.diff(100_000)?,
             Row::FirstSync => bench.first_sync()?,
             Row::DiffScaling => bench.diff_scaling()?,
             _ => bench.open_scaling()?,
@@ -50,25 +50,25 @@ struct Bench<'a> {
 
 impl Bench<'_> {
     /// rangekv, and `peer` if it was chosen.
-    fn contenders(&self, peer: Kind) -> Vec<&'static str> {
-        [Kind::Rangekv, peer]
+    fn contenders(&self, peer: Product) -> Vec<&'static str> {
+        [Product::Rangekv, peer]
             .into_iter()
-            .filter(|&kind| self.settings.runs(kind))
-            .map(Kind::title)
+            .filter(|&product| self.settings.runs(product))
+            .map(Product::title)
             .collect()
     }
 
-    fn diff(&mut self, differences: u64, target: Target) -> Result<()> {
+    fn diff(&mut self, differences: u64) -> Result<()> {
         let work = format!("find {} differences", grouped(differences));
         let drift = Drift::new(self.settings.records, differences);
-        let sets = self.settings.runs(Kind::Negentropy).then(|| Sets::new(drift)).transpose()?;
+        let sets = self.settings.runs(Product::Negentropy).then(|| Sets::new(drift)).transpose()?;
         let pair = Replicas::new(self.workshop, drift)?;
         pair.warm()?;
         let seconds = interleave(
             self.settings,
             &work,
             Unit::Seconds,
-            &self.contenders(Kind::Negentropy),
+            &self.contenders(Product::Negentropy),
             |contender, _| {
                 Ok(match &sets {
                     Some(sets) if contender == 1 => sets.diff()?.seconds,
@@ -76,7 +76,7 @@ impl Bench<'_> {
                 })
             },
         )?;
-        self.table.compare(&work, "Negentropy, in memory", &seconds, target);
+        self.table.compare(&work, "Negentropy, in memory", Unit::Seconds, &seconds);
         Ok(())
     }
 
@@ -91,11 +91,11 @@ impl Bench<'_> {
             self.settings,
             work,
             Unit::Seconds,
-            &self.contenders(Kind::Lmdb),
+            &self.contenders(Product::Lmdb),
             |contender, _| {
                 if contender == 1 {
                     return Ok(storage::load(
-                        Kind::Lmdb,
+                        Product::Lmdb,
                         self.workshop.path(),
                         tuning,
                         &records,
@@ -110,17 +110,12 @@ impl Bench<'_> {
                 Ok(seconds)
             },
         )?;
-        self.table.compare(
-            work,
-            "LMDB's load in random order",
-            &seconds,
-            Target::AtMostThen(1.0, 0.4),
-        );
+        self.table.compare(work, "LMDB's load in random order", Unit::Seconds, &seconds);
         Ok(())
     }
 
     fn diff_scaling(&mut self) -> Result<()> {
-        let sizes = [self.settings.records * 10, self.settings.records];
+        let sizes = [self.settings.many_records(), self.settings.records];
         let names = sizes.map(|records| format!("among {}", grouped(records)));
         let mut pairs = Vec::new();
         for records in sizes {
@@ -133,17 +128,12 @@ impl Bench<'_> {
         let seconds = interleave(self.settings, work, Unit::Seconds, &names, |size, _| {
             Ok(pairs[size].diff(false)?.seconds)
         })?;
-        self.table.compare(
-            &format!("{work} {}", names[0]),
-            &names[1],
-            &seconds,
-            Target::AtMost(2.0),
-        );
+        self.table.compare(&format!("{work} {}", names[0]), &names[1], Unit::Seconds, &seconds);
         Ok(())
     }
 
     fn open_scaling(&mut self) -> Result<()> {
-        let sizes = [self.settings.records * 10, self.settings.records / 10];
+        let sizes = [self.settings.many_records(), self.settings.records / 10];
         let names = sizes.map(|records| format!("{} records", grouped(records)));
         let mut pairs = Vec::new();
         for records in sizes {
@@ -165,12 +155,7 @@ impl Bench<'_> {
             })?;
             Ok(seconds / f64::from(OPENS_PER_SAMPLE))
         })?;
-        self.table.compare(
-            &format!("{work}, {}", names[0]),
-            &names[1],
-            &seconds,
-            Target::AtMost(1.5),
-        );
+        self.table.compare(&format!("{work}, {}", names[0]), &names[1], Unit::Seconds, &seconds);
         Ok(())
     }
 }

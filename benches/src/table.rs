@@ -1,4 +1,4 @@
-//! Figures, verdicts and the Markdown tables that hold them.
+//! Figures, and the Markdown tables that hold them.
 
 use std::fmt;
 
@@ -35,33 +35,9 @@ pub fn grouped(number: u64) -> String {
     }
 }
 
-pub fn verdict(met: bool) -> &'static str {
-    if met { "met" } else { "**missed**" }
-}
-
-/// What a ratio is held to.
-#[derive(Clone, Copy)]
-pub enum Target {
-    None,
-    AtLeast(f64),
-    AtMost(f64),
-    /// A target, and a goal beyond it.
-    AtMostThen(f64, f64),
-}
-
-impl Target {
-    /// The cells under "target" and "goal".
-    pub fn judge(self, ratio: f64) -> [String; 2] {
-        let at_most = |limit: f64| format!("≤ {limit:?}× {}", verdict(ratio <= limit));
-        match self {
-            Target::None => Default::default(),
-            Target::AtLeast(limit) => {
-                [format!("≥ {limit:?}× {}", verdict(ratio >= limit)), String::new()]
-            }
-            Target::AtMost(limit) => [at_most(limit), String::new()],
-            Target::AtMostThen(limit, goal) => [at_most(limit), at_most(goal)],
-        }
-    }
+/// A cell such as `0.781× LMDB`.
+pub fn ratio_to(ratio: f64, baseline: &str) -> String {
+    format!("{} {baseline}", Unit::Ratio.show(ratio))
 }
 
 /// A Markdown table under a caption. Columns that are empty in every row are left out.
@@ -79,7 +55,7 @@ impl Table {
 
     /// A table for [`Table::compare`], in which each row has its own baseline.
     pub fn of_comparisons(caption: String) -> Table {
-        Table::new(caption, ["work", "rangekv", "beside", "which takes", "ratio", "target", "goal"])
+        Table::new(caption, ["work", "rangekv", "beside", "which takes", "ratio"])
     }
 
     pub fn push(&mut self, cells: impl IntoIterator<Item = String>) {
@@ -88,16 +64,11 @@ impl Table {
         self.rows.push(row);
     }
 
-    /// Adds a row from our time and, if it was run, the baseline's.
-    pub fn compare(&mut self, work: &str, baseline: &str, seconds: &[f64], target: Target) {
-        let mut row = vec![work.to_owned(), Unit::Seconds.show(seconds[0])];
-        if let [ours, theirs] = *seconds {
-            row.extend([
-                baseline.to_owned(),
-                Unit::Seconds.show(theirs),
-                Unit::Ratio.show(ours / theirs),
-            ]);
-            row.extend(target.judge(ours / theirs));
+    /// Adds a row from our figure and, if it was run, the baseline's.
+    pub fn compare(&mut self, work: &str, baseline: &str, unit: Unit, figures: &[f64]) {
+        let mut row = vec![work.to_owned(), unit.show(figures[0])];
+        if let [ours, theirs] = *figures {
+            row.extend([baseline.to_owned(), unit.show(theirs), Unit::Ratio.show(ours / theirs)]);
         }
         self.push(row);
     }
@@ -137,12 +108,5 @@ mod tests {
         assert_eq!(Unit::Bytes.show(1_412_718.0), "1.41 MB");
         assert_eq!(Unit::Ratio.show(0.0213), "0.021×");
         assert_eq!(grouped(1_002_003), "1,002,003");
-    }
-
-    #[test]
-    fn a_verdict_uses_the_unrounded_ratio() {
-        assert_eq!(Target::AtMostThen(1.0, 0.6).judge(1.0), ["≤ 1.0× met", "≤ 0.6× **missed**"]);
-        assert_eq!(Target::AtMost(1.0).judge(1.0001)[0], "≤ 1.0× **missed**");
-        assert_eq!(Target::AtLeast(1.7).judge(1.6999)[0], "≥ 1.7× **missed**");
     }
 }

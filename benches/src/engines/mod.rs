@@ -1,48 +1,58 @@
 //! The stores under test, behind one interface.
 //!
-//! Every commit is atomic, and has been through `fsync` or `fdatasync` when it returns. Keys and
-//! values are byte strings of any length in every engine.
+//! Every commit is atomic, and has been through `fsync` or `fdatasync` when it returns, until
+//! [`Engine::defer_syncs`]. Keys and values are byte strings of any length in every engine.
 
 mod fjall;
 mod lmdb;
 mod rangekv;
 mod redb;
 mod sled;
+mod sqlite;
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use tempfile::TempDir;
 
-use crate::data::{Digest, Pair, Records, Shape};
+use crate::data::{Digest, Pair, Records, Shape, invert};
 
 /// The cache of a peer that has one, unless the workload sets it: more than any workload needs.
 const AMPLE_CACHE_BYTES: usize = 1 << 30;
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum Kind {
+pub enum Product {
     Rangekv,
     Lmdb,
     Redb,
     Sled,
     Fjall,
+    Sqlite,
     Negentropy,
 }
 
-impl Kind {
-    pub const STORES: [Kind; 5] = [Kind::Rangekv, Kind::Lmdb, Kind::Redb, Kind::Sled, Kind::Fjall];
+impl Product {
+    pub const STORES: [Product; 6] = [
+        Product::Rangekv,
+        Product::Lmdb,
+        Product::Redb,
+        Product::Sled,
+        Product::Fjall,
+        Product::Sqlite,
+    ];
 
     pub fn title(self) -> &'static str {
         match self {
-            Kind::Rangekv => "rangekv",
-            Kind::Lmdb => "LMDB",
-            Kind::Redb => "redb",
-            Kind::Sled => "sled",
-            Kind::Fjall => "fjall",
-            Kind::Negentropy => "Negentropy",
+            Product::Rangekv => "rangekv",
+            Product::Lmdb => "LMDB",
+            Product::Redb => "redb",
+            Product::Sled => "sled",
+            Product::Fjall => "fjall",
+            Product::Sqlite => "SQLite",
+            Product::Negentropy => "Negentropy",
         }
     }
 }
@@ -55,7 +65,7 @@ pub struct Tuning {
 }
 
 /// The loops are inside the methods, so that no engine pays a virtual call for each record.
-pub trait Engine: Sync {
+pub trait Engine: Send + Sync {
     /// Writes `records` in one durable commit.
     fn commit(&self, records: &[Pair]) -> Result<()>;
 
@@ -70,13 +80,33 @@ pub trait Engine: Sync {
     /// Reads all records in key order.
     fn scan(&self) -> Result<Digest>;
 
-    /// Finishes background work, which would otherwise run during another engine's turn.
-    fn settle(&self) -> Result<()> {
-        Ok(())
-    }
+    /// Reads each record's key and writes its value back inverted, all in one commit. Returns the
+    /// digest of what it read.
+    fn rewrite(&self, records: &Records) -> Result<Digest>;
+
+    /// The handle of one of several threads, which are numbered from 0.
+    fn caller(&self, thread: usize) -> Result<Box<dyn Caller + '_>>;
+
+    /// From here on, commits return without a sync. The caches may be emptied.
+    fn defer_syncs(&mut self) -> Result<()>;
+
+    /// Finishes background work and deferred syncs, which would otherwise run during another
+    /// engine's turn.
+    fn settle(&self) -> Result<()>;
 
     /// Shrinks the files as far as the engine can, and returns their size.
     fn compact(&mut self, dir: &Path) -> Result<u64>;
+}
+
+/// The calls of an application's thread. Each is a transaction of its own, and sees every commit
+/// that returned before it. What a call reads goes into `found`.
+pub trait Caller {
+    fn get(&mut self, key: &[u8], found: &mut Digest) -> Result<()>;
+
+    /// Reads up to `limit` records, starting at the key `from`.
+    fn range(&mut self, from: &[u8], limit: usize, found: &mut Digest) -> Result<()>;
+
+    fn insert(&mut self, key: &[u8], value: &[u8]) -> Result<()>;
 }
 
 /// An engine in a directory of its own, which goes when it does.
@@ -86,16 +116,17 @@ pub struct Instance {
 }
 
 impl Instance {
-    pub fn create(kind: Kind, parent: &Path, tuning: Tuning) -> Result<Instance> {
+    pub fn create(product: Product, parent: &Path, tuning: Tuning) -> Result<Instance> {
         let dir = tempfile::tempdir_in(parent)?;
         let path = dir.path();
-        let engine: Box<dyn Engine> = match kind {
-            Kind::Rangekv => Box::new(rangekv::open(path, tuning)?),
-            Kind::Lmdb => Box::new(lmdb::open(path)?),
-            Kind::Redb => Box::new(redb::open(path, tuning)?),
-            Kind::Sled => Box::new(sled::open(path, tuning)?),
-            Kind::Fjall => Box::new(fjall::open(path, tuning)?),
-            Kind::Negentropy => anyhow::bail!("Negentropy is not a store"),
+        let engine: Box<dyn Engine> = match product {
+            Product::Rangekv => Box::new(rangekv::open(path, tuning)?),
+            Product::Lmdb => Box::new(lmdb::open(path)?),
+            Product::Redb => Box::new(redb::open(path, tuning)?),
+            Product::Sled => Box::new(sled::open(path, tuning)?),
+            Product::Fjall => Box::new(fjall::open(path, tuning)?),
+            Product::Sqlite => Box::new(sqlite::open(path, tuning)?),
+            Product::Negentropy => anyhow::bail!("Negentropy is not a store"),
         };
         Ok(Instance { engine, dir })
     }
@@ -150,11 +181,35 @@ fn read_all<K: AsRef<[u8]>, V: AsRef<[u8]>, E: Into<anyhow::Error>>(
     scan: impl Iterator<Item = Result<(K, V), E>>,
 ) -> Result<Digest> {
     let mut digest = Digest::default();
+    read_into(scan, &mut digest).map(|()| digest)
+}
+
+#[inline]
+fn read_into<K: AsRef<[u8]>, V: AsRef<[u8]>, E: Into<anyhow::Error>>(
+    scan: impl Iterator<Item = Result<(K, V), E>>,
+    found: &mut Digest,
+) -> Result<()> {
     for record in scan {
         let (key, value) = record.map_err(Into::into)?;
-        digest.add(key.as_ref(), value.as_ref());
+        found.add(key.as_ref(), value.as_ref());
     }
-    Ok(digest)
+    Ok(())
+}
+
+/// Adds what a get gave to `found`.
+#[inline]
+fn note(key: &[u8], value: Option<impl AsRef<[u8]>>, found: &mut Digest) {
+    if let Some(value) = value {
+        found.add(key, value.as_ref());
+    }
+}
+
+/// Adds what a rewrite read to `found`, and gives the value to write back.
+#[inline]
+fn rewritten(key: &[u8], value: Option<impl AsRef<[u8]>>, found: &mut Digest) -> Result<Vec<u8>> {
+    let value = value.context("a key to rewrite is missing")?;
+    found.add(key, value.as_ref());
+    Ok(invert(value.as_ref()))
 }
 
 #[cfg(test)]
@@ -166,8 +221,8 @@ mod tests {
         let parent = tempfile::tempdir().unwrap();
         let tuning = Tuning { shape: Shape::STANDARD, cache_bytes: None };
         let [written, wanted] = [500, 501].map(|count| tuning.shape.records(0..count));
-        for kind in Kind::STORES {
-            let store = Instance::create(kind, parent.path(), tuning).unwrap();
+        for product in Product::STORES {
+            let store = Instance::create(product, parent.path(), tuning).unwrap();
             store.engine.commit(&written.pairs()).unwrap();
             store.check_holds(&written).unwrap();
             assert!(store.check_holds(&wanted).is_err());

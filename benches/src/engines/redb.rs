@@ -4,19 +4,36 @@ use std::ops::Bound;
 use std::path::Path;
 
 use anyhow::Result;
-use redb::{CompactionMode, Database, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{
+    CompactionMode, Database, Durability, ReadableDatabase, ReadableTable, TableDefinition,
+    WriteTransaction,
+};
 
-use super::{AMPLE_CACHE_BYTES, Engine, Tuning, disk_bytes, look_up};
+use super::{AMPLE_CACHE_BYTES, Caller, Engine, Tuning, disk_bytes, look_up, rewritten};
 use crate::data::{Digest, Pair, Records};
 
 const TABLE: TableDefinition<&[u8], &[u8]> = TableDefinition::new("records");
 
-pub fn open(dir: &Path, tuning: Tuning) -> Result<Database> {
-    let cache_bytes = tuning.cache_bytes.unwrap_or(AMPLE_CACHE_BYTES);
-    Ok(Database::builder().set_cache_size(cache_bytes).create(dir.join("store.redb"))?)
+pub struct Redb {
+    db: Database,
+    durability: Durability,
 }
 
-impl Engine for Database {
+pub fn open(dir: &Path, tuning: Tuning) -> Result<Redb> {
+    let cache_bytes = tuning.cache_bytes.unwrap_or(AMPLE_CACHE_BYTES);
+    let db = Database::builder().set_cache_size(cache_bytes).create(dir.join("store.redb"))?;
+    Ok(Redb { db, durability: Durability::Immediate })
+}
+
+impl Redb {
+    fn begin_write(&self) -> Result<WriteTransaction> {
+        let mut transaction = self.db.begin_write()?;
+        transaction.set_durability(self.durability)?;
+        Ok(transaction)
+    }
+}
+
+impl Engine for Redb {
     fn commit(&self, records: &[Pair]) -> Result<()> {
         let transaction = self.begin_write()?;
         let mut table = transaction.open_table(TABLE)?;
@@ -40,12 +57,12 @@ impl Engine for Database {
     }
 
     fn get(&self, records: &Records) -> Result<Digest> {
-        let table = self.begin_read()?.open_table(TABLE)?;
+        let table = self.db.begin_read()?.open_table(TABLE)?;
         look_up(records, |key| table.get(key), |value| value.value())
     }
 
     fn scan(&self) -> Result<Digest> {
-        let table = self.begin_read()?.open_table(TABLE)?;
+        let table = self.db.begin_read()?.open_table(TABLE)?;
         let mut digest = Digest::default();
         for record in table.iter()? {
             let (key, value) = record?;
@@ -54,8 +71,60 @@ impl Engine for Database {
         Ok(digest)
     }
 
+    fn rewrite(&self, records: &Records) -> Result<Digest> {
+        let (transaction, mut found) = (self.begin_write()?, Digest::default());
+        let mut table = transaction.open_table(TABLE)?;
+        for (key, _) in records.iter() {
+            // One descent serves the read and the write.
+            let Some(mut entry) = table.get_mut(key)? else { continue };
+            let value = rewritten(key, Some(entry.value()), &mut found)?;
+            entry.insert(&value[..])?;
+        }
+        drop(table);
+        transaction.commit()?;
+        Ok(found)
+    }
+
+    fn caller(&self, _: usize) -> Result<Box<dyn Caller + '_>> {
+        Ok(Box::new(self))
+    }
+
+    fn defer_syncs(&mut self) -> Result<()> {
+        self.durability = Durability::None;
+        Ok(())
+    }
+
+    fn settle(&self) -> Result<()> {
+        if matches!(self.durability, Durability::None) {
+            self.db.begin_write()?.commit()?;
+        }
+        Ok(())
+    }
+
     fn compact(&mut self, dir: &Path) -> Result<u64> {
-        Database::compact(self, CompactionMode::Maximum)?;
+        self.db.compact(CompactionMode::Maximum)?;
         disk_bytes(dir)
+    }
+}
+
+impl Caller for &Redb {
+    fn get(&mut self, key: &[u8], found: &mut Digest) -> Result<()> {
+        if let Some(value) = self.db.begin_read()?.open_table(TABLE)?.get(key)? {
+            found.add(key, value.value());
+        }
+        Ok(())
+    }
+
+    fn range(&mut self, from: &[u8], limit: usize, found: &mut Digest) -> Result<()> {
+        let table = self.db.begin_read()?.open_table(TABLE)?;
+        for record in table.range(from..)?.take(limit) {
+            let (key, value) = record?;
+            found.add(key.value(), value.value());
+        }
+        Ok(())
+    }
+
+    fn insert(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        self.commit(&[(key, value)])
     }
 }
