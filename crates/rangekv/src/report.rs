@@ -22,6 +22,12 @@ pub enum Side {
     There,
 }
 
+impl Side {
+    pub(crate) fn other(self) -> Self {
+        if self == Self::Here { Self::There } else { Self::Here }
+    }
+}
+
 /// What a sync did.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
@@ -38,6 +44,16 @@ pub struct Report {
     pub late_kept: u64,
     /// The late records that [`Late::Drop`](crate::Late::Drop) removed, on either side.
     pub late_dropped: u64,
+    /// The live records of this store that the sync overwrote or deleted.
+    pub replaced: u64,
+    /// The live records that a [mirror](crate::Direction::Mirror) removed because the peer has no
+    /// record of their keys. They count as replaced too.
+    pub removed: u64,
+    /// The records that the receiver of a pull or a push keeps, though the sender lacks them and
+    /// has purged past their versions. Most likely they were deleted there.
+    pub stranded: u64,
+    /// The first 10,000 of those records.
+    pub stranded_records: Vec<Stranded>,
     /// The horizons that either side refused to adopt.
     pub future_horizons: Vec<FutureHorizon>,
     /// The bytes that went to the peer.
@@ -64,6 +80,35 @@ pub struct HeldBack {
     pub reason: HoldReason,
     /// The side that did not apply it. The other side has it.
     pub side: Side,
+}
+
+/// A record that was most likely deleted at the source of a one-way sync, too long ago for the
+/// delete to travel. A [mirror](crate::Direction::Mirror) removes it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stranded {
+    /// The tree's name.
+    pub tree: Bytes,
+    /// The record's key.
+    pub key: Bytes,
+    /// The record's version.
+    pub version: Version,
+    /// The side that has it.
+    pub side: Side,
+}
+
+/// A live record that a sync is about to overwrite or delete.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Replaced {
+    /// The tree's name.
+    pub tree: Bytes,
+    /// The record's key.
+    pub key: Bytes,
+    /// The record's version.
+    pub version: Version,
+    /// The record's value.
+    pub value: Bytes,
 }
 
 /// A horizon that a side did not adopt, because it is ahead of that side's wall clock.
@@ -124,6 +169,8 @@ pub struct Difference {
     pub here: Option<Version>,
     /// The version of the peer's record, if it has one.
     pub there: Option<Version>,
+    /// The side whose record wins, or `None` if only the values can tell.
+    pub winner: Option<Side>,
 }
 
 /// How a key differs between two stores.

@@ -120,6 +120,26 @@ pub enum SyncError {
     Peer {
         /// The peer's own message, with control characters escaped.
         reason: String,
+        /// Whether another writer kept the peer's store busy, so that a later try may succeed.
+        busy: bool,
+    },
+
+    /// The sync asks for more than the [rights](crate::Rights) of the side that starts it allow.
+    /// Nothing has moved.
+    #[error("{reason}")]
+    #[non_exhaustive]
+    Denied {
+        /// What the sync needs, and the grants that there are.
+        reason: String,
+    },
+
+    /// The callback of [`on_replace`](crate::SyncOptions::on_replace) failed, so the records that
+    /// it was given were not replaced.
+    #[error("cannot save the records that the sync would replace: {source}")]
+    #[non_exhaustive]
+    Save {
+        /// The callback's error.
+        source: std::io::Error,
     },
 
     /// A [`Server`](crate::Server)'s path no longer names the file that it has open.

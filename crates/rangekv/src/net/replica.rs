@@ -36,7 +36,7 @@ impl Options {
         let started = Instant::now();
         let fill = |scheme, run: &mut dyn FnMut(&mut Session) -> Result<Traffic>| {
             let store = self.clone().scheme(scheme).open(&path)?;
-            let mut session = Session::reconcile(&store, options)?;
+            let mut session = Session::fill(&store, options)?;
             let traffic = run(&mut session)?;
             Ok((store, full_report(&session, traffic, started)))
         };

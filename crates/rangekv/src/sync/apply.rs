@@ -3,51 +3,38 @@
 //! A record is judged against the store as it is at the time of writing, not against the snapshot
 //! that the sync reads, so a sync never undoes a write made while it ran.
 
-use std::time::{Duration, Instant};
+use rangekv_tree::{Bytes, Entry, Stored};
 
-use rangekv_tree::{Bytes, Entry, Error as StorageError, Stored, Transaction};
-
-use super::options::Cancel;
-use crate::error::Result;
+use super::context::Context;
+use super::ledger::{Ledger, Tally};
+use super::lookup::{Frontier, Lookup};
+use super::mirror::Mirror;
+use super::options::Saver;
 use crate::error::sync::SyncError;
-use crate::record::judge::{HoldReason, Precedence, Window, winner};
+use crate::error::{Error, Result};
+use crate::record::judge::{HoldReason, Precedence, Window, Winner, winner};
+use crate::record::policy::Policy;
 use crate::record::version::{Version, entry};
+use crate::report::Replaced;
 use crate::store::handle::Store;
 use crate::store::writer::Writer;
 
-/// How long a sync waits for the writer's turn before it first looks for a cancellation.
-const FIRST_SLICE: Duration = Duration::from_millis(50);
+/// The records that are about to be replaced are saved in parts of about this size.
+const SAVE_BYTES: usize = 4 << 20;
 
 /// One transaction's worth of records from a peer. It holds the writer's turn until it is
 /// committed or dropped. It is fastest if each tree's keys come in ascending order.
-pub(crate) struct Applier {
+pub(super) struct Applier {
     writer: Writer,
     /// The highest version that is not held back.
     latest_accepted: Version,
     /// Of the selected tree.
     frontier: Frontier,
-}
-
-/// Where the keys end that a tree may hold, so that a key beyond them needs no lookup.
-enum Frontier {
-    /// The batch has not touched the tree.
-    Fresh,
-    Known {
-        /// The committed tree's last key.
-        committed: Option<Bytes>,
-        /// The highest key that this batch has touched.
-        touched: Vec<u8>,
-    },
-    /// The batch came back to a tree that it had left.
-    Unknown,
-}
-
-/// Where to look for a key's record.
-#[derive(Clone, Copy)]
-enum Lookup {
-    Nowhere,
-    Committed,
-    Transaction,
+    /// What counts once the transaction is committed.
+    tally: Tally,
+    on_replace: Option<Saver>,
+    unsaved: Vec<Replaced>,
+    unsaved_bytes: usize,
 }
 
 impl Store {
@@ -56,69 +43,76 @@ impl Store {
         let options = &self.shared.options;
         options.wall_clock.now().saturating_add(options.max_clock_skew)
     }
-
-    /// Waits for the writer's turn, and begins to apply records.
-    pub(super) fn applier(&self, cancel: &Cancel) -> Result<Applier> {
-        let writer = Writer::over(self.await_turn(cancel)?, &self.shared, b"")?;
-        Ok(Applier { writer, latest_accepted: self.latest_accepted(), frontier: Frontier::Fresh })
-    }
-
-    /// Waits up to the lock time-out, in slices between which `cancel` can end the wait. A turn
-    /// that is free is taken even then, so that a cancelled sync keeps what it has received.
-    pub(crate) fn await_turn(&self, cancel: &Cancel) -> Result<Transaction> {
-        let (database, timeout) = (&self.shared.database, self.shared.options.config.lock_timeout);
-        let (started, mut slice, mut seen) = (Instant::now(), FIRST_SLICE, None);
-        loop {
-            let (asked, wait) =
-                (Instant::now(), slice.min(timeout.saturating_sub(started.elapsed())));
-            let mut outcome = database.write_within(wait);
-            let Err(StorageError::Busy { detail, .. }) = &mut outcome else {
-                return Ok(outcome?);
-            };
-            // A refusal that did not wait, as for a second transaction on one thread, is final.
-            if asked.elapsed() < wait {
-                return Ok(outcome?);
-            }
-            if cancel.is_cancelled() {
-                return Err(SyncError::Cancelled.into());
-            }
-            if started.elapsed() >= timeout {
-                *detail = format!("another writer has not finished within {timeout:?}");
-                return Ok(outcome?);
-            }
-            // Each slice joins the queue at its end. While others commit ahead of us the slices
-            // grow, until one is long enough to reach the front.
-            let latest = database.latest_commit()?;
-            if seen.replace(latest).is_some_and(|seen| seen != latest) {
-                slice = slice.saturating_mul(4);
-            }
-        }
-    }
 }
 
 impl Applier {
-    /// Applies a peer's record to `tree` if it wins and may be accepted. Says whether that changed
-    /// the store, or why the record is held back.
-    pub fn receive(&mut self, tree: &[u8], new: Entry<'_>) -> Result<Result<bool, HoldReason>> {
-        let lookup = self.touch(tree, new.key)?;
-        let merge = self.writer.merge_function()?;
-        let old = match lookup {
-            // Without the value, which may be large.
-            Lookup::Committed => self.writer.committed().stamp(new.key)?,
-            _ => self.stored(lookup, new.key)?.map(|old| (old.stamp, old.value.is_some())),
-        };
-        let window =
-            Window { horizon: self.writer.tree().policy.horizon, latest: self.latest_accepted };
+    /// Waits for the writer's turn.
+    pub fn begin(context: &Context) -> Result<Self> {
+        let Context { store, cancel, on_replace, .. } = context;
+        Ok(Self {
+            writer: Writer::over(store.await_turn(cancel)?, &store.shared, b"")?,
+            latest_accepted: store.latest_accepted(),
+            frontier: Frontier::Fresh,
+            tally: Tally::default(),
+            on_replace: on_replace.clone(),
+            unsaved: Vec::new(),
+            unsaved_bytes: 0,
+        })
+    }
+
+    /// Applies a peer's record to `tree` if it wins, or says why it is held back.
+    pub fn receive(&mut self, tree: &[u8], new: Entry<'_>) -> Result<Option<HoldReason>> {
+        let lookup = self.frontier.touch(&mut self.writer, tree, new.key)?;
+        let (window, writer) = (self.window(), &mut self.writer);
+        let (merge, old) = (writer.merge_function()?, lookup.precedence(writer, new.key)?);
         let by_value =
-            || self.stored(lookup, new.key).map(|old| winner(new, old.as_ref(), merge.as_ref()));
-        let changed = match window.judge(Precedence::of(new), old.map(Into::into), by_value)? {
-            Ok(winner) => self.writer.put_winner(new, &winner)?,
-            Err(reason) => return Ok(Err(reason)),
-        };
-        if changed {
-            self.writer.clock.advance_to(Version::from_micros(new.stamp));
+            || lookup.stored(writer, new.key).map(|old| winner(new, old.as_ref(), merge.as_ref()));
+        match window.judge(Precedence::of(new), old, by_value)? {
+            Ok(Winner::Old) => Ok(None),
+            Ok(winner) => self.put(lookup, old, new, &winner).map(|()| None),
+            Err(reason) => Ok(Some(reason)),
         }
-        Ok(Ok(changed))
+    }
+
+    /// Applies a peer's record whatever it replaces, or says why it is held back.
+    pub fn mirror(
+        &mut self,
+        tree: &[u8],
+        new: Entry<'_>,
+        mirror: &mut Mirror,
+        source_horizon: Version,
+    ) -> Result<Option<HoldReason>> {
+        let lookup = self.frontier.touch(&mut self.writer, tree, new.key)?;
+        let no_tie = || Ok::<_, Error>(Winner::New);
+        if let Err(reason) = self.window().for_mirror().judge(Precedence::of(new), None, no_tie)? {
+            return Ok(Some(reason));
+        }
+        let old = lookup.precedence(&mut self.writer, new.key)?;
+        if new.value.is_none() {
+            self.yield_horizon(new.stamp, source_horizon)?;
+            old.filter(|old| old.live).map_or(Ok(()), |_| mirror.remove(tree))?;
+        }
+        self.put(lookup, old, new, &Winner::New).map(|()| None)
+    }
+
+    /// Removes a record that the source of a mirror lacks, unless it has been written since the
+    /// snapshot. `stray` has the record's label for a value.
+    pub fn remove_stray(
+        &mut self,
+        tree: &[u8],
+        stray: Entry<'_>,
+        mirror: &mut Mirror,
+        source_horizon: Version,
+    ) -> Result<()> {
+        let lookup = self.frontier.touch(&mut self.writer, tree, stray.key)?;
+        let Some(live) = self.is_live_if_unchanged(lookup, stray)? else { return Ok(()) };
+        if live {
+            mirror.remove(tree)?;
+            self.replace(lookup, stray.key)?;
+            self.tally.removed += 1;
+        }
+        self.yield_horizon(stray.stamp, source_horizon)?;
+        self.writer.erase(stray.key)
     }
 
     /// Keeps a record of this store that a peer held back as late, by giving it a new version no
@@ -140,77 +134,119 @@ impl Applier {
         Ok(Some(version))
     }
 
-    /// Removes a record of this store that a peer held back as late. Returns whether the key
-    /// still had a live record of `version`.
-    pub fn drop_late(&mut self, tree: &[u8], key: &[u8], version: Version) -> Result<bool> {
-        let late = self.late_value(tree, key, version)?.is_some();
-        if late {
+    /// Removes a record of this store that a peer held back as late, if the key still has a live
+    /// record of `version`.
+    pub fn drop_late(&mut self, tree: &[u8], key: &[u8], version: Version) -> Result<()> {
+        if self.late_value(tree, key, version)?.is_some() {
+            self.replace(Lookup::Transaction, key)?;
+            self.tally.dropped += 1;
             // Until this store has the peer's horizon too, only a tombstone keeps the record, and
             // those that it had beaten, from coming back. At this version it beats no other.
             self.writer.put(entry(key, version, None))?;
         }
-        Ok(late)
+        Ok(())
     }
 
     /// Takes over a peer's horizon, once the whole of `tree` has been received from that peer.
-    pub fn adopt_horizon(&mut self, tree: &[u8], horizon: Version) -> Result<()> {
+    pub fn adopt_horizon(&mut self, tree: &[u8], horizon: Version, may_fall: bool) -> Result<()> {
         self.writer.select(tree)?;
+        if may_fall {
+            self.yield_horizon(horizon.as_micros(), horizon)?;
+        }
         self.writer.purge(horizon).map(drop)
     }
 
-    /// Commits the batch. It is durable on return even in a store that defers its commits,
-    /// because the peer is about to be told so.
-    pub fn commit(self) -> Result<()> {
+    /// Commits, and counts what was done. It is durable on return even in a store that defers its
+    /// commits, because the peer is about to be told so.
+    pub fn commit(mut self, ledger: &mut Ledger) -> Result<()> {
+        self.save()?;
         let shared = self.writer.shared.clone();
         self.writer.commit()?;
         if shared.options.config.deferred {
             shared.database.flush()?;
         }
+        ledger.ours.add(self.tally);
+        tracing::debug!(changed = self.tally.changed, "committed a batch");
         Ok(())
     }
 
+    fn window(&self) -> Window {
+        Window { horizon: self.writer.tree().policy.horizon, latest: self.latest_accepted }
+    }
+
+    fn put(
+        &mut self,
+        lookup: Lookup,
+        old: Option<Precedence>,
+        new: Entry<'_>,
+        winner: &Winner,
+    ) -> Result<()> {
+        if old.is_some_and(|old| old.live) {
+            self.replace(lookup, new.key)?;
+        }
+        self.writer.put_winner(new, winner)?;
+        self.writer.clock.advance_to(Version::from_micros(new.stamp));
+        self.tally.changed += 1;
+        Ok(())
+    }
+
+    /// A horizon claims that the tree has seen all older records and holds no older tombstone. So
+    /// it falls to the source's when a mirror forgets such a record, or stores such a tombstone.
+    fn yield_horizon(&mut self, stamp: u64, source_horizon: Version) -> Result<()> {
+        let policy = &self.writer.tree().policy;
+        if stamp < policy.horizon.as_micros() && source_horizon < policy.horizon {
+            self.writer.set_policy(Policy { horizon: source_horizon, ..policy.clone() })?;
+        }
+        Ok(())
+    }
+
+    /// Whether the key's record is live, if it still has the label that `seen` has for a value.
+    fn is_live_if_unchanged(&mut self, lookup: Lookup, seen: Entry<'_>) -> Result<Option<bool>> {
+        let Some(now) = lookup.stored(&mut self.writer, seen.key)? else { return Ok(None) };
+        let monoid = self.writer.shared.database.monoid();
+        let mut label = vec![0; monoid.width()];
+        monoid.lift(
+            Entry { key: seen.key, stamp: now.stamp, value: now.value.as_deref() },
+            &mut label,
+        );
+        Ok((seen.value == Some(&label)).then_some(now.value.is_some()))
+    }
+
     fn late_value(&mut self, tree: &[u8], key: &[u8], version: Version) -> Result<Option<Bytes>> {
-        let lookup = self.touch(tree, key)?;
+        let lookup = self.frontier.touch(&mut self.writer, tree, key)?;
         if self.writer.tree().policy.merge.is_some() {
             // Such a tree has no horizon, so none of its records is late.
             return Ok(None);
         }
-        let stored = self.stored(lookup, key)?;
+        let stored = lookup.stored(&mut self.writer, key)?;
         Ok(stored.and_then(|old| old.value.filter(|_| old.stamp == version.as_micros())))
     }
 
-    fn stored(&mut self, lookup: Lookup, key: &[u8]) -> Result<Option<Stored>> {
-        match lookup {
-            Lookup::Nowhere => Ok(None),
-            Lookup::Committed => Ok(self.writer.committed().get(key)?),
-            Lookup::Transaction => self.writer.current(key),
+    /// Counts the live record that is about to be overwritten or deleted, and has it saved.
+    fn replace(&mut self, lookup: Lookup, key: &[u8]) -> Result<()> {
+        self.tally.replaced += 1;
+        if self.on_replace.is_some()
+            && let Some(Stored { stamp, value: Some(value), .. }) =
+                lookup.stored(&mut self.writer, key)?
+        {
+            self.unsaved_bytes += size_of::<Replaced>() + key.len() + value.len();
+            self.unsaved.push(Replaced {
+                tree: self.writer.tree().name[..].into(),
+                key: key.into(),
+                version: Version::from_micros(stamp),
+                // A copy, so as not to keep the whole page that it lies in.
+                value: value[..].into(),
+            });
         }
+        if self.unsaved_bytes >= SAVE_BYTES { self.save() } else { Ok(()) }
     }
 
-    /// Selects `tree`, notes that `key` may be written, and says where its record can be.
-    fn touch(&mut self, tree: &[u8], key: &[u8]) -> Result<Lookup> {
-        if !self.writer.is_selected(tree) {
-            let opened = self.writer.select(tree)?;
-            self.frontier = if opened { Frontier::Fresh } else { Frontier::Unknown };
+    fn save(&mut self) -> Result<()> {
+        if let (Some(save), [_, ..]) = (&self.on_replace, &self.unsaved[..]) {
+            save(&self.unsaved).map_err(|source| SyncError::Save { source })?;
         }
-        match &mut self.frontier {
-            Frontier::Fresh => {
-                let mut cursor = self.writer.committed().cursor();
-                cursor.seek_end();
-                self.frontier = Frontier::Known {
-                    committed: cursor.prev()?.map(|last| last.key()),
-                    touched: key.to_vec(),
-                };
-                Ok(Lookup::Committed)
-            }
-            Frontier::Known { committed, touched } if key > &touched[..] => {
-                key.clone_into(touched);
-                Ok(match committed {
-                    Some(last) if key <= &last[..] => Lookup::Committed,
-                    _ => Lookup::Nowhere,
-                })
-            }
-            _ => Ok(Lookup::Transaction),
-        }
+        self.unsaved.clear();
+        self.unsaved_bytes = 0;
+        Ok(())
     }
 }

@@ -4,8 +4,11 @@ use rangekv_reconcile::Reconciler;
 
 use super::forest::Forest;
 use super::ledger::Ledger;
-use super::options::Cancel;
+use super::mirror::Mirror;
+use super::options::{Cancel, Saver};
 use super::terms::Terms;
+use crate::error::Result;
+use crate::error::sync::SyncError;
 use crate::store::handle::Store;
 
 pub(super) struct Context {
@@ -15,4 +18,26 @@ pub(super) struct Context {
     /// Its set is this side's snapshot.
     pub reconciler: Reconciler<Forest>,
     pub ledger: Ledger,
+    /// For the initiator of a mirror, or of its dry run.
+    pub mirror: Option<Mirror>,
+    pub on_replace: Option<Saver>,
+}
+
+impl Context {
+    pub fn new(
+        store: &Store,
+        cancel: &Cancel,
+        terms: Terms,
+        reconciler: Reconciler<Forest>,
+    ) -> Self {
+        let (store, cancel, ledger) = (store.clone(), cancel.clone(), Ledger::default());
+        Self { store, cancel, terms, reconciler, ledger, mirror: None, on_replace: None }
+    }
+
+    pub fn check_cancel(&self) -> Result<()> {
+        if self.cancel.is_cancelled() {
+            return Err(SyncError::Cancelled.into());
+        }
+        Ok(())
+    }
 }

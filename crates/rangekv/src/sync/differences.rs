@@ -1,8 +1,4 @@
 //! The initiator's half of a diff: joins the peer's heads with our own surplus, key by key.
-//!
-//! A key that both sides have shows up in both. The peer's head of it comes just before the ranges
-//! that show us our surplus, or just after our answer to them. So our surplus waits for one more
-//! message of ranges, and what no head has claimed by then is only here.
 
 use rangekv_reconcile::{Surplus, Violation};
 
@@ -12,17 +8,16 @@ use super::forest::split_item;
 use super::options::{Callback, Cancel, SyncOptions};
 use super::receiver::same_value;
 use super::records::{Arrival, Payload};
+use super::unclaimed::Unclaimed;
 use crate::error::sync::SyncError;
-use crate::record::version::Version;
-use crate::report::{DiffReport, Difference, DifferenceKind, MAX_LISTED};
+use crate::record::judge::{Precedence, Winner};
+use crate::report::{DiffReport, Difference, DifferenceKind, MAX_LISTED, Side};
 
 /// Differences are found out of order, and sorted in runs of about this much memory.
 const RUN_BYTES: usize = 16 << 20;
 
 pub(super) struct Differences {
-    surplus: Vec<Surplus>,
-    /// The ranks of our records that heads have claimed: before the last ranges, and since.
-    claimed: [Vec<u64>; 2],
+    unclaimed: Unclaimed,
     run: Vec<Difference>,
     run_bytes: usize,
     callback: Option<Callback<Difference>>,
@@ -32,8 +27,7 @@ pub(super) struct Differences {
 impl Differences {
     pub fn new(options: &SyncOptions) -> Self {
         Self {
-            surplus: Vec::new(),
-            claimed: Default::default(),
+            unclaimed: Unclaimed::default(),
             run: Vec::new(),
             run_bytes: 0,
             callback: options.on_difference.clone(),
@@ -52,7 +46,7 @@ impl Differences {
         };
         let mut kind = DifferenceKind::OnlyThere;
         if let Some((rank, ours)) = ours {
-            self.claimed[1].push(rank);
+            self.unclaimed.claim(rank);
             let same = match head.payload {
                 // Records that differ under one version can differ only in their values.
                 _ if ours.stamp() == head.version.as_micros() => false,
@@ -64,29 +58,28 @@ impl Differences {
             };
             kind = if same { DifferenceKind::VersionOnly } else { DifferenceKind::Different };
         }
-        let here = ours.map(|(_, ours)| Version::from_micros(ours.stamp()));
-        self.note(&mut context.ledger.diff, head.item, kind, [here, Some(head.version)])
+        let here = ours.map(|(_, ours)| (ours.stamp(), ours.is_live()).into());
+        let live = !matches!(head.payload, Payload::Tombstone);
+        self.note(
+            context,
+            head.item,
+            kind,
+            [here, Some(Precedence { version: head.version, live })],
+        )
     }
 
     /// Takes the surplus that a message of ranges showed, and settles that of the one before.
     pub fn advance(&mut self, context: &mut Context, surplus: Vec<Surplus>) -> Fallible {
-        let mut claimed = self.claimed.concat();
-        claimed.sort();
-        self.claimed = [std::mem::take(&mut self.claimed[1]), Vec::new()];
-        let mut claimed = claimed.into_iter().peekable();
-        for rank in
-            std::mem::replace(&mut self.surplus, surplus).into_iter().flat_map(|run| run.ranks)
-        {
+        for (rank, only_here) in self.unclaimed.advance(surplus) {
             context.ledger.records += 1;
-            while claimed.next_if(|&other| other < rank).is_some() {}
-            if claimed.peek() == Some(&rank) {
+            if !only_here {
                 continue;
             }
-            if !self.names_keys(&context.ledger.diff) {
+            if !self.names_keys(&context.ledger.diff) && context.mirror.is_none() {
                 context.ledger.diff.only_here += 1;
             } else if let Some((item, ours)) = context.reconciler.set_mut().record(rank)? {
-                let versions = [Some(Version::from_micros(ours.stamp())), None];
-                self.note(&mut context.ledger.diff, item, DifferenceKind::OnlyHere, versions)?;
+                let (item, here) = (item.to_vec(), (ours.stamp(), ours.is_live()).into());
+                self.note(context, &item, DifferenceKind::OnlyHere, [Some(here), None])?;
             }
         }
         Ok(())
@@ -104,11 +97,21 @@ impl Differences {
 
     fn note(
         &mut self,
-        report: &mut DiffReport,
+        context: &mut Context,
         item: &[u8],
         kind: DifferenceKind,
-        [here, there]: [Option<Version>; 2],
+        [here, there]: [Option<Precedence>; 2],
     ) -> Fallible {
+        let ((tree, key), report) = (split_item(item)?, &mut context.ledger.diff);
+        if let Some(mirror) = &mut context.mirror {
+            if context.terms.lacks_merge(tree).is_some() {
+                return Ok(());
+            }
+            if here.is_some_and(|here| here.live) && there.is_none_or(|there| !there.live) {
+                // The count goes on past the limit, so that the refusal can give all of it.
+                let _ = mirror.remove(tree);
+            }
+        }
         *match kind {
             DifferenceKind::OnlyHere => &mut report.only_here,
             DifferenceKind::OnlyThere => &mut report.only_there,
@@ -116,8 +119,18 @@ impl Differences {
             DifferenceKind::VersionOnly => &mut report.version_only,
         } += 1;
         if self.names_keys(report) {
-            let (tree, key) = split_item(item)?;
-            self.run.push(Difference { tree: tree.into(), key: key.into(), kind, here, there });
+            let winner = match (here, there) {
+                (Some(here), Some(there)) => there.against(here),
+                (_, there) => Some(there.map_or(Winner::Old, |_| Winner::New)),
+            };
+            self.run.push(Difference {
+                tree: tree.into(),
+                key: key.into(),
+                kind,
+                here: here.map(|here| here.version),
+                there: there.map(|there| there.version),
+                winner: winner.map(|it| if it == Winner::Old { Side::Here } else { Side::There }),
+            });
             self.run_bytes += size_of::<Difference>() + item.len();
         }
         if self.run_bytes >= RUN_BYTES {

@@ -3,12 +3,12 @@
 //! A side answers the peer's ranges only after it has sent the surplus that they showed. That keeps
 //! the work in hand bounded, and lets the peer check each record against its own last ranges.
 
+mod closing;
 mod opening;
 
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
-use super::apply::Applier;
 use super::context::Context;
 use super::differences::Differences;
 use super::fault::{Fallible, untimely};
@@ -18,6 +18,7 @@ use super::ledger::{Ending, MAX_END_BYTES};
 use super::receiver::Receiver;
 use super::records::{MAX_RECORDS_BYTES, RecordReader, Verdict};
 use super::sender::Sender;
+use super::strays::Strays;
 use crate::error::Result;
 use crate::report::Side;
 
@@ -36,6 +37,7 @@ pub(super) struct Exchange {
     receiver: Receiver,
     /// Only for the initiator of a diff.
     differences: Option<Differences>,
+    strays: Option<Strays>,
     /// Our hello or welcome, until it is sent.
     greeting: Option<Message>,
     /// The reconciler's frame, until it is sent.
@@ -65,7 +67,7 @@ impl Exchange {
             && self.context.terms.adoptions(Side::There).next().is_some();
         let ending = if self.sender.has_more() {
             Ending::More
-        } else if self.wants_reply || peer_adopts || !self.context.reconciler.is_done() {
+        } else if self.wants_reply || peer_adopts || !self.is_compared() || self.has_postponed() {
             Ending::Reply
         } else {
             self.conclude()?;
@@ -174,6 +176,9 @@ impl Exchange {
                 return Err(Violation::Unasked("a record").into());
             }
             arrival.item.clone_into(&mut self.last_item);
+            if let Some(strays) = &mut self.strays {
+                strays.claim(&mut self.context, arrival.item)?;
+            }
             match &mut self.differences {
                 Some(differences) => differences.accept(&mut self.context, arrival)?,
                 None => self.receiver.accept(&mut self.context, arrival)?,
@@ -193,6 +198,8 @@ impl Exchange {
         if let Some(differences) = &mut self.differences {
             self.found += records;
             differences.advance(&mut self.context, surplus)?;
+        } else if let Some(strays) = &mut self.strays {
+            strays.advance(&mut self.context, &mut self.receiver.batch, surplus)?;
         } else if self.context.terms.sends(Side::Here) {
             self.found += records;
             self.sender.refill(surplus);
@@ -201,16 +208,18 @@ impl Exchange {
     }
 
     fn handle_end(&mut self, body: &[u8]) -> Fallible<Ending> {
-        let ending = self.context.ledger.decode_end(Input(body))?;
+        let ending = self.context.ledger.decode_end(Input(body), self.context.terms.protocol)?;
         self.last_kind = None;
         self.commit()?;
         self.wants_reply = ending == Ending::More;
+        let all_sent = self.is_compared() && !self.sender.has_more();
         if ending == Ending::Final {
-            let settled = self.context.reconciler.is_done() && self.ranges.is_none();
-            if !settled || self.sender.has_more() || !self.receiver.is_idle() {
+            if !all_sent || !self.receiver.is_idle() || self.has_postponed() {
                 return Err(untimely("the end of the sync before it was done"));
             }
             self.conclude()?;
+        } else if all_sent && ending == Ending::Reply && !self.receiver.awaits_records() {
+            self.sender.release_postponed(self.receiver.smallest_postponed());
         }
         let milestone = (
             self.context.ledger.records,
@@ -225,21 +234,13 @@ impl Exchange {
         Ok(ending)
     }
 
-    /// Does what has to wait until both sides have everything.
-    fn conclude(&mut self) -> Fallible {
-        if let Some(differences) = &mut self.differences {
-            differences.finish(&mut self.context)?;
-        }
-        let Context { store, cancel, terms, ledger, .. } = &mut self.context;
-        let (now, mut applier) = (store.shared.options.wall_clock.now(), None);
-        for (tree, horizon) in terms.adoptions(Side::Here) {
-            match &mut applier {
-                _ if horizon > now => ledger.refuse_horizon(tree, horizon),
-                None => applier.insert(store.applier(cancel)?).adopt_horizon(tree, horizon)?,
-                Some(applier) => applier.adopt_horizon(tree, horizon)?,
-            }
-        }
-        Ok(applier.map_or(Ok(()), Applier::commit)?)
+    /// Whether all differences have been found, and the peer has been shown its own.
+    fn is_compared(&self) -> bool {
+        self.context.reconciler.is_done() && self.ranges.is_none()
+    }
+
+    fn has_postponed(&self) -> bool {
+        self.sender.has_postponed() || self.receiver.smallest_postponed().is_some()
     }
 
     /// Commits the whole records that have come.

@@ -2,9 +2,11 @@
 //!
 //! Its layout is the same in every version of the protocol: a cause, then that cause's details.
 
+use rangekv_tree::Error as StorageError;
+
 use super::frames::{Message, MessageKind};
+use super::greeting::scheme_name;
 use super::protocol::Protocol;
-use super::terms::scheme_name;
 use crate::error::Error;
 use crate::error::sync::SyncError;
 use crate::record::scheme::Scheme;
@@ -15,6 +17,8 @@ const VERSION: u8 = 1;
 const SCHEME: u8 = 2;
 const LABEL_SECRET: u8 = 3;
 const READ_ONLY: u8 = 4;
+const DENIED: u8 = 5;
+const BUSY: u8 = 6;
 
 const MAX_REASON_BYTES: usize = 1024;
 
@@ -24,8 +28,12 @@ pub(super) fn encode(error: &Error, scheme: &Scheme) -> Vec<u8> {
         Error::Sync(SyncError::Scheme { .. }) => vec![SCHEME, scheme.kind()],
         Error::Sync(SyncError::LabelSecret) => vec![LABEL_SECRET],
         Error::Sync(SyncError::ReadOnly { .. }) => vec![READ_ONLY],
-        Error::Sync(SyncError::Protocol { detail }) => text(&format!("it was sent {detail}")),
-        other => text(&other.to_string()),
+        Error::Sync(SyncError::Protocol { detail }) => {
+            text(OTHER, &format!("it was sent {detail}"))
+        }
+        Error::Sync(SyncError::Denied { reason }) => text(DENIED, reason),
+        Error::Storage(busy @ StorageError::Busy { .. }) => text(BUSY, &busy.to_string()),
+        other => text(OTHER, &other.to_string()),
     };
     Message::new(MessageKind::Farewell, body).next_frame().0
 }
@@ -45,13 +53,17 @@ pub(super) fn decode(body: &[u8], scheme: &Scheme, needs: Option<&'static str>) 
         [READ_ONLY, ..] => SyncError::ReadOnly { side: Side::There },
         _ => {
             let reason = body.get(1..body.len().min(1 + MAX_REASON_BYTES)).unwrap_or_default();
-            SyncError::Peer { reason: printable(&String::from_utf8_lossy(reason)) }
+            let reason = printable(&String::from_utf8_lossy(reason));
+            match body.first() {
+                Some(&DENIED) => SyncError::Denied { reason },
+                cause => SyncError::Peer { reason, busy: cause == Some(&BUSY) },
+            }
         }
     }
 }
 
-fn text(reason: &str) -> Vec<u8> {
-    [&[OTHER], &reason.as_bytes()[..reason.floor_char_boundary(MAX_REASON_BYTES)]].concat()
+fn text(cause: u8, reason: &str) -> Vec<u8> {
+    [&[cause], &reason.as_bytes()[..reason.floor_char_boundary(MAX_REASON_BYTES)]].concat()
 }
 
 /// The reason ends up on a terminal or in a log, which the peer must not be able to steer.

@@ -13,8 +13,8 @@ use std::ops::Range;
 use rangekv_reconcile::{Set, Violation};
 use rangekv_tree::{Cursor, EntryRef, Error as StorageError, Label, MAX_KEY_BYTES, Result, Tree};
 
+use super::greeting::Inventory;
 use super::scope::Scope;
-use super::terms::Inventory;
 use crate::record::policy::Policy;
 use crate::store::handle::Store;
 
@@ -44,6 +44,7 @@ struct ScopedTree {
     /// Their ranks in the forest.
     ranks: Range<u64>,
     label: Label,
+    live: u64,
 }
 
 impl ScopedTree {
@@ -138,6 +139,7 @@ impl Forest {
                     skipped,
                     ranks,
                     label: summary.label,
+                    live: summary.live,
                 });
             }
         }
@@ -154,6 +156,11 @@ impl Forest {
             scoped.ranks = rank..rank + (scoped.ranks.end - scoped.ranks.start);
             rank = scoped.ranks.end;
         }
+    }
+
+    /// Each tree's name, and how many live records it has in scope.
+    pub fn live_counts(&self) -> impl Iterator<Item = (&[u8], u64)> {
+        self.trees.iter().map(|scoped| (&scoped.prefix[1..], scoped.live))
     }
 
     /// The item and the record of the given rank.

@@ -58,6 +58,10 @@ impl Message {
         Self { kind, body, sent_bytes: 0 }
     }
 
+    pub fn is_unsent(&self) -> bool {
+        self.sent_bytes == 0
+    }
+
     /// The next frame, and whether it is the last.
     pub fn next_frame(&mut self) -> (Vec<u8>, bool) {
         let rest = &self.body[self.sent_bytes..];
@@ -73,6 +77,10 @@ impl Message {
 pub(super) struct Assembly(Option<(MessageKind, Vec<u8>)>);
 
 impl Assembly {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
     /// Takes a frame of the given kind, and returns the message's body if that was its last.
     pub fn push<'a>(
         &mut self,

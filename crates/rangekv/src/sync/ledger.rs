@@ -7,17 +7,21 @@ use rangekv_reconcile::codec::{Input, put_string, put_varint};
 use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 
 use super::forest::{item_prefix, split_item};
+use super::protocol::Protocol;
 use crate::record::judge::HoldReason;
 use crate::record::version::Version;
-use crate::report::{DiffReport, FutureHorizon, HeldBack, MAX_LISTED, Report, Side};
+use crate::report::{DiffReport, FutureHorizon, HeldBack, MAX_LISTED, Report, Side, Stranded};
 
-pub(super) const MAX_END_BYTES: usize = 64 + 2 * MAX_LISTED * (MAX_ITEM_BYTES + 16);
+pub(super) const MAX_END_BYTES: usize = 64 + 3 * MAX_LISTED * (MAX_ITEM_BYTES + 16);
 
 const FUTURE_RECORD: u8 = 0;
 const LATE_RECORD: u8 = 1;
 const FUTURE_HORIZON: u8 = 2;
 /// A late record of the sender's own, which its receiver is left holding back.
 const UNSETTLED_RECORD: u8 = 3;
+/// This and the next are only in protocol 2.
+const STRANDED_RECORD: u8 = 4;
+const STRANDED_COUNT: u8 = 5;
 
 /// How a turn ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,6 +41,20 @@ pub(super) struct Tally {
     pub held: u64,
     pub kept: u64,
     pub dropped: u64,
+    pub stranded: u64,
+    /// This and the next are not told to the peer.
+    pub replaced: u64,
+    pub removed: u64,
+}
+
+impl Tally {
+    /// Adds what a commit did.
+    pub fn add(&mut self, commit: Self) {
+        self.changed += commit.changed;
+        self.dropped += commit.dropped;
+        self.replaced += commit.replaced;
+        self.removed += commit.removed;
+    }
 }
 
 #[derive(Default)]
@@ -45,8 +63,10 @@ pub(super) struct Ledger {
     theirs: Tally,
     held: [Vec<HeldBack>; 2],
     horizons: [Vec<FutureHorizon>; 2],
+    stranded: Vec<Stranded>,
     /// The notices that the peer has not been sent yet.
     notices: Vec<u8>,
+    tells_stranded: bool,
     pub diff: DiffReport,
     /// The differing records that have been dealt with, in both directions.
     pub records: u64,
@@ -68,30 +88,56 @@ impl Ledger {
         self.notify(UNSETTLED_RECORD, tree, key, version);
     }
 
+    /// Notes a record of ours that the sender of a one-way sync lacks, and has purged past.
+    pub fn strand(&mut self, tree: &[u8], key: &[u8], version: Version, tell_peer: bool) {
+        self.ours.stranded += 1;
+        self.tells_stranded = tell_peer;
+        if tell_peer {
+            self.notify(STRANDED_RECORD, tree, key, version);
+        } else {
+            self.list(Side::Here, STRANDED_RECORD, tree, key, version);
+        }
+    }
+
     pub fn refuse_horizon(&mut self, tree: &[u8], horizon: Version) {
         self.notify(FUTURE_HORIZON, tree, &[], horizon);
     }
 
     pub fn encode_end(&mut self, ending: Ending) -> Vec<u8> {
         let mut body = vec![ending as u8];
-        let Tally { changed, held, kept, dropped } = self.ours;
+        let Tally { changed, held, kept, dropped, stranded, .. } = self.ours;
         for count in [changed, held, kept, dropped] {
             put_varint(&mut body, count);
         }
         body.append(&mut self.notices);
+        if self.tells_stranded {
+            body.push(STRANDED_COUNT);
+            put_varint(&mut body, stranded);
+        }
         body
     }
 
-    pub fn decode_end(&mut self, mut input: Input<'_>) -> Result<Ending, Violation> {
+    pub fn decode_end(
+        &mut self,
+        mut input: Input<'_>,
+        protocol: Protocol,
+    ) -> Result<Ending, Violation> {
         let malformed = Violation::Malformed("end of turn");
         let endings = [Ending::Final, Ending::Reply, Ending::More];
         let ending = *endings.get(usize::from(input.byte("end of turn")?)).ok_or(malformed)?;
-        let Tally { changed, held, kept, dropped } = &mut self.theirs;
+        let Tally { changed, held, kept, dropped, .. } = &mut self.theirs;
         for count in [changed, held, kept, dropped] {
             *count = input.varint("end of turn")?;
         }
         while !input.is_empty() {
             let code = input.byte("notice")?;
+            if code >= STRANDED_RECORD && protocol == Protocol::One {
+                return Err(malformed);
+            }
+            if code == STRANDED_COUNT {
+                self.theirs.stranded = input.varint("notice")?;
+                continue;
+            }
             let (tree, key) = split_item(input.string(MAX_ITEM_BYTES, "notice")?)?;
             let version = Version::from_micros(input.varint("notice")?);
             if !self.list(Side::There, code, tree, key, version) {
@@ -110,6 +156,10 @@ impl Ledger {
             held: self.held.concat(),
             late_kept: ours.kept.saturating_add(theirs.kept),
             late_dropped: ours.dropped.saturating_add(theirs.dropped),
+            replaced: ours.replaced,
+            removed: ours.removed,
+            stranded: ours.stranded.saturating_add(theirs.stranded),
+            stranded_records: self.stranded.clone(),
             future_horizons: self.horizons.concat(),
             ..Report::default()
         }
@@ -132,8 +182,10 @@ impl Ledger {
             FUTURE_RECORD if held.len() < MAX_LISTED => held.push(record(HoldReason::Future)),
             LATE_RECORD if held.len() < MAX_LISTED => held.push(record(HoldReason::Late)),
             UNSETTLED_RECORD if held.len() < MAX_LISTED => {
-                let side = if side == Side::Here { Side::There } else { Side::Here };
-                held.push(HeldBack { side, ..record(HoldReason::Late) });
+                held.push(HeldBack { side: side.other(), ..record(HoldReason::Late) });
+            }
+            STRANDED_RECORD if self.stranded.len() < MAX_LISTED => {
+                self.stranded.push(Stranded { tree: tree.into(), key: key.into(), version, side });
             }
             FUTURE_HORIZON if horizons.len() < MAX_LISTED => {
                 horizons.push(FutureHorizon { tree: tree.into(), horizon: version, side });

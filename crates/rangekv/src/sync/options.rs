@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -9,13 +10,16 @@ use std::time::Duration;
 use rangekv_reconcile::Config;
 use rangekv_tree::MAX_KEY_BYTES;
 
+use super::rights::Rights;
 use super::scope::Scope;
-use crate::report::{Difference, Progress};
+use crate::report::{Difference, Progress, Replaced};
+use crate::store::delete_limit::DeleteLimit;
 use crate::store::range::{KeyRange, Prefix};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) type Callback<T> = Arc<dyn Fn(&T) + Send + Sync>;
+pub(super) type Saver = Arc<dyn Fn(&[Replaced]) -> io::Result<()> + Send + Sync>;
 
 /// Which way records move.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -28,6 +32,14 @@ pub enum Direction {
     Pull,
     /// Only from this store to the peer.
     Push,
+    /// Makes this store's scope equal to the peer's, which is not written. Local edits lose, and
+    /// keys that the peer has no record of go without tombstones. The horizon of a whole tree
+    /// becomes the peer's. Records from the future are still held back.
+    ///
+    /// A mirror first counts what it would remove, and refuses more than
+    /// [`max_delete`](SyncOptions::max_delete). The count is a session of its own, so on a stream of
+    /// the caller's the other end must answer again and again until the stream ends.
+    Mirror,
 }
 
 /// What becomes of a *late* record: one older than the receiver's horizon, for a key that the
@@ -91,7 +103,9 @@ pub struct SyncOptions {
     pub(crate) cancel: Cancel,
     pub(crate) on_progress: Option<Callback<Progress>>,
     pub(super) on_difference: Option<Callback<Difference>>,
+    pub(super) on_replace: Option<Saver>,
     pub(super) direction: Direction,
+    pub(super) max_delete: DeleteLimit,
     pub(super) scope: Scope,
     pub(super) metered: bool,
     pub(super) late: Late,
@@ -109,6 +123,8 @@ impl SyncOptions {
             cancel: Cancel::new(),
             on_progress: None,
             on_difference: None,
+            on_replace: None,
+            max_delete: DeleteLimit::default(),
             direction: Direction::default(),
             scope: Scope::default(),
             metered: false,
@@ -120,7 +136,16 @@ impl SyncOptions {
         }
     }
 
-    /// Which way records move. A diff ignores this.
+    /// The most live keys that a [mirror](Direction::Mirror) may remove from each tree. By default,
+    /// half of those in scope, or 100 if that is more.
+    #[must_use]
+    pub fn max_delete(mut self, keys: u64) -> Self {
+        self.max_delete = DeleteLimit(Some(keys));
+        self
+    }
+
+    /// Which way records move. A diff ignores this, except that with [`Direction::Mirror`] it is a
+    /// dry run: it fails where the mirror would.
     #[must_use]
     pub fn direction(mut self, direction: Direction) -> Self {
         self.direction = direction;
@@ -247,11 +272,26 @@ impl SyncOptions {
         self.on_difference = Some(Arc::new(callback));
         self
     }
-}
 
-impl SyncOptions {
+    /// Gives `save` the live records of this store that the sync is about to overwrite or delete,
+    /// a few megabytes at a time. The commit that replaces them follows only if it succeeds, so it
+    /// should put them on disk. It runs while the sync has the writer's turn, and so must not
+    /// write to the store.
+    #[must_use]
+    pub fn on_replace(
+        mut self,
+        save: impl Fn(&[Replaced]) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        self.on_replace = Some(Arc::new(save));
+        self
+    }
+
+    pub(crate) fn without_listing(self) -> Self {
+        Self { on_difference: None, ..self }
+    }
+
     pub(crate) fn is_mirror(&self) -> bool {
-        false
+        self.direction == Direction::Mirror
     }
 }
 
@@ -278,6 +318,7 @@ pub struct AnswerOptions {
     pub(crate) timeout: Duration,
     pub(crate) cancel: Cancel,
     pub(super) read_only: bool,
+    pub(super) rights: Option<Rights>,
     pub(super) config: Config,
 }
 
@@ -288,6 +329,7 @@ impl AnswerOptions {
             timeout: DEFAULT_TIMEOUT,
             cancel: Cancel::new(),
             read_only: false,
+            rights: None,
             config: Config::new(),
         }
     }
@@ -296,6 +338,13 @@ impl AnswerOptions {
     #[must_use]
     pub fn read_only(mut self, read_only: bool) -> Self {
         self.read_only = read_only;
+        self
+    }
+
+    /// Answers only what these rights cover. Without them, the peer may read and write everything.
+    #[must_use]
+    pub fn rights(mut self, rights: Rights) -> Self {
+        self.rights = Some(rights);
         self
     }
 

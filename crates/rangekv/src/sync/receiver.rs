@@ -3,7 +3,7 @@
 //! An offered value is asked for only if it may win and this store does not have it already.
 //! Offers are judged against the snapshot; a record is judged again when it is written.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 
 use rangekv_reconcile::Violation;
@@ -14,7 +14,8 @@ use super::context::Context;
 use super::fault::{Fallible, untimely};
 use super::forest::split_item;
 use super::options::Late;
-use super::records::{Arrival, PREVIEW_BYTES, Payload, Verdict};
+use super::protocol::Protocol;
+use super::records::{Arrival, LARGE_VALUE_BYTES, PREVIEW_BYTES, Payload, Verdict};
 use super::terms::Terms;
 use crate::record::judge::{HoldReason, Precedence, Window, Winner};
 use crate::record::version::{Version, entry};
@@ -27,19 +28,27 @@ pub(super) struct Receiver {
     verdicts: Vec<Verdict>,
     /// The hashes of the items that the peer's next turn may bring, in order, with their verdicts.
     awaited: VecDeque<(u64, Verdict)>,
+    /// The hashes of the items whose large values are to come last, with their sizes.
+    postponed: HashMap<u64, usize>,
     hasher: RandomState,
 }
 
 impl Receiver {
     /// Takes a record of the peer's surplus, which is known to be in scope and asked for.
     pub fn accept(&mut self, context: &mut Context, arrival: Arrival<'_>) -> Fallible {
-        let Payload::Offer { .. } = arrival.payload else {
+        let Payload::Offer { value_bytes, .. } = arrival.payload else {
             return self.take(context, arrival);
         };
         if self.verdicts.len() == Verdict::MAX_PER_TURN {
             return Err(Violation::Oversized("list of offers").into());
         }
-        let verdict = self.judge(context, arrival)?;
+        let mut verdict = self.judge(context, arrival)?;
+        let can_wait =
+            context.terms.protocol == Protocol::Two && self.postponed.len() < Verdict::MAX_PER_TURN;
+        if verdict == Verdict::Send && value_bytes > LARGE_VALUE_BYTES && can_wait {
+            self.postponed.insert(self.hasher.hash_one(arrival.item), value_bytes);
+            verdict = Verdict::Postpone;
+        }
         self.verdicts.push(verdict);
         if verdict == Verdict::Send
             || (verdict == Verdict::Late && context.terms.request.late == Late::Keep)
@@ -52,6 +61,9 @@ impl Receiver {
     /// Takes a record that follows up an offer.
     pub fn accept_requested(&mut self, context: &mut Context, arrival: Arrival<'_>) -> Fallible {
         let hash = self.hasher.hash_one(arrival.item);
+        if self.postponed.remove(&hash).is_some() {
+            return self.take(context, arrival);
+        }
         loop {
             match self.awaited.pop_front() {
                 Some((awaited, _)) if awaited == hash => return self.take(context, arrival),
@@ -75,6 +87,16 @@ impl Receiver {
         let demanding = self.verdicts.iter().any(|&verdict| verdict != Verdict::Skip);
         let body: Vec<u8> = self.verdicts.drain(..).map(|verdict| verdict as u8).collect();
         (!body.is_empty()).then_some((body, demanding))
+    }
+
+    /// Whether the peer's next turn may bring records that we ask for now.
+    pub fn awaits_records(&self) -> bool {
+        !self.awaited.is_empty()
+    }
+
+    /// The size of the smallest large value that is still to come.
+    pub fn smallest_postponed(&self) -> Option<usize> {
+        self.postponed.values().copied().min()
     }
 
     pub fn is_idle(&self) -> bool {
@@ -102,6 +124,7 @@ impl Receiver {
         let ours = reconciler.set_mut().find(offer.item)?.map(|(_, ours)| ours);
         let window = Window { horizon: terms.ours.horizon(tree), latest: store.latest_accepted() };
         let old = ours.map(|ours| (ours.stamp(), ours.is_live()).into());
+        let (window, old) = if terms.mirrors { (window.for_mirror(), None) } else { (window, old) };
         let by_preview = || likely_winner(preview, ours, terms.ours.merge(tree).is_some());
         match window.judge(Precedence { version, live: true }, old, by_preview)? {
             Ok(Winner::Old) => return Ok(Verdict::Skip),

@@ -6,7 +6,8 @@ use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::{Input, put_bound, put_string, put_varint};
 use rangekv_tree::MAX_VALUE_BYTES;
 
-use super::frames::MAX_PIECE_BYTES;
+use super::frames::{MAX_PIECE_BYTES, MessageKind};
+use super::protocol::Protocol;
 use crate::record::version::Version;
 
 /// A message is one frame of records, or one record that is larger.
@@ -15,8 +16,15 @@ pub(super) const MAX_RECORDS_BYTES: usize = MAX_VALUE_BYTES + MAX_PIECE_BYTES;
 /// How much of a value an offer shows, which settles most ties between equal versions.
 pub(super) const PREVIEW_BYTES: usize = 32;
 
+/// A longer value is offered first, and travels after all shorter ones, so that it cannot keep them
+/// from a link that breaks again and again.
+pub(super) const LARGE_VALUE_BYTES: usize = 1 << 20;
+
 /// More than a record takes beside its item and its value.
 const OVERHEAD_BYTES: usize = 96;
+
+/// The form of a record that carries its value.
+const VALUE: u8 = 1;
 
 /// What travels with a key and a version.
 #[derive(Clone, Copy)]
@@ -40,14 +48,18 @@ pub(super) enum Verdict {
     Send,
     /// The record is late, and its holder is to keep or drop it.
     Late,
+    /// The value is wanted, once all smaller ones have travelled. Only in protocol 2.
+    Postpone,
 }
 
 impl Verdict {
     /// Offers wait in memory for their verdicts, so a turn has only so many.
     pub const MAX_PER_TURN: usize = 1 << 16;
 
-    pub fn decode(byte: u8) -> Result<Self, Violation> {
-        let verdict = [Self::Skip, Self::Send, Self::Late].get(usize::from(byte)).copied();
+    pub fn decode(byte: u8, protocol: Protocol) -> Result<Self, Violation> {
+        let known = [Self::Skip, Self::Send, Self::Late, Self::Postpone];
+        let known = if protocol == Protocol::One { &known[..3] } else { &known };
+        let verdict = known.get(usize::from(byte)).copied();
         verdict.ok_or(Violation::Malformed("verdict"))
     }
 }
@@ -70,7 +82,7 @@ impl RecordWriter {
         let out = &mut self.body;
         out.push(match payload {
             Payload::Tombstone => 0,
-            Payload::Value(_) => 1,
+            Payload::Value(_) => VALUE,
             Payload::Offer { .. } => 2,
             Payload::Head(None) => 3,
             Payload::Head(Some(_)) => 4,
@@ -126,7 +138,7 @@ impl<'a> RecordReader<'a> {
         self.version = self.version.wrapping_add(step >> 1 ^ (step & 1).wrapping_neg());
         let payload = match form {
             0 => Payload::Tombstone,
-            1 => Payload::Value(input.string(MAX_VALUE_BYTES, "value")?),
+            VALUE => Payload::Value(input.string(MAX_VALUE_BYTES, "value")?),
             2 => {
                 let value_bytes = input.count(MAX_VALUE_BYTES, "value")?;
                 let digest = input.array("offer")?;
@@ -139,4 +151,15 @@ impl<'a> RecordReader<'a> {
         };
         Ok(Some(Arrival { item: &self.item, version: Version::from_micros(self.version), payload }))
     }
+}
+
+/// The item and the size of the large value, if any, that a message's first frame begins.
+pub(super) fn large_value(kind: MessageKind, frame: &[u8]) -> Option<(Vec<u8>, usize)> {
+    let (mut input, mut item) = (Input(frame.get(1..).filter(|_| kind.repeats())?), Vec::new());
+    if input.byte("record").ok()? != VALUE {
+        return None;
+    }
+    input.bound(&mut item).and_then(|_| input.varint("record")).ok()?;
+    let bytes = input.count(MAX_VALUE_BYTES, "value").ok()?;
+    (bytes > LARGE_VALUE_BYTES).then_some((item, bytes))
 }

@@ -2,16 +2,17 @@
 //!
 //! It holds only ranks, and reads records from the snapshot one message at a time.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use rangekv_reconcile::{Surplus, Violation};
 use rangekv_tree::EntryRef;
 
+use super::apply::Applier;
 use super::context::Context;
 use super::fault::Fallible;
 use super::forest::split_item;
 use super::options::Late;
-use super::records::{PREVIEW_BYTES, Payload, RecordWriter, Verdict};
+use super::records::{LARGE_VALUE_BYTES, PREVIEW_BYTES, Payload, RecordWriter, Verdict};
 use super::terms::Terms;
 use crate::record::version::Version;
 use crate::report::Side;
@@ -27,6 +28,8 @@ pub(super) struct Sender {
     offered: Vec<u64>,
     /// The ranks of the records that were asked for, with the new version of any that was kept.
     requested: VecDeque<(u64, Option<Version>)>,
+    /// The sizes and ranks of the large values that were asked for, and wait for all else.
+    postponed: BTreeSet<(usize, u64)>,
 }
 
 impl Sender {
@@ -37,6 +40,21 @@ impl Sender {
 
     pub fn has_more(&self) -> bool {
         !self.surplus.is_empty() || !self.requested.is_empty()
+    }
+
+    pub fn has_postponed(&self) -> bool {
+        !self.postponed.is_empty()
+    }
+
+    /// Queues postponed values, smallest first. Those that are far larger than the `smallest` that
+    /// the peer has yet to send us wait for a later turn.
+    pub fn release_postponed(&mut self, smallest: Option<usize>) {
+        while let Some(&(bytes, rank)) = self.postponed.first()
+            && smallest.is_none_or(|smallest| bytes / 2 < smallest)
+        {
+            self.postponed.pop_first();
+            self.requested.push_back((rank, None));
+        }
     }
 
     pub fn awaits_verdicts(&self) -> bool {
@@ -92,10 +110,14 @@ impl Sender {
         }
         let (mut requested, mut late) = (Vec::new(), Vec::new());
         for (rank, &byte) in self.offered.drain(..).zip(body) {
-            match Verdict::decode(byte)? {
+            match Verdict::decode(byte, context.terms.protocol)? {
                 Verdict::Skip => {}
                 Verdict::Send => requested.push((rank, None)),
                 Verdict::Late => late.push(rank),
+                Verdict::Postpone => {
+                    let record = context.reconciler.set_mut().record(rank)?;
+                    self.postponed.insert((record.map_or(0, |(_, it)| it.value_bytes()), rank));
+                }
             }
         }
         if !late.is_empty() {
@@ -109,10 +131,10 @@ impl Sender {
 
 /// Keeps or drops our late records, and returns those to send with their new versions.
 fn settle_late(context: &mut Context, ranks: &[u64]) -> Fallible<Vec<(u64, Option<Version>)>> {
-    let Context { store, cancel, terms, reconciler, ledger } = context;
-    let mut applier = terms.may_rewrite(Side::Here).then(|| store.applier(cancel)).transpose()?;
-    let (mut kept, mut dropped) = (Vec::new(), 0);
-    let now = store.shared.options.wall_clock.now();
+    let rewrites = context.terms.may_rewrite(Side::Here);
+    let mut applier = rewrites.then(|| Applier::begin(context)).transpose()?;
+    let Context { store, terms, reconciler, ledger, .. } = context;
+    let (mut kept, now) = (Vec::new(), store.shared.options.wall_clock.now());
     for &rank in ranks {
         let Some((item, record)) = reconciler.set_mut().record(rank)? else { continue };
         let (tree, key) = split_item(item)?;
@@ -123,9 +145,7 @@ fn settle_late(context: &mut Context, ranks: &[u64]) -> Fallible<Vec<(u64, Optio
             (Late::Keep | Late::Drop, _, true) if horizon > now => {
                 ledger.leave_unsettled(tree, key, version)
             }
-            (Late::Drop, Some(applier), true) => {
-                dropped += u64::from(applier.drop_late(tree, key, version)?)
-            }
+            (Late::Drop, Some(applier), true) => applier.drop_late(tree, key, version)?,
             (Late::Keep, Some(applier), true) => {
                 kept.extend(
                     applier.rewrite_late(tree, key, version, horizon)?.map(|new| (rank, Some(new))),
@@ -137,9 +157,8 @@ fn settle_late(context: &mut Context, ranks: &[u64]) -> Fallible<Vec<(u64, Optio
             _ => return Err(Violation::Unasked("a verdict").into()),
         }
     }
-    applier.map(|applier| applier.commit()).transpose()?;
+    applier.map(|applier| applier.commit(ledger)).transpose()?;
     ledger.ours.kept += kept.len() as u64;
-    ledger.ours.dropped += dropped;
     Ok(kept)
 }
 
@@ -156,12 +175,13 @@ enum Form {
 
 impl Form {
     fn of(terms: &Terms, tree: &[u8], record: EntryRef<'_>, contested: bool) -> Self {
-        let may_lose = contested && record.value_bytes() > SMALL_VALUE_BYTES;
+        let least_bytes = if contested { SMALL_VALUE_BYTES } else { LARGE_VALUE_BYTES };
+        let may_be_late = record.stamp() < terms.theirs.horizon(tree).as_micros();
         if !record.is_live() {
             Self::Whole(None)
         } else if terms.is_diff() {
             Self::Head { contested }
-        } else if may_lose || record.stamp() < terms.theirs.horizon(tree).as_micros() {
+        } else if record.value_bytes() > least_bytes || may_be_late {
             Self::Offer
         } else {
             Self::Whole(None)

@@ -1,7 +1,7 @@
 //! The face of a sync: frames in, frames out, and a report.
 //!
 //! A session lets go of its snapshot as soon as it is done or has failed, and commits the whole
-//! records that it has received however it ends.
+//! records that it has received however it ends. Only a drop does not wait for the writer's turn.
 
 use std::fmt;
 use std::time::{Duration, Instant};
@@ -12,10 +12,13 @@ use rangekv_reconcile::codec::Input;
 use super::exchange::Exchange;
 use super::farewell;
 use super::fault::{Fallible, Fault, untimely};
+use super::forest::split_item;
 use super::frames::{Assembly, Message, MessageKind};
 use super::ledger::{Ending, Ledger};
+use super::mirror::Mirror;
 use super::options::{AnswerOptions, Cancel, Direction, SyncOptions};
 use super::protocol::{Protocol, offers_protocol_2};
+use super::records::large_value;
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
 use crate::report::{DiffReport, Progress, Report};
@@ -24,8 +27,8 @@ use crate::store::handle::Store;
 enum Phase {
     Sending,
     Receiving,
-    /// The last turn is over, but the sync is to fail because a tree was left out.
-    Failing(SyncError),
+    /// The last turn is over, but the sync is to fail, as when a tree was left out.
+    Failing(Error),
     Done,
     Failed {
         peer_knows: bool,
@@ -74,6 +77,10 @@ pub struct Session {
     progress: Progress,
     steps: u64,
     new_peer: bool,
+    /// The item and size of a large value that has begun to travel, and is not known to be there.
+    large_value: Option<(Vec<u8>, usize)>,
+    /// Whether the dry run of a mirror found nothing to do.
+    mirrored: bool,
     cancel: Cancel,
     started: Instant,
     elapsed: Option<Duration>,
@@ -81,8 +88,13 @@ pub struct Session {
 }
 
 impl Session {
-    /// Starts a sync of everything that `store` has committed by now.
+    /// Starts a sync of everything that `store` has committed by now. A mirror is refused: it
+    /// takes two sessions, which [`Store::reconcile_with`] runs.
     pub fn reconcile(store: &Store, options: &SyncOptions) -> Result<Self> {
+        if options.is_mirror() {
+            let problem = "a mirror takes two sessions; start it with `reconcile_with`";
+            return Err(SyncError::Options { problem }.into());
+        }
         let span = tracing::info_span!("sync", path = ?store.path());
         Self::initiate(store, options, Some(options.direction), span)
     }
@@ -168,7 +180,41 @@ impl Session {
 
     /// Adds what the session knows to an error of its link.
     pub(crate) fn explain(&self, error: Error) -> Error {
-        error
+        let (Some((item, bytes)), Error::Sync(SyncError::Link(_))) = (&self.large_value, &error)
+        else {
+            return error;
+        };
+        match (split_item(item), error) {
+            (Ok((tree, key)), Error::Sync(SyncError::Link(source))) => {
+                let (tree, key, source) = (tree.to_vec(), key.to_vec(), Box::new(source));
+                SyncError::LargeValue { tree, key, bytes: *bytes, source }.into()
+            }
+            (_, error) => error,
+        }
+    }
+
+    /// The session that applies a mirror. Its dry run must come first, unless no tree could pass
+    /// the limit.
+    pub(crate) fn mirror(store: &Store, options: &SyncOptions) -> Result<Self> {
+        let span = tracing::info_span!("mirror", path = ?store.path());
+        Self::initiate(store, options, Some(Direction::Mirror), span)
+    }
+
+    /// The one session that fills a new store. A mirror needs no count there.
+    pub(crate) fn fill(store: &Store, options: &SyncOptions) -> Result<Self> {
+        match options.is_mirror().then(|| Self::mirror(store, options)).transpose()? {
+            Some(mirror) if !mirror.mirror_needs_count() => Ok(mirror),
+            _ => Self::reconcile(store, options),
+        }
+    }
+
+    pub(crate) fn mirror_needs_count(&self) -> bool {
+        let mirror = self.exchange.as_ref().and_then(|exchange| exchange.context.mirror.as_ref());
+        mirror.is_some_and(Mirror::needs_count)
+    }
+
+    pub(crate) fn is_mirrored(&self) -> bool {
+        self.mirrored
     }
 
     fn new(store: &Store, cancel: &Cancel, span: tracing::Span) -> Self {
@@ -183,6 +229,8 @@ impl Session {
             progress: Progress::default(),
             steps: 0,
             new_peer: false,
+            large_value: None,
+            mirrored: false,
             cancel: cancel.clone(),
             started: Instant::now(),
             elapsed: None,
@@ -232,7 +280,11 @@ impl Session {
             Some(outgoing) => outgoing,
             None => exchange.next_message()?,
         };
+        let first = message.is_unsent();
         let (frame, last) = message.next_frame();
+        if first && let Some(value) = large_value(message.kind, &frame) {
+            self.large_value = Some(value);
+        }
         self.progress.bytes_sent += frame.len() as u64;
         self.steps += u64::from(!last || exchange.advances(message.kind));
         match ending {
@@ -259,10 +311,14 @@ impl Session {
             (Phase::Receiving, None) => return Err(Violation::Malformed("hello").into()),
             _ => return Err(untimely("a frame out of turn")),
         };
+        if self.incoming.is_empty() {
+            self.large_value = large_value(kind, frame);
+        }
         let Some(body) = self.incoming.push(kind, frame, limit_bytes)? else {
             self.steps += 1;
             return Ok(());
         };
+        self.large_value = None;
         if let Some(options) = self.waiting.take() {
             self.exchange = Some(Box::new(Exchange::answer(&self.store, &options, Input(&body))?));
             self.steps += 1;
@@ -284,17 +340,16 @@ impl Session {
             return;
         }
         let report = self.report();
-        // Only the initiator fails for a tree that was left out: it is the one that asked for it.
-        let terms = self.exchange.as_ref().map(|exchange| &exchange.context.terms);
-        let left_out =
-            terms.filter(|terms| terms.initiator).and_then(|terms| terms.merge_error(&report));
-        self.close(left_out.map_or(Phase::Done, Phase::Failing));
+        let exchange = self.exchange.as_deref();
+        self.mirrored = exchange.is_some_and(Exchange::is_mirrored);
+        let error = exchange.and_then(|exchange| exchange.last_error(&report));
+        self.close(error.map_or(Phase::Done, Phase::Failing));
         let Report { sent, received, held_back, bytes_sent, bytes_received, round_trips, .. } =
             report;
         tracing::info!(sent, received, held_back, bytes_sent, bytes_received, round_trips, "done");
     }
 
-    /// Fails, once, if the last turn is over and a tree was left out.
+    /// Fails, once, if the last turn is over and the sync is to fail.
     fn check_complete(&mut self) -> Fallible {
         match std::mem::replace(&mut self.phase, Phase::Failed { peer_knows: true }) {
             Phase::Failing(error) => return Err(error.into()),
@@ -328,6 +383,11 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         if !std::thread::panicking() {
+            if let Some(exchange) = &mut self.exchange {
+                // The last records are then committed only if the writer's turn is free.
+                exchange.context.cancel = Cancel::new();
+                exchange.context.cancel.cancel();
+            }
             self.close(Phase::Done);
         }
     }

@@ -1,7 +1,10 @@
-//! A large value travels only if it wins and the receiver does not have it.
+//! A large value travels only if it wins and the receiver does not have it, and after smaller ones.
+
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
 
 use fastrand::Rng;
-use rangekv::{Direction, MAX_FRAME_BYTES, SyncOptions};
+use rangekv::{Direction, MAX_FRAME_BYTES, Store, SyncOptions};
 
 use crate::support::*;
 
@@ -73,4 +76,71 @@ fn one_change_among_large_neighbours_moves_one_value_or_none() {
             assert!(traffic(&report) < values * VALUE_BYTES as u64 + 1000, "{report:?}");
         }
     }
+}
+
+/// Syncs over a link that is cut once it has carried `limit` bytes.
+fn sync_until_cut(here: &Store, there: &Store, options: &SyncOptions, limit: usize) {
+    let mut carried = 0;
+    let link = |_, frame: &mut Vec<u8>| {
+        carried += frame.len();
+        carried < limit
+    };
+    carry(&mut sessions(here, there, options), link).unwrap();
+}
+
+#[test]
+fn a_value_that_never_gets_through_keeps_no_smaller_one_back() {
+    let rng = &mut Rng::with_seed(2);
+    let huge = Contents::from([(place([]), (1, Some(vec![7; 12 << 20])))]);
+    for (direction, huge_side) in
+        [(Direction::Pull, 1), (Direction::Push, 0), (Direction::Both, 0), (Direction::Both, 1)]
+    {
+        let mut smaller = [(); 2].map(|()| random_records(rng, 3000, 20));
+        for side in &mut smaller {
+            side.extend(random_records(rng, 3, VALUE_BYTES));
+            side.extend(random_records(rng, 1, 3 << 19));
+        }
+        let stores = smaller.each_ref().map(store_of);
+        write(&stores[huge_side], &huge);
+        let options = SyncOptions::new().direction(direction);
+        sync_until_cut(&stores[0], &stores[1], &options, 6 << 20);
+        for sender in (0..2).filter(|&side| direction == Direction::Both || side == huge_side) {
+            let arrived = contents(&stores[1 - sender]);
+            assert!(
+                smaller[sender].keys().all(|place| arrived.contains_key(place)),
+                "{direction:?}"
+            );
+        }
+        assert_eq!(stores[1 - huge_side].get([]).unwrap(), None);
+        sync(&stores[0], &stores[1], &options);
+        assert_eq!(stores[1 - huge_side].get([]).unwrap().unwrap().len(), 12 << 20);
+    }
+}
+
+#[test]
+fn a_cut_names_the_value_that_was_on_its_way() {
+    let (here, there) = (store_of(&Contents::new()), store_of(&Contents::new()));
+    there.open_tree("films").unwrap().insert("long", vec![7; 4 << 20]).unwrap();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let near = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    let far = listener.accept().unwrap().0;
+    let answering = std::thread::spawn(move || there.answer(far));
+
+    struct Cut(io::Take<TcpStream>);
+    impl Read for Cut {
+        fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+            self.0.read(bytes)
+        }
+    }
+    impl Write for Cut {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            self.0.get_mut().write(bytes)
+        }
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+    let error = here.reconcile(Cut(near.take(1 << 20))).unwrap_err().to_string();
+    assert!(error.contains("\"long\"") && error.contains("\"films\""), "{error}");
+    assert!(answering.join().unwrap().is_err());
 }

@@ -174,3 +174,34 @@ pub fn diff(here: &Store, there: &Store, options: &SyncOptions) -> DiffReport {
 pub fn traffic(report: &Report) -> u64 {
     report.bytes_sent + report.bytes_received
 }
+
+/// Two stores' worth of records in three trees, which differ in every way, with versions up to 100.
+pub fn drifted(rng: &mut Rng) -> [Contents; 2] {
+    let (mut sides, keys) = ([Contents::new(), Contents::new()], [5, 300, 3000][rng.usize(..3)]);
+    let (differ_in_100, missing) = ([2, 30, 100][rng.usize(..3)], rng.usize(..6));
+    let record = |rng: &mut Rng| {
+        let value = vec![rng.u8(..3); [0, 3, 400][rng.usize(..3)]];
+        (rng.u64(1..100), (rng.u8(..5) > 0).then_some(value))
+    };
+    for _ in 0..keys {
+        let tree = ["", "a", "bb"][rng.usize(..3)];
+        let place = (tree.into(), rng.u16(..).to_be_bytes().to_vec());
+        let (shared, differs) = (record(rng), rng.u8(..100) < differ_in_100);
+        for (index, side) in sides.iter_mut().enumerate() {
+            match if differs { rng.u8(..3) } else { 0 } {
+                _ if index == missing && tree == "a" => None,
+                0 => side.insert(place.clone(), shared.clone()),
+                1 => side.insert(place.clone(), record(rng)),
+                _ => None,
+            };
+        }
+    }
+    sides
+}
+
+/// Options that search in some way or other, in either protocol.
+pub fn any_search(seed: u64, rng: &mut Rng) -> SyncOptions {
+    (SyncOptions::new().seed(seed).offer_protocol_2(rng.bool()).metered(rng.bool()))
+        .branching([2, 16, 256][rng.usize(..3)])
+        .threshold([1, 8, 96][rng.usize(..3)])
+}

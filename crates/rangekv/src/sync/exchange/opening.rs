@@ -16,10 +16,12 @@ use crate::sync::differences::Differences;
 use crate::sync::fault::Fallible;
 use crate::sync::forest::Forest;
 use crate::sync::frames::{Message, MessageKind};
-use crate::sync::ledger::Ledger;
-use crate::sync::options::{AnswerOptions, Cancel, Direction, SyncOptions};
+use crate::sync::greeting::{Inventory, Request};
+use crate::sync::mirror::Mirror;
+use crate::sync::options::{AnswerOptions, Direction, Late, SyncOptions};
 use crate::sync::protocol::{MARKER, Protocol};
-use crate::sync::terms::{Inventory, MANY_TREES, Request, Terms};
+use crate::sync::strays::Strays;
+use crate::sync::terms::{MANY_TREES, Terms};
 
 const DIGEST_CONTEXT: &str = "rangekv 1 sync digest key";
 const SALT_CONTEXT: &str = "rangekv 1 sync salt key";
@@ -34,6 +36,8 @@ impl Exchange {
         if let Some(problem) = options.scope.problem() {
             return Err(SyncError::Options { problem }.into());
         }
+        let direction =
+            direction.map(|it| if it == Direction::Mirror { Direction::Pull } else { it });
         if store.is_read_only() && matches!(direction, Some(Direction::Both | Direction::Pull)) {
             return Err(SyncError::ReadOnly { side: Side::Here }.into());
         }
@@ -49,13 +53,15 @@ impl Exchange {
         let request = Request {
             protocol: Protocol::One,
             direction,
-            late: options.late,
+            late: if options.is_mirror() { Late::Hold } else { options.late },
             metered: options.metered,
             seeded: options.seed.is_some(),
             nonce,
             scope: options.scope.clone(),
         };
         let (forest, mut terms, config) = prepare(store, request, &options.config, None)?;
+        terms.mirrors = options.is_mirror();
+        let mirror = terms.mirrors.then(|| Mirror::new(options.max_delete, &forest));
         let mut hello = terms.hello(store.scheme());
         if hello.len() > Protocol::One.max_greeting_bytes() {
             terms.request.protocol = Protocol::Two;
@@ -63,13 +69,9 @@ impl Exchange {
         }
         check_greeting(&hello, terms.request.protocol)?;
         let (reconciler, ranges) = Reconciler::initiate(forest, &config)?;
-        let mut exchange = Self::new(
-            store,
-            &options.cancel,
-            terms,
-            reconciler,
-            Message::new(MessageKind::Hello, hello),
-        );
+        let mut context = Context::new(store, &options.cancel, terms, reconciler);
+        (context.mirror, context.on_replace) = (mirror, options.on_replace.clone());
+        let mut exchange = Self::new(context, Message::new(MessageKind::Hello, hello));
         exchange.ranges = Some(ranges);
         exchange.differences = direction.is_none().then(|| Differences::new(options));
         Ok(exchange)
@@ -78,6 +80,10 @@ impl Exchange {
     /// Answers a hello, or refuses it by name.
     pub fn answer(store: &Store, options: &AnswerOptions, mut hello: Input<'_>) -> Fallible<Self> {
         let request = Request::decode(&mut hello, store.scheme())?;
+        if let Some(rights) = &options.rights {
+            rights.check(request.direction, &request.scope)?;
+        }
+        let may_read = options.rights.as_ref().is_none_or(|rights| rights.may_read(&request.scope));
         let theirs = Inventory::decode(hello, &request.scope)?;
         let writes = matches!(request.direction, Some(Direction::Both | Direction::Push));
         if writes && (options.read_only || store.is_read_only()) {
@@ -86,17 +92,15 @@ impl Exchange {
         let (forest, terms, config) = prepare(store, request, &options.config, Some(theirs))?;
         let mut welcome = Vec::new();
         terms.protocol.encode(&mut welcome);
-        terms.ours.encode(&mut welcome);
+        terms.ours.encode(true, &mut welcome);
         check_greeting(&welcome, terms.protocol)?;
         let reconciler = Reconciler::answer(forest, &config);
-        let mut exchange = Self::new(
-            store,
-            &options.cancel,
-            terms,
-            reconciler,
-            Message::new(MessageKind::Welcome, welcome),
-        );
+        let context = Context::new(store, &options.cancel, terms, reconciler);
+        let mut exchange = Self::new(context, Message::new(MessageKind::Welcome, welcome));
         exchange.settle_terms();
+        if !may_read {
+            exchange.strays = None;
+        }
         Ok(exchange)
     }
 
@@ -114,10 +118,8 @@ impl Exchange {
 
     fn settle_terms(&mut self) {
         self.greeted = true;
-        self.context
-            .reconciler
-            .set_mut()
-            .leave_out(|tree| self.context.terms.lacks_merge(tree).is_some());
+        self.context.reconciler.set_mut().leave_out(|tree| self.context.terms.leaves_out(tree));
+        self.strays = self.context.terms.looks_for_strays().then(Strays::default);
         let Terms { request, ours, theirs, .. } = &self.context.terms;
         tracing::debug!(
             direction = ?request.direction,
@@ -128,25 +130,13 @@ impl Exchange {
         );
     }
 
-    fn new(
-        store: &Store,
-        cancel: &Cancel,
-        terms: Terms,
-        reconciler: Reconciler<Forest>,
-        greeting: Message,
-    ) -> Self {
-        let ledger = Ledger::default();
+    fn new(context: Context, greeting: Message) -> Self {
         Self {
-            context: Context {
-                store: store.clone(),
-                cancel: cancel.clone(),
-                terms,
-                reconciler,
-                ledger,
-            },
+            context,
             sender: Default::default(),
             receiver: Default::default(),
             differences: None,
+            strays: None,
             greeting: Some(greeting),
             ranges: None,
             last_item: Vec::new(),
@@ -184,6 +174,7 @@ fn prepare(
         initiator: theirs.is_none(),
         protocol: if theirs.is_some() { request.offered() } else { Protocol::One },
         request,
+        mirrors: false,
         ours,
         theirs: theirs.unwrap_or_default(),
         key: blake3::derive_key(DIGEST_CONTEXT, &material),
