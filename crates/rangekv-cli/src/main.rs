@@ -1,6 +1,7 @@
 //! The `rangekv` command: arguments, file formats, progress and output around the library.
 
 mod args;
+mod clock;
 mod commands;
 mod draft;
 mod error;

@@ -11,7 +11,7 @@ use crate::{escape, output};
 
 /// A range of keys as the user typed it.
 #[derive(clap::Args, Debug)]
-pub struct Scope {
+pub struct ScopeFlags {
     /// Only keys that start with P
     #[arg(long, value_name = "P", conflicts_with_all = ["from", "to"])]
     prefix: Option<OsString>,
@@ -23,7 +23,7 @@ pub struct Scope {
     to: Option<OsString>,
 }
 
-impl Scope {
+impl ScopeFlags {
     pub fn bounds(&self, globals: &Globals) -> Result<Bounds> {
         let key = |typed: &Option<OsString>| typed.as_ref().map(|key| globals.key(key)).transpose();
         if let Some(prefix) = key(&self.prefix)? {

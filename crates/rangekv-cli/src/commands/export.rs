@@ -1,27 +1,21 @@
 //! `export`: one snapshot as JSON Lines. Whatever it writes, `import` reads back exactly.
 
-use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-use rangekv::{Snapshot, Store, Version};
+use rangekv::{Snapshot, Store};
 
-use crate::args::{Bounds, Globals, Scope, TreeName};
+use crate::args::{Bounds, Globals, ScopeFlags, TreeName};
 use crate::draft::{self, AtomicFile};
 use crate::error::{Error, Result};
-use crate::json::{self, MAX_LINE_BYTES};
 use crate::output::{self, Stdout};
-use crate::{escape, progress};
-
-/// The longest JSON string that leaves room in a line for the other fields.
-const MAX_STRING_BYTES: usize = MAX_LINE_BYTES - (1 << 20);
+use crate::{json, progress};
 
 #[derive(clap::Args, Debug)]
 pub struct Export {
     /// The store's file
     store: PathBuf,
     #[command(flatten)]
-    scope: Scope,
+    scope: ScopeFlags,
     #[command(flatten)]
     tree: TreeName,
     /// Add versions and tombstones, so that an import makes an equal replica
@@ -79,7 +73,7 @@ impl Export {
             let record = record?;
             if self.with_versions || record.value.is_some() {
                 let version = self.with_versions.then_some(record.version);
-                format_line(&mut line, &record.key, record.value.as_deref(), version);
+                json::record_line(&mut line, None, &record.key, record.value.as_deref(), version);
                 write(line.as_bytes())?;
             }
         }
@@ -102,41 +96,4 @@ impl Export {
             Ok(())
         })
     }
-}
-
-fn format_line(line: &mut String, key: &[u8], value: Option<&[u8]>, version: Option<Version>) {
-    line.clear();
-    line.push('{');
-    format_member(line, "key", key);
-    line.push(',');
-    match value {
-        Some(value) => format_member(line, "value", value),
-        None => line.push_str("\"deleted\":true"),
-    }
-    if let Some(version) = version {
-        let _ = write!(line, ",\"version\":{version}");
-    }
-    line.push_str("}\n");
-}
-
-fn format_member(line: &mut String, name: &str, bytes: &[u8]) {
-    if let Some(text) = str::from_utf8(bytes).ok().filter(|text| fits_a_line(text)) {
-        line.extend(["\"", name, "\":"]);
-        json::write_string(line, text, escape::is_control);
-    } else {
-        line.extend(["\"", name, "_b64\":\""]);
-        BASE64_STANDARD.encode_string(bytes, line);
-        line.push('"');
-    }
-}
-
-/// Escapes can make text six times as long, while base64 of the largest value always fits.
-fn fits_a_line(text: &str) -> bool {
-    let escaped_bytes = |c: char| match c {
-        '"' | '\\' | '\n' | '\r' | '\t' => 2,
-        _ if escape::is_control(c) => 6,
-        _ => c.len_utf8(),
-    };
-    text.len() <= MAX_STRING_BYTES / 6
-        || text.chars().map(escaped_bytes).sum::<usize>() <= MAX_STRING_BYTES
 }

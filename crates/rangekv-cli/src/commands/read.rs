@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use crate::args::{Globals, Scope, TreeName};
+use crate::args::{Globals, ScopeFlags, TreeName};
 use crate::error::{Outcome, Result};
 use crate::escape;
 use crate::output::{self, Stdout};
@@ -45,7 +45,7 @@ pub struct Scan {
     /// The store's file
     store: PathBuf,
     #[command(flatten)]
-    scope: Scope,
+    scope: ScopeFlags,
     #[command(flatten)]
     tree: TreeName,
     /// Stop after N records

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::args::{Globals, Scope, TreeName, time};
+use crate::args::{Globals, ScopeFlags, TreeName, time};
 use crate::error::Result;
 use crate::{escape, json, output};
 
@@ -11,7 +11,7 @@ pub struct Stat {
     /// The store's file
     store: PathBuf,
     #[command(flatten)]
-    scope: Scope,
+    scope: ScopeFlags,
     #[command(flatten)]
     tree: TreeName,
     /// Print one JSON object

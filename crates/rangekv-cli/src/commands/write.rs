@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use rangekv::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES, Version};
 
 use crate::args::{Globals, TreeName, parse_time, time};
+use crate::clock::warn_of_clock;
 use crate::error::{Error, Result};
 use crate::output;
 use crate::record::write_record;
@@ -75,11 +76,13 @@ impl Target {
     }
 
     fn write(&self, globals: &Globals, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let tree = globals.open_or_create(&self.store)?.open_tree(self.tree.bytes())?;
+        let store = globals.open_or_create(&self.store)?;
+        let tree = store.open_tree(self.tree.bytes())?;
         let mut txn = tree.write()?;
         let horizon = tree.snapshot()?.horizon();
         let changed = write_record(&mut txn, key, value, self.at)?;
         txn.commit()?;
+        warn_of_clock(&store);
         if !changed {
             output::warn("nothing changed: the stored record wins over one of this version");
         } else if self.at.is_some_and(time::is_far_ahead) {

@@ -2,6 +2,7 @@
 //! syntax, while numbers stay the text that they were written as.
 
 mod canonical;
+mod line;
 mod number;
 
 use std::borrow::Cow;
@@ -15,6 +16,7 @@ use crate::error::{Error, Result};
 use crate::escape;
 
 pub use canonical::{write_canonical, write_canonical_object};
+pub use line::record_line;
 
 /// The longest line that `import` reads and `export` writes: the largest value in base64, and room
 /// to spare.

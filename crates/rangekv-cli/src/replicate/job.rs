@@ -9,14 +9,14 @@ use indicatif::ProgressBar;
 use rangekv::{Cancel, Store, SyncOptions};
 
 use super::peer::Opened;
-use crate::args::{Globals, Scope, parse_seconds, parse_size};
+use crate::args::{Globals, ScopeFlags, parse_seconds, parse_size};
 use crate::error::Result;
 use crate::{escape, output, progress};
 
 #[derive(clap::Args, Debug)]
 pub struct Job {
     #[command(flatten)]
-    scope: Scope,
+    scope: ScopeFlags,
     /// Only this tree; repeat for several; "" is the default tree [default: every tree]
     #[arg(long = "tree", value_name = "NAME")]
     trees: Vec<OsString>,

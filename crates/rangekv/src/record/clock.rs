@@ -47,6 +47,11 @@ impl Clock {
         [self.latest, self.ceiling].map(|version| version.as_micros().to_le_bytes()).concat()
     }
 
+    /// The highest version issued, accepted from a peer, or set as a horizon.
+    pub fn latest(self) -> Version {
+        self.latest
+    }
+
     /// A version above all that the clock has seen, and no earlier than `now`.
     pub fn issue(&mut self, now: Version) -> Version {
         self.latest = self.latest.successor().unwrap_or(self.latest).max(now);

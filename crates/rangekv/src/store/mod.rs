@@ -3,6 +3,7 @@
 //!
 //! Start with `handle`, `tree`, `view` and `writer`.
 
+pub(crate) mod clocks;
 mod copy;
 pub(crate) mod delete_limit;
 pub(crate) mod handle;
@@ -20,6 +21,7 @@ pub(crate) mod view;
 pub(crate) mod watch;
 pub(crate) mod writer;
 
+pub use clocks::Clocks;
 pub use handle::Store;
 pub use iter::Iter;
 pub use options::{Durability, Options};

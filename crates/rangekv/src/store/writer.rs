@@ -81,9 +81,9 @@ impl Writer {
         Ok(self.current(key.as_ref())?.and_then(|stored| stored.value))
     }
 
-    /// Whether `key` has a value.
+    /// Whether `key` has a value. It does not read the value.
     pub fn contains_key(&mut self, key: impl AsRef<[u8]>) -> Result<bool> {
-        Ok(self.get(key)?.is_some())
+        Ok(self.txn.stamp(self.tree().id, key.as_ref())?.is_some_and(|(_, live)| live))
     }
 
     /// The tree as the transaction has left it so far, for counts, ranks and fingerprints.

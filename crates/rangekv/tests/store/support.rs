@@ -121,3 +121,11 @@ pub fn seeds(quick: u64, long: u64) -> impl Iterator<Item = u64> {
     };
     seeds.inspect(|seed| println!("RANGEKV_SEED={seed}"))
 }
+
+/// The bytes that this thread has read (`rchar`) or written (`wchar`).
+#[cfg(target_os = "linux")]
+pub fn thread_io(counter: &str) -> u64 {
+    let counters = std::fs::read_to_string("/proc/thread-self/io").unwrap();
+    let line = counters.lines().find_map(|line| line.strip_prefix(counter)).unwrap();
+    line.trim_start_matches([':', ' ']).parse().unwrap()
+}

@@ -79,3 +79,22 @@ fn concurrent_compare_and_swap_loses_no_increment() {
     });
     assert_eq!(text(&store, "n").unwrap(), "200");
 }
+
+#[cfg(target_os = "linux")]
+#[test]
+fn contains_key_reads_no_value() {
+    let store = quick().temporary().unwrap();
+    let large = vec![7; 4 << 20];
+    store.insert("committed", &large).unwrap();
+    store.insert("removed", &large).unwrap();
+    let mut txn = store.write().unwrap();
+    txn.insert("pending", &large).unwrap();
+    txn.remove("removed").unwrap();
+
+    let before = thread_io("rchar");
+    let found = ["committed", "pending", "removed", "absent"].map(|key| txn.contains_key(key));
+    assert_eq!(found.map(Result::unwrap), [true, true, false, false]);
+    assert!(thread_io("rchar") - before < 64 << 10);
+    txn.get("committed").unwrap();
+    assert!(thread_io("rchar") - before >= 4 << 20);
+}

@@ -1,0 +1,61 @@
+//! A record as one line of JSON, which `import` reads back exactly.
+
+use std::fmt::Write;
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use rangekv::Version;
+
+use super::{MAX_LINE_BYTES, write_string};
+use crate::escape;
+
+/// The longest JSON string that leaves room in a line for the other fields.
+const MAX_STRING_BYTES: usize = MAX_LINE_BYTES - (1 << 20);
+
+/// Replaces `line` with a record's line, ended by a line feed. A tombstone has no `value`.
+pub fn record_line(
+    line: &mut String,
+    tree: Option<&[u8]>,
+    key: &[u8],
+    value: Option<&[u8]>,
+    version: Option<Version>,
+) {
+    line.clear();
+    line.push('{');
+    if let Some(tree) = tree {
+        bytes_member(line, "tree", tree);
+        line.push(',');
+    }
+    bytes_member(line, "key", key);
+    line.push(',');
+    match value {
+        Some(value) => bytes_member(line, "value", value),
+        None => line.push_str("\"deleted\":true"),
+    }
+    if let Some(version) = version {
+        let _ = write!(line, ",\"version\":{version}");
+    }
+    line.push_str("}\n");
+}
+
+/// Appends `"name":"text"`, or `"name_b64":"base64"` if the bytes cannot be written as text.
+pub fn bytes_member(line: &mut String, name: &str, bytes: &[u8]) {
+    if let Some(text) = str::from_utf8(bytes).ok().filter(|text| fits_a_line(text)) {
+        line.extend(["\"", name, "\":"]);
+        write_string(line, text, escape::is_control);
+    } else {
+        line.extend(["\"", name, "_b64\":\""]);
+        BASE64_STANDARD.encode_string(bytes, line);
+        line.push('"');
+    }
+}
+
+/// Escapes can make text six times as long, while base64 of the largest value always fits.
+fn fits_a_line(text: &str) -> bool {
+    let escaped_bytes = |c: char| match c {
+        '"' | '\\' | '\n' | '\r' | '\t' => 2,
+        _ if escape::is_control(c) => 6,
+        _ => c.len_utf8(),
+    };
+    text.len() <= MAX_STRING_BYTES / 6
+        || text.chars().map(escaped_bytes).sum::<usize>() <= MAX_STRING_BYTES
+}
