@@ -4,9 +4,9 @@
 //! left open, in ways that the protocol allows.
 
 use crate::codec::Input;
-use crate::draft::Sent;
 use crate::frame::{self, Body, Bounds, Frame, ID_BYTES, Id, MAX_LIST_ITEMS};
-use crate::scope::Scope;
+use crate::frame_builder::Sent;
+use crate::scope::ItemScope;
 use crate::sketch::{MAX_SKETCH_IDS, locate};
 use crate::surplus::{self, Surplus};
 use crate::{Anchor, Config, Violation};
@@ -43,13 +43,13 @@ pub(crate) fn check_shape(frame: &Frame<'_>, anchor: Anchor) -> Result<bool, Vio
 }
 
 /// The scope that the initiator's first frame names.
-pub(crate) fn opening_scope(frame: &Frame<'_>, config: &Config) -> Result<Scope, Violation> {
-    let (mut reader, mut scope, mut spans) = (frame.reader(), Scope::default(), 0);
+pub(crate) fn opening_scope(frame: &Frame<'_>, config: &Config) -> Result<ItemScope, Violation> {
+    let (mut reader, mut scope, mut spans) = (frame.reader(), ItemScope::default(), 0);
     while let Some(body) = reader.next()? {
         spans += 1;
         let opens =
             matches!(body, Body::Wide(_) | Body::Ids(0) | Body::Items { items: [], reply: false });
-        if !opens || spans > Scope::MAX_SPANS {
+        if !opens || spans > ItemScope::MAX_SPANS {
             return Err(Violation::Malformed("opening frame"));
         }
         if !config.scope.covers(reader.span()) {
@@ -64,7 +64,11 @@ pub(crate) fn opening_scope(frame: &Frame<'_>, config: &Config) -> Result<Scope,
 }
 
 /// Matches each part of `frame` with the question in `sent` that it answers.
-pub(crate) fn absorb(frame: &Frame<'_>, sent: &Sent, scope: &Scope) -> Result<Findings, Violation> {
+pub(crate) fn absorb(
+    frame: &Frame<'_>,
+    sent: &Sent,
+    scope: &ItemScope,
+) -> Result<Findings, Violation> {
     let mut findings = Findings::default();
     if let Some((ids, contested)) = frame.header.decoded {
         findings.surplus = decoded_surplus(sent, ids, contested)?;

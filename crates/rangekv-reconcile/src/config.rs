@@ -1,7 +1,7 @@
 //! One side's settings. Every setter clamps its argument, so any `Config` is a valid one.
 
-use crate::frame::MAX_LIST_ITEMS;
-use crate::scope::Scope;
+use crate::frame::{MAX_LIST_ITEMS, MIN_FRAME_BYTES};
+use crate::scope::ItemScope;
 
 /// What a side sends for a range that differs and is small enough not to be split again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -9,14 +9,16 @@ use crate::scope::Scope;
 pub enum Anchor {
     /// The items themselves, as in the paper. Each side ends with what it lacked in
     /// [`take_received`](crate::Reconciler::take_received). The peer must choose this too.
+    /// It misses a changed value in a [map](crate#maps).
     #[default]
     Items,
     /// An 8-byte id for each item. No item travels: each side ends with what the peer lacks in
     /// [`take_surplus`](crate::Reconciler::take_surplus), and sends that in its own way. Long lists
     /// that hide few differences travel as a sketch.
     Ids,
-    /// Like `Ids`, but as soon as most ranges match, one sketch of the others replaces the rest of
-    /// the descent. That sends fewer bytes, and reads up to a million ids a frame to do so.
+    /// Like `Ids`, but once enough ranges match to tell how much differs, it takes the way on that
+    /// needs the fewest bytes. Mostly that is one sketch of the other ranges, for which it reads up
+    /// to a million ids a frame.
     Sketch,
 }
 
@@ -27,7 +29,7 @@ pub struct Config {
     threshold: Option<u64>,
     pub(crate) frame_bytes: usize,
     pub(crate) anchor: Anchor,
-    pub(crate) scope: Scope,
+    pub(crate) scope: ItemScope,
     pub(crate) shift_splits: bool,
     pub(crate) fast_hashing: bool,
     pub(crate) key: [u8; 32],
@@ -37,7 +39,7 @@ pub struct Config {
 impl Config {
     /// The smallest limit on frames: room for one step and the rest of the scope, with the longest
     /// bounds.
-    pub const MIN_FRAME_BYTES: usize = 10 << 10;
+    pub const MIN_FRAME_BYTES: usize = MIN_FRAME_BYTES;
 
     /// The default settings.
     pub fn new() -> Self {
@@ -46,7 +48,7 @@ impl Config {
             threshold: None,
             frame_bytes: 1 << 20,
             anchor: Anchor::default(),
-            scope: Scope::everything(),
+            scope: ItemScope::everything(),
             shift_splits: true,
             fast_hashing: false,
             key: [0; 32],
@@ -62,7 +64,7 @@ impl Config {
     }
 
     /// The paper's `t`: a range of at most this many items is listed. From 1 to 256; by default
-    /// 96, or 24 with [`Anchor::Sketch`].
+    /// 96, though [`Anchor::Sketch`] then splits a shorter range too where that saves bytes.
     #[must_use]
     pub fn threshold(mut self, items: usize) -> Self {
         self.threshold = Some(items.clamp(1, MAX_LIST_ITEMS) as u64);
@@ -90,7 +92,7 @@ impl Config {
     /// The initiator's range is the one reconciled. An answerer refuses to go outside its own.
     #[must_use]
     pub fn range(mut self, from: impl AsRef<[u8]>, to: impl AsRef<[u8]>) -> Self {
-        self.scope = Scope::between(from.as_ref(), to.as_ref());
+        self.scope = ItemScope::between(from.as_ref(), to.as_ref());
         self
     }
 
@@ -127,10 +129,19 @@ impl Config {
         self
     }
 
-    /// The threshold in force. Where differences are dense, only small ranges mostly match, so a
-    /// side that is after a sketch splits further.
+    /// The threshold in force.
     pub(crate) fn listed_items(&self) -> u64 {
-        self.threshold.unwrap_or(if self.anchor == Anchor::Sketch { 24 } else { 96 })
+        self.threshold.unwrap_or(96)
+    }
+
+    pub(crate) fn has_threshold(&self) -> bool {
+        self.threshold.is_some()
+    }
+
+    /// So many pieces of half the threshold make up `items`. They can be listed next, even if the
+    /// peer has a few more.
+    pub(crate) fn usual_pieces(&self, items: u64) -> u64 {
+        (2 * items).div_ceil(self.listed_items())
     }
 }
 

@@ -7,11 +7,12 @@ use crate::codec::{Input, put_bound, put_string, put_varint};
 use crate::salt::Nonce;
 use crate::scope::Span;
 use crate::sketch::MAX_SKETCH_IDS;
-use crate::{Config, MAX_ITEM_BYTES, Violation};
+use crate::{MAX_ITEM_BYTES, Violation};
 
 /// The most ids that one range lists in the clear.
 pub(crate) const MAX_LIST_ITEMS: usize = 256;
 pub(crate) const ID_BYTES: usize = 8;
+pub(crate) const MIN_FRAME_BYTES: usize = 10 << 10;
 
 const HAS_NONCE: u8 = 1;
 const FAST_HASHING: u8 = 2;
@@ -75,7 +76,7 @@ impl<'a> Header<'a> {
         }
         if has(HAS_LIMIT) {
             let limit = input.count(usize::MAX, "frame limit")?;
-            if limit < Config::MIN_FRAME_BYTES {
+            if limit < MIN_FRAME_BYTES {
                 return Err(Violation::Malformed("frame limit"));
             }
             header.frame_bytes = Some(limit);

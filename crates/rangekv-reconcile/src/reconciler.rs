@@ -4,13 +4,13 @@
 //! bounded by the frame limit as long as the caller takes the findings.
 
 use crate::answers::{self, Findings};
-use crate::draft::Sent;
 use crate::frame::{Frame, Header};
+use crate::frame_builder::Sent;
 use crate::reply::Reply;
 use crate::salt::{Salt, entropy};
-use crate::scope::Scope;
+use crate::scope::ItemScope;
 use crate::surplus::Reported;
-use crate::{Config, Error, Set, Surplus, Violation};
+use crate::{Anchor, Config, Error, Set, Surplus, Violation};
 
 /// More frames than it takes to halve the lowest open range down to nothing, on both sides.
 const MAX_FRAMES_AT_ONE_BOUND: u32 = 256;
@@ -36,7 +36,7 @@ pub struct Reconciler<S> {
     config: Config,
     rng: fastrand::Rng,
     phase: Phase,
-    scope: Scope,
+    scope: ItemScope,
     sent: Sent,
     frames_at_this_bound: u32,
     failed_sketches: u32,
@@ -61,7 +61,7 @@ impl<S: Set> Reconciler<S> {
             frame_bytes: Some(config.frame_bytes),
             ..Header::default()
         };
-        let salt = Salt::new(config, &nonce.to_le_bytes());
+        let salt = Salt::new(&config.key, &nonce.to_le_bytes(), config.fast_hashing);
         let reply = Reply::new(&mut this.set, config, salt, &mut this.rng, &mut this.findings);
         let (frame, sent) = reply.open(header)?;
         this.sent = sent;
@@ -108,6 +108,9 @@ impl<S: Set> Reconciler<S> {
                 Reply::new(&mut self.set, &self.config, salt, &mut self.rng, &mut findings)
                     .answer(&frame, &self.scope, header, self.failed_sketches)?;
             (reply, sent) = (Some(answer.0), answer.1);
+        }
+        if frame.header.sketched && !sent.decoded {
+            self.stop_forecasting();
         }
         self.advance(sent)?;
         self.phase = match self.sent.frontier {
@@ -168,15 +171,25 @@ impl<S: Set> Reconciler<S> {
                     return Err(Violation::Mismatch("hash function"));
                 }
                 self.scope = answers::opening_scope(frame, &self.config)?;
-                Ok((Salt::new(&self.config, &nonce), Findings::default()))
+                Ok((Salt::new(&self.config.key, &nonce, fast), Findings::default()))
             }
             (Phase::Running { salt, greeted }, None) if frame_bytes.is_none() == *greeted => {
-                self.failed_sketches +=
-                    u32::from(self.sent.sketched.is_some() && decoded.is_none());
+                if self.sent.sketched.is_some() && decoded.is_none() {
+                    self.failed_sketches += 1;
+                    self.stop_forecasting();
+                }
                 Ok((*salt, answers::absorb(frame, &self.sent, &self.scope)?))
             }
             (Phase::Done | Phase::Failed, _) => Err(Violation::Unasked("a frame")),
             _ => Err(Violation::Malformed("frame header")),
+        }
+    }
+
+    /// A sketch that fails shows that the differences are not scattered, so further forecasts
+    /// would only waste bytes.
+    fn stop_forecasting(&mut self) {
+        if self.config.anchor == Anchor::Sketch {
+            self.config.anchor = Anchor::Ids;
         }
     }
 

@@ -5,6 +5,7 @@
 //! is left becomes one fingerprint for the rest of the scope. So two bounded sides never wait for
 //! each other, and the lowest open range always shrinks.
 
+mod forecast;
 mod lists;
 mod lookahead;
 mod sketches;
@@ -12,13 +13,14 @@ mod sketches;
 use std::ops::{ControlFlow, Range};
 
 use crate::answers::Findings;
-use crate::draft::{Draft, Sent};
 use crate::frame::{Body, Frame, Header, ID_BYTES};
+use crate::frame_builder::{FrameBuilder, Sent};
 use crate::salt::Salt;
-use crate::scope::{Scope, Span};
-use crate::sketch::Sample;
+use crate::scope::{ItemScope, Span};
+use crate::sketch::{MAX_SCAN_ITEMS, Sample};
 use crate::{Anchor, Config, Error, MAX_ITEM_BYTES, Set};
 
+use forecast::Forecast;
 use lookahead::Lookahead;
 use sketches::Decoded;
 
@@ -31,9 +33,9 @@ pub(crate) struct Reply<'a, S> {
     salt: Salt,
     rng: &'a mut fastrand::Rng,
     findings: &'a mut Findings,
-    draft: Draft,
-    /// The most items that a range may have and still be listed.
-    threshold: u64,
+    builder: FrameBuilder,
+    /// Only with [`Anchor::Sketch`].
+    forecast: Option<Forecast<'a>>,
     sample: Sample,
     decoded: Option<Decoded>,
     /// Scratch space, empty between ranges.
@@ -54,8 +56,8 @@ impl<'a, S: Set> Reply<'a, S> {
             salt,
             rng,
             findings,
-            draft: Draft::new(config.frame_bytes),
-            threshold: config.listed_items(),
+            builder: FrameBuilder::new(config.frame_bytes),
+            forecast: None,
             sample: Sample::default(),
             decoded: None,
             label: Vec::new(),
@@ -74,16 +76,16 @@ impl<'a, S: Set> Reply<'a, S> {
                 Anchor::Items => Body::Items { items: &[], reply: false },
                 Anchor::Ids | Anchor::Sketch => Body::Ids(0),
             };
-            self.draft.push(span, ranks, body);
+            self.builder.push(span, ranks, body);
         }
-        Ok(self.draft.finish(header))
+        Ok(self.builder.finish(header))
     }
 
     /// Answers a frame that has been checked. `failures` counts our sketches that did not decode.
     pub fn answer(
         mut self,
         frame: &Frame<'_>,
-        scope: &Scope,
+        scope: &ItemScope,
         header: Header<'_>,
         failures: u32,
     ) -> Result<(Vec<u8>, Sent), Error<S::Error>> {
@@ -91,17 +93,17 @@ impl<'a, S: Set> Reply<'a, S> {
             self.decode_sketch(frame)?;
         }
         if self.config.anchor == Anchor::Sketch {
-            self.plan_sketch(frame, failures)?;
+            self.plan(frame)?;
         }
         if let ControlFlow::Break(bound) = self.answer_parts(frame)? {
             for span in scope.rest(&bound) {
                 let (ranks, wide) = self.wide_fingerprint(span)?;
-                self.draft.push(span, ranks, Body::Wide(wide));
+                self.builder.push(span, ranks, Body::Wide(wide));
             }
         }
         self.sketch_long_lists(failures);
         let decoded = self.decoded.as_ref().map(Decoded::answer);
-        Ok(self.draft.finish(Header { decoded, ..header }))
+        Ok(self.builder.finish(Header { decoded, ..header }))
     }
 
     fn answer_parts(&mut self, frame: &Frame<'_>) -> Step<S> {
@@ -117,7 +119,7 @@ impl<'a, S: Set> Reply<'a, S> {
             // A decoded sketch is answered as a whole, even once the frame is full.
             if let Some(decoded) = self.decoded.as_mut().filter(|_| sketched) {
                 if decoded.next_range_lacks() {
-                    self.draft.expect(span);
+                    self.builder.expect(span);
                 }
                 continue;
             }
@@ -151,7 +153,7 @@ impl<'a, S: Set> Reply<'a, S> {
             Body::Fingerprint(theirs) => {
                 let ranks = self.summarize(span)?;
                 let equal = self.salt.fingerprint(&mut self.label, count(&ranks)) == theirs;
-                self.sample.record(equal);
+                self.sample.record(equal, count(&ranks));
                 (ranks, equal)
             }
             _ => (self.ranks(span)?, false),
@@ -161,18 +163,23 @@ impl<'a, S: Set> Reply<'a, S> {
 
     /// Lists a range that differs, or splits it.
     fn descend(&mut self, span: Span<'_>, ranks: Range<u64>) -> Step<S> {
-        if count(&ranks) <= self.threshold && self.list(span, ranks.clone())? {
+        let (items, is_sketching) = (count(&ranks), self.builder.cells.is_some());
+        let forecast = self.forecast.as_ref().filter(|_| !is_sketching);
+        let pieces = forecast.map(|forecast| forecast.cheapest(items).0);
+        let most_listed = if is_sketching { MAX_SCAN_ITEMS } else { self.config.listed_items() };
+        if pieces.map_or(items <= most_listed, |pieces| pieces == 1)
+            && self.list(span, ranks.clone())?
+        {
             return Ok(ControlFlow::Continue(()));
         }
-        if count(&ranks) <= 1 {
+        if items <= 1 {
             return Ok(ControlFlow::Break(span.from.to_vec()));
         }
-        self.split(span, ranks)
+        self.split(span, ranks, pieces.unwrap_or_else(|| self.config.usual_pieces(items)))
     }
 
-    fn split(&mut self, span: Span<'_>, mut ranks: Range<u64>) -> Step<S> {
-        // Subranges of half the threshold can be listed next, even if the peer has a few more.
-        let enough = (2 * count(&ranks)).div_ceil(self.config.listed_items());
+    /// Splits a range into `enough` pieces, as far as the branching allows.
+    fn split(&mut self, span: Span<'_>, mut ranks: Range<u64>, enough: u64) -> Step<S> {
         let mut pieces = enough.clamp(2, self.config.branching).min(count(&ranks));
         let step = count(&ranks) / pieces;
         // Only the last split may be very uneven, or the descent would grow deeper.
@@ -219,9 +226,9 @@ impl<'a, S: Set> Reply<'a, S> {
         if count(&ranks) == 1 && self.config.anchor == Anchor::Items {
             return self.list(span, ranks);
         }
-        let fits = self.draft.fits(span, 0);
+        let fits = self.builder.fits(span, 0);
         if fits {
-            self.draft.push(span, ranks, Body::Fingerprint(fingerprint));
+            self.builder.push(span, ranks, Body::Fingerprint(fingerprint));
         }
         Ok(fits)
     }

@@ -7,8 +7,6 @@ use std::hash::{BuildHasher, RandomState};
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::Config;
-
 /// The initiator's contribution to the salt.
 pub(crate) type Nonce = [u8; 16];
 
@@ -26,12 +24,12 @@ pub(crate) struct Salt {
 }
 
 impl Salt {
-    pub fn new(config: &Config, nonce: &Nonce) -> Self {
-        let mut output = blake3::Hasher::new_keyed(&config.key).update(nonce).finalize_xof();
+    pub fn new(secret: &[u8; 32], nonce: &Nonce, fast_hashing: bool) -> Self {
+        let mut output = blake3::Hasher::new_keyed(secret).update(nonce).finalize_xof();
         let (mut key, mut seed) = ([0; 32], [0; 8]);
         output.fill(&mut key);
         output.fill(&mut seed);
-        let fast_seed = config.fast_hashing.then_some(u64::from_le_bytes(seed));
+        let fast_seed = fast_hashing.then_some(u64::from_le_bytes(seed));
         Self { key, fast_seed }
     }
 

@@ -33,9 +33,9 @@ impl Span<'_> {
 
 /// At most two ascending ranges.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Scope(Vec<(Vec<u8>, Option<Vec<u8>>)>);
+pub(crate) struct ItemScope(Vec<(Vec<u8>, Option<Vec<u8>>)>);
 
-impl Scope {
+impl ItemScope {
     pub const MAX_SPANS: usize = 2;
 
     pub fn everything() -> Self {

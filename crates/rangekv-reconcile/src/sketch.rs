@@ -10,6 +10,10 @@ use crate::codec::Input;
 /// The most ids that one table covers, which bounds the scan and its memory on both sides.
 pub(crate) const MAX_SKETCH_IDS: usize = 1 << 20;
 
+/// The most items read for one range that differs. Larger ranges are split first, so the scan grows
+/// with the difference and not with the set.
+pub(crate) const MAX_SCAN_ITEMS: u64 = 8192;
+
 /// An id goes into one cell of each lane.
 const LANES: usize = 4;
 const CELL_BYTES: usize = 10;
@@ -25,26 +29,47 @@ const SPARE_CELLS: f64 = 48.0;
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Sample {
     compared: u64,
-    differing: u64,
+    matching: u64,
+    /// Our items in the ranges that matched.
+    matching_items: u64,
 }
 
 impl Sample {
-    pub fn record(&mut self, equal: bool) {
+    pub fn record(&mut self, equal: bool, items: u64) {
         self.compared += 1;
-        self.differing += u64::from(!equal);
+        self.matching += u64::from(equal);
+        self.matching_items += if equal { items } else { 0 };
     }
 
-    /// The size of table that the differing ranges call for, four times larger after each failure.
-    /// `None` until most ranges match, for only then does their number say how much differs.
-    pub fn cells(&self, failures: u32) -> Option<usize> {
-        if self.differing == 0 || self.differing * 2 > self.compared {
-            return None;
-        }
+    pub fn differing(&self) -> u64 {
+        self.compared - self.matching
+    }
+
+    pub fn mostly_matches(&self) -> bool {
+        self.matching * 2 >= self.compared
+    }
+
+    /// Whether enough ranges matched for [`Self::differences`] to size a sketch: most, or many.
+    pub fn can_size_a_sketch(&self) -> bool {
+        Self::is_telling(self.matching as f64, self.compared as f64)
+    }
+
+    pub fn is_telling(matching: f64, compared: f64) -> bool {
+        matching * 2.0 >= compared || (matching >= 64.0 && matching * 12.0 >= compared)
+    }
+
+    /// An estimate, unless all ranges matched or none did.
+    pub fn differences(&self) -> Option<f64> {
         let ranges = self.compared as f64;
         // Scattered differences leave a range untouched with probability e^(-differences / ranges).
-        let differences = -ranges * (1.0 - self.differing as f64 / ranges).ln();
-        let cells = (CELLS_PER_DIFFERENCE * differences + SPARE_CELLS) * 4f64.powf(failures.into());
-        (cells <= MAX_SKETCH_IDS as f64).then(|| (cells as usize).next_multiple_of(LANES))
+        (1..self.compared)
+            .contains(&self.matching)
+            .then(|| -ranges * (1.0 - self.differing() as f64 / ranges).ln())
+    }
+
+    /// The items among which those differences lie, if the ranges are like those that matched.
+    pub fn items(&self) -> f64 {
+        self.compared as f64 * self.matching_items.max(1) as f64 / self.matching as f64
     }
 }
 
@@ -63,6 +88,13 @@ pub(crate) struct Sketch {
 impl Sketch {
     pub fn encoded_bytes(cells: usize) -> usize {
         FINGERPRINT_BYTES + cells * CELL_BYTES
+    }
+
+    /// The size of table that so many differences call for, four times larger after each failure.
+    pub fn cells_for(differences: f64, failures: u32) -> usize {
+        let cells = (CELLS_PER_DIFFERENCE * differences + SPARE_CELLS) * 4f64.powf(failures.into());
+        // Far more than is ever sent, and little enough to count in bytes.
+        (cells as usize).min(MAX_SKETCH_IDS << 4).next_multiple_of(LANES)
     }
 
     pub fn of(ids: &[u64], cells: usize) -> Self {

@@ -21,11 +21,11 @@ impl<S: Set> Reply<'_, S> {
             return self.list_items(span, ranks);
         }
         let count = count(&ranks) as usize;
-        let fits = self.draft.fits_ids(span, count);
+        let fits = self.builder.fits_ids(span, count);
         if fits {
-            let visit = &mut |identity: &[u8]| self.draft.ids.push(self.salt.id(identity));
+            let visit = &mut |identity: &[u8]| self.builder.ids.push(self.salt.id(identity));
             self.set.identify(ranks.clone(), visit).map_err(Error::Set)?;
-            self.draft.push(span, ranks, Body::Ids(count));
+            self.builder.push(span, ranks, Body::Ids(count));
         }
         Ok(fits)
     }
@@ -36,9 +36,9 @@ impl<S: Set> Reply<'_, S> {
             let item = self.set.item(rank).map_err(Error::Set)?.unwrap_or_default();
             put_string(&mut items, check_length(item)?);
         }
-        let fits = self.draft.fits(span, items.len());
+        let fits = self.builder.fits(span, items.len());
         if fits {
-            self.draft.push(span, ranks, Body::Items { items: &items, reply: false });
+            self.builder.push(span, ranks, Body::Items { items: &items, reply: false });
         }
         Ok(fits)
     }
@@ -58,7 +58,7 @@ impl<S: Set> Reply<'_, S> {
             }
             // The part may have to end at the next item, however long that is.
             let open = Span { to: None, ..span };
-            if !self.draft.fits(open, items.len() + ours.len() + MAX_ITEM_BYTES) {
+            if !self.builder.fits(open, items.len() + ours.len() + MAX_ITEM_BYTES) {
                 stop = Some(ours.to_vec());
                 break;
             }
@@ -66,7 +66,7 @@ impl<S: Set> Reply<'_, S> {
         }
         if !items.is_empty() {
             let answered = Span { to: stop.as_deref().or(span.to), ..span };
-            self.draft.push(answered, ranks, Body::Items { items: &items, reply: true });
+            self.builder.push(answered, ranks, Body::Items { items: &items, reply: true });
         }
         Ok(match stop {
             Some(bound) => ControlFlow::Break(bound),
@@ -80,7 +80,7 @@ impl<S: Set> Reply<'_, S> {
     /// Notes our items that the peer lacks, and tells it which of its own we lack.
     pub(super) fn answer_ids(&mut self, span: Span<'_>, theirs: &[Id]) -> Step<S> {
         let bitmap_bytes = theirs.len().div_ceil(8);
-        if !theirs.is_empty() && !self.draft.fits(span, bitmap_bytes) {
+        if !theirs.is_empty() && !self.builder.fits(span, bitmap_bytes) {
             return Ok(ControlFlow::Break(span.from.to_vec()));
         }
         let ranks = self.ranks(span)?;
@@ -98,7 +98,7 @@ impl<S: Set> Reply<'_, S> {
         let lacks = bits.iter().any(|&byte| byte != 0);
         if lacks {
             let contested = !comparison.surplus.is_empty();
-            self.draft.push(span, ranks, Body::Lacking { bits, contested });
+            self.builder.push(span, ranks, Body::Lacking { bits, contested });
         }
         for run in comparison.surplus {
             surplus::extend(runs, run.ranks, lacks);

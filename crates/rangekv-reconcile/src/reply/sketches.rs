@@ -5,15 +5,12 @@
 
 use std::ops::Range;
 
+use super::forecast::Forecast;
 use super::{Reply, count};
-use crate::draft::sketch_allowance;
 use crate::frame::{Body, Frame, ID_BYTES, Id};
-use crate::sketch::Sketch;
+use crate::frame_builder::sketch_allowance;
+use crate::sketch::{MAX_SCAN_ITEMS, MAX_SKETCH_IDS, Sketch};
 use crate::{Error, Set, surplus};
-
-/// The most items read for one range that differs. Larger ranges are split first, so the scan grows
-/// with the difference and not with the set.
-const MAX_SCAN_ITEMS: u64 = 8192;
 
 /// A sketch that fails costs a further frame, so one replaces lists that were read anyway only if
 /// it saves more than a new TCP connection can send in its first flight.
@@ -38,43 +35,53 @@ impl Decoded {
 }
 
 impl<S: Set> Reply<'_, S> {
-    /// Looks ahead through the frame's fingerprints, and if most match, arranges for the ranges
-    /// that do not to be sketched.
-    pub(super) fn plan_sketch(
-        &mut self,
-        frame: &Frame<'_>,
-        failures: u32,
-    ) -> Result<(), Error<S::Error>> {
-        let (mut reader, mut ids) = (frame.reader(), 0);
+    /// Looks ahead through the frame's fingerprints for a forecast. If a sketch of the ranges that
+    /// differ is cheaper than going on with them, arranges for it.
+    pub(super) fn plan(&mut self, frame: &Frame<'_>) -> Result<(), Error<S::Error>> {
+        // The sizes of the ranges that one sketch could cover.
+        let (mut reader, mut sizes, mut ids) = (frame.reader(), Vec::new(), 0);
         while let Some(body) = reader.next()? {
             if let Body::Fingerprint(_) = body
                 && let Some(ranks) = self.compare(reader.span(), body)?
                 && count(&ranks) <= MAX_SCAN_ITEMS
+                && ids + count(&ranks) <= MAX_SKETCH_IDS as u64
             {
-                ids += count(&ranks) as usize;
+                ids += count(&ranks);
+                sizes.push(count(&ranks));
             }
         }
-        if let Some(cells) = self.sketch_cells(failures, ids * ID_BYTES) {
-            self.draft.reserve(Sketch::encoded_bytes(cells));
-            self.draft.cells = Some(cells);
-            self.threshold = MAX_SCAN_ITEMS;
+        self.forecast = Forecast::new(self.config, &self.sample);
+        if let Some(forecast) = self.forecast.as_ref().filter(|_| self.sample.can_size_a_sketch()) {
+            let usual = sizes.iter().map(|&items| forecast.usual_bytes(items)).sum();
+            let cheapest = sizes.iter().map(|&items| forecast.cheapest(items).1).sum();
+            let other_bytes = forecast.worthwhile_bytes(usual).min(cheapest);
+            let share = sizes.len() as f64 / self.sample.differing() as f64;
+            if let Some(cells) = self.sketch_cells(share, 0, other_bytes as usize) {
+                self.builder.reserve(Sketch::encoded_bytes(cells));
+                self.builder.cells = Some(cells);
+            }
         }
         self.sample = Default::default();
         Ok(())
     }
 
-    /// Replaces the finished draft's lists of ids by a sketch, if that is much shorter.
+    /// Replaces the finished frame's lists of ids by a sketch, if that is much shorter.
     pub(super) fn sketch_long_lists(&mut self, failures: u32) {
-        let list_bytes = self.draft.ids.len() * ID_BYTES;
-        if self.draft.cells.is_none() && list_bytes > 2 * WORTHWHILE_BYTES {
-            self.draft.cells = self.sketch_cells(failures, list_bytes / 2);
+        let list_bytes = self.builder.ids.len() * ID_BYTES;
+        if self.builder.cells.is_none()
+            && list_bytes > 2 * WORTHWHILE_BYTES
+            && self.sample.mostly_matches()
+        {
+            self.builder.cells = self.sketch_cells(1.0, failures, list_bytes / 2);
         }
     }
 
-    /// The size of sketch that the sample calls for, if that takes less than `limit_bytes`.
-    fn sketch_cells(&self, failures: u32, limit_bytes: usize) -> Option<usize> {
+    /// The size of sketch for this share of the sample's differences, if that takes less than
+    /// `limit_bytes`.
+    fn sketch_cells(&self, share: f64, failures: u32, limit_bytes: usize) -> Option<usize> {
         let limit_bytes = limit_bytes.min(sketch_allowance(self.config.frame_bytes));
-        self.sample.cells(failures).filter(|&cells| Sketch::encoded_bytes(cells) < limit_bytes)
+        let cells = Sketch::cells_for(share * self.sample.differences()?, failures);
+        (cells <= MAX_SKETCH_IDS && Sketch::encoded_bytes(cells) < limit_bytes).then_some(cells)
     }
 
     /// Tries to decode the frame's sketch, and on success notes our surplus and what we lack.
@@ -105,7 +112,7 @@ impl<S: Set> Reply<'_, S> {
         if let Some(lacks) = attribute(&ranges, &their_counts, &own, lacking.len())
             && answer_bytes <= sketch_allowance(self.config.frame_bytes)
         {
-            self.draft.reserve(answer_bytes);
+            self.builder.reserve(answer_bytes);
             for &rank in &own {
                 let range = ranges.partition_point(|ranks| ranks.end <= rank);
                 surplus::extend(&mut self.findings.surplus, rank..rank + 1, lacks[range]);

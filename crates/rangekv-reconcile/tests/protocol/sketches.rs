@@ -87,3 +87,20 @@ fn a_damaged_sketch_is_never_believed() {
         assert!(damaged > 0 && !ended_by_sketch(&run));
     }
 }
+
+#[test]
+fn a_cluster_wastes_one_small_sketch_at_most() {
+    let mut sets = drifted(&mut Rng::with_seed(0), 20_000, [0, 0]);
+    for n in 0..3000_u16 {
+        sets[usize::from(n % 2)].insert([b"cluster".as_slice(), &n.to_be_bytes()].concat());
+    }
+    for seed in seeds(3) {
+        let [listed, sketched] = [Anchor::Ids, Anchor::Sketch].map(|anchor| {
+            let config = config(anchor, seed);
+            reconcile(&sets, [&config, &config])
+        });
+        assert_eq!(sketched.frames.iter().filter(|frame| has_sketch(frame)).count(), 1);
+        let bytes = [listed.bytes(), sketched.bytes()];
+        assert!(bytes[1] < bytes[0] + 2000, "{bytes:?}");
+    }
+}

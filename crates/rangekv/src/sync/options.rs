@@ -179,8 +179,8 @@ impl SyncOptions {
     }
 
     /// Spends reads on both sides to send fewer bytes, for links that are slow or paid by the byte.
-    /// That pays when differences are sparse; dense or clustered ones can cost more bytes than
-    /// without it. The result is the same.
+    /// That pays when differences are scattered. Dense ones cost the same as without it, and
+    /// clustered ones can waste one sketch, typically a kilobyte. The result is the same.
     #[must_use]
     pub fn metered(mut self, metered: bool) -> Self {
         self.metered = metered;
@@ -203,7 +203,7 @@ impl SyncOptions {
     }
 
     /// Up to how many records this side lists a range instead of splitting it: from 1 to 256. By
-    /// default 96, or 24 if metered.
+    /// default 96, and fewer where that saves a metered sync bytes.
     #[must_use]
     pub fn threshold(mut self, records: usize) -> Self {
         self.config = self.config.threshold(records);

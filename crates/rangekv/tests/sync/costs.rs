@@ -1,5 +1,5 @@
-//! Bytes, round trips and page reads. The limits are those promised for a million records, which
-//! is what a long run uses.
+//! Bytes, round trips and page reads. A limit on bytes is about a quarter above what is sent, among
+//! 100,000 records or, in a long run, a million.
 
 use fastrand::Rng;
 use rangekv::{Options, Store, SyncOptions};
@@ -22,10 +22,14 @@ fn differences_are_found_and_mended_within_the_limits() {
 
     let equal = sync(&here, &there, &SyncOptions::new());
     println!("equal: {} bytes", traffic(&equal));
-    assert!(equal.round_trips == 1 && traffic(&equal) <= 350, "{equal:?}");
+    assert!(equal.round_trips == 1 && traffic(&equal) <= 120, "{equal:?}");
 
     // For so many more records on each side: the most bytes unmetered and metered.
-    for (more, total, limits) in [(50, 100, [470_000, 16_600]), (450, 1000, [470_000, 141_000])] {
+    let (few, many, mending) = match is_long_run() {
+        false => ([22_500, 12_500], [100_000, 80_000], 240_000),
+        true => ([42_000, 12_500], [225_000, 135_000], 360_000),
+    };
+    for (more, total, limits) in [(50, 100, few), (450, 1000, many)] {
         write(&here, &random_records(rng, more, 100));
         write(&there, &random_records(rng, more, 100));
         for (metered, limit) in [false, true].into_iter().zip(limits) {
@@ -44,7 +48,7 @@ fn differences_are_found_and_mended_within_the_limits() {
     let report = sync(&here, &there, &SyncOptions::new().seed(0));
     println!("sync: {} bytes, {} round trips", traffic(&report), report.round_trips);
     assert_eq!((report.sent, report.received), (500, 500));
-    assert!(report.round_trips <= 5, "{report:?}");
+    assert!(traffic(&report) <= mending && report.round_trips <= 5, "{report:?}");
 }
 
 #[test]

@@ -69,3 +69,43 @@ fn sketches_that_never_decode_change_nothing() {
     let (sketches, decoded) = check(scattered, true);
     assert!(sketches >= 6 && decoded == 0, "{decoded} of {sketches}");
 }
+
+/// Changes ever more records, on alternating sides, and compares the bytes of two diffs each time.
+fn compare_with_the_default(records: usize) {
+    let rng = &mut Rng::with_seed(records as u64);
+    let shared = random_records(rng, records, 8);
+    let stores = [store_of(&shared), store_of(&shared)];
+    // Other page boundaries, as replicas have that were not copied.
+    stores[1].compact().unwrap();
+    let mut places: Vec<_> = shared.into_keys().collect();
+    rng.shuffle(&mut places);
+    let mut changed = 0;
+    while changed < records {
+        let total = (changed * 2).clamp(1, records);
+        let mut changes = [Contents::new(), Contents::new()];
+        for (index, old) in places.iter().enumerate().take(total).skip(changed) {
+            let new = place(rng.u128(..).to_be_bytes());
+            let place = if rng.bool() { old.clone() } else { new };
+            changes[index % 2].insert(place, (1_700_000_000_000_001, Some(vec![1])));
+        }
+        stores.iter().zip(&changes).for_each(|(store, changes)| write(store, changes));
+        changed = total;
+        let [plain, metered] = [false, true].map(|metered| {
+            let options = SyncOptions::new().metered(metered).seed(changed as u64);
+            let report = diff(&stores[0], &stores[1], &options);
+            assert_eq!(report.only_here + report.only_there + report.different, changed as u64);
+            (report.bytes_sent + report.bytes_received, report.round_trips)
+        });
+        println!("{changed} among {records}: {metered:?} metered, {plain:?} by default");
+        assert!(metered.0 <= plain.0 && metered.1 <= plain.1 + 1);
+    }
+}
+
+#[test]
+fn metering_costs_no_more_bytes_at_any_number_of_differences() {
+    // 60,000 records end in ranges of the same size as a million.
+    [60, 500, 4000, 15_000, 60_000].into_iter().for_each(compare_with_the_default);
+    if is_long_run() {
+        [250_000, 1_000_000].into_iter().for_each(compare_with_the_default);
+    }
+}

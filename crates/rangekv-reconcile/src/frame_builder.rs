@@ -1,18 +1,18 @@
 //! A frame in the making, and what we must remember of it once it is sent.
 //!
-//! A draft never outgrows the frame limit, and always keeps room for the rest of the scope.
+//! A frame never outgrows the frame limit, and always keeps room for the rest of the scope.
 
 use std::ops::Range;
 
 use crate::codec::{Input, put_string};
 use crate::frame::{Body, Bounds, Header, ID_BYTES, PartWriter};
-use crate::scope::{Scope, Span};
+use crate::scope::{ItemScope, Span};
 use crate::sketch::{MAX_SKETCH_IDS, Sketch};
 use crate::{Config, MAX_ITEM_BYTES};
 
 /// The header, and a fingerprint with the longest bounds for each range of the scope.
 const RESERVED_BYTES: usize =
-    64 + Scope::MAX_SPANS * (2 * MAX_ITEM_BYTES + PartWriter::OVERHEAD_BYTES);
+    64 + ItemScope::MAX_SPANS * (2 * MAX_ITEM_BYTES + PartWriter::OVERHEAD_BYTES);
 
 /// The most that a sketch, or the answer to one, may take of a frame. With both there is still room
 /// for a step of the descent.
@@ -28,6 +28,8 @@ pub(crate) struct Sent {
     pub listed: Vec<Range<u64>>,
     /// The ids in our sketch, if we sent one.
     pub sketched: Option<Vec<u64>>,
+    /// Whether we decoded a sketch of the peer's.
+    pub decoded: bool,
     /// Where the first question starts, as a bound and as a rank. All below it is reconciled.
     pub frontier: Option<(Vec<u8>, u64)>,
     pub expected: Expected,
@@ -58,7 +60,7 @@ impl Expected {
     }
 }
 
-pub(crate) struct Draft {
+pub(crate) struct FrameBuilder {
     parts: PartWriter,
     expected: PartWriter,
     listed: Vec<Range<u64>>,
@@ -71,7 +73,7 @@ pub(crate) struct Draft {
     budget_bytes: usize,
 }
 
-impl Draft {
+impl FrameBuilder {
     pub fn new(frame_bytes: usize) -> Self {
         Self {
             parts: PartWriter::default(),
@@ -133,6 +135,7 @@ impl Draft {
             parts: self.parts.bytes,
             listed: self.listed,
             sketched: cells.map(|_| self.ids),
+            decoded: header.decoded.is_some(),
             frontier: self.frontier,
             expected: Expected { encoded: self.expected.bytes, ..Expected::default() },
         };
