@@ -1,79 +1,45 @@
-//! Output that appears whole or not at all. It is made in a hidden folder beside its destination,
-//! and gets its name by a rename.
+//! The command's output files, which appear whole or not at all. A signal leaves no draft behind.
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
+use rangekv::Draft;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
-use tempfile::{TempDir, TempPath};
 
 use crate::error::{Error, Result};
 use crate::output::BUFFER_BYTES;
 
 const REMOVAL_TRIES: usize = 10;
 
-/// A place to make a file or folder. Whatever is there is removed when the draft is dropped.
-pub struct Draft {
-    folder: TempDir,
-    destination: PathBuf,
-    /// Holds both the folder and the destination.
-    parent: PathBuf,
+/// A place to make `destination`.
+pub fn of(destination: &Path) -> Result<Draft> {
+    Draft::of(destination).map_err(|source| Error::io("create", destination, source))
 }
 
-impl Draft {
-    pub fn new(destination: &Path) -> Result<Self> {
-        // Probing the parent first keeps the draft's random name out of the usual error.
-        let parent = destination.with_file_name(".");
-        let folder = fs::metadata(&parent)
-            .and_then(|_| tempfile::TempDir::with_prefix_in(".rangekv-draft-", &parent))
-            .map_err(|source| Error::io("create", destination, source))?;
-        Ok(Self { folder, destination: destination.to_owned(), parent })
-    }
-
-    /// Where to make it.
-    pub fn path(&self) -> PathBuf {
-        let name = self.destination.file_name();
-        self.folder.path().join(name.unwrap_or("draft".as_ref()))
-    }
-
-    /// Has SIGINT and SIGTERM remove the draft before they end the process.
-    pub fn remove_on_signal(&self) -> Result<()> {
-        let mut signals = Signals::new([SIGINT, SIGTERM])
-            .map_err(|source| Error::new(format!("cannot watch for signals: {source}")))?;
-        let folder = self.folder.path().to_owned();
-        std::thread::spawn(move || {
-            for signal in signals.forever() {
-                // The work goes on meanwhile, and a file that it adds makes a removal fail.
-                let _ = (0..REMOVAL_TRIES).find(|_| fs::remove_dir_all(&folder).is_ok());
-                let _ = emulate_default_handler(signal);
-            }
-        });
-        Ok(())
-    }
-
-    /// Gives the draft its name, unless the name is taken. Returns whether it did.
-    pub fn publish_new(&self) -> Result<bool> {
-        let renamed = TempPath::try_from_path(self.path()).and_then(|mut path| {
-            path.disable_cleanup(true);
-            Ok(path.persist_noclobber(&self.destination)?)
-        });
-        match renamed {
-            Err(source) if source.kind() == io::ErrorKind::AlreadyExists => Ok(false),
-            renamed => self.settle(renamed).map(|()| true),
+/// Has SIGINT and SIGTERM remove the draft before they end the process.
+pub fn remove_on_signal(draft: &Draft) -> Result<()> {
+    let mut signals = Signals::new([SIGINT, SIGTERM])
+        .map_err(|source| Error::new(format!("cannot watch for signals: {source}")))?;
+    let folder = draft.folder().to_owned();
+    std::thread::spawn(move || {
+        for signal in signals.forever() {
+            // The work goes on meanwhile, and a file that it adds makes a removal fail.
+            let _ = (0..REMOVAL_TRIES).find(|_| fs::remove_dir_all(&folder).is_ok());
+            let _ = emulate_default_handler(signal);
         }
-    }
+    });
+    Ok(())
+}
 
-    fn publish_replacing(&self) -> Result<()> {
-        self.settle(fs::rename(self.path(), &self.destination))
-    }
-
-    fn settle(&self, renamed: io::Result<()>) -> Result<()> {
-        renamed
-            .and_then(|()| File::open(&self.parent)?.sync_all())
-            .map_err(|source| Error::io("create", &self.destination, source))
+/// Gives the draft of `destination` its name, unless that is taken. Returns whether it did.
+pub fn publish_if_free(draft: &Draft, destination: &Path) -> Result<bool> {
+    match draft.publish_new() {
+        Ok(()) => Ok(true),
+        Err(source) if source.kind() == io::ErrorKind::AlreadyExists => Ok(false),
+        Err(source) => Err(Error::io("create", destination, source)),
     }
 }
 
@@ -87,14 +53,10 @@ pub fn make_new(destination: &Path, make: impl FnOnce(&Path) -> Result<()>) -> R
     if destination.symlink_metadata().is_ok() {
         return Err(taken());
     }
-    let draft = Draft::new(destination)?;
-    draft.remove_on_signal()?;
+    let draft = of(destination)?;
+    remove_on_signal(&draft)?;
     make(&draft.path())?;
-    if draft.path().is_dir() {
-        // A folder cannot be linked into place, and its rename replaces nothing but an empty one.
-        return draft.publish_replacing();
-    }
-    draft.publish_new()?.then_some(()).ok_or_else(taken)
+    publish_if_free(&draft, destination)?.then_some(()).ok_or_else(taken)
 }
 
 /// A file that replaces its destination when finished, and keeps that file's permissions.
@@ -112,8 +74,8 @@ impl AtomicFile {
         let draft = match &existing {
             Some(metadata) if !metadata.is_file() || names_a_descriptor(path) => None,
             // Replace what a symbolic link points to, and not the link.
-            Some(_) => Some(Draft::new(&fs::canonicalize(path).map_err(failed)?)?),
-            None => Some(Draft::new(path)?),
+            Some(_) => Some(of(&fs::canonicalize(path).map_err(failed)?)?),
+            None => Some(of(path)?),
         };
         let written = draft.as_ref().map_or_else(|| path.to_owned(), Draft::path);
         let file = File::options().create(true).append(true).open(written).map_err(failed)?;
@@ -127,9 +89,9 @@ impl AtomicFile {
         })
     }
 
-    /// See [`Draft::remove_on_signal`].
+    /// See [`remove_on_signal`].
     pub fn remove_on_signal(&self) -> Result<()> {
-        self.draft.iter().try_for_each(Draft::remove_on_signal)
+        self.draft.iter().try_for_each(remove_on_signal)
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) -> Result<()> {
@@ -144,7 +106,7 @@ impl AtomicFile {
             return Ok(());
         };
         self.file.get_ref().sync_all().map_err(failed)?;
-        draft.publish_replacing()
+        draft.publish_replacing().map_err(failed)
     }
 }
 

@@ -70,6 +70,8 @@ pub use care::Damage;
 pub use changes::Changes;
 pub use cursor::{Cursor, PageVisits};
 pub use database::{Config, Database};
+#[doc(hidden)]
+pub use disk::Draft;
 pub use disk::{Disk, DiskFile, OsDisk};
 pub use entry::{Entry, EntryRef, Stored};
 pub use error::{Error, Result};

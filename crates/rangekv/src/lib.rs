@@ -28,7 +28,6 @@
 // Imports point down only: `net`, `sync`, `store`, then the errors, reports and helpers that those
 // three share, and last `record`.
 mod error;
-mod files;
 mod net;
 mod record;
 mod report;
@@ -36,6 +35,8 @@ mod secret;
 mod store;
 mod sync;
 
+#[doc(hidden)]
+pub use rangekv_tree::Draft;
 pub use rangekv_tree::{
     Bytes, Damage, Error as StorageError, MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES,
 };

@@ -6,7 +6,7 @@ use std::path::Path;
 use rangekv::Store;
 
 use crate::args::Globals;
-use crate::draft::Draft;
+use crate::draft;
 use crate::error::Result;
 use crate::record::write_record;
 
@@ -19,10 +19,10 @@ pub fn fill<T>(
     if path.symlink_metadata().is_ok() {
         return load(&globals.open(path)?);
     }
-    let draft = Draft::new(path)?;
-    draft.remove_on_signal()?;
+    let draft = draft::of(path)?;
+    draft::remove_on_signal(&draft)?;
     let loaded = load(&globals.open_or_create(&draft.path())?)?;
-    if !draft.publish_new()? {
+    if !draft::publish_if_free(&draft, path)? {
         // Another process made the store meanwhile, and the input cannot be read twice.
         copy_records(&globals.open_read_only(&draft.path())?, &globals.open(path)?)?;
     }

@@ -10,6 +10,7 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 
+pub use draft::Draft;
 pub(crate) use name::dangling_link;
 pub use os::OsDisk;
 pub(crate) use os::scratch_file;

@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Mutex;
 
-use super::draft::Draft;
+use super::draft::{Unpublished, sync_directory};
 use super::name::{Name, directory_of};
 use super::{Disk, DiskFile, ofd};
 use crate::fork::PrivateFile;
@@ -22,7 +22,7 @@ struct OsFile {
     /// A scratch file has none.
     name: Option<Name>,
     /// Until a draft is published.
-    draft: Mutex<Option<Draft>>,
+    draft: Mutex<Option<Unpublished>>,
 }
 
 impl Disk for OsDisk {
@@ -44,7 +44,7 @@ impl Disk for OsDisk {
             return Err(ErrorKind::AlreadyExists.into());
         }
         let path = std::path::absolute(path)?;
-        let (file, draft) = Draft::create_in(directory_of(&path))?;
+        let (file, draft) = Unpublished::create(&path)?;
         let name = Name::new(file.get()?, &path, directory_of(&path))?;
         Ok(OsFile::boxed(file, Some(name), Some(draft)))
     }
@@ -56,7 +56,11 @@ pub(crate) fn scratch_file() -> io::Result<Box<dyn DiskFile>> {
 }
 
 impl OsFile {
-    fn boxed(file: PrivateFile, name: Option<Name>, draft: Option<Draft>) -> Box<dyn DiskFile> {
+    fn boxed(
+        file: PrivateFile,
+        name: Option<Name>,
+        draft: Option<Unpublished>,
+    ) -> Box<dyn DiskFile> {
         Box::new(Self { file, name, draft: Mutex::new(draft) })
     }
 }
@@ -109,21 +113,7 @@ impl DiskFile for OsFile {
     }
 
     fn sync_directory(&self) -> io::Result<()> {
-        let Some(name) = &self.name else { return Ok(()) };
-        match File::open(&name.directory).and_then(|directory| directory.sync_all()) {
-            // We may not list the directory, or its file system has no such operation.
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    ErrorKind::PermissionDenied | ErrorKind::InvalidInput
-                ) =>
-            {
-                Ok(())
-            }
-            // The directory was renamed while the file was open.
-            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-            result => result,
-        }
+        self.name.as_ref().map_or(Ok(()), |name| sync_directory(&name.directory))
     }
 
     fn try_lock(&self, byte: u64, exclusive: bool) -> io::Result<bool> {

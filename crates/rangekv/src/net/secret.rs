@@ -3,11 +3,13 @@
 use std::fmt;
 use std::fs::File;
 use std::io::{self, Read, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+
+use rangekv_tree::Draft;
 
 use crate::error::Result;
 use crate::error::link::LinkError;
-use crate::files;
 use crate::secret::normalise;
 
 /// A recorded handshake lets anyone test guesses offline, so a password-sized secret is no secret.
@@ -51,14 +53,13 @@ impl Secret {
     /// Writes the secret to a new file with mode 0600. An existing file is never replaced.
     pub fn write_new(&self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref();
-        let folder = files::parent(path);
         let write = || {
-            let directory = File::open(folder)?;
-            let mut draft = tempfile::NamedTempFile::new_in(folder)?;
-            draft.write_all(&[&self.0, b"\n".as_slice()].concat())?;
-            draft.as_file().sync_all()?;
-            draft.persist_noclobber(path)?;
-            directory.sync_all()
+            let draft = Draft::of(path)?;
+            let mut file =
+                File::options().write(true).create_new(true).mode(0o600).open(draft.path())?;
+            file.write_all(&[&self.0, b"\n".as_slice()].concat())?;
+            file.sync_all()?;
+            draft.publish_new()
         };
         Ok(write().map_err(|source| file_error("create", path, source))?)
     }

@@ -2,12 +2,11 @@
 
 use std::path::Path;
 
-use rangekv_tree::{Config, Database};
+use rangekv_tree::{Config, Database, Draft};
 
 use super::handle::Store;
 use super::snapshot::Snapshot;
 use crate::error::{Error, Result};
-use crate::files::{parent, scratch_beside, sync_path};
 use crate::record::scheme::Scheme;
 use crate::record::version::entry;
 
@@ -20,17 +19,13 @@ impl Store {
     pub fn copy_with_scheme(&self, dest: impl AsRef<Path>, scheme: &Scheme) -> Result<()> {
         let dest = dest.as_ref();
         let _span = tracing::info_span!("copy", path = ?self.path(), ?dest, %scheme).entered();
-        let scratch = scratch_beside(dest)?;
-        let draft = scratch.path().join("copy");
+        let draft = Draft::of_new(dest).map_err(Error::io("create", dest))?;
         let mut config = Config::default();
         config.cache_bytes = self.shared.options.config.cache_bytes;
-        let copy = Database::create(&draft, &config, scheme.monoid())?;
+        let copy = Database::create(&draft.path(), &config, scheme.monoid())?;
         copy_records(self.database(), &copy)?;
         drop(copy);
-        tempfile::TempPath::try_from_path(draft)
-            .and_then(|draft| Ok(draft.persist_noclobber(dest)?))
-            .map_err(Error::io("create", dest))?;
-        sync_path(parent(dest))
+        draft.publish_new().map_err(Error::io("create", dest))
     }
 }
 

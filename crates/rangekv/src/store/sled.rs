@@ -10,7 +10,6 @@ use rangekv_tree::Error as StorageError;
 use super::handle::Store;
 use super::writer::Writer;
 use crate::error::{Error, Result, quoted};
-use crate::files::{parent, scratch_beside, sync_path};
 use crate::record::version::Version;
 
 /// The name under which sled lists its default tree.
@@ -70,9 +69,8 @@ impl Store {
         let dest = dest.as_ref();
         let _span = tracing::info_span!("export_sled", path = ?self.path(), ?dest).entered();
         let failed = |error| fault(dest, error);
-        let scratch = scratch_beside(dest)?;
-        let draft = scratch.path().join("sled");
-        let db = open(&draft).map_err(failed)?;
+        let draft = rangekv_tree::Draft::of_new(dest).map_err(Error::io("create", dest))?;
+        let db = open(&draft.path()).map_err(failed)?;
         let snapshot = self.snapshot()?;
         let mut records = 0;
         for name in snapshot.tree_names()? {
@@ -91,11 +89,10 @@ impl Store {
             }
         }
         db.flush().map_err(failed)?;
-        close(db, &draft);
+        close(db, &draft.path());
         // On Linux, sled's flush syncs neither the files' metadata nor the drive's cache.
-        sync_directory_tree(&draft)?;
-        fs::rename(&draft, dest).map_err(Error::io("create", dest))?;
-        sync_path(parent(dest))?;
+        sync_directory_tree(&draft.path())?;
+        draft.publish_new().map_err(Error::io("create", dest))?;
         Ok(records)
     }
 }
@@ -150,7 +147,7 @@ fn sync_directory_tree(path: &Path) -> Result<()> {
             sync_directory_tree(&child.map_err(Error::io("list", path))?.path())?;
         }
     }
-    sync_path(path)
+    fs::File::open(path).and_then(|file| file.sync_all()).map_err(Error::io("sync", path))
 }
 
 fn fault(path: &Path, detail: impl Display) -> Error {
