@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use rangekv::{Damage, StorageError, Version};
 
+use super::repair::skipped;
 use crate::args::{Globals, TreeName, parse_time, time};
+use crate::clock::warn_of_clock;
 use crate::error::{Error, Outcome, Result};
 use crate::{escape, output, progress};
 
@@ -17,6 +19,9 @@ pub struct Purge {
     before: Version,
     #[command(flatten)]
     tree: TreeName,
+    /// Purge every tree, except those with a merge function
+    #[arg(long, conflicts_with = "tree")]
+    all_trees: bool,
 }
 
 impl Purge {
@@ -25,7 +30,11 @@ impl Purge {
         self.tree.require(&store)?;
         let tree = store.open_tree(self.tree.bytes())?;
         let before = time::show(self.before);
-        let dropped = match progress::during("purging", || tree.purge(self.before)) {
+        let purge = || match self.all_trees {
+            true => store.purge_all_trees(self.before).map(|all| (all.dropped, all.skipped_trees)),
+            false => tree.purge(self.before).map(|dropped| (dropped, Vec::new())),
+        };
+        let (dropped, skipped_trees) = match progress::during("purging", purge) {
             Err(rangekv::Error::FutureHorizon { now, .. }) => {
                 return Err(Error::new(format!(
                     "--before {before} is in the future: it is now {}",
@@ -33,12 +42,13 @@ impl Purge {
                 ))
                 .hint("give a time in the past, or an age such as 30d"));
             }
-            dropped => dropped?,
+            purged => purged?,
         };
-        output::print(format_args!(
-            "purged {} older than {before}",
-            output::count(dropped, "tombstone")
-        ))
+        warn_of_clock(&store);
+        let mut lines =
+            vec![format!("purged {} older than {before}", output::count(dropped, "tombstone"))];
+        lines.extend(skipped_trees.iter().map(|name| skipped(name)));
+        output::print(lines.join("\n"))
     }
 }
 

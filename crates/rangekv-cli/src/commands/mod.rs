@@ -4,6 +4,7 @@ mod care;
 mod export;
 mod init;
 mod read;
+mod repair;
 mod stat;
 mod write;
 
@@ -76,6 +77,7 @@ pub enum Command {
     /// Count records and tombstones, and print their fingerprint
     #[command(after_help = "Examples:
   rangekv stat a.rkv
+  rangekv stat a.rkv --all-trees
   rangekv stat a.rkv --prefix user/ --json")]
     Stat(stat::Stat),
 
@@ -89,6 +91,8 @@ pub enum Command {
   rangekv import a.rkv users.csv --key id
   rangekv import a.rkv users.jsonl --key id --value name --version-field updated_at
   zcat dump.jsonl.gz | rangekv import a.rkv - --at 2025-01-31T00:00:00Z
+  rangekv import a.rkv users.csv --key id --skip-unchanged --delete-missing
+  rangekv import a.rkv replaced.jsonl --restore
   rangekv import a.rkv old-db --format sled")]
     Import(import::Import),
 
@@ -104,11 +108,23 @@ pub enum Command {
 
     /// Drop old tombstones, and set the horizon that spreads to peers
     #[command(after_help = "Examples:
-  rangekv purge a.rkv --before 30d
+  rangekv purge a.rkv --before 30d --all-trees
   rangekv purge a.rkv --tree users --before 2025-01-01T00:00:00Z
 
 Choose an age longer than any replica stays out of touch.")]
     Purge(care::Purge),
+
+    /// Mend a store that was written or purged while the machine's clock was ahead
+    ///
+    /// Records and tombstones from the future get the current time as their version, and the
+    /// store's clock and horizons come down to it. A repaired record beats every earlier write to
+    /// its key on other replicas.
+    #[command(after_help = "Examples:
+  rangekv repair-clock a.rkv --dry-run
+  rangekv repair-clock a.rkv
+
+First make sure that this machine's clock is right.")]
+    RepairClock(repair::RepairClock),
 
     /// Check the whole file; exit 1 and name the key ranges if it is damaged
     #[command(after_help = "Examples:
@@ -159,6 +175,7 @@ impl Command {
             Self::Import(import) => import.run(globals),
             Self::Export(export) => export.run(globals),
             Self::Purge(purge) => purge.run(globals),
+            Self::RepairClock(repair) => repair.run(globals),
             Self::Compact(store) => store.compact(globals),
             Self::Backup(copy) => copy.backup(globals),
             Self::Salvage(copy) => copy.salvage(globals),

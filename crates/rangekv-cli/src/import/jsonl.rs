@@ -1,5 +1,7 @@
 //! Reads JSON Lines: one object on each line that is not blank.
 
+use serde::de::IgnoredAny;
+
 use super::text::{Text, first_line};
 use crate::error::{Error, Result};
 use crate::escape;
@@ -7,8 +9,22 @@ use crate::json::{self, Members};
 
 const ONE_A_LINE: &str = "JSON Lines has one JSON object on each line";
 
-/// Calls `each` for every row, and adds the line to its errors.
-pub fn read(text: &mut Text, each: &mut dyn FnMut(&Members<'_>) -> Result<()>) -> Result<()> {
+/// What to make of a last line that ends in the middle of its object.
+#[derive(Clone, Copy, PartialEq)]
+pub enum LastLine {
+    MustBeWhole,
+    /// The file is appended to, and its writer may have been killed.
+    MayBeCut,
+}
+
+/// Calls `each` for every row, and adds the line to its errors. Returns the place of a last line
+/// that was cut short, and skipped.
+pub fn read(
+    text: &mut Text,
+    last_line: LastLine,
+    each: &mut dyn FnMut(&Members<'_>) -> Result<()>,
+) -> Result<Option<String>> {
+    text.may_end_mid_character = last_line == LastLine::MayBeCut;
     while !(text.ended() && text.rest().is_empty()) {
         // An array is often one enormous line, so it is refused before that line is read.
         if text.rest().starts_with('[') {
@@ -18,6 +34,9 @@ pub fn read(text: &mut Text, each: &mut dyn FnMut(&Members<'_>) -> Result<()>) -
             text.extend(ONE_A_LINE)?;
             continue;
         };
+        if last_line == LastLine::MayBeCut && line.len() == bytes && is_cut_short(line) {
+            return Ok(Some(text.place(0)));
+        }
         // Files joined with `cat` keep their byte-order marks.
         let line = line.trim_start_matches('\u{feff}');
         let row = match line.trim_start() {
@@ -28,7 +47,15 @@ pub fn read(text: &mut Text, each: &mut dyn FnMut(&Members<'_>) -> Result<()>) -
         row.map_err(|error| error.at(text.place(0)))?;
         text.consume(bytes);
     }
-    Ok(())
+    Ok(None)
+}
+
+/// Whether `line` is the start of an object. A power cut can leave zeros in place of the rest.
+fn is_cut_short(line: &str) -> bool {
+    let written = line.trim_end_matches('\0');
+    let ends_early =
+        || serde_json::from_str::<IgnoredAny>(written).is_err_and(|error| error.is_eof());
+    written.is_empty() || (written.starts_with('{') && ends_early())
 }
 
 fn not_an_object(line: &str) -> Error {

@@ -6,6 +6,8 @@ mod destination;
 mod fields;
 mod jsonl;
 mod record;
+mod refresh;
+mod restore;
 mod table;
 mod tally;
 mod text;
@@ -15,17 +17,20 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use encoding_rs::Encoding;
+use encoding_rs::{Encoding, UTF_8};
 use indicatif::ProgressBar;
 use rangekv::{Store, Version};
 
 use self::fields::Fields;
+use self::jsonl::LastLine;
 use self::record::Record;
+use self::refresh::RefreshFlags;
 use self::table::TableFlags;
 use self::tally::Tally;
 use self::text::Text;
 use self::version::VersionFlags;
-use crate::args::{Globals, TreeName, parse_time};
+use crate::args::{Bounds, Globals, TreeName, parse_time};
+use crate::clock::warn_of_clock;
 use crate::error::{Error, Result};
 use crate::json::Members;
 use crate::record::write_record;
@@ -49,6 +54,11 @@ pub struct Import {
     versions: VersionFlags,
     #[command(flatten)]
     tree: TreeName,
+    #[command(flatten)]
+    refresh: RefreshFlags,
+    /// Write back a file of `sync --save-replaced`: each row to its tree, with a new version
+    #[arg(long, conflicts_with_all = ["key", "value", "version_field", "at", "skip_unchanged", "delete_missing"])]
+    restore: bool,
     /// The encoding of text without a byte-order mark [default: UTF-8, or else Windows-1252]
     #[arg(long, value_name = "NAME", value_parser = decode::parse_encoding)]
     encoding: Option<&'static Encoding>,
@@ -85,22 +95,37 @@ impl Format {
 
 impl Import {
     pub fn run(self, globals: &Globals) -> Result<()> {
-        let format = self.format.or_else(|| Format::of_path(&self.file));
-        // Warnings wait until the progress bar is gone, and often explain a failure.
-        let mut warnings = Vec::new();
-        let records = match format {
-            Some(Format::Sled) => self.import_sled(globals),
-            _ => self.import_text(format, globals, &mut warnings),
+        let bounds = self.refresh.bounds(globals)?;
+        let format = match self.format {
+            None | Some(Format::Jsonl) if self.restore => Some(Format::Jsonl),
+            _ if self.restore => {
+                return Err(Error::new("--restore reads JSON Lines").hint("leave out --format"));
+            }
+            format => format.or_else(|| Format::of_path(&self.file)),
         };
-        warnings.iter().for_each(output::warn);
-        let records = output::count(records?, "record");
-        output::print(format_args!("imported {records}"))
+        let (records, report) = if format == Some(Format::Sled) {
+            (self.import_sled(globals)?, None)
+        } else {
+            // Warnings wait until the progress bar is gone, and often explain a failure.
+            let mut warnings = Vec::new();
+            let tally = self.import_text(format, &bounds, globals, &mut warnings);
+            warnings.iter().for_each(output::warn);
+            tally.map(|tally| (tally.records(), tally.refresh))?
+        };
+        if let Ok(store) = globals.open_read_only(&self.store) {
+            warn_of_clock(&store);
+        }
+        let verb = if self.restore { "restored" } else { "imported" };
+        let counts = report.map(|report| format!(": {}", refresh::describe(&report)));
+        let records = output::count(records, "record");
+        output::print(format_args!("{verb} {records}{}", counts.unwrap_or_default()))
     }
 
     fn import_sled(&self, globals: &Globals) -> Result<u64> {
         let for_text = self.fields != Fields::default()
             || self.versions != VersionFlags::default()
             || self.table != TableFlags::default()
+            || self.refresh.are_given()
             || self.encoding.is_some();
         if for_text || self.tree.given().is_some() {
             return Err(Error::new(format!(
@@ -119,9 +144,10 @@ impl Import {
     fn import_text(
         &self,
         format: Option<Format>,
+        bounds: &Bounds,
         globals: &Globals,
         warnings: &mut Vec<String>,
-    ) -> Result<u64> {
+    ) -> Result<Tally> {
         let (mut text, bar) = self.open_text()?;
         let format = format.unwrap_or_else(|| Format::of_content(text.rest()));
         if format == Format::Jsonl && self.table != TableFlags::default() {
@@ -132,7 +158,13 @@ impl Import {
             .hint("leave it out, or give --format"));
         }
         let loaded = destination::fill(&self.store, globals, |store| {
-            self.load(store, &mut text, format, &bar, warnings)
+            let tally = if self.restore {
+                restore::load(store, &mut text, self.tree.given())?
+            } else {
+                self.load(store, &mut text, format, bounds, &bar, warnings)?
+            };
+            warnings.extend(tally.warnings());
+            Ok(tally)
         });
         if loaded.is_ok()
             && let Some(line) = text.guessed_on_line()
@@ -164,27 +196,56 @@ impl Import {
             None => "{spinner} {msg} {bytes} ({elapsed})",
         };
         let bar = progress::bar(bytes, template).with_message("reading");
-        let text = Text::new(name, Box::new(bar.wrap_read(input)), self.encoding)?;
+        // A saved file is UTF-8, and may be cut where it would pass for something else.
+        let encoding = self.encoding.or(self.restore.then_some(UTF_8));
+        let text = Text::new(name, Box::new(bar.wrap_read(input)), encoding)?;
         progress::keep_moving(&bar);
         Ok((text, bar))
     }
 
-    /// Writes every row in one transaction, and returns the number of distinct keys.
+    /// Writes every row in one transaction.
     fn load(
         &self,
         store: &Store,
         text: &mut Text,
         format: Format,
+        bounds: &Bounds,
         bar: &ProgressBar,
         warnings: &mut Vec<String>,
-    ) -> Result<u64> {
+    ) -> Result<Tally> {
         let tree = store.open_tree(self.tree.bytes())?;
+        let mut read = |write: &mut WriteRow<'_>| {
+            let tally = Tally::new(tree.snapshot()?.horizon());
+            let tally = self.read_rows(text, format, tally, warnings, write);
+            tally.inspect(|_| bar.set_message("writing"))
+        };
+        if self.refresh.are_given() {
+            let mut refresh = self.refresh.begin(&tree, bounds, self.at)?;
+            let mut tally = read(&mut |key, value, version| refresh.row(key, value, version))?;
+            let report = refresh::commit(refresh)?;
+            (tally.duplicates, tally.refresh) = (report.repeated, Some(report));
+            return Ok(tally);
+        }
         let mut txn = tree.write()?;
-        let mut tally = Tally::new(tree.snapshot()?.horizon());
+        let mut tally =
+            read(&mut |key, value, version| write_record(&mut txn, key, value, version))?;
+        tally.duplicates = txn.repeated_keys()?;
+        txn.commit()?;
+        Ok(tally)
+    }
+
+    fn read_rows(
+        &self,
+        text: &mut Text,
+        format: Format,
+        mut tally: Tally,
+        warnings: &mut Vec<String>,
+        write: &mut WriteRow<'_>,
+    ) -> Result<Tally> {
         let mut each = |row: &Members<'_>| {
             let record = Record::of(row, format, &self.fields, &self.versions)?;
             let version = self.at.or(record.version);
-            let stands = write_record(&mut txn, &record.key, record.value.as_deref(), version)?;
+            let stands = write(&record.key, record.value.as_deref(), version)?;
             tally.add(&record, version, stands);
             tally.doubtful_unit |= self.fields.version_field.is_some()
                 && version.is_some_and(|version| self.versions.doubts_unit_of(version));
@@ -192,13 +253,12 @@ impl Import {
         };
         let delimiter = if format == Format::Tsv { b'\t' } else { b',' };
         match format {
-            Format::Jsonl => jsonl::read(text, &mut each),
+            Format::Jsonl => jsonl::read(text, LastLine::MustBeWhole, &mut each).map(drop),
             _ => table::read(text, &self.table, delimiter, &self.fields, warnings, &mut each),
         }?;
-        bar.set_message("writing");
-        tally.duplicates = txn.repeated_keys()?;
-        txn.commit()?;
-        warnings.extend(tally.warnings());
-        Ok(tally.records())
+        Ok(tally)
     }
 }
+
+/// Takes a key, a value and a version, and says whether it wrote them.
+type WriteRow<'a> = dyn FnMut(&[u8], Option<&[u8]>, Option<Version>) -> rangekv::Result<bool> + 'a;

@@ -6,7 +6,7 @@ use base64::prelude::{BASE64_STANDARD, Engine};
 use rangekv::Version;
 
 use super::Format;
-use super::fields::{Fields, folds_to};
+use super::fields::{self, Fields, folds_to};
 use super::version::VersionFlags;
 use crate::error::{Error, Result};
 use crate::escape;
@@ -60,6 +60,24 @@ impl<'a> Record<'a> {
             null: matches!(named, Some(Value::Other("null"))),
         })
     }
+
+    /// Reads a row in export form that may also name its tree. Its version is of no use.
+    pub fn saved(row: &'a Members<'_>) -> Result<(Option<Cow<'a, [u8]>>, Self)> {
+        let tree_at = row.iter().position(|(name, _)| matches!(&**name, "tree" | "tree_b64"));
+        let form = ExportForm::of(row, tree_at).ok_or_else(|| {
+            let names = fields::list(row.iter().map(|(name, _)| &**name));
+            Error::new(format!("the row has {names}, so it is not a saved record"))
+                .hint("--restore reads what `sync --save-replaced` or `export` wrote")
+        })?;
+        let tree = match tree_at.map(|at| (&*row[at].0, &row[at].1)) {
+            None => None,
+            Some(("tree", Value::String(name))) => Some(name.as_bytes().into()),
+            Some(("tree", _)) => return Err(Error::new("\"tree\" is not a string")),
+            Some((name, encoded)) => Some(base64(name, encoded)?),
+        };
+        // The usual advice names flags that --restore does not take.
+        Ok((tree, form.record().map_err(|error| error.hint("mend the row, or remove it"))?))
+    }
 }
 
 /// A row that has no other fields than `export` writes.
@@ -74,8 +92,8 @@ struct ExportForm<'r, 'a> {
 }
 
 impl<'r, 'a> ExportForm<'r, 'a> {
-    /// The member at `version_at` may have any name.
-    fn of(row: &'r Members<'a>, version_at: Option<usize>) -> Option<Self> {
+    /// The member at `other_at` may have any name.
+    fn of(row: &'r Members<'a>, other_at: Option<usize>) -> Option<Self> {
         let mut form = Self::default();
         for (at, (name, value)) in row.iter().enumerate() {
             let slots = [
@@ -87,7 +105,7 @@ impl<'r, 'a> ExportForm<'r, 'a> {
                 ("version", &mut form.version),
             ];
             match slots.into_iter().find(|(word, _)| folds_to(name, word)) {
-                Some(("version", _)) | None if version_at == Some(at) => {}
+                Some(("version", _)) | None if other_at == Some(at) => {}
                 Some((_, slot @ None)) => *slot = Some(value),
                 _ => return None,
             }

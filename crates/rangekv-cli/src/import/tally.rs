@@ -1,6 +1,6 @@
 //! Counts what an import did, so that nothing surprising about it goes unsaid.
 
-use rangekv::Version;
+use rangekv::{RefreshReport, Version};
 
 use super::record::Record;
 use crate::args::time;
@@ -22,6 +22,10 @@ pub struct Tally {
     pub duplicates: u64,
     /// Whether a version looked like seconds or milliseconds.
     pub doubtful_unit: bool,
+    /// The place of a last line that was cut short.
+    pub cut_line: Option<String>,
+    /// What became of the keys, if the rows were compared with the store.
+    pub refresh: Option<RefreshReport>,
 }
 
 impl Tally {
@@ -47,12 +51,19 @@ impl Tally {
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let rows = |number| count(number, "row");
         let whole = self.rows - self.exported;
+        let lost = self.refresh.map_or(0, |report| report.lost);
         [
             (self.rows == 0).then(|| "the input has no rows".into()),
             (self.duplicates > 0).then(|| {
                 format!("{} had a duplicate key; the last row for each key stands", rows(self.duplicates))
             }),
-            (self.beaten > 0).then(|| {
+            self.cut_line.as_ref().map(|place| {
+                format!("{place}: the last line is cut short, as when a sync is killed while it saves, and was skipped")
+            }),
+            (lost > 0).then(|| {
+                format!("the store still differs from the file in {}, where the stored record wins over the version given; give a later --at or later versions, or none", count(lost, "key"))
+            }),
+            (self.beaten > 0 && self.refresh.is_none()).then(|| {
                 format!("{} changed nothing: the store has the same record, or one that wins", rows(self.beaten))
             }),
             (self.late > 0).then(|| {

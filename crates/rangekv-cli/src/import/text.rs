@@ -24,6 +24,8 @@ pub struct Text {
     line: u64,
     ended: bool,
     guessed_on_line: Option<u64>,
+    /// Whether to drop the first bytes of a character at the very end, and not refuse them.
+    pub may_end_mid_character: bool,
 }
 
 impl Text {
@@ -45,6 +47,7 @@ impl Text {
             line: 1,
             ended: false,
             guessed_on_line: None,
+            may_end_mid_character: false,
         };
         text.decode_chunk()?;
         Ok(text)
@@ -114,6 +117,9 @@ impl Text {
 
     fn decode_chunk(&mut self) -> Result<()> {
         self.ended = self.chunk.is_empty();
+        if self.ended && self.may_end_mid_character {
+            return Ok(());
+        }
         let decoded = self.decoder.decode(&self.chunk, &mut self.window);
         if self.guessed_on_line.is_none() && self.decoder.guessed() {
             let ascii_bytes = Encoding::ascii_valid_up_to(self.rest().as_bytes());

@@ -6,10 +6,14 @@
 mod support;
 
 mod all_or_nothing;
+mod all_trees;
 mod care;
+mod clocks;
 mod export;
 mod help;
 mod import_json;
+mod import_refresh;
+mod import_restore;
 mod import_tables;
 mod import_versions;
 mod limits;

@@ -151,6 +151,34 @@ pub enum Error {
         limit: u64,
     },
 
+    /// A tree with a merge function cannot be made equal to a dump.
+    #[error(
+        "tree {} has a merge function, so a dump's values cannot replace its own; insert them instead",
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    MergeRefresh {
+        /// The tree's name.
+        tree: Vec<u8>,
+    },
+
+    /// A repair of the clock [needs force](crate::RepairReport::needs_force).
+    #[error(
+        "refused to restamp {restamped} of {records} records: the store's clock is at {clock} and \
+         the wall clock at {now} (Unix microseconds); force the repair if the wall clock is right"
+    )]
+    #[non_exhaustive]
+    TooManyRestamps {
+        /// How many records and tombstones are from the future.
+        restamped: u64,
+        /// How many there are.
+        records: u64,
+        /// The time of the store's clock.
+        clock: Version,
+        /// The wall clock's time.
+        now: Version,
+    },
+
     /// A sled database could not be read or written.
     #[error("sled database {path:?}: {detail}")]
     #[non_exhaustive]

@@ -2,7 +2,7 @@
 //!
 //! Its state lies in the store's note and is committed with the records that it stamped. Only the
 //! holder of the writer's turn reads or moves it, so neither a restart nor another process can
-//! make it step back, whatever the wall clock does.
+//! make it step back, whatever the wall clock does. Only a repair sets it back.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -45,6 +45,11 @@ impl Clock {
 
     pub fn encode(self) -> Vec<u8> {
         [self.latest, self.ceiling].map(|version| version.as_micros().to_le_bytes()).concat()
+    }
+
+    /// A clock that starts again at `now`, in a store whose highest version is `highest`.
+    pub fn restarted(now: Version, highest: Version) -> Self {
+        Self { latest: now, ceiling: highest }
     }
 
     /// The highest version issued, accepted from a peer, or set as a horizon.

@@ -258,6 +258,16 @@ impl Fingerprint {
         Self(std::array::from_fn(|index| hash.as_bytes()[index]))
     }
 
+    /// Combines the fingerprints of trees, which come in the order of their names.
+    pub(crate) fn of_trees(trees: &[(Vec<u8>, Self)]) -> Self {
+        let mut hasher = blake3::Hasher::new_derive_key("rangekv 2026 fingerprint of all trees");
+        for (name, fingerprint) in trees {
+            hasher.update(&[name.len() as u8]).update(name).update(&fingerprint.0);
+        }
+        let hash = hasher.finalize();
+        Self(std::array::from_fn(|index| hash.as_bytes()[index]))
+    }
+
     /// The fingerprint's bytes.
     pub fn as_bytes(&self) -> &[u8; 16] {
         &self.0

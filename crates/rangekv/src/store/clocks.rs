@@ -14,21 +14,41 @@ pub struct Clocks {
     /// The wall clock.
     pub wall: Version,
     /// Whether the store's clock is further ahead than a peer with the same wall clock and
-    /// [`max_clock_skew`](crate::Options::max_clock_skew) accepts. Such a peer holds back every write.
+    /// [`max_clock_skew`](crate::Options::max_clock_skew) accepts. Such a peer holds back every
+    /// write, until that time comes or the clock is [repaired](Store::repair_clock).
     pub too_far_ahead: bool,
-}
-
-impl Clocks {
-    pub(crate) fn read(clock: Clock, shared: &Shared) -> Self {
-        let (store, wall) = (clock.latest(), shared.options.wall_clock.now());
-        let too_far_ahead = store > wall.saturating_add(shared.options.max_clock_skew);
-        Self { store, wall, too_far_ahead }
-    }
 }
 
 impl Store {
     /// The store's clock as of the latest commit, and the wall clock.
     pub fn clocks(&self) -> Result<Clocks> {
-        Ok(Clocks::read(Clock::decode(self.database().snapshot()?.note()), &self.shared))
+        Ok(self.shared.clocks(Clock::decode(self.database().snapshot()?.note())))
+    }
+}
+
+impl Shared {
+    pub(super) fn clocks(&self, clock: Clock) -> Clocks {
+        let (store, wall) = (clock.latest(), self.options.wall_clock.now());
+        Clocks { store, wall, too_far_ahead: self.is_future(store, wall) }
+    }
+
+    /// Whether a peer whose wall clock shows `now` would hold back a record of this version.
+    pub(super) fn is_future(&self, version: Version, now: Version) -> bool {
+        version > now.saturating_add(self.options.max_clock_skew)
+    }
+
+    /// Takes a transaction's version from `clock`, and warns if peers will hold it back.
+    pub(super) fn issue(&self, clock: &mut Clock) -> Version {
+        let now = self.options.wall_clock.now();
+        let version = clock.issue(now);
+        if self.is_future(version, now) {
+            tracing::warn!(
+                path = ?self.database.path(),
+                %version,
+                %now,
+                "the store's clock is ahead, so peers will hold back this write; see Store::repair_clock"
+            );
+        }
+        version
     }
 }

@@ -3,7 +3,8 @@
 //!
 //! Start with `handle`, `tree`, `view` and `writer`.
 
-pub(crate) mod clocks;
+mod all_trees;
+mod clocks;
 mod copy;
 pub(crate) mod delete_limit;
 pub(crate) mod handle;
@@ -11,6 +12,8 @@ pub(crate) mod iter;
 pub(crate) mod options;
 mod purge;
 pub(crate) mod range;
+mod refresh;
+mod repair;
 mod salvage;
 #[cfg(feature = "sled")]
 mod sled;
@@ -21,11 +24,14 @@ pub(crate) mod view;
 pub(crate) mod watch;
 pub(crate) mod writer;
 
+pub use all_trees::PurgeReport;
 pub use clocks::Clocks;
 pub use handle::Store;
 pub use iter::Iter;
 pub use options::{Durability, Options};
 pub use range::{KeyRange, Prefix};
+pub use refresh::{Refresh, RefreshReport};
+pub use repair::{RepairMode, RepairReport};
 pub use snapshot::Snapshot;
 pub use transaction::Transaction;
 pub use tree::Tree;

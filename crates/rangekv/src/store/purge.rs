@@ -24,6 +24,9 @@ impl Tree {
     ///
     /// A time in the future is refused, and so is a tree with a merge function.
     ///
+    /// On a [`Store`](crate::Store) this purges the default tree alone.
+    /// [`purge_all_trees`](crate::Store::purge_all_trees) covers the whole store.
+    ///
     /// ```
     /// # fn main() -> rangekv::Result<()> {
     /// use std::time::{Duration, SystemTime};
@@ -37,15 +40,20 @@ impl Tree {
     /// ```
     pub fn purge(&self, before: Version) -> Result<u64> {
         let _span = tracing::info_span!("purge", tree = ?self, %before).entered();
-        let now = self.shared.options.wall_clock.now();
-        if before > now {
-            return Err(Error::FutureHorizon { before, now });
-        }
-        let mut writer = Writer::begin(&self.shared, self.name())?;
+        let mut writer = self.begin_purge(before)?;
         let dropped = writer.purge(before)?;
         writer.commit()?;
         tracing::debug!(dropped, "purged");
         Ok(dropped)
+    }
+
+    /// Refuses a time in the future, or else waits for the writer's turn.
+    pub(super) fn begin_purge(&self, before: Version) -> Result<Writer> {
+        let now = self.shared.options.wall_clock.now();
+        if before > now {
+            return Err(Error::FutureHorizon { before, now });
+        }
+        Writer::begin(&self.shared, self.name())
     }
 }
 

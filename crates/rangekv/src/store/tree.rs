@@ -181,6 +181,9 @@ impl Tree {
     }
 
     /// The fingerprint of the records in `range`, with their versions and tombstones.
+    ///
+    /// On a [`Store`](crate::Store) this covers the default tree alone.
+    /// [`fingerprint_all_trees`](crate::Store::fingerprint_all_trees) covers the whole store.
     pub fn fingerprint(&self, range: impl KeyRange) -> Result<Fingerprint> {
         self.snapshot()?.fingerprint(range)
     }

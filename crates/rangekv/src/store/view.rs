@@ -127,6 +127,8 @@ impl<'a> View<'a> {
     }
 
     /// The fingerprint of the records in `range`, with their versions and tombstones.
+    ///
+    /// It covers one tree. [`summary_all_trees`](crate::Snapshot::summary_all_trees) covers all.
     pub fn fingerprint(&self, range: impl KeyRange) -> Result<Fingerprint> {
         Ok(self.summary(range)?.fingerprint)
     }

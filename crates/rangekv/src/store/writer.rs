@@ -217,9 +217,7 @@ impl Writer {
 
     /// A version from the clock that also beats the committed record of `key`.
     pub(crate) fn next_version(&mut self, key: &[u8]) -> Result<Version> {
-        let issued = *self
-            .issued
-            .get_or_insert_with(|| self.clock.issue(self.shared.options.wall_clock.now()));
+        let issued = *self.issued.get_or_insert_with(|| self.shared.issue(&mut self.clock));
         if self.clock.is_above_all(issued) {
             return Ok(issued);
         }
@@ -232,7 +230,7 @@ impl Writer {
         Ok(version)
     }
 
-    fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    pub(super) fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         if self.tree().policy.merge.is_some() {
             return self.write_merging(key, value);
         }
@@ -281,7 +279,7 @@ impl Writer {
         Ok(winner == Winner::New)
     }
 
-    fn write_at(&mut self, new: Entry<'_>) -> Result<bool> {
+    pub(super) fn write_at(&mut self, new: Entry<'_>) -> Result<bool> {
         if self.tree().policy.merge.is_some() {
             return self.join(new);
         }

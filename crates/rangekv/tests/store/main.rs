@@ -2,6 +2,7 @@
 
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod all_trees;
 mod clock;
 mod filling;
 mod horizons;
@@ -10,6 +11,8 @@ mod merge;
 mod model;
 mod opening;
 mod purge;
+mod refresh;
+mod repair;
 mod scans;
 mod schemes;
 mod simulation;

@@ -1,8 +1,9 @@
-//! Three to five replicas are written, purged, restarted and synced in random order, under wrong
+//! Three to five replicas are written, purged, restarted, repaired and synced in random order, under wrong
 //! clocks and over links that break. Every sync is held to the model, and once the writes stop
 //! all replicas must converge on the winners.
 
 mod model;
+mod repair;
 mod replica;
 
 use std::collections::BTreeMap;
@@ -30,6 +31,7 @@ fn replicas_converge_on_the_winners() {
             rng,
             now: START,
             purges: seed % 4 != 0,
+            repairs: seed % 3 != 0,
             winners: BTreeMap::new(),
             seen: &mut seen,
         };
@@ -48,6 +50,7 @@ struct World<'a> {
     /// The true time.
     now: u64,
     purges: bool,
+    repairs: bool,
     /// For each key, what all acknowledged writes come to. To keep or drop a record is a write.
     winners: BTreeMap<Place, Plain>,
     /// How often each case came up.
@@ -129,6 +132,7 @@ impl World<'_> {
                 let replica = &self.replicas[one];
                 replica.store.purge(at(replica.clock.now() - self.rng.u64(..6) * HOUR)).unwrap();
             }
+            52..55 if self.repairs => self.repair(one),
             _ if one == other => {}
             _ if [one, other].iter().any(|&index| self.replicas[index].away_until > self.now) => {}
             _ => {

@@ -19,7 +19,7 @@ pub struct Replica {
     /// The true time until which it does not sync.
     pub away_until: u64,
     /// The highest version at which it has known each key of the default tree to be deleted.
-    deletes_known: BTreeMap<Vec<u8>, u64>,
+    pub deletes_known: BTreeMap<Vec<u8>, u64>,
 }
 
 impl Replica {
