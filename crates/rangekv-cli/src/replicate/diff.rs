@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
 
-use rangekv::{Cancel, DiffReport, Difference, DifferenceKind, Direction, Store};
+use rangekv::{Cancel, DiffReport, Difference, DifferenceKind, Direction, Store, Version};
 use serde_json::{Value, json};
 
 use super::job::{self, Job};
@@ -25,10 +25,13 @@ Each line has a kind, a key and, for a named tree, the tree, separated by tabs:
   different     the values differ, or one side has deleted the key
   version_only  only the versions differ
 
+With --list each line is a JSON object: tree, key, kind, version_here, version_there and winner.
+
 Exit codes: 0 no differences, 1 differences, 2 an error.
 
 Examples:
   rangekv diff a.rkv b.rkv
+  rangekv diff a.rkv b.rkv --list
   rangekv diff a.rkv tcp://db1:7400 --secret-file sync.key --json
   rangekv diff a.rkv ssh://db1/var/lib/app/a.rkv --prefix user/ --metered";
 
@@ -46,10 +49,27 @@ pub struct Args {
     peer: OsString,
     #[command(flatten)]
     job: Job,
+    /// Print each key as a JSON object, with both versions and the side that would win a sync
+    #[arg(long, conflicts_with = "json")]
+    list: bool,
+}
+
+/// How each difference is printed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Listing {
+    None,
+    Text,
+    Json,
 }
 
 pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
-    let diff = Diff { store: &args.store, job: &args.job, direction: Direction::Both, globals };
+    let listing = match (args.job.json, args.list) {
+        (true, _) => Listing::None,
+        (_, true) => Listing::Json,
+        _ => Listing::Text,
+    };
+    let Args { store, job, .. } = args;
+    let diff = Diff { store, job, direction: Direction::Both, max_delete: None, listing, globals };
     diff.against(&args.peer, &signals::watch()?)
 }
 
@@ -58,6 +78,8 @@ pub struct Diff<'a> {
     pub store: &'a Path,
     pub job: &'a Job,
     pub direction: Direction,
+    pub max_delete: Option<u64>,
+    pub listing: Listing,
     pub globals: &'a Globals,
 }
 
@@ -132,15 +154,18 @@ impl Diff<'_> {
         cancel: &Cancel,
         found: SyncSender<Difference>,
     ) -> Result<DiffReport> {
-        let options = self.job.options(self.globals, cancel)?;
+        let options = self.job.options(self.globals, cancel)?.direction(self.direction);
         let mut options =
             options.on_difference(move |difference| drop(found.send(difference.clone())));
+        if let Some(keys) = self.max_delete {
+            options = options.max_delete(keys);
+        }
         // A bar would run into a listing on the same terminal.
         if self.job.json || !io::stdout().is_terminal() {
             options = job::with_bar(options);
         }
         (self.job.open_peer(peer, false, self.globals))
-            .and_then(|opened| Ok(store.diff_with(opened.as_peer(), &options)?))
+            .and_then(|opened| store.diff_with(opened.as_peer(), &options).map_err(job::advise))
             .map_err(|error| error.at(job::peer_name(peer)))
     }
 
@@ -158,7 +183,16 @@ impl Diff<'_> {
                 _ => 2,
             };
             counts[kind] += 1;
-            if !self.job.json {
+            if self.listing == Listing::Json {
+                let object = json!({
+                    "kind": KINDS[kind],
+                    "version_here": difference.here.map(Version::as_micros),
+                    "version_there": difference.there.map(Version::as_micros),
+                    "winner": difference.winner.map(summary::side_json),
+                });
+                let names = [("tree", &difference.tree[..]), ("key", &difference.key[..])];
+                out.line(summary::with_names(object, &names))?;
+            } else if self.listing == Listing::Text {
                 let (key, tree) =
                     (self.globals.show_key(&difference.key), escape::line(&difference.tree));
                 let tab = if tree.is_empty() { "" } else { "\t" };

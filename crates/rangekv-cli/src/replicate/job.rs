@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use indicatif::ProgressBar;
-use rangekv::{Cancel, Store, SyncOptions};
+use rangekv::{Cancel, LinkError, Store, SyncError, SyncOptions};
 
 use super::peer::Opened;
 use crate::args::{Globals, ScopeFlags, parse_seconds, parse_size};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::{escape, output, progress};
 
 #[derive(clap::Args, Debug)]
@@ -97,6 +97,21 @@ pub fn with_bar(options: SyncOptions) -> SyncOptions {
         });
         bar.set_message(output::size(progress.bytes_sent + progress.bytes_received));
     })
+}
+
+/// Adds the flag that mends an error, which the library cannot know.
+pub fn advise(error: rangekv::Error) -> Error {
+    let advice = match &error {
+        rangekv::Error::Sync(SyncError::Link(LinkError::LabelSecretNeeded)) => {
+            "give it with --label-secret-file FILE"
+        }
+        rangekv::Error::Sync(SyncError::ReadOnly { side: rangekv::Side::There, .. }) => {
+            "add --pull"
+        }
+        rangekv::Error::TooManyDeletes { .. } => "if it is, allow more with --max-delete N",
+        _ => return error.into(),
+    };
+    Error::from(error).hint(advice)
 }
 
 /// A peer as the user typed it, on one line.

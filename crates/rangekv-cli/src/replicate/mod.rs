@@ -4,6 +4,7 @@ mod diff;
 mod job;
 mod metrics;
 mod peer;
+mod saved;
 mod serve;
 mod signals;
 mod summary;

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use indicatif::HumanCount;
-use rangekv::{FutureHorizon, HeldBack, HoldReason, Report, Side};
+use rangekv::{FutureHorizon, HeldBack, HoldReason, Report, Side, Stranded};
 use serde_json::{Value, json};
 
 use crate::args::Globals;
 use crate::error::{Outcome, Result};
 use crate::{escape, output};
 
-/// How many held-back keys are named to people. `--json` has all that the report has.
+/// How many held-back or stranded keys are named to people. `--json` has all that the report has.
 const NAMED_KEYS: usize = 20;
 
 /// A number in a report: its name in JSON and in metrics, what it means, and how to read it.
@@ -23,12 +23,15 @@ pub struct Count {
 }
 
 #[rustfmt::skip]
-pub const COUNTS: [Count; 9] = [
+pub const COUNTS: [Count; 12] = [
     Count { field: "sent", metric: "sent_records", meaning: "Records that changed the peer.", of: |report| report.sent },
     Count { field: "received", metric: "received_records", meaning: "Records that changed the store.", of: |report| report.received },
     Count { field: "held_back", metric: "held_back_records", meaning: "Records that either side did not apply.", of: |report| report.held_back },
     Count { field: "late_kept", metric: "late_kept_records", meaning: "Late records given a new version.", of: |report| report.late_kept },
     Count { field: "late_dropped", metric: "late_dropped_records", meaning: "Late records removed.", of: |report| report.late_dropped },
+    Count { field: "replaced", metric: "replaced_records", meaning: "Live records of the store that were overwritten or deleted.", of: |report| report.replaced },
+    Count { field: "stranded", metric: "stranded_records", meaning: "Records that a one-way sync left, though their source has purged past them.", of: |report| report.stranded },
+    Count { field: "removed", metric: "removed_records", meaning: "Live records that a mirror removed because its source lacks them.", of: |report| report.removed },
     Count { field: "refused_horizons", metric: "refused_horizons", meaning: "Purges that either side refused as being in its future.", of: |report| report.future_horizons.len() as u64 },
     Count { field: "bytes_sent", metric: "sent_bytes", meaning: "Bytes sent to the peer.", of: |report| report.bytes_sent },
     Count { field: "bytes_received", metric: "received_bytes", meaning: "Bytes received from the peer.", of: |report| report.bytes_received },
@@ -59,9 +62,10 @@ impl Attempt {
             return Ok(());
         };
         warn_of_held(report, globals);
+        warn_of_stranded(report, globals);
         for refused in &report.future_horizons {
             output::warn(format_args!(
-                "{} refused a purge{} up to {} (Unix microseconds), which is in its future; check both clocks",
+                "{} refused a purge{} up to {} (Unix microseconds), which is in its future; check both clocks, and run `rangekv repair-clock` where one was wrong",
                 side_name(refused.side),
                 in_tree(&refused.tree),
                 refused.horizon
@@ -79,6 +83,8 @@ impl Attempt {
         if let Some(report) = self.report() {
             object = totals(std::slice::from_ref(self));
             object["held"] = report.held.iter().map(held_json).collect();
+            object["stranded_records"] =
+                report.stranded_records.iter().map(stranded_json).collect();
             object["horizons"] = report.future_horizons.iter().map(horizon_json).collect();
         }
         if let Err(error) = &self.outcome {
@@ -116,16 +122,21 @@ fn held_json(held: &HeldBack) -> Value {
     with_names(object, &[("tree", &held.tree), ("key", &held.key)])
 }
 
+fn stranded_json(record: &Stranded) -> Value {
+    let object = json!({ "version": record.version.as_micros(), "side": side_json(record.side) });
+    with_names(object, &[("tree", &record.tree), ("key", &record.key)])
+}
+
 fn horizon_json(refused: &FutureHorizon) -> Value {
     let object = json!({ "horizon": refused.horizon.as_micros(), "side": side_json(refused.side) });
     with_names(object, &[("tree", &refused.tree)])
 }
 
-fn side_json(side: Side) -> &'static str {
+pub fn side_json(side: Side) -> &'static str {
     if side == Side::Here { "here" } else { "there" }
 }
 
-fn with_names(mut object: Value, names: &[(&str, &[u8])]) -> Value {
+pub fn with_names(mut object: Value, names: &[(&str, &[u8])]) -> Value {
     for &(field, bytes) in names {
         // Control characters beyond ASCII would reach a terminal unescaped by JSON.
         match str::from_utf8(bytes) {
@@ -146,6 +157,9 @@ pub fn line(report: &Report) -> String {
         HumanCount(report.received)
     );
     for (what, count) in [
+        ("replaced", report.replaced),
+        ("removed", report.removed),
+        ("stranded", report.stranded),
         ("held back", report.held_back),
         ("kept", report.late_kept),
         ("dropped", report.late_dropped),
@@ -190,9 +204,31 @@ fn warn_of_held(report: &Report, globals: &Globals) {
     if any(HoldReason::Future) {
         output::note(
             "hint: check both machines' clocks; a record from the future syncs once the receiver's \
-             clock is within an hour of its version",
+             clock is within an hour of its version. If it was written under a wrong clock, run \
+             `rangekv repair-clock` on the store that has it",
         );
     }
+}
+
+fn warn_of_stranded(report: &Report, globals: &Globals) {
+    let Some(first) = report.stranded_records.first() else { return };
+    for record in report.stranded_records.iter().take(NAMED_KEYS) {
+        output::warn(format_args!(
+            "{} still has \"{}\"{}, which the other side lacks and has purged past",
+            side_name(record.side),
+            globals.show_key(&record.key),
+            in_tree(&record.tree)
+        ));
+    }
+    let named = report.stranded_records.len().min(NAMED_KEYS) as u64;
+    if report.stranded > named {
+        output::warn(format_args!("and {} more", HumanCount(report.stranded - named)));
+    }
+    output::note(format_args!(
+        "hint: such a record was most likely deleted, too long ago for the delete to travel; \
+         `rangekv sync --mirror`{} removes it, and undoes that store's own edits too",
+        if first.side == Side::Here { "" } else { " on the peer" }
+    ));
 }
 
 fn side_name(side: Side) -> &'static str {

@@ -3,15 +3,18 @@
 
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Instant;
 
-use rangekv::{Cancel, Direction, Late, LinkError, Report, StorageError, SyncError};
+use rangekv::{Cancel, Direction, Late, Report, StorageError, SyncError, SyncOptions};
 
-use super::diff::Diff;
+use super::diff::{Diff, Listing};
 use super::job::{self, Job};
+use super::saved::SavedFile;
 use super::summary::{self, Attempt};
 use super::{metrics, signals};
 use crate::args::Globals;
+use crate::clock::warn_of_clock;
 use crate::error::{Error, Outcome, Result};
 use crate::{draft, escape, output, secret};
 
@@ -22,12 +25,13 @@ An interrupted sync keeps what it has received, and the next one goes on from th
 Examples:
   rangekv sync a.rkv b.rkv
   rangekv sync new.rkv ssh://db1/var/lib/app/a.rkv --pull
-  rangekv sync a.rkv tcp://db1:7400 tcp://db2:7400 --secret-file sync.key --metrics-file sync.prom
+  rangekv sync copy.rkv ssh://db1/var/lib/app/a.rkv --mirror --no-create
+  rangekv sync a.rkv tcp://db1:7400 tcp://db2:7400 --no-create --secret-file sync.key --metrics-file sync.prom
   rangekv sync a.rkv 'exec:docker exec -i app rangekv serve /data/a.rkv --stdio' --dry-run";
 
 #[derive(clap::Args, Debug)]
 pub struct Args {
-    /// The store's file; if it is missing, it is made with the peer's scheme, except by --push or --dry-run
+    /// The store's file; if it is missing, it is made with the peer's scheme, except by --push, --dry-run or --no-create
     store: PathBuf,
     /// What to reconcile it with, one after another
     #[arg(required = true, value_name = "PEER")]
@@ -40,6 +44,18 @@ pub struct Args {
     /// Only send records
     #[arg(long)]
     push: bool,
+    /// Make the store equal to its one peer: local edits lose, and keys that the peer lacks go
+    #[arg(long, conflicts_with_all = ["push", "late"])]
+    mirror: bool,
+    /// The most keys that --mirror may remove from a tree [default: half, or 100 if that is more]
+    #[arg(long, value_name = "N", requires = "mirror")]
+    max_delete: Option<u64>,
+    /// Fail if STORE is missing, in place of making it
+    #[arg(long)]
+    no_create: bool,
+    /// Add to this file each record of STORE that is overwritten or deleted, for `import --restore`
+    #[arg(long, value_name = "FILE")]
+    save_replaced: Option<PathBuf>,
     /// Write nothing; list the keys that would move, and exit as diff does
     #[arg(short = 'n', long)]
     dry_run: bool,
@@ -63,6 +79,9 @@ enum LateChoice {
 }
 
 pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
+    if args.mirror && args.peers.len() > 1 {
+        return Err(Error::new("--mirror takes one peer, as a store cannot be equal to several"));
+    }
     let cancel = signals::watch()?;
     let mut outcomes = if args.dry_run {
         args.diff_each(globals, &cancel)
@@ -80,6 +99,7 @@ pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
 impl Args {
     fn direction(&self) -> Direction {
         match (self.pull, self.push) {
+            _ if self.mirror => Direction::Mirror,
             (true, _) => Direction::Pull,
             (_, true) => Direction::Push,
             _ => Direction::Both,
@@ -87,8 +107,14 @@ impl Args {
     }
 
     fn diff_each(&self, globals: &Globals, cancel: &Cancel) -> Vec<Result<Outcome>> {
-        let diff =
-            Diff { store: &self.store, job: &self.job, direction: self.direction(), globals };
+        let diff = Diff {
+            store: &self.store,
+            job: &self.job,
+            direction: self.direction(),
+            max_delete: self.max_delete,
+            listing: if self.job.json { Listing::None } else { Listing::Text },
+            globals,
+        };
         if self.job.json {
             return diff.against_each_as_json(&self.peers, cancel);
         }
@@ -133,6 +159,24 @@ impl Args {
         attempts.into_iter().map(Attempt::verdict).chain(unwritten).collect()
     }
 
+    fn options(&self, globals: &Globals, cancel: &Cancel) -> Result<SyncOptions> {
+        let late = match self.late {
+            None => Late::Hold,
+            Some(LateChoice::Keep) => Late::Keep,
+            Some(LateChoice::Drop) => Late::Drop,
+        };
+        let mut options = self.job.options(globals, cancel)?.direction(self.direction()).late(late);
+        if let Some(keys) = self.max_delete {
+            options = options.max_delete(keys);
+        }
+        if let Some(path) = &self.save_replaced {
+            self.check_output(path, "--save-replaced", globals)?;
+            let file = Arc::new(SavedFile::open(path)?);
+            options = options.on_replace(move |records| file.append(records));
+        }
+        Ok(options)
+    }
+
     fn sync(
         &self,
         peer: &OsStr,
@@ -140,19 +184,15 @@ impl Args {
         cancel: &Cancel,
         partial: &mut Option<Report>,
     ) -> Result<Report> {
-        let late = match self.late {
-            None => Late::Hold,
-            Some(LateChoice::Keep) => Late::Keep,
-            Some(LateChoice::Drop) => Late::Drop,
-        };
-        let options = self.job.options(globals, cancel)?.direction(self.direction()).late(late);
-        let options = job::with_bar(options);
+        let may_create = !self.push && !self.no_create;
         let existing = match globals.options().create(false).open(&self.store) {
-            Err(rangekv::Error::Storage(StorageError::Missing { .. })) if !self.push => None,
+            Err(rangekv::Error::Storage(StorageError::Missing { .. })) if may_create => None,
             opened => Some(opened?),
         };
+        let (options, was_missing) =
+            (job::with_bar(self.options(globals, cancel)?), existing.is_none());
         let with_peer = || {
-            let peer = self.job.open_peer(peer, !self.pull, globals)?;
+            let peer = self.job.open_peer(peer, !self.pull && !self.mirror, globals)?;
             let synced = match existing {
                 Some(store) => {
                     store.reconcile_with(peer.as_peer(), &options).map(|report| (store, report))
@@ -171,10 +211,15 @@ impl Args {
             if let Err(rangekv::Error::Sync(SyncError::Merge { report, .. })) = &synced {
                 *partial = Some(Report::clone(report));
             }
-            synced.map_err(advise)
+            synced.map_err(job::advise)
         };
-        let (store, report) = with_peer().map_err(|error| error.at(job::peer_name(peer)))?;
+        let synced = with_peer().map_err(|error| error.at(job::peer_name(peer)));
         drop(options);
+        if was_missing && self.store.exists() {
+            output::note(format_args!("made a new store at {}", self.store.display()));
+        }
+        let (store, report) = synced?;
+        warn_of_clock(&store);
         for name in self.job.unknown_trees(&store)? {
             output::warn(format_args!(
                 "the store has no tree {}, even after the sync",
@@ -184,12 +229,19 @@ impl Args {
         Ok(report)
     }
 
-    /// Writing the metrics replaces a file, which must be no store and nothing that the sync reads.
     fn check_metrics_file(&self, globals: &Globals) -> Result<()> {
         let Some(path) = &self.metrics_file else {
             return Ok(());
         };
-        globals.refuse_a_store(path, "--metrics-file")?;
+        if self.save_replaced.as_ref().is_some_and(|saved| same_file(saved, path)) {
+            return Err(Error::new("--metrics-file and --save-replaced name the same file"));
+        }
+        self.check_output(path, "--metrics-file", globals)
+    }
+
+    /// A file that the sync writes must be no store, and nothing that it reads.
+    fn check_output(&self, path: &Path, flag: &str, globals: &Globals) -> Result<()> {
+        globals.refuse_a_store(path, flag)?;
         let inputs = [
             ("the store", Some(&self.store)),
             ("the secret file", self.job.secret_file.as_ref()),
@@ -198,7 +250,7 @@ impl Args {
         match inputs.iter().find(|(_, input)| input.is_some_and(|input| same_file(input, path))) {
             Some((what, _)) => {
                 Err(Error::new(format!("{} is {what}, and was left untouched", path.display()))
-                    .hint("give --metrics-file another path"))
+                    .hint(format_args!("give {flag} another path")))
             }
             None => Ok(()),
         }
@@ -209,18 +261,4 @@ impl Args {
 fn same_file(one: &Path, other: &Path) -> bool {
     let resolve = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
     resolve(one).is_some_and(|one| Some(one) == resolve(other))
-}
-
-/// Adds the flag that mends an error, which the library cannot know.
-fn advise(error: rangekv::Error) -> Error {
-    let advice = match &error {
-        rangekv::Error::Sync(SyncError::Link(LinkError::LabelSecretNeeded)) => {
-            "give it with --label-secret-file FILE"
-        }
-        rangekv::Error::Sync(SyncError::ReadOnly { side: rangekv::Side::There, .. }) => {
-            "add --pull"
-        }
-        _ => return error.into(),
-    };
-    Error::from(error).hint(advice)
 }

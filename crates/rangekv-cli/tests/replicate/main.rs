@@ -2,10 +2,12 @@
 
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod conflicts;
 mod diff;
 mod fixtures;
 mod held_back;
 mod metrics;
+mod mirror;
 mod serve;
 mod signals;
 mod ssh;

@@ -1,0 +1,30 @@
+# Prometheus alert rules for the metrics of `rangekv sync --metrics-file`, for a job that runs daily.
+groups:
+  - name: rangekv
+    rules:
+      - alert: RangekvSyncFailed
+        expr: rangekv_sync_success == 0
+        annotations:
+          summary: "The last sync of {{ $labels.store }} with {{ $labels.peer }} failed."
+      - alert: RangekvSyncOverdue
+        expr: time() - rangekv_sync_last_run_timestamp_seconds > 26 * 3600
+        annotations:
+          summary: "No sync of {{ $labels.store }} with {{ $labels.peer }} has ended for 26 hours."
+      - alert: RangekvSyncMetricsAbsent
+        # This fires only if no job at all reports. Copy it with the labels of each job that must.
+        expr: absent(rangekv_sync_last_run_timestamp_seconds)
+        for: 1h
+        annotations:
+          summary: "No sync has written its metrics, or the file is not collected."
+      - alert: RangekvRecordsHeldBack
+        expr: rangekv_sync_held_back_records > 0
+        annotations:
+          summary: "{{ $value }} records were held back between {{ $labels.store }} and {{ $labels.peer }}."
+      - alert: RangekvRecordsStranded
+        expr: rangekv_sync_stranded_records > 0
+        annotations:
+          summary: "{{ $value }} deletes can no longer travel between {{ $labels.store }} and {{ $labels.peer }}; use --mirror."
+      - alert: RangekvHorizonRefused
+        expr: rangekv_sync_refused_horizons > 0
+        annotations:
+          summary: "The clock of {{ $labels.store }} or {{ $labels.peer }} is or was wrong; see repair-clock."
