@@ -74,7 +74,11 @@ impl Attempt {
         if json {
             return Ok(());
         }
-        output::print(format_args!("{}: {}", self.peer, line(report)))
+        let replaced = match report.replaced {
+            0 => String::new(),
+            records => format!("; {} replaced here", HumanCount(records)),
+        };
+        output::print(format_args!("{}: {}{replaced}", self.peer, line(report)))
     }
 
     fn json(&self) -> Value {
@@ -157,7 +161,6 @@ pub fn line(report: &Report) -> String {
         HumanCount(report.received)
     );
     for (what, count) in [
-        ("replaced", report.replaced),
         ("removed", report.removed),
         ("stranded", report.stranded),
         ("held back", report.held_back),

@@ -62,12 +62,13 @@ impl Exchange {
         if let Some(message) = self.next_content()? {
             return Ok((message, None));
         }
-        // The answerer adopts horizons in the last turn, so that it is done when the initiator is.
-        let peer_adopts = self.context.terms.initiator
-            && self.context.terms.adoptions(Side::There).next().is_some();
         let ending = if self.sender.has_more() {
             Ending::More
-        } else if self.wants_reply || peer_adopts || !self.is_compared() || self.has_postponed() {
+        } else if self.wants_reply
+            || self.context.terms.peer_ends()
+            || !self.is_compared()
+            || self.has_postponed()
+        {
             Ending::Reply
         } else {
             self.conclude()?;

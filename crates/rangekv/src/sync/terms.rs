@@ -120,6 +120,14 @@ impl Terms {
         })
     }
 
+    /// Whether the initiator leaves the last turn to the answerer, which adopts horizons and tells
+    /// of stranded records only when it has everything.
+    pub fn peer_ends(&self) -> bool {
+        let pushes = !self.sends(Side::There) && self.protocol == Protocol::Two;
+        let may_strand = pushes && self.ours.has_a_horizon();
+        self.initiator && (may_strand || self.adoptions(Side::There).next().is_some())
+    }
+
     /// Whether this side looks for its records whose keys the peer lacks. The answerer of a push
     /// does so only for a peer that can be told.
     pub fn looks_for_strays(&self) -> bool {

@@ -32,6 +32,12 @@ fn exactly_the_live_records_that_the_sender_lacks_and_has_purged_past() {
         let named = report.stranded_records.iter().inspect(|record| assert_eq!(record.side, side));
         let named: BTreeSet<_> = named.map(|it| (it.tree.to_vec(), it.key.to_vec())).collect();
         assert_eq!((report.stranded, &named), (expected.len() as u64, &expected));
+        // With nothing left to send, a push still hears of them.
+        let push = any_search(seed, rng).range(from.clone()..).direction(Direction::Push);
+        assert_eq!(
+            sync(&sender, &receiver, &push.offer_protocol_2(true)).stranded,
+            report.stranded
+        );
         let after = contents(&receiver);
         assert!(expected.iter().all(|place| after[place] == before[place]));
     });
