@@ -6,8 +6,8 @@
 //! commit is pinned, and writers do nothing for watchers but ring a bell.
 
 mod audience;
-mod lookout;
 mod queue;
+mod watch_thread;
 
 use std::fmt;
 use std::pin::Pin;
@@ -21,10 +21,10 @@ use rangekv_tree::Database;
 use super::tree::Tree;
 use crate::error::Result;
 use audience::Audience;
-pub(crate) use lookout::Bell;
-use lookout::{Arrival, Lookout};
 pub use queue::Event;
 use queue::Queue;
+pub(crate) use watch_thread::Bell;
+use watch_thread::{NewWatcher, WatchThread};
 
 /// The changes under a prefix, from [`Tree::watch_prefix`]. As an iterator it waits for each
 /// event and never ends. After an error it goes on with [`Event::Lagged`].
@@ -34,7 +34,7 @@ use queue::Queue;
 pub struct Watcher {
     queue: Arc<Queue>,
     /// `None` once a child of `fork` has let go of it.
-    lookout: Option<Arc<Lookout>>,
+    thread: Option<Arc<WatchThread>>,
     database: Database,
 }
 
@@ -58,10 +58,10 @@ impl Tree {
     pub fn watch_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<Watcher> {
         let (database, queue) = (self.shared.database.clone(), Arc::default());
         let since = database.snapshot()?;
-        let lookout = self.shared.bell.lookout(&database, &since)?;
+        let thread = self.shared.bell.thread(&database, &since)?;
         let audience = Audience::of(prefix.as_ref(), &queue);
-        lookout.add(Arrival { since, tree: self.name().to_vec(), audience });
-        Ok(Watcher { queue, lookout: Some(lookout), database })
+        thread.add(NewWatcher { since, tree: self.name().to_vec(), audience });
+        Ok(Watcher { queue, thread: Some(thread), database })
     }
 }
 
@@ -94,7 +94,7 @@ impl Watcher {
     /// A child of `fork` has neither the thread, nor a queue that is sure to be unlocked.
     fn check_process(&mut self) -> Result<()> {
         let checked = self.database.check_process();
-        Ok(checked.inspect_err(|_| std::mem::forget((self.lookout.take(), self.queue.clone())))?)
+        Ok(checked.inspect_err(|_| std::mem::forget((self.thread.take(), self.queue.clone())))?)
     }
 }
 
@@ -102,7 +102,7 @@ impl Iterator for Watcher {
     type Item = Result<Event>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.lookout.as_ref()?;
+        self.thread.as_ref()?;
         self.next_timeout(Duration::MAX).transpose()
     }
 }
@@ -113,7 +113,7 @@ impl Stream for Events {
     type Item = Result<Event>;
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        if self.0.lookout.is_none() {
+        if self.0.thread.is_none() {
             return Poll::Ready(None);
         }
         self.0.check_process()?;
@@ -125,7 +125,7 @@ impl Drop for Watcher {
     fn drop(&mut self) {
         if self.check_process().is_ok() {
             self.queue.close();
-            self.lookout.iter().for_each(|lookout| lookout.note_departure());
+            self.thread.iter().for_each(|thread| thread.note_dropped_watcher());
         }
     }
 }

@@ -19,82 +19,86 @@ const POLL_INTERVAL: Duration = Duration::from_millis(25);
 /// keys then wakes no one, and many of its commits share a comparison.
 const REST: Duration = Duration::from_millis(5);
 
-/// Wakes a handle's lookout when it commits, so that events need not wait for the next look.
+/// Wakes a handle's watch thread when it commits, so that events need not wait for the next look.
 #[derive(Default)]
 pub(crate) struct Bell {
     listening: Arc<AtomicBool>,
-    lookout: Mutex<Option<(Weak<Lookout>, Thread)>>,
+    thread: Mutex<Option<(Weak<WatchThread>, Thread)>>,
 }
 
 impl Bell {
     pub fn ring(&self) {
         if self.listening.swap(false, SeqCst)
-            && let Some((_, thread)) = &*lock(&self.lookout)
+            && let Some((_, thread)) = &*lock(&self.thread)
         {
             thread.unpark();
         }
     }
 
-    /// The running lookout, or a new one that starts from `latest`.
-    pub(super) fn lookout(&self, database: &Database, latest: &Snapshot) -> Result<Arc<Lookout>> {
-        let mut current = lock(&self.lookout);
-        if let Some(running) = current.as_ref().and_then(|(lookout, _)| lookout.upgrade()) {
+    /// The running thread, or a new one that starts from `latest`.
+    pub(super) fn thread(
+        &self,
+        database: &Database,
+        latest: &Snapshot,
+    ) -> Result<Arc<WatchThread>> {
+        let mut current = lock(&self.thread);
+        if let Some(running) = current.as_ref().and_then(|(running, _)| running.upgrade()) {
             return Ok(running);
         }
-        let inbox = Arc::<Inbox>::default();
-        let round = Round {
+        let requests = Arc::<Requests>::default();
+        let watching = Watching {
             database: database.clone(),
-            inbox: Arc::clone(&inbox),
+            requests: Arc::clone(&requests),
             seen: latest.clone(),
             trees: BTreeMap::new(),
         };
         let listening = Arc::clone(&self.listening);
         let spawned = thread::Builder::new()
             .name("rangekv-watch".to_owned())
-            .spawn(move || round.run(&listening))
+            .spawn(move || watching.run(&listening))
             .map_err(Error::io("start a thread to watch", database.path()))?;
         let thread = spawned.thread().clone();
-        let lookout = Arc::new(Lookout { inbox, thread: Some(spawned) });
-        *current = Some((Arc::downgrade(&lookout), thread));
-        Ok(lookout)
+        let running = Arc::new(WatchThread { requests, thread: Some(spawned) });
+        *current = Some((Arc::downgrade(&running), thread));
+        Ok(running)
     }
 }
 
 /// The watchers' hold on the thread.
-pub(super) struct Lookout {
-    inbox: Arc<Inbox>,
+pub(super) struct WatchThread {
+    requests: Arc<Requests>,
     thread: Option<JoinHandle<()>>,
 }
 
 #[derive(Default)]
-struct Inbox {
-    arrivals: Mutex<Vec<Arrival>>,
-    has_departures: AtomicBool,
+struct Requests {
+    added: Mutex<Vec<NewWatcher>>,
+    any_dropped: AtomicBool,
     stop: AtomicBool,
 }
 
 /// A new watcher. It is to hear of the commits after `since`, wherever the thread has got to.
-pub(super) struct Arrival {
+pub(super) struct NewWatcher {
     pub since: Snapshot,
     pub tree: Vec<u8>,
     pub audience: Audience,
 }
 
-impl Lookout {
-    pub fn add(&self, arrival: Arrival) {
-        lock(&self.inbox.arrivals).push(arrival);
+impl WatchThread {
+    pub fn add(&self, watcher: NewWatcher) {
+        lock(&self.requests.added).push(watcher);
         // A commit may have rung the bell since its snapshot.
         self.thread.iter().for_each(|thread| thread.thread().unpark());
     }
 
-    pub fn note_departure(&self) {
-        self.inbox.has_departures.store(true, SeqCst);
+    pub fn note_dropped_watcher(&self) {
+        self.requests.any_dropped.store(true, SeqCst);
     }
 }
 
-impl Drop for Lookout {
+impl Drop for WatchThread {
     fn drop(&mut self) {
-        self.inbox.stop.store(true, SeqCst);
+        self.requests.stop.store(true, SeqCst);
         // A waker may drop the last watcher on the thread itself.
         if let Some(thread) = self.thread.take()
             && thread.thread().id() != thread::current().id()
@@ -107,9 +111,9 @@ impl Drop for Lookout {
 }
 
 /// The thread's own state.
-struct Round {
+struct Watching {
     database: Database,
-    inbox: Arc<Inbox>,
+    requests: Arc<Requests>,
     seen: Snapshot,
     trees: BTreeMap<Vec<u8>, Audience>,
 }
@@ -120,9 +124,9 @@ enum Found {
     Events,
 }
 
-impl Round {
+impl Watching {
     fn run(mut self, listening: &AtomicBool) {
-        while !self.inbox.stop.load(SeqCst) {
+        while !self.requests.stop.load(SeqCst) {
             match self.look() {
                 Ok(Found::Events) => {}
                 Ok(Found::OtherKeys) => thread::park_timeout(REST),
@@ -138,12 +142,12 @@ impl Round {
     }
 
     fn look(&mut self) -> Result<Found> {
-        if self.inbox.has_departures.swap(false, SeqCst) {
+        if self.requests.any_dropped.swap(false, SeqCst) {
             self.trees.retain(|_, audience| audience.prune());
         }
         // Taken first, so that none started later than the snapshot.
-        let arrivals = std::mem::take(&mut *lock(&self.inbox.arrivals));
-        if arrivals.is_empty() && self.database.latest_commit()? == self.seen.commit() {
+        let added = std::mem::take(&mut *lock(&self.requests.added));
+        if added.is_empty() && self.database.latest_commit()? == self.seen.commit() {
             return Ok(Found::NoCommit);
         }
         let (latest, mut found) = (self.database.snapshot(), Found::NoCommit);
@@ -154,7 +158,7 @@ impl Round {
             let told = self.trees.iter().filter(|(tree, all)| all.tell(Step { tree, old, new }));
             found = if told.count() > 0 { Found::Events } else { Found::OtherKeys };
         }
-        for Arrival { since, tree, mut audience } in arrivals {
+        for NewWatcher { since, tree, mut audience } in added {
             if let Ok(new) = &latest {
                 audience.tell(Step { tree: &tree, old: &since, new });
             }
