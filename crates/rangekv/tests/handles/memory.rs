@@ -5,6 +5,7 @@
 use std::path::PathBuf;
 
 use rangekv::{Bytes, Options, Store};
+use rustix::process::{Resource, Rlimit, setrlimit};
 use tempfile::TempDir;
 
 use crate::child::fork;
@@ -19,15 +20,16 @@ fn loaded() -> (TempDir, PathBuf) {
     (directory, path)
 }
 
+fn bytes_of(figure: &str) -> i64 {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix(figure)).unwrap();
+    line.trim_matches(|c: char| !c.is_ascii_digit()).parse::<i64>().unwrap() << 10
+}
+
 /// Says by how many bytes a figure of this process has grown since.
 fn gauge(figure: &'static str) -> impl Fn() -> i64 {
-    let read = move || {
-        let status = std::fs::read_to_string("/proc/self/status").unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix(figure)).unwrap();
-        line.trim_matches(|c: char| !c.is_ascii_digit()).parse::<i64>().unwrap() << 10
-    };
-    let before = read();
-    move || read() - before
+    let before = bytes_of(figure);
+    move || bytes_of(figure) - before
 }
 
 fn values(store: &Store) -> impl Iterator<Item = Bytes> {
@@ -41,7 +43,8 @@ fn few(values: impl Iterator<Item = Bytes>) -> Vec<Bytes> {
 #[test]
 fn a_few_kept_values_hold_their_own_pages_and_no_more() {
     let (_directory, path) = loaded();
-    let ways: [fn(Store) -> (Vec<Bytes>, Option<Store>); 3] = [
+    type Kept = (Vec<Bytes>, Option<Store>);
+    let ways: [fn(Store) -> Kept; 3] = [
         |store| (few(values(&store)), None),
         |store| {
             let all: Vec<_> = values(&store).collect();
@@ -71,6 +74,8 @@ fn a_full_cache_takes_about_its_size_in_address_space_and_one_scan_does_not_fill
     let (_directory, path) = loaded();
     let open = || Options::new().cache_bytes(CACHE_BYTES as usize).open(&path).unwrap();
     let mut lookups = fork(|_| {
+        let limit = Some((bytes_of("VmSize") + CACHE_BYTES * 12 / 10) as u64);
+        setrlimit(Resource::As, Rlimit { current: limit, maximum: limit }).unwrap();
         let (grown, store) = (gauge("VmSize"), open());
         values(&store).for_each(drop);
         assert!((CACHE_BYTES * 9 / 10..CACHE_BYTES * 11 / 10).contains(&grown()), "{}", grown());
