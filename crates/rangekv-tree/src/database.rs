@@ -7,9 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::disk::{dangling_link, scratch_file};
-use crate::error::catch_damage;
-use crate::file::{Commit, Front, Header, Pager, Shared, StoreFile};
+use crate::file::{Front, Header, Pager, Shared, StoreFile};
+use crate::page::Top;
 use crate::snapshot::find_listing;
+use crate::tree::get_under;
 use crate::{
     CommitNo, Disk, DiskFile, Error, MAX_LABEL_BYTES, Monoid, OsDisk, Result, Snapshot, Stored,
     Transaction,
@@ -149,7 +150,7 @@ impl Database {
         self.0.pager.pages_read()
     }
 
-    /// The latest commit of any process. It costs one small read, so it can be polled.
+    /// The latest commit of any process. It costs one small read at most, so it can be polled.
     pub fn latest_commit(&self) -> Result<CommitNo> {
         Ok(self.0.head()?.commit.number)
     }
@@ -162,13 +163,22 @@ impl Database {
     /// One entry as of the latest commit. Cheaper than a snapshot for a single read.
     pub fn get(&self, tree: &[u8], key: &[u8]) -> Result<Option<Stored>> {
         let pager = &self.0.pager;
-        let read = |commit: &Commit| match find_listing(pager, commit, tree)? {
-            Some(listing) => crate::tree::get(pager, &listing.root, key),
-            None => Ok(None),
-        };
-        // Without a pin, a writer may reuse a page under us. Its checksum then says so, and the
-        // second try tells that from damage.
-        catch_damage(read(&self.0.head()?.commit))?.or_else(|_| read(self.snapshot()?.record()))
+        pager.file.check_process()?;
+        let top = self.0.latest.top_seen_in(&pager.file, tree).map_or_else(|| self.top(tree), Ok);
+        match top.and_then(|top| get_under(pager, top, key)) {
+            // Without a pin, a writer may reuse a page under us. Its checksum then says so, and the
+            // second try tells that from damage.
+            Err(Error::Corrupt { .. }) => self.snapshot()?.tree(tree)?.get(key),
+            found => found,
+        }
+    }
+
+    #[inline(never)]
+    fn top(&self, tree: &[u8]) -> Result<Option<Top>> {
+        let head = self.0.head()?;
+        let top = find_listing(&self.0.pager, &head.commit, tree)?.and_then(|it| it.root.top());
+        self.0.latest.note_top(&head, tree, top);
+        Ok(top)
     }
 
     /// Begins a transaction, waiting up to [`Config::lock_timeout`] for the writers before it.

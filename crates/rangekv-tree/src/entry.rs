@@ -79,13 +79,21 @@ impl<'a> EntryRef<'a> {
         body.blob().map_or(body.payload().len(), |blob| blob.len)
     }
 
+    /// The value, if it lies in the leaf.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn value_in_leaf(&self) -> Option<Bytes> {
+        let Cell { body, end, .. } = self.cell;
+        (body.kind == Kind::Inline)
+            .then(|| Bytes::in_page(self.page, end - body.payload().len()..end))
+    }
+
     /// The value, read from the file if it lies outside the leaf.
     #[inline(always)]
     pub fn value(&self) -> Result<Option<Bytes>> {
-        let Cell { body, end, .. } = self.cell;
-        match body.kind {
-            Kind::Inline => Ok(Some(Bytes::in_page(self.page, end - body.payload().len()..end))),
-            _ => body.blob().map(|blob| self.pager.large_value(blob, Purpose::Scan)).transpose(),
+        match self.cell.body.blob() {
+            Some(blob) => self.pager.large_value(blob, Purpose::Scan).map(Some),
+            None => Ok(self.value_in_leaf()),
         }
     }
 }

@@ -71,6 +71,13 @@ extern "C" fn child() {
     }
 }
 
+/// Runs `work` while no thread can fork.
+#[cfg(target_os = "linux")]
+pub(crate) fn between_forks<T>(work: impl FnOnce() -> T) -> T {
+    let _descriptors = lock(&DESCRIPTORS);
+    work()
+}
+
 /// An open file that children do not inherit.
 pub(crate) struct PrivateFile {
     /// `None` only while it is dropped.

@@ -58,6 +58,7 @@ mod label;
 mod mutex;
 mod page;
 mod prefetch;
+mod sharded;
 mod snapshot;
 mod space;
 mod transaction;

@@ -6,7 +6,7 @@ use std::fmt;
 use crate::catalog::Listing;
 use crate::file::{Pager, Purpose};
 use crate::label::Counts;
-use crate::page::{Kind, PageRef, Root};
+use crate::page::{Kind, PageRef, Root, Top};
 use crate::{Changes, Cursor, EntryRef, Result, Snapshot, Stored, Summary};
 
 /// One tree as of one commit. It keeps its [`Snapshot`] alive.
@@ -95,7 +95,12 @@ impl fmt::Debug for Tree {
 
 #[inline]
 pub(crate) fn get(pager: &Pager, root: &Root, key: &[u8]) -> Result<Option<Stored>> {
-    let found = lookup(pager, root, key, |entry| {
+    get_under(pager, root.top(), key)
+}
+
+#[inline]
+pub(crate) fn get_under(pager: &Pager, top: Option<Top>, key: &[u8]) -> Result<Option<Stored>> {
+    let found = lookup_under(pager, top, key, |entry| {
         let body = entry.cell.body;
         // A value outside the leaf is read after the cache's lock is given up.
         let inline = if body.kind == Kind::Inline { entry.value() } else { Ok(None) };
@@ -117,11 +122,18 @@ pub(crate) fn lookup<T>(
     key: &[u8],
     read: impl FnOnce(EntryRef<'_>) -> T,
 ) -> Result<Option<T>> {
+    lookup_under(pager, root.top(), key, read)
+}
+
+#[inline]
+fn lookup_under<T>(
+    pager: &Pager,
+    top: Option<Top>,
+    key: &[u8],
+    read: impl FnOnce(EntryRef<'_>) -> T,
+) -> Result<Option<T>> {
     pager.file.check_process()?;
-    if root.is_empty() {
-        return Ok(None);
-    }
-    let (mut at, mut level) = (root.to, root.level);
+    let Some(Top { to: mut at, mut level }) = top else { return Ok(None) };
     let mut loaded: Option<PageRef> = None;
     loop {
         let cache = pager.cache.read();

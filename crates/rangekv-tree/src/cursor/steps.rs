@@ -2,6 +2,7 @@
 
 use super::{Cursor, Frame};
 use crate::file::Purpose;
+use crate::page::Kind;
 use crate::prefetch::LABELS_END;
 use crate::{EntryRef, PAGE_BYTES, Result};
 
@@ -24,6 +25,21 @@ impl Cursor {
                 EntryRef::new(pager, &frame.page, frame.index - 1)
             },
         ))
+    }
+
+    /// [`next`](Self::next), if that enters no page and gives an entry whose value is in its leaf.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn next_in_leaf(&mut self) -> Option<EntryRef<'_>> {
+        let frame = self.position.path.last_mut().filter(|_| self.process.is_current())?;
+        if !frame.page.is_leaf() || frame.index >= frame.page.len() {
+            return None;
+        }
+        let entry = EntryRef::new(self.snapshot.pager(), &frame.page, frame.index);
+        (entry.cell.body.kind == Kind::Inline).then(|| {
+            frame.index += 1;
+            entry
+        })
     }
 
     /// Steps back over the entry before the gap, and lends it.

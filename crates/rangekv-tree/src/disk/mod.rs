@@ -5,6 +5,8 @@ mod draft;
 mod name;
 mod ofd;
 mod os;
+#[cfg(target_os = "linux")]
+mod window;
 
 use std::io;
 use std::ops::Range;
@@ -32,6 +34,13 @@ pub trait Disk: Send + Sync + 'static {
 pub trait DiskFile: Send + Sync + 'static {
     /// Fills `buffer`, or fails with [`io::ErrorKind::UnexpectedEof`] past the end of the file.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
+
+    /// Whether the file is known to have `bytes` at `offset`, at far less cost than a read.
+    /// It may always say no.
+    #[doc(hidden)]
+    fn is_seen_to_have(&self, _bytes: &[u8], _offset: u64) -> bool {
+        false
+    }
 
     /// Writes all of `bytes`, growing the file if need be.
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;

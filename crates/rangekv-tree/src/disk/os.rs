@@ -23,6 +23,8 @@ struct OsFile {
     name: Option<Name>,
     /// Until a draft is published.
     draft: Mutex<Option<Unpublished>>,
+    #[cfg(target_os = "linux")]
+    window: super::window::Window,
 }
 
 impl Disk for OsDisk {
@@ -61,7 +63,13 @@ impl OsFile {
         name: Option<Name>,
         draft: Option<Unpublished>,
     ) -> Box<dyn DiskFile> {
-        Box::new(Self { file, name, draft: Mutex::new(draft) })
+        Box::new(Self {
+            file,
+            name,
+            draft: Mutex::new(draft),
+            #[cfg(target_os = "linux")]
+            window: Default::default(),
+        })
     }
 }
 
@@ -79,6 +87,11 @@ impl Drop for OsFile {
 impl DiskFile for OsFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
         self.file.get()?.read_exact_at(buffer, offset)
+    }
+
+    #[cfg(target_os = "linux")]
+    fn is_seen_to_have(&self, bytes: &[u8], offset: u64) -> bool {
+        self.file.get().is_ok_and(|file| self.window.shows(file, bytes, offset))
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {

@@ -7,12 +7,11 @@
 //! A long scan does not fill the cache or evict from it. Its pages get a place only if they were
 //! scanned before, and one is free.
 
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed};
-use std::sync::{OnceLock, PoisonError};
-
-use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard};
 
 use crate::page::{Blob, Page, PageRef, Pointer};
+use crate::sharded::{Reading, Sharded};
 
 const WAYS: usize = 4;
 const FIRST_SETS: usize = 64;
@@ -23,7 +22,7 @@ const SEARCH_BYTES: usize = 320;
 const MAX_SCANNED_PAGES: usize = 1 << 20;
 
 pub(crate) struct Cache {
-    table: ShardedLock<Table>,
+    table: Sharded<Table>,
     /// How many pages it can hold.
     pub pages: usize,
     /// By page number, some bits of the checksums of the pages that scans have read last. It has
@@ -75,13 +74,13 @@ impl Cache {
     pub fn new(bytes: usize) -> Self {
         let set_bytes = size_of::<Set>() + WAYS * (size_of::<Page>() + 32);
         let max_sets = (bytes / set_bytes).clamp(1, u32::MAX as usize);
-        let table = ShardedLock::new(Table::new(FIRST_SETS.min(max_sets), max_sets));
+        let table = Sharded::new(Table::new(FIRST_SETS.min(max_sets), max_sets));
         Self { table, pages: max_sets * WAYS, scanned: OnceLock::new() }
     }
 
     #[inline]
-    pub fn read(&self) -> ShardedLockReadGuard<'_, Table> {
-        self.table.read().unwrap_or_else(PoisonError::into_inner)
+    pub fn read(&self) -> Reading<'_, Table> {
+        self.table.read()
     }
 
     pub fn insert(&self, at: Pointer, page: PageRef) {
@@ -104,19 +103,20 @@ impl Cache {
     }
 
     fn put(&self, way: Way, purpose: Purpose) {
-        let evicted =
-            self.table.write().unwrap_or_else(PoisonError::into_inner).insert(way, purpose);
+        let evicted = self.table.change(|table| table.insert(way, purpose));
         // Freed outside the lock.
         drop(evicted);
     }
 
     pub fn remove(&self, at: Pointer) -> Option<PageRef> {
-        let mut table = self.table.write().unwrap_or_else(PoisonError::into_inner);
-        let index = table.set_of(at.page.0 as u32);
-        let ways = &mut table.sets[index].0;
-        let place = ways.iter().position(|way| way.is_for(at))?;
-        ways[place..].rotate_left(1);
-        std::mem::take(&mut ways[WAYS - 1]).page.filter(|page| page.answers_to(at))
+        let removed = self.table.change(|table| {
+            let index = table.set_of(at.page.0 as u32);
+            let ways = &mut table.sets[index].0;
+            let place = ways.iter().position(|way| way.is_for(at))?;
+            ways[place..].rotate_left(1);
+            std::mem::take(&mut ways[WAYS - 1]).page
+        });
+        removed.filter(|page| page.answers_to(at))
     }
 }
 

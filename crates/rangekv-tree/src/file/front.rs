@@ -31,6 +31,12 @@ impl Marks {
         Ok(marks)
     }
 
+    /// Whether they can be told to be the file's without a system call.
+    #[inline]
+    pub fn are_seen_in(&self, file: &StoreFile) -> bool {
+        file.raw().is_ok_and(|raw| raw.is_seen_to_have(self.0.as_flattened(), MARKS_OFFSET as u64))
+    }
+
     fn index_for(slot: usize) -> usize {
         1 - slot
     }

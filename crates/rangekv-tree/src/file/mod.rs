@@ -4,6 +4,7 @@
 mod cache;
 mod front;
 mod header;
+mod latest;
 mod locks;
 mod pager;
 mod pins;

@@ -10,7 +10,7 @@ use crate::page::{Blob, Block, Body, Kind, Link, PageNo, PagePool, PageRef, Poin
 use crate::{Bytes, Error, Label, Monoid, PAGE_BYTES, Result};
 
 pub(crate) struct Pager {
-    pub file: StoreFile,
+    pub file: Arc<StoreFile>,
     pub cache: Cache,
     pub monoid: Arc<dyn Monoid>,
     pub width: usize,
@@ -26,7 +26,7 @@ impl Pager {
         let (cache, width) = (Cache::new(cache_bytes), monoid.width());
         let identity = Label::identity(&*monoid);
         Self {
-            file,
+            file: Arc::new(file),
             pool: PagePool::new(cache.pages),
             cache,
             monoid,

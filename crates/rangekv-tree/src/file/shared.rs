@@ -5,12 +5,12 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use super::front::Marks;
+use super::latest::Latest;
 use super::locks::poll;
 use super::pins::Pins;
 use super::turns::Turns;
 use super::writing::Unflushed;
 use super::{Front, Head, Pager, recovery};
-use crate::mutex::lock;
 use crate::page::CommitNo;
 use crate::space::Space;
 use crate::{Config, Error, Result};
@@ -21,8 +21,7 @@ const WRITE_IN_PASSING: Duration = Duration::from_millis(20);
 pub(crate) struct Shared {
     pub pager: Pager,
     pub config: Config,
-    /// The latest commit for as long as the file's marks equal its own.
-    head: Mutex<Option<Arc<Head>>>,
+    pub latest: Latest,
     pub(super) pins: Pins,
     pub(super) turns: Turns,
     /// The free space as this handle's last commit left it, with that commit's identity.
@@ -33,8 +32,9 @@ pub(crate) struct Shared {
 
 impl Shared {
     pub fn new(pager: Pager, config: Config) -> Self {
-        let (head, pins, turns, space, directory_synced, unflushed) = Default::default();
-        Self { pager, config, head, pins, turns, space, directory_synced, unflushed }
+        let pins = Pins::new(&pager.file);
+        let (latest, turns, space, directory_synced, unflushed) = Default::default();
+        Self { pager, config, latest, pins, turns, space, directory_synced, unflushed }
     }
 
     /// Finds the latest commit of a file that was just opened, and may have been through a crash.
@@ -49,7 +49,7 @@ impl Shared {
             let chosen = recovery::choose(pager, &front);
             // A writer that arrived meanwhile has recovered the file, and its marks hold.
             if !file.others_present()? && Marks::read(file)? == front.marks {
-                self.remember(chosen?.clone());
+                self.latest.set(chosen?.clone());
             }
         }
         let head = self.head()?;
@@ -58,19 +58,16 @@ impl Shared {
         if length.is_err() && Marks::read(file)? == head.marks { length } else { Ok(()) }
     }
 
-    pub(super) fn remembered(&self, marks: Marks) -> Option<Arc<Head>> {
-        lock(&self.head).as_ref().filter(|head| head.marks == marks).cloned()
-    }
-
-    pub(super) fn remember(&self, head: Head) -> Arc<Head> {
-        Arc::clone(lock(&self.head).insert(Arc::new(head)))
-    }
-
     /// The latest commit of any process. Its pages may be reused unless it is pinned.
     pub fn head(&self) -> Result<Arc<Head>> {
-        match self.remembered(Marks::read(&self.pager.file)?) {
+        let file = &self.pager.file;
+        file.check_process()?;
+        if let Some(head) = self.latest.seen_in(file) {
+            return Ok(head);
+        }
+        match self.latest.with_marks(Marks::read(file)?) {
             Some(head) => Ok(head),
-            None => self.read_head().map(|head| self.remember(head)),
+            None => self.read_head().map(|head| self.latest.set(head)),
         }
     }
 
@@ -123,20 +120,21 @@ impl Shared {
     pub fn pin(self: &Arc<Self>) -> Result<Pin> {
         loop {
             let pin = self.pin_at(self.head()?, false)?;
-            if Marks::read(&self.pager.file)? == pin.head.marks {
+            let (marks, file) = (&pin.head.marks, &self.pager.file);
+            if marks.are_seen_in(file) || Marks::read(file)? == *marks {
                 return Ok(pin);
             }
         }
     }
 
     pub(super) fn pin_at(self: &Arc<Self>, head: Arc<Head>, has_turn: bool) -> Result<Pin> {
-        self.pins.add(&self.pager.file, head.commit.number, has_turn)?;
+        self.pins.add(head.commit.number, has_turn)?;
         Ok(Pin { shared: Arc::clone(self), head })
     }
 
     /// The commits before `limit` that are being read.
     pub fn pinned_before(&self, limit: CommitNo) -> Result<Vec<CommitNo>> {
-        self.pins.before(&self.pager.file, limit)
+        self.pins.before(limit)
     }
 }
 
@@ -148,6 +146,6 @@ pub(crate) struct Pin {
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        self.shared.pins.remove(&self.shared.pager.file, self.head.commit.number);
+        self.shared.pins.remove(&self.head);
     }
 }

@@ -56,14 +56,15 @@ impl Shared {
         let head = match front.heads.first() {
             Some(latest) if latest.is_published() => front.heads.swap_remove(0),
             _ if front.lacks_a_deferred_commit() => {
-                let known = self.remembered(front.marks).filter(|known| known.is_published());
+                let known =
+                    self.latest.with_marks(front.marks).filter(|known| known.is_published());
                 let known = known.ok_or_else(|| self.deferred_commit_lost())?;
                 Head::write(file, known.commit.clone(), DEFERRED_SLOT, front.marks)?
             }
             _ => recovery::recover(&self.pager, &front)?,
         };
         lock(&self.unflushed).begin_turn(&head);
-        Ok(self.remember(head))
+        Ok(self.latest.set(head))
     }
 
     /// Makes `commit`, whose pages are written, the latest. The caller has the turn.
@@ -88,7 +89,7 @@ impl Shared {
         unflushed.others_wait_since.take_if(|_| durable);
         drop(unflushed);
         head.publish(file)?;
-        Ok(self.remember(head))
+        Ok(self.latest.set(head))
     }
 
     /// Gives a draft its name, and makes both durable.
@@ -179,7 +180,7 @@ impl Drop for Turn {
         if owes_a_flush && let Err(error) = shared.flush_in_turn() {
             tracing::warn!(%error, "another handle's deferred commits may not be durable");
         }
-        shared.pins.end_turn(file);
+        shared.pins.end_turn();
         shared.turns.leave(file);
     }
 }

@@ -140,6 +140,13 @@ impl Blob {
     }
 }
 
+/// All that a lookup needs of a [`Root`].
+#[derive(Clone, Copy)]
+pub(crate) struct Top {
+    pub to: Pointer,
+    pub level: u8,
+}
+
 /// The top of a tree or subtree. An empty tree has no entries and no page.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Root {
@@ -160,6 +167,11 @@ impl Root {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.summary.count == 0
+    }
+
+    #[inline]
+    pub fn top(&self) -> Option<Top> {
+        (!self.is_empty()).then_some(Top { to: self.to, level: self.level })
     }
 
     pub fn link(&self) -> Link {

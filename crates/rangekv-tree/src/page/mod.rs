@@ -19,7 +19,7 @@ pub(crate) use cell::{Body, Cell, Kind, STAMP_BYTES, common_prefix, head, separa
 pub(crate) use layout::{Arrays, Block, CAPACITY, ITEM_OVERHEAD, KIND_SHIFT};
 use layout::{CHECKSUM_BYTES, Layout, span};
 pub use link::CommitNo;
-pub(crate) use link::{Blob, FRONT_PAGES, Link, PageNo, Pointer, Root};
+pub(crate) use link::{Blob, FRONT_PAGES, Link, PageNo, Pointer, Root, Top};
 
 use crate::codec::{checksum_matches, uint};
 use crate::label::{Counts, Label};

@@ -30,7 +30,10 @@ pub struct Iter<'a, T = (Bytes, Bytes)> {
 
 struct Ends {
     front: Cursor,
-    back: Cursor,
+    /// Made when it is first needed: most scans never run backwards.
+    back: Option<Box<Cursor>>,
+    /// Where `back` starts.
+    end_rank: u64,
 }
 
 /// What a scan can yield. It is `pub` only to appear in bounds, and is not exported.
@@ -38,6 +41,9 @@ pub trait Item: Sized {
     const WITH_TOMBSTONES: bool = false;
 
     fn read(entry: &EntryRef<'_>) -> Result<Self>;
+
+    /// The same for an entry whose value is in its leaf, which cannot fail.
+    fn in_leaf(entry: &EntryRef<'_>) -> Self;
 }
 
 impl Item for (Bytes, Bytes) {
@@ -46,12 +52,23 @@ impl Item for (Bytes, Bytes) {
         let value = entry.value()?.unwrap_or_default();
         Ok((entry.key(), value))
     }
+
+    #[inline(always)]
+    fn in_leaf(entry: &EntryRef<'_>) -> Self {
+        let value = entry.value_in_leaf().unwrap_or_default();
+        (entry.key(), value)
+    }
 }
 
 impl Item for Bytes {
     #[inline]
     fn read(entry: &EntryRef<'_>) -> Result<Self> {
         Ok(entry.key())
+    }
+
+    #[inline(always)]
+    fn in_leaf(entry: &EntryRef<'_>) -> Self {
+        entry.key()
     }
 }
 
@@ -66,33 +83,51 @@ impl Item for Record {
             value: entry.value()?,
         })
     }
+
+    #[inline(always)]
+    fn in_leaf(entry: &EntryRef<'_>) -> Self {
+        let (value, version) = (entry.value_in_leaf(), Version::from_micros(entry.stamp()));
+        Self { key: entry.key(), version, value }
+    }
 }
 
 impl Ends {
-    fn of(tree: &rangekv_tree::Tree, span: &Span<'_>) -> Result<Self> {
+    /// The ends of `span`, and how many items of type `T` lie between them.
+    fn of<T: Item>(tree: &rangekv_tree::Tree, span: &Span<'_>) -> Result<(Self, u64)> {
         let mut front = tree.cursor();
-        front.seek(&span.from)?;
-        let mut back = front.clone();
-        match &span.to {
-            Some(to) => back.seek(to)?,
-            None => back.seek_end(),
+        let (mut end_rank, mut live_end_rank) = (tree.summary().count, tree.summary().live);
+        if let Some(to) = &span.to {
+            front.seek(to)?;
+            (end_rank, live_end_rank) = (front.rank(), front.live_rank());
         }
-        Ok(Self { front, back })
+        front.seek(&span.from)?;
+        let items = match T::WITH_TOMBSTONES {
+            true => end_rank.saturating_sub(front.rank()),
+            false => live_end_rank.saturating_sub(front.live_rank()),
+        };
+        Ok((Self { front, back: None, end_rank }, items))
+    }
+
+    #[inline]
+    fn back(&mut self) -> Result<&mut Cursor> {
+        match &mut self.back {
+            Some(back) => Ok(back),
+            none => {
+                let mut back = Box::new(self.front.clone());
+                back.seek_rank(self.end_rank)?;
+                Ok(none.insert(back))
+            }
+        }
     }
 }
 
 impl<T: Item> Iter<'_, T> {
     pub(crate) fn new(tree: &rangekv_tree::Tree, span: &Span<'_>) -> Self {
-        let ends = match Ends::of(tree, span) {
-            Ok(ends) => ends,
-            Err(error) => return Self::failed(error),
-        };
-        let rank = if T::WITH_TOMBSTONES { Cursor::rank } else { Cursor::live_rank };
-        Self {
-            remaining: rank(&ends.back).saturating_sub(rank(&ends.front)),
-            ends: Some(ends),
-            error: None,
-            marker: PhantomData,
+        match Ends::of::<T>(tree, span) {
+            Ok((ends, remaining)) => {
+                Self { ends: Some(ends), remaining, error: None, marker: PhantomData }
+            }
+            Err(error) => Self::failed(error),
         }
     }
 
@@ -100,13 +135,15 @@ impl<T: Item> Iter<'_, T> {
         Self { ends: None, remaining: 0, error: Some(Box::new(error)), marker: PhantomData }
     }
 
-    #[inline]
+    #[inline(never)]
     fn step<const FORWARD: bool>(&mut self) -> Option<Result<T>> {
         let (Some(ends), 1..) = (&mut self.ends, self.remaining) else {
             return self.error.take().map(|error| Err(*error));
         };
-        let cursor = if FORWARD { &mut ends.front } else { &mut ends.back };
-        let item = read_one::<T, FORWARD>(cursor).transpose();
+        let item = match FORWARD {
+            true => read_one::<T, true>(&mut ends.front).transpose(),
+            false => ends.back().and_then(read_one::<T, false>).transpose(),
+        };
         self.remaining = match item {
             Some(Ok(_)) => self.remaining - 1,
             _ => 0,
@@ -161,8 +198,15 @@ impl<'a> Iter<'a> {
 impl<T: Item> Iterator for Iter<'_, T> {
     type Item = Result<T>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
+        // The usual case builds its item in place. Moving one stalls on the stores that made it.
+        if let (Some(ends), 1..) = (&mut self.ends, self.remaining)
+            && let Some(entry) = ends.front.next_in_leaf()
+        {
+            self.remaining -= 1;
+            return Some(Ok(T::in_leaf(&entry)));
+        }
         self.step::<true>()
     }
 

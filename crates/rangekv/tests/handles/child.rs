@@ -57,10 +57,15 @@ impl Child {
     /// Waits for the child's end. Its own children may still be on the line.
     #[track_caller]
     pub fn wait(&mut self) {
+        assert_eq!(self.status(), 0, "the child failed or hung");
+    }
+
+    /// Waits for the child's end, and returns its wait status.
+    pub fn status(&self) -> i32 {
         let mut status = 0;
         // SAFETY: `status` is valid during the call.
         unsafe { libc::waitpid(self.id, &raw mut status, 0) };
-        assert_eq!(status, 0, "the child failed or hung");
+        status
     }
 }
 

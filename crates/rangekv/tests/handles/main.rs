@@ -6,6 +6,7 @@ mod child;
 mod support;
 mod tapped_disk;
 
+mod busy_readers;
 mod deferred;
 mod forks;
 mod memory;
