@@ -8,8 +8,6 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use crate::files::parent;
-
 /// Room for the fates of 33 million records.
 const MEMORY_BYTES: u64 = 16 << 20;
 
@@ -56,7 +54,8 @@ impl Fates {
         let mut fates = Self { memory: vec![0; bytes.min(memory_bytes) as usize], file: None };
         if bytes > memory_bytes {
             // The system's temporary folder may itself be memory, so it is the second choice.
-            let file = tempfile::tempfile_in(parent(store)).or_else(|_| tempfile::tempfile())?;
+            let folder = Path::new(".").join(store).with_file_name("");
+            let file = tempfile::tempfile_in(folder).or_else(|_| tempfile::tempfile())?;
             fates.file.insert(file).set_len(bytes)?;
         }
         Ok(fates)
