@@ -12,8 +12,8 @@ use crate::page::Top;
 use crate::snapshot::find_listing;
 use crate::tree::get_under;
 use crate::{
-    CommitNo, Disk, DiskFile, Error, MAX_LABEL_BYTES, Monoid, OsDisk, Result, Snapshot, Stored,
-    Transaction,
+    Catalog, CommitNo, Disk, DiskFile, Error, MAX_LABEL_BYTES, Monoid, OsDisk, Result, Snapshot,
+    Stored, Transaction,
 };
 
 /// Finds the monoid for the [descriptor](Monoid::descriptor) in a file's header.
@@ -83,12 +83,20 @@ impl Database {
     /// Creates a database without a name in the directory for temporary files. It is never synced,
     /// and vanishes with its last handle or its process.
     pub fn temporary(config: &Config, monoid: Arc<dyn Monoid>) -> Result<Self> {
-        Self::fill(scratch_file(), &std::env::temp_dir().join("(temporary store)"), config, monoid)
+        let path = std::env::temp_dir().join("(temporary store)");
+        Self::fill(scratch_file(), &path, config, monoid, CommitNo(1))
     }
 
     /// An empty database that gets the name `path` when it is [published](Self::publish).
     pub(crate) fn draft(path: &Path, config: &Config, monoid: Arc<dyn Monoid>) -> Result<Self> {
-        Self::fill(config.disk.draft(path), path, config, monoid)
+        Self::fill(config.disk.draft(path), path, config, monoid, CommitNo(1))
+    }
+
+    /// A draft for a copy of `source`. Its commit numbers go on from there, so that all its pages
+    /// are newer than any commit that the copied data may name.
+    pub(crate) fn draft_after(source: &Snapshot, path: &Path, config: &Config) -> Result<Self> {
+        let monoid = Arc::clone(&source.pager().monoid);
+        Self::fill(config.disk.draft(path), path, config, monoid, source.commit())
     }
 
     fn fill(
@@ -96,9 +104,10 @@ impl Database {
         path: &Path,
         config: &Config,
         monoid: Arc<dyn Monoid>,
+        first: CommitNo,
     ) -> Result<Self> {
         let file = StoreFile::new(file.map_err(|error| not_created(path, error))?, path.into());
-        file.write(&Front::image(&*monoid)?, 0)?;
+        file.write(&Front::image(&*monoid, first)?, 0)?;
         Self::start(Pager::new(file, monoid, config.cache_bytes), config.clone())
     }
 
@@ -162,22 +171,29 @@ impl Database {
 
     /// One entry as of the latest commit. Cheaper than a snapshot for a single read.
     pub fn get(&self, tree: &[u8], key: &[u8]) -> Result<Option<Stored>> {
+        self.get_in(Catalog::Main, tree, key)
+    }
+
+    /// [`get`](Self::get), from a tree of any catalog.
+    pub fn get_in(&self, catalog: Catalog, tree: &[u8], key: &[u8]) -> Result<Option<Stored>> {
         let pager = &self.0.pager;
         pager.file.check_process()?;
-        let top = self.0.latest.top_seen_in(&pager.file, tree).map_or_else(|| self.top(tree), Ok);
+        let top = self.0.latest.top_seen_in(&pager.file, catalog, tree);
+        let top = top.map_or_else(|| self.top(catalog, tree), Ok);
         match top.and_then(|top| get_under(pager, top, key)) {
             // Without a pin, a writer may reuse a page under us. Its checksum then says so, and the
             // second try tells that from damage.
-            Err(Error::Corrupt { .. }) => self.snapshot()?.tree(tree)?.get(key),
+            Err(Error::Corrupt { .. }) => self.snapshot()?.tree_in(catalog, tree)?.get(key),
             found => found,
         }
     }
 
     #[inline(never)]
-    fn top(&self, tree: &[u8]) -> Result<Option<Top>> {
+    fn top(&self, catalog: Catalog, tree: &[u8]) -> Result<Option<Top>> {
         let head = self.0.head()?;
-        let top = find_listing(&self.0.pager, &head.commit, tree)?.and_then(|it| it.root.top());
-        self.0.latest.note_top(&head, tree, top);
+        let top =
+            find_listing(&self.0.pager, &head.commit, catalog, tree)?.and_then(|it| it.root.top());
+        self.0.latest.note_top(&head, catalog, tree, top);
         Ok(top)
     }
 

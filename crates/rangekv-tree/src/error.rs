@@ -36,6 +36,15 @@ pub enum Error {
     #[non_exhaustive]
     NewerFormat { path: PathBuf, found: u32 },
 
+    /// The change needs format 2, and a handle that may know only format 1 could undo it.
+    #[error(
+        "{} must become format 2 for its first local tree, index, eviction or dropped tree, which \
+         rangekv 0.1 cannot write; close all other handles that have it open for writing, and try again",
+        path.display()
+    )]
+    #[non_exhaustive]
+    UpgradeRefused { path: PathBuf },
+
     /// The caller has no monoid for the descriptor in the file's header.
     #[error("{} uses a fingerprint scheme that this program does not know", path.display())]
     #[non_exhaustive]

@@ -65,9 +65,11 @@ mod transaction;
 mod tree;
 mod walk;
 mod write;
+mod written;
 
 pub use bytes::Bytes;
 pub use care::Damage;
+pub use catalog::Catalog;
 pub use changes::Changes;
 pub use cursor::{Cursor, PageVisits};
 pub use database::{Config, Database};
@@ -81,6 +83,7 @@ pub use page::CommitNo;
 pub use snapshot::Snapshot;
 pub use transaction::{Transaction, TreeId};
 pub use tree::Tree;
+pub use written::Written;
 
 /// The size of a page, on disk and in the cache.
 pub const PAGE_BYTES: usize = 4096;

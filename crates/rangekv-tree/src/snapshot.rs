@@ -4,10 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::catalog::Listing;
-use crate::error::check_size;
 use crate::file::{Commit, Pager, Pin};
 use crate::tree::lookup;
-use crate::{CommitNo, MAX_TREE_NAME_BYTES, Result, Tree};
+use crate::{Catalog, CommitNo, Result, Tree};
 
 /// All trees as of one commit. It never waits for a writer, and no writer waits for it.
 ///
@@ -26,22 +25,56 @@ impl Snapshot {
         &self.record().note
     }
 
+    /// Whether this commit or an earlier one [needed](crate::Transaction::require_format_2) format 2.
+    pub fn is_format_2(&self) -> bool {
+        self.record().is_format_2()
+    }
+
     /// The tree of this name, which is empty if it was never written.
     pub fn tree(&self, name: &[u8]) -> Result<Tree> {
-        let listing = find_listing(self.pager(), self.record(), name)?;
+        self.tree_in(Catalog::Main, name)
+    }
+
+    /// [`tree`](Self::tree), in any catalog.
+    pub fn tree_in(&self, catalog: Catalog, name: &[u8]) -> Result<Tree> {
+        let listing = find_listing(self.pager(), self.record(), catalog, name)?;
         let exists = listing.is_some();
         Ok(Tree::new(self.clone(), listing.unwrap_or_else(|| Listing::empty(self.pager())), exists))
     }
 
     /// The names of the trees that exist, in ascending order.
     pub fn tree_names(&self) -> Result<Vec<Vec<u8>>> {
-        let catalog = Listing { root: self.record().catalog.clone(), note: Vec::new() };
-        let mut cursor = Tree::new(self.clone(), catalog, true).cursor();
-        let mut names = Vec::new();
-        while let Some(entry) = cursor.next()? {
-            names.push(entry.key().to_vec());
+        self.tree_names_in(Catalog::Main, b"")
+    }
+
+    /// The names in `catalog` that start with `prefix`, in ascending order.
+    pub fn tree_names_in(&self, catalog: Catalog, prefix: &[u8]) -> Result<Vec<Vec<u8>>> {
+        let (mut cursor, mut names) = (self.list(catalog).cursor(), Vec::new());
+        cursor.seek(prefix)?;
+        while let Some(name) = cursor.next()?.map(|entry| entry.key())
+            && name.starts_with(prefix)
+        {
+            names.push(name.to_vec());
         }
         Ok(names)
+    }
+
+    /// Every tree of every catalog.
+    pub fn all_tree_names(&self) -> Result<Vec<(Catalog, Vec<u8>)>> {
+        let mut all = Vec::new();
+        for catalog in Catalog::ALL {
+            all.extend(self.tree_names_in(catalog, b"")?.into_iter().map(|name| (catalog, name)));
+        }
+        Ok(all)
+    }
+
+    /// A catalog as a tree.
+    pub(crate) fn list(&self, catalog: Catalog) -> Tree {
+        let mut listing = Listing::empty(self.pager());
+        if let Some(root) = self.record().catalogs.get(catalog as usize) {
+            listing.root = root.clone();
+        }
+        Tree::new(self.clone(), listing, true)
     }
 
     pub(crate) fn record(&self) -> &Commit {
@@ -54,9 +87,17 @@ impl Snapshot {
     }
 }
 
-pub(crate) fn find_listing(pager: &Pager, commit: &Commit, name: &[u8]) -> Result<Option<Listing>> {
-    check_size("tree's name", name.len(), MAX_TREE_NAME_BYTES)?;
-    lookup(pager, &commit.catalog, name, |entry| {
+pub(crate) fn find_listing(
+    pager: &Pager,
+    commit: &Commit,
+    catalog: Catalog,
+    name: &[u8],
+) -> Result<Option<Listing>> {
+    catalog.check_name(name)?;
+    let Some(root) = commit.catalogs.get(catalog as usize) else {
+        return pager.file.check_process().map(|()| None);
+    };
+    lookup(pager, root, name, |entry| {
         Listing::decode(pager, entry.cell.body.payload(), commit.end)
     })?
     .transpose()

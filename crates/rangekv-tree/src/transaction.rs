@@ -5,13 +5,14 @@ use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::catalog::{CATALOG_TAG, Listing, tree_tag};
+use crate::catalog::Listing;
 use crate::error::check_size;
-use crate::file::{Commit, Turn};
+use crate::file::{Commit, Header, Turn};
 use crate::page::Kind;
-use crate::write::{Output, Pending, copy_tree};
+use crate::write::{Output, Pending, copy_tree, free_tree};
 use crate::{
-    Entry, Error, MAX_KEY_BYTES, MAX_NOTE_BYTES, MAX_VALUE_BYTES, Result, Snapshot, Stored, Tree,
+    Catalog, Entry, Error, MAX_KEY_BYTES, MAX_NOTE_BYTES, MAX_VALUE_BYTES, Result, Snapshot,
+    Stored, Tree,
 };
 
 /// The bounds on the memory for pending writes, which is otherwise a quarter of the cache's size.
@@ -34,8 +35,10 @@ pub struct Transaction {
     base: Snapshot,
     pub(crate) output: Output,
     trees: Vec<OpenTree>,
-    ids: BTreeMap<Vec<u8>, TreeId>,
+    /// By catalog and name.
+    ids: [BTreeMap<Vec<u8>, TreeId>; Catalog::ALL.len()],
     note: Vec<u8>,
+    format_2: bool,
     buffered_bytes: usize,
     state: State,
     /// Last, so that it is given up last.
@@ -56,9 +59,16 @@ struct OpenTree {
     pending: Pending,
     note: Vec<u8>,
     noted: bool,
+    /// Whether its committed listing must go. `committed` is then empty.
+    dropped: bool,
 }
 
 impl OpenTree {
+    fn new(committed: Tree, tag: u64, dropped: bool) -> Self {
+        let pending = Pending::new(committed.listing.root.clone(), tag);
+        Self { note: committed.note().to_vec(), committed, pending, noted: false, dropped }
+    }
+
     fn listing(&self) -> Listing {
         Listing { root: self.pending.root.clone(), note: self.note.clone() }
     }
@@ -76,10 +86,11 @@ impl Transaction {
         let base = Snapshot(Arc::new(turn.pin_latest()?));
         Ok(Self {
             note: base.note().to_vec(),
+            format_2: base.is_format_2(),
             output: Output::new(Arc::clone(&base.0.shared), Arc::clone(&base.0.head)),
             base,
             trees: Vec::new(),
-            ids: BTreeMap::new(),
+            ids: Default::default(),
             buffered_bytes: 0,
             state: State::Open,
             _turn: turn,
@@ -93,19 +104,43 @@ impl Transaction {
 
     /// The tree of this name. It comes to exist when it gets an entry or a note.
     pub fn open(&mut self, name: &[u8]) -> Result<TreeId> {
-        if let Some(&id) = self.ids.get(name) {
+        self.open_in(Catalog::Main, name)
+    }
+
+    /// [`open`](Self::open), in any catalog.
+    pub fn open_in(&mut self, catalog: Catalog, name: &[u8]) -> Result<TreeId> {
+        let ids = &mut self.ids[catalog as usize];
+        if let Some(&id) = ids.get(name) {
             return Ok(id);
         }
-        let (id, committed) = (TreeId(self.trees.len()), self.base.tree(name)?);
-        let pending = Pending::new(committed.listing.root.clone(), tree_tag(name));
-        self.trees.push(OpenTree {
-            note: committed.note().to_vec(),
-            committed,
-            pending,
-            noted: false,
-        });
-        self.ids.insert(name.to_vec(), id);
+        let (id, committed) = (TreeId(self.trees.len()), self.base.tree_in(catalog, name)?);
+        self.trees.push(OpenTree::new(committed, catalog.tree_tag(name), false));
+        ids.insert(name.to_vec(), id);
         Ok(id)
+    }
+
+    /// Removes a tree with its entries and its note, and says whether it existed. For the rest of
+    /// the transaction it is as if it had never been [committed](Self::committed).
+    pub fn drop_tree(&mut self, tree: TreeId) -> Result<bool> {
+        let existed = self.view(tree)?.exists();
+        self.attempt(|txn| {
+            let open = &mut txn.trees[tree.0];
+            free_tree(txn.base.pager(), &open.pending.root, &mut txn.output)?;
+            let empty = Tree::new(txn.base.clone(), Listing::empty(txn.base.pager()), false);
+            *open = OpenTree::new(empty, open.pending.tag, open.dropped || open.committed.exists());
+            Ok(existed)
+        })
+    }
+
+    /// Makes the file format 2 with this commit, so that releases that know only format 1 refuse
+    /// it. This call, and the commit, fail with [`Error::UpgradeRefused`] while the file has format
+    /// 1 and another handle has it open for writing.
+    pub fn require_format_2(&mut self) -> Result<()> {
+        if !self.format_2 {
+            Header::check_upgrade(&self.base.pager().file)?;
+            self.format_2 = true;
+        }
+        Ok(())
     }
 
     /// The tree without this transaction's writes.
@@ -227,9 +262,13 @@ impl Transaction {
         self.finish(durable, false)
     }
 
+    /// Commits durably or not, whatever the database's [setting](crate::Config::deferred).
+    pub fn commit_with(self, durable: bool) -> Result<()> {
+        self.finish(durable, false)
+    }
+
     /// Replaces a tree with a tightly packed copy of `source`, which may be the tree itself.
-    pub(crate) fn copy_from(&mut self, name: &[u8], source: &Tree) -> Result<()> {
-        let tree = self.open(name)?;
+    pub(crate) fn copy_from(&mut self, tree: TreeId, source: &Tree) -> Result<()> {
         self.set_tree_note(tree, source.note())?;
         self.attempt(|txn| {
             let pending = &mut txn.trees[tree.0].pending;
@@ -266,25 +305,34 @@ impl Transaction {
     /// Writes all but the slot. `None` if there is nothing to commit.
     fn write_pages(&mut self, durable: bool, rewrite: bool) -> Result<Option<Commit>> {
         let (head, output) = (&self.base.0.head, &mut self.output);
-        let mut catalog = Pending::new(head.commit.catalog.clone(), CATALOG_TAG);
-        for (name, id) in &self.ids {
-            let open = &mut self.trees[id.0];
-            open.pending.apply(output)?;
-            if rewrite || open.has_changed() {
-                catalog.put(
-                    Entry {
-                        key: name,
-                        stamp: output.number().0,
-                        value: Some(&open.listing().encode()),
-                    },
-                    output,
-                )?;
+        let mut catalogs = Vec::new();
+        let mut changed = rewrite || self.note != head.commit.note;
+        for (catalog, ids) in Catalog::ALL.into_iter().zip(&self.ids) {
+            let mut list = Pending::new(self.base.list(catalog).listing.root, catalog.tag());
+            for (name, id) in ids {
+                let open = &mut self.trees[id.0];
+                open.pending.apply(output)?;
+                if rewrite || open.has_changed() {
+                    let (stamp, listing) = (output.number().0, open.listing().encode());
+                    list.put(Entry { key: name, stamp, value: Some(&listing) }, output)?;
+                } else if open.dropped {
+                    list.mark(name, Kind::Erase, output.pager().width);
+                }
             }
+            changed |= !list.is_applied();
+            list.apply(output)?;
+            self.format_2 |= catalog != Catalog::Main && !list.root.is_empty();
+            catalogs.push(list.root);
         }
-        if !rewrite && catalog.is_applied() && self.note == head.commit.note {
+        if !self.format_2 {
+            catalogs.truncate(1);
+        } else if !head.commit.is_format_2() {
+            Header::upgrade(&output.pager().file, &*output.pager().monoid)?;
+            changed = true;
+        }
+        if !changed {
             return Ok(None);
         }
-        catalog.apply(output)?;
         let (space, end) = output.finish()?;
         // Deferred pages are always left to recovery: it alone mends what a failed sync dropped.
         let presynced = durable && !head.is_deferred() && output.pages_written > MAX_UNSYNCED_PAGES;
@@ -298,7 +346,7 @@ impl Transaction {
             home: 1 - prior_home,
             presynced,
             end,
-            catalog: catalog.root,
+            catalogs,
             note,
             space,
         }))

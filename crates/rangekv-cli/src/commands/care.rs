@@ -144,6 +144,7 @@ const BOOKKEEPING: &str = "the file's bookkeeping";
 fn describe(damage: &Damage, globals: &Globals) -> String {
     let tree = match damage.tree.as_deref() {
         None => return format!("{BOOKKEEPING}: {}", damage.detail),
+        Some(name) if damage.local => format!("local tree \"{}\"", escape::line(name)),
         Some([]) => "the default tree".into(),
         Some(name) => format!("tree \"{}\"", escape::line(name)),
     };

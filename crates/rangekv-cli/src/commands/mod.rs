@@ -2,6 +2,7 @@
 
 mod care;
 mod export;
+mod forget;
 mod init;
 mod read;
 mod repair;
@@ -61,11 +62,27 @@ pub enum Command {
   rangekv get a.rkv logo --tree images > logo.png")]
     Get(read::Get),
 
-    /// Delete a key, leaving a tombstone that carries the delete to peers
+    /// Delete a key or a range of keys, leaving tombstones that carry the delete to peers
     #[command(after_help = "Examples:
   rangekv del a.rkv user/7
-  rangekv del a.rkv user/7 --at 2025-01-31T12:00:00Z")]
+  rangekv del a.rkv user/7 --at 2025-01-31T12:00:00Z
+  rangekv del a.rkv --prefix session/
+  rangekv del a.rkv --tree drafts --all")]
     Del(write::Del),
+
+    /// Forget a range of records here, while peers keep them
+    #[command(after_help = "Examples:
+  rangekv evict a.rkv --tree readings --to 2025-01
+  rangekv evict a.rkv --tree cache --all
+
+It does not check that a peer has them. `rangekv sync --push --evict` does.")]
+    Evict(forget::Evict),
+
+    /// Forget a whole tree here, while peers keep it
+    #[command(after_help = "Examples:
+  rangekv drop-tree a.rkv drafts
+  rangekv drop-tree a.rkv settings --local")]
+    DropTree(forget::DropTree),
 
     /// List keys and values in key order, one record a line
     #[command(after_help = "Examples:
@@ -169,6 +186,8 @@ impl Command {
             Self::Init(init) => init.run(globals),
             Self::Put(put) => put.run(globals),
             Self::Del(del) => del.run(globals),
+            Self::Evict(evict) => evict.run(globals),
+            Self::DropTree(tree) => tree.run(globals),
             Self::Scan(scan) => scan.run(globals),
             Self::Stat(stat) => stat.run(globals),
             Self::Trees(trees) => trees.run(globals),

@@ -91,13 +91,17 @@ impl Scan {
 pub struct Trees {
     /// The store's file
     store: PathBuf,
+    /// List the local trees, which never sync, instead
+    #[arg(long)]
+    local: bool,
 }
 
 impl Trees {
     pub fn run(self, globals: &Globals) -> Result<()> {
-        let names = globals.open_read_only(&self.store)?.tree_names()?;
+        let store = globals.open_read_only(&self.store)?;
+        let names = if self.local { store.local_tree_names() } else { store.tree_names() }?;
         let mut out = Stdout::new();
-        for name in names.iter().filter(|name| !name.is_empty()) {
+        for name in names.iter().filter(|name| self.local || !name.is_empty()) {
             out.line(escape::line(name))?;
         }
         out.finish()

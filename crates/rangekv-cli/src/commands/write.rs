@@ -6,20 +6,18 @@ use std::path::PathBuf;
 
 use rangekv::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES, Version};
 
+use super::forget::Removal;
 use crate::args::{Globals, TreeName, parse_time, time};
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Result};
-use crate::output;
 use crate::record::write_record;
+use crate::{output, progress};
 
-/// The record that a command writes.
+/// Where and how a command writes.
 #[derive(clap::Args, Debug)]
 struct Target {
     /// The store's file
     store: PathBuf,
-    /// Up to 1024 bytes
-    #[arg(allow_negative_numbers = true)]
-    key: OsString,
     /// Write with this version instead of the clock's: RFC 3339, Unix microseconds, or an age
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     at: Option<Version>,
@@ -31,6 +29,9 @@ struct Target {
 pub struct Put {
     #[command(flatten)]
     target: Target,
+    /// Up to 1024 bytes
+    #[arg(allow_negative_numbers = true)]
+    key: OsString,
     /// Up to 256 MiB [default: standard input]
     #[arg(allow_negative_numbers = true)]
     value: Option<OsString>,
@@ -40,11 +41,22 @@ pub struct Put {
 pub struct Del {
     #[command(flatten)]
     target: Target,
+    /// The one key to delete, in place of a range
+    #[arg(
+        allow_negative_numbers = true,
+        conflicts_with_all = RANGE_FLAGS,
+        required_unless_present_any = RANGE_FLAGS
+    )]
+    key: Option<OsString>,
+    #[command(flatten)]
+    removal: Removal,
 }
+
+const RANGE_FLAGS: [&str; 4] = ["prefix", "from", "to", "all"];
 
 impl Put {
     pub fn run(self, globals: &Globals) -> Result<()> {
-        let key = self.target.checked_key(globals)?;
+        let key = self.target.checked_key(globals, &self.key)?;
         let value = match self.value {
             Some(value) => value.into_encoded_bytes(),
             None => read_value()?,
@@ -55,13 +67,22 @@ impl Put {
 
 impl Del {
     pub fn run(self, globals: &Globals) -> Result<()> {
-        self.target.write(globals, &self.target.checked_key(globals)?, None)
+        let Target { store, at, tree } = &self.target;
+        if let Some(key) = &self.key {
+            return self.target.write(globals, &self.target.checked_key(globals, key)?, None);
+        }
+        if at.is_some() {
+            return Err(Error::new("--at is the version of one KEY, and cannot go with a range"));
+        }
+        let (tree, bounds) = self.removal.open(globals, store, tree)?;
+        let keys = progress::during("deleting", || tree.remove_range(bounds.range()))?;
+        output::print(format_args!("deleted {}", output::count(keys, "record")))
     }
 }
 
 impl Target {
-    fn checked_key(&self, globals: &Globals) -> Result<Vec<u8>> {
-        let key = globals.key(&self.key)?;
+    fn checked_key(&self, globals: &Globals, key: &OsString) -> Result<Vec<u8>> {
+        let key = globals.key(key)?;
         for (what, bytes, limit) in [
             ("key", key.len(), MAX_KEY_BYTES),
             ("tree name", self.tree.bytes().len(), MAX_TREE_NAME_BYTES),

@@ -10,6 +10,7 @@ mod all_trees;
 mod care;
 mod clocks;
 mod export;
+mod forget;
 mod help;
 mod import_json;
 mod import_refresh;

@@ -1,7 +1,6 @@
 //! Copying one commit to a new file, which has no name until it is whole and durable.
 
 use std::path::Path;
-use std::sync::Arc;
 
 use crate::write::Placement;
 use crate::{Config, Database, Result, Snapshot, Transaction};
@@ -12,7 +11,7 @@ impl Database {
     pub fn backup(&self, dest: &Path) -> Result<()> {
         let snapshot = self.snapshot()?;
         let config = Config { cache_bytes: 0, read_only: false, ..self.0.config.clone() };
-        let copy = Self::draft(dest, &config, Arc::clone(self.monoid()))?;
+        let copy = Self::draft_after(&snapshot, dest, &config)?;
         let mut txn = copy.write()?;
         txn.output.place(Placement::End);
         copy_all(&snapshot, &mut txn)?;
@@ -23,5 +22,12 @@ impl Database {
 
 pub(super) fn copy_all(source: &Snapshot, txn: &mut Transaction) -> Result<()> {
     txn.set_note(source.note())?;
-    source.tree_names()?.iter().try_for_each(|name| txn.copy_from(name, &source.tree(name)?))
+    if source.is_format_2() {
+        txn.require_format_2()?;
+    }
+    for (catalog, name) in source.all_tree_names()? {
+        let tree = txn.open_in(catalog, &name)?;
+        txn.copy_from(tree, &source.tree_in(catalog, &name)?)?;
+    }
+    Ok(())
 }

@@ -6,8 +6,8 @@ mod owners;
 mod salvage;
 mod verify;
 
-use crate::Error;
 use crate::walk::Place;
+use crate::{Catalog, Error};
 
 /// A part of a database that is not as it was written.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -15,6 +15,8 @@ use crate::walk::Place;
 pub struct Damage {
     /// The tree whose keys are affected, or `None` for the file's own bookkeeping.
     pub tree: Option<Vec<u8>>,
+    /// Whether `tree` is a local tree.
+    pub local: bool,
     /// The least key that may be affected.
     pub from: Vec<u8>,
     /// The least key above those that may be affected, or `None` if there is no such key.
@@ -25,7 +27,7 @@ pub struct Damage {
 
 impl Damage {
     fn in_file(detail: impl Into<String>) -> Self {
-        Self { tree: None, from: Vec::new(), to: None, detail: detail.into() }
+        Self { tree: None, local: false, from: Vec::new(), to: None, detail: detail.into() }
     }
 
     /// `tree` is `None` for the catalog, whose keys are the names of trees.
@@ -34,6 +36,7 @@ impl Damage {
             if tree.is_some() { detail } else { format!("in the list of trees, {detail}") };
         Self {
             tree: tree.map(<[u8]>::to_vec),
+            local: false,
             from: place.lower.to_vec(),
             to: place.upper.map(<[u8]>::to_vec),
             detail,
@@ -43,9 +46,22 @@ impl Damage {
     fn at_key(tree: Option<&[u8]>, key: &[u8], detail: String) -> Self {
         Self {
             tree: tree.map(<[u8]>::to_vec),
+            local: false,
             from: key.to_vec(),
             to: Some([key, &[0]].concat()),
             detail,
+        }
+    }
+
+    /// Says which catalog the tree is in.
+    fn within(self, catalog: Catalog) -> Self {
+        match (catalog, &self.tree) {
+            (Catalog::Internal, Some(name)) => Self::in_file(format!(
+                "in the internal tree \"{}\", {}",
+                name.escape_ascii(),
+                self.detail
+            )),
+            _ => Self { local: catalog == Catalog::Local, ..self },
         }
     }
 

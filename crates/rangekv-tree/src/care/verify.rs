@@ -2,11 +2,11 @@
 
 use super::owners::Owners;
 use super::{Damage, detail_of};
-use crate::catalog::{CATALOG_TAG, Listing, tree_tag};
+use crate::catalog::Listing;
 use crate::file::{Commit, Header, Pager};
 use crate::page::{Body, Page, Pointer, Root};
 use crate::walk::{Place, Visitor, walk};
-use crate::{Bytes, Database, Entry, Error, Label, Result, Snapshot};
+use crate::{Bytes, Catalog, Database, Entry, Error, Label, Result, Snapshot};
 
 impl Database {
     /// Reads the whole of the latest commit, and lists what is damaged.
@@ -18,8 +18,8 @@ impl Database {
         let snapshot = self.snapshot()?;
         let (pager, commit) = (snapshot.pager(), snapshot.record());
         let owners = Owners::new(pager, commit.end)?;
-        let mut check =
-            Check { pager, commit, owners, tree: None, trees: Vec::new(), found: Vec::new() };
+        let (catalog, tree, trees, found) = Default::default();
+        let mut check = Check { pager, commit, owners, catalog, tree, trees, found };
         let bookkeeping = [
             Header::read(&pager.file).map(drop),
             Header::read_copy(&pager.file)
@@ -31,10 +31,13 @@ impl Database {
         check.found.extend(
             bookkeeping.into_iter().filter_map(Result::err).map(detail_of).map(Damage::in_file),
         );
-        walk(pager, &commit.catalog, &mut check)?;
-        for (name, root) in std::mem::take(&mut check.trees) {
-            check.tree = Some(name);
-            walk(pager, &root, &mut check)?;
+        for (catalog, root) in commit.catalogs() {
+            (check.catalog, check.tree) = (catalog, None);
+            walk(pager, root, &mut check)?;
+            for (name, root) in std::mem::take(&mut check.trees) {
+                check.tree = Some(name);
+                walk(pager, &root, &mut check)?;
+            }
         }
         // The pages under a damaged one have no owner either, and need no second mention.
         if let Some(page) = check.owners.unowned().next().filter(|_| check.found.is_empty()) {
@@ -58,6 +61,7 @@ struct Check<'a> {
     pager: &'a Pager,
     commit: &'a Commit,
     owners: Owners,
+    catalog: Catalog,
     /// `None` while the catalog is walked.
     tree: Option<Bytes>,
     trees: Vec<(Bytes, Root)>,
@@ -67,7 +71,7 @@ struct Check<'a> {
 impl Check<'_> {
     fn report(&mut self, place: &Place<'_>, problem: &str) {
         let detail = format!("{} {problem}", place.root.to.page);
-        self.found.push(Damage::at(self.tree.as_deref(), place, detail));
+        self.found.push(Damage::at(self.tree.as_deref(), place, detail).within(self.catalog));
     }
 
     fn entry(&mut self, key: &Bytes, body: Body<'_>, label: &[u8], leaf: Pointer) -> Result<()> {
@@ -104,7 +108,8 @@ impl Visitor for Check<'_> {
         {
             self.report(place, "does not have the label that its parent gives it");
         }
-        if page.tree_tag() != self.tree.as_deref().map_or(CATALOG_TAG, tree_tag) {
+        let tag = self.tree.as_deref().map(|name| self.catalog.tree_tag(name));
+        if page.tree_tag() != tag.unwrap_or(self.catalog.tag()) {
             self.report(place, "belongs to another tree");
         }
         let younger_child =
@@ -115,14 +120,16 @@ impl Visitor for Check<'_> {
         for (index, body) in page.bodies().enumerate() {
             let key = page.key(index);
             if let Err(error) = self.entry(&key, body, page.labels(index..index + 1), at) {
-                self.found.push(Damage::at_key(self.tree.as_deref(), &key, detail_of(error)));
+                let damage = Damage::at_key(self.tree.as_deref(), &key, detail_of(error));
+                self.found.push(damage.within(self.catalog));
             }
         }
         Ok(())
     }
 
     fn lost(&mut self, place: &Place<'_>, error: Error) -> Result<()> {
-        self.found.push(Damage::at(self.tree.as_deref(), place, detail_of(error)));
+        let damage = Damage::at(self.tree.as_deref(), place, detail_of(error));
+        self.found.push(damage.within(self.catalog));
         Ok(())
     }
 }

@@ -120,19 +120,19 @@ pub(crate) struct Front {
 }
 
 impl Front {
-    /// The whole of a new, empty file.
-    pub fn image(monoid: &dyn Monoid) -> Result<Vec<u8>> {
+    /// The whole of a new, empty file, whose first commit has `number`.
+    pub fn image(monoid: &dyn Monoid, number: CommitNo) -> Result<Vec<u8>> {
         let commit = Commit {
-            number: CommitNo(1),
+            number,
             prior: CommitNo(0),
             home: 0,
             presynced: true,
             end: PageNo(FRONT_PAGES),
-            catalog: Root::empty(monoid),
+            catalogs: vec![Root::empty(monoid)],
             note: Vec::new(),
             space: SavedSpace::default(),
         };
-        let (header, slot) = (Header::encode(monoid)?, commit.encode());
+        let (header, slot) = (Header::encode(monoid, 1)?, commit.encode());
         let mark =
             Mark { latest: commit.number, settled: commit.number, identity: uint::<8>(&slot) };
         let marks = [Mark::default().encode(), mark.encode()].concat();

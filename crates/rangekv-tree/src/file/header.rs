@@ -1,4 +1,5 @@
-//! The first sector of the file: what the file is, and its monoid. It is written once.
+//! The first sector of the file: what the file is, and its monoid. It changes only when the file
+//! becomes format 2.
 
 use super::StoreFile;
 use crate::codec::{Reader, put_field, put_uint, seal, unseal};
@@ -11,23 +12,44 @@ pub(super) const SECTOR_BYTES: usize = 512;
 pub(super) const COPY_OFFSET: usize = 4 * PAGE_BYTES - SECTOR_BYTES;
 
 const MAGIC: &[u8; 8] = b"rangekv\0";
-const FORMAT: u32 = 1;
+const LATEST_FORMAT: u32 = 2;
 const MAX_DESCRIPTOR_BYTES: usize = 256;
 
 pub(crate) struct Header {
+    pub format: u32,
     pub width: usize,
     pub descriptor: Vec<u8>,
 }
 
 impl Header {
-    pub fn encode(monoid: &dyn Monoid) -> Result<Vec<u8>> {
+    pub fn encode(monoid: &dyn Monoid, format: u32) -> Result<Vec<u8>> {
         let descriptor = monoid.descriptor();
         check_size("monoid's descriptor", descriptor.len(), MAX_DESCRIPTOR_BYTES)?;
         check_size("monoid's label", monoid.width(), MAX_LABEL_BYTES)?;
         let mut fields = Vec::new();
         put_uint::<2>(&mut fields, monoid.width() as u64);
         put_field(&mut fields, &descriptor);
-        Ok([MAGIC, &FORMAT.to_le_bytes()[..], &seal(&fields)].concat())
+        Ok([MAGIC, &format.to_le_bytes()[..], &seal(&fields)].concat())
+    }
+
+    /// Fails if the file has format 1, and a handle that may know no other has it open for writing.
+    /// Such a handle takes the same locks as one of this release, so any other writer may be one.
+    pub fn check_upgrade(file: &StoreFile) -> Result<()> {
+        if file.others_present()? && Self::read(file)?.format < LATEST_FORMAT {
+            return Err(Error::UpgradeRefused { path: file.path.clone() });
+        }
+        Ok(())
+    }
+
+    /// Makes the file format 2, durably. The caller has the turn. Each header is one sector, and
+    /// the one that keeps older releases out goes first.
+    pub fn upgrade(file: &StoreFile, monoid: &dyn Monoid) -> Result<()> {
+        Self::check_upgrade(file)?;
+        let header = Self::encode(monoid, LATEST_FORMAT)?;
+        [0, COPY_OFFSET as u64].into_iter().try_for_each(|offset| {
+            file.write(&header, offset)?;
+            file.sync()
+        })
     }
 
     pub fn read(file: &StoreFile) -> Result<Self> {
@@ -54,12 +76,13 @@ impl Header {
         }
         // Only the magic and the format keep their meaning in later formats.
         let found = reader.uint::<4>().unwrap_or(0) as u32;
-        if found > FORMAT {
+        if found > LATEST_FORMAT {
             return Err(Error::NewerFormat { path: file.path.clone(), found });
         }
-        let header = unseal(reader.0).filter(|_| found == FORMAT).and_then(|(_, fields)| {
+        let header = unseal(reader.0).filter(|_| found > 0).and_then(|(_, fields)| {
             let mut fields = Reader(fields);
-            Some(Self { width: fields.uint::<2>()? as usize, descriptor: fields.field()?.to_vec() })
+            let width = fields.uint::<2>()? as usize;
+            Some(Self { format: found, width, descriptor: fields.field()?.to_vec() })
         });
         header.ok_or_else(|| file.corrupt("its header fails its checksum"))
     }

@@ -6,9 +6,9 @@ use smallvec::SmallVec;
 
 use super::front::Marks;
 use super::{Head, StoreFile};
-use crate::Bytes;
 use crate::page::Top;
 use crate::sharded::Sharded;
+use crate::{Bytes, Catalog};
 
 /// So many trees of a commit are found without a search of the catalog.
 const KNOWN_TREES: usize = 8;
@@ -19,7 +19,7 @@ pub(crate) struct Latest(Sharded<Option<Known>>);
 struct Known {
     head: Arc<Head>,
     /// The first trees that were asked for. An empty one has no top.
-    tops: SmallVec<[(Bytes, Option<Top>); KNOWN_TREES]>,
+    tops: SmallVec<[(Catalog, Bytes, Option<Top>); KNOWN_TREES]>,
 }
 
 impl Latest {
@@ -42,22 +42,27 @@ impl Latest {
 
     /// The same for one tree of it. This writes to no memory that other threads use.
     #[inline]
-    pub fn top_seen_in(&self, file: &StoreFile, tree: &[u8]) -> Option<Option<Top>> {
+    pub fn top_seen_in(
+        &self,
+        file: &StoreFile,
+        catalog: Catalog,
+        tree: &[u8],
+    ) -> Option<Option<Top>> {
         let known = self.0.read();
         let known = known.as_ref()?;
-        known.top(tree).filter(|_| known.head.marks.are_seen_in(file))
+        known.top(catalog, tree).filter(|_| known.head.marks.are_seen_in(file))
     }
 
-    pub fn note_top(&self, head: &Arc<Head>, tree: &[u8], top: Option<Top>) {
+    pub fn note_top(&self, head: &Arc<Head>, catalog: Catalog, tree: &[u8], top: Option<Top>) {
         let lacks = |known: &Known| {
             Arc::ptr_eq(&known.head, head)
                 && known.tops.len() < KNOWN_TREES
-                && known.top(tree).is_none()
+                && known.top(catalog, tree).is_none()
         };
         if self.0.read().as_ref().is_some_and(lacks) {
             self.0.change(|known| {
                 let known = known.as_mut().filter(|known| lacks(known));
-                known.into_iter().for_each(|known| known.tops.push((tree.into(), top)));
+                known.into_iter().for_each(|known| known.tops.push((catalog, tree.into(), top)));
             });
         }
     }
@@ -65,9 +70,9 @@ impl Latest {
 
 impl Known {
     #[inline]
-    fn top(&self, tree: &[u8]) -> Option<Option<Top>> {
+    fn top(&self, catalog: Catalog, tree: &[u8]) -> Option<Option<Top>> {
         // `memcmp` is very slow on the dangling pointer of an empty name on some processors.
         let is_it = |name: &[u8]| name.len() == tree.len() && (tree.is_empty() || name == tree);
-        self.tops.iter().find(|(name, _)| is_it(name)).map(|(_, top)| *top)
+        self.tops.iter().find(|(of, name, _)| *of == catalog && is_it(name)).map(|(.., top)| *top)
     }
 }

@@ -76,7 +76,7 @@ fn check_new_pages(pager: &Pager, commit: &Commit, rewrite: bool) -> Result<()> 
     }
     let mut check =
         NewPages { pager, commit, rewrite, pages_left: commit.end.0, trees: Some(Vec::new()) };
-    walk(pager, &commit.catalog, &mut check)?;
+    commit.catalogs.iter().try_for_each(|root| walk(pager, root, &mut check))?;
     for root in check.trees.take().unwrap_or_default() {
         walk(pager, &root, &mut check)?;
     }

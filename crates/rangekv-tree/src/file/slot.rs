@@ -1,12 +1,16 @@
 //! The record of a commit, as a root slot holds it, and the mark that vouches for a slot.
 
 use super::Pager;
-use crate::Result;
 use crate::codec::{
     Reader, checksum, checksum_matches, put_field, put_uint, seal, set_uint, uint, unseal,
 };
 use crate::page::{Blob, CommitNo, PageNo, Root};
 use crate::space::{SavedSpace, Space};
+use crate::{Catalog, Result};
+
+/// In format 2 this byte comes before the log. It is no step, so a writer of format 1 that read the
+/// header just before it changed fails there, before it can commit without the other catalogs.
+const NO_STEP: u8 = 7;
 
 /// Everything needed to find a commit's data.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -20,12 +24,21 @@ pub(crate) struct Commit {
     pub presynced: bool,
     /// The first page past those in use.
     pub end: PageNo,
-    pub catalog: Root,
+    /// In the order of [`Catalog::ALL`]. A commit of format 1 has only the first.
+    pub catalogs: Vec<Root>,
     pub note: Vec<u8>,
     pub space: SavedSpace,
 }
 
 impl Commit {
+    pub fn is_format_2(&self) -> bool {
+        self.catalogs.len() > 1
+    }
+
+    pub fn catalogs(&self) -> impl Iterator<Item = (Catalog, &Root)> {
+        Catalog::ALL.into_iter().zip(&self.catalogs)
+    }
+
     /// The slot's bytes. The first eight are their checksum, which identifies the commit.
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(256 + self.space.log.len());
@@ -33,10 +46,15 @@ impl Commit {
         put_uint::<6>(&mut out, self.prior.0);
         out.extend([self.home as u8, u8::from(self.presynced)]);
         put_uint::<6>(&mut out, self.end.0);
-        self.catalog.encode(&mut out);
+        self.catalogs[0].encode(&mut out);
         put_field(&mut out, &self.note);
         out.extend(self.space.base.unwrap_or_default().encode());
-        put_field(&mut out, &self.space.log);
+        if self.is_format_2() {
+            put_field(&mut out, &[&[NO_STEP], &self.space.log[..]].concat());
+            self.catalogs[1..].iter().for_each(|root| root.encode(&mut out));
+        } else {
+            put_field(&mut out, &self.space.log);
+        }
         seal(&out)
     }
 
@@ -44,21 +62,27 @@ impl Commit {
     pub fn decode(slot: &[u8], width: usize) -> Option<(Self, u64)> {
         let (identity, fields) = unseal(slot)?;
         let mut fields = Reader(fields);
-        let commit = Self {
+        let mut commit = Self {
             number: CommitNo(fields.uint::<6>()?),
             prior: CommitNo(fields.uint::<6>()?),
             home: fields.uint::<1>().filter(|&home| home < 2)? as usize,
             presynced: fields.uint::<1>()? != 0,
             end: PageNo(fields.uint::<6>()?),
-            catalog: Root::decode(&mut fields, width)?,
+            catalogs: vec![Root::decode(&mut fields, width)?],
             note: fields.field().filter(|note| note.len() <= crate::MAX_NOTE_BYTES)?.to_vec(),
             space: SavedSpace {
                 base: Some(Blob::decode(fields.take(Blob::BYTES)?)).filter(|blob| blob.len > 0),
                 log: fields.field()?.to_vec(),
             },
         };
-        let plausible =
-            commit.prior < commit.number && crate::catalog::fits_in(&commit.catalog, commit.end);
+        if commit.space.log.first() == Some(&NO_STEP) {
+            commit.space.log.remove(0);
+            while commit.catalogs.len() < Catalog::ALL.len() {
+                commit.catalogs.push(Root::decode(&mut fields, width)?);
+            }
+        }
+        let plausible = commit.prior < commit.number
+            && commit.catalogs.iter().all(|root| crate::catalog::fits_in(root, commit.end));
         plausible.then_some((commit, identity))
     }
 

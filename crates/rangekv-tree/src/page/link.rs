@@ -35,6 +35,11 @@ impl fmt::Display for PageNo {
 pub struct CommitNo(pub(crate) u64);
 
 impl CommitNo {
+    /// The commit whose number [`get`](Self::get) gave.
+    pub fn new(number: u64) -> Self {
+        Self(number)
+    }
+
     /// The number as an integer.
     pub fn get(self) -> u64 {
         self.0

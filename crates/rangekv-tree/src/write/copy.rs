@@ -1,4 +1,5 @@
-//! Rewrites a whole tree into full pages, for backup and compaction. Labels are carried over.
+//! Rewrites a whole tree into full pages, for backup and compaction, or frees it. Labels are
+//! carried over.
 
 use super::Output;
 use super::builder::{Builder, Fill};
@@ -48,5 +49,19 @@ impl Visitor for Copy<'_> {
             self.builder.push_entry(key, body, page.labels(index..index + 1), self.output)?;
         }
         Ok(())
+    }
+}
+
+/// Frees every page and value of the tree at `root`.
+pub(crate) fn free_tree(pager: &Pager, root: &Root, output: &mut Output) -> Result<()> {
+    walk(pager, root, &mut Free(output))
+}
+
+struct Free<'a>(&'a mut Output);
+
+impl Visitor for Free<'_> {
+    fn page(&mut self, page: &Page, place: &Place<'_>) -> Result<()> {
+        self.0.free_page(place.root.to)?;
+        page.bodies().try_for_each(|body| self.0.free_value(body))
     }
 }

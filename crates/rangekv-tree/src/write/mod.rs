@@ -15,7 +15,7 @@ mod pending;
 mod runs;
 mod stream;
 
-pub(crate) use copy::copy_tree;
+pub(crate) use copy::{copy_tree, free_tree};
 pub(crate) use item::Item;
 pub(crate) use output::{Output, Placement};
 pub(crate) use pending::Pending;

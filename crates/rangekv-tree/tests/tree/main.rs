@@ -14,3 +14,4 @@ mod random_workloads;
 mod rebalancing;
 mod spilling;
 mod writers;
+mod written;

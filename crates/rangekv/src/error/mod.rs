@@ -133,6 +133,22 @@ pub enum Error {
         tree: Vec<u8>,
     },
 
+    /// A tree with a merge function cannot evict records.
+    #[error(
+        "tree {} has a merge function, so each write needs the record before it and none can be \
+         evicted",
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    MergeEvict {
+        /// The tree's name.
+        tree: Vec<u8>,
+    },
+
+    /// The default tree cannot be dropped.
+    #[error("the default tree cannot be dropped; evict its records instead")]
+    DropDefaultTree,
+
     /// A mirror or a refresh would remove more keys than its limit allows.
     #[error(
         "refused to remove {keys} of the {live} keys in scope in tree {}, as the limit is {limit}; \

@@ -1,9 +1,12 @@
-//! What a tree remembers about how it settles conflicts: its horizon and its merge function.
+//! What a tree remembers about how it settles conflicts: its horizon, its merge function, or that
+//! it has evicted records.
 //!
 //! A tree holds no tombstone older than its horizon, and a tree with a merge function has no
 //! horizon. The policy lies in the tree's note, so it commits with the records.
 
 use std::sync::Arc;
+
+use rangekv_tree::CommitNo;
 
 use super::version::Version;
 
@@ -43,5 +46,33 @@ impl Policy {
     pub fn encode(&self) -> Vec<u8> {
         let name = self.merge.as_deref().unwrap_or_default();
         [&self.horizon.as_micros().to_le_bytes(), name.as_bytes()].concat()
+    }
+}
+
+/// Says that a tree has forgotten records which a peer may still have. A horizon would make them
+/// look deleted, so a tree with a mark has none.
+///
+/// Each eviction gives the tree another mark, which is the number of its commit or above.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct EvictionMark(u64);
+
+impl EvictionMark {
+    pub const BYTES: usize = 6;
+
+    /// The mark for an eviction in the commit after `base`. A copied store has the marks of its
+    /// source, which may be ahead of its own commits.
+    pub fn after(base: CommitNo, earlier: Option<Self>) -> Self {
+        Self(base.get().max(earlier.map_or(0, |mark| mark.0)) + 1)
+    }
+
+    /// Reads a tree's note. A mark is too short for a horizon, so to [`Policy::decode`], in any
+    /// release, it is the default policy.
+    pub fn decode(note: &[u8]) -> Option<Self> {
+        let bytes: &[u8; Self::BYTES] = note.try_into().ok()?;
+        Some(Self(bytes.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte))))
+    }
+
+    pub fn encode(self) -> Vec<u8> {
+        self.0.to_le_bytes()[..Self::BYTES].to_vec()
     }
 }

@@ -2,8 +2,9 @@
 
 use std::path::Path;
 
-use rangekv_tree::{Config, Database, Draft};
+use rangekv_tree::{Catalog, Config, Database, Draft};
 
+use super::dropped;
 use super::handle::Store;
 use super::snapshot::Snapshot;
 use crate::error::{Error, Result};
@@ -13,7 +14,8 @@ use crate::record::version::entry;
 impl Store {
     /// Copies the latest commit to a new store at `dest` that has another scheme or secret. All
     /// trees keep their versions, tombstones, horizons and merge functions' names, so replicas
-    /// that are copied one by one are as equal afterwards as they were before.
+    /// that are copied one by one are as equal afterwards as they were before. Local trees stay
+    /// local, and indexes are built anew when they are next opened.
     ///
     /// `dest` must not exist, and appears only once it is whole.
     pub fn copy_with_scheme(&self, dest: impl AsRef<Path>, scheme: &Scheme) -> Result<()> {
@@ -33,10 +35,16 @@ fn copy_records(source: &Database, dest: &Database) -> Result<()> {
     let commit = source.snapshot()?;
     let mut txn = dest.write()?;
     txn.set_note(commit.note())?;
-    for name in commit.tree_names()? {
-        let id = txn.open(&name)?;
-        txn.set_tree_note(id, commit.tree(&name)?.note())?;
-        for record in Snapshot::new(commit.clone(), &name)?.records(..) {
+    if commit.is_format_2() {
+        txn.require_format_2()?;
+    }
+    for (catalog, name) in commit.all_tree_names()? {
+        if catalog == Catalog::Internal && name != dropped::TREE {
+            continue;
+        }
+        let id = txn.open_in(catalog, &name)?;
+        txn.set_tree_note(id, commit.tree_in(catalog, &name)?.note())?;
+        for record in Snapshot::new(commit.clone(), catalog, &name)?.records(..) {
             let record = record?;
             let value = record.value.as_deref();
             txn.put(id, entry(&record.key, record.version, value))?;

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 
-use rangekv_tree::{Damage, Database};
+use rangekv_tree::{Catalog, Damage, Database};
 
 use super::options::Options;
 use super::tree::Tree;
@@ -17,7 +17,8 @@ use crate::record::scheme::Scheme;
 use crate::record::version::Version;
 
 /// An ordered key-value store in one file. It derefs to its default [`Tree`], which has the
-/// methods that read and write records.
+/// methods that read and write records. So `store.len()`, `store.clear()`, `store.fingerprint(..)`
+/// and `store.purge(..)` cover **that tree alone**, and not the whole store.
 ///
 /// Clones share one handle, and may be used from any thread. Any number of processes may have a
 /// store open; they take turns at writing.
@@ -77,7 +78,7 @@ impl Store {
             options,
             bell: Bell::default(),
         });
-        let store = Self { default: Tree::new(shared, b"") };
+        let store = Self { default: Tree::new(shared, Catalog::Main, b"") };
         store.record_merge_names()?;
         Ok(store)
     }
@@ -111,10 +112,30 @@ impl Store {
     /// The tree called `name`, of up to 255 bytes. The default tree's name is empty. A tree
     /// comes to exist with its first write.
     pub fn open_tree(&self, name: impl AsRef<[u8]>) -> Result<Tree> {
-        let tree = Tree::new(self.shared.clone(), name.as_ref());
-        // Refuses a name that is too long now, and not at the tree's first use.
-        tree.snapshot()?;
-        Ok(tree)
+        Tree::open(&self.shared, Catalog::Main, name.as_ref())
+    }
+
+    /// The *local* tree called `name`, which no sync or fingerprint of the store ever sees. It
+    /// commits together with other trees, and its deletes leave no tombstones. Local trees have
+    /// names of their own, so this is another tree than `open_tree(name)`.
+    ///
+    /// The first write to one makes the file format 2, which rangekv 0.1 cannot open. That write
+    /// fails while any other handle has the file open for writing.
+    ///
+    /// ```
+    /// # fn main() -> rangekv::Result<()> {
+    /// let (store, peer) = (rangekv::Store::temporary()?, rangekv::Store::temporary()?);
+    /// store.open_local_tree("settings")?.insert("window", "800x600")?;
+    /// assert_eq!(store.reconcile(&peer)?.sent, 0);
+    /// # Ok(()) }
+    /// ```
+    pub fn open_local_tree(&self, name: impl AsRef<[u8]>) -> Result<Tree> {
+        Tree::open(&self.shared, Catalog::Local, name.as_ref())
+    }
+
+    /// The names of the local trees, in ascending order.
+    pub fn local_tree_names(&self) -> Result<Vec<Vec<u8>>> {
+        self.snapshot()?.local_tree_names()
     }
 
     /// The names of the trees in ascending order, starting with the default tree's empty name.
@@ -192,7 +213,11 @@ impl Store {
 }
 
 /// Whether the tree is still to be given the merge function `wanted`; an error if it cannot be.
-fn takes_merge_name(name: &[u8], tree: &rangekv_tree::Tree, wanted: &str) -> Result<bool> {
+pub(super) fn takes_merge_name(
+    name: &[u8],
+    tree: &rangekv_tree::Tree,
+    wanted: &str,
+) -> Result<bool> {
     match Policy::decode(tree.note()).merge {
         Some(found) if found == wanted => Ok(false),
         None if tree.summary().count == 0 => Ok(true),

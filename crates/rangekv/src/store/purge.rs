@@ -22,6 +22,8 @@ impl Tree {
     /// lacks, is held back and reported: it may be a deleted record coming back. So choose a time
     /// by which every replica had synced.
     ///
+    /// A tree that has [evicted](Self::evict) records drops its tombstones, but gets no horizon.
+    ///
     /// A time in the future is refused, and so is a tree with a merge function.
     ///
     /// On a [`Store`](crate::Store) this purges the default tree alone.
@@ -53,7 +55,7 @@ impl Tree {
         if before > now {
             return Err(Error::FutureHorizon { before, now });
         }
-        Writer::begin(&self.shared, self.name())
+        self.writer()
     }
 }
 
@@ -64,7 +66,7 @@ impl Writer {
         if policy.merge.is_some() {
             return Err(Error::MergePurge { tree: name.clone() });
         }
-        if before <= policy.horizon {
+        if before <= policy.horizon || self.tree().is_local() {
             return Ok(0);
         }
         let all = Run::of(self.committed().summary());

@@ -1,23 +1,41 @@
 //! What a salvaged store must forget or relearn, so that one sync makes it whole.
 
-use rangekv_tree::{Damage, Database, Result, Snapshot};
+use rangekv_tree::{Catalog, Damage, Database, Result, Snapshot};
 
+use super::dropped;
 use crate::record::clock::Clock;
-use crate::record::policy::Policy;
+use crate::record::policy::{EvictionMark, Policy};
 use crate::record::version::Version;
 
 /// Mends the notes of a salvaged copy, before it gets its name.
 pub(crate) fn amend(copy: &Database, lost: &[Damage]) -> Result<()> {
     let mut txn = copy.write()?;
+    let base = txn.base().clone();
     let bookkeeping_lost = lost.iter().any(|damage| damage.tree.is_none());
-    for name in txn.base().tree_names()? {
-        if bookkeeping_lost || lost.iter().any(|damage| damage.tree.as_ref() == Some(&name)) {
-            // With its horizon, the tree would hold back the lost records when a peer brings them.
-            let tree = txn.open(&name)?;
-            let policy =
-                Policy { horizon: Version::default(), ..Policy::decode(txn.tree_note(tree)) };
-            txn.set_tree_note(tree, &policy.encode())?;
+    for name in base.tree_names()? {
+        let concerns = |damage: &Damage| !damage.local && damage.tree.as_ref() == Some(&name);
+        let tree = txn.open(&name)?;
+        if (bookkeeping_lost || lost.iter().any(concerns))
+            && Policy::decode(txn.tree_note(tree)).merge.is_none()
+        {
+            // With a horizon, the tree would hold back the lost records when a peer brings them.
+            // It may also have lost the mark of an eviction.
+            let note = match base.is_format_2() {
+                true => EvictionMark::after(base.commit(), None).encode(),
+                false => Policy::default().encode(),
+            };
+            txn.set_tree_note(tree, &note)?;
         }
+    }
+    // Indexes name commits of the source, and can be built again.
+    for name in base.tree_names_in(Catalog::Internal, b"")? {
+        if name != dropped::TREE {
+            let tree = txn.open_in(Catalog::Internal, &name)?;
+            txn.drop_tree(tree)?;
+        }
+    }
+    if bookkeeping_lost && base.is_format_2() {
+        dropped::remember_all(&mut txn)?;
     }
     if bookkeeping_lost {
         // The clock may be older than the records.
@@ -30,8 +48,8 @@ pub(crate) fn amend(copy: &Database, lost: &[Damage]) -> Result<()> {
 
 fn highest_version(snapshot: &Snapshot) -> Result<Version> {
     let mut highest = 0;
-    for name in snapshot.tree_names()? {
-        let mut cursor = snapshot.tree(&name)?.cursor();
+    for (catalog, name) in snapshot.all_tree_names()? {
+        let mut cursor = snapshot.tree_in(catalog, &name)?.cursor();
         while let Some(entry) = cursor.next()? {
             highest = highest.max(entry.stamp());
         }

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::ops::Deref;
 
+use rangekv_tree::Catalog;
+
 use super::view::View;
 use crate::error::Result;
 
@@ -30,14 +32,28 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub(crate) fn new(commit: rangekv_tree::Snapshot, tree: &[u8]) -> Result<Self> {
-        let view = View::new(commit.tree(tree)?);
+    pub(crate) fn new(
+        commit: rangekv_tree::Snapshot,
+        catalog: Catalog,
+        tree: &[u8],
+    ) -> Result<Self> {
+        let view = View::new(commit.tree_in(catalog, tree)?);
         Ok(Self { commit, view })
     }
 
     /// The tree called `name`, as of the same commit. The default tree's name is empty.
     pub fn open_tree(&self, name: impl AsRef<[u8]>) -> Result<Self> {
-        Self::new(self.commit.clone(), name.as_ref())
+        Self::new(self.commit.clone(), Catalog::Main, name.as_ref())
+    }
+
+    /// The [local tree](crate::Store::open_local_tree) called `name`, as of the same commit.
+    pub fn open_local_tree(&self, name: impl AsRef<[u8]>) -> Result<Self> {
+        Self::new(self.commit.clone(), Catalog::Local, name.as_ref())
+    }
+
+    /// The names of the local trees, in ascending order.
+    pub fn local_tree_names(&self) -> Result<Vec<Vec<u8>>> {
+        Ok(self.commit.tree_names_in(Catalog::Local, b"")?)
     }
 
     /// The names of the store's trees in ascending order. The first is always the default

@@ -2,6 +2,9 @@
 
 use std::ops::{Deref, DerefMut};
 
+use rangekv_tree::Catalog;
+
+use super::options::Durability;
 use super::writer::Writer;
 use crate::error::Result;
 
@@ -40,6 +43,23 @@ impl Transaction {
         Ok(&mut self.writer)
     }
 
+    /// Reads and writes the [local tree](crate::Store::open_local_tree) called `name` within this
+    /// transaction.
+    pub fn open_local_tree(&mut self, name: impl AsRef<[u8]>) -> Result<&mut Writer> {
+        self.writer.select_in(Catalog::Local, name.as_ref())?;
+        Ok(&mut self.writer)
+    }
+
+    /// [`Store::drop_tree`](crate::Store::drop_tree), within this transaction.
+    pub fn drop_tree(&mut self, name: impl AsRef<[u8]>) -> Result<bool> {
+        self.open_tree(name)?.drop_selected()
+    }
+
+    /// [`Store::drop_local_tree`](crate::Store::drop_local_tree), within this transaction.
+    pub fn drop_local_tree(&mut self, name: impl AsRef<[u8]>) -> Result<bool> {
+        self.open_local_tree(name)?.drop_selected()
+    }
+
     /// How many writes were replaced by a later write to the same key, in all trees. The count
     /// is exact if it is taken just before the commit.
     pub fn repeated_keys(&mut self) -> Result<u64> {
@@ -50,6 +70,12 @@ impl Transaction {
     /// [defers](crate::Durability::Deferred) that.
     pub fn commit(self) -> Result<()> {
         self.writer.commit()
+    }
+
+    /// Commits with this durability in place of the store's. A durable commit takes all deferred
+    /// ones before it to the disk too.
+    pub fn commit_with(self, durability: Durability) -> Result<()> {
+        self.writer.commit_with(durability)
     }
 }
 

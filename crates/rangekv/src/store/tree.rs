@@ -4,7 +4,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use rangekv_tree::Bytes;
+use rangekv_tree::{Bytes, Catalog};
 
 use super::handle::Shared;
 use super::iter::{Item, Iter};
@@ -27,13 +27,20 @@ use crate::record::version::{Record, Version};
 #[derive(Clone)]
 pub struct Tree {
     pub(crate) shared: Arc<Shared>,
+    pub(crate) catalog: Catalog,
     name: Arc<[u8]>,
 }
 
 impl Tree {
-    pub(crate) fn new(shared: Arc<Shared>, name: &[u8]) -> Self {
+    pub(crate) fn new(shared: Arc<Shared>, catalog: Catalog, name: &[u8]) -> Self {
         let name = name.into();
-        Self { shared, name }
+        Self { shared, catalog, name }
+    }
+
+    /// Refuses a name that is too long at once, and not at the tree's first use.
+    pub(super) fn open(shared: &Arc<Shared>, catalog: Catalog, name: &[u8]) -> Result<Self> {
+        let tree = Self::new(shared.clone(), catalog, name);
+        tree.snapshot().map(|_| tree)
     }
 
     /// The tree's name, which is empty for the default tree.
@@ -43,12 +50,16 @@ impl Tree {
 
     /// The store as of its latest commit, opened at this tree.
     pub fn snapshot(&self) -> Result<Snapshot> {
-        Snapshot::new(self.shared.database.snapshot()?, &self.name)
+        Snapshot::new(self.shared.database.snapshot()?, self.catalog, &self.name)
     }
 
     /// Begins a transaction at this tree, once it is this thread's turn to write.
     pub fn write(&self) -> Result<Transaction> {
-        Writer::begin(&self.shared, &self.name).map(Transaction::new)
+        self.writer().map(Transaction::new)
+    }
+
+    pub(crate) fn writer(&self) -> Result<Writer> {
+        Writer::over_in(self.shared.database.write()?, &self.shared, self.catalog, &self.name)
     }
 
     /// Sets the value of `key`. In a tree with a merge function, it merges with the value there.
@@ -111,7 +122,7 @@ impl Tree {
 
     /// The value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        let stored = self.shared.database.get(&self.name, key.as_ref())?;
+        let stored = self.shared.database.get_in(self.catalog, &self.name, key.as_ref())?;
         Ok(stored.and_then(|stored| stored.value))
     }
 
@@ -155,6 +166,16 @@ impl Tree {
         self.snapshot()?.last()
     }
 
+    /// The highest key below `key`, and its value.
+    pub fn get_lt(&self, key: impl AsRef<[u8]>) -> Result<Option<(Bytes, Bytes)>> {
+        self.snapshot()?.get_lt(key)
+    }
+
+    /// The lowest key above `key`, and its value.
+    pub fn get_gt(&self, key: impl AsRef<[u8]>) -> Result<Option<(Bytes, Bytes)>> {
+        self.snapshot()?.get_gt(key)
+    }
+
     /// The number of keys, which is known without a scan.
     pub fn len(&self) -> Result<u64> {
         Ok(self.snapshot()?.len())
@@ -195,7 +216,7 @@ impl Tree {
         self.snapshot().map_or_else(Iter::failed, |snapshot| scan(&snapshot))
     }
 
-    fn commit<T>(&self, write: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
+    pub(super) fn commit<T>(&self, write: impl FnOnce(&mut Writer) -> Result<T>) -> Result<T> {
         let mut txn = self.write()?;
         let outcome = write(&mut txn)?;
         txn.commit().map(|()| outcome)

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::ops::Bound;
 
 use rangekv_tree::Bytes;
 
@@ -38,6 +39,10 @@ pub struct Summary {
 impl<'a> View<'a> {
     pub(crate) fn new(tree: rangekv_tree::Tree) -> Self {
         Self { tree, marker: PhantomData }
+    }
+
+    pub(super) fn scan<T: Item>(&self, range: impl KeyRange) -> Iter<'a, T> {
+        Iter::new(&self.tree, &range.span())
     }
 
     /// The value of `key`.
@@ -89,6 +94,16 @@ impl<'a> View<'a> {
     /// The highest key and its value.
     pub fn last(&self) -> Result<Option<(Bytes, Bytes)>> {
         self.select(self.len().saturating_sub(1))
+    }
+
+    /// The highest key below `key`, and its value.
+    pub fn get_lt(&self, key: impl AsRef<[u8]>) -> Result<Option<(Bytes, Bytes)>> {
+        self.range(..key).next_back().transpose()
+    }
+
+    /// The lowest key above `key`, and its value.
+    pub fn get_gt(&self, key: impl AsRef<[u8]>) -> Result<Option<(Bytes, Bytes)>> {
+        self.range((Bound::Excluded(key), Bound::Unbounded)).next().transpose()
     }
 
     /// The number of keys.

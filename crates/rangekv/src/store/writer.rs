@@ -6,16 +6,17 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use rangekv_tree::{Bytes, Entry, Stored, TreeId};
+use rangekv_tree::{Bytes, Catalog, Entry, Stored, TreeId};
 
-use super::handle::Shared;
+use super::handle::{Shared, takes_merge_name};
 use super::iter::Iter;
+use super::options::Durability;
 use super::range::{KeyRange, Prefix};
 use super::view::View;
 use crate::error::{Error, Result};
 use crate::record::clock::Clock;
 use crate::record::judge::{Precedence, Winner, winner};
-use crate::record::policy::{MergeFn, Policy};
+use crate::record::policy::{EvictionMark, MergeFn, Policy};
 use crate::record::version::{Version, entry};
 
 /// One tree within a [`Transaction`](crate::Transaction). Its reads see the transaction's own
@@ -28,16 +29,27 @@ pub struct Writer {
     /// where two transactions conflict on several keys, the same one wins them all.
     issued: Option<Version>,
     trees: Vec<OpenTree>,
-    /// The index in `trees` of each name.
-    indices: BTreeMap<Vec<u8>, usize>,
+    /// The index in `trees` of each name: first those that sync, then the local ones.
+    indices: [BTreeMap<Vec<u8>, usize>; 2],
     /// The index in `trees` of the tree that calls apply to.
     selected: usize,
 }
 
 pub(crate) struct OpenTree {
     pub id: TreeId,
+    pub catalog: Catalog,
     pub name: Vec<u8>,
     pub policy: Policy,
+    /// Whether its note is the mark of an eviction in this transaction.
+    pub evicting: bool,
+    /// The mark that it got when this transaction dropped it.
+    pub dropped: Option<EvictionMark>,
+}
+
+impl OpenTree {
+    pub fn is_local(&self) -> bool {
+        self.catalog == Catalog::Local
+    }
 }
 
 impl Writer {
@@ -91,6 +103,16 @@ impl Writer {
         Ok(View::new(self.txn.view(self.tree().id)?))
     }
 
+    /// The highest key below `key`, and its value.
+    pub fn get_lt(&mut self, key: impl AsRef<[u8]>) -> Result<Option<(Bytes, Bytes)>> {
+        self.view()?.get_lt(key)
+    }
+
+    /// The lowest key above `key`, and its value.
+    pub fn get_gt(&mut self, key: impl AsRef<[u8]>) -> Result<Option<(Bytes, Bytes)>> {
+        self.view()?.get_gt(key)
+    }
+
     /// Scans all keys and values.
     pub fn iter(&mut self) -> Iter<'_> {
         self.range(..)
@@ -119,24 +141,38 @@ impl Writer {
         shared: &Arc<Shared>,
         tree: &[u8],
     ) -> Result<Self> {
+        Self::over_in(txn, shared, Catalog::Main, tree)
+    }
+
+    pub(crate) fn over_in(
+        txn: rangekv_tree::Transaction,
+        shared: &Arc<Shared>,
+        catalog: Catalog,
+        tree: &[u8],
+    ) -> Result<Self> {
         let mut writer = Self {
             clock: Clock::decode(txn.base().note()),
             txn,
             shared: shared.clone(),
             issued: None,
             trees: Vec::new(),
-            indices: BTreeMap::new(),
+            indices: Default::default(),
             selected: 0,
         };
-        writer.select(tree)?;
+        writer.select_in(catalog, tree)?;
         Ok(writer)
     }
 
-    pub(crate) fn commit(mut self) -> Result<()> {
+    pub(crate) fn commit(self) -> Result<()> {
+        let deferred = self.shared.options.config.deferred;
+        self.commit_with(if deferred { Durability::Deferred } else { Durability::Durable })
+    }
+
+    pub(crate) fn commit_with(mut self, durability: Durability) -> Result<()> {
         if self.clock != Clock::decode(self.txn.base().note()) {
             self.txn.set_note(&self.clock.encode())?;
         }
-        self.txn.commit()?;
+        self.txn.commit_with(durability == Durability::Durable)?;
         self.shared.bell.ring();
         Ok(())
     }
@@ -147,25 +183,46 @@ impl Writer {
 
     /// Makes further calls apply to the tree called `name`. Returns whether this opened it.
     pub(crate) fn select(&mut self, name: &[u8]) -> Result<bool> {
-        if let Some(&index) = self.indices.get(name) {
+        self.select_in(Catalog::Main, name)
+    }
+
+    pub(crate) fn select_in(&mut self, catalog: Catalog, name: &[u8]) -> Result<bool> {
+        let local = usize::from(catalog == Catalog::Local);
+        if let Some(&index) = self.indices[local].get(name) {
             self.selected = index;
             return Ok(false);
         }
-        let id = self.txn.open(name)?;
+        let id = self.txn.open_in(catalog, name)?;
+        let policy = self.open_policy(id, catalog, name)?;
         self.selected = self.trees.len();
-        self.indices.insert(name.to_vec(), self.selected);
-        self.trees.push(OpenTree {
-            id,
-            name: name.to_vec(),
-            policy: Policy::decode(self.txn.tree_note(id)),
-        });
+        self.indices[local].insert(name.to_vec(), self.selected);
+        let name = name.to_vec();
+        self.trees.push(OpenTree { id, catalog, name, policy, evicting: false, dropped: None });
         Ok(true)
+    }
+
+    /// A tree's policy. One that was dropped takes this handle's merge function again.
+    pub(super) fn open_policy(
+        &mut self,
+        id: TreeId,
+        catalog: Catalog,
+        name: &[u8],
+    ) -> Result<Policy> {
+        let mut policy = Policy::decode(self.txn.tree_note(id));
+        if let (Catalog::Main, None) = (catalog, &policy.merge)
+            && let Some(merge) = self.shared.options.merges.get(name)
+            && takes_merge_name(name, self.txn.committed(id), &merge.name)?
+        {
+            policy = Policy { horizon: Version::default(), merge: Some(merge.name.clone()) };
+            self.txn.set_tree_note(id, &policy.encode())?;
+        }
+        Ok(policy)
     }
 
     pub(crate) fn is_selected(&self, name: &[u8]) -> bool {
         // `memcmp` is very slow on the dangling pointer of an empty vector on some processors.
-        let selected = &self.tree().name;
-        if selected.is_empty() { name.is_empty() } else { selected == name }
+        let (local, selected) = (self.tree().is_local(), &self.tree().name);
+        !local && if selected.is_empty() { name.is_empty() } else { selected == name }
     }
 
     /// Selects the tree that the writer began at.
@@ -178,6 +235,10 @@ impl Writer {
         &self.trees[self.selected]
     }
 
+    pub(super) fn tree_mut(&mut self) -> &mut OpenTree {
+        &mut self.trees[self.selected]
+    }
+
     /// The selected tree without this transaction's writes.
     pub(crate) fn committed(&self) -> &rangekv_tree::Tree {
         self.txn.committed(self.tree().id)
@@ -188,12 +249,6 @@ impl Writer {
         Ok(self.txn.get(self.tree().id, key)?)
     }
 
-    pub(crate) fn set_policy(&mut self, policy: Policy) -> Result<()> {
-        self.txn.set_tree_note(self.tree().id, &policy.encode())?;
-        self.trees[self.selected].policy = policy;
-        Ok(())
-    }
-
     /// The selected tree's merge function; an error if it has one that this handle lacks.
     pub(crate) fn merge_function(&self) -> Result<Option<MergeFn>> {
         let tree = self.tree();
@@ -201,10 +256,13 @@ impl Writer {
         Ok(function.cloned())
     }
 
-    /// Stores a record. A tombstone older than the horizon only removes what is there.
+    /// Stores a record. A tombstone in a local tree, or older than the horizon, only removes what
+    /// is there.
     pub(crate) fn put(&mut self, entry: Entry<'_>) -> Result<()> {
         let tree = self.tree();
-        if entry.value.is_none() && entry.stamp < tree.policy.horizon.as_micros() {
+        if entry.value.is_none()
+            && (tree.is_local() || entry.stamp < tree.policy.horizon.as_micros())
+        {
             return self.erase(entry.key);
         }
         Ok(self.txn.put(tree.id, entry)?)

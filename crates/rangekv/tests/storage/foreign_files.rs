@@ -37,8 +37,8 @@ fn a_file_that_is_not_a_store_is_refused_untouched() {
 fn a_newer_format_is_refused_untouched() {
     let mut file = loaded_disk(10).contents(STORE);
     assert_eq!(file[..12], *b"rangekv\0\x01\0\0\0");
-    file[8] = 2;
-    assert_refused(&file, |error| matches!(error, StorageError::NewerFormat { found: 2, .. }));
+    file[8] = 3;
+    assert_refused(&file, |error| matches!(error, StorageError::NewerFormat { found: 3, .. }));
 }
 
 #[test]

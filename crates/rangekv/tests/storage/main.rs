@@ -15,6 +15,7 @@ mod damage;
 mod faults;
 mod fixtures;
 mod foreign_files;
+mod format_2;
 mod memory;
 mod opening;
 mod power_cuts;

@@ -4,9 +4,11 @@
 
 mod all_trees;
 mod clock;
+mod eviction;
 mod filling;
 mod horizons;
 mod link;
+mod local_trees;
 mod merge;
 mod model;
 mod opening;
@@ -21,4 +23,5 @@ mod skew;
 mod sled_copy;
 mod support;
 mod transactions;
+mod updates;
 mod watch;

@@ -12,8 +12,8 @@ use rescue::{Rescue, Start};
 
 use super::{Damage, detail_of};
 use crate::database::{MonoidFor, open_file, pager_for};
-use crate::file::{Front, Header, Pager};
-use crate::{CommitNo, Config, Database, Entry, Error, Monoid, Result, Transaction};
+use crate::file::{Front, Header, Pager, StoreFile};
+use crate::{Catalog, CommitNo, Config, Database, Entry, Error, Monoid, Result, Transaction};
 
 impl Database {
     /// Copies every intact entry of `source` to a new database at `dest`, and lists the key ranges
@@ -35,8 +35,11 @@ impl Database {
         let copy = |pager: &Pager, start: Start<'_>, found: Vec<Damage>| {
             let sure = Self::draft(dest, &writing, Arc::clone(&pager.monoid))?;
             let mut doubtful = Doubtful::beside(dest, &writing, &pager.monoid);
-            let mut found =
-                Rescue::new(pager, start, sure.write()?, &mut doubtful, found)?.run()?;
+            let mut txn = sure.write()?;
+            if header_of(&pager.file)?.format > 1 {
+                txn.require_format_2()?;
+            }
+            let mut found = Rescue::new(pager, start, txn, &mut doubtful, found)?.run()?;
             let doubtful = doubtful.commit(&mut found)?;
             for copy in doubtful.iter().chain([&sure]) {
                 amend(copy, &found)?;
@@ -52,11 +55,14 @@ impl Database {
         };
         // The file does not open. Take whichever header and slot are left.
         let file = open_file(source, &mut reading)?;
-        let header =
-            Header::read(&file).or_else(|error| Header::read_copy(&file).map_err(|_| error))?;
+        let header = header_of(&file)?;
         let pager = pager_for(file, &header, &reading, monoid_for)?;
         copy(&pager, start_from(&Front::read_remains(&pager)), vec![Damage::in_file(detail)])
     }
+}
+
+fn header_of(file: &StoreFile) -> Result<Header> {
+    Header::read(file).or_else(|error| Header::read_copy(file).map_err(|_| error))
 }
 
 fn start_from(front: &Front) -> Start<'_> {
@@ -87,7 +93,7 @@ impl Doubtful {
     }
 
     /// Old pages hold old entries of the same keys. The one with the highest stamp is kept.
-    fn put(&mut self, tree: &[u8], entry: Entry<'_>) -> Result<()> {
+    fn put(&mut self, catalog: Catalog, tree: &[u8], entry: Entry<'_>) -> Result<()> {
         let (txn, _) = match &mut self.open {
             Some(open) => open,
             None => {
@@ -95,7 +101,7 @@ impl Doubtful {
                 self.open.insert((database.write()?, database))
             }
         };
-        let tree = txn.open(tree)?;
+        let tree = txn.open_in(catalog, tree)?;
         match txn.get(tree, entry.key)? {
             Some(kept) if kept.stamp >= entry.stamp => return Ok(()),
             Some(_) => {}

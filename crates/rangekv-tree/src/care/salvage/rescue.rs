@@ -10,11 +10,11 @@ use super::Doubtful;
 use crate::care::owners::Owners;
 use crate::care::verify::checked_value;
 use crate::care::{Damage, detail_of};
-use crate::catalog::{CATALOG_TAG, Listing, tree_tag};
+use crate::catalog::Listing;
 use crate::file::{Commit, Pager};
 use crate::page::{FRONT_PAGES, Page, PageNo, PageRef, Root};
 use crate::walk::{Place, Visitor, walk};
-use crate::{Bytes, CommitNo, Entry, Error, MAX_TREE_NAME_BYTES, PAGE_BYTES, Result, Transaction};
+use crate::{Bytes, Catalog, CommitNo, Entry, Error, PAGE_BYTES, Result, Transaction};
 
 /// Where the trees are to be found.
 #[derive(Clone, Copy)]
@@ -88,7 +88,7 @@ impl<'a> Rescue<'a> {
                 }
             }
         }
-        let (trees, roots, walking) = (BTreeMap::new(), Vec::new(), CATALOG_TAG);
+        let (trees, roots, walking) = (BTreeMap::new(), Vec::new(), Catalog::Main.tag());
         Ok(Self {
             pager,
             start,
@@ -118,10 +118,10 @@ impl<'a> Rescue<'a> {
             };
             let names = old_listings
                 .into_iter()
-                .map(|(name, (_, listing))| (tree_tag(&name), (name, listing)))
+                .map(|((catalog, name), (_, listing))| (catalog.tree_tag(&name), (name, listing)))
                 .collect();
             self.for_orphans(|rescue, leaf| match leaf.tree_tag() {
-                CATALOG_TAG => Ok(()),
+                tag if Catalog::is_own_tag(tag) => Ok(()),
                 tag if all_listed && !rescue.trees.contains_key(&tag) => Ok(()),
                 tag => {
                     rescue.name_if_unlisted(tag, &names);
@@ -131,12 +131,13 @@ impl<'a> Rescue<'a> {
         }
 
         let mut damage = self.in_file;
-        for found in self.trees.into_values().filter(|found| !found.unnamed) {
+        for (tag, found) in self.trees.into_iter().filter(|(_, found)| !found.unnamed) {
+            let catalog = Catalog::of_tag(tag);
             if let Some(name) = &found.name {
-                let tree = self.txn.open(name)?;
+                let tree = self.txn.open_in(catalog, name)?;
                 self.txn.set_tree_note(tree, &found.note)?;
             }
-            damage.extend(found.lost);
+            damage.extend(found.lost.into_iter().map(|lost| lost.within(catalog)));
         }
         self.txn.commit()?;
         damage.sort_by(|a, b| (&a.tree, &a.from).cmp(&(&b.tree, &b.from)));
@@ -148,20 +149,24 @@ impl<'a> Rescue<'a> {
         match self.start {
             Start::At(commit) => {
                 self.txn.set_note(&commit.note)?;
-                walk(self.pager, &commit.catalog, self)?;
-                if self.tree(CATALOG_TAG).has_orphans && self.knows_free_pages {
-                    self.for_orphans(|rescue, leaf| match leaf.tree_tag() {
-                        CATALOG_TAG => rescue.copy_leaf(leaf, CATALOG_TAG, Leaf::Orphan),
-                        _ => Ok(()),
-                    })?;
+                for (catalog, root) in commit.catalogs() {
+                    let tag = catalog.tag();
+                    self.walking = tag;
+                    walk(self.pager, root, self)?;
+                    if self.tree(tag).has_orphans && self.knows_free_pages {
+                        self.for_orphans(|rescue, leaf| match leaf.tree_tag() == tag {
+                            true => rescue.copy_leaf(leaf, tag, Leaf::Orphan),
+                            false => Ok(()),
+                        })?;
+                    }
                 }
-                Ok(self.tree(CATALOG_TAG).lost.is_empty())
+                Ok(Catalog::ALL.iter().all(|catalog| self.tree(catalog.tag()).lost.is_empty()))
             }
             Start::Search { up_to, note } => {
                 self.txn.set_note(note)?;
-                for (key, (stamp, listing)) in &self.search_for_listings(up_to) {
+                for ((catalog, key), (stamp, listing)) in &self.search_for_listings(up_to) {
                     self.keep(
-                        CATALOG_TAG,
+                        catalog.tag(),
                         Entry { key, stamp: *stamp, value: Some(listing) },
                         Leaf::Reached,
                     )?;
@@ -182,15 +187,16 @@ impl<'a> Rescue<'a> {
     }
 
     /// Each tree's latest stamp and listing, from the catalog leaves anywhere in the file.
-    fn search_for_listings(&self, up_to: CommitNo) -> BTreeMap<Bytes, (u64, Vec<u8>)> {
+    fn search_for_listings(&self, up_to: CommitNo) -> BTreeMap<(Catalog, Bytes), (u64, Vec<u8>)> {
         let mut latest = BTreeMap::new();
         let leaves = (FRONT_PAGES..self.owners.present().0)
             .filter_map(|number| self.intact_leaf(PageNo(number)));
-        for leaf in leaves.filter(|leaf| leaf.tree_tag() == CATALOG_TAG) {
+        for leaf in leaves.filter(|leaf| Catalog::is_own_tag(leaf.tree_tag())) {
+            let catalog = Catalog::of_tag(leaf.tree_tag());
             for (index, body) in leaf.bodies().enumerate() {
-                let name = leaf.key(index);
+                let name = (catalog, leaf.key(index));
                 let is_later = latest.get(&name).is_none_or(|(stamp, _)| body.stamp() > *stamp);
-                if is_later && body.stamp() <= up_to.0 && name.len() <= MAX_TREE_NAME_BYTES {
+                if is_later && body.stamp() <= up_to.0 && catalog.check_name(&name.1).is_ok() {
                     latest.insert(name, (body.stamp(), body.payload().to_vec()));
                 }
             }
@@ -208,7 +214,7 @@ impl<'a> Rescue<'a> {
     /// Makes up for a tree's lost listing. Its tag tells which of the old names, by tag, is its own.
     fn name_if_unlisted(&mut self, tag: u64, old: &BTreeMap<u64, (Bytes, Vec<u8>)>) {
         self.trees.entry(tag).or_insert_with(|| {
-            let unnamed = tag != tree_tag(b"") && !old.contains_key(&tag);
+            let unnamed = tag != Catalog::Main.tree_tag(b"") && !old.contains_key(&tag);
             let (name, note) = match old.get(&tag) {
                 Some((name, listing)) => {
                     let listing = Listing::decode(self.pager, listing, self.end);
@@ -217,9 +223,8 @@ impl<'a> Rescue<'a> {
                 None if unnamed => (format!("unnamed-{tag:016x}").into_bytes(), Vec::new()),
                 None => Default::default(),
             };
-            let detail = "the tree's root is lost; the file was searched for its leaves".into();
-            let lost =
-                vec![Damage { tree: Some(name.clone()), from: Vec::new(), to: None, detail }];
+            let detail = "the tree's root is lost; the file was searched for its leaves";
+            let lost = vec![Damage { tree: Some(name.clone()), ..Damage::in_file(detail) }];
             Found { name: Some(name), note, lost, has_orphans: true, unnamed }
         });
     }
@@ -251,20 +256,21 @@ impl<'a> Rescue<'a> {
     }
 
     fn keep(&mut self, tag: u64, entry: Entry<'_>, how: Leaf) -> Result<()> {
+        let catalog = Catalog::of_tag(tag);
         if let Some(Found { name: Some(name), unnamed, .. }) = self.trees.get(&tag) {
             if *unnamed || (how == Leaf::Orphan && !self.knows_free_pages) {
-                return self.doubtful.put(name, entry);
+                return self.doubtful.put(catalog, name, entry);
             }
-            let tree = self.txn.open(name)?;
+            let tree = self.txn.open_in(catalog, name)?;
             return self.txn.put(tree, entry);
         }
         match Listing::decode(self.pager, entry.value.unwrap_or_default(), self.end) {
-            Ok(Listing { root, note }) if entry.key.len() <= MAX_TREE_NAME_BYTES => {
+            Ok(Listing { root, note }) if catalog.check_name(entry.key).is_ok() => {
                 self.trees.insert(
-                    tree_tag(entry.key),
+                    catalog.tree_tag(entry.key),
                     Found { name: Some(entry.key.to_vec()), note, ..Found::default() },
                 );
-                self.roots.push((tree_tag(entry.key), root));
+                self.roots.push((catalog.tree_tag(entry.key), root));
             }
             _ => self.tree(tag).lost.push(Damage::at_key(
                 None,

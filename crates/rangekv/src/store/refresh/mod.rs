@@ -78,7 +78,7 @@ pub struct RefreshReport {
 impl Tree {
     /// Begins a [`Refresh`] of this tree. A tree with a merge function is refused.
     pub fn refresh(&self) -> Result<Refresh> {
-        let writer = Writer::begin(&self.shared, self.name())?;
+        let writer = self.writer()?;
         if writer.tree().policy.merge.is_some() {
             return Err(Error::MergeRefresh { tree: self.name().to_vec() });
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::Arc;
 
-use rangekv_tree::{Bytes, Snapshot, Tree};
+use rangekv_tree::{Bytes, Catalog, Snapshot, Tree};
 
 use super::queue::{Event, Queue};
 use crate::error::Result;
@@ -17,7 +17,7 @@ pub(super) struct Audience(BTreeMap<Vec<u8>, Vec<Arc<Queue>>>);
 /// A tree's name, and the two commits to compare it in.
 #[derive(Clone, Copy)]
 pub(super) struct Step<'a> {
-    pub tree: &'a [u8],
+    pub tree: (Catalog, &'a [u8]),
     pub old: &'a Snapshot,
     pub new: &'a Snapshot,
 }
@@ -65,7 +65,8 @@ impl Audience {
 
     /// Starts at the key `reached`, and keeps it past all that have been told.
     fn compare(&self, step: Step<'_>, reached: &mut Bytes) -> Result<bool> {
-        let (old, new) = (step.old.tree(step.tree)?, step.new.tree(step.tree)?);
+        let (catalog, name) = step.tree;
+        let (old, new) = (step.old.tree_in(catalog, name)?, step.new.tree_in(catalog, name)?);
         if old.exists() && !new.exists() {
             self.queues().for_each(|queue| queue.push(Event::DropTree));
             return Ok(true);
@@ -80,7 +81,7 @@ impl Audience {
                 let key = key?;
                 let queues = self.listeners_to(&key);
                 let unwatched = queues.is_empty();
-                if !unwatched && let Some(event) = event(&old, &new, &key)? {
+                if !unwatched && let Some(event) = event(catalog, &old, &new, &key)? {
                     queues.iter().for_each(|queue| queue.push(event.clone()));
                     told = true;
                 }
@@ -122,7 +123,7 @@ impl Audience {
 }
 
 /// What a key whose entries differ means to an application.
-fn event(old: &Tree, new: &Tree, key: &[u8]) -> Result<Option<Event>> {
+fn event(catalog: Catalog, old: &Tree, new: &Tree, key: &[u8]) -> Result<Option<Event>> {
     // Copies, so that an event does not keep a whole page in memory.
     let (stored, key) = (new.get(key)?, Bytes::from(key));
     Ok(match stored.map(|stored| stored.value) {
@@ -130,6 +131,7 @@ fn event(old: &Tree, new: &Tree, key: &[u8]) -> Result<Option<Event>> {
         // The application may have read a value that came and went between our two looks.
         Some(None) => Some(Event::Remove { key }),
         None => match old.stamp(&key)? {
+            Some((_, true)) if catalog == Catalog::Local => Some(Event::Remove { key }),
             // Only a delete below the horizon leaves no tombstone, and evicting clears the horizon.
             Some((stamp, true)) if stamp < Policy::decode(new.note()).horizon.as_micros() => {
                 Some(Event::Remove { key })
@@ -153,7 +155,7 @@ mod tests {
         let mut audience = Audience::default();
         let queues: Vec<Arc<Queue>> = prefixes.iter().map(|_| Arc::default()).collect();
         prefixes.iter().zip(&queues).for_each(|(p, queue)| audience.add(Audience::of(p, queue)));
-        audience.tell(Step { tree: b"t", old, new });
+        audience.tell(Step { tree: (Catalog::Main, b"t"), old, new });
         let drain = |queue: &Arc<Queue>| {
             std::iter::from_fn(|| queue.pop_within(Duration::ZERO)).map(Result::unwrap).collect()
         };

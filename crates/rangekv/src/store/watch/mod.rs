@@ -60,7 +60,7 @@ impl Tree {
         let since = database.snapshot()?;
         let thread = self.shared.bell.thread(&database, &since)?;
         let audience = Audience::of(prefix.as_ref(), &queue);
-        thread.add(NewWatcher { since, tree: self.name().to_vec(), audience });
+        thread.add(NewWatcher { since, tree: (self.catalog, self.name().to_vec()), audience });
         Ok(Watcher { queue, thread: Some(thread), database })
     }
 }

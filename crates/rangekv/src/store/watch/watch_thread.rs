@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, Weak};
 use std::thread::{self, JoinHandle, Thread};
 use std::time::Duration;
 
-use rangekv_tree::{Database, Snapshot};
+use rangekv_tree::{Catalog, Database, Snapshot};
 
 use super::audience::{Audience, Step};
 use super::queue::lock;
@@ -80,7 +80,7 @@ struct Requests {
 /// A new watcher. It is to hear of the commits after `since`, wherever the thread has got to.
 pub(super) struct NewWatcher {
     pub since: Snapshot,
-    pub tree: Vec<u8>,
+    pub tree: (Catalog, Vec<u8>),
     pub audience: Audience,
 }
 
@@ -115,7 +115,7 @@ struct Watching {
     database: Database,
     requests: Arc<Requests>,
     seen: Snapshot,
-    trees: BTreeMap<Vec<u8>, Audience>,
+    trees: BTreeMap<(Catalog, Vec<u8>), Audience>,
 }
 
 enum Found {
@@ -155,12 +155,15 @@ impl Watching {
             && new.commit() != self.seen.commit()
         {
             let old = &std::mem::replace(&mut self.seen, new.clone());
-            let told = self.trees.iter().filter(|(tree, all)| all.tell(Step { tree, old, new }));
+            let told = self
+                .trees
+                .iter()
+                .filter(|(tree, all)| all.tell(Step { tree: (tree.0, &tree.1), old, new }));
             found = if told.count() > 0 { Found::Events } else { Found::OtherKeys };
         }
         for NewWatcher { since, tree, mut audience } in added {
             if let Ok(new) = &latest {
-                audience.tell(Step { tree: &tree, old: &since, new });
+                audience.tell(Step { tree: (tree.0, &tree.1), old: &since, new });
             }
             if audience.prune() {
                 self.trees.entry(tree).or_default().add(audience);

@@ -1,0 +1,67 @@
+//! `del` of a range, `evict` and `drop-tree`.
+
+use crate::support::Sandbox;
+use crate::{assert_says, contents, map};
+
+fn two_replicas() -> Sandbox {
+    let sandbox = Sandbox::new();
+    for key in ["a/1", "a/2", "b/1"] {
+        sandbox.ok(&["put", "a.rkv", key, "v"]);
+    }
+    sandbox.ok(&["put", "a.rkv", "k", "v", "--tree", "t"]);
+    sandbox.ok(&["sync", "b.rkv", "a.rkv"]);
+    sandbox
+}
+
+#[test]
+fn a_deleted_range_spreads_and_an_evicted_one_comes_back() {
+    let sandbox = two_replicas();
+    assert_eq!(sandbox.ok(&["del", "a.rkv", "--prefix", "a/"]), "deleted 2 records\n");
+    assert_eq!(sandbox.ok(&["evict", "a.rkv", "--from", "b"]), "evicted 1 record\n");
+    assert_eq!(contents(&sandbox, "a.rkv"), map([]));
+    sandbox.ok(&["sync", "b.rkv", "a.rkv"]);
+    for store in ["a.rkv", "b.rkv"] {
+        assert_eq!(contents(&sandbox, store), map([("b/1", "v")]));
+    }
+}
+
+#[test]
+fn an_empty_scope_is_not_everything() {
+    for command in ["del", "evict"] {
+        let sandbox = two_replicas();
+        for scope in [&["--prefix", ""][..], &["--from", ""], &["--prefix=", "--hex"]] {
+            assert_says(&sandbox.fails(&[&[command, "a.rkv"], scope].concat()), &["--all"]);
+        }
+        let others: [&[&str]; 5] = [
+            &[],
+            &["--all", "--prefix", "a"],
+            &["a/1", "--all"],
+            &["--all", "--at", "5"],
+            &["--all", "--tree", "typo"],
+        ];
+        others
+            .iter()
+            .for_each(|flags| drop(sandbox.fails(&[&[command, "a.rkv"], *flags].concat())));
+        sandbox.fails(&[command, "typo.rkv", "--all"]);
+        assert_eq!(sandbox.names(), ["a.rkv", "b.rkv"]);
+        assert_says(&sandbox.ok(&[command, "a.rkv", "--all"]), &["3 records"]);
+        assert_eq!(sandbox.ok(&["scan", "a.rkv", "--tree", "t"]), "k\tv\n");
+    }
+}
+
+#[test]
+fn a_dropped_tree_is_gone_until_the_next_sync() {
+    let sandbox = two_replicas();
+    let application = rangekv::Store::open(sandbox.path("a.rkv")).unwrap();
+    assert_says(&sandbox.fails(&["drop-tree", "a.rkv", "t"]), &["format 2", "close"]);
+    application.open_local_tree("own").unwrap().insert("k", "v").unwrap();
+    sandbox.ok(&["drop-tree", "a.rkv", "t"]);
+    assert_eq!(sandbox.ok(&["trees", "a.rkv"]), "");
+    assert_says(&sandbox.fails(&["drop-tree", "a.rkv", "own"]), &["no tree named"]);
+    assert_says(&sandbox.fails(&["drop-tree", "a.rkv", ""]), &["default tree"]);
+    sandbox.ok(&["sync", "a.rkv", "b.rkv"]);
+    assert_eq!(sandbox.ok(&["trees", "a.rkv"]), "t\n");
+    assert_eq!(sandbox.ok(&["trees", "a.rkv", "--local"]), "own\n");
+    sandbox.ok(&["drop-tree", "a.rkv", "own", "--local"]);
+    assert!(application.local_tree_names().unwrap().is_empty());
+}

@@ -1,0 +1,81 @@
+//! The names of the trees that were dropped with records in them.
+//!
+//! A tree that is made again under such a name has forgotten those records, like one that evicted
+//! them. The names go into a Bloom filter, which stops growing at 64 KiB however many there are.
+//! When it takes another name for one of them, that tree only does without a horizon until it has
+//! been pulled whole.
+
+use rangekv_tree::{Catalog, Entry, Result, Snapshot, Transaction};
+
+use crate::record::policy::EvictionMark;
+
+/// The internal tree of the filter's blocks. Its note is the mark of the latest drop, and then one
+/// more byte if every name counts as dropped.
+pub(super) const TREE: &[u8] = b"dropped";
+
+const BLOCK_BYTES: usize = 256;
+const BITS_PER_NAME: usize = 6;
+
+/// Where a name lies in the filter.
+struct Place {
+    block: [u8; 1],
+    /// Each bit's byte and mask.
+    bits: [(usize, u8); BITS_PER_NAME],
+}
+
+impl Place {
+    fn of(name: &[u8]) -> Self {
+        let hash = *blake3::hash(name).as_bytes();
+        let bit = |index| (usize::from(hash[1 + 2 * index]), 1u8 << (hash[2 + 2 * index] % 8));
+        Self { block: [hash[0]], bits: std::array::from_fn(bit) }
+    }
+}
+
+/// The filter's latest mark, and whether it holds every name.
+fn decode(note: &[u8]) -> (Option<EvictionMark>, bool) {
+    let mark = note.get(..EvictionMark::BYTES).and_then(EvictionMark::decode);
+    (mark, note.len() > EvictionMark::BYTES)
+}
+
+/// The mark of the latest drop, if a tree called `name` may have been dropped.
+pub(super) fn mark(snapshot: &Snapshot, name: &[u8]) -> Result<Option<EvictionMark>> {
+    let (filter, place) = (snapshot.tree_in(Catalog::Internal, TREE)?, Place::of(name));
+    let (mark, all) = decode(filter.note());
+    let block = filter.get(&place.block)?.and_then(|stored| stored.value).unwrap_or_default();
+    let is_set = |&(byte, mask): &(usize, u8)| block.get(byte).is_some_and(|bits| bits & mask != 0);
+    Ok(mark.filter(|_| all || place.bits.iter().all(is_set)))
+}
+
+/// Adds the name of a tree whose own mark was `earlier`. Returns the mark that it has from here on.
+pub(super) fn remember(
+    txn: &mut Transaction,
+    name: &[u8],
+    earlier: Option<EvictionMark>,
+) -> Result<EvictionMark> {
+    txn.require_format_2()?;
+    let (filter, place) = (txn.open_in(Catalog::Internal, TREE)?, Place::of(name));
+    let mut block =
+        txn.get(filter, &place.block)?.and_then(|stored| stored.value).unwrap_or_default().to_vec();
+    block.resize(BLOCK_BYTES, 0);
+    place.bits.iter().for_each(|&(byte, mask)| block[byte] |= mask);
+    txn.put(filter, Entry { key: &place.block, stamp: 0, value: Some(&block) })?;
+    advance(txn, earlier, false)
+}
+
+/// Makes every name count as dropped, for a store that may have lost track of its trees.
+pub(super) fn remember_all(txn: &mut Transaction) -> Result<()> {
+    advance(txn, None, true).map(drop)
+}
+
+fn advance(
+    txn: &mut Transaction,
+    earlier: Option<EvictionMark>,
+    all: bool,
+) -> Result<EvictionMark> {
+    let filter = txn.open_in(Catalog::Internal, TREE)?;
+    let (latest, had_all) = decode(txn.tree_note(filter));
+    let mark = EvictionMark::after(txn.base().commit(), latest.max(earlier));
+    let mut note = mark.encode();
+    note.extend((all || had_all).then_some(1));
+    txn.set_tree_note(filter, &note).map(|()| mark)
+}
