@@ -25,8 +25,8 @@ pub(crate) type MonoidFor<'a> = &'a dyn Fn(&[u8]) -> Option<Arc<dyn Monoid>>;
 pub struct Config {
     /// The file system. By default, [`OsDisk`].
     pub disk: Arc<dyn Disk>,
-    /// The memory for cached pages; by default 256 MiB. A transaction may take a quarter as much
-    /// again, up to 64 MiB, for its pending writes.
+    /// The memory for cached pages; by default 256 MiB, or 64 MiB on a 32-bit system. A transaction
+    /// may take a quarter as much again, up to 64 MiB, for its pending writes.
     pub cache_bytes: usize,
     /// Never write to the file.
     pub read_only: bool,
@@ -40,7 +40,8 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         let (disk, lock_timeout) = (Arc::new(OsDisk), Duration::from_secs(60));
-        Self { disk, cache_bytes: 256 << 20, read_only: false, deferred: false, lock_timeout }
+        let cache_bytes = if usize::BITS < 64 { 64 << 20 } else { 256 << 20 };
+        Self { disk, cache_bytes, read_only: false, deferred: false, lock_timeout }
     }
 }
 

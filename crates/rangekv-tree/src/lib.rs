@@ -38,9 +38,6 @@
 //! # Ok::<(), rangekv_tree::Error>(())
 //! ```
 
-#[cfg(not(unix))]
-compile_error!("rangekv needs open-file-description locks, which only Linux and macOS have");
-
 mod bytes;
 mod care;
 mod catalog;
@@ -53,10 +50,10 @@ mod entry;
 mod error;
 mod file;
 mod fold;
-mod fork;
 mod label;
 mod mutex;
 mod page;
+mod platform;
 mod prefetch;
 mod sharded;
 mod snapshot;

@@ -16,7 +16,8 @@ pub(super) struct Owners {
 impl Owners {
     pub fn new(pager: &Pager, end: PageNo) -> Result<Self> {
         let present = end.min(PageNo(pager.file.size()? / PAGE_BYTES as u64));
-        let mut owners = Self { bits: vec![0; present.0.div_ceil(64) as usize], present, end };
+        let words = pager.file.room_for::<u64>(present.0.div_ceil(64))?;
+        let mut owners = Self { bits: vec![0; words], present, end };
         owners.claim(Extent { start: PageNo(0), pages: FRONT_PAGES });
         Ok(owners)
     }

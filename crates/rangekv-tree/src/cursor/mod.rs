@@ -12,9 +12,9 @@ pub(crate) use moves::first_gap;
 use std::fmt;
 
 use crate::file::Purpose;
-use crate::fork::Process;
 use crate::label::Counts;
 use crate::page::{Link, PageRef, Pointer, Root, separator};
+use crate::platform::Process;
 use crate::{Bytes, EntryRef, Result, Snapshot};
 
 /// A gap between two entries of a [`Tree`](crate::Tree), or at one of its ends.

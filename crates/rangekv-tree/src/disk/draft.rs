@@ -3,16 +3,11 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{AtFlags, CWD};
-use tempfile::{TempDir, TempPath};
+use tempfile::TempDir;
 
-use crate::fork::PrivateFile;
-
-const OPEN_FILES: &str = "/proc/self/fd";
+use crate::platform::{self, PrivateFile};
 
 /// A place to make a file or folder, hidden beside its destination. Whatever is still there is
 /// removed when the draft is dropped. The maker syncs the content before publishing it.
@@ -50,21 +45,20 @@ impl Draft {
         self.folder().join(self.destination.file_name().unwrap_or("draft".as_ref()))
     }
 
+    /// Makes the file, for its owner alone to read and write.
+    pub fn create_private(&self) -> io::Result<File> {
+        platform::create_private(&self.path())
+    }
+
     /// Gives the draft its name, durably, or fails with [`ErrorKind::AlreadyExists`].
     pub fn publish_new(&self) -> io::Result<()> {
-        if self.path().is_dir() {
-            // A folder cannot be linked into place, and its rename replaces only an empty folder.
-            return self.publish_replacing();
-        }
-        let mut path = TempPath::try_from_path(self.path())?;
-        path.disable_cleanup(true);
-        path.persist_noclobber(&self.destination)?;
+        platform::rename_new(&self.path(), &self.destination)?;
         sync_directory(&self.destination.with_file_name("."))
     }
 
     /// Gives the draft its name, durably, in place of any file that has it.
     pub fn publish_replacing(&self) -> io::Result<()> {
-        fs::rename(self.path(), &self.destination)?;
+        platform::rename_replacing(&self.path(), &self.destination)?;
         sync_directory(&self.destination.with_file_name("."))
     }
 }
@@ -82,8 +76,7 @@ impl Unpublished {
     pub fn create(path: &Path) -> io::Result<(PrivateFile, Self)> {
         let mut place = Self::Nameless;
         let file = PrivateFile::open(|| {
-            let nameless = path.parent().and_then(nameless_in);
-            let nameless = nameless.filter(|_| Path::new(OPEN_FILES).exists());
+            let nameless = path.parent().and_then(platform::nameless_in);
             nameless.map_or_else(|| place.hide(path), Ok)
         })?;
         Ok((file, place))
@@ -91,9 +84,7 @@ impl Unpublished {
 
     fn hide(&mut self, path: &Path) -> io::Result<File> {
         let draft = Draft::of(path)?;
-        let mut options = File::options();
-        let file =
-            options.read(true).write(true).create_new(true).mode(0o600).open(draft.path())?;
+        let file = draft.create_private()?;
         *self = Self::Hidden(draft);
         Ok(file)
     }
@@ -102,19 +93,14 @@ impl Unpublished {
     pub fn publish(self, file: &File, path: &Path) -> io::Result<()> {
         match self {
             Self::Hidden(draft) => draft.publish_new(),
-            Self::Nameless => {
-                let open_file = format!("{OPEN_FILES}/{}", file.as_raw_fd());
-                rustix::fs::linkat(CWD, open_file, CWD, path, AtFlags::SYMLINK_FOLLOW)?;
-                // The count of links is the file's own, and not the directory's.
-                file.sync_all()
-            }
+            Self::Nameless => platform::give_name(file, path),
         }
     }
 }
 
 /// Makes the names in `directory` durable, as far as that can be done.
 pub(super) fn sync_directory(directory: &Path) -> io::Result<()> {
-    File::open(directory).and_then(|directory| directory.sync_all()).or_else(|error| {
+    platform::sync_directory(directory).or_else(|error| {
         match error.kind() {
             // We may not list the directory, or its file system has no such operation.
             ErrorKind::PermissionDenied | ErrorKind::InvalidInput => Ok(()),
@@ -125,27 +111,14 @@ pub(super) fn sync_directory(directory: &Path) -> io::Result<()> {
     })
 }
 
-#[cfg(target_os = "linux")]
-fn nameless_in(directory: &Path) -> Option<File> {
-    use rustix::fs::{Mode, OFlags};
-    let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
-    rustix::fs::open(directory, flags, Mode::RUSR | Mode::WUSR).ok().map(File::from)
-}
-
-#[cfg(not(target_os = "linux"))]
-fn nameless_in(_: &Path) -> Option<File> {
-    None
-}
-
 #[cfg(test)]
 mod tests {
     use std::io::Write;
-    use std::os::unix::fs::PermissionsExt;
 
     use super::*;
 
     #[test]
-    fn a_hidden_file_is_private_replaces_nothing_and_leaves_nothing() {
+    fn a_hidden_file_replaces_nothing_and_leaves_nothing() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("store");
         let publish = |content: &str| {
@@ -157,7 +130,6 @@ mod tests {
         publish("first").unwrap();
         assert_eq!(publish("second").unwrap_err().kind(), ErrorKind::AlreadyExists);
         assert_eq!(fs::read_to_string(&path).unwrap(), "first");
-        assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
         assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 1);
     }
 }

@@ -3,10 +3,7 @@
 
 mod draft;
 mod name;
-mod ofd;
 mod os;
-#[cfg(target_os = "linux")]
-mod window;
 
 use std::io;
 use std::ops::Range;

@@ -1,17 +1,16 @@
 //! The operating system's files.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Mutex;
 
 use super::draft::{Unpublished, sync_directory};
 use super::name::{Name, directory_of};
-use super::{Disk, DiskFile, ofd};
-use crate::fork::PrivateFile;
+use super::{Disk, DiskFile};
 use crate::mutex::lock;
+use crate::platform::{self, Locks, PrivateFile, Syncer, Window};
 
 /// The real file system. New files are readable and writable by their owner only.
 #[derive(Clone, Copy, Debug, Default)]
@@ -19,21 +18,19 @@ pub struct OsDisk;
 
 struct OsFile {
     file: PrivateFile,
+    locks: Locks,
+    syncer: Syncer,
+    window: Window,
     /// A scratch file has none.
     name: Option<Name>,
-    /// Until a draft is published.
+    /// Until a draft is published. Last, so that its file is closed before it is removed.
     draft: Mutex<Option<Unpublished>>,
-    #[cfg(target_os = "linux")]
-    window: super::window::Window,
 }
 
 impl Disk for OsDisk {
     fn open(&self, path: &Path, writable: bool) -> io::Result<Box<dyn DiskFile>> {
-        // Without the flag, opening a named pipe would hang. Regular files ignore it.
-        let file = PrivateFile::open(|| {
-            File::options().read(true).write(writable).custom_flags(libc::O_NONBLOCK).open(path)
-        })?;
-        if !file.get()?.metadata()?.is_file() {
+        let file = PrivateFile::open(|| platform::open(path, writable))?;
+        if !platform::is_regular(file.get()?)? {
             return Err(io::Error::other("it is not a regular file"));
         }
         let name = Name::new(file.get()?, path, directory_of(&fs::canonicalize(path)?))?;
@@ -63,13 +60,8 @@ impl OsFile {
         name: Option<Name>,
         draft: Option<Unpublished>,
     ) -> Box<dyn DiskFile> {
-        Box::new(Self {
-            file,
-            name,
-            draft: Mutex::new(draft),
-            #[cfg(target_os = "linux")]
-            window: Default::default(),
-        })
+        let (locks, syncer, window) = Default::default();
+        Box::new(Self { file, locks, syncer, window, name, draft: Mutex::new(draft) })
     }
 }
 
@@ -77,7 +69,7 @@ impl Drop for OsFile {
     fn drop(&mut self) {
         match self.file.get() {
             // Closing is not enough while a child that is about to `exec` shares the descriptor.
-            Ok(file) => drop(ofd::unlock_all(file)),
+            Ok(file) => drop(self.locks.unlock_all(file)),
             // The draft's name is the parent's to remove.
             Err(_) => std::mem::forget(std::mem::take(&mut self.draft)),
         }
@@ -86,24 +78,23 @@ impl Drop for OsFile {
 
 impl DiskFile for OsFile {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        self.file.get()?.read_exact_at(buffer, offset)
+        platform::read_at(self.file.get()?, buffer, offset)
     }
 
-    #[cfg(target_os = "linux")]
     fn is_seen_to_have(&self, bytes: &[u8], offset: u64) -> bool {
         self.file.get().is_ok_and(|file| self.window.shows(file, bytes, offset))
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.file.get()?.write_all_at(bytes, offset)
+        platform::write_at(self.file.get()?, bytes, offset)
     }
 
     fn sync(&self) -> io::Result<()> {
-        if self.name.is_some() { self.file.get()?.sync_data() } else { Ok(()) }
+        if self.name.is_some() { self.syncer.sync(self.file.get()?) } else { Ok(()) }
     }
 
     fn size(&self) -> io::Result<u64> {
-        // Not from the metadata, for the reason that `name` gives.
+        // Not from the metadata, as asking Linux for a file's times makes the next sync dearer.
         self.file.get()?.seek(SeekFrom::End(0))
     }
 
@@ -130,14 +121,14 @@ impl DiskFile for OsFile {
     }
 
     fn try_lock(&self, byte: u64, exclusive: bool) -> io::Result<bool> {
-        ofd::try_lock(self.file.get()?, byte, exclusive)
+        self.locks.try_lock(self.file.get()?, byte, exclusive)
     }
 
     fn unlock(&self, byte: u64) -> io::Result<()> {
-        ofd::unlock(self.file.get()?, byte)
+        self.locks.unlock(self.file.get()?, byte)
     }
 
     fn locked_by_others(&self, bytes: Range<u64>) -> io::Result<Option<u64>> {
-        ofd::locked_by_others(self.file.get()?, bytes)
+        self.locks.locked_by_others(self.file.get()?, bytes)
     }
 }

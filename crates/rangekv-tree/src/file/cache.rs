@@ -70,10 +70,13 @@ impl Way {
     }
 }
 
+/// A quarter of the address space, which on a 32-bit system is 1 GiB.
+const MAX_BYTES: usize = usize::MAX / 4;
+
 impl Cache {
     pub fn new(bytes: usize) -> Self {
         let set_bytes = size_of::<Set>() + WAYS * (size_of::<Page>() + 32);
-        let max_sets = (bytes / set_bytes).clamp(1, u32::MAX as usize);
+        let max_sets = (bytes.min(MAX_BYTES) / set_bytes).clamp(1, u32::MAX as usize);
         let table = Sharded::new(Table::new(FIRST_SETS.min(max_sets), max_sets));
         Self { table, pages: max_sets * WAYS, scanned: OnceLock::new() }
     }

@@ -9,6 +9,9 @@ use crate::codec::checksum_matches;
 use crate::page::{Blob, Block, Body, Kind, Link, PageNo, PagePool, PageRef, Pointer, RawPage};
 use crate::{Bytes, Error, Label, Monoid, PAGE_BYTES, Result};
 
+/// Beyond this, a lack of memory for a blob is an error and not an abort.
+const LARGE_BLOB_BYTES: usize = 32 << 20;
+
 pub(crate) struct Pager {
     pub file: Arc<StoreFile>,
     pub cache: Cache,
@@ -129,6 +132,9 @@ impl Pager {
     /// The bytes that `blob` points at, as the file has them now.
     pub fn blob(&self, blob: Blob) -> Result<Vec<u8>> {
         self.pages_read.fetch_add(blob.pages(), Relaxed);
+        if blob.len > LARGE_BLOB_BYTES {
+            self.file.room_for::<u8>(blob.len as u64)?;
+        }
         let mut bytes = vec![0; blob.len];
         self.file.read(&mut bytes, blob.at.page.offset())?;
         if !checksum_matches(&bytes, 0, blob.at.checksum) {

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::fork::Process;
+use crate::platform::Process;
 use crate::{DiskFile, Error, Result};
 
 pub(crate) struct StoreFile {
@@ -60,6 +60,14 @@ impl StoreFile {
             ErrorKind::UnexpectedEof => self.corrupt(format!("the file ends before byte {end}")),
             _ => self.failed("read")(error),
         })
+    }
+
+    /// `count` as a length, unless so many `T`s, which the file calls for, cannot be had. On a 32-bit
+    /// system, a file can call for more than the address space.
+    pub fn room_for<T>(&self, count: u64) -> Result<usize> {
+        let fits = |count: &usize| Vec::<T>::new().try_reserve_exact(*count).is_ok();
+        let count = usize::try_from(count).ok().filter(fits);
+        count.ok_or_else(|| self.failed("read")(ErrorKind::OutOfMemory.into()))
     }
 
     pub fn write(&self, bytes: &[u8], offset: u64) -> Result<()> {

@@ -6,7 +6,9 @@
 
 mod cursor_moves;
 mod free_space;
+mod large_files;
 mod limits;
+mod locks;
 mod model;
 mod monoids;
 mod page_visits;

@@ -13,7 +13,6 @@
 
 #![allow(unsafe_code)]
 
-mod mapping;
 #[cfg(test)]
 mod tests;
 
@@ -25,10 +24,8 @@ use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use mapping::{HUGE_PAGE_BYTES, Mapping};
-
-use crate::fork::Process;
 use crate::mutex::{AtomicUsize, Mutex, fence, lock};
+use crate::platform::{HUGE_PAGE_BYTES, Mapping, Process};
 
 /// A pool's first 8 MiB come in chunks of this size. The TLB covers so much anyway, and a small
 /// cache should not be rounded up to whole huge pages.

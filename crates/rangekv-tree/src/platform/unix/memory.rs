@@ -6,9 +6,9 @@ use std::io;
 use std::ops::Range;
 use std::ptr::{self, NonNull};
 
-pub(super) const HUGE_PAGE_BYTES: usize = 2 << 20;
+pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
 
-pub(super) struct Mapping {
+pub(crate) struct Mapping {
     pub start: NonNull<u8>,
     pub bytes: usize,
 }
@@ -73,7 +73,7 @@ impl Mapping {
                 libc::madvise(
                     self.start.add(start).as_ptr().cast(),
                     end - start,
-                    libc::MADV_DONTNEED,
+                    super::system::DISCARD,
                 )
             };
         }

@@ -20,7 +20,7 @@ use libc::{MAP_FAILED, PROT_READ, SIGBUS, c_int, c_void, sigaction, siginfo_t};
 use rustix::fs::{OFlags, fcntl_getfl, fstatfs};
 
 use crate::PAGE_BYTES;
-use crate::fork::{Process, between_forks};
+use crate::platform::unix::fork::{Process, between_forks};
 
 const WINDOW_BYTES: usize = 3 * PAGE_BYTES;
 const WORD_BYTES: usize = size_of::<usize>();
@@ -39,7 +39,7 @@ thread_local! {
 }
 
 #[derive(Default)]
-pub(super) struct Window {
+pub(crate) struct Window {
     looks: AtomicU32,
     mapping: OnceLock<Option<Mapping>>,
 }

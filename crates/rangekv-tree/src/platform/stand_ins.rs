@@ -1,0 +1,24 @@
+//! What every other system does in place of the calls that only Linux has.
+
+use std::fs::File;
+use std::io::{self, ErrorKind};
+use std::path::Path;
+
+/// No file is mapped, so a reader looks for a newer commit with a read.
+#[derive(Default)]
+pub(crate) struct Window(());
+
+impl Window {
+    pub fn shows(&self, _: &File, _bytes: &[u8], _offset: u64) -> bool {
+        false
+    }
+}
+
+/// A new file needs a name from the start.
+pub(crate) fn nameless_in(_directory: &Path) -> Option<File> {
+    None
+}
+
+pub(crate) fn give_name(_: &File, _: &Path) -> io::Result<()> {
+    Err(ErrorKind::Unsupported.into())
+}

@@ -1,0 +1,50 @@
+//! The calls that only Linux has. Each may be missing from a kernel or a file system, and the
+//! caller then does what other systems do.
+
+mod window;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::path::Path;
+
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, StatxFlags};
+pub(crate) use window::Window;
+
+use crate::platform::Status;
+
+const OPEN_FILES: &str = "/proc/self/fd";
+
+pub(super) const DISCARD: libc::c_int = libc::MADV_DONTNEED;
+
+pub(super) fn sync_data(file: &File) -> io::Result<()> {
+    file.sync_data()
+}
+
+pub(super) fn sync_all(file: &File) -> io::Result<()> {
+    file.sync_all()
+}
+
+/// A private file that not even a killed process leaves behind, unless it is [named](give_name).
+pub(crate) fn nameless_in(directory: &Path) -> Option<File> {
+    let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
+    let file = rustix::fs::open(directory, flags, Mode::RUSR | Mode::WUSR).ok()?;
+    Path::new(OPEN_FILES).exists().then(|| file.into())
+}
+
+/// Fails if `path` exists.
+pub(crate) fn give_name(file: &File, path: &Path) -> io::Result<()> {
+    let open_file = format!("{OPEN_FILES}/{}", file.as_raw_fd());
+    rustix::fs::linkat(CWD, open_file, CWD, path, AtFlags::SYMLINK_FOLLOW)?;
+    // The count of links is the file's own, and not the directory's.
+    file.sync_all()
+}
+
+/// It does not ask for the file's times. Once they have been read, Linux stamps the next write
+/// exactly, and the sync after it may have to write the inode as well.
+pub(super) fn statx(from: impl AsFd, path: &Path) -> Option<Status> {
+    let wanted = StatxFlags::INO | StatxFlags::NLINK;
+    let found = rustix::fs::statx(from, path, AtFlags::EMPTY_PATH, wanted).ok()?;
+    let device = rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor);
+    Some(Status { inode: (device, found.stx_ino), links: found.stx_nlink.into() })
+}
