@@ -195,6 +195,32 @@ pub enum Error {
         now: Version,
     },
 
+    /// A record of a typed tree is not of the tree's types.
+    #[error(
+        "cannot decode the {part} of the record with key {}: {}",
+        quoted(key),
+        one_line(source)
+    )]
+    #[non_exhaustive]
+    Decode {
+        /// The record's key, as bytes.
+        key: Vec<u8>,
+        /// Which part failed: `"key"` or `"value"`.
+        part: &'static str,
+        /// The codec's error.
+        source: Box<dyn std::error::Error + Send + Sync>,
+    },
+
+    /// A codec refused a key or a value of a typed tree.
+    #[error("cannot encode a {type_name}: {source}")]
+    #[non_exhaustive]
+    Encode {
+        /// The name of its type.
+        type_name: &'static str,
+        /// The codec's error.
+        source: Box<dyn std::error::Error + Send + Sync>,
+    },
+
     /// A sled database could not be read or written.
     #[error("sled database {path:?}: {detail}")]
     #[non_exhaustive]
@@ -229,4 +255,13 @@ pub(crate) fn quoted(bytes: &[u8]) -> String {
         Ok(text) => format!("{text:?}"),
         Err(_) => format!("\"{}\"", bytes.escape_ascii()),
     }
+}
+
+/// A message that may quote a record, with control characters escaped.
+fn one_line(message: impl ToString) -> String {
+    let escape = |c: char| match c {
+        '"' | '\'' | '\\' => c.to_string(),
+        _ => c.escape_debug().to_string(),
+    };
+    message.to_string().chars().map(escape).collect()
 }

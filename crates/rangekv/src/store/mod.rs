@@ -22,6 +22,8 @@ mod sled;
 pub(crate) mod snapshot;
 pub(crate) mod transaction;
 pub(crate) mod tree;
+#[cfg(feature = "serde")]
+pub(crate) mod typed;
 mod update;
 pub(crate) mod view;
 pub(crate) mod watch;
@@ -38,6 +40,8 @@ pub use repair::{RepairMode, RepairReport};
 pub use snapshot::Snapshot;
 pub use transaction::Transaction;
 pub use tree::Tree;
+#[cfg(feature = "serde")]
+pub use typed::*;
 pub use view::{Summary, View};
 pub use watch::{Event, Watcher};
 pub use writer::Writer;

@@ -23,5 +23,7 @@ mod skew;
 mod sled_copy;
 mod support;
 mod transactions;
+#[cfg(feature = "serde")]
+mod typed;
 mod updates;
 mod watch;
