@@ -3,7 +3,7 @@
 //! The records, the horizons and the clock change in one commit. Afterwards a write still beats
 //! the record that it replaces, and no tree holds a tombstone older than its horizon.
 
-use rangekv_tree::Snapshot;
+use rangekv_tree::{Catalog, Snapshot};
 
 use super::clocks::Clocks;
 use super::handle::{Shared, Store};
@@ -84,8 +84,8 @@ impl Store {
             let (clock, now) = (clocks.store, clocks.wall);
             return Err(Error::TooManyRestamps { restamped, records, clock, now });
         }
-        for name in &to_mend {
-            writer.select(name)?;
+        for (catalog, name) in &to_mend {
+            writer.select_in(*catalog, name)?;
             mend_tree(&mut writer, clocks.wall)?;
         }
         if !to_mend.is_empty() || clocks.store > clocks.wall {
@@ -100,7 +100,7 @@ impl Store {
 struct Survey {
     report: RepairReport,
     /// The trees that have records from the future, or a horizon in it.
-    to_mend: Vec<Vec<u8>>,
+    to_mend: Vec<(Catalog, Vec<u8>)>,
     /// The highest version that is not from the future.
     highest_kept: Version,
 }
@@ -116,8 +116,10 @@ impl Survey {
             skipped_trees: Vec::new(),
         };
         let (mut to_mend, mut highest_kept) = (Vec::new(), Version::default());
-        for name in commit.tree_names()? {
-            let tree = commit.tree(&name)?;
+        let synced = commit.tree_names()?.into_iter().map(|name| (Catalog::Main, name));
+        let local = commit.tree_names_in(Catalog::Local, b"")?.into_iter();
+        for (catalog, name) in synced.chain(local.map(|name| (Catalog::Local, name))) {
+            let tree = commit.tree_in(catalog, &name)?;
             let policy = Policy::decode(tree.note());
             if policy.merge.is_some() {
                 report.skipped_trees.push(name);
@@ -134,7 +136,7 @@ impl Survey {
             report.records += tree.summary().count;
             report.restamped += future;
             report.horizons_lowered += u64::from(lowered);
-            to_mend.extend((future > 0 || lowered).then_some(name));
+            to_mend.extend((future > 0 || lowered).then_some((catalog, name)));
         }
         Ok(Self { report, to_mend, highest_kept })
     }

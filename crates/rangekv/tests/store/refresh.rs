@@ -138,3 +138,14 @@ fn a_tree_with_a_merge_function_is_refused() {
     let store = quick().merge("", "union", union).temporary().unwrap();
     assert!(matches!(store.refresh(), Err(Error::MergeRefresh { .. })));
 }
+
+#[test]
+fn deletes_in_a_local_tree_are_counted_though_they_leave_no_tombstones() {
+    let local = quick().temporary().unwrap().open_local_tree("t").unwrap();
+    fill(&local, 0..2);
+    let mut refresh = local.refresh().unwrap().delete_missing(..);
+    refresh.row(key(0).as_bytes(), None, None).unwrap();
+    refresh.insert("new", "").unwrap();
+    let RefreshReport { added, unchanged, deleted, repeated, .. } = refresh.commit().unwrap();
+    assert_eq!((added, unchanged, deleted, repeated, contents(&local).len()), (1, 0, 2, 0, 1));
+}

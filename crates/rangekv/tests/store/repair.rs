@@ -95,3 +95,14 @@ fn generations_are_not_taken_for_times() {
     assert_eq!((report.restamped, report.skipped_trees), (0, vec![b"sets".to_vec()]));
     assert_eq!(version(&sets, "k"), START + YEAR);
 }
+
+#[test]
+fn a_local_tree_is_repaired_too() {
+    let clock = HandClock::at(START + YEAR);
+    let store = clock.store();
+    let local = store.open_local_tree("t").unwrap();
+    local.insert("k", "v").unwrap();
+    clock.set(START);
+    assert_eq!(store.repair_clock(RepairMode::Checked).unwrap().restamped, 1);
+    assert_eq!((version(&local, "k"), store.tree_names().unwrap().len()), (START, 1));
+}

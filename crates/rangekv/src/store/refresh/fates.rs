@@ -23,7 +23,7 @@ pub(super) enum Fate {
     Revived,
     Changed,
     Deleted,
-    /// Deleted with a version below the horizon, which leaves no tombstone.
+    /// Deleted without a tombstone: below the horizon, or in a local tree.
     Erased,
 }
 

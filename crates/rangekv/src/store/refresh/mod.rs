@@ -48,7 +48,7 @@ pub struct Refresh {
     /// How many committed records have each fate but the first.
     counts: [u64; FATES.len()],
     rows: u64,
-    /// Rows that delete a key which has no record, and are too old to leave a tombstone.
+    /// Rows that delete a key which has no record, and leave no tombstone.
     traceless_rows: u64,
     skip_unchanged: bool,
     version: Option<Version>,
@@ -64,8 +64,8 @@ pub struct RefreshReport {
     pub added: u64,
     /// Keys that got another value.
     pub changed: u64,
-    /// Keys of the dump that have the value that they had, or still have none. A delete that is
-    /// older than the horizon, of a key with no record, counts here even if the key comes again.
+    /// Keys of the dump that have the value that they had, or still have none. A delete that
+    /// finds no record and leaves no tombstone counts here even if its key comes again.
     pub unchanged: u64,
     /// Keys that lost their value, because the dump lacks them or has them as deleted.
     pub deleted: u64,
@@ -146,7 +146,7 @@ impl Refresh {
         let Some(old) = self.cursor.next()?.filter(|old| has_key(old, key)) else {
             let written = self.writer.put_row(key, value, version)?;
             self.rows += 1;
-            self.traceless_rows += u64::from(value.is_none() && self.is_purged(version));
+            self.traceless_rows += u64::from(value.is_none() && self.erases(version));
             return Ok(written);
         };
         let (was_live, same) = (old.is_live(), has_value(&old, value)?);
@@ -162,7 +162,7 @@ impl Refresh {
         let fate = match (was_live, value) {
             _ if same => Fate::Same,
             _ if !written => Fate::Won,
-            (true, None) if self.is_purged(version) => Fate::Erased,
+            (true, None) if self.erases(version) => Fate::Erased,
             (false, _) => Fate::Revived,
             (true, Some(_)) => Fate::Changed,
             (true, None) => Fate::Deleted,
@@ -183,7 +183,7 @@ impl Refresh {
             None => (0, 0),
         };
         let count = |fate: Fate| self.counts[fate as usize];
-        let erased = count(Fate::Erased) + if self.is_purged(self.version) { deleted } else { 0 };
+        let erased = count(Fate::Erased) + if self.erases(self.version) { deleted } else { 0 };
         let deleted_by_rows = count(Fate::Deleted) + count(Fate::Erased);
 
         // The keys that had no record are counted by how much the tree has grown.
@@ -258,9 +258,10 @@ impl Refresh {
         self.fates.get(rank).map_err(scratch_error(&self.writer))
     }
 
-    /// Whether a delete of this version is too old to leave a tombstone.
-    fn is_purged(&self, version: Option<Version>) -> bool {
-        version.is_some_and(|version| version < self.writer.tree().policy.horizon)
+    /// Whether a delete of this version leaves no tombstone.
+    fn erases(&self, version: Option<Version>) -> bool {
+        let tree = self.writer.tree();
+        tree.is_local() || version.is_some_and(|version| version < tree.policy.horizon)
     }
 }
 
