@@ -14,7 +14,8 @@ use rangekv_fuzz::sim::{Media, SimDisk};
 use rangekv_fuzz::transcript::{self, field};
 use rangekv_fuzz::{NOW_MICROS, STORE, options, write_seeds};
 
-/// Setting bits, above bit 0, which says whether the store initiates.
+/// The setting's first bits, of which bit 0 says whether the store initiates. The next two ask for
+/// protocol 2, and make a push hand over.
 const SETTING_BITS: u32 = 7;
 
 /// The answerer's store and the initiator's.
@@ -79,17 +80,22 @@ fn side(setting: u16) -> Side {
     } else {
         ""
     });
+    let options = options.offer_protocol_2(field(setting, SETTING_BITS, 1) == 1);
+    let evicts = direction == Some(Direction::Push) && field(setting, SETTING_BITS + 1, 1) == 1;
+    let options = if evicts { options.evict(true).trees([""]) } else { options };
     let session = match direction {
         Some(direction) => Session::reconcile(&store, &options.direction(direction).late(late)),
         None => Session::diff(&store, &options),
     };
-    let may_write =
-        direction.is_some_and(|direction| direction != Direction::Push || late != Late::Hold);
+    let may_write = direction
+        .is_some_and(|direction| direction != Direction::Push || late != Late::Hold || evicts);
     Side { session: session.unwrap(), store, may_write, is_scoped }
 }
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
-    (0..3 << (SETTING_BITS - 2)).step_by(2).flat_map(|setting| {
+    let settings = (0..3 << (SETTING_BITS - 2)).step_by(2);
+    let settings = settings.flat_map(|low: u16| [0, 1, 3].map(|high| low | high << SETTING_BITS));
+    settings.flat_map(|setting| {
         let mut sessions = [side(setting).session, side(setting + 1).session];
         let mut heard = [Vec::new(), Vec::new()];
         'talk: for speaker in [1, 0].into_iter().cycle().take(40) {

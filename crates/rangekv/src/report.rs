@@ -49,6 +49,8 @@ pub struct Report {
     /// The live records that a [mirror](crate::Direction::Mirror) removed because the peer has no
     /// record of their keys. They count as replaced too.
     pub removed: u64,
+    /// The records, tombstones included, that a [hand-over](crate::SyncOptions::evict) forgot.
+    pub evicted: u64,
     /// The records that the receiver of a pull or a push keeps, though the sender lacks them and
     /// has purged past their versions. Most likely they were deleted there.
     pub stranded: u64,

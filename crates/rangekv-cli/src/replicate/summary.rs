@@ -23,7 +23,7 @@ pub struct Count {
 }
 
 #[rustfmt::skip]
-pub const COUNTS: [Count; 12] = [
+pub const COUNTS: [Count; 13] = [
     Count { field: "sent", metric: "sent_records", meaning: "Records that changed the peer.", of: |report| report.sent },
     Count { field: "received", metric: "received_records", meaning: "Records that changed the store.", of: |report| report.received },
     Count { field: "held_back", metric: "held_back_records", meaning: "Records that either side did not apply.", of: |report| report.held_back },
@@ -32,6 +32,7 @@ pub const COUNTS: [Count; 12] = [
     Count { field: "replaced", metric: "replaced_records", meaning: "Live records of the store that were overwritten or deleted.", of: |report| report.replaced },
     Count { field: "stranded", metric: "stranded_records", meaning: "Records that a one-way sync left, though their source has purged past them.", of: |report| report.stranded },
     Count { field: "removed", metric: "removed_records", meaning: "Live records that a mirror removed because its source lacks them.", of: |report| report.removed },
+    Count { field: "evicted", metric: "evicted_records", meaning: "Records that were handed over and forgotten.", of: |report| report.evicted },
     Count { field: "refused_horizons", metric: "refused_horizons", meaning: "Purges that either side refused as being in its future.", of: |report| report.future_horizons.len() as u64 },
     Count { field: "bytes_sent", metric: "sent_bytes", meaning: "Bytes sent to the peer.", of: |report| report.bytes_sent },
     Count { field: "bytes_received", metric: "received_bytes", meaning: "Bytes received from the peer.", of: |report| report.bytes_received },
@@ -162,6 +163,7 @@ pub fn line(report: &Report) -> String {
     );
     for (what, count) in [
         ("removed", report.removed),
+        ("evicted", report.evicted),
         ("stranded", report.stranded),
         ("held back", report.held_back),
         ("kept", report.late_kept),

@@ -44,6 +44,9 @@ pub struct Args {
     /// Only send records
     #[arg(long)]
     push: bool,
+    /// With --push: forget each record once the one peer has confirmed that it is on its disk
+    #[arg(long, requires = "push")]
+    evict: bool,
     /// Make the store equal to its one peer: local edits lose, and keys that the peer lacks go
     #[arg(long, conflicts_with_all = ["push", "late"])]
     mirror: bool,
@@ -81,6 +84,12 @@ enum LateChoice {
 pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
     if args.mirror && args.peers.len() > 1 {
         return Err(Error::new("--mirror takes one peer, as a store cannot be equal to several"));
+    }
+    if args.evict && args.peers.len() > 1 {
+        return Err(Error::new(
+            "--evict takes one peer, as the first would leave nothing for the rest",
+        )
+        .hint("push to the others first, without --evict"));
     }
     let cancel = signals::watch()?;
     let mut outcomes = if args.dry_run {
@@ -166,6 +175,7 @@ impl Args {
             Some(LateChoice::Drop) => Late::Drop,
         };
         let mut options = self.job.options(globals, cancel)?.direction(self.direction()).late(late);
+        options = options.evict(self.evict);
         if let Some(keys) = self.max_delete {
             options = options.max_delete(keys);
         }

@@ -5,6 +5,7 @@
 mod conflicts;
 mod diff;
 mod fixtures;
+mod handing_over;
 mod held_back;
 mod metrics;
 mod mirror;

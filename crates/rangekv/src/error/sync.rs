@@ -133,6 +133,17 @@ pub enum SyncError {
         reason: String,
     },
 
+    /// A [hand-over](crate::SyncOptions::evict) has reached the file that it comes from.
+    #[error("the peer is this very store, so its records cannot be handed over to it")]
+    SameStore,
+
+    /// A [hand-over](crate::SyncOptions::evict) stopped evicting, because another store may be
+    /// counting on this one's copy of a record. A later try goes on.
+    #[error(
+        "stopped evicting, because another store handed records over to this one meanwhile; try again"
+    )]
+    Crossed,
+
     /// The callback of [`on_replace`](crate::SyncOptions::on_replace) failed, so the records that
     /// it was given were not replaced.
     #[error("cannot save the records that the sync would replace: {source}")]

@@ -36,6 +36,9 @@ pub(crate) struct Clock {
 }
 
 impl Clock {
+    /// How much of the store's note it takes.
+    pub const BYTES: usize = 16;
+
     /// Reads the store's note: two little-endian `u64`s, or nothing in a new store.
     pub fn decode(note: &[u8]) -> Self {
         let (words, _) = note.as_chunks();

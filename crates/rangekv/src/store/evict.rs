@@ -54,14 +54,13 @@ impl Store {
     }
 }
 
-/// The mark of the tree called `name`, if it may have forgotten records.
-#[allow(dead_code, reason = "for the sync that hands records over")]
-pub(crate) fn eviction_mark(snapshot: &Snapshot, name: &[u8]) -> Result<Option<EvictionMark>> {
-    mark_from(snapshot.tree(name)?.note(), snapshot, name)
-}
-
-/// A tree with no note yet may be one that was dropped and made again.
-fn mark_from(note: &[u8], snapshot: &Snapshot, name: &[u8]) -> Result<Option<EvictionMark>> {
+/// The mark of the tree that has this `name` and `note`, if it may have forgotten records. A tree
+/// with no note yet may be one that was dropped and made again.
+pub(crate) fn eviction_mark(
+    snapshot: &Snapshot,
+    name: &[u8],
+    note: &[u8],
+) -> Result<Option<EvictionMark>> {
     if note.is_empty() {
         return Ok(dropped::mark(snapshot, name)?);
     }
@@ -102,14 +101,13 @@ impl Writer {
         let tree = self.tree();
         match self.txn.tree_note(tree.id) {
             [] if tree.dropped.is_some() => Ok(tree.dropped),
-            note => mark_from(note, self.txn.base(), &tree.name),
+            note => eviction_mark(self.txn.base(), &tree.name, note),
         }
     }
 
     /// Clears the selected tree's mark if it is still `seen`, so that nothing has been evicted
     /// since. Returns whether it did. The caller vouches that the tree holds again whatever it had
     /// forgotten: a source that merely has no mark may never have had those records.
-    #[allow(dead_code, reason = "for the sync that hands records over")]
     pub(crate) fn clear_eviction_mark(&mut self, seen: EvictionMark) -> Result<bool> {
         let unchanged = self.eviction_mark()? == Some(seen);
         if unchanged {

@@ -25,6 +25,8 @@ pub struct Writer {
     pub(crate) txn: rangekv_tree::Transaction,
     pub(crate) shared: Arc<Shared>,
     pub(crate) clock: Clock,
+    /// What is to follow the clock in the store's note, if that changes: the tickets of hand-overs.
+    pub(crate) tickets: Option<Vec<u8>>,
     /// The version of this transaction's writes, once there has been one. They share it, so that
     /// where two transactions conflict on several keys, the same one wins them all.
     issued: Option<Version>,
@@ -154,6 +156,7 @@ impl Writer {
             clock: Clock::decode(txn.base().note()),
             txn,
             shared: shared.clone(),
+            tickets: None,
             issued: None,
             trees: Vec::new(),
             indices: Default::default(),
@@ -169,8 +172,13 @@ impl Writer {
     }
 
     pub(crate) fn commit_with(mut self, durability: Durability) -> Result<()> {
-        if self.clock != Clock::decode(self.txn.base().note()) {
-            self.txn.set_note(&self.clock.encode())?;
+        let note = self.txn.base().note();
+        let standing = note.get(Clock::BYTES..).unwrap_or_default();
+        let tickets = self.tickets.as_deref().unwrap_or(standing);
+        if self.clock != Clock::decode(note) || !tickets.iter().eq(standing) {
+            let mut note = self.clock.encode();
+            note.extend_from_slice(tickets);
+            self.txn.set_note(&note)?;
         }
         self.txn.commit_with(durability == Durability::Durable)?;
         self.shared.bell.ring();

@@ -3,17 +3,21 @@
 //! A record is judged against the store as it is at the time of writing, not against the snapshot
 //! that the sync reads, so a sync never undoes a write made while it ran.
 
+use std::collections::BTreeSet;
+
 use rangekv_tree::{Bytes, Entry, Stored};
 
 use super::context::Context;
+use super::greeting::Inventory;
 use super::ledger::{Ledger, Tally};
 use super::lookup::{Frontier, Lookup};
 use super::mirror::Mirror;
 use super::options::Saver;
+use super::tickets::Ticket;
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
 use crate::record::judge::{HoldReason, Precedence, Window, Winner, winner};
-use crate::record::policy::Policy;
+use crate::record::policy::{EvictionMark, Policy};
 use crate::record::version::{Version, entry};
 use crate::report::Replaced;
 use crate::store::handle::Store;
@@ -32,6 +36,13 @@ pub(super) struct Applier {
     frontier: Frontier,
     /// What counts once the transaction is committed.
     tally: Tally,
+    /// Whether this side answers a hand-over.
+    confirms: bool,
+    /// That of a hand-over which this side has started.
+    ticket: Option<Ticket>,
+    /// The trees that got a key which they lacked. Only a store that has evicted notes them.
+    grown: BTreeSet<Vec<u8>>,
+    notes_grown: bool,
     on_replace: Option<Saver>,
     unsaved: Vec<Replaced>,
     unsaved_bytes: usize,
@@ -48,12 +59,16 @@ impl Store {
 impl Applier {
     /// Waits for the writer's turn.
     pub fn begin(context: &Context) -> Result<Self> {
-        let Context { store, cancel, on_replace, .. } = context;
+        let Context { store, cancel, on_replace, terms, .. } = context;
         Ok(Self {
             writer: Writer::over(store.await_turn(cancel)?, &store.shared, b"")?,
             latest_accepted: store.latest_accepted(),
             frontier: Frontier::Fresh,
             tally: Tally::default(),
+            confirms: terms.hands_over() && !terms.initiator,
+            ticket: terms.request.ticket().filter(|_| terms.initiator),
+            grown: BTreeSet::new(),
+            notes_grown: !terms.ours.evicted.is_empty(),
             on_replace: on_replace.clone(),
             unsaved: Vec::new(),
             unsaved_bytes: 0,
@@ -68,7 +83,12 @@ impl Applier {
         let by_value =
             || lookup.stored(writer, new.key).map(|old| winner(new, old.as_ref(), merge.as_ref()));
         match window.judge(Precedence::of(new), old, by_value)? {
-            Ok(Winner::Old) => Ok(None),
+            Ok(Winner::Old) => {
+                if self.confirms {
+                    Ticket::void_all(&mut self.writer);
+                }
+                Ok(None)
+            }
             Ok(winner) => self.put(lookup, old, new, &winner).map(|()| None),
             Err(reason) => Ok(Some(reason)),
         }
@@ -102,7 +122,7 @@ impl Applier {
         tree: &[u8],
         stray: Entry<'_>,
         mirror: &mut Mirror,
-        source_horizon: Version,
+        source: &Inventory,
     ) -> Result<()> {
         let lookup = self.frontier.touch(&mut self.writer, tree, stray.key)?;
         let Some(live) = self.is_live_if_unchanged(lookup, stray)? else { return Ok(()) };
@@ -111,8 +131,33 @@ impl Applier {
             self.replace(lookup, stray.key)?;
             self.tally.removed += 1;
         }
-        self.yield_horizon(stray.stamp, source_horizon)?;
+        if source.evicted.contains_key(tree) {
+            // The source may only have forgotten it, and so this tree must not claim more.
+            return self.writer.evict_key(stray.key);
+        }
+        self.yield_horizon(stray.stamp, source.horizon(tree))?;
         self.writer.erase(stray.key)
+    }
+
+    /// Evicts a record that the peer has confirmed, unless it has been written since the snapshot.
+    /// `ours` has the record's label for a value.
+    pub fn evict(&mut self, tree: &[u8], ours: Entry<'_>) -> Result<()> {
+        if let Some(ticket) = self.ticket.take() {
+            ticket.check_stands(&self.writer)?;
+        }
+        let lookup = self.frontier.touch(&mut self.writer, tree, ours.key)?;
+        if self.is_live_if_unchanged(lookup, ours)?.is_some() {
+            self.writer.evict_key(ours.key)?;
+            self.tally.evicted += 1;
+        }
+        Ok(())
+    }
+
+    /// Whether a record of the snapshot, given likewise, is still there for a peer to count on.
+    pub fn vouch(&mut self, tree: &[u8], ours: Entry<'_>) -> Result<bool> {
+        let lookup = self.frontier.touch(&mut self.writer, tree, ours.key)?;
+        Ticket::void_all(&mut self.writer);
+        Ok(self.is_live_if_unchanged(lookup, ours)?.is_some())
     }
 
     /// Keeps a record of this store that a peer held back as late, by giving it a new version no
@@ -147,6 +192,12 @@ impl Applier {
         Ok(())
     }
 
+    /// Lets a tree have a horizon again, unless it has evicted more since it had `mark`.
+    pub fn note_refilled(&mut self, tree: &[u8], mark: EvictionMark) -> Result<()> {
+        self.writer.select(tree)?;
+        self.writer.clear_eviction_mark(mark).map(drop)
+    }
+
     /// Takes over a peer's horizon, once the whole of `tree` has been received from that peer.
     pub fn adopt_horizon(&mut self, tree: &[u8], horizon: Version, may_fall: bool) -> Result<()> {
         self.writer.select(tree)?;
@@ -162,10 +213,12 @@ impl Applier {
         self.save()?;
         let shared = self.writer.shared.clone();
         self.writer.commit()?;
-        if shared.options.config.deferred {
+        // What is confirmed may have come with another handle's deferred commit.
+        if shared.options.config.deferred || self.confirms {
             shared.database.flush()?;
         }
         ledger.ours.add(self.tally);
+        ledger.grown.append(&mut self.grown);
         tracing::debug!(changed = self.tally.changed, "committed a batch");
         Ok(())
     }
@@ -183,6 +236,10 @@ impl Applier {
     ) -> Result<()> {
         if old.is_some_and(|old| old.live) {
             self.replace(lookup, new.key)?;
+        }
+        let tree = &self.writer.tree().name;
+        if old.is_none() && self.notes_grown && !self.grown.contains(tree) {
+            self.grown.insert(tree.clone());
         }
         self.writer.put_winner(new, winner)?;
         self.writer.clock.advance_to(Version::from_micros(new.stamp));

@@ -3,18 +3,21 @@
 //! The writer's turn is taken only for as long as a batch takes to write, and never while waiting
 //! for the peer, so the application's own writes go on during a sync.
 
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use rangekv_tree::Entry;
+use rangekv_tree::{Entry, EntryRef};
 
 use super::apply::Applier;
+use super::batch_size::BatchSize;
 use super::context::Context;
 use crate::error::Result;
-use crate::record::version::{Version, entry};
+use crate::record::judge::HoldReason;
+use crate::record::version::Version;
 
-/// Large enough that commits cost little, and small enough that a killed sync loses little.
+/// The most memory that a batch takes, and so the most that a killed sync loses.
 const BATCH_BYTES: usize = 4 << 20;
-/// The same bargain on a slow link.
+/// On a slow link it loses no more than came in this time.
 const BATCH_AGE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
@@ -23,6 +26,8 @@ enum Change {
     Receive,
     /// A record of ours that is to go without a tombstone. Its label stands in for its value.
     Forget,
+    /// A record of ours, given likewise, on which a hand-over's confirmation is to rest.
+    Vouch,
 }
 
 /// One change, with the lengths of its parts in [`Batch::bytes`].
@@ -39,6 +44,9 @@ pub(super) struct Batch {
     bytes: Vec<u8>,
     changes: Vec<Waiting>,
     since: Option<Instant>,
+    size: BatchSize,
+    /// For each committed change of a hand-over's answerer, whether it can be confirmed.
+    pub confirmed: VecDeque<bool>,
 }
 
 impl Batch {
@@ -52,10 +60,22 @@ impl Batch {
         Ok(())
     }
 
-    /// Adds the removal of our record with this label. [`commit_if_full`](Self::commit_if_full)
-    /// must follow.
-    pub fn forget(&mut self, tree: &[u8], key: &[u8], version: Version, label: &[u8]) {
-        self.add(Change::Forget, tree, entry(key, version, Some(label)));
+    /// Adds the removal of our record. [`commit_if_full`](Self::commit_if_full) must follow.
+    pub fn forget(&mut self, tree: &[u8], key: &[u8], ours: EntryRef<'_>) {
+        self.add(
+            Change::Forget,
+            tree,
+            Entry { key, stamp: ours.stamp(), value: Some(ours.label()) },
+        );
+    }
+
+    /// Adds a check that our record is still there. The same must follow.
+    pub fn vouch(&mut self, tree: &[u8], key: &[u8], ours: EntryRef<'_>) {
+        self.add(
+            Change::Vouch,
+            tree,
+            Entry { key, stamp: ours.stamp(), value: Some(ours.label()) },
+        );
     }
 
     pub fn commit_if_full(&mut self, context: &mut Context) -> Result<()> {
@@ -75,7 +95,8 @@ impl Batch {
     }
 
     fn is_full_with(&self, value: &[u8]) -> bool {
-        self.bytes.len() + self.changes.len() * size_of::<Waiting>() + value.len() >= BATCH_BYTES
+        let bytes = self.bytes.len() + self.changes.len() * size_of::<Waiting>() + value.len();
+        bytes >= BATCH_BYTES || self.changes.len() >= self.size.changes
     }
 
     fn add(&mut self, change: Change, tree: &[u8], entry: Entry<'_>) {
@@ -97,11 +118,16 @@ impl Batch {
         context: &mut Context,
         last: Option<(Change, &[u8], Entry<'_>)>,
     ) -> Result<()> {
-        let outcome = apply(context, self.waiting().chain(last));
+        let outcome = Applier::begin(context).and_then(|applier| {
+            let started = Instant::now();
+            let confirmed = apply(applier, context, self.waiting().chain(last))?;
+            self.size.learn(self.changes.len(), started.elapsed());
+            Ok(confirmed)
+        });
         self.bytes.clear();
         self.changes.clear();
         self.since = None;
-        outcome
+        outcome.map(|confirmed| self.confirmed.extend(confirmed))
     }
 
     fn waiting(&self) -> impl Iterator<Item = (Change, &[u8], Entry<'_>)> {
@@ -115,27 +141,32 @@ impl Batch {
     }
 }
 
+/// Commits the changes. For the answerer of a hand-over, gives whether each can be confirmed.
 fn apply<'a>(
+    mut applier: Applier,
     context: &mut Context,
     changes: impl Iterator<Item = (Change, &'a [u8], Entry<'a>)>,
-) -> Result<()> {
-    let mut applier = Applier::begin(context)?;
+) -> Result<Vec<bool>> {
+    let mut confirmed = Vec::new();
     let Context { terms, ledger, mirror, .. } = context;
     for (change, tree, entry) in changes {
-        let held = match (change, mirror.as_mut()) {
-            (Change::Receive, None) => applier.receive(tree, entry)?,
+        let mut stands = |held: Option<HoldReason>| {
+            let version = Version::from_micros(entry.stamp);
+            held.map(|reason| ledger.hold_back(tree, entry.key, version, reason)).is_none()
+        };
+        let stands = match (change, mirror.as_mut()) {
+            (Change::Receive, None) => stands(applier.receive(tree, entry)?),
             (Change::Receive, Some(mirror)) => {
-                applier.mirror(tree, entry, mirror, terms.theirs.horizon(tree))?
+                stands(applier.mirror(tree, entry, mirror, terms.theirs.horizon(tree))?)
             }
             (Change::Forget, Some(mirror)) => {
-                applier.remove_stray(tree, entry, mirror, terms.theirs.horizon(tree))?;
-                None
+                applier.remove_stray(tree, entry, mirror, &terms.theirs)?;
+                false
             }
-            (Change::Forget, None) => None,
+            (Change::Forget, None) => applier.evict(tree, entry).map(|()| false)?,
+            (Change::Vouch, _) => applier.vouch(tree, entry)?,
         };
-        if let Some(reason) = held {
-            ledger.hold_back(tree, entry.key, Version::from_micros(entry.stamp), reason);
-        }
+        confirmed.extend((terms.hands_over() && !terms.initiator).then_some(stands));
     }
-    applier.commit(ledger)
+    applier.commit(ledger).map(|()| confirmed)
 }

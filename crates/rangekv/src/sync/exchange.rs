@@ -62,7 +62,8 @@ impl Exchange {
         if let Some(message) = self.next_content()? {
             return Ok((message, None));
         }
-        let ending = if self.sender.has_more() {
+        let awaits_welcome = self.context.terms.hands_over() && !self.greeted;
+        let ending = if self.sender.has_more() || awaits_welcome {
             Ending::More
         } else if self.wants_reply
             || self.context.terms.peer_ends()
@@ -118,6 +119,9 @@ impl Exchange {
             {
                 Err(Violation::Unasked("a record").into())
             }
+            MessageKind::Ranges if self.context.terms.hands_over() => {
+                Err(Violation::Unasked("a message").into())
+            }
             MessageKind::Records | MessageKind::Ranges if self.ranges.is_some() => {
                 Err(Violation::Unasked("a message").into())
             }
@@ -145,7 +149,9 @@ impl Exchange {
         }
         match kind {
             MessageKind::Welcome => self.handle_welcome(Input(body))?,
-            MessageKind::Verdicts => self.sender.handle_verdicts(&mut self.context, body)?,
+            MessageKind::Verdicts => {
+                self.sender.handle_verdicts(&mut self.context, &mut self.receiver.batch, body)?
+            }
             MessageKind::Requested => {
                 let mut reader = RecordReader::new(body)?;
                 while let Some(arrival) = reader.next()? {
@@ -173,7 +179,7 @@ impl Exchange {
             if *arrival.item <= *self.last_item {
                 return Err(Violation::OutOfOrder.into());
             }
-            if !self.context.reconciler.expects(arrival.item) {
+            if !self.context.terms.hands_over() && !self.context.reconciler.expects(arrival.item) {
                 return Err(Violation::Unasked("a record").into());
             }
             arrival.item.clone_into(&mut self.last_item);
@@ -237,7 +243,8 @@ impl Exchange {
 
     /// Whether all differences have been found, and the peer has been shown its own.
     fn is_compared(&self) -> bool {
-        self.context.reconciler.is_done() && self.ranges.is_none()
+        self.context.terms.hands_over()
+            || (self.context.reconciler.is_done() && self.ranges.is_none())
     }
 
     fn has_postponed(&self) -> bool {
@@ -258,6 +265,9 @@ impl Exchange {
     /// How many differing records will be dealt with, at least.
     pub fn records_expected(&self) -> u64 {
         let (ours, theirs) = (self.context.terms.ours.records, self.context.terms.theirs.records);
+        if self.context.terms.hands_over() {
+            return if self.context.terms.initiator { ours } else { theirs };
+        }
         let sender = if ours > theirs { Side::Here } else { Side::There };
         let counts_show =
             self.greeted && (self.context.terms.sends(sender) || self.differences.is_some());

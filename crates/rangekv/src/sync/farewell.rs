@@ -19,6 +19,7 @@ const LABEL_SECRET: u8 = 3;
 const READ_ONLY: u8 = 4;
 const DENIED: u8 = 5;
 const BUSY: u8 = 6;
+const SAME_STORE: u8 = 7;
 
 const MAX_REASON_BYTES: usize = 1024;
 
@@ -28,6 +29,7 @@ pub(super) fn encode(error: &Error, scheme: &Scheme) -> Vec<u8> {
         Error::Sync(SyncError::Scheme { .. }) => vec![SCHEME, scheme.kind()],
         Error::Sync(SyncError::LabelSecret) => vec![LABEL_SECRET],
         Error::Sync(SyncError::ReadOnly { .. }) => vec![READ_ONLY],
+        Error::Sync(SyncError::SameStore) => vec![SAME_STORE],
         Error::Sync(SyncError::Protocol { detail }) => {
             text(OTHER, &format!("it was sent {detail}"))
         }
@@ -51,6 +53,7 @@ pub(super) fn decode(body: &[u8], scheme: &Scheme, needs: Option<&'static str>) 
         [SCHEME, kind, ..] => SyncError::Scheme { ours: scheme.name(), theirs: scheme_name(kind) },
         [LABEL_SECRET, ..] => SyncError::LabelSecret,
         [READ_ONLY, ..] => SyncError::ReadOnly { side: Side::There },
+        [SAME_STORE, ..] => SyncError::SameStore,
         _ => {
             let reason = body.get(1..body.len().min(1 + MAX_REASON_BYTES)).unwrap_or_default();
             let reason = printable(&String::from_utf8_lossy(reason));

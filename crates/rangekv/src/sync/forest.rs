@@ -15,7 +15,9 @@ use rangekv_tree::{Cursor, EntryRef, Error as StorageError, Label, MAX_KEY_BYTES
 
 use super::greeting::Inventory;
 use super::scope::Scope;
+use crate::error::Error;
 use crate::record::policy::Policy;
+use crate::store::evict::eviction_mark;
 use crate::store::handle::Store;
 
 /// Each cursor pins a few pages, so a store with very many trees keeps only the latest.
@@ -115,7 +117,7 @@ pub(super) struct Forest {
 
 impl Forest {
     /// Takes a snapshot of `store`.
-    pub fn open(store: &Store, scope: &Scope) -> Result<(Self, Inventory)> {
+    pub fn open(store: &Store, scope: &Scope) -> Result<(Self, Inventory), Error> {
         let snapshot = store.database().snapshot()?;
         let mut names: Vec<Vec<u8>> = match &scope.trees {
             Some(names) => names.iter().cloned().collect(),
@@ -127,6 +129,9 @@ impl Forest {
         for name in names {
             let tree = snapshot.tree(&name)?;
             inventory.add(store, &name, Policy::decode(tree.note()));
+            if let Some(mark) = eviction_mark(&snapshot, &name, tree.note())? {
+                inventory.evicted.insert(name.clone(), Some(mark));
+            }
             let mut cursor = tree.cursor();
             cursor.seek(&scope.from)?;
             let (skipped, summary) = (cursor.rank(), cursor.advance_to(scope.to.as_deref())?);
@@ -188,7 +193,7 @@ impl Forest {
         Ok(cursor.next()?.filter(|entry| entry.key() == key).map(|entry| (rank, entry)))
     }
 
-    fn len(&self) -> u64 {
+    pub fn len(&self) -> u64 {
         self.trees.last().map_or(0, |scoped| scoped.ranks.end)
     }
 

@@ -10,14 +10,17 @@ use super::fault::Fallible;
 use super::options::{Direction, Late};
 use super::protocol::{MARKER, Protocol};
 use super::scope::Scope;
+use super::tickets::Ticket;
 use crate::error::sync::SyncError;
-use crate::record::policy::{MAX_MERGE_NAME_BYTES, Policy};
+use crate::record::policy::{EvictionMark, MAX_MERGE_NAME_BYTES, Policy};
 use crate::record::scheme::Scheme;
 use crate::record::version::Version;
 use crate::store::handle::Store;
 
 const PURPOSES: [Option<Direction>; 4] =
     [None, Some(Direction::Both), Some(Direction::Pull), Some(Direction::Push)];
+/// A push whose records are confirmed one by one. Only in a hello of protocol 2.
+const HAND_OVER: u8 = 4;
 const LATES: [Late; 3] = [Late::Hold, Late::Keep, Late::Drop];
 
 const METERED: u8 = 1;
@@ -25,12 +28,16 @@ const SEEDED: u8 = 2;
 const HAS_UPPER_BOUND: u8 = 4;
 const HAS_TREES: u8 = 8;
 
+/// Ends a tree's entry in an inventory, in place of whether the side has its merge function.
+const HAS_EVICTED: u8 = 2;
+
 /// What the initiator asks for.
 pub(super) struct Request {
     /// The protocol that the hello is written in.
     pub protocol: Protocol,
     /// `None` for a diff.
     pub direction: Option<Direction>,
+    pub hands_over: bool,
     pub late: Late,
     pub metered: bool,
     /// Whether the nonce stands in for all randomness, so that a test replays.
@@ -45,12 +52,17 @@ impl Request {
         if self.nonce.ends_with(&MARKER) { Protocol::Two } else { self.protocol }
     }
 
+    /// A hand-over's ticket is the first half of its nonce.
+    pub fn ticket(&self) -> Option<Ticket> {
+        self.nonce.first_chunk().filter(|_| self.hands_over).map(|bytes| Ticket(*bytes))
+    }
+
     /// Starts a hello, which an [`Inventory`] ends.
     pub fn encode(&self, scheme: &Scheme, out: &mut Vec<u8>) {
         self.protocol.encode(out);
         out.extend(scheme.description());
         let Scope { trees, from, to } = &self.scope;
-        out.push(code(&PURPOSES, &self.direction));
+        out.push(if self.hands_over { HAND_OVER } else { code(&PURPOSES, &self.direction) });
         out.push(code(&LATES, &self.late));
         out.push(
             (u8::from(self.metered) * METERED)
@@ -91,9 +103,15 @@ impl Request {
         if flags >= HAS_TREES << 1 || scope.problem().is_some() {
             return Err(malformed.into());
         }
+        let hands_over = purpose == HAND_OVER && protocol >= Protocol::Two;
+        let direction = match hands_over {
+            true => Some(Direction::Push),
+            false => *PURPOSES.get(usize::from(purpose)).ok_or(malformed)?,
+        };
         Ok(Self {
             protocol,
-            direction: *PURPOSES.get(usize::from(purpose)).ok_or(malformed)?,
+            direction,
+            hands_over,
             late: *LATES.get(usize::from(late)).ok_or(malformed)?,
             metered: has(METERED),
             seeded: has(SEEDED),
@@ -122,6 +140,8 @@ pub(super) struct Inventory {
     pub records: u64,
     /// The trees that have a horizon or a merge function, and whether the side can apply it.
     policies: BTreeMap<Vec<u8>, (Policy, bool)>,
+    /// The trees that have evicted records. Only this side's marks are known.
+    pub evicted: BTreeMap<Vec<u8>, Option<EvictionMark>>,
 }
 
 impl Inventory {
@@ -144,22 +164,35 @@ impl Inventory {
         }
     }
 
+    /// Ends a welcome of protocol 2.
+    pub fn encode_evicted(&self, out: &mut Vec<u8>) {
+        for name in self.evicted.keys() {
+            put_string(out, name);
+            out.extend([0, 0, HAS_EVICTED]);
+        }
+    }
+
     pub fn decode(mut input: Input<'_>, scope: &Scope) -> Result<Self, Violation> {
         let (records, mut policies) = (input.varint("greeting")?, BTreeMap::new());
+        let mut evicted = BTreeMap::new();
         while !input.is_empty() {
             let name = input.string(MAX_TREE_NAME_BYTES, "tree name")?;
             let horizon = Version::from_micros(input.varint("policy")?);
             let merge = str::from_utf8(input.string(MAX_MERGE_NAME_BYTES, "policy")?);
-            let (Ok(merge), able @ 0..=1) = (merge, input.byte("policy")?) else {
+            let (Ok(merge), able @ 0..=HAS_EVICTED) = (merge, input.byte("policy")?) else {
                 return Err(Violation::Malformed("policy"));
             };
             if !scope.has_tree(name) {
                 return Err(Violation::OutOfScope);
             }
+            if able == HAS_EVICTED {
+                evicted.insert(name.to_vec(), None);
+                continue;
+            }
             let merge = (!merge.is_empty()).then(|| merge.to_owned());
             policies.insert(name.to_vec(), (Policy { horizon, merge }, able == 1));
         }
-        Ok(Self { records, policies })
+        Ok(Self { records, policies, evicted })
     }
 
     /// The trees that have a horizon or a merge function.

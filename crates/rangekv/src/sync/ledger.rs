@@ -3,6 +3,8 @@
 //! A side counts a record only once it is durable, so the end of a turn acknowledges all that came
 //! before it.
 
+use std::collections::BTreeSet;
+
 use rangekv_reconcile::codec::{Input, put_string, put_varint};
 use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 
@@ -42,9 +44,10 @@ pub(super) struct Tally {
     pub kept: u64,
     pub dropped: u64,
     pub stranded: u64,
-    /// This and the next are not told to the peer.
+    /// This and those after it are not told to the peer.
     pub replaced: u64,
     pub removed: u64,
+    pub evicted: u64,
 }
 
 impl Tally {
@@ -54,6 +57,7 @@ impl Tally {
         self.dropped += commit.dropped;
         self.replaced += commit.replaced;
         self.removed += commit.removed;
+        self.evicted += commit.evicted;
     }
 }
 
@@ -67,6 +71,8 @@ pub(super) struct Ledger {
     /// The notices that the peer has not been sent yet.
     notices: Vec<u8>,
     tells_stranded: bool,
+    /// The trees that got a key which they lacked, in a store that has evicted records.
+    pub grown: BTreeSet<Vec<u8>>,
     pub diff: DiffReport,
     /// The differing records that have been dealt with, in both directions.
     pub records: u64,
@@ -158,6 +164,7 @@ impl Ledger {
             late_dropped: ours.dropped.saturating_add(theirs.dropped),
             replaced: ours.replaced,
             removed: ours.removed,
+            evicted: ours.evicted,
             stranded: ours.stranded.saturating_add(theirs.stranded),
             stranded_records: self.stranded.clone(),
             future_horizons: self.horizons.concat(),

@@ -8,6 +8,7 @@
 
 mod apply;
 mod batch;
+mod batch_size;
 mod context;
 mod differences;
 mod exchange;
@@ -29,6 +30,7 @@ mod sender;
 pub(crate) mod session;
 mod strays;
 mod terms;
+mod tickets;
 mod turn;
 mod unclaimed;
 

@@ -107,6 +107,7 @@ pub struct SyncOptions {
     pub(super) direction: Direction,
     pub(super) max_delete: DeleteLimit,
     pub(super) scope: Scope,
+    pub(crate) evict: bool,
     pub(super) metered: bool,
     pub(super) late: Late,
     pub(super) config: Config,
@@ -127,6 +128,7 @@ impl SyncOptions {
             max_delete: DeleteLimit::default(),
             direction: Direction::default(),
             scope: Scope::default(),
+            evict: false,
             metered: false,
             late: Late::default(),
             config: Config::new(),
@@ -149,6 +151,18 @@ impl SyncOptions {
     #[must_use]
     pub fn direction(mut self, direction: Direction) -> Self {
         self.direction = direction;
+        self
+    }
+
+    /// Makes a [push](Direction::Push) hand its records over: this store
+    /// [evicts](crate::Tree::evict) each record in scope once the peer has confirmed that it holds
+    /// it durably, or a record that beats it. One that is held back, or written meanwhile, stays.
+    ///
+    /// The cost follows this store's records in scope, however many the peer has. It needs a peer
+    /// of release 0.2 or later that is not this very file, and no tree with a merge function.
+    #[must_use]
+    pub fn evict(mut self, evict: bool) -> Self {
+        self.evict = evict;
         self
     }
 

@@ -24,7 +24,7 @@ use crate::store::handle::Store;
 #[derive(Default)]
 pub(super) struct Receiver {
     pub batch: Batch,
-    /// For the offers of the peer's current turn.
+    /// For the offers of the peer's current turn. Each confirmation rests on one change of the batch.
     verdicts: Vec<Verdict>,
     /// The hashes of the items that the peer's next turn may bring, in order, with their verdicts.
     awaited: VecDeque<(u64, Verdict)>,
@@ -39,9 +39,6 @@ impl Receiver {
         let Payload::Offer { value_bytes, .. } = arrival.payload else {
             return self.take(context, arrival);
         };
-        if self.verdicts.len() == Verdict::MAX_PER_TURN {
-            return Err(Violation::Oversized("list of offers").into());
-        }
         let mut verdict = self.judge(context, arrival)?;
         let can_wait =
             context.terms.protocol == Protocol::Two && self.postponed.len() < Verdict::MAX_PER_TURN;
@@ -49,7 +46,7 @@ impl Receiver {
             self.postponed.insert(self.hasher.hash_one(arrival.item), value_bytes);
             verdict = Verdict::Postpone;
         }
-        self.verdicts.push(verdict);
+        self.give(verdict)?;
         if verdict == Verdict::Send
             || (verdict == Verdict::Late && context.terms.request.late == Late::Keep)
         {
@@ -84,8 +81,14 @@ impl Receiver {
 
     /// The body of a message of verdicts, if any is due, and whether the peer must act on it.
     pub fn take_verdicts(&mut self) -> Option<(Vec<u8>, bool)> {
-        let demanding = self.verdicts.iter().any(|&verdict| verdict != Verdict::Skip);
-        let body: Vec<u8> = self.verdicts.drain(..).map(|verdict| verdict as u8).collect();
+        let mut demanding = false;
+        let code = |verdict| {
+            demanding |= !matches!(verdict, Verdict::Skip | Verdict::Confirm);
+            let fell =
+                verdict == Verdict::Confirm && self.batch.confirmed.pop_front() != Some(true);
+            (if fell { Verdict::Skip } else { verdict }) as u8
+        };
+        let body: Vec<u8> = self.verdicts.drain(..).map(code).collect();
         (!body.is_empty()).then_some((body, demanding))
     }
 
@@ -110,7 +113,18 @@ impl Receiver {
             _ => return Err(Violation::Malformed("record").into()),
         };
         let (tree, key) = split_item(arrival.item)?;
+        if context.terms.hands_over() {
+            self.give(Verdict::Confirm)?;
+        }
         Ok(self.batch.push(context, tree, entry(key, arrival.version, value))?)
+    }
+
+    fn give(&mut self, verdict: Verdict) -> Fallible {
+        if self.verdicts.len() == Verdict::MAX_PER_TURN {
+            return Err(Violation::Oversized("list of offers").into());
+        }
+        self.verdicts.push(verdict);
+        Ok(())
     }
 
     fn judge(&mut self, context: &mut Context, offer: Arrival<'_>) -> Fallible<Verdict> {
@@ -127,7 +141,13 @@ impl Receiver {
         let (window, old) = if terms.mirrors { (window.for_mirror(), None) } else { (window, old) };
         let by_preview = || likely_winner(preview, ours, terms.ours.merge(tree).is_some());
         match window.judge(Precedence { version, live: true }, old, by_preview)? {
-            Ok(Winner::Old) => return Ok(Verdict::Skip),
+            Ok(Winner::Old) => {
+                let Some(ours) = ours.filter(|_| terms.hands_over()) else {
+                    return Ok(Verdict::Skip);
+                };
+                self.batch.vouch(tree, key, ours);
+                return Ok(self.batch.commit_if_full(context).map(|()| Verdict::Confirm)?);
+            }
             Ok(_) => {}
             Err(HoldReason::Late) if terms.peer_settles_late() => return Ok(Verdict::Late),
             Err(reason) => {
@@ -139,7 +159,7 @@ impl Receiver {
             && let Some(value) = same_value(store, terms, ours, version, &digest)?
         {
             self.batch.push(context, tree, entry(key, version, Some(&value)))?;
-            return Ok(Verdict::Skip);
+            return Ok(if context.terms.hands_over() { Verdict::Confirm } else { Verdict::Skip });
         }
         Ok(Verdict::Send)
     }

@@ -8,6 +8,7 @@ use rangekv_tree::MAX_VALUE_BYTES;
 
 use super::frames::{MAX_PIECE_BYTES, MessageKind};
 use super::protocol::Protocol;
+use super::terms::Terms;
 use crate::record::version::Version;
 
 /// A message is one frame of records, or one record that is larger.
@@ -50,15 +51,22 @@ pub(super) enum Verdict {
     Late,
     /// The value is wanted, once all smaller ones have travelled. Only in protocol 2.
     Postpone,
+    /// The record, or one that beats it, is durable here. Only in a hand-over, where every record
+    /// gets a verdict.
+    Confirm,
 }
 
 impl Verdict {
     /// Offers wait in memory for their verdicts, so a turn has only so many.
     pub const MAX_PER_TURN: usize = 1 << 16;
 
-    pub fn decode(byte: u8, protocol: Protocol) -> Result<Self, Violation> {
-        let known = [Self::Skip, Self::Send, Self::Late, Self::Postpone];
-        let known = if protocol == Protocol::One { &known[..3] } else { &known };
+    pub fn decode(byte: u8, terms: &Terms) -> Result<Self, Violation> {
+        let known = [Self::Skip, Self::Send, Self::Late, Self::Postpone, Self::Confirm];
+        let known = match terms.protocol {
+            Protocol::One => &known[..3],
+            _ if terms.hands_over() => &known,
+            _ => &known[..4],
+        };
         let verdict = known.get(usize::from(byte)).copied();
         verdict.ok_or(Violation::Malformed("verdict"))
     }

@@ -3,11 +3,13 @@
 //! It holds only ranks, and reads records from the snapshot one message at a time.
 
 use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
 
 use rangekv_reconcile::{Surplus, Violation};
 use rangekv_tree::EntryRef;
 
 use super::apply::Applier;
+use super::batch::Batch;
 use super::context::Context;
 use super::fault::Fallible;
 use super::forest::split_item;
@@ -21,11 +23,22 @@ use crate::report::Side;
 /// and a further turn.
 const SMALL_VALUE_BYTES: usize = 256;
 
+/// A hand-over ends its turn after this much, so that it frees room as it goes.
+const HAND_OVER_TURN_BYTES: usize = 8 << 20;
+
+/// Adjacent records to send, and whether the peer may have their keys.
+struct Run {
+    ranks: Range<u64>,
+    contested: bool,
+}
+
 #[derive(Default)]
 pub(super) struct Sender {
-    surplus: VecDeque<Surplus>,
-    /// The ranks of the offers that await a verdict.
+    surplus: VecDeque<Run>,
+    /// The ranks of the offers that await a verdict; in a hand-over, of all that this turn sent.
     offered: Vec<u64>,
+    /// The bytes of a hand-over's records in this turn.
+    turn_bytes: usize,
     /// The ranks of the records that were asked for, with the new version of any that was kept.
     requested: VecDeque<(u64, Option<Version>)>,
     /// The sizes and ranks of the large values that were asked for, and wait for all else.
@@ -35,7 +48,13 @@ pub(super) struct Sender {
 impl Sender {
     /// The peer sends no ranges before our reply, and we hold that until the last surplus is sent.
     pub fn refill(&mut self, surplus: Vec<Surplus>) {
-        self.surplus = surplus.into();
+        let run = |Surplus { ranks, contested, .. }| Run { ranks, contested };
+        self.surplus = surplus.into_iter().map(run).collect();
+    }
+
+    /// Queues the whole scope, which has so many `records`, for a peer that may have any of them.
+    pub fn send_all(&mut self, records: u64) {
+        self.surplus = [Run { ranks: 0..records, contested: true }].into();
     }
 
     pub fn has_more(&self) -> bool {
@@ -66,6 +85,7 @@ impl Sender {
         let mut writer = RecordWriter::default();
         while let Some(run) = self.surplus.front_mut()
             && self.offered.len() < Verdict::MAX_PER_TURN
+            && self.turn_bytes < HAND_OVER_TURN_BYTES
         {
             let rank = run.ranks.start;
             if let Some((item, record)) = context.reconciler.set_mut().record(rank)? {
@@ -73,7 +93,7 @@ impl Sender {
                 if !form.write(&mut writer, &context.terms, item, record)? {
                     break;
                 }
-                if let Form::Offer = form {
+                if matches!(form, Form::Offer) || context.terms.hands_over() {
                     self.offered.push(rank);
                 }
             }
@@ -82,6 +102,9 @@ impl Sender {
             if run.ranks.is_empty() {
                 self.surplus.pop_front();
             }
+        }
+        if context.terms.hands_over() {
+            self.turn_bytes += writer.body.len();
         }
         if self.surplus.is_empty() {
             // It can be megabytes long, and the next is made before this one would be replaced.
@@ -100,20 +123,35 @@ impl Sender {
                 break;
             }
             self.requested.pop_front();
+            self.offered.extend(context.terms.hands_over().then_some(rank));
         }
         Ok((!writer.body.is_empty()).then_some(writer.body))
     }
 
-    pub fn handle_verdicts(&mut self, context: &mut Context, body: &[u8]) -> Fallible {
+    /// What the peer confirms goes to `batch`, to be evicted.
+    pub fn handle_verdicts(
+        &mut self,
+        context: &mut Context,
+        batch: &mut Batch,
+        body: &[u8],
+    ) -> Fallible {
+        self.turn_bytes = 0;
         if body.is_empty() || body.len() != self.offered.len() {
             return Err(Violation::Unasked("a verdict").into());
         }
         let (mut requested, mut late) = (Vec::new(), Vec::new());
         for (rank, &byte) in self.offered.drain(..).zip(body) {
-            match Verdict::decode(byte, context.terms.protocol)? {
+            match Verdict::decode(byte, &context.terms)? {
                 Verdict::Skip => {}
                 Verdict::Send => requested.push((rank, None)),
                 Verdict::Late => late.push(rank),
+                Verdict::Confirm => {
+                    if let Some((item, record)) = context.reconciler.set_mut().record(rank)? {
+                        let (tree, key) = split_item(item)?;
+                        batch.forget(tree, key, record);
+                        batch.commit_if_full(context)?;
+                    }
+                }
                 Verdict::Postpone => {
                     let record = context.reconciler.set_mut().record(rank)?;
                     self.postponed.insert((record.map_or(0, |(_, it)| it.value_bytes()), rank));

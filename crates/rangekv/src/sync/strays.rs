@@ -34,7 +34,7 @@ impl Strays {
             let Some((item, record)) = context.reconciler.set_mut().record(rank)? else { continue };
             let ((tree, key), version) = (split_item(item)?, Version::from_micros(record.stamp()));
             if context.mirror.is_some() {
-                batch.forget(tree, key, version, record.label());
+                batch.forget(tree, key, record);
                 batch.commit_if_full(context)?;
             } else if record.is_live() && version < context.terms.theirs.horizon(tree) {
                 context.ledger.strand(tree, key, version, !context.terms.initiator);

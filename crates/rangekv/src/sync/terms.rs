@@ -36,7 +36,13 @@ impl Terms {
 
     /// What made the hello one of protocol 2, until a welcome shows that the peer speaks that.
     pub fn needs_new_peer(&self) -> Option<&'static str> {
-        (self.request.protocol > self.protocol).then_some(MANY_TREES)
+        let feature = if self.hands_over() { "a push that evicts" } else { MANY_TREES };
+        (self.request.protocol > self.protocol).then_some(feature)
+    }
+
+    /// A hand-over compares nothing: all records in scope are sent or offered.
+    pub fn hands_over(&self) -> bool {
+        self.request.hands_over
     }
 
     pub fn is_diff(&self) -> bool {
@@ -109,7 +115,7 @@ impl Terms {
             Side::There => (&self.theirs, &self.ours, Side::Here),
         };
         let takes = (self.mirrors || !self.is_diff()) && self.sends(sender);
-        let whole = takes && self.request.scope.has_every_key();
+        let whole = takes && self.request.scope.has_every_key() && !self.hands_over();
         // Only a mirror takes a horizon that is lower than its own.
         let lowered = adopter.trees().filter(|tree| source.horizon(tree) == Version::default());
         let raised = source.trees().filter(|tree| source.horizon(tree) != Version::default());
@@ -124,7 +130,7 @@ impl Terms {
     /// of stranded records only when it has everything.
     pub fn peer_ends(&self) -> bool {
         let pushes = !self.sends(Side::There) && self.protocol == Protocol::Two;
-        let may_strand = pushes && self.ours.has_a_horizon();
+        let may_strand = pushes && self.ours.has_a_horizon() && !self.hands_over();
         self.initiator && (may_strand || self.adoptions(Side::There).next().is_some())
     }
 
@@ -132,7 +138,7 @@ impl Terms {
     /// does so only for a peer that can be told.
     pub fn looks_for_strays(&self) -> bool {
         let can_tell = self.initiator || self.protocol == Protocol::Two;
-        let only_receives = !self.is_diff() && !self.sends(Side::Here);
+        let only_receives = !self.is_diff() && !self.sends(Side::Here) && !self.hands_over();
         only_receives && (self.mirrors || (can_tell && self.theirs.has_a_horizon()))
     }
 

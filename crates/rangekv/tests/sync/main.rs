@@ -6,6 +6,7 @@ mod bad_peers;
 mod conflicts;
 mod costs;
 mod forgery;
+mod handing_over;
 mod interruptions;
 mod large_values;
 mod metered;

@@ -1,4 +1,4 @@
-//! Every later release understands the recorded frames of protocol 1, and answers them with the
+//! Every later release understands the recorded frames of each protocol, and answers them with the
 //! recorded bytes.
 //!
 //! Split points are a side's own choice, so only a side that never splits is replayed; the other
@@ -11,7 +11,7 @@
 use std::fs;
 use std::path::PathBuf;
 
-use rangekv::{AnswerOptions, Scheme, Session, Store, SyncOptions};
+use rangekv::{AnswerOptions, Direction, Scheme, Session, Store, SyncOptions};
 use rangekv_reconcile::{PartKind, parts};
 
 use crate::support::*;
@@ -30,6 +30,8 @@ enum Job {
     Diff,
     /// A metered diff of so many records that the answerer splits, and the initiator sketches.
     Sketch,
+    /// A push in protocol 2, by a side that has purged past the other's records.
+    Push,
 }
 
 struct Case {
@@ -63,8 +65,17 @@ impl Case {
             store
         });
         stores[1].open_tree("users").unwrap().purge(at(50)).unwrap();
-        let options = SyncOptions::new().seed(1).threshold(LISTED).metered(self.job == Job::Sketch);
-        let initiate = if self.job == Job::Sync { Session::reconcile } else { Session::diff };
+        let mut options =
+            SyncOptions::new().seed(1).threshold(LISTED).metered(self.job == Job::Sketch);
+        let initiate = match self.job {
+            Job::Sync => Session::reconcile,
+            Job::Push => {
+                stores[0].open_tree("users").unwrap().purge(at(6000)).unwrap();
+                options = options.direction(Direction::Push).offer_protocol_2(true);
+                Session::reconcile
+            }
+            Job::Diff | Job::Sketch => Session::diff,
+        };
         let answer =
             AnswerOptions::new().threshold(if self.job == Job::Sketch { 24 } else { LISTED });
         let sessions =
@@ -85,7 +96,7 @@ impl Case {
     }
 
     fn transcript(&self, name: &str) -> Transcript {
-        let file = format!("protocol-1-{name}.txt");
+        let file = format!("protocol-{}-{name}.txt", if self.job == Job::Push { 2 } else { 1 });
         let path: PathBuf =
             [env!("CARGO_MANIFEST_DIR"), "tests/sync/fixtures", &file].iter().collect();
         if std::env::var_os("RANGEKV_WRITE_FIXTURES").is_some() && !path.exists() {
@@ -127,6 +138,9 @@ impl Case {
                 contents(&stores[side]),
                 here.keys().chain(there.keys()).map(winner).collect()
             );
+        } else if self.job == Job::Push {
+            let stranded = session.report().stranded_records;
+            assert!(stranded.iter().map(|record| &record.key[..]).eq([b"bob"]));
         } else if side == 0 {
             let found = session.diff_report().differences.into_iter();
             let found = found.map(|it| ((it.tree.to_vec(), it.key.to_vec()), it.kind));
@@ -171,4 +185,11 @@ fn recorded_splits_are_answered_with_a_sketch() {
         assert!(sent.any(|part| matches!(part.kind, PartKind::Sketched(_))));
         case.replay(&transcript, 0);
     }
+}
+
+#[test]
+fn both_sides_of_a_push_in_protocol_2() {
+    let case = Case { scheme: Scheme::xor(), job: Job::Push };
+    let transcript = case.transcript("push-xor");
+    (0..2).for_each(|side| case.replay(&transcript, side));
 }

@@ -16,6 +16,7 @@ impl Exchange {
             strays.advance(&mut self.context, &mut self.receiver.batch, Vec::new())?;
             self.commit()?;
         }
+        note_refilled(&mut self.context)?;
         Ok(adopt_horizons(&mut self.context)?)
     }
 
@@ -32,6 +33,23 @@ impl Exchange {
         let Context { terms, ledger, .. } = &self.context;
         ledger.diff.total() == 0 && terms.adoptions(Side::Here).next().is_none()
     }
+}
+
+/// A tree that has evicted records is whole again once it has pulled every key from a source that
+/// has evicted none. A source that brought nothing back cannot have had them.
+fn note_refilled(context: &mut Context) -> Result<()> {
+    let Context { terms, ledger, .. } = &*context;
+    let whole = terms.initiator && terms.request.scope.has_every_key() && ledger.ours.held == 0;
+    let grown =
+        ledger.grown.iter().filter(|tree| whole && !terms.theirs.evicted.contains_key(*tree));
+    let refilled: Vec<_> =
+        grown.filter_map(|tree| Some((tree, (*terms.ours.evicted.get(tree)?)?))).collect();
+    if refilled.is_empty() {
+        return Ok(());
+    }
+    let mut applier = Applier::begin(context)?;
+    refilled.into_iter().try_for_each(|(tree, mark)| applier.note_refilled(tree, mark))?;
+    applier.commit(&mut context.ledger)
 }
 
 /// In one commit, however many trees there are.

@@ -6,6 +6,7 @@ use rangekv_reconcile::codec::Input;
 use rangekv_reconcile::{Anchor, Config, Reconciler, Violation};
 
 use super::{Exchange, MAX_RANGES_BYTES};
+use crate::error::Error;
 use crate::error::link::LinkError;
 use crate::error::sync::SyncError;
 use crate::record::scheme::Scheme;
@@ -33,32 +34,7 @@ impl Exchange {
         options: &SyncOptions,
         direction: Option<Direction>,
     ) -> Fallible<Self> {
-        if let Some(problem) = options.scope.problem() {
-            return Err(SyncError::Options { problem }.into());
-        }
-        let direction =
-            direction.map(|it| if it == Direction::Mirror { Direction::Pull } else { it });
-        if store.is_read_only() && matches!(direction, Some(Direction::Both | Direction::Pull)) {
-            return Err(SyncError::ReadOnly { side: Side::Here }.into());
-        }
-        let mut nonce = u128::from(options.seed.unwrap_or_default()).to_le_bytes();
-        if options.seed.is_none() {
-            let unavailable =
-                |error: getrandom::Error| LinkError::Crypto { detail: error.to_string() };
-            getrandom::fill(&mut nonce).map_err(unavailable).map_err(SyncError::Link)?;
-        }
-        if options.offers_protocol_2.unwrap_or(options.seed.is_none()) {
-            nonce[MARKER.len()..].copy_from_slice(&MARKER);
-        }
-        let request = Request {
-            protocol: Protocol::One,
-            direction,
-            late: if options.is_mirror() { Late::Hold } else { options.late },
-            metered: options.metered,
-            seeded: options.seed.is_some(),
-            nonce,
-            scope: options.scope.clone(),
-        };
+        let request = request(store, options, direction)?;
         let (forest, mut terms, config) = prepare(store, request, &options.config, None)?;
         terms.mirrors = options.is_mirror();
         let mirror = terms.mirrors.then(|| Mirror::new(options.max_delete, &forest));
@@ -68,11 +44,23 @@ impl Exchange {
             hello = terms.hello(store.scheme());
         }
         check_greeting(&hello, terms.request.protocol)?;
-        let (reconciler, ranges) = Reconciler::initiate(forest, &config)?;
+        let (reconciler, ranges) = match terms.request.ticket() {
+            Some(ticket) => {
+                if let Some(tree) = terms.ours.trees().find(|tree| terms.ours.merge(tree).is_some())
+                {
+                    return Err(Error::MergeEvict { tree: tree.to_vec() }.into());
+                }
+                if terms.ours.records > 0 {
+                    ticket.issue(store, &options.cancel)?;
+                }
+                (Reconciler::answer(forest, &config), None)
+            }
+            None => Reconciler::initiate(forest, &config).map(|(it, ranges)| (it, Some(ranges)))?,
+        };
         let mut context = Context::new(store, &options.cancel, terms, reconciler);
         (context.mirror, context.on_replace) = (mirror, options.on_replace.clone());
         let mut exchange = Self::new(context, Message::new(MessageKind::Hello, hello));
-        exchange.ranges = Some(ranges);
+        exchange.ranges = ranges;
         exchange.differences = direction.is_none().then(|| Differences::new(options));
         Ok(exchange)
     }
@@ -89,10 +77,14 @@ impl Exchange {
         if writes && (options.read_only || store.is_read_only()) {
             return Err(SyncError::ReadOnly { side: Side::Here }.into());
         }
+        request.ticket().map(|ticket| ticket.refuse_own(store)).transpose()?;
         let (forest, terms, config) = prepare(store, request, &options.config, Some(theirs))?;
         let mut welcome = Vec::new();
         terms.protocol.encode(&mut welcome);
         terms.ours.encode(true, &mut welcome);
+        if terms.protocol >= Protocol::Two && terms.sends(Side::Here) {
+            terms.ours.encode_evicted(&mut welcome);
+        }
         check_greeting(&welcome, terms.protocol)?;
         let reconciler = Reconciler::answer(forest, &config);
         let context = Context::new(store, &options.cancel, terms, reconciler);
@@ -113,6 +105,10 @@ impl Exchange {
         self.context.terms.protocol = protocol;
         self.context.terms.theirs = Inventory::decode(welcome, &self.context.terms.request.scope)?;
         self.settle_terms();
+        let records = self.context.reconciler.set_mut().len();
+        if self.context.terms.hands_over() && records > 0 {
+            self.sender.send_all(records);
+        }
         Ok(())
     }
 
@@ -148,6 +144,45 @@ impl Exchange {
             fruitless_turns: 0,
         }
     }
+}
+
+/// What to ask for, unless the options make no sense for this store.
+fn request(
+    store: &Store,
+    options: &SyncOptions,
+    direction: Option<Direction>,
+) -> Fallible<Request> {
+    let hands_over = options.evict && direction.is_some();
+    let misplaced = hands_over && direction != Some(Direction::Push);
+    if let Some(problem) = options.scope.problem().or(misplaced.then_some("only a push can evict"))
+    {
+        return Err(SyncError::Options { problem }.into());
+    }
+    let direction = direction.map(|it| if it == Direction::Mirror { Direction::Pull } else { it });
+    let writes = hands_over || matches!(direction, Some(Direction::Both | Direction::Pull));
+    if writes && store.is_read_only() {
+        return Err(SyncError::ReadOnly { side: Side::Here }.into());
+    }
+    // A hand-over splits no ranges, and its ticket must be unlike any other.
+    let seed = options.seed.filter(|_| !hands_over);
+    let mut nonce = u128::from(seed.unwrap_or_default()).to_le_bytes();
+    if seed.is_none() {
+        let unavailable = |error: getrandom::Error| LinkError::Crypto { detail: error.to_string() };
+        getrandom::fill(&mut nonce).map_err(unavailable).map_err(SyncError::Link)?;
+    }
+    if options.offers_protocol_2.unwrap_or(seed.is_none()) {
+        nonce[MARKER.len()..].copy_from_slice(&MARKER);
+    }
+    Ok(Request {
+        protocol: if hands_over { Protocol::Two } else { Protocol::One },
+        direction,
+        hands_over,
+        late: if options.is_mirror() { Late::Hold } else { options.late },
+        metered: options.metered,
+        seeded: seed.is_some(),
+        nonce,
+        scope: options.scope.clone(),
+    })
 }
 
 /// Takes the snapshot and derives the keys. The answerer knows `theirs` already.

@@ -2,6 +2,7 @@
 //! clocks and over links that break. Every sync is held to the model, and once the writes stop
 //! all replicas must converge on the winners.
 
+mod forgetting;
 mod model;
 mod repair;
 mod replica;
