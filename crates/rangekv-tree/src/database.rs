@@ -144,6 +144,11 @@ impl Database {
         self.0.pager.file.check_process()
     }
 
+    /// Whether this thread has a transaction open on this handle.
+    pub fn is_writing_on_this_thread(&self) -> bool {
+        self.check_process().is_ok() && self.0.turns.are_ours()
+    }
+
     /// Fails with [`Error::Moved`] if the path no longer leads to the open file. Each commit and
     /// flush checks this, but reads do not. It costs one system call.
     pub fn check_in_place(&self) -> Result<()> {

@@ -203,4 +203,6 @@ pub struct Progress {
     pub bytes_received: u64,
     /// How often this side has waited for the peer's turn.
     pub round_trips: u64,
+    /// While a busy server keeps this side waiting: its place in the queue, counted from one.
+    pub place_in_queue: Option<u64>,
 }

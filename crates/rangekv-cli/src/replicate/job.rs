@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
+use std::sync::Once;
 use std::time::Duration;
 
 use indicatif::ProgressBar;
@@ -32,6 +33,9 @@ pub struct Job {
     /// Give up on a peer that is unreachable, silent or stalled for this long [default: 60]
     #[arg(long, value_name = "SECONDS", value_parser = parse_timeout)]
     timeout: Option<Duration>,
+    /// Try again up to N times if the peer is unreachable or busy, or the link is cut
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    retries: u32,
     /// The most bytes a second, in each direction, such as 500k or 2MiB; 0 for no limit
     #[arg(long, value_name = "RATE", value_parser = parse_rate)]
     bwlimit: Option<u64>,
@@ -50,7 +54,7 @@ impl Job {
         if let Some(timeout) = self.timeout {
             options = options.timeout(timeout);
         }
-        Ok((options.metered(self.metered).cancel(cancel.clone()))
+        Ok((options.metered(self.metered).retries(self.retries).cancel(cancel.clone()))
             .bandwidth_limit(self.bwlimit.unwrap_or(0)))
     }
 
@@ -83,14 +87,19 @@ impl Job {
     }
 }
 
-/// Makes `options` draw a bar, which goes away when they are dropped.
+/// Makes `options` draw a bar, which goes away when they are dropped, and tell of a queue.
 pub fn with_bar(options: SyncOptions) -> SyncOptions {
     let bar: ProgressBar =
         progress::bar(Some(0), "{wide_bar} {human_pos}/{human_len} records, {msg}, {elapsed}");
-    if bar.is_hidden() {
-        return options;
-    }
+    let queued = Once::new();
     options.on_progress(move |progress| {
+        if let Some(place) = progress.place_in_queue {
+            let note = format!("the server is busy; waiting at place {place} in its queue");
+            queued.call_once(|| bar.suspend(|| output::note(note)));
+        }
+        if bar.is_hidden() {
+            return;
+        }
         bar.update(|state| {
             state.set_len(progress.records_expected.max(progress.records));
             state.set_pos(progress.records);

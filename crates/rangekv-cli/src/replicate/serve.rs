@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc;
 use std::time::Duration;
 
-use rangekv::{AnswerOptions, Cancel, ServerOptions, Store};
+use rangekv::{AnswerOptions, Cancel, ServerOptions, Store, SyncError};
 
 use super::job::parse_timeout;
 use super::{read_secret, signals, summary};
@@ -50,6 +50,9 @@ pub struct Args {
     /// How many syncs to run at once [default: 16]
     #[arg(long, value_name = "N", conflicts_with = "stdio")]
     max_clients: Option<NonZeroUsize>,
+    /// How many more clients may wait for their turn [default: 512]
+    #[arg(long, value_name = "N", conflicts_with = "stdio")]
+    max_queued: Option<usize>,
 }
 
 pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
@@ -60,7 +63,7 @@ pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
         globals.open(&args.store)?
     };
     match (&args.listen, &args.secret_file) {
-        (Some(address), Some(secret_file)) => args.listen(&store, address, secret_file, &cancel)?,
+        (Some(address), Some(secret_file)) => args.listen(store, address, secret_file, &cancel)?,
         _ => args.answer_once(&store, cancel)?,
     }
     Ok(Outcome::Done)
@@ -86,14 +89,20 @@ impl Args {
 
     fn listen(
         &self,
-        store: &Store,
+        store: Store,
         address: &str,
         secret_file: &Path,
         cancel: &Cancel,
     ) -> Result<()> {
         let (log, lines) = mpsc::sync_channel(LOG_BACKLOG_LINES);
+        let (lose, lost) = mpsc::sync_channel(1);
+        let main = std::thread::current();
         let mut options =
             ServerOptions::new().read_only(self.read_only).on_sync(move |client, outcome| {
+                if let Err(error @ rangekv::Error::Sync(SyncError::Replaced { .. })) = outcome {
+                    let _ = lose.try_send(Error::new(error));
+                    main.unpark();
+                }
                 let _ = log.try_send(match outcome {
                     Ok(report) => format!("{client}: {}", summary::line(report)),
                     Err(error) => format!("{client}: {error}"),
@@ -105,9 +114,12 @@ impl Args {
         if let Some(clients) = self.max_clients {
             options = options.max_clients(clients.get());
         }
+        if let Some(clients) = self.max_queued {
+            options = options.max_queued(clients);
+        }
         let address = address.strip_prefix("tcp://").unwrap_or(address);
-        let server = options.start(store, address, &read_secret(secret_file)?)?;
-        drop(options);
+        let server = options.start(&store, address, &read_secret(secret_file)?)?;
+        drop((options, store));
         output::note(format_args!("listening on {}", server.local_addr()));
 
         let (drained, when_drained) = mpsc::channel();
@@ -115,11 +127,15 @@ impl Args {
             lines.iter().for_each(output::note);
             let _ = drained.send(());
         });
-        while !cancel.is_cancelled() {
-            std::thread::park();
-        }
+        let outcome = loop {
+            match lost.try_recv() {
+                Ok(error) => break Err(error),
+                Err(_) if cancel.is_cancelled() => break Ok(()),
+                Err(_) => std::thread::park(),
+            }
+        };
         server.shutdown();
         let _ = when_drained.recv_timeout(LOG_DRAIN_WAIT);
-        Ok(())
+        outcome
     }
 }

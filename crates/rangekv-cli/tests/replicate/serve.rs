@@ -78,16 +78,55 @@ fn a_silent_client_on_standard_input_times_out() {
 }
 
 #[test]
-fn a_server_whose_file_is_replaced_or_deleted_refuses_every_client() {
+fn a_server_serves_the_file_that_replaces_its_own_and_exits_if_there_is_none() {
     let sandbox = drifted();
-    let (_server, peer) = Running::serve(&sandbox, "b", &[]);
-    let pull = ["sync", "a", &peer, "--secret-file", "key", "--pull"];
+    let (server, peer) = Running::serve(&sandbox, "b", &[]);
+    let sync = ["sync", "a", &peer, "--secret-file", "key"];
     sandbox.ok(&["compact", "b"]);
-    sandbox.ok(&pull);
-    sandbox.ok(&["backup", "a", "restored"]);
+    sandbox.ok(&sync);
+    sandbox.ok(&["put", "restored", "from the backup", "5"]);
     std::fs::rename(sandbox.path("restored"), sandbox.path("b")).unwrap();
-    assert!(sandbox.fails(&pull).contains("/b was deleted, moved or replaced"));
+    sandbox.ok(&sync);
+    assert_eq!(sandbox.ok(&["get", "a", "from the backup"]), "5");
+    assert_eq!(contents(&sandbox, "a"), contents(&sandbox, "b"));
+
     std::fs::remove_file(sandbox.path("b")).unwrap();
-    let error = sandbox.fails(&["diff", "a", &peer, "--secret-file", "key"]);
-    assert!(error.contains("restart the server"), "{error}");
+    assert!(sandbox.fails(&sync).contains("/b was deleted, moved or replaced"));
+    // Signal 0 is none.
+    let (code, log) = server.stop("0");
+    assert!(code == Some(2) && log.contains("restart the server"), "{code:?} {log}");
+    assert!(!sandbox.path("b").exists());
+}
+
+#[test]
+fn twenty_clients_at_once_all_finish_though_an_import_outlasts_their_time_out() {
+    let sandbox = drifted();
+    let (_server, tcp) = Running::serve(&sandbox, "b", &["--timeout", "3"]);
+    let peers = [vec![tcp; 20], vec![exec_peer("b --timeout 3")]].concat();
+    let names: Vec<_> = (0..peers.len()).map(|number| format!("client{number}")).collect();
+    names.iter().for_each(|name| drop(sandbox.ok(&["put", name, name, "here"])));
+    let served = rangekv::Store::open(sandbox.path("b")).unwrap();
+    let import = served.write().unwrap();
+    let start = |(name, peer): (&String, &String)| {
+        let mut sync = sandbox.command(&["sync", name, peer, "--secret-file", "key"]);
+        sync.args(["--timeout", "3"]).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap()
+    };
+    let clients: Vec<_> = names.iter().zip(&peers).map(start).collect();
+    std::thread::sleep(std::time::Duration::from_secs(5));
+    drop(import);
+    let mut said = String::new();
+    for output in clients.into_iter().map(|client| client.wait_with_output().unwrap()) {
+        said += str::from_utf8(&output.stderr).unwrap();
+        assert!(output.status.success(), "{said}");
+    }
+    assert!(said.contains("the server is busy; waiting at place 1 in its queue"), "{said}");
+    assert!(names.iter().all(|name| served.contains_key(name).unwrap()));
+}
+
+#[test]
+fn retries_outlast_a_link_that_fails_at_first() {
+    let sandbox = drifted();
+    let peer = exec_peer("b").replace("exec:", "exec:mkdir tried && exit 255; ");
+    sandbox.ok(&["sync", "a", &peer, "--retries", "1"]);
+    assert_eq!(contents(&sandbox, "a"), contents(&sandbox, "b"));
 }

@@ -31,9 +31,9 @@ fn with_ssh() -> Sandbox {
     sandbox
 }
 
-fn sync(sandbox: &Sandbox, peer: &str) -> Output {
+fn sync(sandbox: &Sandbox, peer: &str, flags: &[&str]) -> Output {
     let path = format!("{}:{}", sandbox.path("bin").display(), std::env::var("PATH").unwrap());
-    sandbox.command(&["sync", "a", peer]).env("PATH", path).output().unwrap()
+    sandbox.command(&["sync", "a", peer]).args(flags).env("PATH", path).output().unwrap()
 }
 
 #[test]
@@ -41,7 +41,7 @@ fn an_awkward_path_reaches_the_store_and_runs_nothing() {
     let sandbox = with_ssh();
     let name = "-x it's $(touch ran); `touch ran` \\\"*!.rkv";
     sandbox.ok(&["put", &format!("./{name}"), "key", "value"]);
-    let output = sync(&sandbox, &format!("ssh://me@localhost:2222/~/{name}"));
+    let output = sync(&sandbox, &format!("ssh://me@localhost:2222/~/{name}"), &[]);
     assert!(output.status.success(), "{output:?}");
     assert_eq!(sandbox.ok(&["get", "a", "key"]), "value");
     assert!(
@@ -53,6 +53,20 @@ fn an_awkward_path_reaches_the_store_and_runs_nothing() {
 #[test]
 fn a_host_that_looks_like_an_option_never_reaches_ssh() {
     let sandbox = with_ssh();
-    assert_eq!(sync(&sandbox, "ssh://-oProxyCommand=true/a").status.code(), Some(2));
+    assert_eq!(sync(&sandbox, "ssh://-oProxyCommand=true/a", &[]).status.code(), Some(2));
     assert_eq!(sandbox.names(), ["bin"]);
+}
+
+#[test]
+fn the_time_out_reaches_the_far_end() {
+    let sandbox = with_ssh();
+    sandbox.ok(&["put", "b", "key", "value"]);
+    for (flags, end) in [
+        (&[][..], "--stdio\n"),
+        (&["--timeout", "5m"], "--stdio --timeout 300\n"),
+        (&["--timeout", "20.5"], "--stdio --timeout 20500ms\n"),
+    ] {
+        assert!(sync(&sandbox, "ssh://localhost/~/b", flags).status.success());
+        assert!(sandbox.read("arguments").ends_with(end.as_bytes()), "{flags:?}");
+    }
 }

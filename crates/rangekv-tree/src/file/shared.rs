@@ -23,7 +23,7 @@ pub(crate) struct Shared {
     pub config: Config,
     pub latest: Latest,
     pub(super) pins: Pins,
-    pub(super) turns: Turns,
+    pub turns: Turns,
     /// The free space as this handle's last commit left it, with that commit's identity.
     pub space: Mutex<Option<(u64, Space)>>,
     pub(super) directory_synced: AtomicBool,

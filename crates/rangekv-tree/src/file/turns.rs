@@ -11,7 +11,7 @@ use crate::Result;
 use crate::mutex::lock;
 
 #[derive(Default)]
-pub(super) struct Turns(Mutex<VecDeque<Thread>>);
+pub(crate) struct Turns(Mutex<VecDeque<Thread>>);
 
 impl Turns {
     pub fn enter(&self, file: &StoreFile, timeout: Duration) -> Result<()> {
@@ -51,6 +51,11 @@ impl Turns {
     /// Whether a thread other than this one has the turn, or is next in line for the file's lock.
     pub fn are_anothers(&self) -> bool {
         lock(&self.0).front().is_some_and(|thread| thread.id() != thread::current().id())
+    }
+
+    /// Whether this thread has the turn.
+    pub fn are_ours(&self) -> bool {
+        lock(&self.0).front().is_some_and(|thread| thread.id() == thread::current().id())
     }
 
     /// Wakes the next thread alone.

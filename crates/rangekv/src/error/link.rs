@@ -53,6 +53,13 @@ pub enum LinkError {
     #[error("timed out: the peer made no progress for {waited:.1?}{}", wrote(stderr))]
     #[non_exhaustive]
     NoProgress { waited: Duration, stderr: String },
+    /// The peer said that its store was at work, for longer than this side's time-out and
+    /// [lock time-out](crate::Options::lock_timeout) together.
+    #[error(
+        "timed out: the peer's store has been busy for {waited:.1?}, with another writer or a slow disk; try again later, or raise the lock time-out"
+    )]
+    #[non_exhaustive]
+    PeerBusy { waited: Duration },
     /// The other end speaks some other protocol.
     #[error(
         "the peer does not speak rangekv's protocol: it sent \"{}\"; check that nothing but a rangekv server writes to the link",
@@ -78,7 +85,7 @@ pub enum LinkError {
     /// An encrypted message was changed or replayed on its way.
     #[error("a message failed authentication: it was altered or replayed on its way")]
     Tampered,
-    /// The server is at its limit of clients.
+    /// The server's queue is full, or has not moved for long.
     #[error("the server is busy with as many clients as it allows; try again later")]
     Busy,
     /// A secret is too short or too long to be one.

@@ -153,8 +153,8 @@ pub enum SyncError {
         source: std::io::Error,
     },
 
-    /// A [`Server`](crate::Server)'s path no longer names the file that it has open.
-    #[error("{} was deleted, moved or replaced while it was being served; restart the server", path.display())]
+    /// A [`Server`](crate::Server)'s path no longer names a store that it can open.
+    #[error("{} was deleted, moved or replaced while it was being served, and no store can be opened there; put one back and restart the server", path.display())]
     #[non_exhaustive]
     Replaced {
         /// The store's path.

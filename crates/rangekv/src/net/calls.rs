@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::time::Instant;
 
-use super::initiate::{full_report, initiate};
+use super::initiate::{Cost, full_report, initiate};
 use super::link::Link;
 use super::link::stream::{Borrowed, Polled, Stream};
 use super::link::timed::TimedStream;
@@ -51,8 +51,8 @@ impl Store {
         if options.is_mirror() {
             return mirror::run(self, peer, options);
         }
-        let (session, traffic) = initiate(|| Session::reconcile(self, options), peer, options)?;
-        Ok(full_report(&session, traffic, started))
+        let (session, cost) = initiate(|| Session::reconcile(self, options), peer, options)?;
+        Ok(full_report(&session, cost, started))
     }
 
     /// Finds the keys in which this store and `peer` differ, and writes to neither.
@@ -67,7 +67,7 @@ impl Store {
         options: &SyncOptions,
     ) -> Result<DiffReport> {
         let started = Instant::now();
-        let (session, traffic) =
+        let (session, Cost { traffic, .. }) =
             initiate(|| Session::diff(self, options), &mut peer.into(), options)?;
         Ok(DiffReport {
             bytes_sent: traffic.sent,
@@ -113,11 +113,8 @@ impl Store {
     }
 
     fn answer_on(&self, stream: Box<dyn Stream + '_>, options: &AnswerOptions) -> Result<Report> {
-        driver::answer(
-            self,
-            &mut Link::new(TimedStream::new(stream, options.into()), None),
-            options,
-            None,
-        )
+        let link = &mut Link::new(TimedStream::new(stream, options.into()), None);
+        let first = driver::first_frame(self, link);
+        driver::answer(self, link, options, first)
     }
 }

@@ -1,19 +1,25 @@
 //! Runs one session over a link until it is done or has failed. A side that fails tells the other
 //! why if it can, and what it has received stays committed.
 
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread;
 use std::time::Instant;
 
-use super::identity::Identity;
+use super::carrier::{Carrier, Turn};
 use super::link::pace::Pace;
+use super::link::status::KeepAlives;
 use super::link::timed::{Traffic, WaitLimits};
 use super::link::{Link, PacketKind};
 use super::tcp::LINGER;
+use super::worker::{self, Worker};
 use crate::error::link::{LinkError, is_hang_up};
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
 use crate::report::{Progress, Report};
 use crate::store::handle::Store;
+use crate::sync::frames::Closes;
 use crate::sync::options::{AnswerOptions, Cancel, SyncOptions};
+use crate::sync::protocol::offers_protocol_2;
 use crate::sync::session::Session;
 
 /// Runs the side that starts, and gives the bytes that crossed the link.
@@ -26,8 +32,9 @@ pub(super) fn initiate(
         link.timed.pace = Some(Pace::new(bytes_per_second));
         link.send(PacketKind::Pace, &bytes_per_second.to_be_bytes())?;
     }
-    let on_progress = options.on_progress.as_deref();
-    let mut driver = Driver { session, link, on_progress, steps: 0 };
+    let session = Mutex::new(session);
+    let mut driver = Driver::new(&session, link, Turn::Ours);
+    driver.on_progress = options.on_progress.as_deref();
     let mut outcome = driver.run().map_err(|error| driver.fail(error));
     let traffic = link.timed.traffic;
     if let Err(Error::Sync(SyncError::Merge { report, .. })) = &mut outcome {
@@ -36,31 +43,34 @@ pub(super) fn initiate(
     outcome.map(|()| traffic)
 }
 
-/// Runs the side that answers, unless the file with that `identity` has lost its name.
+/// Runs the side that answers from its [`first_frame`], or tells the peer why it does not.
 pub(super) fn answer(
     store: &Store,
     link: &mut Link<'_>,
     options: &AnswerOptions,
-    identity: Option<&Identity>,
+    first: Result<Vec<u8>>,
 ) -> Result<Report> {
-    let first = first_frame(store, link)
-        .and_then(|frame| identity.map_or(Ok(()), Identity::check).map(|()| frame));
     let mut session = Session::answer(store, options);
-    let mut driver = Driver { session: &mut session, link, on_progress: None, steps: 0 };
-    (first.and_then(|frame| driver.session.handle_frame(&frame)))
-        .and_then(|()| driver.run())
-        .map_err(|error| driver.fail(error))?;
+    let session = Mutex::new(&mut session);
+    let mut driver = Driver::new(&session, link, Turn::Theirs);
+    let outcome = first.and_then(|frame| {
+        driver.carrier.new_peer = offers_protocol_2(&frame);
+        driver.carrier.accept(frame);
+        driver.run()
+    });
+    outcome.map_err(|error| driver.fail(error))?;
+    let report = driver.session().report();
     let Traffic { sent: bytes_sent, received: bytes_received } = link.timed.traffic;
-    Ok(Report { bytes_sent, bytes_received, ..session.report() })
+    Ok(Report { bytes_sent, bytes_received, ..report })
 }
 
 /// Deals with the packets that may come before the first frame, each at most once.
-fn first_frame(store: &Store, link: &mut Link<'_>) -> Result<Vec<u8>> {
+pub(super) fn first_frame(store: &Store, link: &mut Link<'_>) -> Result<Vec<u8>> {
     let mut last = None;
     loop {
-        let (kind, body) = link.receive()?;
-        match (last.replace(kind), kind, <[u8; 8]>::try_from(body)) {
-            (_, PacketKind::Frame, _) => return Ok(body.to_vec()),
+        let packet = link.receive()?;
+        match (last.replace(packet.kind), packet.kind, <[u8; 8]>::try_from(&packet.body[..])) {
+            (_, PacketKind::Frame, _) => return Ok(packet.body),
             (None, PacketKind::Scheme, _) => {
                 link.send(PacketKind::Scheme, &store.scheme().description())?;
                 link.flush()?;
@@ -68,94 +78,139 @@ fn first_frame(store: &Store, link: &mut Link<'_>) -> Result<Vec<u8>> {
             (None | Some(PacketKind::Scheme), PacketKind::Pace, Ok(rate)) => {
                 link.timed.pace = Some(Pace::new(u64::from_be_bytes(rate)));
             }
-            _ => return Err(kind.unexpected(body)),
+            _ => return Err(packet.unexpected()),
         }
     }
 }
 
-struct Driver<'a, 'stream> {
-    session: &'a mut Session,
-    link: &'a mut Link<'stream>,
+struct Driver<'a, 'session, 'stream> {
+    session: &'a Mutex<&'session mut Session>,
+    carrier: Carrier<'a, 'stream>,
     on_progress: Option<&'a (dyn Fn(&Progress) + Send + Sync)>,
     /// The session's steps when it was last seen to advance.
     steps: u64,
 }
 
-impl Driver<'_, '_> {
+impl<'a, 'session, 'stream> Driver<'a, 'session, 'stream> {
+    fn new(
+        session: &'a Mutex<&'session mut Session>,
+        link: &'a mut Link<'stream>,
+        turn: Turn,
+    ) -> Self {
+        let driver =
+            Self { session, carrier: Carrier::new(link, turn), on_progress: None, steps: 0 };
+        let lock_timeout = driver.session().store().shared.options.config.lock_timeout;
+        driver.carrier.link.keep_alives = Some(KeepAlives::new(lock_timeout, turn == Turn::Ours));
+        driver
+    }
+
+    fn session(&self) -> MutexGuard<'a, &'session mut Session> {
+        self.session.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     fn run(&mut self) -> Result<()> {
+        let session = self.session;
+        // On another thread the session would wait for this one's transaction, and not be refused.
+        let may_move = !self.session().store().database().is_writing_on_this_thread();
         self.note_progress();
-        loop {
-            self.send_turn()?;
-            if self.session.is_done() {
-                return Ok(());
+        thread::scope(|scope| {
+            let (mut worker, mut is_sending) = (None, self.carrier.has_turn());
+            loop {
+                let incoming = if is_sending { None } else { Some(self.receive()?) };
+                if may_move && worker.is_none() && self.carrier.may_speak() {
+                    worker = Worker::start(scope, session);
+                }
+                let outgoing = self.step(worker.as_ref(), incoming)?;
+                if let Some(frame) = &outgoing {
+                    self.carrier.send(frame).map_err(|error| self.last_word(error))?;
+                }
+                self.note_progress();
+                is_sending = outgoing.is_some();
+                if self.session().is_done() {
+                    return Ok(());
+                }
             }
-            self.receive_frame()?;
+        })
+    }
+
+    fn receive(&mut self) -> Result<Vec<u8>> {
+        loop {
+            match self.carrier.receive()? {
+                Some(frame) => return Ok(frame),
+                None => self.note_progress(),
+            }
         }
     }
 
-    fn send_turn(&mut self) -> Result<()> {
-        while let Some(frame) = self.session.poll_frame()? {
-            self.link.send(PacketKind::Frame, &frame).map_err(|error| self.last_word(error))?;
-            self.note_progress();
+    fn step(
+        &mut self,
+        worker: Option<&Worker>,
+        incoming: Option<Vec<u8>>,
+    ) -> Result<Option<Vec<u8>>> {
+        let (started, was_spoken_to) = (Instant::now(), incoming.is_some());
+        let outgoing = match worker.filter(|_| self.carrier.may_speak()) {
+            Some(worker) => worker.step(incoming, || self.carrier.keep_alive(true)),
+            None => worker::step(self.session, incoming),
+        }?;
+        let session = self.session();
+        self.carrier.new_peer |= session.has_new_peer();
+        let timed = &mut self.carrier.link.timed;
+        timed.discount(started.elapsed());
+        if session.steps() != self.steps {
+            self.steps = session.steps();
+            timed.advanced();
+        } else if was_spoken_to && !session.is_done() {
+            timed.stood_still()?;
         }
-        self.link.flush().map_err(|error| self.last_word(error))?;
-        self.note_progress();
-        Ok(())
-    }
-
-    fn receive_frame(&mut self) -> Result<()> {
-        let frame = match self.link.receive()? {
-            (PacketKind::Frame, frame) => frame,
-            (kind, body) => return Err(kind.unexpected(body)),
-        };
-        let arrived = Instant::now();
-        self.session.handle_frame(frame)?;
-        if self.session.steps() == self.steps && !self.session.is_done() {
-            return self.link.timed.stood_still(arrived.elapsed());
-        }
-        Ok(())
+        Ok(outgoing)
     }
 
     fn note_progress(&mut self) {
         if let Some(callback) = self.on_progress {
-            let Traffic { sent: bytes_sent, received: bytes_received } = self.link.timed.traffic;
-            callback(&Progress { bytes_sent, bytes_received, ..self.session.progress() });
-        }
-        if self.session.steps() != self.steps {
-            self.steps = self.session.steps();
-            self.link.timed.advanced();
+            let (link, started) = (&self.carrier.link, Instant::now());
+            let Traffic { sent: bytes_sent, received: bytes_received } = link.timed.traffic;
+            let place_in_queue = link.place_in_queue().map(u64::from);
+            let progress = self.session().progress();
+            callback(&Progress { bytes_sent, bytes_received, place_in_queue, ..progress });
+            self.carrier.link.timed.discount(started.elapsed());
         }
     }
 
     /// A peer that hangs up during our turn has usually said why, in a frame that we have not read.
     fn last_word(&mut self, error: Error) -> Error {
-        if !is_hang_up(&error) || self.link.timed.limits.cancel.is_cancelled() {
+        let link = &self.carrier.link;
+        if !(is_hang_up(&error) || link.has_packet()) || link.timed.limits.cancel.is_cancelled() {
             return error;
         }
         self.hurry();
-        match self.link.receive() {
-            Ok((PacketKind::Frame, frame)) => {
-                self.session.handle_frame(frame).err().unwrap_or(error)
+        match self.receive() {
+            Ok(frame) if Closes::of(&frame, &mut None) == Closes::Failure => {
+                self.session().handle_frame(&frame).err().unwrap_or(error)
             }
-            Ok((kind, body)) => kind.unexpected(body),
-            Err(other @ Error::Sync(SyncError::Link(LinkError::NotAPeer { .. }))) => other,
-            Err(_) => error,
+            Err(
+                other @ Error::Sync(SyncError::Link(LinkError::NotAPeer { .. } | LinkError::Busy)),
+            ) => other,
+            _ => error,
         }
     }
 
     /// Ends the session, and gives the error to report.
     fn fail(&mut self, error: Error) -> Error {
         use LinkError::{Closed, Io, Silent};
-        let cancelled = self.link.timed.limits.check_cancel();
-        let deaf =
-            matches!(error, Error::Sync(SyncError::Link(Closed | Io { .. } | Silent { .. })));
-        let farewell = self.session.farewell(&error).filter(|_| !deaf);
-        if !deaf {
+        let timed = &self.carrier.link.timed;
+        let cancelled = timed.limits.check_cancel();
+        let deaf = match error {
+            Error::Sync(SyncError::Link(Closed | Io { .. })) => true,
+            // A peer that was only suspended will read why we left.
+            Error::Sync(SyncError::Link(Silent { .. })) => timed.blocks(),
+            _ => false,
+        };
+        let farewell = self.session().farewell(&error).filter(|_| !deaf);
+        if let Some(frame) = farewell {
             self.hurry();
-            // The peer may be gone, and then our own error is all that there is to say. Without a
-            // farewell, our last turn may still be waiting to go.
-            let queued = farewell.map_or(Ok(()), |frame| self.link.send(PacketKind::Frame, &frame));
-            let _ = queued.and_then(|()| self.link.flush());
+            // The peer may be gone, and then our own error is all that there is to say.
+            let link = &mut self.carrier.link;
+            let _ = link.send(PacketKind::Frame, &frame).and_then(|()| link.flush());
         }
         // Ctrl-C reaches a command that leads to the peer too, and its hang-up may be seen first.
         cancelled.err().filter(|_| deaf).unwrap_or(error)
@@ -163,7 +218,8 @@ impl Driver<'_, '_> {
 
     /// Gives a last exchange a short time of its own, even after a cancellation.
     fn hurry(&mut self) {
-        let timed = &mut self.link.timed;
+        self.carrier.link.keep_alives.iter_mut().for_each(KeepAlives::hurry);
+        let timed = &mut self.carrier.link.timed;
         timed.limits = WaitLimits { timeout: LINGER, cancel: Cancel::new() };
         timed.pace = None;
         timed.advanced();

@@ -4,35 +4,85 @@ use std::time::Instant;
 
 use super::link::timed::Traffic;
 use super::peer::{Peer, Reached};
-use super::{driver, local};
-use crate::error::Result;
+use super::{driver, local, retry};
+use crate::error::sync::SyncError;
+use crate::error::{Error, Result};
 use crate::report::Report;
 use crate::sync::options::SyncOptions;
 use crate::sync::session::Session;
 
-/// Carries a session that `start` makes to its end. Gives it back, with the bytes that it cost.
+/// What a session's own report lacks.
+#[derive(Default)]
+pub(super) struct Cost {
+    pub traffic: Traffic,
+    /// What the attempts before it did.
+    pub earlier: Report,
+}
+
+/// Carries a session that `start` makes to its end, with a new one for each retry. Gives it back.
 pub(super) fn initiate(
     start: impl Fn() -> Result<Session>,
     peer: &mut Peer<'_>,
     options: &SyncOptions,
-) -> Result<(Session, Traffic)> {
-    let mut session = start()?;
-    let traffic = match peer.reach(options.into())? {
-        Reached::Store(peer) => local::initiate(&mut session, peer, options),
-        Reached::Connection(connection) => {
-            connection.with(|link| driver::initiate(&mut session, link, options))
+) -> Result<(Session, Cost)> {
+    let mut earlier = Report::default();
+    let (session, traffic) = retry::repeat(peer, options, |peer| {
+        let mut session = match start() {
+            Ok(session) => session,
+            Err(error) => return (Err(error), true),
+        };
+        let carried = peer.reach(options.into()).and_then(|reached| match reached {
+            Reached::Store(peer) => local::initiate(&mut session, peer, options),
+            Reached::Connection(connection) => {
+                connection.with(|link| driver::initiate(&mut session, link, options))
+            }
+        });
+        match carried {
+            Ok(traffic) => (Ok((session, traffic)), true),
+            Err(error) => {
+                // A second diff would give the callback the same keys again.
+                let listed = options.lists_differences() && session.diff_report().total() > 0;
+                (Err(note_failure(&session, error, &mut earlier)), !listed)
+            }
         }
-    };
-    let traffic = traffic.map_err(|error| session.explain(error))?;
-    Ok((session, traffic))
+    })?;
+    Ok((session, Cost { traffic, earlier }))
+}
+
+/// Adds what a failed session did to `earlier`, and what it knows to its error.
+pub(super) fn note_failure(session: &Session, mut error: Error, earlier: &mut Report) -> Error {
+    if let Error::Sync(SyncError::Merge { report, .. }) = &mut error {
+        add(report, earlier);
+    }
+    add(earlier, &session.report());
+    session.explain(error)
 }
 
 /// The session's report, with the bytes of the wire and the time that connecting took.
-pub(super) fn full_report(session: &Session, traffic: Traffic, started: Instant) -> Report {
-    Report {
-        bytes_sent: traffic.sent,
-        bytes_received: traffic.received,
+pub(super) fn full_report(session: &Session, cost: Cost, started: Instant) -> Report {
+    let mut report = Report {
+        bytes_sent: cost.traffic.sent,
+        bytes_received: cost.traffic.received,
         elapsed: started.elapsed(),
         ..session.report()
+    };
+    add(&mut report, &cost.earlier);
+    report
+}
+
+/// Only what was done adds up. What was held back or stranded is found again by each attempt.
+fn add(report: &mut Report, other: &Report) {
+    for (sum, more) in [
+        (&mut report.sent, other.sent),
+        (&mut report.received, other.received),
+        (&mut report.late_kept, other.late_kept),
+        (&mut report.late_dropped, other.late_dropped),
+        (&mut report.replaced, other.replaced),
+        (&mut report.removed, other.removed),
+        (&mut report.bytes_sent, other.bytes_sent),
+        (&mut report.bytes_received, other.bytes_received),
+        (&mut report.round_trips, other.round_trips),
+    ] {
+        *sum = sum.saturating_add(more);
     }
 }

@@ -1,15 +1,16 @@
 //! Carries a sync between a [`Session`](crate::Session) and a peer. It may use `sync` and all below
-//! that, and never looks inside a frame.
+//! that, and never parses a frame.
 //!
-//! From the top: `calls` and `replica` have the public methods, and `driver` and `local` move
-//! frames. A `link` puts them on a byte stream. A `remote` opens a `connection` by `tcp` or a
-//! `command`, and a `server` accepts them.
+//! From the top: `calls` and `replica` have the public methods, which `retry` repeats. `driver` and
+//! `local` move frames, the driver with a `worker` for the session's calls. A `carrier` adds
+//! keep-alives, and a `link` puts all on a byte stream. A `remote` opens a `connection` by `tcp` or
+//! a `command`, and a `server` accepts them.
 
 mod calls;
+mod carrier;
 mod command;
 mod connection;
 mod driver;
-mod identity;
 mod initiate;
 mod link;
 mod local;
@@ -17,9 +18,11 @@ mod mirror;
 pub(crate) mod peer;
 pub(crate) mod remote;
 mod replica;
+pub(crate) mod retry;
 pub(crate) mod secret;
 pub(crate) mod server;
 mod tcp;
+mod worker;
 
 pub use peer::Peer;
 pub use remote::Remote;

@@ -21,8 +21,9 @@ use crate::store::handle::Store;
 ///
 /// A stream is used as it is: it gets no encryption, and nothing is read from it past the end of
 /// the sync. A read or write that blocks cannot be timed out or cancelled from here, so give the
-/// stream time-outs of its own. When one of them expires, the sync fails. After a failure, close the
-/// stream: the other side may be waiting to write to it.
+/// stream time-outs of its own, as long as [`SyncOptions::timeout`](crate::SyncOptions::timeout). When
+/// one of them expires, the sync fails. After a failure, close the stream: the other side may be
+/// waiting to write to it.
 pub struct Peer<'a>(Route<'a>);
 
 enum Route<'a> {
@@ -66,6 +67,11 @@ pub(super) enum Reached<'a> {
 }
 
 impl Peer<'_> {
+    /// A caller's stream is of no use after a failure.
+    pub(super) fn can_reconnect(&self) -> bool {
+        !matches!(self.0, Route::Stream(_))
+    }
+
     /// Each call makes a new connection, unless the peer is the caller's own stream.
     pub(super) fn reach(&mut self, limits: WaitLimits) -> Result<Reached<'_>> {
         let connection = match &mut self.0 {

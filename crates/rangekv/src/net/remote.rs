@@ -4,7 +4,8 @@ use std::fmt;
 use std::process::Command;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use super::command::{Child, ssh};
+use super::command::Child;
+use super::command::ssh::Ssh;
 use super::connection::Connection;
 use super::link::Link;
 use super::link::noise::Cipher;
@@ -36,6 +37,7 @@ enum Way {
         address: String,
         secret: Secret,
     },
+    Ssh(Ssh),
     /// Spawning needs `&mut`, and a `Command` cannot be cloned.
     Command(Arc<Mutex<Command>>),
 }
@@ -48,12 +50,12 @@ impl Remote {
     }
 
     /// The store at `ssh://[USER@]HOST[:PORT]/PATH`, reached by running `rangekv serve --stdio`
-    /// there through the user's own `ssh`.
+    /// there through the user's own `ssh`, with the sync's time-out.
     ///
     /// The path is absolute, or relative to the remote home if it starts with `/~/`. It is taken
     /// literally: no percent-decoding, and no expansion by a shell.
     pub fn ssh(address: &str) -> Result<Self> {
-        Ok(Self::command(ssh::command(address)?))
+        Ok(Self(Way::Ssh(Ssh::new(address)?)))
     }
 
     /// A command whose standard input and output reach `rangekv serve --stdio` or
@@ -70,23 +72,25 @@ impl Remote {
         match &self.0 {
             Way::Tcp { address, secret } => {
                 let socket = tcp::connect(address, &limits)?;
-                let stream = Polled::socket(&socket).map_err(LinkError::from_io)?;
+                let stream = Polled::socket(Arc::new(socket)).map_err(LinkError::from_io)?;
                 let mut timed = TimedStream::new(Box::new(stream), limits);
                 let cipher = Cipher::initiate(&mut timed, secret)?;
                 timed.advanced();
                 let link = Link::new(timed, Some(cipher));
                 Ok(Connection { link, child: None })
             }
+            Way::Ssh(ssh) => spawn(&mut ssh.command(limits.timeout), limits),
             Way::Command(command) => {
-                let mut command = command.lock().unwrap_or_else(PoisonError::into_inner);
-                let (child, stream) = Child::spawn(&mut command)?;
-                Ok(Connection {
-                    link: Link::new(TimedStream::new(Box::new(stream), limits), None),
-                    child: Some(child),
-                })
+                spawn(&mut command.lock().unwrap_or_else(PoisonError::into_inner), limits)
             }
         }
     }
+}
+
+fn spawn(command: &mut Command, limits: WaitLimits) -> Result<Connection<'static>> {
+    let (child, stream) = Child::spawn(command)?;
+    let link = Link::new(TimedStream::new(Box::new(stream), limits), None);
+    Ok(Connection { link, child: Some(child) })
 }
 
 /// Leaves out the secret, and a command's arguments and environment, which may hold one.
@@ -94,6 +98,7 @@ impl fmt::Debug for Remote {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
             Way::Tcp { address, .. } => f.debug_tuple("Tcp").field(address).finish(),
+            Way::Ssh(_) => f.debug_tuple("Command").field(&"ssh").finish(),
             Way::Command(command) => {
                 let command = command.lock().unwrap_or_else(PoisonError::into_inner);
                 f.debug_tuple("Command").field(&command.get_program()).finish()

@@ -4,11 +4,11 @@
 use std::path::Path;
 use std::time::Instant;
 
-use super::initiate::full_report;
+use super::initiate::{Cost, full_report, note_failure};
 use super::link::timed::Traffic;
-use super::link::{Link, PacketKind};
+use super::link::{Link, Packet, PacketKind};
 use super::peer::{Peer, Reached};
-use super::{driver, local};
+use super::{driver, local, retry};
 use crate::error::Result;
 use crate::error::link::LinkError;
 use crate::error::sync::SyncError;
@@ -34,13 +34,19 @@ impl Options {
         options: &SyncOptions,
     ) -> Result<(Store, Report)> {
         let started = Instant::now();
-        let fill = |scheme, run: &mut dyn FnMut(&mut Session) -> Result<Traffic>| {
-            let store = self.clone().scheme(scheme).open(&path)?;
-            let mut session = Session::fill(&store, options)?;
-            let traffic = run(&mut session)?;
-            Ok((store, full_report(&session, traffic, started)))
+        let (mut made, mut earlier) = (None::<Store>, Report::default());
+        let mut fill = |scheme, run: &mut dyn FnMut(&mut Session) -> Result<Traffic>| {
+            let store = match &made {
+                Some(store) => store,
+                None => made.insert(self.clone().scheme(scheme).open(&path)?),
+            };
+            let mut session = Session::fill(store, options)?;
+            let traffic =
+                run(&mut session).map_err(|error| note_failure(&session, error, &mut earlier))?;
+            let cost = Cost { traffic, earlier: std::mem::take(&mut earlier) };
+            Ok((store.clone(), full_report(&session, cost, started)))
         };
-        match peer.into().reach(options.into())? {
+        let mut attempt = |peer: &mut Peer<'_>| match peer.reach(options.into())? {
             Reached::Store(peer) => {
                 let scheme = match label_secret {
                     Some(_) => matching(&peer.scheme().description(), label_secret)?,
@@ -52,7 +58,8 @@ impl Options {
                 let scheme = matching(&ask_scheme(link)?, label_secret)?;
                 fill(scheme, &mut |session| driver::initiate(session, link, options))
             }),
-        }
+        };
+        retry::repeat(&mut peer.into(), options, |peer| (attempt(peer), true))
     }
 }
 
@@ -60,8 +67,8 @@ fn ask_scheme(link: &mut Link<'_>) -> Result<Vec<u8>> {
     link.send(PacketKind::Scheme, &[])?;
     link.flush()?;
     match link.receive()? {
-        (PacketKind::Scheme, description) => Ok(description.to_vec()),
-        (kind, body) => Err(kind.unexpected(body)),
+        Packet { kind: PacketKind::Scheme, body } => Ok(body),
+        packet => Err(packet.unexpected()),
     }
 }
 

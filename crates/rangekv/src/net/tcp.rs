@@ -1,7 +1,7 @@
 //! Opening and closing TCP connections, neither of which may outlast its time limit.
 
 use std::io::{self, ErrorKind, Read};
-use std::net::{Shutdown, TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, SocketAddr, TcpStream, ToSocketAddrs};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
@@ -13,6 +13,9 @@ use crate::error::link::LinkError;
 /// How long a failed connection stays open, for the peer to read why it failed.
 pub(super) const LINGER: Duration = Duration::from_secs(1);
 
+/// How long an address has to itself before the next is tried beside it, as RFC 8305 advises.
+const HEAD_START: Duration = Duration::from_millis(250);
+
 /// Resolves `address` and connects to it. That runs on a thread, because a name lookup can be
 /// neither timed out nor cancelled; a thread that is given up on ends by itself.
 pub(super) fn connect(address: &str, limits: &WaitLimits) -> Result<TcpStream> {
@@ -21,7 +24,10 @@ pub(super) fn connect(address: &str, limits: &WaitLimits) -> Result<TcpStream> {
     let (target, timeout, started) = (address.to_owned(), limits.timeout, Instant::now());
     std::thread::Builder::new()
         .name("rangekv-connect".to_owned())
-        .spawn(move || drop(sender.send(try_each(&target, timeout))))
+        .spawn(move || {
+            let candidates = target.to_socket_addrs();
+            drop(sender.send(candidates.and_then(|candidates| first_of(candidates, timeout))));
+        })
         .map_err(failed)?;
     loop {
         limits.check_cancel()?;
@@ -33,15 +39,37 @@ pub(super) fn connect(address: &str, limits: &WaitLimits) -> Result<TcpStream> {
     }
 }
 
-/// Shares the time among a name's addresses, so that a dead IPv6 route leaves some for IPv4.
-fn try_each(address: &str, timeout: Duration) -> io::Result<TcpStream> {
-    let candidates: Vec<_> = address.to_socket_addrs()?.collect();
-    let mut outcome = Err(io::Error::new(ErrorKind::NotFound, "the name has no address"));
-    for candidate in &candidates {
-        let share = timeout / candidates.len() as u32;
-        outcome = outcome.or_else(|_| TcpStream::connect_timeout(candidate, share.max(TICK)));
+/// The first connection that any candidate gives, so that a dead IPv6 route does not delay IPv4.
+fn first_of(
+    candidates: impl IntoIterator<Item = SocketAddr>,
+    timeout: Duration,
+) -> io::Result<TcpStream> {
+    let (sender, outcomes) = mpsc::channel();
+    let mut failure = io::Error::new(ErrorKind::NotFound, "the name has no address");
+    for candidate in alternate(candidates) {
+        let sender = sender.clone();
+        std::thread::Builder::new().name("rangekv-connect".to_owned()).spawn(move || {
+            drop(sender.send(TcpStream::connect_timeout(&candidate, timeout.max(TICK))));
+        })?;
+        match outcomes.recv_timeout(HEAD_START) {
+            Ok(Ok(socket)) => return Ok(socket),
+            Ok(Err(error)) => failure = error,
+            Err(_) => {}
+        }
     }
-    outcome
+    drop(sender);
+    outcomes.iter().find_map(|outcome| outcome.map_err(|error| failure = error).ok()).ok_or(failure)
+}
+
+/// The first of each family of addresses, then the second of each, and so on.
+fn alternate(candidates: impl IntoIterator<Item = SocketAddr>) -> Vec<SocketAddr> {
+    let (mut candidates, mut seen) = (Vec::from_iter(candidates), [0, 0]);
+    candidates.sort_by_cached_key(|candidate| {
+        let seen = &mut seen[usize::from(candidate.is_ipv6())];
+        *seen += 1;
+        *seen
+    });
+    candidates
 }
 
 /// Closes a connection whose peer may still be sending. Closing with unread input would reset the
@@ -58,4 +86,32 @@ pub(super) fn linger(mut socket: &TcpStream) {
     };
     // The sync has failed already, and with a better error than this could give.
     let _ = drain();
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::TcpListener;
+
+    use super::*;
+
+    #[test]
+    fn a_silent_first_address_does_not_hold_up_the_second() {
+        let [silent, live] = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+        let [first, second] = [&silent, &live].map(|listener| listener.local_addr().unwrap());
+        // A listener whose backlog is full answers nothing.
+        while TcpStream::connect_timeout(&first, Duration::from_millis(300)).is_ok() {}
+        // Tried in turn, the first would take all of the hour, or half.
+        let socket = first_of([first, second], Duration::from_secs(3600)).unwrap();
+        assert_eq!(socket.peer_addr().unwrap(), second);
+
+        drop(live);
+        let refused = first_of([second, second], Duration::from_secs(3600)).unwrap_err();
+        assert_eq!(refused.kind(), ErrorKind::ConnectionRefused);
+    }
+
+    #[test]
+    fn the_families_take_turns() {
+        let all = ["[::1]:1", "[::1]:2", "[::1]:3", "127.0.0.1:4"].map(|it| it.parse().unwrap());
+        assert_eq!(alternate(all), [all[0], all[3], all[1], all[2]]);
+    }
 }

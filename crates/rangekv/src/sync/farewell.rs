@@ -8,6 +8,7 @@ use super::frames::{Message, MessageKind};
 use super::greeting::scheme_name;
 use super::protocol::Protocol;
 use crate::error::Error;
+use crate::error::link::LinkError::{NoProgress, PeerBusy, Silent};
 use crate::error::sync::SyncError;
 use crate::record::scheme::Scheme;
 use crate::report::Side;
@@ -35,6 +36,10 @@ pub(super) fn encode(error: &Error, scheme: &Scheme) -> Vec<u8> {
         }
         Error::Sync(SyncError::Denied { reason }) => text(DENIED, reason),
         Error::Storage(busy @ StorageError::Busy { .. }) => text(BUSY, &busy.to_string()),
+        // "The peer" in their own messages would be read as the wrong side.
+        Error::Sync(SyncError::Link(
+            Silent { waited, .. } | NoProgress { waited, .. } | PeerBusy { waited },
+        )) => text(OTHER, &format!("it timed out after waiting {waited:.1?} for this side")),
         other => text(OTHER, &other.to_string()),
     };
     Message::new(MessageKind::Farewell, body).next_frame().0

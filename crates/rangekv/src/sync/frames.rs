@@ -46,6 +46,34 @@ impl MessageKind {
     }
 }
 
+/// What a frame is the last of. That is all that its carrier needs to know of it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Closes {
+    Nothing,
+    Turn,
+    Session,
+    /// The session, by a farewell.
+    Failure,
+}
+
+impl Closes {
+    /// `begun` keeps the first byte of an end that goes on in the next frame.
+    pub fn of(frame: &[u8], begun: &mut Option<u8>) -> Self {
+        match (MessageKind::of(frame), frame) {
+            (Ok(MessageKind::Farewell), _) => Self::Failure,
+            (Ok(MessageKind::End), &[kind, ref piece @ ..]) => {
+                *begun = begun.or(piece.first().copied());
+                match begun.take_if(|_| kind & CONTINUED == 0) {
+                    None => Self::Nothing,
+                    Some(0) => Self::Session,
+                    Some(_) => Self::Turn,
+                }
+            }
+            _ => Self::Nothing,
+        }
+    }
+}
+
 /// A message on its way out.
 pub(super) struct Message {
     pub kind: MessageKind,

@@ -16,7 +16,7 @@ use crate::report::{Difference, Progress, Replaced};
 use crate::store::delete_limit::DeleteLimit;
 use crate::store::range::{KeyRange, Prefix};
 
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) type Callback<T> = Arc<dyn Fn(&T) + Send + Sync>;
 pub(super) type Saver = Arc<dyn Fn(&[Replaced]) -> io::Result<()> + Send + Sync>;
@@ -298,6 +298,10 @@ impl SyncOptions {
     ) -> Self {
         self.on_replace = Some(Arc::new(save));
         self
+    }
+
+    pub(crate) fn lists_differences(&self) -> bool {
+        self.on_difference.is_some()
     }
 
     pub(crate) fn without_listing(self) -> Self {

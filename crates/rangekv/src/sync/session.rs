@@ -173,6 +173,10 @@ impl Session {
 }
 
 impl Session {
+    pub(crate) fn store(&self) -> &Store {
+        &self.store
+    }
+
     /// Whether the peer is known to speak protocol 2.
     pub(crate) fn has_new_peer(&self) -> bool {
         self.new_peer

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::Duration;
 
-use rangekv::{AnswerOptions, Error, Remote, Report, Session, SyncError};
+use rangekv::{AnswerOptions, Error, Options, Remote, Report, Session, SyncError};
 
 use crate::support::{assert_link_error, empty, impatient, listen_once, model, secret, store_of};
 
@@ -128,4 +128,25 @@ fn the_packets_before_the_first_frame_cannot_go_on_for_ever() {
     near.write_all(&[pace, pace].concat()).unwrap();
     near.shutdown(std::net::Shutdown::Write).unwrap();
     assert_link_error!(empty().answer(far), NotAPeer { .. });
+}
+
+#[test]
+fn no_run_of_status_packets_keeps_a_sync_alive() {
+    let here = Options::new().lock_timeout(Duration::from_millis(300)).temporary().unwrap();
+    for (status, expected) in [
+        (&[1][..], "the peer's store has been busy"),
+        (&[2, 0, 7], "the server is busy"),
+        (&[0, 0, 0, 0, 0, 0, 0, 0, 1], "a status where none belongs"),
+        (&[0, 0, 0, 0, 1, 0, 0, 0, 0], "a status where none belongs"),
+        (&[3], "a status where none belongs"),
+        (&[4], "a status where none belongs"),
+        (&[5], "a status where none belongs"),
+        (&[1, 1], "a malformed status"),
+    ] {
+        let (near, mut far) = UnixStream::pair().unwrap();
+        let packet = [&[4, 0, 0, status.len() as u8], status].concat();
+        thread::spawn(move || while far.write_all(&packet).is_ok() {});
+        let error = here.reconcile_with(near, &impatient()).unwrap_err();
+        assert!(error.to_string().contains(expected), "{status:?}: {error}");
+    }
 }

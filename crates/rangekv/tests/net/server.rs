@@ -2,12 +2,13 @@
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::sync::{Mutex, mpsc};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Barrier, Mutex, Once, mpsc};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rangekv::{
-    Direction, Error, Remote, Report, Server, ServerOptions, Side, SyncError, SyncOptions,
+    Direction, Error, Options, Remote, Report, Server, ServerOptions, Side, SyncError, SyncOptions,
 };
 
 use crate::support::{
@@ -60,17 +61,99 @@ fn many_clients_sync_at_once() {
 }
 
 #[test]
-fn a_client_over_the_limit_is_told_so() {
-    let (_server, remote) = serve(&empty(), &ServerOptions::new().max_clients(1));
+fn two_hundred_clients_at_once_all_finish_on_a_default_server() {
+    let there = empty();
+    let (_server, remote) = serve(&there, &ServerOptions::new());
+    let (start, queued) = (Barrier::new(200), Arc::new(AtomicU64::new(0)));
+    // No sync can end, and so free its slot, until all the others have been told to wait.
+    let import = there.write().unwrap();
+    thread::scope(|scope| {
+        for number in 0..200 {
+            let (remote, start, queued, told) = (&remote, &start, Arc::clone(&queued), Once::new());
+            let options = SyncOptions::new().direction(Direction::Push).on_progress(move |now| {
+                if now.place_in_queue.is_some() {
+                    told.call_once(|| _ = queued.fetch_add(1, Relaxed));
+                }
+            });
+            scope.spawn(move || {
+                let here = store_of(&model(number..number + 1, 10));
+                start.wait();
+                assert_eq!(here.reconcile_with(remote, &options).unwrap().sent, 1);
+            });
+        }
+        let started = Instant::now();
+        while queued.load(Relaxed) < 200 - 16 && started.elapsed() < Duration::from_secs(40) {
+            thread::sleep(Duration::from_millis(20));
+        }
+        drop(import);
+    });
+    assert_eq!(queued.load(Relaxed), 200 - 16);
+    assert_eq!(contents(&there), model(0..200, 10));
+}
+
+#[test]
+fn queued_clients_are_told_their_places_and_served_in_order() {
+    let there = empty();
+    let (_server, remote) = serve(&there, &ServerOptions::new().max_clients(1));
+    thread::scope(|scope| {
+        let stalled = stalled_during(&remote, || {
+            for place in 1..=4 {
+                let (tell, told) = mpsc::channel();
+                let options = SyncOptions::new().on_progress(move |progress| {
+                    progress.place_in_queue.inspect(|&place| _ = tell.send(place));
+                });
+                let remote = &remote;
+                scope.spawn(move || {
+                    let here = store_of(&model(place..place + 1, 10));
+                    let report = here.reconcile_with(remote, &options).unwrap();
+                    assert_eq!(report.received, 10 + u64::from(place) - 1);
+                });
+                assert_eq!(told.recv().unwrap(), u64::from(place));
+            }
+        });
+        stalled.unwrap();
+    });
+}
+
+#[test]
+fn a_client_that_cannot_wait_is_told_that_the_server_is_busy() {
+    let (_server, remote) = serve(&empty(), &ServerOptions::new().max_clients(1).max_queued(0));
     stalled_during(&remote, || assert_link_error!(empty().reconcile(&remote), Busy)).unwrap();
     assert_eq!(empty().reconcile(&remote).unwrap().received, 10);
+
+    let (_server, remote) = serve(&empty(), &ServerOptions::new().max_clients(1));
+    let here = Options::new().lock_timeout(Duration::ZERO).temporary().unwrap();
+    let options = SyncOptions::new().timeout(Duration::from_secs(2));
+    stalled_during(&remote, || assert_link_error!(here.reconcile_with(&remote, &options), Busy))
+        .unwrap();
+}
+
+#[test]
+fn a_client_of_protocol_1_waits_untold_and_then_hears_that_the_server_is_busy() {
+    let (there, old) = (empty(), SyncOptions::new().offer_protocol_2(false));
+    let options = ServerOptions::new().max_clients(1).timeout(Duration::from_secs(2));
+    let (_server, remote) = serve(&there, &options);
+    let (has_slot, when_it_has) = mpsc::channel();
+    let first = SyncOptions::new()
+        .on_progress(move |progress| _ = (progress.round_trips > 0).then(|| has_slot.send(())));
+    let import = there.write().unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| store_of(&model(0..1, 1)).reconcile_with(&remote, &first).unwrap());
+        when_it_has.recv().unwrap();
+        let untold = old.clone().on_progress(|progress| assert_eq!(progress.place_in_queue, None));
+        assert_link_error!(empty().reconcile_with(&remote, &untold), Busy);
+        let second = scope.spawn(|| empty().reconcile_with(&remote, &old.retries(3)).unwrap());
+        drop(import);
+        assert_eq!(second.join().unwrap().received, 1);
+    });
 }
 
 #[test]
 fn a_stalled_client_loses_its_slot() {
     let options = ServerOptions::new().max_clients(1).timeout(Duration::from_millis(500));
     let (_server, remote) = serve(&empty(), &options);
-    assert!(stalled_during(&remote, || drop(empty().reconcile(&remote).unwrap())).is_err());
+    let error = stalled_during(&remote, || drop(empty().reconcile(&remote).unwrap())).unwrap_err();
+    assert!(error.to_string().contains("the peer failed: it timed out after waiting"), "{error}");
 }
 
 #[test]

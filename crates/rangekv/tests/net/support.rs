@@ -85,15 +85,20 @@ pub fn listen_once<T: Send + 'static>(
 /// Relays one connection to `target`, flipping the server's byte at `flip`. Gives all that the client
 /// and the server sent.
 pub fn relay(target: SocketAddr, flip: Option<usize>) -> (Remote, JoinHandle<[Vec<u8>; 2]>) {
-    let (address, recording) = listen_once(move |client| {
+    let (address, recording) = recorder(target, flip);
+    (Remote::tcp(address, &secret()), recording)
+}
+
+/// [`relay`], for a link of any kind.
+pub fn recorder(target: SocketAddr, flip: Option<usize>) -> (SocketAddr, JoinHandle<[Vec<u8>; 2]>) {
+    listen_once(move |client| {
         let server = TcpStream::connect(target).unwrap();
         thread::scope(|scope| {
             let up = scope.spawn(|| pump(&client, &server, None));
             let down = pump(&server, &client, flip);
             [up.join().unwrap(), down]
         })
-    });
-    (Remote::tcp(address, &secret()), recording)
+    })
 }
 
 fn pump(mut from: &TcpStream, mut to: &TcpStream, flip: Option<usize>) -> Vec<u8> {

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::thread;
 
-use rangekv::{Error, Options, Report, Scheme, ServerOptions, Store, SyncError};
+use rangekv::{Error, Options, Report, Scheme, ServerOptions, Store, SyncError, Version};
 
 use crate::support::{answered_by, contents, empty, model, relay, serve, store_of};
 
@@ -79,4 +79,18 @@ fn a_stream_can_be_used_again_after_a_sync() {
     let mut rest = [0; 4];
     near.read_exact(&mut rest).unwrap();
     assert_eq!(&rest, b"more");
+}
+
+#[test]
+fn the_end_of_a_turn_may_take_several_frames() {
+    for sync in TRANSPORTS {
+        let ahead = empty();
+        let mut txn = ahead.write().unwrap();
+        for key in model(0..5000, 0).keys() {
+            txn.insert_at(key, "", Version::from_micros(1 << 60)).unwrap();
+        }
+        txn.commit().unwrap();
+        assert_eq!(sync(&empty(), &ahead).unwrap().held.len(), 5000);
+        assert_eq!(sync(&ahead, &empty()).unwrap().held.len(), 5000);
+    }
 }

@@ -2,17 +2,39 @@
 //! `ssh` or of the remote `rangekv`, or syntax for a shell on either side.
 
 use std::process::Command;
+use std::time::Duration;
 
 use crate::error::link::LinkError;
+use crate::sync::options::DEFAULT_TIMEOUT;
 
 const FORM: &str = "write ssh://[USER@]HOST[:PORT]/PATH";
 
-pub(crate) fn command(address: &str) -> Result<Command, LinkError> {
-    let arguments = arguments(address)
-        .map_err(|problem| LinkError::Address { address: address.to_owned(), problem })?;
-    let mut command = Command::new("ssh");
-    command.args(arguments);
-    Ok(command)
+/// Ten years, which every release can parse and add to the time.
+const MAX_TIMEOUT_MS: u128 = 10 * 365 * 86_400_000;
+
+/// The arguments of `ssh`, of which the last is the remote command.
+#[derive(Clone)]
+pub(crate) struct Ssh(Vec<String>);
+
+impl Ssh {
+    pub fn new(address: &str) -> Result<Self, LinkError> {
+        (arguments(address).map(Self))
+            .map_err(|problem| LinkError::Address { address: address.to_owned(), problem })
+    }
+
+    /// The default time-out is left unsaid, for accounts that allow one exact command.
+    pub fn command(&self, timeout: Duration) -> Command {
+        let mut arguments = self.0.clone();
+        if let Some(remote) = arguments.last_mut().filter(|_| timeout != DEFAULT_TIMEOUT) {
+            *remote += &match timeout.as_millis().clamp(1, MAX_TIMEOUT_MS) {
+                millis if millis % 1000 == 0 => format!(" --timeout {}", millis / 1000),
+                millis => format!(" --timeout {millis}ms"),
+            };
+        }
+        let mut command = Command::new("ssh");
+        command.args(arguments);
+        command
+    }
 }
 
 fn arguments(address: &str) -> Result<Vec<String>, &'static str> {

@@ -5,18 +5,21 @@
 
 pub(super) mod noise;
 pub(super) mod pace;
+pub(super) mod status;
 pub(super) mod stream;
 pub(super) mod timed;
 
 use std::time::Instant;
 
-use crate::error::link::LinkError;
+use crate::error::link::{LinkError, is_hang_up};
 use crate::error::{Error, Result};
 use crate::net::link::noise::Cipher;
+use crate::net::link::status::{KeepAlives, Status};
 use crate::net::link::stream::TICK;
 use crate::net::link::timed::TimedStream;
 use crate::sync::frames::MAX_FRAME_BYTES;
 
+pub(crate) const HEADER_BYTES: usize = 4;
 /// Small packets wait for each other up to this size, so that a short turn is one write.
 const GATHER_BYTES: usize = 32 << 10;
 const _: () = assert!(MAX_FRAME_BYTES < 1 << 24, "a packet's length has 24 bits");
@@ -33,30 +36,59 @@ pub(crate) enum PacketKind {
     Scheme = 2,
     /// A server has no room for this client.
     Busy = 3,
+    /// A [`Status`], for a peer that speaks protocol 2.
+    Status = 4,
 }
 
 impl PacketKind {
-    const ALL: [Self; 4] = [Self::Frame, Self::Pace, Self::Scheme, Self::Busy];
+    const ALL: [Self; 5] = [Self::Frame, Self::Pace, Self::Scheme, Self::Busy, Self::Status];
 
-    pub fn header(self, body_bytes: usize) -> [u8; 4] {
+    pub fn header(self, body_bytes: usize) -> [u8; HEADER_BYTES] {
         (((self as u32) << 24) | body_bytes as u32).to_be_bytes()
     }
 
-    /// The error for a packet of this kind where none belongs.
-    pub fn unexpected(self, body: &[u8]) -> Error {
-        match self {
-            Self::Busy => LinkError::Busy.into(),
-            _ => LinkError::not_a_peer(&self.header(body.len())).into(),
+    /// The kind and the length of the body.
+    fn parse(header: [u8; HEADER_BYTES]) -> Result<(Self, usize), LinkError> {
+        let [kind, high, middle, low] = header;
+        let kind =
+            Self::ALL.get(usize::from(kind)).ok_or_else(|| LinkError::not_a_peer(&header))?;
+        match u32::from_be_bytes([0, high, middle, low]) as usize {
+            bytes @ ..=MAX_FRAME_BYTES => Ok((*kind, bytes)),
+            bytes => Err(LinkError::Oversized { bytes, limit: MAX_FRAME_BYTES }),
+        }
+    }
+}
+
+pub(crate) struct Packet {
+    pub kind: PacketKind,
+    pub body: Vec<u8>,
+}
+
+impl Packet {
+    /// The error for this packet where none of its kind belongs.
+    pub fn unexpected(&self) -> Error {
+        match self.kind {
+            PacketKind::Busy => LinkError::Busy.into(),
+            kind => LinkError::not_a_peer(&kind.header(self.body.len())).into(),
         }
     }
 }
 
 pub(crate) struct Link<'a> {
     pub timed: TimedStream<'a>,
+    /// Without this, a keep-alive is a packet like any other.
+    pub keep_alives: Option<KeepAlives>,
     cipher: Option<Cipher>,
-    incoming: Vec<u8>,
+    header: [u8; HEADER_BYTES],
+    /// The packet that is being read, once its header is whole.
+    incoming: Option<Packet>,
+    /// How much has come of the header, or else of the body.
+    filled_bytes: usize,
+    /// A packet that came while we were writing.
+    early: Option<Packet>,
     outgoing: Vec<u8>,
     flushed_at: Instant,
+    listened_at: Instant,
     /// A write stopped part of the way, so the peer could make no sense of another.
     torn: bool,
 }
@@ -65,12 +97,21 @@ impl<'a> Link<'a> {
     pub fn new(timed: TimedStream<'a>, cipher: Option<Cipher>) -> Self {
         Self {
             timed,
+            keep_alives: None,
             cipher,
-            incoming: Vec::new(),
+            header: [0; HEADER_BYTES],
+            incoming: None,
+            filled_bytes: 0,
+            early: None,
             outgoing: Vec::new(),
             flushed_at: Instant::now(),
+            listened_at: Instant::now(),
             torn: false,
         }
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.cipher.is_some()
     }
 
     /// Queues a packet. It is on its way after the next [`Link::flush`] at the latest.
@@ -83,41 +124,113 @@ impl<'a> Link<'a> {
         Ok(())
     }
 
+    /// Sends a status at once.
+    pub fn tell(&mut self, status: Status) -> Result<()> {
+        self.send(PacketKind::Status, &status.encode())?;
+        self.flush()
+    }
+
     pub fn flush(&mut self) -> Result<()> {
+        let mut outgoing = std::mem::take(&mut self.outgoing);
         if self.torn {
             return Err(LinkError::Closed.into());
         }
-        if self.outgoing.is_empty() {
+        if outgoing.is_empty() {
             return Ok(());
         }
-        let written = match &mut self.cipher {
-            Some(cipher) => self.timed.write(cipher.seal(&self.outgoing)?),
-            None => self.timed.write(&self.outgoing),
-        };
-        self.outgoing.clear();
-        self.flushed_at = Instant::now();
-        self.torn = written.is_err();
+        let sealed = self.cipher.as_mut().map(|cipher| cipher.seal(&outgoing)).transpose()?;
+        let written = self.write(sealed.as_ref().unwrap_or(&outgoing));
+        outgoing.clear();
+        (self.outgoing, self.flushed_at, self.torn) = (outgoing, Instant::now(), written.is_err());
         written
     }
 
-    pub fn receive(&mut self) -> Result<(PacketKind, &[u8])> {
-        let mut read = |buffer: &mut [u8]| match &mut self.cipher {
-            Some(cipher) => cipher.read(&mut self.timed, buffer),
-            None => self.timed.read(buffer),
-        };
-        let mut header = [0; 4];
-        read(&mut header)?;
-        let [kind, high, middle, low] = header;
-        let kind = (PacketKind::ALL.get(usize::from(kind)))
-            .ok_or_else(|| LinkError::not_a_peer(&header))?;
-        let bytes = u32::from_be_bytes([0, high, middle, low]) as usize;
-        if bytes > MAX_FRAME_BYTES {
-            let limit = MAX_FRAME_BYTES;
-            return Err(LinkError::Oversized { bytes, limit }.into());
+    /// Waits for the next packet.
+    pub fn receive(&mut self) -> Result<Packet> {
+        loop {
+            if let Some(packet) = self.poll()? {
+                return Ok(packet);
+            }
         }
-        self.incoming.resize(bytes, 0);
-        read(&mut self.incoming)?;
+    }
+
+    /// Makes at most one call on the stream, and gives a packet if that completes one.
+    pub fn poll(&mut self) -> Result<Option<Packet>> {
+        if self.has_packet() {
+            return Ok(self.early.take());
+        }
+        let Some(packet) = self.read()? else { return Ok(None) };
         self.flushed_at = Instant::now();
-        Ok((*kind, &self.incoming))
+        if let Some(keep_alives) = &mut self.keep_alives {
+            if packet.kind != PacketKind::Status {
+                (keep_alives.may_be_queued, keep_alives.place_in_queue) = (false, None);
+            } else if keep_alives.take(Status::decode(&packet.body)?, &mut self.timed)? {
+                return Ok(None);
+            }
+        }
+        Ok(Some(packet))
+    }
+
+    /// Whether a whole packet is waiting.
+    pub fn has_packet(&self) -> bool {
+        self.early.is_some()
+    }
+
+    /// How much has come of packets that are not yet whole.
+    pub fn partial_bytes(&self) -> usize {
+        self.filled_bytes + self.cipher.as_ref().map_or(0, Cipher::partial_bytes)
+    }
+
+    pub fn place_in_queue(&self) -> Option<u16> {
+        self.keep_alives.as_ref()?.place_in_queue
+    }
+
+    fn read(&mut self) -> Result<Option<Packet>> {
+        let whole = self.incoming.as_mut().map_or(&mut self.header[..], |packet| &mut packet.body);
+        let rest = &mut whole[self.filled_bytes..];
+        let bytes = match &mut self.cipher {
+            Some(cipher) => cipher.read_some(&mut self.timed, rest)?,
+            None => self.timed.read_some(rest)?,
+        };
+        if bytes < rest.len() {
+            self.filled_bytes += bytes;
+            return Ok(None);
+        }
+        self.filled_bytes = 0;
+        if self.incoming.is_some() {
+            return Ok(self.incoming.take());
+        }
+        let (kind, body_bytes) = PacketKind::parse(self.header)?;
+        self.incoming = Some(Packet { kind, body: vec![0; body_bytes] });
+        Ok(self.incoming.take_if(|_| body_bytes == 0))
+    }
+
+    fn write(&mut self, mut rest: &[u8]) -> Result<()> {
+        self.timed.restart();
+        while !rest.is_empty() {
+            if self.listened_at.elapsed() >= TICK {
+                self.listen()?;
+            }
+            rest = rest.get(self.timed.write_some(rest)?..).unwrap_or_default();
+        }
+        self.timed.flush()
+    }
+
+    /// Takes the keep-alives that have come, up to the first other packet, and waits for none.
+    fn listen(&mut self) -> Result<()> {
+        while self.keep_alives.is_some()
+            && !self.has_packet()
+            && !self.timed.limits.cancel.is_cancelled()
+            && (self.cipher.as_ref().is_some_and(Cipher::has_plain) || self.timed.can_read())
+        {
+            match self.poll() {
+                Ok(packet) => self.early = packet,
+                // The peer may have closed its own direction only.
+                Err(error) if is_hang_up(&error) => break,
+                Err(error) => return Err(error),
+            }
+        }
+        self.listened_at = Instant::now();
+        Ok(())
     }
 }

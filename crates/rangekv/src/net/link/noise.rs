@@ -37,7 +37,9 @@ pub(crate) const SERVER_HANDSHAKE: Traffic = Traffic {
 /// The keys of one connection.
 pub(crate) struct Cipher {
     state: TransportState,
+    /// The message that is being read, with its length, and how much of it has come.
     sealed: Vec<u8>,
+    filled_bytes: usize,
     opened: Vec<u8>,
     /// How much of `opened` has been handed out.
     taken_bytes: usize,
@@ -62,9 +64,9 @@ impl Cipher {
         take_message(&mut handshake, &reply)?;
 
         let mut cipher = Self::finish(handshake)?;
-        cipher.sealed.clear();
-        cipher.append(&[])?;
-        timed.write(&cipher.sealed)?;
+        let mut proof = Vec::new();
+        cipher.append(&[], &mut proof)?;
+        timed.write(&proof)?;
         Ok(cipher)
     }
 
@@ -89,58 +91,72 @@ impl Cipher {
     fn finish(handshake: HandshakeState) -> Result<Self, LinkError> {
         Ok(Self {
             state: handshake.into_transport_mode().map_err(LinkError::crypto)?,
-            sealed: Vec::new(),
+            sealed: vec![0; LENGTH_BYTES],
+            filled_bytes: 0,
             opened: Vec::new(),
             taken_bytes: 0,
         })
     }
 
     /// The transport messages that carry `plain`.
-    pub fn seal(&mut self, plain: &[u8]) -> Result<&[u8], LinkError> {
-        self.sealed.clear();
+    pub fn seal(&mut self, plain: &[u8]) -> Result<Vec<u8>, LinkError> {
+        let mut sealed = Vec::with_capacity(plain.len() + 2 * (LENGTH_BYTES + TAG_BYTES));
         for payload in plain.chunks(MAX_PAYLOAD_BYTES) {
-            self.append(payload)?;
+            self.append(payload, &mut sealed)?;
         }
-        Ok(&self.sealed)
+        Ok(sealed)
     }
 
-    fn append(&mut self, payload: &[u8]) -> Result<(), LinkError> {
+    fn append(&mut self, payload: &[u8], sealed: &mut Vec<u8>) -> Result<(), LinkError> {
         let message_bytes = payload.len() + TAG_BYTES;
-        self.sealed.extend((message_bytes as u16).to_be_bytes());
-        let start = self.sealed.len();
-        self.sealed.resize(start + message_bytes, 0);
-        let written = self.state.write_message(payload, &mut self.sealed[start..]);
+        sealed.extend((message_bytes as u16).to_be_bytes());
+        let start = sealed.len();
+        sealed.resize(start + message_bytes, 0);
+        let written = self.state.write_message(payload, &mut sealed[start..]);
         written.map(drop).map_err(LinkError::crypto)
     }
 
-    /// Fills `buffer` with what the peer sealed.
-    pub fn read(&mut self, timed: &mut TimedStream<'_>, mut buffer: &mut [u8]) -> Result<()> {
-        while !buffer.is_empty() {
-            if self.taken_bytes == self.opened.len() {
-                self.open_next(timed)?;
-            }
-            let ready = &self.opened[self.taken_bytes..];
-            let (filled, rest) = buffer.split_at_mut(ready.len().min(buffer.len()));
-            filled.copy_from_slice(&ready[..filled.len()]);
-            self.taken_bytes += filled.len();
-            buffer = rest;
+    /// Gives some of what the peer sealed, if any is at hand after at most one call on the stream.
+    pub fn read_some(&mut self, timed: &mut TimedStream<'_>, buffer: &mut [u8]) -> Result<usize> {
+        if !self.has_plain() {
+            self.read_sealed(timed)?;
         }
-        Ok(())
+        let ready = &self.opened[self.taken_bytes..];
+        let bytes = ready.len().min(buffer.len());
+        buffer[..bytes].copy_from_slice(&ready[..bytes]);
+        self.taken_bytes += bytes;
+        Ok(bytes)
     }
 
-    fn open_next(&mut self, timed: &mut TimedStream<'_>) -> Result<()> {
-        let mut length = [0; LENGTH_BYTES];
-        timed.read(&mut length)?;
-        let message_bytes = usize::from(u16::from_be_bytes(length));
-        // A run of empty messages would keep the link busy and never end a frame.
-        if message_bytes <= TAG_BYTES {
-            return Err(LinkError::Tampered.into());
+    pub fn has_plain(&self) -> bool {
+        self.taken_bytes < self.opened.len()
+    }
+
+    /// How much has come of a message that is not yet whole.
+    pub fn partial_bytes(&self) -> usize {
+        self.filled_bytes
+    }
+
+    fn read_sealed(&mut self, timed: &mut TimedStream<'_>) -> Result<()> {
+        self.filled_bytes += timed.read_some(&mut self.sealed[self.filled_bytes..])?;
+        if self.filled_bytes < self.sealed.len() {
+            return Ok(());
         }
-        self.sealed.resize(message_bytes, 0);
-        timed.read(&mut self.sealed)?;
-        self.opened.resize(message_bytes - TAG_BYTES, 0);
-        self.taken_bytes = 0;
-        if self.state.read_message(&self.sealed, &mut self.opened).is_err() {
+        if let [high, low] = self.sealed[..] {
+            let message_bytes = usize::from(u16::from_be_bytes([high, low]));
+            // A run of empty messages would keep the link busy and never end a frame.
+            if message_bytes <= TAG_BYTES {
+                return Err(LinkError::Tampered.into());
+            }
+            self.sealed.resize(LENGTH_BYTES + message_bytes, 0);
+            return Ok(());
+        }
+        let message = &self.sealed[LENGTH_BYTES..];
+        self.opened.resize(message.len() - TAG_BYTES, 0);
+        let opened = self.state.read_message(message, &mut self.opened);
+        self.sealed.truncate(LENGTH_BYTES);
+        (self.filled_bytes, self.taken_bytes) = (0, 0);
+        if opened.is_err() {
             self.opened.clear();
             return Err(LinkError::Tampered.into());
         }

@@ -5,7 +5,8 @@
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
@@ -19,6 +20,8 @@ pub(crate) trait Stream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>>;
     fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>>;
     fn flush(&mut self) -> io::Result<()>;
+    /// What there is to `poll`, unless calls block.
+    fn input(&self) -> Option<BorrowedFd<'_>>;
 }
 
 impl Stream for &mut (dyn Stream + '_) {
@@ -32,6 +35,10 @@ impl Stream for &mut (dyn Stream + '_) {
 
     fn flush(&mut self) -> io::Result<()> {
         (**self).flush()
+    }
+
+    fn input(&self) -> Option<BorrowedFd<'_>> {
+        (**self).input()
     }
 }
 
@@ -50,25 +57,25 @@ impl<S: Read + Write> Stream for Borrowed<S> {
     fn flush(&mut self) -> io::Result<()> {
         self.0.flush()
     }
+
+    fn input(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
 }
 
 /// A socket or a pair of pipes, touched only when `poll` says that it will not block.
 pub(crate) struct Polled<F> {
-    input: F,
-    output: F,
+    input: Arc<F>,
+    output: Arc<F>,
     /// The most that one write takes without blocking.
     write_bytes: usize,
 }
 
 impl Polled<TcpStream> {
-    pub fn socket(socket: &TcpStream) -> io::Result<Self> {
+    pub fn socket(socket: Arc<TcpStream>) -> io::Result<Self> {
         socket.set_nodelay(true)?;
         socket.set_nonblocking(true)?;
-        Ok(Self {
-            input: socket.try_clone()?,
-            output: socket.try_clone()?,
-            write_bytes: usize::MAX,
-        })
+        Ok(Self { input: Arc::clone(&socket), output: socket, write_bytes: usize::MAX })
     }
 }
 
@@ -76,26 +83,30 @@ impl Polled<File> {
     /// Ends of pipes that no other process shares.
     pub fn pipes(input: OwnedFd, output: OwnedFd) -> io::Result<Self> {
         rustix::io::ioctl_fionbio(&output, true)?;
-        Ok(Self { input: input.into(), output: output.into(), write_bytes: usize::MAX })
+        let (input, output) = (Arc::new(input.into()), Arc::new(output.into()));
+        Ok(Self { input, output, write_bytes: usize::MAX })
     }
 
     /// Standard input and output. Other processes may share them, so they stay in blocking mode,
     /// and a write is no larger than what a ready pipe is sure to take.
     pub fn standard() -> io::Result<Self> {
         Ok(Self {
-            input: io::stdin().as_fd().try_clone_to_owned()?.into(),
-            output: io::stdout().as_fd().try_clone_to_owned()?.into(),
+            input: Arc::new(io::stdin().as_fd().try_clone_to_owned()?.into()),
+            output: Arc::new(io::stdout().as_fd().try_clone_to_owned()?.into()),
             write_bytes: rustix::pipe::PIPE_BUF,
         })
     }
 }
 
-impl<F: Read + Write + AsFd> Stream for Polled<F> {
+impl<F: AsFd> Stream for Polled<F>
+where
+    for<'a> &'a F: Read + Write,
+{
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
         if !wait(&mut [PollFd::new(&self.input, PollFlags::IN)], Some(TICK))? {
             return Ok(None);
         }
-        unless(NOT_NOW, self.input.read(buffer))
+        unless(NOT_NOW, (&*self.input).read(buffer))
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>> {
@@ -103,11 +114,15 @@ impl<F: Read + Write + AsFd> Stream for Polled<F> {
             return Ok(None);
         }
         let piece = &bytes[..bytes.len().min(self.write_bytes)];
-        unless(NOT_NOW, self.output.write(piece))
+        unless(NOT_NOW, (&*self.output).write(piece))
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+
+    fn input(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.input.as_fd())
     }
 }
 

@@ -3,19 +3,23 @@
 //!
 //! One time-out covers silence and lack of progress. It starts anew when the sync advances. So
 //! that a slow link can carry a large frame it also starts anew with each KiB, but that is taken
-//! back if the frame turns out to achieve nothing.
+//! back if the frame turns out to achieve nothing. A peer that says it is at work gets a limited
+//! extension.
 
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
+use rustix::event::{PollFd, PollFlags};
+
 use super::pace::Pace;
-use super::stream::{Stream, TICK};
+use super::stream::{Stream, TICK, wait};
 use crate::error::link::LinkError;
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
 use crate::sync::options::{AnswerOptions, Cancel, SyncOptions};
 
-const STRIDE_BYTES: u64 = 1024;
+/// The least that a link must move within each time-out.
+pub(crate) const STRIDE_BYTES: u64 = 1024;
 
 /// When to stop waiting for a peer.
 #[derive(Clone)]
@@ -74,6 +78,8 @@ pub(crate) struct TimedStream<'a> {
     stride_bytes: u64,
     /// When the peer last sent anything.
     heard_at: Instant,
+    /// When the peer first asked for more time since the sync last advanced.
+    extended_at: Option<Instant>,
 }
 
 impl<'a> TimedStream<'a> {
@@ -88,59 +94,107 @@ impl<'a> TimedStream<'a> {
             waiting_since: now,
             stride_bytes: 0,
             heard_at: now,
+            extended_at: None,
         }
     }
 
-    /// Reads exactly enough to fill `buffer`, so that what follows a sync stays in the stream.
+    /// Whether a call lasts as long as the stream likes, so that we cannot read while we write.
+    pub fn blocks(&self) -> bool {
+        self.stream.input().is_none()
+    }
+
+    /// Whether a read is sure to return at once.
+    pub fn can_read(&self) -> bool {
+        self.stream.input().is_some_and(|input| {
+            wait(&mut [PollFd::new(&input, PollFlags::IN)], Some(Duration::ZERO)).unwrap_or(false)
+        })
+    }
+
     pub fn read(&mut self, mut buffer: &mut [u8]) -> Result<()> {
         while !buffer.is_empty() {
-            self.limits.check_cancel()?;
-            let outcome = self.stream.read(buffer);
-            if matches!(outcome, Ok(Some(1..))) {
-                self.heard_at = Instant::now();
-                // On a stream that is kept open between syncs, the next may begin much later.
-                if self.traffic.received == 0 {
-                    self.advanced();
-                }
-            }
-            let bytes = self.account(outcome)?;
-            self.traffic.received += bytes as u64;
+            let bytes = self.read_some(buffer)?;
             buffer = buffer.get_mut(bytes..).unwrap_or_default();
         }
         Ok(())
     }
 
+    /// One call on the stream. Nothing is read ahead, so what follows a sync stays in the stream.
+    pub fn read_some(&mut self, buffer: &mut [u8]) -> Result<usize> {
+        self.limits.check_cancel()?;
+        let outcome = self.stream.read(buffer);
+        if matches!(outcome, Ok(Some(1..))) {
+            self.heard_at = Instant::now();
+            // On a stream that is kept open between syncs, the next may begin much later.
+            if self.traffic.received == 0 {
+                self.advanced();
+            }
+        }
+        let bytes = self.account(outcome)?;
+        self.traffic.received += bytes as u64;
+        Ok(bytes)
+    }
+
     pub fn write(&mut self, mut rest: &[u8]) -> Result<()> {
         self.restart();
         while !rest.is_empty() {
-            let slice_bytes = self.pace.as_ref().map_or(usize::MAX, Pace::slice_bytes);
-            let outcome = self.stream.write(&rest[..rest.len().min(slice_bytes)]);
-            let bytes = self.account(outcome)?;
-            self.traffic.sent += bytes as u64;
-            rest = rest.get(bytes..).unwrap_or_default();
-            // A write that flows is finished, so that a farewell can still follow it.
-            if bytes == 0 {
-                self.limits.check_cancel()?;
-            }
-            self.keep_pace(bytes)?;
+            rest = rest.get(self.write_some(rest)?..).unwrap_or_default();
         }
+        self.flush()
+    }
+
+    /// One call on the stream.
+    pub fn write_some(&mut self, bytes: &[u8]) -> Result<usize> {
+        let slice_bytes = self.pace.as_ref().map_or(usize::MAX, Pace::slice_bytes);
+        let outcome = self.stream.write(&bytes[..bytes.len().min(slice_bytes)]);
+        let written = self.account(outcome)?;
+        self.traffic.sent += written as u64;
+        // A write that flows is finished, so that a farewell can still follow it.
+        if written == 0 {
+            self.limits.check_cancel()?;
+        }
+        self.keep_pace(written)?;
+        Ok(written)
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
         self.stream.flush().map_err(|source| self.failure(source))
     }
 
     /// Notes that the sync advanced.
     pub fn advanced(&mut self) {
         self.restart();
-        self.advanced_at = self.waiting_since;
+        (self.advanced_at, self.extended_at) = (self.waiting_since, None);
     }
 
-    /// Notes that the peer's last frame achieved nothing, and took us `handling` to find that out.
-    pub fn stood_still(&mut self, handling: Duration) -> Result<()> {
-        self.advanced_at += handling;
+    /// Notes that the peer's last frame achieved nothing.
+    pub fn stood_still(&mut self) -> Result<()> {
         self.waiting_since = self.advanced_at;
         self.check_time()
     }
 
-    fn restart(&mut self) {
+    /// Leaves out of the count some time that this side took.
+    pub fn discount(&mut self, ours: Duration) {
+        let now = Instant::now();
+        let marks = [&mut self.advanced_at, &mut self.waiting_since];
+        for mark in marks.into_iter().chain(&mut self.extended_at) {
+            *mark = now.min(*mark + ours);
+        }
+    }
+
+    /// Starts the time-out anew at the peer's wish, unless that has gone on for `most` longer than
+    /// the time-out. Then gives how long.
+    pub fn extend(&mut self, most: Duration) -> Result<(), Duration> {
+        let extended_at = self.extended_at.unwrap_or_else(Instant::now);
+        if extended_at.elapsed() >= self.limits.timeout.saturating_add(most) {
+            return Err(extended_at.elapsed());
+        }
+        self.advanced();
+        self.extended_at = Some(extended_at);
+        Ok(())
+    }
+
+    /// Starts the time-out anew, until the peer's next frame shows whether that was deserved.
+    pub fn restart(&mut self) {
         self.waiting_since = Instant::now();
         self.stride_bytes = 0;
     }
@@ -164,11 +218,9 @@ impl<'a> TimedStream<'a> {
             return Ok(());
         };
         let pause = pace.charge(bytes, Instant::now());
-        self.stream.flush().map_err(|source| self.failure(source))?;
+        self.flush()?;
         self.limits.sleep(pause)?;
-        // The peer is not to blame for our own pause.
-        self.advanced_at += pause;
-        self.waiting_since += pause;
+        self.discount(pause);
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! A server's connections that have no slot yet. They share one thread that never blocks on any of
+//! A server's connections that have no thread yet. They share one thread that never blocks on any of
 //! them, their number and their stay are bounded, and a newcomer is never turned away: it takes the
 //! place of the oldest in the largest crowd. So connections that do not authenticate cannot keep
 //! out those that do.
@@ -15,11 +15,11 @@ use crate::net::link::{PacketKind, noise};
 use crate::net::secret::Secret;
 use crate::net::tcp::LINGER;
 
-/// Well under the usual limit of 1,024 open files, which the application shares.
-pub(super) const MAX_GUESTS: usize = 128;
+/// With a full queue, still under the usual limit of 1,024 open files.
+pub(super) const MAX_GUESTS: usize = 256;
 const HANDSHAKE_WAIT: Duration = Duration::from_secs(10);
-/// Most syncs are short, so a slot is likely to come free within this time.
-const SLOT_WAIT: Duration = Duration::from_secs(2);
+/// Most syncs are short, so a full queue is likely to have room within this time.
+const THREAD_WAIT: Duration = Duration::from_secs(2);
 
 /// A connection that has proved the secret.
 pub(super) struct Client {
@@ -31,7 +31,7 @@ pub(super) struct Client {
 enum Stage {
     AwaitsHello,
     AwaitsProof(Cipher),
-    AwaitsSlot(Cipher),
+    AwaitsThread(Cipher),
     /// It has been refused, and is given time to read that.
     Leaving,
     Gone,
@@ -119,7 +119,7 @@ impl Lobby {
     pub fn next_client(&mut self) -> Option<Client> {
         let place = self.guests.iter().position(Guest::has_proved)?;
         let guest = self.guests.remove(place);
-        let Stage::AwaitsSlot(cipher) = guest.stage else {
+        let Stage::AwaitsThread(cipher) = guest.stage else {
             return None;
         };
         Some(Client { socket: guest.socket, address: guest.address, cipher })
@@ -128,7 +128,7 @@ impl Lobby {
 
 impl Guest {
     fn has_proved(&self) -> bool {
-        matches!(self.stage, Stage::AwaitsSlot(_))
+        matches!(self.stage, Stage::AwaitsThread(_))
     }
 
     /// Connections from one address at one stage. Telling stages apart keeps a flood of idle or
@@ -160,7 +160,7 @@ impl Guest {
                         std::mem::replace(&mut self.stage, Stage::Gone)
                 {
                     cipher.check_proof(&self.received)?;
-                    self.enter(Stage::AwaitsSlot(cipher));
+                    self.enter(Stage::AwaitsThread(cipher));
                 }
                 Ok(())
             }
@@ -168,7 +168,7 @@ impl Guest {
                 self.received.clear();
                 self.fill(4096).map(drop)
             }
-            Stage::AwaitsSlot(_) | Stage::Gone => Ok(()),
+            Stage::AwaitsThread(_) | Stage::Gone => Ok(()),
         }
     }
 
@@ -197,8 +197,8 @@ impl Guest {
                 Err(LinkError::Closed)
             }
             Stage::Leaving if waited >= LINGER => Err(LinkError::Closed),
-            Stage::AwaitsSlot(cipher) if waited >= SLOT_WAIT => {
-                let _ = self.socket.write_all(cipher.seal(&PacketKind::Busy.header(0))?);
+            Stage::AwaitsThread(cipher) if waited >= THREAD_WAIT => {
+                let _ = self.socket.write_all(&cipher.seal(&PacketKind::Busy.header(0))?);
                 Err(LinkError::Busy)
             }
             _ => Ok(()),

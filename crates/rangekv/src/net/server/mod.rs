@@ -1,7 +1,10 @@
 //! A TCP server for one store. One thread accepts and authenticates, and each authenticated client
-//! gets a thread of its own. Nothing that a client does ends the server.
+//! gets a thread of its own, on which it waits for a slot. Nothing that a client does ends the
+//! server.
 
 mod lobby;
+mod served;
+mod slots;
 
 use std::fmt;
 use std::io::{self, ErrorKind, PipeReader, PipeWriter, Write};
@@ -13,7 +16,6 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
 
-use super::identity::Identity;
 use super::link::stream::{Polled, TICK};
 use super::link::timed::TimedStream;
 use super::link::{Link, noise, stream};
@@ -22,17 +24,24 @@ use super::{driver, tcp};
 use crate::error::Result;
 use crate::error::link::LinkError;
 use crate::net::server::lobby::{Client, Lobby, MAX_GUESTS};
+use crate::net::server::served::Served;
+use crate::net::server::slots::Slots;
 use crate::report::Report;
 use crate::store::handle::Store;
 use crate::sync::options::{AnswerOptions, Cancel};
+use crate::sync::protocol::offers_protocol_2;
 
 /// Handshakes get their turn before a flood of new connections could replace them all.
-const ACCEPTS_PER_TURN: usize = MAX_GUESTS / 8;
+const ACCEPTS_PER_TURN: usize = MAX_GUESTS / 16;
 
 type Observer = Arc<dyn Fn(SocketAddr, &Result<Report>) + Send + Sync>;
 
 /// Answers syncs over TCP, in the background, until it is dropped. Only clients that hold its
 /// [`Secret`] get through; there is no unauthenticated mode.
+///
+/// If another store is put in the place of its file, as by restoring a backup, it opens that with
+/// the same options and serves it. While there is none, each client fails with
+/// [`SyncError::Replaced`](crate::SyncError::Replaced).
 ///
 /// ```
 /// # fn main() -> rangekv::Result<()> {
@@ -94,12 +103,18 @@ impl Drop for Server {
 pub struct ServerOptions {
     answer: AnswerOptions,
     max_clients: usize,
+    max_queued: usize,
     on_sync: Observer,
 }
 
 impl Default for ServerOptions {
     fn default() -> Self {
-        Self { answer: AnswerOptions::new(), max_clients: 16, on_sync: Arc::new(|_, _| {}) }
+        Self {
+            answer: AnswerOptions::new(),
+            max_clients: 16,
+            max_queued: 512,
+            on_sync: Arc::new(|_, _| {}),
+        }
     }
 }
 
@@ -121,10 +136,17 @@ impl ServerOptions {
         self
     }
 
-    /// How many syncs run at once: 16 by default, and at least one. A further client waits two
-    /// seconds for a slot, and then fails with [`LinkError::Busy`].
+    /// How many syncs run at once: 16 by default, and at least one. Further clients wait in a
+    /// queue, and are served in the order in which they came.
     pub fn max_clients(mut self, clients: usize) -> Self {
         self.max_clients = clients.max(1);
+        self
+    }
+
+    /// How many clients may wait in the queue: 512 by default. Each takes a thread and an open
+    /// file. A further client waits two seconds for room, and then fails with [`LinkError::Busy`].
+    pub fn max_queued(mut self, clients: usize) -> Self {
+        self.max_queued = clients;
         self
     }
 
@@ -162,8 +184,8 @@ impl ServerOptions {
             wakings,
             lobby: Lobby::new(secret.clone(), options.answer.timeout),
             service: Arc::new(Service {
-                store: store.clone(),
-                identity: Identity::of(store),
+                served: Served::new(store),
+                slots: Slots::new(options.max_clients),
                 options,
             }),
             workers: Vec::new(),
@@ -180,6 +202,7 @@ impl fmt::Debug for ServerOptions {
         f.debug_struct("ServerOptions")
             .field("answer", &self.answer)
             .field("max_clients", &self.max_clients)
+            .field("max_queued", &self.max_queued)
             .finish_non_exhaustive()
     }
 }
@@ -197,7 +220,7 @@ impl Acceptor {
         while !stop.is_cancelled() {
             self.accept();
             (self.lobby).advance(|client, error| self.service.observe(client, &Err(error.into())));
-            self.fill_slots();
+            self.start_threads();
             self.wait();
         }
         drop((self.listener, self.lobby));
@@ -227,9 +250,10 @@ impl Acceptor {
         }
     }
 
-    fn fill_slots(&mut self) {
+    fn start_threads(&mut self) {
         self.workers.retain(|worker| !worker.is_finished());
-        while self.workers.len() < self.service.options.max_clients
+        let ServerOptions { max_clients, max_queued, .. } = self.service.options;
+        while self.workers.len() < max_clients.saturating_add(max_queued)
             && let Some(client) = self.lobby.next_client()
         {
             let (service, address) = (Arc::clone(&self.service), client.address);
@@ -256,8 +280,8 @@ impl Acceptor {
 
 /// What the threads of one server share.
 struct Service {
-    store: Store,
-    identity: Option<Identity>,
+    served: Served,
+    slots: Slots,
     options: ServerOptions,
 }
 
@@ -265,19 +289,30 @@ impl Service {
     fn serve(&self, client: Client) {
         let _span = tracing::info_span!("client", address = %client.address).entered();
         let answer = &self.options.answer;
-        let outcome = match Polled::socket(&client.socket) {
+        let socket = Arc::new(client.socket);
+        let outcome = match Polled::socket(Arc::clone(&socket)) {
             Ok(stream) => {
                 let mut timed = TimedStream::new(Box::new(stream), answer.into());
                 timed.traffic = noise::SERVER_HANDSHAKE;
-                let link = &mut Link::new(timed, Some(client.cipher));
-                driver::answer(&self.store, link, answer, self.identity.as_ref())
+                self.answer(&mut Link::new(timed, Some(client.cipher)), answer)
             }
             Err(source) => Err(LinkError::from_io(source).into()),
         };
         self.observe(client.address, &outcome);
         if outcome.is_err() {
-            tcp::linger(&client.socket);
+            tcp::linger(&socket);
         }
+    }
+
+    fn answer(&self, link: &mut Link<'_>, options: &AnswerOptions) -> Result<Report> {
+        let mut store = self.served.current().unwrap_or_else(|_| self.served.last());
+        let mut slot = None;
+        let first = driver::first_frame(&store, link).and_then(|frame| {
+            slot = Some(self.slots.take(link, offers_protocol_2(&frame))?);
+            store = self.served.current()?;
+            Ok(frame)
+        });
+        driver::answer(&store, link, options, first)
     }
 
     fn observe(&self, client: SocketAddr, outcome: &Result<Report>) {

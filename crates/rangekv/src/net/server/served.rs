@@ -1,0 +1,71 @@
+//! The store that a server's path names. An open file stays readable after it is deleted or
+//! replaced, so without this a server would go on answering from stale records.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::{fs, io};
+
+use crate::error::Result;
+use crate::error::sync::SyncError;
+use crate::store::handle::Store;
+
+pub(super) struct Served {
+    /// Absolute, as the process may change its directory.
+    path: PathBuf,
+    opened: Mutex<Opened>,
+}
+
+struct Opened {
+    store: Store,
+    /// The store keeps the file open, so no other file can get these numbers. `None` if the path
+    /// names no file, as for a temporary store or one on another kind of disk.
+    device_and_inode: Option<(u64, u64)>,
+}
+
+impl Served {
+    pub fn new(store: &Store) -> Self {
+        let path = std::path::absolute(store.path()).unwrap_or_default();
+        let opened =
+            Opened { store: store.clone(), device_and_inode: device_and_inode(&path).ok() };
+        Self { path, opened: Mutex::new(opened) }
+    }
+
+    /// The store as it was last opened.
+    pub fn last(&self) -> Store {
+        self.lock().store.clone()
+    }
+
+    /// Opens the path anew, with the same options, if it has come to name another file.
+    pub fn current(&self) -> Result<Store> {
+        use io::ErrorKind::{NotADirectory, NotFound};
+        let mut opened = self.lock();
+        let replaced = || SyncError::Replaced { path: self.path.clone() };
+        match (opened.device_and_inode, device_and_inode(&self.path)) {
+            (Some(known), Ok(found)) if found != known => {
+                let options = opened.store.shared.options.clone().create(false).create_new(false);
+                let store = options.open(&self.path).map_err(|error| {
+                    tracing::warn!(%error, "cannot open the store anew");
+                    replaced()
+                })?;
+                tracing::info!(path = ?self.path, "the store was replaced; serving the new file");
+                *opened = Opened { store, device_and_inode: Some(found) };
+            }
+            (Some(_), Err(error)) if matches!(error.kind(), NotFound | NotADirectory) => {
+                return Err(replaced().into());
+            }
+            // A path that cannot be examined, as after the process has given up rights, is not
+            // evidence of a change.
+            _ => {}
+        }
+        Ok(opened.store.clone())
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Opened> {
+        self.opened.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn device_and_inode(path: &Path) -> io::Result<(u64, u64)> {
+    fs::metadata(path).map(|metadata| (metadata.dev(), metadata.ino()))
+}

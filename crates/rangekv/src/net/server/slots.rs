@@ -1,0 +1,91 @@
+//! The slots in which a server's syncs run, and the queue for them: first come, first served.
+
+use std::collections::VecDeque;
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, ThreadId};
+use std::time::{Duration, Instant};
+
+use crate::error::Result;
+use crate::error::link::LinkError;
+use crate::net::link::status::{STATUS_INTERVAL, Status};
+use crate::net::link::{Link, PacketKind};
+
+/// A client of protocol 1 cannot be told to wait. Well before its default time-out it is told that
+/// the server is busy, which it would otherwise take for dead.
+const UNTOLD_WAIT: Duration = Duration::from_secs(30);
+
+pub(super) struct Slots {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+struct State {
+    free: usize,
+    queue: VecDeque<ThreadId>,
+}
+
+/// A place in the queue, and then a slot. Dropping it gives up either.
+pub(super) struct Claim<'a> {
+    slots: &'a Slots,
+    has_slot: bool,
+}
+
+impl Slots {
+    pub fn new(slots: usize) -> Self {
+        let state = Mutex::new(State { free: slots, queue: VecDeque::new() });
+        Self { state, changed: Condvar::new() }
+    }
+
+    /// Waits for a slot. Meanwhile a `new_client` is told its place.
+    pub fn take(&self, link: &mut Link<'_>, new_client: bool) -> Result<Claim<'_>> {
+        let started = Instant::now();
+        self.state().queue.push_back(thread::current().id());
+        let mut claim = Claim { slots: self, has_slot: false };
+        while let Some(place) = claim.wait() {
+            link.timed.limits.check_cancel()?;
+            if new_client {
+                link.tell(Status::Queued(u16::try_from(place).unwrap_or(u16::MAX)))?;
+            } else if started.elapsed() >= UNTOLD_WAIT.min(link.timed.limits.timeout) {
+                link.send(PacketKind::Busy, &[])?;
+                link.flush()?;
+                return Err(LinkError::Busy.into());
+            }
+        }
+        link.timed.advanced();
+        Ok(claim)
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Claim<'_> {
+    /// Takes a slot, or after a while gives the place in the queue, counted from one.
+    fn wait(&mut self) -> Option<usize> {
+        let me = thread::current().id();
+        let ahead = |state: &State| state.queue.iter().take_while(|id| **id != me).count();
+        let must_wait =
+            |state: &mut State| !state.queue.iter().take(state.free).any(|id| *id == me);
+        let (mut state, _) = (self.slots.changed)
+            .wait_timeout_while(self.slots.state(), STATUS_INTERVAL, must_wait)
+            .unwrap_or_else(PoisonError::into_inner);
+        let ahead = ahead(&state);
+        if ahead >= state.free {
+            return Some(ahead - state.free + 1);
+        }
+        state.queue.remove(ahead);
+        state.free -= 1;
+        self.has_slot = true;
+        None
+    }
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        let (mut state, me) = (self.slots.state(), thread::current().id());
+        state.free += usize::from(self.has_slot);
+        state.queue.retain(|id| *id != me);
+        self.slots.changed.notify_all();
+    }
+}
