@@ -91,6 +91,15 @@ pub enum Error {
     Busy { path: PathBuf, detail: String },
 }
 
+impl Error {
+    /// Whether a write failed because the disk, a quota or a limit on the file's size left no room.
+    pub fn is_disk_full(&self) -> bool {
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        matches!(self, Self::Io { source, .. }
+            if matches!(source.kind(), StorageFull | QuotaExceeded | FileTooLarge))
+    }
+}
+
 fn dangling(link_to: &Option<PathBuf>) -> String {
     let say = |to| format!(": it is a symbolic link to {to:?}, which does not exist");
     link_to.as_ref().map(say).unwrap_or_default()

@@ -80,6 +80,7 @@ pub use page::CommitNo;
 pub use snapshot::Snapshot;
 pub use transaction::{Transaction, TreeId};
 pub use tree::Tree;
+pub use write::Scan;
 pub use written::Written;
 
 /// The size of a page, on disk and in the cache.

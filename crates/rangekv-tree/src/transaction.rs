@@ -1,5 +1,9 @@
 //! A write transaction: any changes to any trees, visible and durable all at once or not at all.
 
+mod commit;
+mod reads;
+mod rewrite;
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::rc::Rc;
@@ -7,20 +11,13 @@ use std::sync::Arc;
 
 use crate::catalog::Listing;
 use crate::error::check_size;
-use crate::file::{Commit, Header, Turn};
-use crate::page::Kind;
-use crate::write::{Output, Pending, copy_tree, free_tree};
+use crate::file::{Header, Turn};
+use crate::page::{Kind, Root};
+use crate::write::{Change, Output, Pending, free_tree};
 use crate::{
     Catalog, Entry, Error, MAX_KEY_BYTES, MAX_NOTE_BYTES, MAX_VALUE_BYTES, Result, Snapshot,
     Stored, Tree,
 };
-
-/// The bounds on the memory for pending writes, which is otherwise a quarter of the cache's size.
-const BUFFER_BYTES: (usize, usize) = (256 << 10, 64 << 20);
-
-/// A commit of more pages syncs them before its slot. The second sync costs it little, and then
-/// no recovery has more than this to check.
-const MAX_UNSYNCED_PAGES: u64 = 4096;
 
 /// A tree within the [`Transaction`] that [opened](Transaction::open) it.
 /// Using it with another one is a bug, and may panic.
@@ -39,6 +36,9 @@ pub struct Transaction {
     ids: [BTreeMap<Vec<u8>, TreeId>; Catalog::ALL.len()],
     note: Vec<u8>,
     format_2: bool,
+    /// The catalog that a step of compaction has rewritten.
+    repacked: Option<(Catalog, Root)>,
+    change: Change,
     buffered_bytes: usize,
     state: State,
     /// Last, so that it is given up last.
@@ -91,6 +91,8 @@ impl Transaction {
             base,
             trees: Vec::new(),
             ids: Default::default(),
+            repacked: None,
+            change: Change::Shrinks,
             buffered_bytes: 0,
             state: State::Open,
             _turn: turn,
@@ -153,6 +155,7 @@ impl Transaction {
     pub fn put(&mut self, tree: TreeId, entry: Entry<'_>) -> Result<()> {
         check_size("key", entry.key.len(), MAX_KEY_BYTES)?;
         check_size("value", entry.value.map_or(0, <[u8]>::len), MAX_VALUE_BYTES)?;
+        self.change = self.change.max(entry.value.map_or(Change::Voids, |_| Change::Adds));
         self.buffer(tree, |pending, output| pending.put(entry, output))
     }
 
@@ -183,51 +186,6 @@ impl Transaction {
         })
     }
 
-    /// The entry with this key, with this transaction's writes.
-    ///
-    /// It makes the pending writes searchable, which a bulk load is faster without.
-    pub fn get(&mut self, tree: TreeId, key: &[u8]) -> Result<Option<Stored>> {
-        if self.trees[tree.0].pending.has_runs() {
-            self.apply(tree)?;
-        }
-        self.attempt(|txn| txn.output.flush())?;
-        let (pending, pager) = (&mut self.trees[tree.0].pending, self.base.pager());
-        match pending.buffered(key, pager.width).map(|item| item.body) {
-            Some(body) if body.kind == Kind::Erase => Ok(None),
-            Some(body) => Ok(Some(Stored { stamp: body.stamp(), value: pager.value(body)? })),
-            None => crate::tree::get(pager, &pending.root, key),
-        }
-    }
-
-    /// The stamp of the entry with this key, with this transaction's writes, and whether the entry
-    /// is live. Reads no value.
-    pub fn stamp(&mut self, tree: TreeId, key: &[u8]) -> Result<Option<(u64, bool)>> {
-        if self.trees[tree.0].pending.has_runs() {
-            self.apply(tree)?;
-        }
-        self.attempt(|txn| txn.output.flush())?;
-        let (pending, pager) = (&mut self.trees[tree.0].pending, self.base.pager());
-        match pending.buffered(key, pager.width).map(|item| item.body) {
-            Some(body) if body.kind == Kind::Erase => Ok(None),
-            Some(body) => Ok(Some((body.stamp(), body.kind.is_live()))),
-            None => crate::tree::lookup(pager, &pending.root, key, |entry| {
-                (entry.stamp(), entry.is_live())
-            }),
-        }
-    }
-
-    /// The tree with this transaction's writes. After the next write, or a rollback, reading it may
-    /// fail with [`Error::Corrupt`].
-    pub fn view(&mut self, tree: TreeId) -> Result<Tree> {
-        self.apply(tree)?;
-        let open = &self.trees[tree.0];
-        Ok(Tree::new(
-            self.base.clone(),
-            open.listing(),
-            open.committed.exists() || open.has_changed(),
-        ))
-    }
-
     /// How many writes so far were replaced by a later one to the same key.
     /// It merges the pending writes, so it is cheapest just before the commit.
     pub fn overwrites(&mut self) -> Result<u64> {
@@ -245,6 +203,9 @@ impl Transaction {
         check_size("note", note.len(), MAX_NOTE_BYTES)?;
         let open = &mut self.trees[tree.0];
         (open.note, open.noted) = (note.to_vec(), true);
+        if !open.committed.exists() {
+            self.change = self.change.max(Change::Voids);
+        }
         Ok(())
     }
 
@@ -253,103 +214,6 @@ impl Transaction {
         check_size("note", note.len(), MAX_NOTE_BYTES)?;
         note.clone_into(&mut self.note);
         Ok(())
-    }
-
-    /// Makes the changes visible and, unless the database is [deferred](crate::Config::deferred),
-    /// durable. After an error, the database holds either all of them or none.
-    pub fn commit(self) -> Result<()> {
-        let durable = !self.base.0.shared.config.deferred;
-        self.finish(durable, false)
-    }
-
-    /// Commits durably or not, whatever the database's [setting](crate::Config::deferred).
-    pub fn commit_with(self, durable: bool) -> Result<()> {
-        self.finish(durable, false)
-    }
-
-    /// Replaces a tree with a tightly packed copy of `source`, which may be the tree itself.
-    pub(crate) fn copy_from(&mut self, tree: TreeId, source: &Tree) -> Result<()> {
-        self.set_tree_note(tree, source.note())?;
-        self.attempt(|txn| {
-            let pending = &mut txn.trees[tree.0].pending;
-            pending.root =
-                copy_tree(source.pager(), &source.listing.root, pending.tag, &mut txn.output)?;
-            Ok(())
-        })
-    }
-
-    /// With `rewrite`, it commits even if nothing changed, and writes all open trees' listings.
-    pub(crate) fn finish(mut self, durable: bool, rewrite: bool) -> Result<()> {
-        let span = tracing::debug_span!(
-            "commit",
-            number = self.output.number().0,
-            durable,
-            pages = tracing::field::Empty
-        );
-        let _entered = span.enter();
-        let Some(commit) = self.attempt(|txn| txn.write_pages(durable, rewrite))? else {
-            // The caller may have written nothing because of what a deferred commit holds.
-            return if durable {
-                self.base.0.shared.make_durable(&self.base.0.head)
-            } else {
-                Ok(())
-            };
-        };
-        span.record("pages", self.output.pages_written);
-        self.state = State::Committing;
-        let head = self.base.0.shared.install(commit, self.base.0.head.marks, durable)?;
-        self.output.committed(&head);
-        Ok(())
-    }
-
-    /// Writes all but the slot. `None` if there is nothing to commit.
-    fn write_pages(&mut self, durable: bool, rewrite: bool) -> Result<Option<Commit>> {
-        let (head, output) = (&self.base.0.head, &mut self.output);
-        let mut catalogs = Vec::new();
-        let mut changed = rewrite || self.note != head.commit.note;
-        for (catalog, ids) in Catalog::ALL.into_iter().zip(&self.ids) {
-            let mut list = Pending::new(self.base.list(catalog).listing.root, catalog.tag());
-            for (name, id) in ids {
-                let open = &mut self.trees[id.0];
-                open.pending.apply(output)?;
-                if rewrite || open.has_changed() {
-                    let (stamp, listing) = (output.number().0, open.listing().encode());
-                    list.put(Entry { key: name, stamp, value: Some(&listing) }, output)?;
-                } else if open.dropped {
-                    list.mark(name, Kind::Erase, output.pager().width);
-                }
-            }
-            changed |= !list.is_applied();
-            list.apply(output)?;
-            self.format_2 |= catalog != Catalog::Main && !list.root.is_empty();
-            catalogs.push(list.root);
-        }
-        if !self.format_2 {
-            catalogs.truncate(1);
-        } else if !head.commit.is_format_2() {
-            Header::upgrade(&output.pager().file, &*output.pager().monoid)?;
-            changed = true;
-        }
-        if !changed {
-            return Ok(None);
-        }
-        let (space, end) = output.finish()?;
-        // Deferred pages are always left to recovery: it alone mends what a failed sync dropped.
-        let presynced = durable && !head.is_deferred() && output.pages_written > MAX_UNSYNCED_PAGES;
-        if presynced {
-            output.pager().file.sync()?;
-        }
-        let ((prior, prior_home), note) = (head.durable(), std::mem::take(&mut self.note));
-        Ok(Some(Commit {
-            number: output.number(),
-            prior,
-            home: 1 - prior_home,
-            presynced,
-            end,
-            catalogs,
-            note,
-            space,
-        }))
     }
 
     #[inline]
@@ -363,16 +227,22 @@ impl Transaction {
             let before = pending.memory_bytes();
             write(pending, &mut txn.output)?;
             txn.buffered_bytes += pending.memory_bytes() - before;
-            let budget =
-                (txn.base.0.shared.config.cache_bytes / 4).clamp(BUFFER_BYTES.0, BUFFER_BYTES.1);
-            if txn.buffered_bytes > budget { txn.make_room(tree) } else { Ok(()) }
+            if txn.buffered_bytes > txn.output.buffer_bytes { txn.make_room(tree) } else { Ok(()) }
         })
     }
 
     #[cold]
     fn make_room(&mut self, busiest: TreeId) -> Result<()> {
+        let output = &mut self.output;
+        self.trees.iter_mut().try_for_each(|open| open.pending.sweep(output))?;
+        let left: usize = self.trees.iter().map(|open| open.pending.memory_bytes()).sum();
+        if left <= output.buffer_bytes / 2 {
+            self.trees.iter_mut().for_each(|open| open.pending.squeeze(output.pager().width));
+            self.buffered_bytes = left;
+            return Ok(());
+        }
         for (index, open) in self.trees.iter_mut().enumerate() {
-            open.pending.make_room(&mut self.output)?;
+            open.pending.spill(output)?;
             if index != busiest.0 {
                 open.pending.shrink();
             }
@@ -394,6 +264,7 @@ impl Transaction {
     /// Runs a step that cannot be undone half way. Should it fail or panic, all later ones fail.
     #[inline]
     fn attempt<T>(&mut self, step: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        self.base.pager().file.check_process()?;
         if std::mem::replace(&mut self.state, State::Aborted) != State::Open {
             return Err(Error::Aborted { path: self.base.pager().file.path.clone() });
         }

@@ -20,7 +20,7 @@ impl Database {
     }
 }
 
-pub(super) fn copy_all(source: &Snapshot, txn: &mut Transaction) -> Result<()> {
+fn copy_all(source: &Snapshot, txn: &mut Transaction) -> Result<()> {
     txn.set_note(source.note())?;
     if source.is_format_2() {
         txn.require_format_2()?;

@@ -51,6 +51,18 @@ pub trait DiskFile: Send + Sync + 'static {
     /// Sets the file's length.
     fn truncate(&self, bytes: u64) -> io::Result<()>;
 
+    /// Gives `bytes` blocks on the disk, so that writing them needs no room, and lengthens the file
+    /// to cover them. It changes no byte that was written. By default it writes those that lie past
+    /// the end.
+    fn allocate(&self, bytes: Range<u64>) -> io::Result<()> {
+        write_filler(self, bytes)
+    }
+
+    /// Whether some of the file may lack blocks on the disk.
+    fn has_holes(&self) -> io::Result<bool> {
+        Ok(false)
+    }
+
     /// Gives a draft its name, or fails with [`io::ErrorKind::AlreadyExists`].
     fn publish(&self) -> io::Result<()>;
 
@@ -70,4 +82,13 @@ pub trait DiskFile: Send + Sync + 'static {
 
     /// Any one of `bytes` on which another opening holds a lock.
     fn locked_by_others(&self, bytes: Range<u64>) -> io::Result<Option<u64>>;
+}
+
+fn write_filler(file: &(impl DiskFile + ?Sized), bytes: Range<u64>) -> io::Result<()> {
+    // Not zeros, which some file systems keep as holes.
+    let filler = vec![0xff; 16 * crate::PAGE_BYTES];
+    for offset in (bytes.start.max(file.size()?)..bytes.end).step_by(filler.len()) {
+        file.write_at(&filler[..filler.len().min((bytes.end - offset) as usize)], offset)?;
+    }
+    Ok(())
 }

@@ -8,7 +8,7 @@ use std::sync::Mutex;
 
 use super::draft::{Unpublished, sync_directory};
 use super::name::{Name, directory_of};
-use super::{Disk, DiskFile};
+use super::{Disk, DiskFile, write_filler};
 use crate::mutex::lock;
 use crate::platform::{self, Locks, PrivateFile, Syncer, Window};
 
@@ -100,6 +100,17 @@ impl DiskFile for OsFile {
 
     fn truncate(&self, bytes: u64) -> io::Result<()> {
         self.file.get()?.set_len(bytes)
+    }
+
+    fn allocate(&self, bytes: Range<u64>) -> io::Result<()> {
+        match platform::allocate(self.file.get()?, bytes.clone()) {
+            Err(error) if error.kind() == ErrorKind::Unsupported => write_filler(self, bytes),
+            result => result,
+        }
+    }
+
+    fn has_holes(&self) -> io::Result<bool> {
+        platform::has_holes(self.file.get()?)
     }
 
     fn publish(&self) -> io::Result<()> {

@@ -1,11 +1,13 @@
 //! Reading pages and large values. Nothing leaves here that does not match its pointer's checksum.
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 
 use super::StoreFile;
 use super::cache::{Cache, Purpose};
 use crate::codec::checksum_matches;
+use crate::mutex::lock;
 use crate::page::{Blob, Block, Body, Kind, Link, PageNo, PagePool, PageRef, Pointer, RawPage};
 use crate::{Bytes, Error, Label, Monoid, PAGE_BYTES, Result};
 
@@ -19,6 +21,8 @@ pub(crate) struct Pager {
     pub width: usize,
     /// The label of an empty range.
     pub identity: Label,
+    /// Pages of the open transaction that the file does not have yet.
+    pub unwritten: Mutex<BTreeMap<PageNo, PageRef>>,
     /// After the cache, so that it gives back all of that's memory at once when they are dropped.
     pool: PagePool,
     pages_read: AtomicU64,
@@ -35,6 +39,7 @@ impl Pager {
             monoid,
             width,
             identity,
+            unwritten: Mutex::default(),
             pages_read: AtomicU64::new(0),
         }
     }
@@ -90,6 +95,10 @@ impl Pager {
     }
 
     fn read_page(&self, at: Pointer) -> Result<PageRef> {
+        self.file.check_process()?;
+        if let Some(page) = lock(&self.unwritten).get(&at.page).filter(|page| page.answers_to(at)) {
+            return Ok(page.clone());
+        }
         let raw = self.read_raw(at.page)?;
         if !raw.is_at(at) {
             return Err(self.file.corrupt(format!("{} fails its checksum", at.page)));

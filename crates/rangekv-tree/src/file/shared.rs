@@ -12,7 +12,7 @@ use super::turns::Turns;
 use super::writing::Unflushed;
 use super::{Front, Head, Pager, recovery};
 use crate::page::CommitNo;
-use crate::space::Space;
+use crate::space::Kept;
 use crate::{Config, Error, Result};
 
 /// How long marks and slots may disagree because a live writer is between two writes.
@@ -24,8 +24,7 @@ pub(crate) struct Shared {
     pub latest: Latest,
     pub(super) pins: Pins,
     pub turns: Turns,
-    /// The free space as this handle's last commit left it, with that commit's identity.
-    pub space: Mutex<Option<(u64, Space)>>,
+    pub space: Mutex<Kept>,
     pub(super) directory_synced: AtomicBool,
     pub(super) unflushed: Mutex<Unflushed>,
 }

@@ -88,13 +88,19 @@ impl Commit {
 
     /// Reads the free space that this commit saved.
     pub fn free_space(&self, pager: &Pager) -> Result<Space> {
+        self.free_space_from(pager, None)
+    }
+
+    /// The same, at the cost of only the steps since the `known` space of an earlier commit.
+    pub fn free_space_from(&self, pager: &Pager, known: Option<Space>) -> Result<Space> {
         let malformed = || pager.file.corrupt("its list of free pages is malformed");
-        let base = match self.space.base {
-            Some(blob) if blob.at.page.plus(blob.pages()) > self.end => return Err(malformed()),
-            Some(blob) => pager.blob(blob)?,
-            None => Vec::new(),
-        };
-        let space = Space::replay(&self.space, &base);
+        let space = Space::load(&self.space, known, |blob| {
+            if blob.at.page.plus(blob.pages()) > self.end {
+                Err(malformed())
+            } else {
+                pager.blob(blob)
+            }
+        })?;
         space.filter(|space| space.end() == self.end).ok_or_else(malformed)
     }
 }

@@ -78,6 +78,14 @@ impl StoreFile {
         self.raw()?.size().map_err(self.failed("find the size of"))
     }
 
+    pub fn allocate(&self, bytes: std::ops::Range<u64>) -> Result<()> {
+        self.raw()?.allocate(bytes).map_err(self.failed("make room in"))
+    }
+
+    pub fn has_holes(&self) -> Result<bool> {
+        self.raw()?.has_holes().map_err(self.failed("find the size of"))
+    }
+
     /// Cuts off whatever lies beyond `bytes`.
     pub fn trim(&self, bytes: u64) -> Result<()> {
         if self.size()? > bytes {

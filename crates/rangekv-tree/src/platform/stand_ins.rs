@@ -22,3 +22,12 @@ pub(crate) fn nameless_in(_directory: &Path) -> Option<File> {
 pub(crate) fn give_name(_: &File, _: &Path) -> io::Result<()> {
     Err(ErrorKind::Unsupported.into())
 }
+
+pub(crate) fn allocate(_: &File, _: std::ops::Range<u64>) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// Without `allocate`, nothing could be done about them.
+pub(crate) fn has_holes(_: &File) -> io::Result<bool> {
+    Ok(false)
+}

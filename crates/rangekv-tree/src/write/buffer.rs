@@ -1,15 +1,21 @@
 //! One tree's latest writes, in memory and in the order made. They are indexed only if someone
 //! reads them back, and sorted only once, so a bulk load pays one copy for each.
 
+use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
+use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use hashbrown::HashTable;
 
-use super::Item;
+use super::item::Item;
+use crate::Bytes;
 use crate::page::{Kind, common_prefix};
 
 /// What a write takes beside its bytes: its place in the order, and in the index if one is built.
 const OVERHEAD_BYTES: usize = size_of::<Slot>() + 8;
+
+/// What it takes on top of that once there has been a scan.
+const IN_ORDER_BYTES: usize = 3 * size_of::<(Bytes, u32)>() / 2;
 
 #[derive(Default)]
 pub(super) struct Buffer {
@@ -19,7 +25,14 @@ pub(super) struct Buffer {
     index: HashTable<u32>,
     indexed: usize,
     hasher: RandomState,
+    /// The same in key order, for the first `ordered` slots.
+    in_order: BTreeMap<Bytes, u32>,
+    ordered: usize,
     out_of_order: bool,
+    /// How many slots there were when they were last sorted, if they have stayed so.
+    sorted: usize,
+    /// The bytes of writes that have no slot any more.
+    dropped_bytes: usize,
     /// How long a prefix all keys share.
     shared: usize,
 }
@@ -37,7 +50,8 @@ impl Buffer {
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.bytes.len() + self.slots.len() * OVERHEAD_BYTES
+        let in_order_bytes = if self.ordered > 0 { IN_ORDER_BYTES } else { 0 };
+        self.bytes.len() - self.dropped_bytes + self.slots.len() * (OVERHEAD_BYTES + in_order_bytes)
     }
 
     /// Whether each key came after the one before.
@@ -74,15 +88,35 @@ impl Buffer {
         Some(Item::decode(&self.bytes[*at as usize..], width))
     }
 
+    /// Prepares for [`beside`](Self::beside).
+    pub fn index_in_order(&mut self) {
+        let new = self.slots[self.ordered..].iter();
+        self.in_order.extend(new.map(|slot| (key_at(&self.bytes, slot.at).into(), slot.at)));
+        self.ordered = self.slots.len();
+    }
+
+    /// The last write to the key after or before a gap: that just below `edge`, or after all keys.
+    pub fn beside(&self, edge: Option<&[u8]>, after: bool, width: usize) -> Option<Item<'_>> {
+        let (_, &at) = if after {
+            self.in_order.range::<[u8], _>((Included(edge?), Unbounded)).next()?
+        } else {
+            self.in_order
+                .range::<[u8], _>((Unbounded, edge.map_or(Unbounded, Excluded)))
+                .next_back()?
+        };
+        Some(Item::decode(&self.bytes[at as usize..], width))
+    }
+
     /// Sorts by key and keeps the last write to each. `replaced` sees the others.
     pub fn sort<E>(
         &mut self,
         width: usize,
         mut replaced: impl FnMut(Item<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
-        if self.is_ascending() {
+        if self.is_ascending() || self.sorted == self.len() {
             return Ok(());
         }
+        self.drop_indexes();
         let bytes = &self.bytes;
         for slot in &mut self.slots {
             let rest = &key_at(bytes, slot.at)[self.shared..];
@@ -102,7 +136,9 @@ impl Buffer {
                 if index + 1 < end
                     && key_at(bytes, slot.at) == key_at(bytes, self.slots[index + 1].at)
                 {
-                    replaced(Item::decode(&bytes[slot.at as usize..], width))?;
+                    let item = Item::decode(&bytes[slot.at as usize..], width);
+                    self.dropped_bytes += item.encoded_bytes();
+                    replaced(item)?;
                 } else {
                     self.slots[kept] = slot;
                     kept += 1;
@@ -111,7 +147,31 @@ impl Buffer {
             start = end;
         }
         self.slots.truncate(kept);
+        self.sorted = kept;
         Ok(())
+    }
+
+    /// Closes the gaps that sorting has left between the writes.
+    pub fn squeeze(&mut self, width: usize) {
+        if std::mem::take(&mut self.dropped_bytes) == 0 {
+            return;
+        }
+        self.slots.sort_unstable_by_key(|slot| slot.at);
+        let mut end = 0;
+        for slot in &mut self.slots {
+            let start = slot.at as usize;
+            let len = Item::decode(&self.bytes[start..], width).encoded_bytes();
+            self.bytes.copy_within(start..start + len, end);
+            (slot.at, end) = (end as u32, end + len);
+        }
+        self.bytes.truncate(end);
+        self.sorted = 0;
+    }
+
+    fn drop_indexes(&mut self) {
+        self.index.clear();
+        self.in_order.clear();
+        (self.indexed, self.ordered) = (0, 0);
     }
 
     /// The bytes from write `index` on.
@@ -124,8 +184,8 @@ impl Buffer {
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.slots.clear();
-        self.index.clear();
-        (self.indexed, self.out_of_order) = (0, false);
+        self.drop_indexes();
+        (self.out_of_order, self.sorted, self.dropped_bytes) = (false, 0, 0);
     }
 }
 

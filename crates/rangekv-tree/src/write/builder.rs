@@ -173,13 +173,18 @@ impl Builder {
         Ok(())
     }
 
-    /// With `balance`, the last two pages share their items evenly.
+    /// With `balance`, the last two pages share their items evenly, or when filling them, only
+    /// if the last would be too empty.
     fn write_all(&mut self, level: usize, balance: bool, output: &mut Output) -> Result<()> {
         let (mut start, len) = (0, self.levels[level].len());
         while start < len {
             let waiting = &self.levels[level];
             let mut end = self.page_end(level, start);
-            if balance && end < len && waiting.fit(end) == len {
+            let is_last_but_one = end < len && waiting.fit(end) == len;
+            if balance
+                && is_last_but_one
+                && (self.fill == Fill::Roomy || waiting.page_bytes(end..len) < MIN_FILL_BYTES)
+            {
                 end = first_gap(start + 1, end, |gap| {
                     waiting.page_bytes(start..gap) >= waiting.page_bytes(gap..len)
                 });

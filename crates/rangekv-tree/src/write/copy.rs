@@ -1,48 +1,39 @@
-//! Rewrites a whole tree into full pages, for backup and compaction, or frees it. Labels are
-//! carried over.
+//! Rewrites a whole tree into full pages for a backup, with its labels, or frees it.
 
 use super::Output;
 use super::builder::{Builder, Fill};
+use super::item::outside_body;
 use crate::Result;
 use crate::file::Pager;
 use crate::page::{Body, Page, Root};
 use crate::walk::{Place, Visitor, walk};
 
-/// Copies the tree at `root` in `source`. If that is the file being written, it is moved.
+/// Copies the tree at `root` in `source`, which is another file.
 pub(crate) fn copy_tree(
     source: &Pager,
     root: &Root,
     tag: u64,
     output: &mut Output,
 ) -> Result<Root> {
-    let moving = std::ptr::eq(source, output.pager());
     output.expect_pages(root.summary.count);
-    let mut copy =
-        Copy { source, moving, builder: Builder::new(tag, source.width, Fill::Full), output };
+    let mut copy = Copy { source, builder: Builder::new(tag, source.width, Fill::Full), output };
     walk(source, root, &mut copy)?;
     copy.builder.finish(copy.output)
 }
 
 struct Copy<'a> {
     source: &'a Pager,
-    moving: bool,
     builder: Builder,
     output: &'a mut Output,
 }
 
 impl Visitor for Copy<'_> {
-    fn page(&mut self, page: &Page, place: &Place<'_>) -> Result<()> {
-        if self.moving {
-            self.output.free_page(place.root.to)?;
-        }
+    fn page(&mut self, page: &Page, _: &Place<'_>) -> Result<()> {
         for (index, mut body) in page.bodies().enumerate() {
             let relinked;
             if let Some(blob) = body.blob() {
                 let copy = self.output.write_blob(&self.source.blob(blob)?)?;
-                if self.moving {
-                    self.output.free_blob(blob)?;
-                }
-                relinked = [&body.stamp().to_le_bytes()[..], &copy.encode()].concat();
+                relinked = outside_body(body.stamp(), copy);
                 body = Body { kind: body.kind, bytes: &relinked };
             }
             let key = [page.prefix(), page.cell(index).suffix];

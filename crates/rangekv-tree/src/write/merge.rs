@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use super::Output;
 use super::builder::{Builder, Fill};
-use super::runs::Writes;
+use super::writes::Writes;
 use crate::Result;
-use crate::page::{Kind, Page, PageRef, Root};
+use crate::page::{Kind, Page, Root};
 use crate::tree::lookup;
 use crate::walk::{Place, with_child};
 
@@ -27,6 +27,7 @@ impl<'a> Merge<'a> {
 
     /// The new root, and how many of the transaction's writes were replaced by later ones.
     pub fn run(mut self, root: &Root) -> Result<(Root, u64)> {
+        self.writes.skip_cancelled(self.output)?;
         if self.writes.peek().is_none() {
             return Ok((root.clone(), self.writes.replaced));
         }
@@ -38,7 +39,7 @@ impl<'a> Merge<'a> {
         let mut root = self.builder.finish(self.output)?;
         // Old pages on the right edge may have a single child. The root should not.
         while root.level > 0 && self.builder.root_is_old() {
-            let page = self.read(&root)?;
+            let page = self.output.pager().page_to_replace(root.link(), root.level)?;
             if page.len() > 1 {
                 break;
             }
@@ -48,17 +49,9 @@ impl<'a> Merge<'a> {
         Ok((root, self.writes.replaced))
     }
 
-    fn read(&self, root: &Root) -> Result<PageRef> {
-        self.output.pager().page_to_replace(root.link(), root.level)
-    }
-
     /// Frees the page at `place`, and gives its contents and their writes to the builder.
     fn open(&mut self, place: &Place<'_>) -> Result<()> {
-        let page = self.read(place.root)?;
-        if !page.lies_within(place.lower, place.upper) {
-            return Err(self.output.pager().misplaced(place.root.to));
-        }
-        self.output.free_page(place.root.to)?;
+        let page = self.output.open(place)?;
         if page.is_leaf() { self.merge_leaf(&page, place) } else { self.merge_branch(&page, place) }
     }
 
@@ -128,7 +121,9 @@ impl<'a> Merge<'a> {
     #[inline]
     fn write_one(&mut self) -> Result<()> {
         if let Some(item) = self.writes.peek().filter(|item| item.body.kind != Kind::Erase) {
-            self.builder.push_entry([&[], item.key], item.body, item.label, self.output)?;
+            item.for_leaf(self.output, |item, output| {
+                self.builder.push_entry([&[], item.key], item.body, item.label, output)
+            })?;
         }
         self.writes.advance(self.output)
     }

@@ -1,15 +1,20 @@
-//! The pages that a transaction writes: where they go, and getting them there in long writes.
+//! The pages that a transaction writes, and getting them to the file in long writes.
 //! It writes only to pages that no commit still in use can reach.
 
 use std::sync::Arc;
 
+use super::room::{Change, Placement, Room};
 use super::stream::Stream;
 use crate::codec::checksum;
 use crate::file::{Head, Pager, Shared};
 use crate::mutex::lock;
-use crate::page::{Arrays, Blob, Block, Body, CommitNo, PageNo, Pointer, RawPage};
-use crate::space::{Extent, SavedSpace, Space};
+use crate::page::{Arrays, Blob, Block, Body, CommitNo, PageNo, PageRef, Pointer, RawPage};
+use crate::space::{Extent, SavedSpace};
+use crate::walk::Place;
 use crate::{PAGE_BYTES, Result};
+
+/// The bounds on the memory for pending writes, which is otherwise a quarter of the cache's size.
+const BUFFER_BYTES: (usize, usize) = (256 << 10, 64 << 20);
 
 /// The most pages that are reserved at once.
 const MAX_RUN_PAGES: u64 = 128;
@@ -21,46 +26,50 @@ const BRANCHES_TOGETHER: u64 = 16;
 /// A transaction caches only this many of its pages, so that a bulk load evicts little.
 const MAX_CACHED_PAGES: u64 = 4096;
 
-/// Where new pages go.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Placement {
-    /// Where they can be written together.
-    Runs,
-    /// After all others.
-    End,
-    /// As early in the file as they fit.
-    Lowest,
-}
-
 pub(crate) struct Output {
     shared: Arc<Shared>,
     base: Arc<Head>,
-    /// Loaded when first needed, so that a transaction that writes nothing does not pay for it.
-    space: Option<Space>,
-    /// The file's size when the free space was loaded, before any write.
-    first_size: u64,
-    placement: Placement,
+    pub room: Room,
+    /// The memory for pending writes.
+    pub buffer_bytes: usize,
+    /// Keep tree pages in memory: they are made for a read, and later writes may replace them.
+    pub holds_back: bool,
+    has_held_back: bool,
     expected_pages: u64,
     /// For everything but the branches of a large commit.
     main: Stream,
     branches: Stream,
     branches_written: u64,
     pub pages_written: u64,
+    /// Pages taken, less the pages freed that no durable commit has.
+    unsynced_gain: i64,
+}
+
+/// What a commit's slot needs to know of its pages.
+pub(crate) struct Finished {
+    pub space: SavedSpace,
+    pub end: PageNo,
+    /// How many pages recovery would have to check, as far as this handle has written them.
+    pub unsynced_pages: u64,
+    /// Whether the disk had room for the whole reserve.
+    pub has_reserve: bool,
 }
 
 impl Output {
     pub fn new(shared: Arc<Shared>, base: Arc<Head>) -> Self {
         Self {
+            room: Room::new(Arc::clone(&shared), Arc::clone(&base)),
+            buffer_bytes: (shared.config.cache_bytes / 4).clamp(BUFFER_BYTES.0, BUFFER_BYTES.1),
             shared,
             base,
-            space: None,
-            first_size: u64::MAX,
-            placement: Placement::Runs,
+            holds_back: false,
+            has_held_back: false,
             expected_pages: 1,
             main: Stream::default(),
             branches: Stream::default(),
             branches_written: 0,
             pages_written: 0,
+            unsynced_gain: 0,
         }
     }
 
@@ -75,7 +84,7 @@ impl Output {
     }
 
     pub fn place(&mut self, placement: Placement) {
-        self.placement = placement;
+        self.room.placement = placement;
     }
 
     /// Says how many tree pages, at most, are about to be written.
@@ -83,115 +92,123 @@ impl Output {
         self.expected_pages = pages;
     }
 
-    /// Changes the free space. `None` from `change` means that it contradicts the trees.
-    fn with_space<T>(&mut self, change: impl FnOnce(&mut Space) -> Option<T>) -> Result<T> {
-        let changed = match &mut self.space {
-            Some(space) => change(space),
-            None => self.load_space()?.and_then(|space| change(self.space.insert(space))),
-        };
-        changed.ok_or_else(|| {
-            self.pager().file.corrupt("its list of free pages contradicts its trees")
-        })
-    }
-
-    fn load_space(&mut self) -> Result<Option<Space>> {
-        self.first_size = self.pager().file.size()?;
-        let base = &self.base;
-        let mut space = match lock(&self.shared.space).take() {
-            Some((identity, space)) if identity == base.identity => space,
-            _ => base.commit.free_space(self.pager())?,
-        };
-        let mut pins = self.shared.pinned_before(base.commit.number)?;
-        pins.extend([base.commit.number, base.durable().0]);
-        Ok(space.release(pins).map(|()| space))
-    }
-
-    /// Takes `pages` pages, or with `exact` off, as many of them as suits.
-    fn allocate(&mut self, pages: u64, exact: bool) -> Result<Extent> {
-        let placement = self.placement;
-        self.with_space(|space| {
-            let extent = match placement {
-                Placement::Runs if exact => space.find_exact(pages),
-                Placement::Runs => space.find_run(pages),
-                // One at a time, so that no hole is left before the large values.
-                Placement::End => {
-                    Extent { start: space.end(), pages: if exact { pages } else { 1 } }
-                }
-                Placement::Lowest => space.find_lowest(if exact { pages } else { 1 }),
-            };
-            space.take(extent).map(|()| extent)
-        })
-    }
-
-    /// Takes pages, to keep what follows away from them. They are to be freed before the commit.
-    pub fn reserve_gap(&mut self, pages: u64) -> Result<Extent> {
-        self.allocate(pages, true)
-    }
-
-    fn stream(&mut self, for_branches: bool) -> &mut Stream {
-        if for_branches { &mut self.branches } else { &mut self.main }
+    /// The page for the next leaf or branch, and whether it is for the stream of branches.
+    fn next_page(&mut self, level: u8) -> Result<(PageNo, bool)> {
+        self.branches_written += u64::from(level > 0 && !self.holds_back);
+        let apart = level > 0
+            && self.branches_written > BRANCHES_TOGETHER
+            && !self.holds_back
+            && self.room.is_ample();
+        let stream = if apart { &mut self.branches } else { &mut self.main };
+        if stream.reserved.pages == 0 {
+            let pages = self.expected_pages.clamp(1, MAX_RUN_PAGES);
+            stream.reserved = self.room.take_some(pages, apart)?;
+        }
+        self.expected_pages = self.expected_pages.saturating_sub(1);
+        self.unsynced_gain += 1;
+        Ok((stream.reserved.split_off_start(1), apart))
     }
 
     pub fn write_page(&mut self, arrays: &Arrays<'_>) -> Result<Pointer> {
-        self.branches_written += u64::from(arrays.level > 0);
-        let many = self.branches_written > BRANCHES_TOGETHER && self.placement == Placement::Runs;
-        let apart = many && arrays.level > 0;
-        let mut run = self.stream(apart).reserved;
-        if run.pages == 0 {
-            run = self.allocate(self.expected_pages.clamp(1, MAX_RUN_PAGES), false)?;
-        }
-        self.stream(apart).reserved = Extent { start: run.start.plus(1), pages: run.pages - 1 };
-        self.expected_pages = self.expected_pages.saturating_sub(1);
-
-        let mut at = Pointer { page: run.start, birth: self.number(), checksum: 0 };
-        let cached = self.pages_written < MAX_CACHED_PAGES;
-        let slot = cached.then(|| self.pager().blank_page()).transpose()?;
+        let (page, apart) = self.next_page(arrays.level)?;
+        let mut at = Pointer { page, birth: self.number(), checksum: 0 };
+        let in_memory = self.holds_back || self.pages_written < MAX_CACHED_PAGES;
+        let slot = in_memory.then(|| self.pager().blank_page()).transpose()?;
+        let unfit = |output: &Self| output.pager().file.corrupt("entries that fit no page");
         let mut encode = |block: &mut Block| {
-            let checksum = arrays.encode(at.page, block);
-            at.checksum =
-                checksum.ok_or_else(|| self.pager().file.corrupt("entries that fit no page"))?;
-            self.write(apart, at.page, &block.0)
+            at.checksum = arrays.encode(page, block).ok_or_else(|| unfit(self))?;
+            if self.holds_back { Ok(()) } else { self.write(apart, page, &block.0) }
         };
         let Some(slot) = slot else { return encode(&mut Block::default()).map(|()| at) };
-        if let Some(page) = RawPage::new(slot, encode)?.trust(self.pager().width) {
-            self.pager().cache.insert(at, page);
+        let page = RawPage::new(slot, encode)?.trust(self.pager().width);
+        let page = page.ok_or_else(|| unfit(self))?;
+        if self.holds_back {
+            self.has_held_back = true;
+            let mut unwritten = lock(&self.shared.pager.unwritten);
+            unwritten.insert(at.page, page.clone());
+            let too_many = unwritten.len() * PAGE_BYTES > self.buffer_bytes;
+            drop(unwritten);
+            if too_many {
+                self.write_held_back()?;
+            }
         }
+        self.pager().cache.insert(at, page);
         Ok(at)
     }
 
+    fn write_held_back(&mut self) -> Result<()> {
+        if !std::mem::take(&mut self.has_held_back) {
+            return Ok(());
+        }
+        let pages = std::mem::take(&mut *lock(&self.pager().unwritten));
+        pages.into_iter().try_for_each(|(number, page)| self.write(false, number, page.bytes()))
+    }
+
     pub fn write_blob(&mut self, bytes: &[u8]) -> Result<Blob> {
-        let page = self.allocate(bytes.len().div_ceil(PAGE_BYTES) as u64, true)?.start;
+        let pages = bytes.len().div_ceil(PAGE_BYTES) as u64;
+        let page = if self.main.reserved.pages >= pages {
+            self.main.reserved.split_off_start(pages)
+        } else {
+            self.unreserve(false)?;
+            self.room.take_exact(pages)?.start
+        };
+        self.unsynced_gain += pages as i64;
         self.write(false, page, bytes)?;
         let at = Pointer { page, birth: self.number(), checksum: checksum(bytes, 0) };
         Ok(Blob { at, len: bytes.len() })
     }
 
+    fn unreserve(&mut self, for_branches: bool) -> Result<()> {
+        let stream = if for_branches { &mut self.branches } else { &mut self.main };
+        match std::mem::take(&mut stream.reserved) {
+            Extent { pages: 0, .. } => Ok(()),
+            unused => self.room.free(unused, self.number()),
+        }
+    }
+
     fn write(&mut self, for_branches: bool, page: PageNo, bytes: &[u8]) -> Result<()> {
-        self.pages_written += bytes.len().div_ceil(PAGE_BYTES) as u64;
+        let pages = bytes.len().div_ceil(PAGE_BYTES) as u64;
+        self.pages_written += pages;
         if for_branches && !self.branches.continues_at(page) {
             self.flush()?;
         }
+        self.room.will_write(Extent { start: page, pages })?;
         let stream = if for_branches { &mut self.branches } else { &mut self.main };
         stream.write(&self.shared.pager.file, page, bytes)
     }
 
-    /// Hands all pages to the operating system, so that they can be read.
+    /// Makes all pages readable.
     pub fn flush(&mut self) -> Result<()> {
         // In this order: a branch may have taken the page of a value that was freed unwritten.
         self.main.flush(&self.shared.pager.file)?;
         self.branches.flush(&self.shared.pager.file)
     }
 
-    pub fn free(&mut self, extent: Extent, birth: CommitNo) -> Result<()> {
-        self.with_space(|space| space.free(extent, birth))
+    fn free(&mut self, at: Pointer, pages: u64) -> Result<()> {
+        if at.birth > self.base.durable().0 {
+            self.unsynced_gain -= pages as i64;
+        }
+        self.room.free(Extent { start: at.page, pages }, at.birth)
+    }
+
+    /// Reads the page at `place`, and frees it.
+    pub fn open(&mut self, place: &Place<'_>) -> Result<PageRef> {
+        let page = self.pager().page_to_replace(place.root.link(), place.root.level)?;
+        if !page.lies_within(place.lower, place.upper) {
+            return Err(self.pager().misplaced(place.root.to));
+        }
+        self.free_page(place.root.to).map(|()| page)
     }
 
     pub fn free_page(&mut self, at: Pointer) -> Result<()> {
-        self.free(Extent { start: at.page, pages: 1 }, at.birth)
+        if self.has_held_back {
+            lock(&self.pager().unwritten).remove(&at.page);
+        }
+        self.free(at, 1)
     }
 
     pub fn free_blob(&mut self, blob: Blob) -> Result<()> {
-        self.free(Extent { start: blob.at.page, pages: blob.pages() }, blob.at.birth)
+        self.free(blob.at, blob.pages())
     }
 
     /// Frees the pages of a value, if it has any.
@@ -200,39 +217,46 @@ impl Output {
         body.blob().map_or(Ok(()), |blob| self.free_blob(blob))
     }
 
-    /// Writes what is left, and the free space. Returns that, and the end of the pages in use.
-    pub fn finish(&mut self) -> Result<(SavedSpace, PageNo)> {
-        for for_branches in [false, true] {
-            let unused = std::mem::take(&mut self.stream(for_branches).reserved);
-            if unused.pages > 0 {
-                self.free(unused, self.number())?;
-            }
-        }
-        let moving = self.placement != Placement::Runs;
-        if self.with_space(|space| Some(space.log_is_full()))? || moving {
-            // The new base describes the space as it is now. The changes that storing it makes are
-            // the start of the new log.
-            let (old, steps) = self.with_space(|space| Some((space.saved.base, space.rebase())))?;
-            let new = steps.map(|steps| self.write_blob(&steps)).transpose()?;
-            old.map_or(Ok(()), |old| self.free_blob(old))?;
-            self.with_space(|space| Some(std::mem::replace(&mut space.saved.base, new)))?;
+    /// Writes what is left, and the free space.
+    pub fn finish(&mut self, change: Change) -> Result<Finished> {
+        self.write_held_back()?;
+        self.unreserve(false)?;
+        self.unreserve(true)?;
+        let moving = self.room.placement != Placement::Runs;
+        if self.room.space()?.log_is_full() || moving {
+            self.write_free_space(moving)?;
         }
         self.flush()?;
-        self.with_space(|space| Some((space.saved.clone(), space.end())))
+        let has_reserve = self.room.keep_reserve(change)?;
+        let (durable, before) = lock(&self.shared.space).unsynced_pages;
+        let before = if durable == self.base.durable().0 { before } else { 0 };
+        let unsynced_pages = before.saturating_add_signed(self.unsynced_gain);
+        let space = self.room.space()?;
+        Ok(Finished { space: space.saved.clone(), end: space.end(), unsynced_pages, has_reserve })
     }
 
-    /// Keeps the free space for the transaction that builds on `head`.
-    pub fn committed(&mut self, head: &Head) {
-        *lock(&self.shared.space) = self.space.take().map(|space| (head.identity, space));
+    /// The new base describes the space as it is. The changes that storing it makes are the start
+    /// of the new log.
+    fn write_free_space(&mut self, afresh: bool) -> Result<()> {
+        let space = self.room.space()?;
+        let (old, steps) = (space.saved.base, space.rebase(afresh));
+        let new = (!steps.is_empty()).then(|| self.write_blob(&steps)).transpose()?;
+        old.map_or(Ok(()), |old| self.free_blob(old))?;
+        self.room.space()?.set_base(new, steps);
+        Ok(())
     }
 
-    /// Gives back what a large transaction that was not committed has added to the file, and no
-    /// more: the last durable commit may end after a deferred one.
-    pub fn abandon(&self) {
-        if self.pages_written >= MAX_RUN_PAGES
-            && let Err(error) = self.pager().file.trim(self.first_size)
-        {
-            tracing::warn!(%error, "a rolled-back transaction has left the file longer");
+    /// Keeps what the next transaction can use.
+    pub fn committed(&mut self, unsynced_pages: u64) {
+        self.room.committed();
+        lock(&self.shared.space).unsynced_pages = (self.base.durable().0, unsynced_pages);
+    }
+
+    /// Forgets the pages of a transaction that was not committed.
+    pub fn abandon(&mut self) {
+        if self.pager().file.check_process().is_ok() {
+            lock(&self.pager().unwritten).clear();
+            self.room.abandon();
         }
     }
 }

@@ -1,69 +1,73 @@
 //! One tree inside a transaction: its root so far, and the writes that are not in it yet.
 
+use super::Output;
 use super::buffer::Buffer;
+use super::gaps::Gaps;
+use super::item::outside_body;
 use super::merge::Merge;
-use super::runs::{CHUNK_BYTES, Run, Writes};
-use super::{Item, Output};
+use super::runs::Runs;
+use super::writes::Writes;
 use crate::file::Pager;
-use crate::page::{Blob, CAPACITY, ITEM_OVERHEAD, Kind, Root, STAMP_BYTES};
+use crate::page::{Body, Kind, Root, STAMP_BYTES};
 use crate::tree::lookup;
-use crate::{Entry, Label, MAX_LABEL_BYTES, Result};
+use crate::{Entry, Label, MAX_LABEL_BYTES, PAGE_BYTES, Result};
 
-/// Merging needs a chunk of each run in memory.
-const MAX_RUNS: usize = 128;
+/// What the runs may take in memory beyond the buffer's share, which is about a fiftieth of what
+/// they take in the file. Then they are merged into the tree.
+const RUNS_MEMORY_BYTES: usize = 32 << 20;
 
 pub(crate) struct Pending {
     pub root: Root,
     committed: Root,
     pub tag: u64,
-    buffer: Buffer,
-    runs: Vec<Run>,
-    /// How many writes the runs hold.
-    spilled: usize,
+    pub(super) buffer: Buffer,
+    pub(super) runs: Runs,
+    pub(super) gaps: Gaps,
+    /// The values that went straight to the file since the last [`sweep`](Self::sweep). They count
+    /// as memory, so that those that were replaced are soon found and freed.
+    unswept_bytes: usize,
     /// How many writes have been replaced by later ones.
     pub replaced: u64,
 }
 
 impl Pending {
     pub fn new(root: Root, tag: u64) -> Self {
-        let (buffer, runs) = Default::default();
-        Self { committed: root.clone(), root, tag, buffer, runs, spilled: 0, replaced: 0 }
+        let (buffer, runs, gaps, unswept_bytes, replaced) = Default::default();
+        Self { committed: root.clone(), root, tag, buffer, runs, gaps, unswept_bytes, replaced }
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.buffer.memory_bytes()
+        self.buffer.memory_bytes() + self.unswept_bytes
     }
 
     pub fn is_applied(&self) -> bool {
-        self.buffer.len() == 0 && self.runs.is_empty()
-    }
-
-    pub fn has_runs(&self) -> bool {
-        !self.runs.is_empty()
+        self.buffer.len() == 0 && self.runs.list.is_empty()
     }
 
     #[inline]
     pub fn put(&mut self, entry: Entry<'_>, output: &mut Output) -> Result<()> {
         let label = Label::of_entry(&*output.pager().monoid, entry);
         let (key, stamp) = (entry.key, entry.stamp.to_le_bytes());
-        // A leaf must hold two entries, and a value no longer than a pointer has nothing to gain.
-        let inline =
-            (CAPACITY / 2 - ITEM_OVERHEAD - STAMP_BYTES - key.len() - label.len()).max(Blob::BYTES);
-        match entry.value {
-            None => self.buffer.push(key, Kind::Void, [&stamp, &[]], &label),
-            Some(value) if value.len() <= inline => {
-                self.buffer.push(key, Kind::Inline, [&stamp, value], &label)
-            }
-            Some(value) => {
-                let blob = output.write_blob(value)?.encode();
-                self.buffer.push(key, Kind::Outside, [&stamp, &blob], &label);
-            }
+        let Some(value) = entry.value else {
+            self.buffer.push(key, Kind::Void, [&stamp, &[]], &label);
+            return Ok(());
+        };
+        self.gaps.fill(key);
+        if value.len() <= output.buffer_bytes / 2 {
+            self.buffer.push(key, Kind::Inline, [&stamp, value], &label);
+        } else {
+            let body = outside_body(entry.stamp, output.write_blob(value)?);
+            self.buffer.push(key, Kind::Outside, [&body, &[]], &label);
+            self.unswept_bytes += value.len();
         }
         Ok(())
     }
 
     /// Adds a write of `Kind::Erase` or `Kind::Keep`.
     pub fn mark(&mut self, key: &[u8], kind: Kind, width: usize) {
+        if kind == Kind::Keep {
+            self.gaps.fill(key);
+        }
         self.buffer.push(key, kind, [&[0; STAMP_BYTES], &[]], &[0; MAX_LABEL_BYTES][..width]);
     }
 
@@ -75,23 +79,58 @@ impl Pending {
         Ok(self.root.to != self.committed.to && body(&self.root)? != body(&self.committed)?)
     }
 
-    /// The last write to `key` that is still in memory.
-    pub fn buffered(&mut self, key: &[u8], width: usize) -> Option<Item<'_>> {
-        self.buffer.get(key, width).filter(|item| item.body.kind != Kind::Keep)
+    /// Shows `read` the last write to `key` that is not in the tree yet, unless that erases it.
+    /// `None` if the tree has the answer.
+    #[inline]
+    pub fn find<T>(
+        &mut self,
+        pager: &Pager,
+        key: &[u8],
+        read: impl Fn(Body<'_>) -> Result<T>,
+    ) -> Result<Option<Option<T>>> {
+        let answer = |body: Body<'_>| match body.kind {
+            Kind::Keep => Ok(None),
+            Kind::Erase => Ok(Some(None)),
+            _ => read(body).map(|found| Some(Some(found))),
+        };
+        match self.buffer.get(key, pager.width) {
+            Some(item) => answer(item.body),
+            None if self.runs.list.is_empty() => Ok(None),
+            None => self.runs.find(pager, key, |item| answer(item.body))?.unwrap_or(Ok(None)),
+        }
     }
 
-    /// Empties the buffer in the cheaper of the two ways.
-    pub fn make_room(&mut self, output: &mut Output) -> Result<()> {
-        // Ascending writes touch one stretch of the tree, and a few touch little of it.
-        let small = self.buffer.memory_bytes() < CHUNK_BYTES;
-        if (self.runs.is_empty() && (self.buffer.is_ascending() || small))
-            || self.runs.len() == MAX_RUNS
+    /// Returns how much more memory the writes take for it.
+    pub fn prepare_scan(&mut self) -> usize {
+        let before = self.memory_bytes();
+        self.buffer.index_in_order();
+        self.memory_bytes() - before
+    }
+
+    /// Drops the buffered writes that later ones have replaced.
+    pub fn sweep(&mut self, output: &mut Output) -> Result<()> {
+        self.unswept_bytes = 0;
+        self.buffer.sort(output.pager().width, |item| {
+            self.replaced += 1;
+            output.free_value(item.body)
+        })
+    }
+
+    /// Makes the room that a sweep has freed usable.
+    pub fn squeeze(&mut self, width: usize) {
+        self.buffer.squeeze(width);
+    }
+
+    /// Empties the buffer, which has been swept, in the cheaper of the two ways.
+    pub fn spill(&mut self, output: &mut Output) -> Result<()> {
+        // Ascending writes touch one stretch of the tree, and a tiny tree costs what a run does.
+        let tiny = self.root.level == 0 && self.buffer.memory_bytes() < PAGE_BYTES;
+        if (self.runs.list.is_empty() && (self.buffer.is_ascending() || tiny))
+            || self.runs.memory_bytes() > RUNS_MEMORY_BYTES + output.buffer_bytes
         {
             self.apply(output)?;
         } else if self.buffer.len() > 0 {
-            self.sort(output)?;
-            self.runs.push(Run::spill(&self.buffer, output)?);
-            self.spilled += self.buffer.len();
+            self.replaced += self.runs.spill(&self.buffer, output)?;
             self.buffer.clear();
         }
         output.flush()
@@ -108,23 +147,18 @@ impl Pending {
         if self.is_applied() {
             return Ok(());
         }
-        self.sort(output)?;
-        let count = self.buffer.len() + std::mem::take(&mut self.spilled);
+        self.sweep(output)?;
+        let runs = std::mem::take(&mut self.runs);
+        let count = self.buffer.len() + runs.writes();
         // Each write needs at most a new path, and the catalog needs a page too.
-        output.expect_pages(count as u64 * (u64::from(self.root.level) + 1) + 1);
-        let writes = Writes::new(std::mem::take(&mut self.runs), &self.buffer, output)?;
+        let large_pages = self.buffer.memory_bytes() / PAGE_BYTES;
+        output.expect_pages((count * (usize::from(self.root.level) + 1) + large_pages) as u64 + 1);
+        let writes = Writes::new(runs.list, &self.buffer, output)?;
         let (root, replaced) =
             Merge::new(writes, output, self.tag, &self.committed).run(&self.root)?;
         self.root = root;
         self.replaced += replaced;
         self.buffer.clear();
         Ok(())
-    }
-
-    fn sort(&mut self, output: &mut Output) -> Result<()> {
-        self.buffer.sort(output.pager().width, |item| {
-            self.replaced += 1;
-            output.free_value(item.body)
-        })
     }
 }

@@ -29,7 +29,7 @@ fn a_snapshot_that_outlives_many_commits_costs_one_copy_of_its_data() {
 }
 
 #[test]
-fn compaction_leaves_only_the_pages_in_use_and_can_be_repeated() {
+fn compaction_leaves_only_the_pages_in_use_and_the_reserve_and_can_be_repeated() {
     let database = numbered_database(0..50_000);
     (1..50).for_each(|stamp| put_numbered(&database, (stamp..50_000).step_by(97), stamp));
     let summary = default_tree(&database).summary().clone();
@@ -38,7 +38,8 @@ fn compaction_leaves_only_the_pages_in_use_and_can_be_repeated() {
         let tree = default_tree(&database);
         let (branches, leaves) = pages_of(&tree);
         // The header, the slots and the catalog.
-        assert_eq!(database.file_bytes().unwrap() / 4096, branches + leaves + 5);
+        let used = branches + leaves + 5;
+        assert_eq!(database.file_bytes().unwrap() / 4096, used + 24 + used / 20 + used / 256);
         assert_eq!((tree.summary(), database.verify().unwrap()), (&summary, vec![]));
     }
 }

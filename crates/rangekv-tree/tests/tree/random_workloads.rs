@@ -3,7 +3,7 @@
 use std::ops::Bound;
 
 use fastrand::Rng;
-use rangekv_tree::{Database, Monoid, Snapshot, Transaction, Tree};
+use rangekv_tree::{Database, Monoid, Snapshot, Transaction, Tree, TreeId};
 
 use crate::model::*;
 use crate::monoids;
@@ -97,6 +97,8 @@ fn write_some(
             assert_eq!(found.as_ref(), model.get(&key));
             let stamp = found.map(|(stamp, value)| (stamp, value.is_some()));
             assert_eq!(txn.stamp(tree, &key).unwrap(), stamp);
+        } else if reads && rng.u8(..20) == 0 {
+            check_scan(rng, space, txn, tree, model);
         } else if rng.u8(..10) == 0 {
             txn.revert(tree, &key).unwrap();
             model.remove(&key);
@@ -112,6 +114,21 @@ fn write_some(
     }
     if rng.u8(..6) == 0 {
         assert_holds(&txn.view(tree).unwrap(), monoid, model);
+    }
+}
+
+/// Takes a few entries from the two ends of a range, or all.
+fn check_scan(rng: &mut Rng, space: u32, txn: &mut Transaction, tree: TreeId, model: &Model) {
+    let (from, to) = if rng.bool() { random_range(rng, space) } else { (Vec::new(), None) };
+    let in_range = model.range::<[u8], _>(bounds(&from, to.as_deref()));
+    let mut expected = in_range.filter_map(|(key, (_, value))| Some((key, value.as_ref()?)));
+    let mut scan = txn.scan(tree, &from, to.as_deref()).unwrap();
+    for _ in 0..rng.choice([1, 5, 5, 60]).unwrap() {
+        let forward = rng.bool();
+        let found = scan.step(forward, true).unwrap();
+        let expected = if forward { expected.next() } else { expected.next_back() };
+        let expected = expected.map(|(key, value)| (key[..].into(), value[..].into()));
+        assert_eq!(found, expected);
     }
 }
 

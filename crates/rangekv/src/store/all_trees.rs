@@ -4,7 +4,7 @@ use super::handle::Store;
 use super::range::KeyRange;
 use super::snapshot::Snapshot;
 use super::view::Summary;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::record::scheme::Fingerprint;
 use crate::record::version::Version;
 
@@ -54,8 +54,24 @@ impl Store {
     }
 
     /// [Purges](crate::Tree::purge) every tree in one commit, except those with a merge function.
+    /// If the disk has no room for that, it purges them one by one.
     pub fn purge_all_trees(&self, before: Version) -> Result<PurgeReport> {
         let _span = tracing::info_span!("purge", path = ?self.path(), %before).entered();
+        match self.purge_all_at_once(before) {
+            Err(Error::Storage(error)) if error.is_disk_full() => {}
+            result => return result,
+        }
+        let mut report = PurgeReport::default();
+        for name in self.tree_names()? {
+            match self.open_tree(&name)?.purge(before) {
+                Err(Error::MergePurge { .. }) => report.skipped_trees.push(name),
+                dropped => report.dropped += dropped?,
+            }
+        }
+        Ok(report)
+    }
+
+    fn purge_all_at_once(&self, before: Version) -> Result<PurgeReport> {
         let (mut writer, mut report) = (self.begin_purge(before)?, PurgeReport::default());
         for name in self.tree_names()? {
             writer.select(&name)?;

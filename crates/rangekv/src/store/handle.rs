@@ -163,7 +163,8 @@ impl Store {
         Ok(self.database().backup(dest)?)
     }
 
-    /// Gives free space back to the file system. It is safe to interrupt.
+    /// Gives free space back to the file system. It works in steps that need little room, other
+    /// writers take their turns in between, and it is safe to interrupt.
     pub fn compact(&self) -> Result<()> {
         Ok(self.database().compact()?)
     }

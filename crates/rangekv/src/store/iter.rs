@@ -5,9 +5,8 @@
 
 use std::fmt;
 use std::iter::FusedIterator;
-use std::marker::PhantomData;
 
-use rangekv_tree::{Bytes, Cursor, EntryRef};
+use rangekv_tree::{Bytes, Cursor, EntryRef, Scan};
 
 use super::range::Span;
 use crate::error::{Error, Result};
@@ -25,8 +24,11 @@ pub struct Iter<'a, T = (Bytes, Bytes)> {
     remaining: u64,
     /// Why the scan could not start. It is the first and only item.
     error: Option<Box<Error>>,
-    marker: PhantomData<(&'a (), T)>,
+    /// In place of the ends, for a transaction with writes that are not in its pages.
+    merged: Option<(Box<Scan<'a>>, ReadMerged<T>)>,
 }
+
+type ReadMerged<T> = fn(&mut Scan<'_>, bool) -> rangekv_tree::Result<Option<T>>;
 
 struct Ends {
     front: Cursor,
@@ -125,20 +127,32 @@ impl<T: Item> Iter<'_, T> {
     pub(crate) fn new(tree: &rangekv_tree::Tree, span: &Span<'_>) -> Self {
         match Ends::of::<T>(tree, span) {
             Ok((ends, remaining)) => {
-                Self { ends: Some(ends), remaining, error: None, marker: PhantomData }
+                Self { ends: Some(ends), remaining, error: None, merged: None }
             }
             Err(error) => Self::failed(error),
         }
     }
 
+    #[inline(never)]
+    fn step_without_ends(&mut self, forward: bool) -> Option<Result<T>> {
+        let Some((scan, read)) = &mut self.merged else {
+            return self.error.take().map(|error| Err(*error));
+        };
+        let item = read(scan, forward).map_err(Error::from).transpose();
+        if !matches!(item, Some(Ok(_))) {
+            self.merged = None;
+        }
+        item
+    }
+
     pub(crate) fn failed(error: Error) -> Self {
-        Self { ends: None, remaining: 0, error: Some(Box::new(error)), marker: PhantomData }
+        Self { ends: None, remaining: 0, error: Some(Box::new(error)), merged: None }
     }
 
     #[inline(never)]
     fn step<const FORWARD: bool>(&mut self) -> Option<Result<T>> {
         let (Some(ends), 1..) = (&mut self.ends, self.remaining) else {
-            return self.error.take().map(|error| Err(*error));
+            return self.step_without_ends(FORWARD);
         };
         let item = match FORWARD {
             true => read_one::<T, true>(&mut ends.front).transpose(),
@@ -184,9 +198,17 @@ fn skip_tombstones(cursor: &mut Cursor, forward: bool) -> Result<()> {
 }
 
 impl<'a> Iter<'a> {
+    pub(crate) fn merged(scan: Scan<'a>) -> Self {
+        let read: ReadMerged<_> = |scan, forward| scan.step(forward, true);
+        Self { ends: None, remaining: 0, error: None, merged: Some((Box::new(scan), read)) }
+    }
+
     /// Yields the keys alone, and so reads no large value.
     pub fn keys(self) -> Iter<'a, Bytes> {
-        Iter { ends: self.ends, remaining: self.remaining, error: self.error, marker: PhantomData }
+        let read: ReadMerged<_> =
+            |scan, forward| Ok(scan.step(forward, false)?.map(|(key, _)| key));
+        let merged = self.merged.map(|(scan, _)| (scan, read));
+        Iter { ends: self.ends, remaining: self.remaining, error: self.error, merged }
     }
 
     /// Yields the values alone.

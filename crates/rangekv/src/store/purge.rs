@@ -3,7 +3,7 @@
 //! The tombstones go in the same commit that raises the horizon, so a tree never holds one that
 //! is older than its horizon, and never lacks one that is newer.
 
-use rangekv_tree::Cursor;
+use rangekv_tree::{Cursor, EntryRef};
 
 use super::tree::Tree;
 use super::writer::{OpenTree, Writer};
@@ -42,9 +42,20 @@ impl Tree {
     /// ```
     pub fn purge(&self, before: Version) -> Result<u64> {
         let _span = tracing::info_span!("purge", tree = ?self, %before).entered();
-        let mut writer = self.begin_purge(before)?;
-        let dropped = writer.purge(before)?;
-        writer.commit()?;
+        // On a full disk it goes in steps, oldest tombstones first.
+        let (mut horizons, mut dropped) = (vec![before], 0);
+        while let Some(&horizon) = horizons.last() {
+            match self.purge_at_once(horizon) {
+                Ok(count) => {
+                    dropped += count;
+                    horizons.pop();
+                }
+                Err(Error::Storage(full)) if full.is_disk_full() => {
+                    horizons.push(self.middle_tombstone(horizon)?.ok_or(full)?);
+                }
+                Err(error) => return Err(error),
+            }
+        }
         tracing::debug!(dropped, "purged");
         Ok(dropped)
     }
@@ -56,6 +67,23 @@ impl Tree {
             return Err(Error::FutureHorizon { before, now });
         }
         self.writer()
+    }
+
+    fn purge_at_once(&self, before: Version) -> Result<u64> {
+        let mut writer = self.begin_purge(before)?;
+        let dropped = writer.purge(before)?;
+        writer.commit().map(|()| dropped)
+    }
+
+    /// A horizon that drops some of the tombstones older than `before`, and not all.
+    fn middle_tombstone(&self, before: Version) -> Result<Option<Version>> {
+        let tree = self.shared.database.snapshot()?.tree(self.name())?;
+        let (mut oldest, mut newest) = (u64::MAX, 0);
+        visit_tombstones(tree.cursor(), Run::of(tree.summary()), before, &mut |entry| {
+            (oldest, newest) = (oldest.min(entry.stamp()), newest.max(entry.stamp()));
+            Ok(())
+        })?;
+        Ok((oldest < newest).then(|| Version::from_micros(oldest.midpoint(newest) + 1)))
     }
 }
 
@@ -70,7 +98,8 @@ impl Writer {
             return Ok(0);
         }
         let all = Run::of(self.committed().summary());
-        let dropped = drop_tombstones(self.committed().cursor(), all, before, self)?;
+        let cursor = self.committed().cursor();
+        let dropped = visit_tombstones(cursor, all, before, &mut |entry| self.erase(&entry.key()))?;
         self.set_policy(Policy { horizon: before, merge: None })?;
         self.clock.advance_to(before);
         Ok(dropped)
@@ -90,13 +119,13 @@ impl Run {
     }
 }
 
-/// Drops the old tombstones of the run that starts at `cursor`. Halving it at page boundaries
+/// Visits and counts the old tombstones of the run that starts at `cursor`. Halving it at page boundaries
 /// finds them from the counts in branch pages, so that few leaves without one are read.
-fn drop_tombstones(
+fn visit_tombstones(
     mut cursor: Cursor,
     run: Run,
     before: Version,
-    writer: &mut Writer,
+    visit: &mut dyn FnMut(EntryRef<'_>) -> Result<()>,
 ) -> Result<u64> {
     if run.tombstones == 0 {
         return Ok(0);
@@ -110,15 +139,15 @@ fn drop_tombstones(
                 records: run.records - low.records,
                 tombstones: run.tombstones.saturating_sub(low.tombstones),
             };
-            let dropped = drop_tombstones(cursor, low, before, writer)?;
-            return Ok(dropped + drop_tombstones(middle, high, before, writer)?);
+            let dropped = visit_tombstones(cursor, low, before, visit)?;
+            return Ok(dropped + visit_tombstones(middle, high, before, visit)?);
         }
     }
     let mut dropped = 0;
     for _ in 0..run.records {
         let Some(entry) = cursor.next()? else { break };
         if !entry.is_live() && entry.stamp() < before.as_micros() {
-            writer.erase(&entry.key())?;
+            visit(entry)?;
             dropped += 1;
         }
     }

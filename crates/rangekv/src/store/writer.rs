@@ -122,7 +122,14 @@ impl Writer {
 
     /// Scans the keys and values in `range`.
     pub fn range(&mut self, range: impl KeyRange) -> Iter<'_> {
-        self.view().map_or_else(Iter::failed, |view| view.range(range))
+        let (tree, span) = (self.tree().id, range.span());
+        if self.txn.has_pending(tree) {
+            let scan = self.txn.scan(tree, &span.from, span.to.as_deref());
+            return scan.map_or_else(|error| Iter::failed(error.into()), Iter::merged);
+        }
+        self.txn
+            .view(tree)
+            .map_or_else(|error| Iter::failed(error.into()), |it| Iter::new(&it, &span))
     }
 
     /// Scans the keys that start with `prefix`, and their values.

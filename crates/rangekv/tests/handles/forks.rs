@@ -87,7 +87,14 @@ fn a_transaction_stays_the_parents_whether_a_child_commits_or_drops_it() {
         (0..2000).for_each(|number| txn.insert(key(number), [1; 1000]).unwrap());
         let (mut txn, before) = (Some(txn), std::fs::read(&path).unwrap());
         fork(|_| match txn.take() {
-            Some(txn) if commits => assert_fails(txn.commit(), ANEW),
+            Some(mut txn) if commits => {
+                assert_fails(txn.insert(key(1), "child"), ANEW);
+                assert_fails(txn.insert(key(2), vec![2; 1 << 20]), ANEW);
+                assert_fails(txn.get(key(1999)), ANEW);
+                assert_fails(txn.iter().next().unwrap(), ANEW);
+                assert_fails(txn.view(), ANEW);
+                assert_fails(txn.commit(), ANEW);
+            }
             txn => drop(txn),
         })
         .finish();

@@ -39,6 +39,11 @@ fn open(file: &[u8]) -> Store {
     SimDisk::with_file(STORE, file).options().open(STORE).unwrap()
 }
 
+/// The length of `file` without its reserve, which was never written.
+fn written_bytes(file: &[u8]) -> usize {
+    file.iter().rposition(|&byte| byte != 0).unwrap().next_multiple_of(PAGE_BYTES)
+}
+
 #[test]
 fn flipping_any_byte_gives_the_right_data_or_a_corruption_error() {
     let disk = loaded_disk(35);
@@ -46,7 +51,7 @@ fn flipping_any_byte_gives_the_right_data_or_a_corruption_error() {
     let (file, expected, media) = (disk.contents(STORE), records_on(&disk), disk.media());
     assert!(!pages_at(&file, 1).is_empty(), "the sample has a branch");
     let mut noticed = 0;
-    for (offset, byte) in file.iter().enumerate() {
+    for (offset, byte) in file[..written_bytes(&file)].iter().enumerate() {
         let disk = SimDisk::holding(media.clone());
         disk.overwrite(STORE, offset, &[byte ^ 1 << (offset % 8)]);
         noticed += usize::from(is_noticed(&disk, &expected, &|| format!("byte {offset}")));
@@ -96,7 +101,7 @@ fn a_store_cut_short_is_an_error_and_not_an_older_store() {
     let disk = loaded_disk(100);
     load(&disk.options().open(STORE).unwrap(), 100..300);
     let (file, expected) = (disk.contents(STORE), records_on(&disk));
-    for bytes in (512..file.len()).step_by(PAGE_BYTES / 2) {
+    for bytes in (512..written_bytes(&file)).step_by(PAGE_BYTES / 2) {
         let disk = SimDisk::with_file(STORE, &file[..bytes]);
         assert!(is_noticed(&disk, &expected, &|| format!("cut to {bytes} bytes")), "{bytes}");
     }

@@ -1,6 +1,7 @@
 //! Nothing acknowledged is lost: power cuts, failing and damaged disks, and several processes.
 //!
-//! `RANGEKV_LONG=1` runs more seeds and larger stores; `RANGEKV_SEED=n` replays one seed.
+//! `RANGEKV_LONG=1` runs more seeds and larger stores; `RANGEKV_SEED=n` replays one seed;
+//! `RANGEKV_CRASH_POINTS=n` cuts the power that often.
 
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
@@ -11,12 +12,16 @@ mod sim;
 mod support;
 
 mod backup;
+mod compaction;
 mod damage;
 mod faults;
 mod fixtures;
 mod foreign_files;
 mod format_2;
+mod full_disk;
+mod history;
 mod memory;
+mod net_change;
 mod opening;
 mod power_cuts;
 mod processes;

@@ -1,17 +1,25 @@
 //! The power is cut at every I/O call of seeded workloads. The store then opens, verifies, and holds
 //! the last acknowledged commit or the one in flight.
 
+use std::sync::Mutex;
+use std::thread;
+
 use rangekv::Durability;
 use rangekv_tree::PAGE_BYTES;
 
 use crate::crash::{
-    Checker, Failure, Handle, Kind, Model, Rig, Step, Workload, Writes, inspect, succeeded,
+    COPY, Checker, Failure, Handle, Kind, Model, Rig, Step, Workload, Writes, inspect, succeeded,
 };
 use crate::pages::{page_with, span};
 use crate::sim::SimDisk;
 use crate::support::{STORE, is_long_run, key, loaded_disk, replayed_seed, seeds};
 
-const LONG_RUN_CRASH_POINTS: u64 = 100_000;
+/// How many crash points the run must pass, if it is to go on until then.
+fn wanted_crash_points() -> Option<u64> {
+    let set = std::env::var("RANGEKV_CRASH_POINTS").ok();
+    let set = set.map(|count| count.parse().expect("RANGEKV_CRASH_POINTS is a number"));
+    set.or(is_long_run().then_some(100_000)).filter(|_| replayed_seed().is_none())
+}
 
 fn run_workload(seed: u64, disk: SimDisk) -> Result<Checker, Failure> {
     run_script(seed, Rig::new(disk, Model::default()), Workload::new(seed).script())
@@ -35,20 +43,26 @@ fn run_script(seed: u64, mut rig: Rig, script: Vec<(Handle, Step)>) -> Result<Ch
 
 #[test]
 fn no_power_cut_loses_an_acknowledged_commit() {
-    let (mut workloads, mut crash_points, mut recoveries) = (0, 0, 0);
-    for seed in seeds(6, u64::MAX) {
-        let checker = run_workload(seed, SimDisk::default()).unwrap();
-        workloads += 1;
-        crash_points += checker.crash_points;
-        recoveries += checker.recoveries;
-        if crash_points >= LONG_RUN_CRASH_POINTS {
-            break;
+    let wanted = wanted_crash_points();
+    // The seeds to come, and the workloads, crash points and recoveries so far.
+    let run = Mutex::new((if wanted.is_some() { 0..u64::MAX } else { seeds(6, 6) }, [0; 3]));
+    let next_seed = || {
+        let (seeds, [_, crash_points, _]) = &mut *run.lock().unwrap();
+        seeds.next().filter(|_| wanted.is_none_or(|wanted| *crash_points < wanted))
+    };
+    let work = || {
+        while let Some(seed) = next_seed() {
+            let checked = run_workload(seed, SimDisk::default());
+            // A failure poisons the lock, which ends the other threads.
+            let (_, counts) = &mut *run.lock().unwrap();
+            let Checker { crash_points, recoveries, .. } = checked.unwrap();
+            *counts = [counts[0] + 1, counts[1] + crash_points, counts[2] + recoveries];
         }
-    }
+    };
+    let threads = wanted.and_then(|_| thread::available_parallelism().ok()).map_or(1, usize::from);
+    thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    let (_, [workloads, crash_points, recoveries]) = run.into_inner().unwrap();
     println!("{workloads} workloads, {crash_points} crash points, {recoveries} recoveries");
-    if is_long_run() && replayed_seed().is_none() {
-        assert!(crash_points >= LONG_RUN_CRASH_POINTS);
-    }
 }
 
 /// The simulator's own test: it must notice what it exists to notice.
@@ -59,7 +73,7 @@ fn a_disk_that_ignores_syncs_is_caught() {
         drop(disk.options().open(STORE).unwrap());
         disk.ignore_syncs();
         let failure = run_workload(seed, disk).err().expect("the lost syncs went unnoticed");
-        assert!(failure.contains("power cut"), "{failure}");
+        assert!(failure.contains("power cut") || failure.contains(COPY), "{failure}");
     }
 }
 

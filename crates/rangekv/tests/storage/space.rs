@@ -36,14 +36,13 @@ fn pages_work_on_both_sides_of_four_gibibytes() {
     // Zeros take no room on the simulated disk.
     let filler = vec![0; 16 << 20];
     let mut fillers = 0;
-    while store.file_bytes().unwrap() <= 1 << 32 {
+    while store.file_bytes().unwrap() <= (1 << 32) + (32 << 20) {
         store.open_tree("filler").unwrap().insert(key(fillers), &filler).unwrap();
         fillers += 1;
     }
-    let filled_bytes = store.file_bytes().unwrap();
     load(&store, 100..5_000);
     store.insert("large", value(0).repeat(1_000)).unwrap();
-    assert!(store.file_bytes().unwrap() > filled_bytes + 400_000);
+    assert!(disk.holds_from(STORE, 1 << 32, &value(4_999)));
 
     let disk = SimDisk::holding(disk.media().after_power_cut(&mut Rng::with_seed(0)));
     let store = disk.options().open(STORE).unwrap();

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use rangekv::{Damage, Error, Record, StorageError, Store, Version};
+use rangekv::{Damage, Error, Record, StorageError, Store, Tree, Version};
 
 use crate::sim::SimDisk;
 
@@ -43,6 +43,22 @@ pub fn load(store: &Store, numbers: impl IntoIterator<Item = u32>) {
         txn.insert_at(key(number), value(number), version).unwrap();
     }
     txn.commit().unwrap();
+}
+
+/// Commits values of this size under the keys of these numbers, or deletes those.
+pub fn commit(
+    tree: &Tree,
+    numbers: impl IntoIterator<Item = u32>,
+    value_bytes: Option<usize>,
+) -> rangekv::Result<()> {
+    let mut txn = tree.write()?;
+    for number in numbers {
+        match value_bytes {
+            Some(bytes) => txn.insert(key(number), vec![number as u8 | 1; bytes])?,
+            None => txn.remove(key(number))?,
+        }
+    }
+    txn.commit()
 }
 
 /// A disk with a closed store of `count` sample records, written in one commit.

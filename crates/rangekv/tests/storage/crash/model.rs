@@ -30,8 +30,8 @@ pub fn read_records(store: &Store) -> rangekv::Result<Records> {
 
 fn apply(records: &Rc<Records>, step: &Step, second: u64) -> Rc<Records> {
     let mut records = records.clone();
-    match step {
-        Step::Commit(writes) | Step::Pull(writes) => {
+    match step.inner() {
+        Step::Commit(writes) | Step::Mixed(writes) | Step::Pull(writes) => {
             let written =
                 writes.iter().cloned().map(|(place, value)| (place, Written { second, value }));
             Rc::make_mut(&mut records).extend(written);
@@ -101,8 +101,10 @@ impl Model {
         let mut model = self.clone();
         model.second += 1;
         for State([from, to]) in self.visible.iter().filter(|_| step.writes()) {
-            let start = match step {
-                Step::Commit(_) | Step::Purge(_) => apply(from, step, model.second),
+            let start = match step.inner() {
+                Step::Commit(_) | Step::Mixed(_) | Step::Purge(_) => {
+                    apply(from, step, model.second)
+                }
                 _ => from.clone(),
             };
             model.visible.push(State([start, apply(to, step, model.second)]));

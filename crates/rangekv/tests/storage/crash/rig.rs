@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
 use rangekv::{
-    Direction, Durability, Options, Record, Snapshot, Store, SyncOptions, Transaction, Version,
+    Bytes, Direction, Durability, Options, Record, Snapshot, Store, SyncOptions, Transaction,
+    Version,
 };
 
-use super::model::Model;
+use super::model::{Model, Place};
 use super::workload::{Handle, Step, Writes};
 use crate::sim::{Media, SimDisk};
 use crate::support::STORE;
@@ -63,7 +64,7 @@ impl Rig {
         let during = self.model.during(step);
         self.second.store(during.second, Ordering::Relaxed);
         self.disk.remove(COPY);
-        if matches!(step, Step::Compact) {
+        if matches!(step, Step::Compact | Step::OnFullDisk(_)) {
             self.processes.iter_mut().flatten().for_each(|process| process.pinned = None);
         }
         let durability = self.processes[handle as usize].as_ref().map(|process| process.durability);
@@ -117,6 +118,21 @@ impl Rig {
         let result = match step {
             Step::Open(_) | Step::Close => Ok(()),
             Step::Commit(writes) => write(store, writes)?.commit(),
+            Step::Mixed(writes) => write_and_read(store, writes)?.commit(),
+            // A store has a reserve from its first commit on.
+            Step::OnFullDisk(step) if store.file_bytes()? <= 16 << 10 => {
+                return self.perform_in(process, step);
+            }
+            Step::OnFullDisk(step) => {
+                self.disk.leave_room(0);
+                let result = self.perform_in(process, step);
+                self.disk.make_room();
+                return match result {
+                    // Gathering room for large values needs room, and all else is done by then.
+                    Err(error) if matches!(**step, Step::Compact) && is_full(&*error) => Ok(()),
+                    result => result,
+                };
+            }
             Step::RollBack(writes) => write(store, writes).map(drop),
             Step::Pull(writes) => {
                 let peer = self.options(&SimDisk::default()).open(STORE)?;
@@ -176,13 +192,37 @@ impl Process {
     }
 }
 
+fn is_full(error: &(dyn std::error::Error + 'static)) -> bool {
+    matches!(error.downcast_ref(), Some(rangekv::Error::Storage(error)) if error.is_disk_full())
+}
+
 fn write(store: &Store, writes: &Writes) -> rangekv::Result<Transaction> {
     let mut txn = store.write()?;
-    for ((tree, key), value) in writes {
-        match value {
-            Some(value) => txn.open_tree(tree)?.insert(key, value)?,
-            None => txn.open_tree(tree)?.remove(key)?,
-        }
+    writes.iter().try_for_each(|write| write_one(&mut txn, write))?;
+    Ok(txn)
+}
+
+fn write_and_read(store: &Store, writes: &Writes) -> rangekv::Result<Transaction> {
+    let mut txn = store.write()?;
+    for (index, write @ ((tree, key), value)) in writes.iter().enumerate() {
+        write_one(&mut txn, write)?;
+        let tree = txn.open_tree(tree)?;
+        let found = match index % 48 {
+            0 | 24 => tree.range(&key[..]..=&key[..]).values().next().transpose()?,
+            1 => tree.view()?.get(key)?,
+            _ => tree.get(key)?,
+        };
+        assert!(found == *value, "a transaction does not read its own write");
     }
     Ok(txn)
+}
+
+fn write_one(
+    txn: &mut Transaction,
+    ((tree, key), value): &(Place, Option<Bytes>),
+) -> rangekv::Result<()> {
+    match value {
+        Some(value) => txn.open_tree(tree)?.insert(key, value),
+        None => txn.open_tree(tree)?.remove(key),
+    }
 }

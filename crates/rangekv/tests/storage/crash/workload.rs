@@ -24,7 +24,11 @@ pub enum Step {
     Open(Durability),
     Close,
     Commit(Writes),
+    /// A commit with gets, scans and counts among its writes.
+    Mixed(Writes),
     RollBack(Writes),
+    /// A step during which the disk has no free block.
+    OnFullDisk(Box<Step>),
     /// Syncs from a peer that has these records, all newer than the store's.
     Pull(Writes),
     Purge(Rc<[u8]>),
@@ -39,13 +43,20 @@ pub enum Step {
 impl Step {
     /// Whether it changes the records.
     pub fn writes(&self) -> bool {
-        matches!(self, Self::Commit(_) | Self::Pull(_) | Self::Purge(_))
+        matches!(self.inner(), Self::Commit(_) | Self::Mixed(_) | Self::Pull(_) | Self::Purge(_))
+    }
+
+    /// The step, whatever the disk is like.
+    pub fn inner(&self) -> &Self {
+        if let Self::OnFullDisk(step) = self { step } else { self }
     }
 
     pub fn name(&self) -> String {
         match self {
             Self::Open(durability) => format!("open as {durability:?}"),
             Self::Commit(writes) => format!("commit of {}", writes.len()),
+            Self::Mixed(writes) => format!("commit of {} among reads", writes.len()),
+            Self::OnFullDisk(step) => format!("{} on a full disk", step.name()),
             Self::RollBack(writes) => format!("rollback of {}", writes.len()),
             Self::Pull(writes) => format!("pull of {}", writes.len()),
             Self::Close => "close".into(),
@@ -66,6 +77,9 @@ pub enum Kind {
     LargeValues,
     Deletes,
     Spill,
+    Mixed,
+    DeleteOnFullDisk,
+    CompactOnFullDisk,
     RollBack,
     Pull,
     Purge,
@@ -78,12 +92,15 @@ pub enum Kind {
 }
 
 impl Kind {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 17] = [
         Self::FewWrites,
         Self::Growth,
         Self::LargeValues,
         Self::Deletes,
         Self::Spill,
+        Self::Mixed,
+        Self::DeleteOnFullDisk,
+        Self::CompactOnFullDisk,
         Self::RollBack,
         Self::Pull,
         Self::Purge,
@@ -149,9 +166,14 @@ impl Workload {
             Kind::Growth => Step::Commit(self.writes(30..80, 0..300)),
             Kind::LargeValues => Step::Commit(self.writes(1..4, 1_000..30_000)),
             Kind::Deletes => Step::Commit(self.deletes()),
-            // Larger than the 256 KiB that a transaction keeps in memory at the least.
-            Kind::Spill => Step::Commit(self.rewrites(600..800, 500..900)),
-            Kind::RollBack => Step::RollBack(self.rewrites(300..600, 500..2_500)),
+            Kind::Spill => Step::Commit(self.overflow()),
+            Kind::Mixed => Step::Mixed(self.overflow()),
+            Kind::RollBack => Step::RollBack(self.overflow()),
+            Kind::DeleteOnFullDisk => {
+                let deletes = self.deletes().into_iter().take(1).collect();
+                Step::OnFullDisk(Step::Commit(deletes).into())
+            }
+            Kind::CompactOnFullDisk => Step::OnFullDisk(Step::Compact.into()),
             Kind::Pull => Step::Pull(self.writes(5..30, 0..2_000)),
             Kind::Purge => Step::Purge(TREES[0].into()),
             Kind::Flush => Step::Flush,
@@ -175,9 +197,17 @@ impl Workload {
         (0..self.rng.usize(count)).map(|_| write(self)).collect()
     }
 
-    /// Writes to a few keys only, which keeps the store small and each check of it cheap.
-    fn rewrites(&mut self, count: Range<usize>, value_bytes: Range<usize>) -> Writes {
-        Self { rng: self.rng.fork(), keys: 20, ..*self }.writes(count, value_bytes)
+    /// More than the 256 KiB that a transaction keeps in memory at the least. Most of it is then
+    /// replaced by small values, which keeps the store small and each check of it cheap.
+    fn overflow(&mut self) -> Writes {
+        let sizes = [(200..400, 1_000..1_900), (12..40, 5_000..60_000), (1..4, 140_000..200_000)];
+        let (count, value_bytes) = self.rng.choice(sizes).unwrap();
+        let mut writes = self.writes(count, value_bytes);
+        let mut again = writes[1..].to_vec();
+        again.iter_mut().flat_map(|(_, value)| value).for_each(|value| *value = value[..20].into());
+        self.rng.shuffle(&mut again);
+        writes.append(&mut again);
+        writes
     }
 
     /// A run of neighbours, so that a purge empties and merges whole pages.

@@ -23,6 +23,26 @@ impl SimFile {
         if self.writable { Ok(()) } else { Err(io::Error::other("not open for writing")) }
     }
 
+    fn write_back(&self) -> io::Result<()> {
+        let machine = &mut *self.disk.machine();
+        let verdict = machine.enter(self.disk.process, Call::Sync);
+        let inode = machine.media.inode_mut(self.inode);
+        let result = match verdict {
+            Verdict::Proceed if machine.ignores_syncs => return Ok(()),
+            Verdict::Proceed => {
+                inode.sync();
+                Ok(())
+            }
+            Verdict::Interrupted(error) => {
+                inode.fail_sync(&mut machine.rng);
+                Err(error)
+            }
+            Verdict::Refused(error) => return Err(error),
+        };
+        machine.note_change();
+        result
+    }
+
     fn is_rival(&self, lock: &Lock) -> bool {
         lock.inode == self.inode && lock.descriptor != self.descriptor
     }
@@ -55,6 +75,12 @@ impl DiskFile for SimFile {
             }
             Verdict::Refused(error) => (0, Err(error)),
         };
+        let (written, result) =
+            match machine.runs_out_in(self.inode, offset..offset + written as u64) {
+                Some((stop, full)) => ((stop - offset) as usize, Err(full)),
+                None => (written, result),
+            };
+        machine.bytes_written += written as u64;
         if written > 0 {
             machine.media.inode_mut(self.inode).write(&bytes[..written], offset);
             machine.note_change();
@@ -63,22 +89,12 @@ impl DiskFile for SimFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let machine = &mut *self.disk.machine();
-        let verdict = machine.enter(self.disk.process, Call::Sync);
-        let inode = machine.media.inode_mut(self.inode);
-        let result = match verdict {
-            Verdict::Proceed if machine.ignores_syncs => return Ok(()),
-            Verdict::Proceed => {
-                inode.sync();
-                Ok(())
-            }
-            Verdict::Interrupted(error) => {
-                inode.fail_sync(&mut machine.rng);
-                Err(error)
-            }
-            Verdict::Refused(error) => return Err(error),
-        };
-        machine.note_change();
+        let result = self.write_back();
+        let hook = self.disk.machine().after_sync.take();
+        if let Some(mut hook) = hook {
+            hook();
+            self.disk.machine().after_sync.get_or_insert(hook);
+        }
         result
     }
 
@@ -92,6 +108,25 @@ impl DiskFile for SimFile {
         machine.media.inode_mut(self.inode).resize(bytes);
         machine.note_change();
         Ok(())
+    }
+
+    /// As on ext4, what a failed call has allocated stays.
+    fn allocate(&self, bytes: Range<u64>) -> io::Result<()> {
+        self.require_writable()?;
+        let mut machine = self.disk.enter(Call::Allocate)?;
+        let (end, result) = match machine.runs_out_in(self.inode, bytes.clone()) {
+            Some((stop, full)) => (stop, Err(full)),
+            None => (bytes.end, Ok(())),
+        };
+        if end > bytes.start {
+            machine.media.inode_mut(self.inode).allocate(bytes.start..end);
+            machine.note_change();
+        }
+        result
+    }
+
+    fn has_holes(&self) -> io::Result<bool> {
+        Ok(self.disk.enter(Call::Size)?.media.inode(self.inode).cached.holes() > 0)
     }
 
     fn publish(&self) -> io::Result<()> {

@@ -2,16 +2,25 @@
 //!
 //! Every byte at or past the size is zero, so that growing never uncovers old data.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-const BLOCK_BYTES: usize = 4096;
+pub const BLOCK_BYTES: usize = 4096;
 const ZEROS: [u8; BLOCK_BYTES] = [0; BLOCK_BYTES];
 
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone, Default)]
+enum Block {
+    /// It takes no room on the disk.
+    #[default]
+    Hole,
+    /// It takes room on the disk, but no memory.
+    Zeros,
+    Data(Arc<[u8; BLOCK_BYTES]>),
+}
+
+#[derive(Clone, Default)]
 pub struct Image {
-    blocks: BTreeMap<u64, Arc<[u8; BLOCK_BYTES]>>,
+    blocks: Vec<Block>,
     size_bytes: u64,
 }
 
@@ -20,29 +29,65 @@ impl Image {
         self.size_bytes
     }
 
+    pub fn is_hole(&self, block: u64) -> bool {
+        matches!(self.blocks.get(block as usize), None | Some(Block::Hole))
+    }
+
+    pub fn holes(&self) -> u64 {
+        self.blocks.iter().filter(|block| matches!(block, Block::Hole)).count() as u64
+    }
+
+    pub fn used_blocks(&self) -> u64 {
+        self.blocks.len() as u64 - self.holes()
+    }
+
     pub fn read(&self, buffer: &mut [u8], offset: u64) {
         for (block, start, part) in pieces(offset, buffer.len(), BLOCK_BYTES) {
-            let source = self.blocks.get(&block).map_or(&ZEROS, |block| block);
+            let source = match self.blocks.get(block as usize) {
+                Some(Block::Data(bytes)) => bytes,
+                _ => &ZEROS,
+            };
             buffer[part.clone()].copy_from_slice(&source[start..][..part.len()]);
         }
     }
 
     pub fn write(&mut self, bytes: &[u8], offset: u64) {
+        self.allocate(offset..offset + bytes.len() as u64);
         for (block, start, part) in pieces(offset, bytes.len(), BLOCK_BYTES) {
-            let piece = &bytes[part];
-            if *piece != ZEROS[..piece.len()] || self.blocks.contains_key(&block) {
-                let block = self.blocks.entry(block).or_insert_with(|| Arc::new(ZEROS));
+            let (block, piece) = (&mut self.blocks[block as usize], &bytes[part]);
+            if matches!(block, Block::Zeros) && *piece != ZEROS[..piece.len()] {
+                *block = Block::Data(Arc::new(ZEROS));
+            }
+            if let Block::Data(block) = block {
                 Arc::make_mut(block)[start..][..piece.len()].copy_from_slice(piece);
             }
         }
-        self.size_bytes = self.size_bytes.max(offset + bytes.len() as u64);
+    }
+
+    /// Fills the holes among `bytes`, and grows to cover them.
+    pub fn allocate(&mut self, bytes: Range<u64>) {
+        if bytes.end > self.size_bytes {
+            self.resize(bytes.end);
+        }
+        let blocks = bytes.start as usize / BLOCK_BYTES..(bytes.end as usize).div_ceil(BLOCK_BYTES);
+        let holes = self.blocks[blocks].iter_mut().filter(|block| matches!(block, Block::Hole));
+        holes.for_each(|block| *block = Block::Zeros);
+    }
+
+    /// Makes holes of the blocks that hold only zeros, as a sparse copy does.
+    pub fn dig_holes(&mut self) {
+        for block in &mut self.blocks {
+            if !matches!(block, Block::Data(bytes) if **bytes != ZEROS) {
+                *block = Block::Hole;
+            }
+        }
     }
 
     pub fn resize(&mut self, size_bytes: u64) {
-        let block_bytes = BLOCK_BYTES as u64;
-        self.blocks.split_off(&size_bytes.div_ceil(block_bytes));
-        if let Some(last) = self.blocks.get_mut(&(size_bytes / block_bytes)) {
-            Arc::make_mut(last)[(size_bytes % block_bytes) as usize..].fill(0);
+        let size = size_bytes as usize;
+        self.blocks.resize(size.div_ceil(BLOCK_BYTES), Block::Hole);
+        if let Some(Block::Data(last)) = self.blocks.get_mut(size / BLOCK_BYTES) {
+            Arc::make_mut(last)[size % BLOCK_BYTES..].fill(0);
         }
         self.size_bytes = size_bytes;
     }

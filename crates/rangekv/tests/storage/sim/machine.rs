@@ -4,9 +4,11 @@
 
 use std::collections::BTreeSet;
 use std::io;
+use std::ops::Range;
 
 use fastrand::Rng;
 
+use super::image::BLOCK_BYTES;
 use super::media::{InodeNo, Media};
 
 const EIO: i32 = 5;
@@ -31,6 +33,7 @@ pub enum Call {
     Sync,
     Size,
     Truncate,
+    Allocate,
     Publish,
     SyncDirectory,
     Lock,
@@ -39,7 +42,7 @@ pub enum Call {
 
 impl Call {
     fn needs_room(self) -> bool {
-        matches!(self, Self::Draft | Self::Write | Self::Publish)
+        matches!(self, Self::Draft | Self::Write | Self::Allocate | Self::Publish)
     }
 }
 
@@ -68,7 +71,11 @@ pub struct Machine {
     pub read_only: bool,
     pub ignores_syncs: bool,
     pub bytes_read: u64,
+    pub bytes_written: u64,
     pub calls: u64,
+    /// How many blocks the disk has, if not enough for anything.
+    pub capacity_blocks: Option<u64>,
+    pub after_sync: Option<Box<dyn FnMut() + Send>>,
     /// The fault, and the number of the call that it strikes.
     pub planned: Option<(Fault, u64)>,
     pub struck: Option<Call>,
@@ -88,7 +95,10 @@ impl Machine {
             read_only: false,
             ignores_syncs: false,
             bytes_read: 0,
+            bytes_written: 0,
             calls: 0,
+            capacity_blocks: None,
+            after_sync: None,
             planned: None,
             struck: None,
             full: false,
@@ -138,6 +148,15 @@ impl Machine {
                 }
             }
         }
+    }
+
+    /// Where the disk runs out of blocks for `bytes` of a file, if it does, and the error for that.
+    pub fn runs_out_in(&self, inode: InodeNo, bytes: Range<u64>) -> Option<(u64, io::Error)> {
+        let left = self.capacity_blocks?.saturating_sub(self.media.used_blocks(Some(inode)));
+        let (image, block_bytes) = (&self.media.inode(inode).cached, BLOCK_BYTES as u64);
+        let blocks = bytes.start / block_bytes..bytes.end.div_ceil(block_bytes);
+        let refused = blocks.filter(|&block| image.is_hole(block)).nth(left as usize)?;
+        Some((bytes.start.max(refused * block_bytes), io::Error::from_raw_os_error(ENOSPC)))
     }
 
     pub fn note_change(&mut self) {

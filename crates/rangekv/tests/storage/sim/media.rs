@@ -3,7 +3,8 @@
 //! Only a successful sync makes anything certain: a file's bytes and size by a sync of the file, and
 //! its name by a sync of the directory.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -20,6 +21,7 @@ pub struct InodeNo(usize);
 enum Change {
     Write { offset: u64, bytes: Arc<[u8]> },
     Resize { size_bytes: u64 },
+    Allocate { bytes: Range<u64> },
 }
 
 /// The chances that an unsynced change reaches the drive whole, and that a write does so in part.
@@ -58,6 +60,17 @@ impl Inode {
     pub fn resize(&mut self, size_bytes: u64) {
         self.cached.resize(size_bytes);
         self.unsynced.push(Change::Resize { size_bytes });
+    }
+
+    pub fn allocate(&mut self, bytes: Range<u64>) {
+        self.cached.allocate(bytes.clone());
+        self.unsynced.push(Change::Allocate { bytes });
+    }
+
+    pub fn dig_holes(&mut self) {
+        self.sync();
+        self.durable.dig_holes();
+        self.cached = self.durable.clone();
     }
 
     pub fn sync(&mut self) {
@@ -99,6 +112,7 @@ impl Inode {
                 Change::Resize { size_bytes } if fate < luck.kept => {
                     self.durable.resize(size_bytes)
                 }
+                Change::Allocate { bytes } if fate < luck.kept => self.durable.allocate(bytes),
                 Change::Write { offset, bytes } if fate < luck.kept => {
                     self.durable.write(&bytes, offset)
                 }
@@ -147,6 +161,12 @@ impl Media {
 
     pub fn find(&self, path: &Path) -> Option<InodeNo> {
         self.names.get(path).map(|name| name.inode)
+    }
+
+    /// The blocks that the files with names take, and `draft` if it has none.
+    pub fn used_blocks(&self, draft: Option<InodeNo>) -> u64 {
+        let inodes: BTreeSet<_> = self.names.values().map(|name| name.inode).chain(draft).collect();
+        inodes.into_iter().map(|inode| self.inode(inode).cached.used_blocks()).sum()
     }
 
     pub fn link(&mut self, path: &Path, inode: InodeNo) {

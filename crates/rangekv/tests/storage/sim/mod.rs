@@ -1,4 +1,5 @@
 //! A simulated disk that loses, tears, reorders and fails writes, all decided by a seed.
+//! Its files may have holes, and it may run out of blocks.
 //!
 //! It promises what POSIX does and no more, except that a 512-byte sector is written whole or not at
 //! all. The fuzz targets use it too.
@@ -80,6 +81,15 @@ impl SimDisk {
         bytes
     }
 
+    /// Whether `bytes` are in the file, after `offset`.
+    pub fn holds_from(&self, path: &str, offset: u64, bytes: &[u8]) -> bool {
+        let media = &self.machine().media;
+        let image = &media.inode(media.find(Path::new(path)).unwrap()).cached;
+        let mut rest = vec![0; (image.size_bytes() - offset) as usize];
+        image.read(&mut rest, offset);
+        rest.chunks(4096).rev().any(|page| page.windows(bytes.len()).any(|part| part == bytes))
+    }
+
     /// Changes a file behind the store's back, for good.
     pub fn overwrite(&self, path: &str, offset: usize, bytes: &[u8]) {
         let media = &mut self.machine().media;
@@ -94,6 +104,43 @@ impl SimDisk {
 
     pub fn bytes_read(&self) -> u64 {
         self.machine().bytes_read
+    }
+
+    pub fn bytes_written(&self) -> u64 {
+        self.machine().bytes_written
+    }
+
+    pub fn exclusive_locks(&self) -> usize {
+        self.machine().locks.iter().filter(|lock| lock.exclusive).count()
+    }
+
+    /// Lets another file take all but `bytes` of the disk's free room.
+    pub fn leave_room(&self, bytes: u64) {
+        let mut machine = self.machine();
+        let room_blocks = bytes / image::BLOCK_BYTES as u64;
+        machine.capacity_blocks = Some(machine.media.used_blocks(None) + room_blocks);
+    }
+
+    pub fn make_room(&self) {
+        self.machine().capacity_blocks = None;
+    }
+
+    pub fn holes(&self, path: &str) -> u64 {
+        let media = &self.machine().media;
+        media.inode(media.find(Path::new(path)).unwrap()).cached.holes()
+    }
+
+    /// Replaces a file with a sparse copy of it.
+    pub fn dig_holes(&self, path: &str) {
+        let media = &mut self.machine().media;
+        media.inode_mut(media.find(Path::new(path)).unwrap()).dig_holes();
+    }
+
+    /// Calls `hook` in the thread that syncs a file, before that call returns.
+    pub fn after_each_sync(&self, hook: impl FnMut() + Send + 'static) {
+        let old = self.machine().after_sync.replace(Box::new(hook));
+        // It may own a store, which needs the machine to close.
+        drop(old);
     }
 
     pub fn make_read_only(&self) {

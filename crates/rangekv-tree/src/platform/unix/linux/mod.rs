@@ -48,3 +48,14 @@ pub(super) fn statx(from: impl AsFd, path: &Path) -> Option<Status> {
     let device = rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor);
     Some(Status { inode: (device, found.stx_ino), links: found.stx_nlink.into() })
 }
+
+/// Gives `bytes` blocks, and changes none of them. Not every file system can.
+pub(crate) fn allocate(file: &File, bytes: std::ops::Range<u64>) -> io::Result<()> {
+    let (keep_data, len) = (rustix::fs::FallocateFlags::empty(), bytes.end - bytes.start);
+    Ok(rustix::io::retry_on_intr(|| rustix::fs::fallocate(file, keep_data, bytes.start, len))?)
+}
+
+pub(crate) fn has_holes(file: &File) -> io::Result<bool> {
+    let metadata = file.metadata()?;
+    Ok(std::os::unix::fs::MetadataExt::blocks(&metadata) * 512 < metadata.len())
+}
