@@ -5,17 +5,20 @@
 
 use std::ops::Range;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use super::StoreFile;
 use crate::Result;
 use crate::page::CommitNo;
 
+/// A writer that waits shares the byte for the microsecond in which it began to. The wall clock is
+/// the one that all processes have in common, and only the writers' order rests on it.
+const QUEUE: Range<u64> = 1 << 61..1 << 62;
 /// Held while opening for writing, so that only one process recovers the file.
 const GATE: u64 = 1 << 62;
 /// Shared by all who have the file open for writing. While it is held, the power has stayed on.
 const PRESENT: u64 = GATE + 1;
-/// Held by the next writer while it waits, so that a busy writer cannot keep it out.
+/// Held by the first writer in the queue. Release 0.1 makes way for this lock alone.
 const NEXT: u64 = GATE + 2;
 const WRITER: u64 = GATE + 3;
 /// A reader of commit `n` shares byte `PINS + n`.
@@ -81,20 +84,39 @@ impl StoreFile {
         Ok(held(WRITER)? || held(GATE)?)
     }
 
-    /// Takes the writer's lock after any other handle that waits for it. Returns whether it did.
+    /// Takes the writer's lock after all other handles that wait for it. Returns whether it did.
     pub(super) fn lock_for_writing(&self, timeout: Duration) -> Result<bool> {
         let start = Instant::now();
-        if self.locked_by_others(NEXT..NEXT + 1)?.is_none()
+        if self.locked_by_others(QUEUE)?.is_none()
+            && self.locked_by_others(NEXT..NEXT + 1)?.is_none()
             && self.acquire(WRITER, true, Duration::ZERO)?
         {
             return Ok(true);
         }
-        if !self.acquire(NEXT, true, timeout)? {
+        let left = || timeout.saturating_sub(start.elapsed());
+        let micros = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
+        let place = QUEUE.start + micros % (QUEUE.end - QUEUE.start);
+        self.holding(place, false, left(), || {
+            let is_first = || Ok(self.locked_by_others(QUEUE.start..place)?.is_none());
+            let take_turn = || self.acquire(WRITER, true, left());
+            Ok(poll(left(), is_first)? && self.holding(NEXT, true, left(), take_turn)?)
+        })
+    }
+
+    /// Runs `work` under a lock on `byte`. Says no if it does, or if the lock is not to be had.
+    fn holding(
+        &self,
+        byte: u64,
+        exclusive: bool,
+        timeout: Duration,
+        work: impl FnOnce() -> Result<bool>,
+    ) -> Result<bool> {
+        if !self.acquire(byte, exclusive, timeout)? {
             return Ok(false);
         }
-        let locked = self.acquire(WRITER, true, timeout.saturating_sub(start.elapsed()));
-        self.release(NEXT);
-        locked
+        let done = work();
+        self.release(byte);
+        done
     }
 
     pub(super) fn unlock_for_writing(&self) {
