@@ -3,11 +3,12 @@
 use std::fmt;
 use std::io::{self, ErrorKind};
 use std::path::Path;
+use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::disk::{dangling_link, scratch_file};
-use crate::file::{Front, Header, Pager, Shared, StoreFile};
+use crate::file::{Front, Header, Pager, Shared, StoreFile, Turn};
 use crate::page::Top;
 use crate::snapshot::find_listing;
 use crate::tree::get_under;
@@ -213,9 +214,33 @@ impl Database {
         Transaction::begin(self.0.turn(timeout)?)
     }
 
+    /// Waits for the writer's turn until [`Config::lock_timeout`] after `asked`.
+    #[doc(hidden)]
+    pub fn hold_turn(&self, asked: Instant) -> Result<HeldTurn> {
+        self.0.turn_since(asked, self.0.config.lock_timeout).map(HeldTurn)
+    }
+
+    /// Whether this thread has the writer's turn through this handle.
+    #[doc(hidden)]
+    pub fn has_turn(&self) -> bool {
+        self.check_process().is_ok() && self.0.has_turn()
+    }
+
     /// Makes all [deferred](Config::deferred) commits durable. Closing the database tries this too.
     pub fn flush(&self) -> Result<()> {
         self.0.flush(self.0.config.lock_timeout)
+    }
+}
+
+/// The writer's turn, for transactions one after another with no other writer between them.
+#[doc(hidden)]
+pub struct HeldTurn(Rc<Turn>);
+
+impl HeldTurn {
+    /// The transaction before this one must have ended.
+    pub fn begin(&self) -> Result<Transaction> {
+        assert_eq!(Rc::strong_count(&self.0), 1, "two transactions in one turn");
+        Transaction::begin(Rc::clone(&self.0))
     }
 }
 

@@ -98,6 +98,17 @@ impl Error {
         matches!(self, Self::Io { source, .. }
             if matches!(source.kind(), StorageFull | QuotaExceeded | FileTooLarge))
     }
+
+    /// A copy of an [`Error::Io`], for each of several callers that one failure concerns.
+    #[doc(hidden)]
+    pub fn copy_io(&self) -> Option<Self> {
+        let Self::Io { path, action, source } = self else { return None };
+        let source = match source.raw_os_error() {
+            Some(code) => io::Error::from_raw_os_error(code),
+            None => io::Error::new(source.kind(), source.to_string()),
+        };
+        Some(Self::Io { path: path.clone(), action, source })
+    }
 }
 
 fn dangling(link_to: &Option<PathBuf>) -> String {

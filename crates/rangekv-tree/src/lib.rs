@@ -69,7 +69,7 @@ pub use care::Damage;
 pub use catalog::Catalog;
 pub use changes::Changes;
 pub use cursor::{Cursor, PageVisits};
-pub use database::{Config, Database};
+pub use database::{Config, Database, HeldTurn};
 #[doc(hidden)]
 pub use disk::Draft;
 pub use disk::{Disk, DiskFile, OsDisk};

@@ -3,7 +3,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Mutex;
-use std::thread::{self, Thread};
+use std::thread::{self, Thread, ThreadId};
 use std::time::{Duration, Instant};
 
 use super::StoreFile;
@@ -14,10 +14,10 @@ use crate::mutex::lock;
 pub(crate) struct Turns(Mutex<VecDeque<Thread>>);
 
 impl Turns {
-    pub fn enter(&self, file: &StoreFile, timeout: Duration) -> Result<()> {
+    pub fn enter(&self, file: &StoreFile, asked: Instant, timeout: Duration) -> Result<()> {
         file.check_process()?;
-        let (start, me) = (Instant::now(), thread::current());
-        let left = || timeout.saturating_sub(start.elapsed());
+        let me = thread::current();
+        let left = || timeout.saturating_sub(asked.elapsed());
         let timed_out = || file.busy(format!("another writer has not finished within {timeout:?}"));
         let is_me = |thread: &Thread| thread.id() == me.id();
         let mut queue = lock(&self.0);
@@ -50,7 +50,11 @@ impl Turns {
 
     /// Whether a thread other than this one has the turn, or is next in line for the file's lock.
     pub fn are_anothers(&self) -> bool {
-        lock(&self.0).front().is_some_and(|thread| thread.id() != thread::current().id())
+        self.front().is_some_and(|thread| thread != thread::current().id())
+    }
+
+    pub fn front(&self) -> Option<ThreadId> {
+        lock(&self.0).front().map(Thread::id)
     }
 
     /// Whether this thread has the turn.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use rangekv_tree::{Catalog, Damage, Database};
 
 use super::options::Options;
+use super::sharing::WaitingWrites;
 use super::tree::Tree;
 use super::watch::Bell;
 use super::writer::Writer;
@@ -45,6 +46,7 @@ pub(crate) struct Shared {
     pub options: Options,
     pub scheme: Scheme,
     pub bell: Bell,
+    pub waiting_writes: WaitingWrites,
 }
 
 impl Shared {
@@ -77,6 +79,7 @@ impl Store {
             database,
             options,
             bell: Bell::default(),
+            waiting_writes: WaitingWrites::default(),
         });
         let store = Self { default: Tree::new(shared, Catalog::Main, b"") };
         store.record_merge_names()?;

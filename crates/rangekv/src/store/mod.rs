@@ -17,6 +17,7 @@ pub(crate) mod range;
 mod refresh;
 mod repair;
 mod salvage;
+mod sharing;
 #[cfg(feature = "sled")]
 mod sled;
 pub(crate) mod snapshot;

@@ -9,6 +9,7 @@ use rangekv_tree::{Bytes, Catalog};
 use super::handle::Shared;
 use super::iter::{Item, Iter};
 use super::range::{KeyRange, Prefix};
+use super::sharing::Condition;
 use super::snapshot::Snapshot;
 use super::transaction::Transaction;
 use super::view::View;
@@ -22,6 +23,9 @@ use crate::record::version::{Record, Version};
 /// Each call sees the latest commit of any process, and each write is a commit. Many reads are
 /// faster through one [`snapshot`](Self::snapshot), and many writes through one
 /// [transaction](Self::write).
+///
+/// Threads that call [`insert`](Self::insert), [`remove`](Self::remove), their `_at` forms or
+/// [`compare_and_swap`](Self::compare_and_swap) at once share commits, and so the wait for the disk.
 ///
 /// Keys have 0 to 1,024 bytes and sort as bytes. Values have 0 to 256 MiB.
 #[derive(Clone)]
@@ -64,12 +68,12 @@ impl Tree {
 
     /// Sets the value of `key`. In a tree with a merge function, it merges with the value there.
     pub fn insert(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.commit(|writer| writer.insert(key, value))
+        self.write_one(key.as_ref(), Some(value.as_ref()), Condition::Always).map(drop)
     }
 
     /// Deletes `key`. It leaves a tombstone even if the key is absent, as a peer may have it.
     pub fn remove(&self, key: impl AsRef<[u8]>) -> Result<()> {
-        self.commit(|writer| writer.remove(key))
+        self.write_one(key.as_ref(), None, Condition::Always).map(drop)
     }
 
     /// Sets the value of `key` with the caller's version, if that beats the record that is there.
@@ -80,13 +84,13 @@ impl Tree {
         value: impl AsRef<[u8]>,
         version: Version,
     ) -> Result<bool> {
-        self.commit(|writer| writer.insert_at(key, value, version))
+        Ok(self.write_one(key.as_ref(), Some(value.as_ref()), Condition::Beats(version))?.made)
     }
 
     /// Deletes `key` with the caller's version, if that beats the record that is there. Returns
     /// whether it did.
     pub fn remove_at(&self, key: impl AsRef<[u8]>, version: Version) -> Result<bool> {
-        self.commit(|writer| writer.remove_at(key, version))
+        Ok(self.write_one(key.as_ref(), None, Condition::Beats(version))?.made)
     }
 
     /// Sets `key` to `new` if its value is `old`, where `None` stands for no value. It is atomic
@@ -107,17 +111,9 @@ impl Tree {
         old: Option<impl AsRef<[u8]>>,
         new: Option<impl AsRef<[u8]>>,
     ) -> Result<Result<(), CompareAndSwapError>> {
-        let mut txn = self.write()?;
-        let current = txn.get(&key)?;
-        if current.as_deref() != old.as_ref().map(AsRef::as_ref) {
-            return Ok(Err(CompareAndSwapError { current }));
-        }
-        match new {
-            Some(value) => txn.insert(key, value)?,
-            None if current.is_some() => txn.remove(key)?,
-            None => {}
-        }
-        txn.commit().map(Ok)
+        let holds = Condition::Holds(old.as_ref().map(|old| old.as_ref().into()));
+        let written = self.write_one(key.as_ref(), new.as_ref().map(AsRef::as_ref), holds)?;
+        Ok(written.made.then_some(()).ok_or(CompareAndSwapError { current: written.found }))
     }
 
     /// The value of `key`.

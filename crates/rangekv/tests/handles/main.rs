@@ -12,4 +12,6 @@ mod forks;
 mod memory;
 mod paths;
 mod scans;
+mod shared_commits;
+mod turns;
 mod watchers;

@@ -26,4 +26,5 @@ mod opening;
 mod power_cuts;
 mod processes;
 mod salvage;
+mod shared_commits;
 mod space;

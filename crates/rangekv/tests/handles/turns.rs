@@ -1,0 +1,60 @@
+//! Writers get the turn in the order in which they asked for it.
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+use rangekv::Store;
+
+use crate::support::{PATIENCE, deferred, key, place};
+use crate::tapped_disk::{Call, TappedDisk};
+
+#[test]
+fn a_writer_that_has_just_committed_goes_behind_all_handles_that_wait() {
+    let (_directory, path) = place();
+    let busy = deferred().open(&path).unwrap();
+    let disks = [(); 3].map(|()| TappedDisk::default());
+    let others = disks.each_ref().map(|disk| disk.under(deferred()).open(&path).unwrap());
+    for round in 0..5 {
+        let mut txn = busy.write().unwrap();
+        txn.insert("order", [round]).unwrap();
+        thread::scope(|scope| {
+            for ((store, disk), number) in others.iter().zip(&disks).zip(0..) {
+                disk.take_calls();
+                scope.spawn(move || {
+                    let mut txn = store.write().unwrap();
+                    let order = txn.get("order").unwrap().unwrap();
+                    txn.insert("order", [&order[..], &[number]].concat()).unwrap();
+                    txn.commit().unwrap();
+                });
+                // By then it is polling.
+                let (start, mut locks) = (Instant::now(), 0);
+                while locks < 10 {
+                    assert!(start.elapsed() < PATIENCE);
+                    thread::sleep(Duration::from_millis(1));
+                    locks += disk.take_calls().iter().filter(|call| **call == Call::Lock).count();
+                }
+            }
+            txn.commit().unwrap();
+            assert_eq!(busy.write().unwrap().get("order").unwrap().unwrap(), [round, 0, 1, 2]);
+        });
+    }
+}
+
+#[test]
+fn a_writer_that_has_just_committed_goes_behind_the_inserts_of_its_own_handle() {
+    let store = Store::temporary().unwrap();
+    // Nothing shows that a thread waits, so on a busy machine one may not have asked in time.
+    let behind = |round: &u32| {
+        let mut txn = store.write().unwrap();
+        txn.insert("busy", "").unwrap();
+        thread::scope(|scope| {
+            let (store, keys) = (&store, [0, 1, 2].map(|thread| key(3 * round + thread)));
+            let _threads = keys.map(|key| scope.spawn(move || store.insert(key, "").unwrap()));
+            thread::sleep(Duration::from_millis(30));
+            txn.commit().unwrap();
+            let mut txn = store.write().unwrap();
+            keys.iter().all(|key| txn.contains_key(key).unwrap())
+        })
+    };
+    assert!((0..20).filter(behind).count() >= 15);
+}
