@@ -13,12 +13,13 @@
 
 #![allow(unsafe_code)]
 
+mod sanitizer;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeMap;
 use std::io;
-use std::mem::ManuallyDrop;
+use std::mem::{ManuallyDrop, offset_of};
 use std::ops::{Deref, Range};
 use std::ptr::NonNull;
 use std::sync::Arc;
@@ -26,6 +27,7 @@ use std::sync::atomic::Ordering;
 
 use crate::mutex::{AtomicUsize, Mutex, fence, lock};
 use crate::platform::{HUGE_PAGE_BYTES, Mapping, Process};
+use sanitizer::set_usable;
 
 /// A pool's first 8 MiB come in chunks of this size. The TLB covers so much anyway, and a small
 /// cache should not be rounded up to whole huge pages.
@@ -67,6 +69,7 @@ impl<T: Copy> Stretch<T> {
 
 impl<T: Copy> Shelf<T> {
     fn shelve(&mut self, slot: Pooled<T>) {
+        slot.set_usable(false);
         self.vacant.push(slot);
         self.owned -= 1;
         let spare = |size: usize| size.saturating_sub(self.owned).saturating_add(SPARE_SLOTS);
@@ -144,6 +147,7 @@ impl<T: Copy + Default> Pool<T> {
         let mut shelf = lock(&self.0);
         if let Some(vacant) = shelf.vacant.pop() {
             shelf.owned += 1;
+            vacant.set_usable(true);
             return Ok(vacant);
         }
         let Stretch { chunk, bytes } = match shelf.stretches.pop_first() {
@@ -161,6 +165,7 @@ impl<T: Copy + Default> Pool<T> {
         // were given to no one else.
         unsafe {
             let slot = chunk.memory.start.add(bytes.start).cast::<Slot<T>>();
+            set_usable(slot.as_ptr().cast(), size_of::<Slot<T>>(), true);
             slot.write(Slot { owners: AtomicUsize::new(1), chunk, value: T::default() });
             Ok(Pooled(slot))
         }
@@ -169,6 +174,7 @@ impl<T: Copy + Default> Pool<T> {
     fn map(&self, shelf: &mut Shelf<T>) -> io::Result<Stretch<T>> {
         let small = shelf.chunks_mapped < SMALL_CHUNKS;
         let memory = Mapping::new(if small { SMALL_CHUNK_BYTES } else { HUGE_PAGE_BYTES })?;
+        set_usable(memory.start.as_ptr(), memory.bytes, false);
         shelf.chunks_mapped += 1;
         let bytes = 0..memory.bytes;
         let chunk = Chunk { memory, shelf: Arc::clone(&self.0), process: self.1 };
@@ -194,6 +200,11 @@ impl<T: Copy> Pooled<T> {
     fn slot(&self) -> &Slot<T> {
         // SAFETY: the slot is initialised, and stays mapped while it has an owner.
         unsafe { self.0.as_ref() }
+    }
+
+    fn set_usable(&self, usable: bool) {
+        let value = self.0.as_ptr().cast::<u8>().wrapping_add(offset_of!(Slot<T>, value));
+        set_usable(value, size_of::<T>(), usable);
     }
 
     /// Whether both are the same slot.
@@ -229,6 +240,7 @@ impl<T: Copy> Pooled<T> {
         let slot = ManuallyDrop::new(self).0;
         // SAFETY: the slot is initialised, and nothing uses it after this, so the `Arc` is moved.
         let chunk = unsafe { (&raw const (*slot.as_ptr()).chunk).read() };
+        set_usable(slot.as_ptr().cast(), size_of::<Slot<T>>(), false);
         let start = slot.addr().get() - chunk.memory.start.addr().get();
         Stretch { chunk, bytes: start..start + size_of::<Slot<T>>() }
     }
