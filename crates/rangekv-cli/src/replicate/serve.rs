@@ -3,10 +3,12 @@
 use std::io::{self, IsTerminal};
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc;
+use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
 
-use rangekv::{AnswerOptions, Cancel, ServerOptions, Store, SyncError};
+use rangekv::{
+    Access, AnswerOptions, Cancel, Server, ServerOptions, StorageError, Store, SyncError,
+};
 
 use super::job::parse_timeout;
 use super::{read_secret, signals, summary};
@@ -18,9 +20,16 @@ pub const HELP: &str = "\
 With --listen it logs one line for each client to standard error, until SIGINT or SIGTERM.
 Other processes can use the store meanwhile.
 
+An access file gives each client its own secret and rights. SIGHUP reads it again.
+  [client.gateway-7]
+  secret-file = \"gateway-7.key\"
+  read = [{ tree = \"config\" }]
+  write = [{ tree = \"readings\", prefix = \"gw7/\" }]
+
 Examples:
   rangekv keygen sync.key
   rangekv serve a.rkv --listen 0.0.0.0:7400 --secret-file sync.key
+  rangekv serve hub.rkv --listen 0.0.0.0:7400 --access access.toml
   rangekv sync b.rkv 'exec:rangekv serve a.rkv --stdio --read-only' --pull";
 
 /// Lines past this many are dropped while standard error is blocked, so that serving goes on.
@@ -29,15 +38,22 @@ const LOG_DRAIN_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args, Debug)]
 #[command(group = clap::ArgGroup::new("transport").required(true).args(["listen", "stdio"]))]
+#[command(group = clap::ArgGroup::new("clients").args(["secret_file", "access"]))]
 pub struct Args {
     /// The store's file
     store: PathBuf,
     /// Listen on HOST:PORT; port 0 picks a free one
-    #[arg(long, value_name = "ADDR", requires = "secret_file")]
+    #[arg(long, value_name = "ADDR", requires = "clients")]
     listen: Option<String>,
     /// The secret that clients must hold; make one with `rangekv keygen`
     #[arg(long, value_name = "FILE", conflicts_with = "stdio")]
     secret_file: Option<PathBuf>,
+    /// A TOML file of clients, each with its own secret and rights
+    #[arg(long, value_name = "FILE")]
+    access: Option<PathBuf>,
+    /// With --stdio: the client of the access file whose rights apply
+    #[arg(long, value_name = "NAME", requires = "access", conflicts_with = "listen")]
+    client: Option<String>,
     /// Answer one sync on standard input and output, for ssh:// and exec: peers
     #[arg(long)]
     stdio: bool,
@@ -62,9 +78,9 @@ pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
     } else {
         globals.open(&args.store)?
     };
-    match (&args.listen, &args.secret_file) {
-        (Some(address), Some(secret_file)) => args.listen(store, address, secret_file, &cancel)?,
-        _ => args.answer_once(&store, cancel)?,
+    match &args.listen {
+        Some(address) => args.listen(store, address, &cancel)?,
+        None => args.answer_once(&store, cancel)?,
     }
     Ok(Outcome::Done)
 }
@@ -83,31 +99,80 @@ impl Args {
         if let Some(timeout) = self.timeout {
             options = options.timeout(timeout);
         }
-        store.answer_stdio(&options)?;
-        Ok(())
+        let Some(file) = &self.access else {
+            return Ok(store.answer_stdio(&options).map(drop)?);
+        };
+        let client = self.client.as_deref().ok_or_else(|| {
+            Error::new("--stdio cannot tell who the client is").hint("name it with --client NAME")
+        })?;
+        let options = options.rights(Access::read_rights(file, client)?);
+        store.answer_stdio(&options).map(drop).map_err(|error| {
+            let error = match error {
+                // Standard error reaches the client, and the details may lie outside its rights.
+                rangekv::Error::Storage(StorageError::Corrupt { .. }) => {
+                    Error::new("the store is damaged").hint("run `rangekv verify` on it")
+                }
+                error => error.into(),
+            };
+            error.at(client)
+        })
     }
 
-    fn listen(
-        &self,
-        store: Store,
-        address: &str,
-        secret_file: &Path,
-        cancel: &Cancel,
-    ) -> Result<()> {
+    fn listen(&self, store: Store, address: &str, cancel: &Cancel) -> Result<()> {
         let (log, lines) = mpsc::sync_channel(LOG_BACKLOG_LINES);
         let (lose, lost) = mpsc::sync_channel(1);
+        let hang_ups = self.access.as_ref().map(|_| signals::watch_hang_ups()).transpose()?;
+        let server = self.start(store, address, self.server_options(log.clone(), lose))?;
+        output::note(format_args!("listening on {}", server.local_addr()));
+
+        let (drained, when_drained) = mpsc::channel();
+        std::thread::spawn(move || {
+            lines.iter().for_each(output::note);
+            let _ = drained.send(());
+        });
+        let outcome = loop {
+            if let (Some(file), Some(hang_ups)) = (&self.access, &hang_ups)
+                && hang_ups.try_recv().is_ok()
+            {
+                let _ = log.try_send(reload(&server, file));
+                continue;
+            }
+            match lost.try_recv() {
+                Ok(error) => break Err(error),
+                Err(_) if cancel.is_cancelled() => break Ok(()),
+                Err(_) => std::thread::park(),
+            }
+        };
+        drop((server, log));
+        let _ = when_drained.recv_timeout(LOG_DRAIN_WAIT);
+        outcome
+    }
+
+    /// The server holds the only handle, so that a file that is replaced gives its space back.
+    fn start(&self, store: Store, address: &str, options: ServerOptions) -> Result<Server> {
+        let address = address.strip_prefix("tcp://").unwrap_or(address);
+        Ok(match (&self.secret_file, &self.access) {
+            (Some(file), _) => options.start(&store, address, &read_secret(file)?)?,
+            (_, Some(file)) => options.start_with_access(&store, address, &Access::read(file)?)?,
+            _ => return Err(Error::new("--listen needs --secret-file or --access")),
+        })
+    }
+
+    /// Each client gets a line in `log`. If the store is gone, this thread is woken to `lose`.
+    fn server_options(&self, log: SyncSender<String>, lose: SyncSender<Error>) -> ServerOptions {
         let main = std::thread::current();
-        let mut options =
-            ServerOptions::new().read_only(self.read_only).on_sync(move |client, outcome| {
-                if let Err(error @ rangekv::Error::Sync(SyncError::Replaced { .. })) = outcome {
-                    let _ = lose.try_send(Error::new(error));
-                    main.unpark();
-                }
-                let _ = log.try_send(match outcome {
-                    Ok(report) => format!("{client}: {}", summary::line(report)),
-                    Err(error) => format!("{client}: {error}"),
-                });
+        let mut options = ServerOptions::new().read_only(self.read_only);
+        options = options.on_named_sync(move |name, address, outcome| {
+            if let Err(error @ rangekv::Error::Sync(SyncError::Replaced { .. })) = outcome {
+                let _ = lose.try_send(Error::new(error));
+                main.unpark();
+            }
+            let client = name.map_or(address.to_string(), |name| format!("{name} at {address}"));
+            let _ = log.try_send(match outcome {
+                Ok(report) => format!("{client}: {}", summary::line(report)),
+                Err(error) => format!("{client}: {error}"),
             });
+        });
         if let Some(timeout) = self.timeout {
             options = options.timeout(timeout);
         }
@@ -117,25 +182,18 @@ impl Args {
         if let Some(clients) = self.max_queued {
             options = options.max_queued(clients);
         }
-        let address = address.strip_prefix("tcp://").unwrap_or(address);
-        let server = options.start(&store, address, &read_secret(secret_file)?)?;
-        drop((options, store));
-        output::note(format_args!("listening on {}", server.local_addr()));
+        options
+    }
+}
 
-        let (drained, when_drained) = mpsc::channel();
-        std::thread::spawn(move || {
-            lines.iter().for_each(output::note);
-            let _ = drained.send(());
-        });
-        let outcome = loop {
-            match lost.try_recv() {
-                Ok(error) => break Err(error),
-                Err(_) if cancel.is_cancelled() => break Ok(()),
-                Err(_) => std::thread::park(),
-            }
-        };
-        server.shutdown();
-        let _ = when_drained.recv_timeout(LOG_DRAIN_WAIT);
-        outcome
+/// Gives the line for the log.
+fn reload(server: &Server, file: &Path) -> String {
+    match Access::read(file) {
+        Ok(access) => {
+            server.set_access(&access);
+            let clients = output::count(access.clients().len() as u64, "client");
+            format!("read {} again: {clients}", file.display())
+        }
+        Err(error) => format!("{error}; the old rules stay"),
     }
 }

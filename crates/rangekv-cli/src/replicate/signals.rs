@@ -4,10 +4,11 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use rangekv::Cancel;
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
 
@@ -18,7 +19,7 @@ const SAME_REQUEST: Duration = Duration::from_secs(1);
 
 /// A flag that the first signal sets. The calling thread is unparked then, too.
 pub fn watch() -> Result<Cancel> {
-    try_watch().map_err(|source| Error::new(format!("cannot watch for signals: {source}")))
+    try_watch().map_err(failed)
 }
 
 fn try_watch() -> io::Result<Cancel> {
@@ -38,4 +39,23 @@ fn try_watch() -> io::Result<Cancel> {
         }
     })?;
     Ok(flag.into())
+}
+
+/// Has a message for each SIGHUP. The calling thread is unparked then, too.
+pub fn watch_hang_ups() -> Result<Receiver<()>> {
+    let (sender, hang_ups) = mpsc::sync_channel(1);
+    let caller = std::thread::current();
+    let watch = |mut signals: Signals| {
+        std::thread::Builder::new().spawn(move || {
+            for _ in signals.forever() {
+                let _ = sender.try_send(());
+                caller.unpark();
+            }
+        })
+    };
+    Signals::new([SIGHUP]).and_then(watch).map(|_| hang_ups).map_err(failed)
+}
+
+fn failed(source: io::Error) -> Error {
+    Error::new(format!("cannot watch for signals: {source}"))
 }

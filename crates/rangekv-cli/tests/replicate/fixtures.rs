@@ -69,18 +69,33 @@ impl Running {
     /// Serves `store` with the secret in `key`, and gives the PEER that reaches it.
     pub fn serve(sandbox: &Sandbox, store: &str, flags: &[&str]) -> (Self, String) {
         sandbox.ok(&["keygen", "key"]);
-        let args = ["serve", store, "--listen", "127.0.0.1:0", "--secret-file", "key"];
+        Self::listen(sandbox, store, &[&["--secret-file", "key"], flags].concat())
+    }
+
+    /// [`Running::serve`], with `flags` that say who the clients are.
+    pub fn listen(sandbox: &Sandbox, store: &str, flags: &[&str]) -> (Self, String) {
+        let args = ["serve", store, "--listen", "127.0.0.1:0"];
         let mut server = Self::start(sandbox, &[&args, flags].concat());
-        let mut line = String::new();
-        server.stderr.read_line(&mut line).unwrap();
+        let line = server.next_line();
         let peer = format!("tcp://{}", line.strip_prefix("listening on ").expect(&line).trim());
         (server, peer)
     }
 
-    /// Sends `signal`, and gives the exit code and the rest of standard error.
-    pub fn stop(mut self, signal: &str) -> (Option<i32>, String) {
+    /// Waits for a line of standard error.
+    pub fn next_line(&mut self) -> String {
+        let mut line = String::new();
+        self.stderr.read_line(&mut line).unwrap();
+        line
+    }
+
+    pub fn signal(&self, signal: &str) {
         let script = format!("kill -s {signal} {}", self.child.id());
         assert!(Command::new("sh").args(["-c", &script]).status().unwrap().success());
+    }
+
+    /// Sends `signal`, and gives the exit code and the rest of standard error.
+    pub fn stop(mut self, signal: &str) -> (Option<i32>, String) {
+        self.signal(signal);
         let mut stderr = String::new();
         self.stderr.read_to_string(&mut stderr).unwrap();
         (self.child.wait().unwrap().code(), stderr)

@@ -96,6 +96,10 @@ pub enum LinkError {
     #[error("cannot {action} the secret file {}: {source}", path.display())]
     #[non_exhaustive]
     SecretFile { path: PathBuf, action: &'static str, source: io::Error },
+    /// An access file, or a client that was added to an [`Access`](crate::Access), is refused.
+    #[error("{}{problem}", place(path, *line))]
+    #[non_exhaustive]
+    Access { path: Option<PathBuf>, line: Option<usize>, problem: String },
     /// The system's source of randomness, or the cipher, failed on this side.
     #[error("cryptography is unavailable: {detail}")]
     #[non_exhaustive]
@@ -103,6 +107,14 @@ pub enum LinkError {
     /// The peer's fingerprints are keyed, so a replica of it cannot be made without their secret.
     #[error("the peer's fingerprints are keyed; a new replica needs the peer's label secret")]
     LabelSecretNeeded,
+}
+
+fn place(path: &Option<PathBuf>, line: Option<usize>) -> String {
+    match (path, line) {
+        (Some(path), Some(line)) => format!("{}, line {line}: ", path.display()),
+        (Some(path), None) => format!("{}: ", path.display()),
+        (None, _) => String::new(),
+    }
 }
 
 fn said(stderr: &str) -> String {

@@ -96,7 +96,7 @@ impl Store {
         self.answer_with(stream, &AnswerOptions::new())
     }
 
-    /// [`answer`](Self::answer), read-only or with limits.
+    /// [`answer`](Self::answer), read-only, with limits, or with the peer's [`Rights`](crate::Rights).
     pub fn answer_with(
         &self,
         stream: impl Read + Write,
@@ -115,6 +115,6 @@ impl Store {
     fn answer_on(&self, stream: Box<dyn Stream + '_>, options: &AnswerOptions) -> Result<Report> {
         let link = &mut Link::new(TimedStream::new(stream, options.into()), None);
         let first = driver::first_frame(self, link);
-        driver::answer(self, link, options, first)
+        driver::answer(self, link, options, first, |error| error)
     }
 }

@@ -44,11 +44,13 @@ pub(super) fn initiate(
 }
 
 /// Runs the side that answers from its [`first_frame`], or tells the peer why it does not.
+/// `explain` may replace an error by its real cause.
 pub(super) fn answer(
     store: &Store,
     link: &mut Link<'_>,
     options: &AnswerOptions,
     first: Result<Vec<u8>>,
+    explain: impl FnOnce(Error) -> Error,
 ) -> Result<Report> {
     let mut session = Session::answer(store, options);
     let session = Mutex::new(&mut session);
@@ -58,7 +60,7 @@ pub(super) fn answer(
         driver.carrier.accept(frame);
         driver.run()
     });
-    outcome.map_err(|error| driver.fail(error))?;
+    outcome.map_err(|error| driver.fail(explain(error)))?;
     let report = driver.session().report();
     let Traffic { sent: bytes_sent, received: bytes_received } = link.timed.traffic;
     Ok(Report { bytes_sent, bytes_received, ..report })

@@ -4,8 +4,9 @@
 //! From the top: `calls` and `replica` have the public methods, which `retry` repeats. `driver` and
 //! `local` move frames, the driver with a `worker` for the session's calls. A `carrier` adds
 //! keep-alives, and a `link` puts all on a byte stream. A `remote` opens a `connection` by `tcp` or
-//! a `command`, and a `server` accepts them.
+//! a `command`, and a `server` accepts them from those who have `access`.
 
+mod access;
 mod calls;
 mod carrier;
 mod command;
@@ -24,6 +25,7 @@ pub(crate) mod server;
 mod tcp;
 mod worker;
 
+pub use access::Access;
 pub use peer::Peer;
 pub use remote::Remote;
 pub use secret::Secret;

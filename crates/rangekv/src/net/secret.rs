@@ -19,7 +19,7 @@ const MAX_BYTES: usize = 64 << 10;
 /// The shared secret that authenticates and encrypts a TCP link.
 ///
 /// Whoever holds it can read everything that a [`Server`](crate::Server) serves, and write to it
-/// unless it is read-only.
+/// unless it is read-only. [`Access`](crate::Access) gives each client its own, with lesser rights.
 #[derive(Clone)]
 pub struct Secret(Vec<u8>);
 

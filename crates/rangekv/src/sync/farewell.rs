@@ -24,7 +24,8 @@ const SAME_STORE: u8 = 7;
 
 const MAX_REASON_BYTES: usize = 1024;
 
-pub(super) fn encode(error: &Error, scheme: &Scheme) -> Vec<u8> {
+/// A peer with `limited` rights is not told the store's path, nor what is wrong with it.
+pub(super) fn encode(error: &Error, scheme: &Scheme, limited: bool) -> Vec<u8> {
     let body = match error {
         Error::Sync(SyncError::Version { .. }) => vec![VERSION, Protocol::LATEST as u8],
         Error::Sync(SyncError::Scheme { .. }) => vec![SCHEME, scheme.kind()],
@@ -35,11 +36,18 @@ pub(super) fn encode(error: &Error, scheme: &Scheme) -> Vec<u8> {
             text(OTHER, &format!("it was sent {detail}"))
         }
         Error::Sync(SyncError::Denied { reason }) => text(DENIED, reason),
+        Error::Storage(StorageError::Busy { detail, .. }) if limited => {
+            text(BUSY, &format!("its store is busy: {detail}"))
+        }
         Error::Storage(busy @ StorageError::Busy { .. }) => text(BUSY, &busy.to_string()),
         // "The peer" in their own messages would be read as the wrong side.
         Error::Sync(SyncError::Link(
             Silent { waited, .. } | NoProgress { waited, .. } | PeerBusy { waited },
         )) => text(OTHER, &format!("it timed out after waiting {waited:.1?} for this side")),
+        Error::Sync(
+            told @ (SyncError::Link(_) | SyncError::Cancelled | SyncError::OldPeer { .. }),
+        ) => text(OTHER, &told.to_string()),
+        _ if limited => text(OTHER, "its store could not serve this sync; its own log says why"),
         other => text(OTHER, &other.to_string()),
     };
     Message::new(MessageKind::Farewell, body).next_frame().0

@@ -24,7 +24,7 @@ pub(crate) mod options;
 pub(crate) mod protocol;
 mod receiver;
 mod records;
-mod rights;
+pub(crate) mod rights;
 mod scope;
 mod sender;
 pub(crate) mod session;

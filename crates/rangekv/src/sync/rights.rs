@@ -65,6 +65,16 @@ impl Rights {
         self
     }
 
+    /// Whether each of `other`'s grants lies within one of these.
+    pub(crate) fn includes(&self, other: &Self) -> bool {
+        let within = |grants: &[Grant], inner: &Grant| {
+            let has_tree = |outer: &&Grant| outer.tree.is_none() || outer.tree == inner.tree;
+            grants.iter().filter(has_tree).any(|outer| inner.prefix.starts_with(&outer.prefix))
+        };
+        other.read.iter().all(|grant| within(&self.read, grant))
+            && other.write.iter().all(|grant| within(&self.write, grant))
+    }
+
     pub(super) fn may_read(&self, scope: &Scope) -> bool {
         covers(&self.read, scope)
     }

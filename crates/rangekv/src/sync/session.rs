@@ -77,6 +77,7 @@ pub struct Session {
     progress: Progress,
     steps: u64,
     new_peer: bool,
+    has_limited_peer: bool,
     /// The item and size of a large value that has begun to travel, and is not known to be there.
     large_value: Option<(Vec<u8>, usize)>,
     /// Whether the dry run of a mirror found nothing to do.
@@ -109,6 +110,7 @@ impl Session {
         let mut session =
             Self::new(store, &options.cancel, tracing::info_span!("answer", path = ?store.path()));
         session.waiting = Some(options.clone());
+        session.has_limited_peer = options.rights.is_some();
         session
     }
 
@@ -136,7 +138,7 @@ impl Session {
             return None;
         }
         self.close(Phase::Failed { peer_knows: true });
-        Some(farewell::encode(error, self.store.scheme()))
+        Some(farewell::encode(error, self.store.scheme(), self.has_limited_peer))
     }
 
     /// A number that grows only while the sync gets nearer to its end. If it stands still for long,
@@ -233,6 +235,7 @@ impl Session {
             progress: Progress::default(),
             steps: 0,
             new_peer: false,
+            has_limited_peer: false,
             large_value: None,
             mirrored: false,
             cancel: cancel.clone(),

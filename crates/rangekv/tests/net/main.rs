@@ -2,6 +2,7 @@
 
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+mod access;
 mod bad_peers;
 mod busy_stores;
 mod commands;
@@ -10,8 +11,10 @@ mod interrupted;
 mod limits;
 mod new_replica;
 mod retries;
+mod rogue;
 mod secrets;
 mod server;
 mod slow;
 mod support;
 mod transports;
+mod two_hubs;

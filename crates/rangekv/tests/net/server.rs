@@ -16,7 +16,7 @@ use crate::support::{
 };
 
 /// A client that stops in the middle of its sync, holding a slot, while `meanwhile` runs.
-fn stalled_during(remote: &Remote, meanwhile: impl FnOnce()) -> rangekv::Result<Report> {
+pub fn stalled_during(remote: &Remote, meanwhile: impl FnOnce()) -> rangekv::Result<Report> {
     let (stalled, when_stalled) = mpsc::channel();
     let (resume, when_resumed) = mpsc::channel::<()>();
     let when_resumed = Mutex::new(when_resumed);

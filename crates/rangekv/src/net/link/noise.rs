@@ -48,7 +48,7 @@ pub(crate) struct Cipher {
 impl Cipher {
     /// The client's side of the handshake, which takes one round trip.
     pub fn initiate(timed: &mut TimedStream<'_>, secret: &Secret) -> Result<Self> {
-        let mut handshake = start(secret, |builder| builder.build_initiator())?;
+        let mut handshake = start(&secret.key(), |builder| builder.build_initiator())?;
         timed.write(&[GREETING.as_slice(), &next_message(&mut handshake)?].concat())?;
 
         let mut greeting = GREETING;
@@ -70,13 +70,16 @@ impl Cipher {
         Ok(cipher)
     }
 
-    /// The server's side: the reply to a whole hello. The client is not yet known to be live.
-    pub fn respond(hello: &[u8], secret: &Secret) -> Result<(Self, Vec<u8>), LinkError> {
-        let mut handshake = start(secret, |builder| builder.build_responder())?;
-        take_message(&mut handshake, hello.get(GREETING.len()..).unwrap_or_default())?;
+    /// The server's side: the reply to a whole hello, unless that was made with another key, which
+    /// is quick to find out. The client is not yet known to be live.
+    pub fn respond(hello: &[u8], key: &[u8; 32]) -> Result<Option<(Self, Vec<u8>)>, LinkError> {
+        let mut handshake = start(key, |builder| builder.build_responder())?;
+        if take_message(&mut handshake, hello.get(GREETING.len()..).unwrap_or_default()).is_err() {
+            return Ok(None);
+        }
         let message = next_message(&mut handshake)?;
         let reply = [GREETING.as_slice(), &[ACCEPTED], &message].concat();
-        Ok((Self::finish(handshake)?, reply))
+        Ok(Some((Self::finish(handshake)?, reply)))
     }
 
     pub fn check_proof(&mut self, proof: &[u8]) -> Result<(), LinkError> {
@@ -181,12 +184,11 @@ pub(crate) fn refusal() -> Vec<u8> {
 }
 
 fn start(
-    secret: &Secret,
+    key: &[u8; 32],
     build: impl FnOnce(Builder<'_>) -> Result<HandshakeState, snow::Error>,
 ) -> Result<HandshakeState, LinkError> {
-    let key = secret.key();
     (PATTERN.parse().map(Builder::new))
-        .and_then(|builder| build(builder.prologue(&GREETING)?.psk(0, &key)?))
+        .and_then(|builder| build(builder.prologue(&GREETING)?.psk(0, key)?))
         .map_err(LinkError::crypto)
 }
 

@@ -9,10 +9,10 @@ use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use crate::error::link::LinkError;
+use crate::net::access::{Access, Key};
 use crate::net::link::noise::{Cipher, HELLO_BYTES, PROOF_BYTES};
 use crate::net::link::stream::{NOT_NOW, unless};
 use crate::net::link::{PacketKind, noise};
-use crate::net::secret::Secret;
 use crate::net::tcp::LINGER;
 
 /// With a full queue, still under the usual limit of 1,024 open files.
@@ -21,11 +21,12 @@ const HANDSHAKE_WAIT: Duration = Duration::from_secs(10);
 /// Most syncs are short, so a full queue is likely to have room within this time.
 const THREAD_WAIT: Duration = Duration::from_secs(2);
 
-/// A connection that has proved the secret.
+/// A connection that has proved a secret.
 pub(super) struct Client {
     pub socket: TcpStream,
     pub address: SocketAddr,
     pub cipher: Cipher,
+    pub key: Key,
 }
 
 enum Stage {
@@ -43,18 +44,19 @@ struct Guest {
     stage: Stage,
     since: Instant,
     received: Vec<u8>,
+    /// The one that its hello was made with.
+    key: Option<Key>,
 }
 
 pub(super) struct Lobby {
-    secret: Secret,
     handshake_wait: Duration,
     /// Oldest first.
     guests: Vec<Guest>,
 }
 
 impl Lobby {
-    pub fn new(secret: Secret, timeout: Duration) -> Self {
-        Self { secret, handshake_wait: timeout.min(HANDSHAKE_WAIT), guests: Vec::new() }
+    pub fn new(timeout: Duration) -> Self {
+        Self { handshake_wait: timeout.min(HANDSHAKE_WAIT), guests: Vec::new() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -77,6 +79,7 @@ impl Lobby {
             stage: Stage::AwaitsHello,
             since: Instant::now(),
             received: Vec::new(),
+            key: None,
         });
         if self.guests.len() > MAX_GUESTS {
             self.evict();
@@ -98,9 +101,13 @@ impl Lobby {
     }
 
     /// Takes every handshake as far as it goes without waiting.
-    pub fn advance(&mut self, refused: impl Fn(SocketAddr, LinkError)) {
+    pub fn advance(
+        &mut self,
+        access: &Access,
+        refused: impl Fn(Option<&str>, SocketAddr, LinkError),
+    ) {
         for guest in &mut self.guests {
-            let outcome = guest.listen(&self.secret);
+            let outcome = guest.listen(access);
             match outcome.and_then(|()| guest.expire(self.handshake_wait)) {
                 Ok(()) => {}
                 // Health checks and port scans end this way, and are not worth a report.
@@ -108,7 +115,10 @@ impl Lobby {
                 Err(error) => {
                     let _ = guest.socket.shutdown(Shutdown::Write);
                     guest.enter(Stage::Leaving);
-                    refused(guest.address, error);
+                    // Anyone can replay a hello, so only a proof names a client.
+                    let key = guest.key.filter(|_| matches!(error, LinkError::Busy));
+                    let account = key.and_then(|key| access.account(&key));
+                    refused(account.and_then(|it| it.name.as_deref()), guest.address, error);
                 }
             }
         }
@@ -122,7 +132,7 @@ impl Lobby {
         let Stage::AwaitsThread(cipher) = guest.stage else {
             return None;
         };
-        Some(Client { socket: guest.socket, address: guest.address, cipher })
+        Some(Client { socket: guest.socket, address: guest.address, cipher, key: guest.key? })
     }
 }
 
@@ -143,12 +153,12 @@ impl Guest {
         self.received.clear();
     }
 
-    fn listen(&mut self, secret: &Secret) -> Result<(), LinkError> {
+    fn listen(&mut self, access: &Access) -> Result<(), LinkError> {
         match self.stage {
             Stage::AwaitsHello => {
                 let whole = self.fill(HELLO_BYTES)?;
                 let greeted = noise::check_greeting(&self.received)
-                    .and_then(|()| if whole { self.greet(secret) } else { Ok(()) });
+                    .and_then(|()| if whole { self.greet(access) } else { Ok(()) });
                 if greeted.is_err() {
                     let _ = self.socket.write_all(&noise::refusal());
                 }
@@ -172,8 +182,12 @@ impl Guest {
         }
     }
 
-    fn greet(&mut self, secret: &Secret) -> Result<(), LinkError> {
-        let (cipher, reply) = Cipher::respond(&self.received, secret)?;
+    fn greet(&mut self, access: &Access) -> Result<(), LinkError> {
+        // A hello does not say whose it is, so each key is tried.
+        let fits = |key| Some((key, Cipher::respond(&self.received, key).transpose()?));
+        let (key, response) = access.keys().find_map(fits).ok_or(LinkError::WrongSecret)?;
+        let (cipher, reply) = response?;
+        self.key = Some(*key);
         // A new socket always has room for so few bytes.
         self.socket.write_all(&reply).map_err(LinkError::from_io)?;
         self.enter(Stage::AwaitsProof(cipher));

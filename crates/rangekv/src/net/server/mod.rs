@@ -3,7 +3,9 @@
 //! server.
 
 mod lobby;
+mod roster;
 mod served;
+mod service;
 mod slots;
 
 use std::fmt;
@@ -16,28 +18,25 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
 
-use super::link::stream::{Polled, TICK};
-use super::link::timed::TimedStream;
-use super::link::{Link, noise, stream};
+use super::access::Access;
+use super::link::stream::{self, TICK};
 use super::secret::Secret;
-use super::{driver, tcp};
 use crate::error::Result;
 use crate::error::link::LinkError;
-use crate::net::server::lobby::{Client, Lobby, MAX_GUESTS};
+use crate::net::server::lobby::{Lobby, MAX_GUESTS};
+use crate::net::server::roster::Roster;
 use crate::net::server::served::Served;
+use crate::net::server::service::{Observer, Service};
 use crate::net::server::slots::Slots;
 use crate::report::Report;
 use crate::store::handle::Store;
 use crate::sync::options::{AnswerOptions, Cancel};
-use crate::sync::protocol::offers_protocol_2;
 
 /// Handshakes get their turn before a flood of new connections could replace them all.
 const ACCEPTS_PER_TURN: usize = MAX_GUESTS / 16;
 
-type Observer = Arc<dyn Fn(SocketAddr, &Result<Report>) + Send + Sync>;
-
 /// Answers syncs over TCP, in the background, until it is dropped. Only clients that hold its
-/// [`Secret`] get through; there is no unauthenticated mode.
+/// [`Secret`], or one of its [`Access`], get through; there is no unauthenticated mode.
 ///
 /// If another store is put in the place of its file, as by restoring a backup, it opens that with
 /// the same options and serves it. While there is none, each client fails with
@@ -58,11 +57,11 @@ type Observer = Arc<dyn Fn(SocketAddr, &Result<Report>) + Send + Sync>;
 /// server.shutdown();
 /// # Ok(()) }
 /// ```
-#[derive(Debug)]
 #[must_use = "a server stops when it is dropped"]
 pub struct Server {
     address: SocketAddr,
-    cancel: Cancel,
+    stop: Cancel,
+    roster: Arc<Roster>,
     waker: PipeWriter,
     acceptor: Option<JoinHandle<()>>,
 }
@@ -82,14 +81,28 @@ impl Server {
         self.address
     }
 
+    /// Replaces the server's clients and their rights. The sync of a client whose secret is gone, or
+    /// who has lost a grant, ends with [`SyncError::Denied`](crate::SyncError::Denied). What it had
+    /// delivered until then stays.
+    pub fn set_access(&self, access: &Access) {
+        self.roster.replace(access.clone());
+    }
+
     /// Closes the port, cancels the syncs under way and waits for their threads, as dropping the
     /// server does. What those syncs have committed stays, and their clients' next syncs resume.
     pub fn shutdown(self) {}
 }
 
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server").field("address", &self.address).finish_non_exhaustive()
+    }
+}
+
 impl Drop for Server {
     fn drop(&mut self) {
-        self.cancel.cancel();
+        self.stop.cancel();
+        self.roster.replace(Access::new());
         if let Some(acceptor) = self.acceptor.take().filter(|acceptor| !acceptor.is_finished()) {
             let _ = self.waker.write_all(&[0]);
             let _ = acceptor.join();
@@ -113,7 +126,7 @@ impl Default for ServerOptions {
             answer: AnswerOptions::new(),
             max_clients: 16,
             max_queued: 512,
-            on_sync: Arc::new(|_, _| {}),
+            on_sync: Arc::new(|_, _, _| {}),
         }
     }
 }
@@ -153,8 +166,17 @@ impl ServerOptions {
     /// Calls `observer` with the client's address when a sync has ended or been refused. It runs
     /// on the server's threads, so it must not block, or drop the server.
     pub fn on_sync(
-        mut self,
+        self,
         observer: impl Fn(SocketAddr, &Result<Report>) + Send + Sync + 'static,
+    ) -> Self {
+        self.on_named_sync(move |_, address, outcome| observer(address, outcome))
+    }
+
+    /// [`on_sync`](Self::on_sync), in its place, with the name that the client has in the server's
+    /// [`Access`] if it has proved one.
+    pub fn on_named_sync(
+        mut self,
+        observer: impl Fn(Option<&str>, SocketAddr, &Result<Report>) + Send + Sync + 'static,
     ) -> Self {
         self.on_sync = Arc::new(observer);
         self
@@ -167,33 +189,44 @@ impl ServerOptions {
         address: impl ToSocketAddrs + ToString,
         secret: &Secret,
     ) -> Result<Server> {
+        self.start_with_access(store, address, &Access::shared(secret))
+    }
+
+    /// [`start`](Self::start), for clients that each have their own secret and rights.
+    pub fn start_with_access(
+        &self,
+        store: &Store,
+        address: impl ToSocketAddrs + ToString,
+        access: &Access,
+    ) -> Result<Server> {
         let started =
-            TcpListener::bind(&address).and_then(|listener| self.spawn(store, listener, secret));
+            TcpListener::bind(&address).and_then(|listener| self.spawn(store, listener, access));
         Ok(started.map_err(|source| LinkError::Listen { address: address.to_string(), source })?)
     }
 
-    fn spawn(&self, store: &Store, listener: TcpListener, secret: &Secret) -> io::Result<Server> {
+    fn spawn(&self, store: &Store, listener: TcpListener, access: &Access) -> io::Result<Server> {
         listener.set_nonblocking(true)?;
         let address = listener.local_addr()?;
         let (wakings, waker) = io::pipe()?;
-        let cancel = Cancel::new();
-        let mut options = self.clone();
-        options.answer = options.answer.cancel(cancel.clone());
+        let (stop, roster) = (Cancel::new(), Arc::new(Roster::new(access.clone())));
         let acceptor = Acceptor {
             listener,
             wakings,
-            lobby: Lobby::new(secret.clone(), options.answer.timeout),
+            lobby: Lobby::new(self.answer.timeout),
             service: Arc::new(Service {
                 served: Served::new(store),
-                slots: Slots::new(options.max_clients),
-                options,
+                slots: Slots::new(self.max_clients),
+                roster: Arc::clone(&roster),
+                answer: self.answer.clone(),
+                on_sync: Arc::clone(&self.on_sync),
+                stop: stop.clone(),
             }),
             workers: Vec::new(),
+            max_workers: self.max_clients.saturating_add(self.max_queued),
         };
-        let stop = cancel.clone();
         let thread = thread::Builder::new().name("rangekv-server".to_owned());
-        let acceptor = Some(thread.spawn(move || acceptor.run(&stop))?);
-        Ok(Server { address, cancel, waker, acceptor })
+        let acceptor = Some(thread.spawn(move || acceptor.run())?);
+        Ok(Server { address, stop, roster, waker, acceptor })
     }
 }
 
@@ -213,13 +246,16 @@ struct Acceptor {
     lobby: Lobby,
     service: Arc<Service>,
     workers: Vec<JoinHandle<()>>,
+    max_workers: usize,
 }
 
 impl Acceptor {
-    fn run(mut self, stop: &Cancel) {
-        while !stop.is_cancelled() {
+    fn run(mut self) {
+        while !self.service.stop.is_cancelled() {
             self.accept();
-            (self.lobby).advance(|client, error| self.service.observe(client, &Err(error.into())));
+            self.lobby.advance(&self.service.roster.access(), |name, address, error| {
+                self.service.observe(name, address, &Err(error.into()));
+            });
             self.start_threads();
             self.wait();
         }
@@ -252,15 +288,16 @@ impl Acceptor {
 
     fn start_threads(&mut self) {
         self.workers.retain(|worker| !worker.is_finished());
-        let ServerOptions { max_clients, max_queued, .. } = self.service.options;
-        while self.workers.len() < max_clients.saturating_add(max_queued)
+        while self.workers.len() < self.max_workers
             && let Some(client) = self.lobby.next_client()
         {
             let (service, address) = (Arc::clone(&self.service), client.address);
             let thread = thread::Builder::new().name("rangekv-client".to_owned());
             match thread.spawn(move || service.serve(client)) {
                 Ok(worker) => self.workers.push(worker),
-                Err(source) => self.service.observe(address, &Err(LinkError::Io { source }.into())),
+                Err(source) => {
+                    self.service.observe(None, address, &Err(LinkError::Io { source }.into()))
+                }
             }
         }
     }
@@ -275,50 +312,5 @@ impl Acceptor {
         if stream::wait(&mut files, limit).is_err() {
             thread::sleep(TICK);
         }
-    }
-}
-
-/// What the threads of one server share.
-struct Service {
-    served: Served,
-    slots: Slots,
-    options: ServerOptions,
-}
-
-impl Service {
-    fn serve(&self, client: Client) {
-        let _span = tracing::info_span!("client", address = %client.address).entered();
-        let answer = &self.options.answer;
-        let socket = Arc::new(client.socket);
-        let outcome = match Polled::socket(Arc::clone(&socket)) {
-            Ok(stream) => {
-                let mut timed = TimedStream::new(Box::new(stream), answer.into());
-                timed.traffic = noise::SERVER_HANDSHAKE;
-                self.answer(&mut Link::new(timed, Some(client.cipher)), answer)
-            }
-            Err(source) => Err(LinkError::from_io(source).into()),
-        };
-        self.observe(client.address, &outcome);
-        if outcome.is_err() {
-            tcp::linger(&socket);
-        }
-    }
-
-    fn answer(&self, link: &mut Link<'_>, options: &AnswerOptions) -> Result<Report> {
-        let mut store = self.served.current().unwrap_or_else(|_| self.served.last());
-        let mut slot = None;
-        let first = driver::first_frame(&store, link).and_then(|frame| {
-            slot = Some(self.slots.take(link, offers_protocol_2(&frame))?);
-            store = self.served.current()?;
-            Ok(frame)
-        });
-        driver::answer(&store, link, options, first)
-    }
-
-    fn observe(&self, client: SocketAddr, outcome: &Result<Report>) {
-        if let Err(error) = outcome {
-            tracing::debug!(%client, %error, "a client failed");
-        }
-        (self.options.on_sync)(client, outcome);
     }
 }
