@@ -5,14 +5,11 @@
 
 use smallvec::{SmallVec, smallvec};
 
-use crate::page::{Page, Pointer};
+use crate::page::{LABELS_END, Page, Pointer};
 use crate::{PAGE_BYTES, Tree};
 
 /// More keys than this would push the first ones' lines out again.
 const MAX_KEYS: usize = 32;
-
-/// About where a leaf's labels end.
-pub(crate) const LABELS_END: usize = 640;
 
 /// So many stops under a branch of leaves use most of its links and labels.
 const DENSE_KEYS: usize = 4;

@@ -2,8 +2,7 @@
 
 use super::{Cursor, Frame};
 use crate::file::Purpose;
-use crate::page::Kind;
-use crate::prefetch::LABELS_END;
+use crate::page::{Kind, LABELS_END};
 use crate::{EntryRef, PAGE_BYTES, Result};
 
 /// A cursor that has gone from one leaf on to the next this often is taken for a long scan.

@@ -27,6 +27,9 @@ use crate::{Bytes, PAGE_BYTES};
 
 const CACHE_LINE_BYTES: usize = 64;
 
+/// About where a leaf's labels end.
+pub(crate) const LABELS_END: usize = 640;
+
 /// The fields come before the bytes, to share cache lines with the heads.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]

@@ -16,6 +16,7 @@ mod output;
 mod pending;
 mod repack;
 mod room;
+mod run;
 mod runs;
 mod scan;
 mod sketch;

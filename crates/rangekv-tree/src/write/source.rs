@@ -2,7 +2,7 @@
 
 use super::item::Item;
 use super::pending::Pending;
-use super::runs::items;
+use super::run::items;
 use crate::file::{Pager, Purpose};
 use crate::page::{Blob, Kind};
 use crate::{Bytes, Cursor, Result, Tree};

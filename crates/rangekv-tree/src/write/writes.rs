@@ -4,7 +4,7 @@
 use super::Output;
 use super::buffer::Buffer;
 use super::item::Item;
-use super::runs::Run;
+use super::run::Run;
 use crate::Result;
 use crate::page::Kind;
 

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use rangekv::{Durability, Error, StorageError};
 
 use crate::crash::{
-    COPY, Checker, Failure, Handle, Kind, Model, Rig, Step, Workload, inspect, succeeded,
+    COPY, Checker, Failure, Handle, Model, Rig, Step, StepKind, Workload, inspect, succeeded,
 };
 use crate::sim::{Call, Fault, Media, SimDisk};
 use crate::support::{STORE, assert_sound, key, loaded_disk, seeds, value};
@@ -29,17 +29,18 @@ fn scenarios(seed: u64) -> Vec<Scenario> {
         lead_in: Vec::new(),
         step: workload.open(),
     };
-    let history = [Kind::Growth, Kind::LargeValues, Kind::Deletes].map(|kind| workload.step(kind));
+    let history = [StepKind::Growth, StepKind::LargeValues, StepKind::Deletes]
+        .map(|kind| workload.step(kind));
     for step in [&[Step::Open(Durability::Durable)], &history[..], &[Step::Close]].concat() {
         succeeded(rig.run(Handle::First, &step)).unwrap();
     }
-    let steps = Kind::ALL.map(|kind| workload.step(kind)).into_iter().chain([Step::Close]);
+    let steps = StepKind::ALL.map(|kind| workload.step(kind)).into_iter().chain([Step::Close]);
     let scenario = |step| {
         let mut lead_in = vec![
             (Handle::First, workload.open()),
             (Handle::Second, workload.open()),
-            (workload.handle(), workload.step(Kind::FewWrites)),
-            (Handle::First, workload.step(Kind::FewWrites)),
+            (workload.handle(), workload.step(StepKind::FewWrites)),
+            (Handle::First, workload.step(StepKind::FewWrites)),
         ];
         if matches!(step, Step::Open(_)) {
             lead_in.push((Handle::First, Step::Close));

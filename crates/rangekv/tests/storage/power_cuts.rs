@@ -8,7 +8,8 @@ use rangekv::Durability;
 use rangekv_tree::PAGE_BYTES;
 
 use crate::crash::{
-    COPY, Checker, Failure, Handle, Kind, Model, Rig, Step, Workload, Writes, inspect, succeeded,
+    COPY, Checker, Failure, Handle, Model, Rig, Step, StepKind, Workload, Writes, inspect,
+    succeeded,
 };
 use crate::pages::{page_with, span};
 use crate::sim::SimDisk;
@@ -94,7 +95,7 @@ fn closing_a_deferred_store_flushes_it() {
     for seed in seeds(6, 60) {
         let mut workload = Workload::new(seed);
         let mut rig = Rig::default();
-        for step in [Step::Open(Durability::Deferred), workload.step(Kind::Growth)] {
+        for step in [Step::Open(Durability::Deferred), workload.step(StepKind::Growth)] {
             succeeded(rig.run(Handle::First, &step)).unwrap();
         }
         let mut closing = rig.run(Handle::First, &Step::Close);
@@ -139,7 +140,8 @@ fn a_fragmented_file_survives_power_cuts() {
         }
         let mut script = vec![(Handle::First, commit((0..800).step_by(2), None))];
         script.extend(
-            [Kind::FewWrites, Kind::Flush].map(|kind| (workload.handle(), workload.step(kind))),
+            [StepKind::FewWrites, StepKind::Flush]
+                .map(|kind| (workload.handle(), workload.step(kind))),
         );
         run_script(seed, rig, script).unwrap();
     }

@@ -8,4 +8,4 @@ mod workload;
 pub use model::Model;
 pub use recovery::{Checker, Failure, inspect, succeeded};
 pub use rig::{COPY, Rig};
-pub use workload::{Handle, Kind, Step, Workload, Writes};
+pub use workload::{Handle, Step, StepKind, Workload, Writes};

@@ -20,7 +20,7 @@ pub const COPY: &str = "copy.rkv";
 /// Small, so that pages are evicted and transactions spill.
 const CACHE_BYTES: usize = 64 << 10;
 
-type Outcome = Result<(), Box<dyn std::error::Error>>;
+type Checked = Result<(), Box<dyn std::error::Error>>;
 
 struct Process {
     /// A snapshot, and what it read when it was taken.
@@ -33,7 +33,7 @@ struct Process {
 /// What one step did to the disk, and what the store was allowed to hold meanwhile.
 pub struct Trace {
     pub name: String,
-    pub result: Outcome,
+    pub result: Checked,
     /// The media after each I/O call that changed them.
     pub moments: Vec<Media>,
     pub during: Model,
@@ -96,7 +96,7 @@ impl Rig {
         model
     }
 
-    fn perform(&mut self, handle: Handle, step: &Step) -> Outcome {
+    fn perform(&mut self, handle: Handle, step: &Step) -> Checked {
         let slot = handle as usize;
         if let Step::Open(durability) = *step {
             let disk = self.disk.another_process();
@@ -113,7 +113,7 @@ impl Rig {
         result
     }
 
-    fn perform_in(&self, process: &mut Process, step: &Step) -> Outcome {
+    fn perform_in(&self, process: &mut Process, step: &Step) -> Checked {
         let store = &process.store;
         let result = match step {
             Step::Open(_) | Step::Close => Ok(()),

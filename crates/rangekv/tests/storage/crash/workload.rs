@@ -71,7 +71,7 @@ impl Step {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Kind {
+pub enum StepKind {
     FewWrites,
     Growth,
     LargeValues,
@@ -91,7 +91,7 @@ pub enum Kind {
     Reopen,
 }
 
-impl Kind {
+impl StepKind {
     pub const ALL: [Self; 17] = [
         Self::FewWrites,
         Self::Growth,
@@ -133,16 +133,19 @@ impl Workload {
 
     /// Every kind of step at least once, among ordinary commits, by two processes.
     pub fn script(&mut self) -> Vec<(Handle, Step)> {
-        let mut kinds =
-            [&Kind::ALL[..], &[Kind::FewWrites; 10], &[Kind::Growth, Kind::Deletes, Kind::Compact]]
-                .concat();
+        let mut kinds = [
+            &StepKind::ALL[..],
+            &[StepKind::FewWrites; 10],
+            &[StepKind::Growth, StepKind::Deletes, StepKind::Compact],
+        ]
+        .concat();
         self.rng.shuffle(&mut kinds);
         let mut script = vec![(Handle::First, self.open()), (Handle::Second, self.open())];
         for kind in kinds {
             let handle = self.handle();
             match kind {
-                Kind::Reopen => script.push((handle, Step::Close)),
-                Kind::Compact => script.push((handle, self.step(Kind::Purge))),
+                StepKind::Reopen => script.push((handle, Step::Close)),
+                StepKind::Compact => script.push((handle, self.step(StepKind::Purge))),
                 _ => {}
             }
             script.push((handle, self.step(kind)));
@@ -160,28 +163,28 @@ impl Workload {
         Step::Open(if deferred { Durability::Deferred } else { Durability::Durable })
     }
 
-    pub fn step(&mut self, kind: Kind) -> Step {
+    pub fn step(&mut self, kind: StepKind) -> Step {
         match kind {
-            Kind::FewWrites => Step::Commit(self.writes(1..4, 0..200)),
-            Kind::Growth => Step::Commit(self.writes(30..80, 0..300)),
-            Kind::LargeValues => Step::Commit(self.writes(1..4, 1_000..30_000)),
-            Kind::Deletes => Step::Commit(self.deletes()),
-            Kind::Spill => Step::Commit(self.overflow()),
-            Kind::Mixed => Step::Mixed(self.overflow()),
-            Kind::RollBack => Step::RollBack(self.overflow()),
-            Kind::DeleteOnFullDisk => {
+            StepKind::FewWrites => Step::Commit(self.writes(1..4, 0..200)),
+            StepKind::Growth => Step::Commit(self.writes(30..80, 0..300)),
+            StepKind::LargeValues => Step::Commit(self.writes(1..4, 1_000..30_000)),
+            StepKind::Deletes => Step::Commit(self.deletes()),
+            StepKind::Spill => Step::Commit(self.overflow()),
+            StepKind::Mixed => Step::Mixed(self.overflow()),
+            StepKind::RollBack => Step::RollBack(self.overflow()),
+            StepKind::DeleteOnFullDisk => {
                 let deletes = self.deletes().into_iter().take(1).collect();
                 Step::OnFullDisk(Step::Commit(deletes).into())
             }
-            Kind::CompactOnFullDisk => Step::OnFullDisk(Step::Compact.into()),
-            Kind::Pull => Step::Pull(self.writes(5..30, 0..2_000)),
-            Kind::Purge => Step::Purge(TREES[0].into()),
-            Kind::Flush => Step::Flush,
-            Kind::Compact => Step::Compact,
-            Kind::Backup => Step::Backup,
-            Kind::Salvage => Step::Salvage,
-            Kind::Pin => Step::Pin,
-            Kind::Reopen => self.open(),
+            StepKind::CompactOnFullDisk => Step::OnFullDisk(Step::Compact.into()),
+            StepKind::Pull => Step::Pull(self.writes(5..30, 0..2_000)),
+            StepKind::Purge => Step::Purge(TREES[0].into()),
+            StepKind::Flush => Step::Flush,
+            StepKind::Compact => Step::Compact,
+            StepKind::Backup => Step::Backup,
+            StepKind::Salvage => Step::Salvage,
+            StepKind::Pin => Step::Pin,
+            StepKind::Reopen => self.open(),
         }
     }
 
