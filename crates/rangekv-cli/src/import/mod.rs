@@ -221,9 +221,9 @@ impl Import {
         };
         if self.refresh.are_given() {
             let mut refresh = self.refresh.begin(&tree, bounds, self.at)?;
-            let mut tally = read(&mut |key, value, version| refresh.row(key, value, version))?;
-            let report = refresh::commit(refresh)?;
-            (tally.duplicates, tally.refresh) = (report.repeated, Some(report));
+            let mut tally =
+                read(&mut |key, value, version| refresh.row(key, value, version).map(|()| true))?;
+            tally.add_refresh(refresh::commit(refresh)?);
             return Ok(tally);
         }
         let mut txn = tree.write()?;
@@ -260,5 +260,5 @@ impl Import {
     }
 }
 
-/// Takes a key, a value and a version, and says whether it wrote them.
+/// Takes a key, a value and a version, and says whether they stand as far as it knows.
 type WriteRow<'a> = dyn FnMut(&[u8], Option<&[u8]>, Option<Version>) -> rangekv::Result<bool> + 'a;

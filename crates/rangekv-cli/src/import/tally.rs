@@ -43,6 +43,11 @@ impl Tally {
         self.latest = self.latest.max(version);
     }
 
+    /// Takes the counts that a refresh knows only at its end.
+    pub fn add_refresh(&mut self, report: RefreshReport) {
+        (self.duplicates, self.late, self.refresh) = (report.repeated, report.late, Some(report));
+    }
+
     /// The number of distinct keys.
     pub fn records(&self) -> u64 {
         self.rows.saturating_sub(self.duplicates)
@@ -63,7 +68,7 @@ impl Tally {
             (lost > 0).then(|| {
                 format!("the store still differs from the file in {}, where the stored record wins over the version given; give a later --at or later versions, or none", count(lost, "key"))
             }),
-            (self.beaten > 0 && self.refresh.is_none()).then(|| {
+            (self.beaten > 0).then(|| {
                 format!("{} changed nothing: the store has the same record, or one that wins", rows(self.beaten))
             }),
             (self.late > 0).then(|| {

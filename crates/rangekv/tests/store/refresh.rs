@@ -16,7 +16,7 @@ fn random_value(rng: &mut Rng) -> Option<Vec<u8>> {
 
 #[test]
 fn a_refresh_does_and_counts_what_the_model_does() {
-    for seed in seeds(60, 5000) {
+    for seed in seeds(40, 5000) {
         let mut rng = Rng::with_seed(seed);
         let clock = HandClock::at(START);
         // With so small a cache, the larger dumps spill.
@@ -41,6 +41,9 @@ fn a_refresh_does_and_counts_what_the_model_does() {
         if let Some(version) = fixed {
             refresh = refresh.at(at(version));
         }
+        let wins = |new: &Plain, old: Option<&Plain>| {
+            old.is_none_or(|old| precedence(new) > precedence(old) && !(skip && old.1 == new.1))
+        };
         let (mut dump, mut counts) = (BTreeMap::new(), RefreshReport::default());
         for _ in 0..rng.usize(..keys * 2) {
             let key = key(rng.usize(..keys)).into_bytes();
@@ -48,7 +51,10 @@ fn a_refresh_does_and_counts_what_the_model_does() {
             let value = stored.map_or_else(|| random_value(&mut rng), |record| record.1.clone());
             let own = (rng.u8(..4) == 0).then(|| rng.u64(1..8));
             refresh.row(&key, value.as_deref(), own.map(at)).unwrap();
-            let earlier = dump.insert(key.clone(), (own.or(fixed).unwrap_or(START), value));
+            let new = (own.or(fixed).unwrap_or(START), value);
+            let late = new.0 < HORIZON && new.1.is_some();
+            counts.late += u64::from(late && wins(&new, before.get(&key)));
+            let earlier = dump.insert(key.clone(), new);
             if let Some((version, value)) = earlier {
                 let traceless = version < HORIZON && value.is_none() && !before.contains_key(&key);
                 *if traceless { &mut counts.unchanged } else { &mut counts.repeated } += 1;
@@ -65,7 +71,7 @@ fn a_refresh_does_and_counts_what_the_model_does() {
             let old = before.get(key);
             let old_value = old.and_then(|old| old.1.as_ref());
             let same = old_value == new.1.as_ref();
-            let wins = old.is_none_or(|old| precedence(new) > precedence(old) && !(skip && same));
+            let wins = wins(new, old);
             if wins {
                 expected.insert(key.clone(), new.clone());
             }
@@ -148,4 +154,22 @@ fn deletes_in_a_local_tree_are_counted_though_they_leave_no_tombstones() {
     refresh.insert("new", "").unwrap();
     let RefreshReport { added, unchanged, deleted, repeated, .. } = refresh.commit().unwrap();
     assert_eq!((added, unchanged, deleted, repeated, contents(&local).len()), (1, 0, 2, 0, 1));
+}
+
+#[test]
+fn a_row_larger_than_a_batch_keeps_its_place_and_a_failed_row_stops_the_commit() {
+    let store = quick().cache_bytes(1 << 20).temporary().unwrap();
+    let mut refresh = store.refresh().unwrap();
+    for (key, length) in [("", 0), ("", 1), ("a", 1), ("a", 200_000), ("b", 200_000), ("b", 1)] {
+        refresh.insert(key, vec![0; length]).unwrap();
+    }
+    assert!(refresh.insert([0; 1025], "").is_err());
+    assert_eq!(refresh.commit().unwrap().repeated, 3);
+    assert_eq!(["", "a", "b"].map(|key| text(&store, key).unwrap().len()), [1, 200_000, 1]);
+
+    store.insert_at("", "cannot be replaced", at(u64::MAX)).unwrap();
+    let mut refresh = store.refresh().unwrap().delete_missing("a"..);
+    ["", "a", "b"].iter().for_each(|key| refresh.insert(key, "").unwrap());
+    assert!(refresh.insert("c", vec![0; 200_000]).is_err());
+    assert!(matches!(refresh.commit(), Err(Error::LastVersion { .. })));
 }

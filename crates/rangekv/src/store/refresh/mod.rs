@@ -3,14 +3,16 @@
 //! Each row is compared with the committed tree, which does not change under the transaction. So
 //! a committed record has a fixed rank, under which `fates` remembers what became of it.
 
+mod batch;
 mod fates;
+mod missing;
 
 use std::fmt;
 use std::io;
-use std::ops::Range;
 
-use rangekv_tree::{Cursor, EntryRef};
+use rangekv_tree::{Cursor, EntryRef, MAX_KEY_BYTES};
 
+use self::batch::{Batch, Row};
 use self::fates::{FATES, Fate, Fates};
 use super::delete_limit::DeleteLimit;
 use super::range::{KeyRange, Span};
@@ -18,6 +20,9 @@ use super::tree::Tree;
 use super::writer::Writer;
 use crate::error::{Error, Result};
 use crate::record::version::{Version, entry};
+
+/// The bounds on the memory for waiting rows, which is otherwise an eighth of the cache's size.
+const BATCH_BYTES: (usize, usize) = (128 << 10, 32 << 20);
 
 /// A transaction that loads the rows of a dump into one tree, and leaves alone the records that
 /// have their row's value. Only what has changed then travels in the next sync.
@@ -44,12 +49,14 @@ pub struct Refresh {
     /// Over the committed tree.
     cursor: Cursor,
     writer: Writer,
+    batch: Batch,
     fates: Fates,
     /// How many committed records have each fate but the first.
     counts: [u64; FATES.len()],
     rows: u64,
     /// Rows that delete a key which has no record, and leave no tombstone.
     traceless_rows: u64,
+    late_rows: u64,
     skip_unchanged: bool,
     version: Option<Version>,
     delete_missing: Option<Span<'static>>,
@@ -73,6 +80,9 @@ pub struct RefreshReport {
     pub lost: u64,
     /// Rows that a later row with the same key replaced.
     pub repeated: u64,
+    /// Values written with a version older than the tree's horizon. Peers that lack their keys
+    /// hold them back as late.
+    pub late: u64,
 }
 
 impl Tree {
@@ -88,7 +98,9 @@ impl Tree {
             fates: fates.map_err(scratch_error(&writer))?,
             writer,
             counts: Default::default(),
+            batch: Batch::default(),
             rows: 0,
+            late_rows: 0,
             traceless_rows: 0,
             skip_unchanged: true,
             version: None,
@@ -129,25 +141,51 @@ impl Refresh {
 
     /// Adds a row that has a value and no version.
     pub fn insert(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.row(key.as_ref(), Some(value.as_ref()), None).map(drop)
+        self.row(key.as_ref(), Some(value.as_ref()), None)
     }
 
     /// Adds any row: one without a `value` is a delete, and one with a `version` follows the
-    /// rules of [`Writer::insert_at`]. Returns whether it was written.
+    /// rules of [`Writer::insert_at`].
     pub fn row(
         &mut self,
         key: &[u8],
         value: Option<&[u8]>,
         version: Option<Version>,
-    ) -> Result<bool> {
-        let version = version.or(self.version);
+    ) -> Result<()> {
+        let row = Row { key, value, version: version.or(self.version) };
+        let cache_bytes = self.writer.shared.options.config.cache_bytes;
+        let room = (cache_bytes / 8).clamp(BATCH_BYTES.0, BATCH_BYTES.1);
+        if self.batch.memory_bytes() + row.memory_bytes() > room {
+            self.apply_batch()?;
+        }
+        // A large value is not copied, and a key that is too long is refused by this very call.
+        if row.memory_bytes() > room || key.len() > MAX_KEY_BYTES {
+            self.apply(row)?;
+        } else {
+            self.batch.push(row);
+        }
+        self.rows += 1;
+        Ok(())
+    }
+
+    /// After a failure the rows stay in the batch, so that no commit can take them for missing.
+    fn apply_batch(&mut self) -> Result<()> {
+        let mut batch = std::mem::take(&mut self.batch);
+        let applied = batch.sorted().try_for_each(|row| self.apply(row));
+        self.batch = batch;
+        applied.map(|()| self.batch.clear())
+    }
+
+    fn apply(&mut self, Row { key, value, version }: Row<'_>) -> Result<()> {
+        let horizon = self.writer.tree().policy.horizon;
+        let late = value.is_some() && version.is_some_and(|version| version < horizon);
         self.cursor.seek(key)?;
         let rank = self.cursor.rank();
         let Some(old) = self.cursor.next()?.filter(|old| has_key(old, key)) else {
-            let written = self.writer.put_row(key, value, version)?;
-            self.rows += 1;
+            self.writer.put_row(key, value, version)?;
+            self.late_rows += u64::from(late);
             self.traceless_rows += u64::from(value.is_none() && self.erases(version));
-            return Ok(written);
+            return Ok(());
         };
         let (was_live, same) = (old.is_live(), has_value(&old, value)?);
         let earlier = self.fate(rank)?;
@@ -168,16 +206,17 @@ impl Refresh {
             (true, None) => Fate::Deleted,
         };
         self.fates.set(rank, fate).map_err(scratch_error(&self.writer))?;
-        self.rows += 1;
+        self.late_rows += u64::from(late && written);
         self.counts[fate as usize] += 1;
         if earlier != Fate::Missing {
             self.counts[earlier as usize] -= 1;
         }
-        Ok(written)
+        Ok(())
     }
 
     /// Deletes the missing keys if it was told to, and commits.
     pub fn commit(mut self) -> Result<RefreshReport> {
+        self.apply_batch()?;
         let (deleted, kept) = match self.delete_missing.take() {
             Some(span) => self.remove_missing(&span)?,
             None => (0, 0),
@@ -199,59 +238,9 @@ impl Refresh {
             deleted: deleted_by_rows + deleted,
             lost: count(Fate::Won) + kept,
             repeated: self.rows.saturating_sub(keys),
+            late: self.late_rows,
         };
         self.writer.commit().map(|()| report)
-    }
-
-    /// Returns how many missing keys were deleted, and how many beat their delete.
-    fn remove_missing(&mut self, span: &Span<'_>) -> Result<(u64, u64)> {
-        self.cursor.seek(&span.from)?;
-        let (first, live_below) = (self.cursor.rank(), self.cursor.live_rank());
-        match &span.to {
-            Some(to) => self.cursor.seek(to)?,
-            None => self.cursor.seek_end(),
-        }
-        let (ranks, live) = (first..self.cursor.rank(), self.cursor.live_rank() - live_below);
-
-        // Counting comes first, so that a refusal does not fill the file with tombstones.
-        let (version, mut deleted, mut kept) = (self.version, 0, 0);
-        let deleted_by_rows = self.each_missing(ranks.clone(), |_, old| {
-            // At equal versions a tombstone wins.
-            let wins = version.is_none_or(|version| version.as_micros() >= old.stamp());
-            *if wins { &mut deleted } else { &mut kept } += 1;
-            Ok(())
-        })?;
-        self.limit.check(&self.writer.tree().name, deleted + deleted_by_rows, live)?;
-        if deleted > 0 {
-            self.each_missing(ranks, |writer, old| {
-                writer.put_row(&old.key(), None, version).map(drop)
-            })?;
-        }
-        Ok((deleted, kept))
-    }
-
-    /// Visits the live records that no row had, and reads no leaf that has only other records.
-    /// Returns how many records the rows deleted.
-    fn each_missing(
-        &mut self,
-        ranks: Range<u64>,
-        mut visit: impl FnMut(&mut Writer, EntryRef<'_>) -> Result<()>,
-    ) -> Result<u64> {
-        let mut deleted_by_rows = 0;
-        for rank in ranks {
-            let fate = self.fate(rank)?;
-            deleted_by_rows += u64::from(matches!(fate, Fate::Deleted | Fate::Erased));
-            if fate != Fate::Missing {
-                continue;
-            }
-            if self.cursor.rank() != rank {
-                self.cursor.seek_rank(rank)?;
-            }
-            if let Some(old) = self.cursor.next()?.filter(EntryRef::is_live) {
-                visit(&mut self.writer, old)?;
-            }
-        }
-        Ok(deleted_by_rows)
     }
 
     fn fate(&self, rank: u64) -> Result<Fate> {
