@@ -59,6 +59,7 @@ pub(super) fn repeat<T>(
 pub(crate) fn may_pass(error: &Error) -> bool {
     match error {
         Error::Storage(StorageError::Busy { .. }) => true,
+        Error::Sync(SyncError::Crossed) => true,
         Error::Sync(SyncError::Link(link)) => link_may_pass(link),
         Error::Sync(SyncError::LargeValue { source, .. }) => link_may_pass(source),
         // The farewell of a peer that was stopped or gave up has only its text to tell by, and so
