@@ -8,8 +8,8 @@ use std::sync::Arc;
 use rangekv_tree::{Catalog, Damage, Database};
 
 use super::options::Options;
-use super::sharing::WaitingWrites;
 use super::tree::Tree;
+use super::waiting::WaitingWrites;
 use super::watch::Bell;
 use super::writer::Writer;
 use crate::error::{Error, Result};

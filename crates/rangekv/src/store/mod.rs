@@ -27,6 +27,7 @@ pub(crate) mod tree;
 pub(crate) mod typed;
 mod update;
 pub(crate) mod view;
+mod waiting;
 pub(crate) mod watch;
 pub(crate) mod writer;
 

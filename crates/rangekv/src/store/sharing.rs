@@ -4,57 +4,23 @@
 //! the commit has returned. A write that fails or panics in company is rolled back, and then made
 //! alone by its own thread. So its error or panic is its caller's, and no one else's.
 
-mod queue;
-
 use std::borrow::Cow;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Condvar, Mutex, MutexGuard};
+use std::sync::Arc;
 use std::time::Instant;
 
-use rangekv_tree::{Bytes, HeldTurn, Transaction};
+use rangekv_tree::{HeldTurn, Transaction};
 
+use super::handle::Shared;
 use super::tree::Tree;
+use super::waiting::queue::{Leader, Waited};
+use super::waiting::{Answer, Condition, Write, Written};
 use super::writer::Writer;
 use crate::error::{Error, Result};
-use crate::record::version::Version;
-use queue::{Leader, Queue, Waited};
 
 /// A larger write is not worth the copy that another thread would need.
 const MAX_SHARED_BYTES: usize = 256 << 10;
-
-/// One handle's single writes that wait for a commit.
-pub(crate) type WaitingWrites = Queue<Write<'static>, Answer>;
-
-pub(crate) struct Write<'a> {
-    tree: Cow<'a, Tree>,
-    key: Cow<'a, [u8]>,
-    /// `None` deletes the key.
-    value: Option<Cow<'a, [u8]>>,
-    condition: Condition<'a>,
-}
-
-/// What must hold for a write to be made.
-pub(crate) enum Condition<'a> {
-    Always,
-    /// It has this version, and beats the record that is there.
-    Beats(Version),
-    /// The key has this value.
-    Holds(Option<Cow<'a, [u8]>>),
-}
-
-pub(crate) struct Written {
-    /// Whether the condition held.
-    pub made: bool,
-    /// The value that [`Condition::Holds`] found.
-    pub found: Option<Bytes>,
-}
-
-pub(crate) enum Answer {
-    Done(Result<Written>),
-    /// Nothing of the write was committed, and its thread is to make it alone.
-    Alone,
-}
 
 impl Tree {
     /// Commits one write, together with those of any other threads that wait.
@@ -64,9 +30,9 @@ impl Tree {
         value: Option<&[u8]>,
         condition: Condition<'_>,
     ) -> Result<Written> {
-        let (asked, shared) = (Instant::now(), &*self.shared);
-        let (tree, key, value) = (Cow::Borrowed(self), key.into(), value.map(Cow::Borrowed));
-        let write = Write { tree, key, value, condition };
+        let (asked, shared) = (Instant::now(), &self.shared);
+        let (tree, key, value) = (self.name().into(), key.into(), value.map(Cow::Borrowed));
+        let write = Write { catalog: self.catalog, tree, key, value, condition };
         shared.database.check_process()?;
         let waited = match shared.waiting_writes.try_lead() {
             Some(leader) => Waited::Leader(leader),
@@ -77,10 +43,12 @@ impl Tree {
             None => shared.waiting_writes.wait(write.copy(), shared.options.config.lock_timeout),
         };
         let answer = match waited {
-            Waited::Leader(leader) => write.lead(leader, asked)?,
-            Waited::TimedOut => return write.commit(shared.database.hold_turn(asked)?.begin()?),
+            Waited::Leader(leader) => write.lead(shared, leader, asked)?,
+            Waited::TimedOut => {
+                return write.commit(shared, shared.database.hold_turn(asked)?.begin()?);
+            }
             Waited::Answered(answer) => {
-                answer.unwrap_or_else(|| Answer::Done(Err(write.share_of(None))))
+                answer.unwrap_or_else(|| Answer::Done(Err(share_of(shared, None))))
             }
         };
         match answer {
@@ -92,16 +60,21 @@ impl Tree {
 
 impl Write<'_> {
     /// Waits for the turn, and commits this write with all that have come by then.
-    fn lead(&self, mut leader: Leader<Write<'static>, Answer>, asked: Instant) -> Result<Answer> {
-        let turn = self.tree.shared.database.hold_turn(asked)?;
+    fn lead(
+        &self,
+        shared: &Arc<Shared>,
+        mut leader: Leader<Write<'static>, Answer>,
+        asked: Instant,
+    ) -> Result<Answer> {
+        let turn = shared.database.hold_turn(asked)?;
         let txn = turn.begin()?;
         let others = leader.take();
         if others.is_empty() {
-            return Ok(Answer::Done(self.commit(txn)));
+            return Ok(Answer::Done(self.commit(shared, txn)));
         }
         let writes: Vec<_> = others.iter().chain([self]).collect();
         let mut answers: Vec<_> = writes.iter().map(|_| Answer::Alone).collect();
-        for (index, result) in commit_together(&turn, txn, &writes) {
+        for (index, result) in commit_together(shared, &turn, txn, &writes) {
             answers[index] = Answer::Done(result);
         }
         drop(turn);
@@ -110,18 +83,18 @@ impl Write<'_> {
         Ok(own)
     }
 
-    fn commit(&self, txn: Transaction) -> Result<Written> {
-        let mut writer = self.writer(txn)?;
+    fn commit(&self, shared: &Arc<Shared>, txn: Transaction) -> Result<Written> {
+        let mut writer = self.writer(shared, txn)?;
         let written = self.apply(&mut writer)?;
         writer.commit().map(|()| written)
     }
 
-    fn writer(&self, txn: Transaction) -> Result<Writer> {
-        Writer::over_in(txn, &self.tree.shared, self.tree.catalog, self.tree.name())
+    fn writer(&self, shared: &Arc<Shared>, txn: Transaction) -> Result<Writer> {
+        Writer::over_in(txn, shared, self.catalog, &self.tree)
     }
 
     fn apply(&self, writer: &mut Writer) -> Result<Written> {
-        writer.select_in(self.tree.catalog, self.tree.name())?;
+        writer.select_in(self.catalog, &self.tree)?;
         let (key, mut found) = (&*self.key, None);
         let made = match (&self.condition, self.value.as_deref()) {
             (Condition::Always, Some(value)) => writer.insert(key, value).map(|()| true)?,
@@ -141,41 +114,22 @@ impl Write<'_> {
         };
         Ok(Written { made, found })
     }
+}
 
-    fn bytes(&self) -> usize {
-        let old = if let Condition::Holds(Some(old)) = &self.condition { old.len() } else { 0 };
-        self.key.len() + self.value.as_ref().map_or(0, |value| value.len()) + old
+/// One caller's error from a commit that failed with `cause`, or else panicked.
+fn share_of(shared: &Shared, cause: Option<&Error>) -> Error {
+    if let Some(Error::Storage(cause)) = cause
+        && let Some(copy) = cause.copy_io()
+    {
+        return copy.into();
     }
-
-    fn copy(&self) -> Write<'static> {
-        let copy = |bytes: &[u8]| Cow::Owned(bytes.to_vec());
-        Write {
-            tree: Cow::Owned(Tree::clone(&self.tree)),
-            key: copy(&self.key),
-            value: self.value.as_deref().map(copy),
-            condition: match &self.condition {
-                Condition::Always => Condition::Always,
-                Condition::Beats(version) => Condition::Beats(*version),
-                Condition::Holds(old) => Condition::Holds(old.as_deref().map(copy)),
-            },
-        }
-    }
-
-    /// This caller's error from a commit that failed with `cause`, or else panicked.
-    fn share_of(&self, cause: Option<&Error>) -> Error {
-        if let Some(Error::Storage(cause)) = cause
-            && let Some(copy) = cause.copy_io()
-        {
-            return copy.into();
-        }
-        let cause =
-            cause.map_or("the thread that made the commit panicked".into(), Error::to_string);
-        Error::io("commit to", self.tree.shared.database.path())(io::Error::other(cause))
-    }
+    let cause = cause.map_or("the thread that made the commit panicked".into(), Error::to_string);
+    Error::io("commit to", shared.database.path())(io::Error::other(cause))
 }
 
 /// Returns results, each with the index of its write. Of the other writes nothing is committed.
 fn commit_together(
+    shared: &Arc<Shared>,
     turn: &HeldTurn,
     mut txn: Transaction,
     writes: &[&Write<'_>],
@@ -189,7 +143,7 @@ fn commit_together(
     while let Some(&first) = sharing.first() {
         let (base, mut written) = (txn.base().commit(), Vec::new());
         let committed = catch_unwind(AssertUnwindSafe(|| {
-            let mut writer = writes[first].writer(txn)?;
+            let mut writer = writes[first].writer(shared, txn)?;
             for write in sharing.iter().map(|&index| writes[index]) {
                 written.push(write.apply(&mut writer)?);
             }
@@ -208,8 +162,7 @@ fn commit_together(
                 Ok(_) => {}
                 Err(_) => {
                     let cause = committed.ok().and_then(Result::err);
-                    let failed =
-                        |index: usize| (index, Err(writes[index].share_of(cause.as_ref())));
+                    let failed = |index: usize| (index, Err(share_of(shared, cause.as_ref())));
                     return sharing.into_iter().map(failed).collect();
                 }
             }

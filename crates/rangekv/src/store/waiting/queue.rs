@@ -24,7 +24,7 @@ struct State<J, A> {
 }
 
 /// How a wait has ended.
-pub(super) enum Waited<'a, J, A> {
+pub(crate) enum Waited<'a, J, A> {
     /// No one has taken the job, and this thread is to lead.
     Leader(Leader<'a, J, A>),
     /// No one has taken the job in time.
@@ -34,7 +34,7 @@ pub(super) enum Waited<'a, J, A> {
 }
 
 /// The right to take the waiting jobs. Dropping it gives the answers, and lets another lead.
-pub(super) struct Leader<'a, J, A> {
+pub(crate) struct Leader<'a, J, A> {
     queue: &'a Queue<J, A>,
     taken: Vec<u64>,
     answers: Vec<A>,
@@ -49,12 +49,12 @@ impl<J, A> Default for Queue<J, A> {
 }
 
 impl<J, A> Queue<J, A> {
-    pub(super) fn try_lead(&self) -> Option<Leader<'_, J, A>> {
+    pub(crate) fn try_lead(&self) -> Option<Leader<'_, J, A>> {
         self.lead(&mut self.lock())
     }
 
     /// Leaves `job` for a leader to take within `timeout`.
-    pub(super) fn wait(&self, job: J, timeout: Duration) -> Waited<'_, J, A> {
+    pub(crate) fn wait(&self, job: J, timeout: Duration) -> Waited<'_, J, A> {
         let (start, mut state) = (Instant::now(), self.lock());
         let ticket = state.next_ticket;
         state.next_ticket += 1;
