@@ -23,9 +23,12 @@ type Transport = fn(&Store, &Store, &SyncOptions, Option<u32>) -> rangekv::Resul
 /// Each with the time-out on both sides, and through a slow relay if there is a rate.
 const TRANSPORTS: [Transport; 2] = [
     |here, there, options, rate| {
-        let (server, _) = serve(there, &ServerOptions::new().timeout(TIMEOUT));
+        let (log, logged) = mpsc::channel();
+        let logging = ServerOptions::new().on_sync(move |_, outcome| _ = log.send(outcome.is_ok()));
+        let (server, _) = serve(there, &logging.timeout(TIMEOUT));
         let remote = Remote::tcp(buffering_relay(server.local_addr(), rate), &secret());
-        here.reconcile_with(&remote, &options.clone().timeout(TIMEOUT))
+        let outcome = here.reconcile_with(&remote, &options.clone().timeout(TIMEOUT));
+        outcome.inspect(|_| assert!(logged.recv().unwrap(), "the server failed"))
     },
     |here, there, options, rate| {
         let limited = |socket: TcpStream| {
@@ -34,9 +37,11 @@ const TRANSPORTS: [Transport; 2] = [
             socket
         };
         let (there, answer) = (there.clone(), AnswerOptions::new().timeout(TIMEOUT));
-        let (address, _) = listen_once(move |socket| there.answer_with(limited(socket), &answer));
+        let (address, answered) =
+            listen_once(move |socket| there.answer_with(limited(socket), &answer));
         let socket = TcpStream::connect(buffering_relay(address, rate)).unwrap();
-        here.reconcile_with(limited(socket), &options.clone().timeout(TIMEOUT))
+        let outcome = here.reconcile_with(limited(socket), &options.clone().timeout(TIMEOUT));
+        outcome.inspect(|_| drop(answered.join().unwrap().unwrap()))
     },
 ];
 
