@@ -18,8 +18,9 @@ use crate::negentropy::Sets;
 use crate::replicas::Workshop;
 use crate::settings::{Row, Settings};
 use crate::table::{Table, Unit, grouped};
+use crate::updates;
 
-pub const ROWS: [Row; 3] = [Row::DiffCold, Row::Metered, Row::Watchers];
+pub const ROWS: [Row; 5] = [Row::DiffCold, Row::Metered, Row::Watchers, Row::Indexed, Row::Clear];
 const WATCHERS: usize = 500;
 const COMMITS_PER_SAMPLE: u64 = 200;
 /// Long enough for watchers to start, and to look at the last commit.
@@ -77,6 +78,12 @@ pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
                 commit_cpu_seconds(&store, counts[way])
             })?;
         table.compare(&work, "no watchers", Unit::Seconds, &seconds);
+    }
+    if settings.wants(Row::Indexed) {
+        updates::indexed_writes(settings, workshop, &mut table)?;
+    }
+    if settings.wants(Row::Clear) {
+        updates::removals(settings, workshop, &mut table)?;
     }
     Ok(table)
 }

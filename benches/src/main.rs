@@ -25,6 +25,7 @@ mod sweep;
 mod sync;
 mod table;
 mod tails;
+mod updates;
 
 use std::io::{self, Write};
 

@@ -11,7 +11,7 @@ use crate::engines::Product;
 pub enum Section {
     /// Calls that are each a transaction of their own, beside the other stores
     Calls,
-    /// A new process's diff, metered bytes, and commits beside watchers
+    /// A new process's diff, metered bytes, commits beside watchers, indexes, and clearing
     Jobs,
     /// The slowest gets and inserts, at rest and while a sync fills the store
     Tails,
@@ -56,6 +56,8 @@ pub enum Row {
     DiffCold,
     Metered,
     Watchers,
+    Indexed,
+    Clear,
     Scan,
     Load,
     LoadSorted,

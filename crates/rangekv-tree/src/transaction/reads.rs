@@ -2,7 +2,7 @@
 
 use super::{Transaction, TreeId};
 use crate::page::Body;
-use crate::write::Scan;
+use crate::write::{Change, Scan};
 use crate::{Result, Stored, Tree};
 
 impl Transaction {
@@ -35,6 +35,12 @@ impl Transaction {
         !self.trees[tree.0].pending.is_applied()
     }
 
+    /// Whether the transaction has put an entry with a value, which a full disk may refuse where it
+    /// allows all else.
+    pub fn has_added(&self) -> bool {
+        self.change == Change::Adds
+    }
+
     /// The live entries from `from`, included, to `to`, excluded, with this transaction's writes.
     pub fn scan(&mut self, tree: TreeId, from: &[u8], to: Option<&[u8]>) -> Result<Scan<'_>> {
         self.attempt(|txn| txn.output.flush())?;
@@ -44,8 +50,8 @@ impl Transaction {
         Ok(Scan::new(pending, pages, from, to))
     }
 
-    /// The tree with this transaction's writes. After the next write, or a rollback, reading it may
-    /// fail with [`Error::Corrupt`](crate::Error::Corrupt).
+    /// The tree with this transaction's writes. After the next write to it, or a rollback, reading
+    /// it may fail with [`Error::Corrupt`](crate::Error::Corrupt).
     ///
     /// It merges the pending writes into pages, which stay in memory as far as they fit.
     pub fn view(&mut self, tree: TreeId) -> Result<Tree> {

@@ -6,7 +6,7 @@ pub(crate) mod sync;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use rangekv_tree::{Bytes, Error as StorageError};
+use rangekv_tree::{Bytes, Error as StorageError, MAX_TREE_NAME_BYTES};
 
 use crate::error::sync::SyncError;
 use crate::record::policy::MAX_MERGE_NAME_BYTES;
@@ -148,6 +148,43 @@ pub enum Error {
     /// The default tree cannot be dropped.
     #[error("the default tree cannot be dropped; evict its records instead")]
     DropDefaultTree,
+
+    /// The name of an index, or of its function, was too long.
+    #[error("an index's names have up to {MAX_TREE_NAME_BYTES} bytes each, not {bytes}")]
+    #[non_exhaustive]
+    IndexName {
+        /// The length of the name that was given.
+        bytes: usize,
+    },
+
+    /// A snapshot or a read-only handle has too little memory for what the stored index lacks.
+    #[error(
+        "index {} of tree {} is too far behind to catch up in memory; read it once through a \
+         handle that may write, or use a larger cache",
+        quoted(name),
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    IndexBehind {
+        /// The tree's name.
+        tree: Vec<u8>,
+        /// The index's name.
+        name: Vec<u8>,
+    },
+
+    /// An index leads to a record that its tree lacks.
+    #[error(
+        "index {} of tree {} does not match the tree; drop the index to have it built anew",
+        quoted(name),
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    IndexWrong {
+        /// The tree's name.
+        tree: Vec<u8>,
+        /// The index's name.
+        name: Vec<u8>,
+    },
 
     /// A mirror or a refresh would remove more keys than its limit allows.
     #[error(

@@ -39,7 +39,7 @@ fn copy_records(source: &Database, dest: &Database) -> Result<()> {
         txn.require_format_2()?;
     }
     for (catalog, name) in commit.all_tree_names()? {
-        if catalog == Catalog::Internal && name != dropped::TREE {
+        if catalog == Catalog::Internal && !name.starts_with(dropped::TREES) {
             continue;
         }
         let id = txn.open_in(catalog, &name)?;

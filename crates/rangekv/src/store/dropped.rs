@@ -4,21 +4,23 @@
 //! them. The names go into a Bloom filter, which stops growing at 64 KiB however many there are.
 //! When it takes another name for one of them, that tree only does without a horizon until it has
 //! been pulled whole.
+//!
+//! The filter lies in the notes of internal trees, which can be written even on a full disk.
 
-use rangekv_tree::{Catalog, Entry, Result, Snapshot, Transaction};
+use rangekv_tree::{Catalog, Result, Snapshot, Transaction};
 
 use crate::record::policy::EvictionMark;
 
-/// The internal tree of the filter's blocks. Its note is the mark of the latest drop, and then one
-/// more byte if every name counts as dropped.
-pub(super) const TREE: &[u8] = b"dropped";
+/// The tree of this name has the mark of the latest drop, and then one more byte if every name
+/// counts as dropped. Those whose names go on with one byte each have a block of the filter.
+pub(super) const TREES: &[u8] = b"dropped";
 
 const BLOCK_BYTES: usize = 256;
 const BITS_PER_NAME: usize = 6;
 
 /// Where a name lies in the filter.
 struct Place {
-    block: [u8; 1],
+    block: Vec<u8>,
     /// Each bit's byte and mask.
     bits: [(usize, u8); BITS_PER_NAME],
 }
@@ -27,7 +29,7 @@ impl Place {
     fn of(name: &[u8]) -> Self {
         let hash = *blake3::hash(name).as_bytes();
         let bit = |index| (usize::from(hash[1 + 2 * index]), 1u8 << (hash[2 + 2 * index] % 8));
-        Self { block: [hash[0]], bits: std::array::from_fn(bit) }
+        Self { block: [TREES, &hash[..1]].concat(), bits: std::array::from_fn(bit) }
     }
 }
 
@@ -39,11 +41,15 @@ fn decode(note: &[u8]) -> (Option<EvictionMark>, bool) {
 
 /// The mark of the latest drop, if a tree called `name` may have been dropped.
 pub(super) fn mark(snapshot: &Snapshot, name: &[u8]) -> Result<Option<EvictionMark>> {
-    let (filter, place) = (snapshot.tree_in(Catalog::Internal, TREE)?, Place::of(name));
-    let (mark, all) = decode(filter.note());
-    let block = filter.get(&place.block)?.and_then(|stored| stored.value).unwrap_or_default();
-    let is_set = |&(byte, mask): &(usize, u8)| block.get(byte).is_some_and(|bits| bits & mask != 0);
-    Ok(mark.filter(|_| all || place.bits.iter().all(is_set)))
+    let (mark, all) = decode(snapshot.tree_in(Catalog::Internal, TREES)?.note());
+    if mark.is_none() || all {
+        return Ok(mark);
+    }
+    let place = Place::of(name);
+    let block = snapshot.tree_in(Catalog::Internal, &place.block)?;
+    let is_set =
+        |(byte, mask): (usize, u8)| block.note().get(byte).is_some_and(|it| it & mask != 0);
+    Ok(mark.filter(|_| place.bits.into_iter().all(is_set)))
 }
 
 /// Adds the name of a tree whose own mark was `earlier`. Returns the mark that it has from here on.
@@ -53,12 +59,12 @@ pub(super) fn remember(
     earlier: Option<EvictionMark>,
 ) -> Result<EvictionMark> {
     txn.require_format_2()?;
-    let (filter, place) = (txn.open_in(Catalog::Internal, TREE)?, Place::of(name));
-    let mut block =
-        txn.get(filter, &place.block)?.and_then(|stored| stored.value).unwrap_or_default().to_vec();
+    let place = Place::of(name);
+    let tree = txn.open_in(Catalog::Internal, &place.block)?;
+    let mut block = txn.tree_note(tree).to_vec();
     block.resize(BLOCK_BYTES, 0);
     place.bits.iter().for_each(|&(byte, mask)| block[byte] |= mask);
-    txn.put(filter, Entry { key: &place.block, stamp: 0, value: Some(&block) })?;
+    txn.set_tree_note(tree, &block)?;
     advance(txn, earlier, false)
 }
 
@@ -72,7 +78,7 @@ fn advance(
     earlier: Option<EvictionMark>,
     all: bool,
 ) -> Result<EvictionMark> {
-    let filter = txn.open_in(Catalog::Internal, TREE)?;
+    let filter = txn.open_in(Catalog::Internal, TREES)?;
     let (latest, had_all) = decode(txn.tree_note(filter));
     let mark = EvictionMark::after(txn.base().commit(), latest.max(earlier));
     let mut note = mark.encode();

@@ -148,6 +148,7 @@ impl Writer {
                 dropped = Some(dropped::remember(&mut self.txn, &name, mark)?);
             }
         }
+        self.drop_indexes()?;
         let existed = self.txn.drop_tree(id)?;
         let policy = self.open_policy(id, catalog, &name)?;
         *self.tree_mut() = OpenTree { id, catalog, name, policy, evicting: false, dropped };

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use rangekv_tree::{Catalog, Damage, Database};
 
+use super::index_definition::OpenIndexes;
 use super::options::Options;
 use super::tree::Tree;
 use super::waiting::WaitingWrites;
@@ -47,6 +48,7 @@ pub(crate) struct Shared {
     pub scheme: Scheme,
     pub bell: Bell,
     pub waiting_writes: WaitingWrites,
+    pub indexes: OpenIndexes,
 }
 
 impl Shared {
@@ -80,6 +82,7 @@ impl Store {
             options,
             bell: Bell::default(),
             waiting_writes: WaitingWrites::default(),
+            indexes: OpenIndexes::default(),
         });
         let store = Self { default: Tree::new(shared, Catalog::Main, b"") };
         store.record_merge_names()?;

@@ -29,7 +29,7 @@ pub(crate) fn amend(copy: &Database, lost: &[Damage]) -> Result<()> {
     }
     // Indexes name commits of the source, and can be built again.
     for name in base.tree_names_in(Catalog::Internal, b"")? {
-        if name != dropped::TREE {
+        if !name.starts_with(dropped::TREES) {
             let tree = txn.open_in(Catalog::Internal, &name)?;
             txn.drop_tree(tree)?;
         }

@@ -27,7 +27,7 @@ use crate::error::Result;
 /// ```
 #[derive(Clone)]
 pub struct Snapshot {
-    commit: rangekv_tree::Snapshot,
+    pub(super) commit: rangekv_tree::Snapshot,
     view: View<'static>,
 }
 

@@ -90,13 +90,13 @@ impl Writer {
 
     /// [`Tree::pop_min`], within this transaction.
     pub fn pop_min(&mut self) -> Result<Option<(Bytes, Bytes)>> {
-        let first = self.view()?.first()?;
+        let first = self.iter().next().transpose()?;
         first.iter().try_for_each(|(key, _)| self.remove(key)).map(|()| first)
     }
 
     /// [`Tree::pop_max`], within this transaction.
     pub fn pop_max(&mut self) -> Result<Option<(Bytes, Bytes)>> {
-        let last = self.view()?.last()?;
+        let last = self.iter().next_back().transpose()?;
         last.iter().try_for_each(|(key, _)| self.remove(key)).map(|()| last)
     }
 

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::Bound;
 use std::sync::Arc;
 
 use rangekv_tree::{Bytes, Catalog, Entry, Stored, TreeId};
@@ -107,12 +108,12 @@ impl Writer {
 
     /// The highest key below `key`, and its value.
     pub fn get_lt(&mut self, key: impl AsRef<[u8]>) -> Result<Option<(Bytes, Bytes)>> {
-        self.view()?.get_lt(key)
+        self.range(..key).next_back().transpose()
     }
 
     /// The lowest key above `key`, and its value.
     pub fn get_gt(&mut self, key: impl AsRef<[u8]>) -> Result<Option<(Bytes, Bytes)>> {
-        self.view()?.get_gt(key)
+        self.range((Bound::Excluded(key), Bound::Unbounded)).next().transpose()
     }
 
     /// Scans all keys and values.
@@ -179,6 +180,7 @@ impl Writer {
     }
 
     pub(crate) fn commit_with(mut self, durability: Durability) -> Result<()> {
+        self.save_indexes()?;
         let note = self.txn.base().note();
         let standing = note.get(Clock::BYTES..).unwrap_or_default();
         let tickets = self.tickets.as_deref().unwrap_or(standing);
@@ -232,6 +234,12 @@ impl Writer {
             self.txn.set_tree_note(id, &policy.encode())?;
         }
         Ok(policy)
+    }
+
+    /// The tree called `name`, if this transaction has opened it.
+    pub(super) fn opened(&self, catalog: Catalog, name: &[u8]) -> Option<TreeId> {
+        let index = self.indices[usize::from(catalog == Catalog::Local)].get(name)?;
+        Some(self.trees[*index].id)
     }
 
     pub(crate) fn is_selected(&self, name: &[u8]) -> bool {

@@ -1,10 +1,12 @@
-//! Stores written in format 1 open, verify and keep their fingerprints in every later release.
+//! Stores written in formats 1 and 2 open, verify and keep their fingerprints in every later release.
 //!
 //! `RANGEKV_WRITE_FIXTURES=1` writes any fixture that is missing. Never replace one that a release
 //! has written: add a new one beside it.
 
 use std::fs;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, UNIX_EPOCH};
 
 use rangekv::{Options, Scheme, Store, Version};
@@ -57,14 +59,18 @@ fn assert_contents(store: &Store) {
     assert_eq!(*merged.get("score").unwrap().unwrap(), [9]);
 }
 
-fn check_fixture(name: &str, scheme: &Scheme, fingerprint: &str) {
+fn disk_with(name: &str, write: impl FnOnce() -> Vec<u8>) -> SimDisk {
     let path: PathBuf =
         [env!("CARGO_MANIFEST_DIR"), "tests/storage/fixtures", name].iter().collect();
     if std::env::var_os("RANGEKV_WRITE_FIXTURES").is_some() && !path.exists() {
         fs::create_dir_all(path.parent().unwrap()).unwrap();
-        fs::write(&path, write_fixture(scheme)).unwrap();
+        fs::write(&path, write()).unwrap();
     }
-    let disk = SimDisk::with_file(STORE, &fs::read(path).unwrap());
+    SimDisk::with_file(STORE, &fs::read(path).unwrap())
+}
+
+fn check_fixture(name: &str, scheme: &Scheme, fingerprint: &str) {
+    let disk = disk_with(name, || write_fixture(scheme));
     let store = options(&disk, scheme).open(STORE).unwrap();
     assert_contents(&store);
     assert_eq!(store.fingerprint(..).unwrap().to_string(), fingerprint);
@@ -99,4 +105,62 @@ fn format_1_with_ristretto() {
 fn format_1_with_keyed_ristretto() {
     let scheme = Scheme::ristretto().with_secret("the fixture's secret").unwrap();
     check_fixture("format-1-keyed-ristretto.rkv", &scheme, "234fe53c509e1fcbb3022c8585702a4b");
+}
+
+/// Besides all of format 1: a local tree, an eviction, a dropped tree, and an index that is behind.
+fn write_format_2(scheme: &Scheme) -> Vec<u8> {
+    let disk = SimDisk::with_file(STORE, &write_fixture(scheme));
+    let store = options(&disk, scheme).open(STORE).unwrap();
+    let local = store.open_local_tree("local").unwrap();
+    for tree in [&local, &store.open_tree("evicted").unwrap(), &store.open_tree("dropped").unwrap()]
+    {
+        tree.insert("a", "x\0y").unwrap();
+        tree.insert("b", "long".repeat(300)).unwrap();
+    }
+    store.open_tree("evicted").unwrap().evict(.."b").unwrap();
+    store.drop_tree("dropped").unwrap();
+    local.open_index("by value", "v1", |_, value| [value.to_vec()]).unwrap();
+    store.open_local_tree("more").unwrap().insert("", "").unwrap();
+    local.insert("c", "x\0y").unwrap();
+    store.compact().unwrap();
+    drop((local, store));
+    disk.contents(STORE)
+}
+
+fn check_format_2(name: &str, scheme: &Scheme, fingerprint: &str) {
+    let disk = disk_with(name, || write_format_2(scheme));
+    assert_eq!(disk.contents(STORE)[..12], *b"rangekv\0\x02\0\0\0");
+    let store = options(&disk, scheme).open(STORE).unwrap();
+    assert_sound(&store);
+    assert_eq!(store.fingerprint(..).unwrap().to_string(), fingerprint);
+    assert_eq!(store.tree_names().unwrap(), [&b""[..], b"evicted", b"merged"]);
+    assert_eq!(store.local_tree_names().unwrap(), [&b"local"[..], b"more"]);
+    for (name, forgot) in [("evicted", true), ("dropped", true), ("new", false)] {
+        let tree = store.open_tree(name).unwrap();
+        tree.purge(Version::from_micros(900)).unwrap();
+        assert_eq!(tree.snapshot().unwrap().horizon().is_none(), forgot, "{name}");
+    }
+
+    let calls = Arc::new(AtomicU64::new(0));
+    let (local, counter) = (store.open_local_tree("local").unwrap(), calls.clone());
+    let index = local.open_index("by value", "v1", move |_, value| {
+        counter.fetch_add(1, Relaxed);
+        [value.to_vec()]
+    });
+    let index = index.unwrap();
+    let keys = |of: &str| index.get(of).flat_map(|found| found.unwrap().0.to_vec()).collect();
+    assert_eq!([keys("x\0y"), keys(&"long".repeat(300))] as [Vec<u8>; 2], [&b"ac"[..], b"b"]);
+    assert_eq!(calls.load(Relaxed), 1);
+    assert_sound(&store);
+}
+
+#[test]
+fn format_2_with_xor() {
+    check_format_2("format-2-xor.rkv", &Scheme::xor(), "9bd27a15b997fd7031c6a991bea2ab61");
+}
+
+#[test]
+fn format_2_with_keyed_ristretto() {
+    let scheme = Scheme::ristretto().with_secret("the fixture's secret").unwrap();
+    check_format_2("format-2-keyed-ristretto.rkv", &scheme, "234fe53c509e1fcbb3022c8585702a4b");
 }

@@ -17,6 +17,10 @@ const FIRST_USES: &[FirstUse] = &[
     ),
     (|store| store.evict(..key(50)).map(drop), |store| store.len().unwrap() == 50),
     (|store| store.drop_tree("t").map(drop), |store| store.tree_names().unwrap().len() == 1),
+    (
+        |store| store.open_index("i", "v1", |_, value| [value.to_vec()]).map(drop),
+        |store| store.index_names().unwrap().len() == 1,
+    ),
 ];
 
 fn format_1_disk() -> SimDisk {
@@ -179,4 +183,29 @@ fn whichever_page_is_lost_salvage_leaks_no_local_record_and_forgets_no_eviction(
             assert!(local_keys > 50);
         }
     }
+}
+
+#[test]
+fn a_full_disk_allows_forgetting_and_reading_an_index_that_is_behind() {
+    let open = |store: &Store| store.open_index("i", "v1", |_, value| [value.to_vec()]).unwrap();
+    let fill = |disk: &SimDisk, store: &Store| {
+        disk.leave_room(0);
+        (1_000..).find(|&number| store.insert(key(number), [1; 1_000]).is_err());
+    };
+    for (first_use, shows) in &FIRST_USES[1..3] {
+        let disk = format_1_disk();
+        let store = disk.options().open(STORE).unwrap();
+        fill(&disk, &store);
+        first_use(&store).unwrap();
+        store.evict(key(1_000)..).unwrap();
+        assert!(shows(&store));
+    }
+    let disk = format_1_disk();
+    let store = disk.options().open(STORE).unwrap();
+    let index = open(&store);
+    let other = disk.another_process().options().open(STORE).unwrap();
+    load(&other, 100..1_000);
+    fill(&disk, &other);
+    store.remove(key(500)).unwrap();
+    assert_eq!([499, 500].map(|n| index.get(value(n)).map(Result::unwrap).count()), [1, 0]);
 }

@@ -20,6 +20,7 @@ mod foreign_files;
 mod format_2;
 mod full_disk;
 mod history;
+mod index_model;
 mod memory;
 mod net_change;
 mod opening;

@@ -7,6 +7,7 @@ mod clock;
 mod eviction;
 mod filling;
 mod horizons;
+mod indexes;
 mod link;
 mod local_trees;
 mod merge;

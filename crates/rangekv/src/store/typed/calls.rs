@@ -91,7 +91,9 @@ impl<T, K, V, KC: Codec<K>, VC: Codec<V>> Typed<T, K, V, KC, VC> {
     }
 }
 
-fn encode_range<C: Codec<K>, K>(range: &impl RangeBounds<K>) -> Result<(ByteBound, ByteBound)> {
+pub(super) fn encode_range<C: Codec<K>, K>(
+    range: &impl RangeBounds<K>,
+) -> Result<(ByteBound, ByteBound)> {
     let bound = |bound| match bound {
         Bound::Included(key) => encode::<C, K>(key).map(Bound::Included),
         Bound::Excluded(key) => encode::<C, K>(key).map(Bound::Excluded),

@@ -3,6 +3,7 @@
 
 mod calls;
 mod codec;
+mod index;
 mod iter;
 mod keys;
 
@@ -11,6 +12,7 @@ use std::fmt;
 use std::marker::PhantomData;
 
 pub use self::codec::{Codec, CodecError, MessagePack};
+pub use self::index::TypedIndex;
 pub use self::iter::TypedIter;
 pub use self::keys::{OrderedKeys, TuplePrefix};
 use super::tree::Tree;

@@ -1,6 +1,7 @@
 //! Typed trees: the order of keys, values across versions of an application, and bad records.
 
 mod fixtures;
+mod indexes;
 
 use std::collections::BTreeMap;
 use std::fmt::Debug;
