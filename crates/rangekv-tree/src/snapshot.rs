@@ -20,6 +20,14 @@ impl Snapshot {
         self.record().number
     }
 
+    /// The same commit, with no hold on its pages. Writers may reuse them, and compaction does not
+    /// wait. A read that meets a reused page fails with [`Error::Corrupt`](crate::Error::Corrupt).
+    #[must_use]
+    pub fn unpinned(&self) -> Self {
+        let (shared, head) = (Arc::clone(&self.0.shared), Arc::clone(&self.0.head));
+        Self(Arc::new(Pin { shared, head, holds: false }))
+    }
+
     /// What [`Transaction::set_note`](crate::Transaction::set_note) last stored.
     pub fn note(&self) -> &[u8] {
         &self.record().note

@@ -25,9 +25,10 @@
 //! [`Transaction`] writes them atomically. Every [`Record`] has a [`Version`], and a delete leaves
 //! a tombstone, so that replicas agree on the winner of each key whatever the order of syncs.
 
-// Imports point down only: `net`, `sync`, `store`, then the errors, reports and helpers that those
+// Imports point down only: `live`, `net`, `sync`, `store`, then the errors, reports and helpers that those
 // three share, and last `record`.
 mod error;
+mod live;
 mod net;
 mod record;
 mod report;
@@ -44,6 +45,7 @@ pub use rangekv_tree::{
 pub use error::link::LinkError;
 pub use error::sync::SyncError;
 pub use error::{CompareAndSwapError, Error, Result};
+pub use live::*;
 pub use net::*;
 pub use record::*;
 pub use report::*;

@@ -68,6 +68,26 @@ pub struct Report {
     pub elapsed: Duration,
 }
 
+impl Report {
+    /// Only what was done adds up. What was held back or stranded is found again by each attempt.
+    pub(crate) fn add_counts(&mut self, other: &Report) {
+        for (sum, more) in [
+            (&mut self.sent, other.sent),
+            (&mut self.received, other.received),
+            (&mut self.late_kept, other.late_kept),
+            (&mut self.late_dropped, other.late_dropped),
+            (&mut self.replaced, other.replaced),
+            (&mut self.removed, other.removed),
+            (&mut self.evicted, other.evicted),
+            (&mut self.bytes_sent, other.bytes_sent),
+            (&mut self.bytes_received, other.bytes_received),
+            (&mut self.round_trips, other.round_trips),
+        ] {
+            *sum = sum.saturating_add(more);
+        }
+    }
+}
+
 /// A record that a side received and did not apply.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

@@ -128,7 +128,7 @@ impl Shared {
 
     pub(super) fn pin_at(self: &Arc<Self>, head: Arc<Head>, has_turn: bool) -> Result<Pin> {
         self.pins.add(head.commit.number, has_turn)?;
-        Ok(Pin { shared: Arc::clone(self), head })
+        Ok(Pin { shared: Arc::clone(self), head, holds: true })
     }
 
     /// The commits before `limit` that are being read.
@@ -141,10 +141,14 @@ impl Shared {
 pub(crate) struct Pin {
     pub shared: Arc<Shared>,
     pub head: Arc<Head>,
+    /// Without this it only names the commit.
+    pub holds: bool,
 }
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        self.shared.pins.remove(&self.head);
+        if self.holds {
+            self.shared.pins.remove(&self.head);
+        }
     }
 }

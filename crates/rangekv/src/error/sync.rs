@@ -1,10 +1,12 @@
 //! Why a sync fails, other than for a fault of this side's store.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use super::link::LinkError;
 use super::quoted;
-use crate::report::{Report, Side};
+use crate::record::judge::HoldReason;
+use crate::report::{HeldBack, Report, Side};
 
 /// Why a sync or a diff failed. What was received until then stays, and the next sync goes on from
 /// there.
@@ -159,6 +161,41 @@ pub enum SyncError {
     Replaced {
         /// The store's path.
         path: PathBuf,
+    },
+
+    /// The peer of a [`Follower`](crate::Follower) holds back a record of this store's, and has all
+    /// the others that it does not hold back.
+    #[error(
+        "the peer holds back key {} of tree {}, which is {}",
+        quoted(&record.key),
+        quoted(&record.tree),
+        match record.reason {
+            HoldReason::Future => "dated in the peer's future; correct the wrong clock",
+            HoldReason::Late => "older than the peer's purge; write it again, or keep or drop late records",
+        }
+    )]
+    #[non_exhaustive]
+    HeldBack {
+        /// One of the records.
+        record: Box<HeldBack>,
+    },
+
+    /// A wait for a [`Follower`](crate::Follower) has timed out. The follower goes on.
+    #[error("not synced within {waited:.1?}: the follower is {status}")]
+    #[non_exhaustive]
+    NotSynced {
+        /// The time-out.
+        waited: Duration,
+        /// Its state and last error, in words.
+        status: String,
+    },
+
+    /// A [`Follower`](crate::Follower) has stopped for a fault on this side.
+    #[error("the follower has stopped: {reason}")]
+    #[non_exhaustive]
+    Stopped {
+        /// The fault's own message.
+        reason: String,
     },
 
     /// The session was used after it had failed.

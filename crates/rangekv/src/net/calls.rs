@@ -1,6 +1,7 @@
 //! The methods that start a sync or answer one.
 
 use std::io::{Read, Write};
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::initiate::{Cost, full_report, initiate};
@@ -8,12 +9,14 @@ use super::link::Link;
 use super::link::stream::{Borrowed, Polled, Stream};
 use super::link::timed::TimedStream;
 use super::peer::Peer;
-use super::{driver, mirror};
+use super::{driver, live, mirror};
 use crate::error::Result;
 use crate::error::link::LinkError;
 use crate::report::{DiffReport, Report};
 use crate::store::handle::Store;
+use crate::sync::live::session::LiveSession;
 use crate::sync::options::{AnswerOptions, SyncOptions};
+use crate::sync::protocol::asks_to_follow;
 use crate::sync::session::Session;
 
 impl Store {
@@ -107,14 +110,21 @@ impl Store {
 
     /// Answers one sync or diff on this process's standard input and output, for a peer that runs
     /// it as a [`Remote::command`](crate::Remote::command). Time-outs and cancellation work in
-    /// full. Nothing else may use either stream meanwhile.
+    /// full. Nothing else may use either stream meanwhile. A [follower](Self::follow) is answered
+    /// until it hangs up.
     pub fn answer_stdio(&self, options: &AnswerOptions) -> Result<Report> {
         self.answer_on(Box::new(Polled::standard().map_err(LinkError::from_io)?), options)
     }
 
     fn answer_on(&self, stream: Box<dyn Stream + '_>, options: &AnswerOptions) -> Result<Report> {
         let link = &mut Link::new(TimedStream::new(stream, options.into()), None);
-        let first = driver::first_frame(self, link);
-        driver::answer(self, link, options, first, |error| error)
+        match driver::first_frame(self, link) {
+            // A follower needs a link that can be read while it is written.
+            Ok(hello) if asks_to_follow(&hello) && !link.timed.blocks() => {
+                let session = &mut LiveSession::answer(self, options);
+                live::answer(session, link, hello, &Arc::default(), &())
+            }
+            first => driver::answer(self, link, options, first, |error| error),
+        }
     }
 }

@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::carrier::{Carrier, Turn};
 use super::link::pace::Pace;
 use super::link::status::KeepAlives;
-use super::link::timed::{Traffic, WaitLimits};
+use super::link::timed::Traffic;
 use super::link::{Link, PacketKind};
 use super::tcp::LINGER;
 use super::worker::{self, Worker};
@@ -18,7 +18,7 @@ use crate::error::{Error, Result};
 use crate::report::{Progress, Report};
 use crate::store::handle::Store;
 use crate::sync::frames::Closes;
-use crate::sync::options::{AnswerOptions, Cancel, SyncOptions};
+use crate::sync::options::{AnswerOptions, SyncOptions};
 use crate::sync::protocol::offers_protocol_2;
 use crate::sync::session::Session;
 
@@ -52,8 +52,16 @@ pub(super) fn answer(
     first: Result<Vec<u8>>,
     explain: impl FnOnce(Error) -> Error,
 ) -> Result<Report> {
-    let mut session = Session::answer(store, options);
-    let session = Mutex::new(&mut session);
+    answer_with(&mut Session::answer(store, options), link, first, explain)
+}
+
+pub(super) fn answer_with(
+    session: &mut Session,
+    link: &mut Link<'_>,
+    first: Result<Vec<u8>>,
+    explain: impl FnOnce(Error) -> Error,
+) -> Result<Report> {
+    let session = Mutex::new(session);
     let mut driver = Driver::new(&session, link, Turn::Theirs);
     let outcome = first.and_then(|frame| {
         driver.carrier.new_peer = offers_protocol_2(&frame);
@@ -184,7 +192,7 @@ impl<'a, 'session, 'stream> Driver<'a, 'session, 'stream> {
         if !(is_hang_up(&error) || link.has_packet()) || link.timed.limits.cancel.is_cancelled() {
             return error;
         }
-        self.hurry();
+        self.carrier.link.hurry(LINGER);
         match self.receive() {
             Ok(frame) if Closes::of(&frame, &mut None) == Closes::Failure => {
                 self.session().handle_frame(&frame).err().unwrap_or(error)
@@ -209,21 +217,12 @@ impl<'a, 'session, 'stream> Driver<'a, 'session, 'stream> {
         };
         let farewell = self.session().farewell(&error).filter(|_| !deaf);
         if let Some(frame) = farewell {
-            self.hurry();
+            self.carrier.link.hurry(LINGER);
             // The peer may be gone, and then our own error is all that there is to say.
             let link = &mut self.carrier.link;
             let _ = link.send(PacketKind::Frame, &frame).and_then(|()| link.flush());
         }
         // Ctrl-C reaches a command that leads to the peer too, and its hang-up may be seen first.
         cancelled.err().filter(|_| deaf).unwrap_or(error)
-    }
-
-    /// Gives a last exchange a short time of its own, even after a cancellation.
-    fn hurry(&mut self) {
-        self.carrier.link.keep_alives.iter_mut().for_each(KeepAlives::hurry);
-        let timed = &mut self.carrier.link.timed;
-        timed.limits = WaitLimits { timeout: LINGER, cancel: Cancel::new() };
-        timed.pace = None;
-        timed.advanced();
     }
 }

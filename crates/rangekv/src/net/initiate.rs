@@ -52,9 +52,9 @@ pub(super) fn initiate(
 /// Adds what a failed session did to `earlier`, and what it knows to its error.
 pub(super) fn note_failure(session: &Session, mut error: Error, earlier: &mut Report) -> Error {
     if let Error::Sync(SyncError::Merge { report, .. }) = &mut error {
-        add(report, earlier);
+        report.add_counts(earlier);
     }
-    add(earlier, &session.report());
+    earlier.add_counts(&session.report());
     session.explain(error)
 }
 
@@ -66,23 +66,6 @@ pub(super) fn full_report(session: &Session, cost: Cost, started: Instant) -> Re
         elapsed: started.elapsed(),
         ..session.report()
     };
-    add(&mut report, &cost.earlier);
+    report.add_counts(&cost.earlier);
     report
-}
-
-/// Only what was done adds up. What was held back or stranded is found again by each attempt.
-fn add(report: &mut Report, other: &Report) {
-    for (sum, more) in [
-        (&mut report.sent, other.sent),
-        (&mut report.received, other.received),
-        (&mut report.late_kept, other.late_kept),
-        (&mut report.late_dropped, other.late_dropped),
-        (&mut report.replaced, other.replaced),
-        (&mut report.removed, other.removed),
-        (&mut report.bytes_sent, other.bytes_sent),
-        (&mut report.bytes_received, other.bytes_received),
-        (&mut report.round_trips, other.round_trips),
-    ] {
-        *sum = sum.saturating_add(more);
-    }
 }

@@ -14,6 +14,14 @@ use crate::sync::session::Session;
 /// Runs `ours` against `peer`, and gives the bytes of the frames.
 pub(super) fn initiate(ours: &mut Session, peer: &Store, options: &SyncOptions) -> Result<Traffic> {
     let mut theirs = Session::answer(peer, &AnswerOptions::new().cancel(options.cancel.clone()));
+    carry(ours, &mut theirs, options)
+}
+
+pub(super) fn carry(
+    ours: &mut Session,
+    theirs: &mut Session,
+    options: &SyncOptions,
+) -> Result<Traffic> {
     let mut pace = options.bandwidth_limit.map(Pace::new);
     let mut passed = |ours: &Session, frame: &[u8]| {
         if let Some(callback) = &options.on_progress {
@@ -26,12 +34,10 @@ pub(super) fn initiate(ours: &mut Session, peer: &Store, options: &SyncOptions) 
     };
     while !ours.is_done() {
         while let Some(frame) = ours.poll_frame()? {
-            theirs.handle_frame(&frame).map_err(|error| retell(error, &mut theirs, ours))?;
+            theirs.handle_frame(&frame).map_err(|error| retell(error, theirs, ours))?;
             passed(ours, &frame)?;
         }
-        while let Some(frame) =
-            theirs.poll_frame().map_err(|error| retell(error, &mut theirs, ours))?
-        {
+        while let Some(frame) = theirs.poll_frame().map_err(|error| retell(error, theirs, ours))? {
             ours.handle_frame(&frame)?;
             passed(ours, &frame)?;
         }

@@ -4,7 +4,8 @@
 //! From the top: `calls` and `replica` have the public methods, which `retry` repeats. `driver` and
 //! `local` move frames, the driver with a `worker` for the session's calls. A `carrier` adds
 //! keep-alives, and a `link` puts all on a byte stream. A `remote` opens a `connection` by `tcp` or
-//! a `command`, and a `server` accepts them from those who have `access`.
+//! a `command`, and a `server` accepts them from those who have `access`. `live` carries a link that
+//! stays open.
 
 mod access;
 mod calls;
@@ -13,7 +14,8 @@ mod command;
 mod connection;
 mod driver;
 mod initiate;
-mod link;
+pub(crate) mod link;
+pub(crate) mod live;
 mod local;
 mod mirror;
 pub(crate) mod peer;

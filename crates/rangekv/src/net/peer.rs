@@ -9,6 +9,7 @@ use super::link::stream::{Borrowed, Stream};
 use super::link::timed::{TimedStream, WaitLimits};
 use super::remote::Remote;
 use crate::error::Result;
+use crate::error::sync::SyncError;
 use crate::store::handle::Store;
 
 /// The other side of a sync. Methods take `impl Into<Peer>`, so pass any of these as it is:
@@ -66,7 +67,26 @@ pub(super) enum Reached<'a> {
     Connection(Box<Connection<'a>>),
 }
 
+/// A peer that can be reached again and again, from any thread.
+#[derive(Clone)]
+pub(crate) enum LastingPeer {
+    Store(Store),
+    Remote(Remote),
+}
+
 impl Peer<'_> {
+    pub(crate) fn into_lasting(self) -> Result<LastingPeer> {
+        match self.0 {
+            Route::Store(store) => Ok(LastingPeer::Store(store.clone())),
+            Route::Remote(remote) => Ok(LastingPeer::Remote(remote.clone())),
+            Route::Stream(_) => {
+                let problem =
+                    "a stream cannot be opened again; follow over it with a `LiveSession`";
+                Err(SyncError::Options { problem }.into())
+            }
+        }
+    }
+
     /// A caller's stream is of no use after a failure.
     pub(super) fn can_reconnect(&self) -> bool {
         !matches!(self.0, Route::Stream(_))

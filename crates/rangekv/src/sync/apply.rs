@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use rangekv_tree::{Bytes, Entry, Stored};
+use rangekv_tree::{Bytes, Entry, Stored, Transaction};
 
 use super::context::Context;
 use super::greeting::Inventory;
@@ -13,6 +13,7 @@ use super::ledger::{Ledger, Tally};
 use super::lookup::{Frontier, Lookup};
 use super::mirror::Mirror;
 use super::options::Saver;
+use super::terms::Terms;
 use super::tickets::Ticket;
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
@@ -60,8 +61,18 @@ impl Applier {
     /// Waits for the writer's turn.
     pub fn begin(context: &Context) -> Result<Self> {
         let Context { store, cancel, on_replace, terms, .. } = context;
+        Self::over(store.await_turn(cancel)?, store, terms, on_replace.as_ref())
+    }
+
+    /// Takes over a transaction that has just begun.
+    pub fn over(
+        txn: Transaction,
+        store: &Store,
+        terms: &Terms,
+        on_replace: Option<&Saver>,
+    ) -> Result<Self> {
         Ok(Self {
-            writer: Writer::over(store.await_turn(cancel)?, &store.shared, b"")?,
+            writer: Writer::over(txn, &store.shared, b"")?,
             latest_accepted: store.latest_accepted(),
             frontier: Frontier::Fresh,
             tally: Tally::default(),
@@ -69,7 +80,7 @@ impl Applier {
             ticket: terms.request.ticket().filter(|_| terms.initiator),
             grown: BTreeSet::new(),
             notes_grown: !terms.ours.evicted.is_empty(),
-            on_replace: on_replace.clone(),
+            on_replace: on_replace.cloned(),
             unsaved: Vec::new(),
             unsaved_bytes: 0,
         })
@@ -221,6 +232,11 @@ impl Applier {
         ledger.grown.append(&mut self.grown);
         tracing::debug!(changed = self.tally.changed, "committed a batch");
         Ok(())
+    }
+
+    /// That of the tree which the last record was for.
+    pub fn policy(&self) -> &Policy {
+        &self.writer.tree().policy
     }
 
     fn window(&self) -> Window {

@@ -150,6 +150,9 @@ fn apply<'a>(
     let mut confirmed = Vec::new();
     let Context { terms, ledger, mirror, .. } = context;
     for (change, tree, entry) in changes {
+        if terms.follows && matches!(change, Change::Receive) {
+            ledger.echoes.note(tree, entry);
+        }
         let mut stands = |held: Option<HoldReason>| {
             let version = Version::from_micros(entry.stamp);
             held.map(|reason| ledger.hold_back(tree, entry.key, version, reason)).is_none()

@@ -22,6 +22,8 @@ use super::strays::Strays;
 use crate::error::Result;
 use crate::report::Side;
 
+pub(super) use opening::check_options;
+
 /// The limit on the reconciler's frames: half a million ids.
 pub(super) const MAX_RANGES_BYTES: usize = 4 << 20;
 

@@ -119,14 +119,8 @@ impl Forest {
     /// Takes a snapshot of `store`.
     pub fn open(store: &Store, scope: &Scope) -> Result<(Self, Inventory), Error> {
         let snapshot = store.database().snapshot()?;
-        let mut names: Vec<Vec<u8>> = match &scope.trees {
-            Some(names) => names.iter().cloned().collect(),
-            None => snapshot.tree_names()?.into_iter().chain([Vec::new()]).collect(),
-        };
-        names.sort_by(|left, right| (left.len(), left).cmp(&(right.len(), right)));
-        names.dedup();
         let (mut trees, mut inventory) = (Vec::new(), Inventory::default());
-        for name in names {
+        for name in scope.tree_names(&snapshot)? {
             let tree = snapshot.tree(&name)?;
             inventory.add(store, &name, Policy::decode(tree.note()));
             if let Some(mark) = eviction_mark(&snapshot, &name, tree.note())? {

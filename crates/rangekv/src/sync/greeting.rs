@@ -8,7 +8,7 @@ use rangekv_tree::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES};
 
 use super::fault::Fallible;
 use super::options::{Direction, Late};
-use super::protocol::{MARKER, Protocol};
+use super::protocol::{LIVE_MARKER, MARKER, Protocol};
 use super::scope::Scope;
 use super::tickets::Ticket;
 use crate::error::sync::SyncError;
@@ -49,7 +49,12 @@ pub(super) struct Request {
 impl Request {
     /// The latest protocol that the initiator speaks.
     pub fn offered(&self) -> Protocol {
-        if self.nonce.ends_with(&MARKER) { Protocol::Two } else { self.protocol }
+        let is_marked = self.nonce.ends_with(&MARKER) || self.asks_to_follow();
+        if is_marked { Protocol::Two } else { self.protocol }
+    }
+
+    pub fn asks_to_follow(&self) -> bool {
+        self.nonce.ends_with(&LIVE_MARKER)
     }
 
     /// A hand-over's ticket is the first half of its nonce.
@@ -206,6 +211,11 @@ impl Inventory {
 
     pub fn horizon(&self, tree: &[u8]) -> Version {
         self.policies.get(tree).map(|(policy, _)| policy.horizon).unwrap_or_default()
+    }
+
+    /// Whether `policy` names the merge function that the tree had, or like it none.
+    pub fn has_merge(&self, tree: &[u8], policy: &Policy) -> bool {
+        self.merge(tree).map(|(name, _)| name) == policy.merge.as_deref()
     }
 
     /// The name of the tree's merge function, and whether the side has the function.

@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use rangekv_reconcile::codec::{Input, put_string, put_varint};
 use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 
+use super::echoes::Echoes;
 use super::forest::{item_prefix, split_item};
 use super::protocol::Protocol;
 use crate::record::judge::HoldReason;
@@ -73,6 +74,8 @@ pub(super) struct Ledger {
     tells_stranded: bool,
     /// The trees that got a key which they lacked, in a store that has evicted records.
     pub grown: BTreeSet<Vec<u8>>,
+    /// For a sync that a live phase comes after.
+    pub echoes: Echoes,
     pub diff: DiffReport,
     /// The differing records that have been dealt with, in both directions.
     pub records: u64,

@@ -4,13 +4,14 @@
 //! (`forest`). The `sender` and the `receiver` carry those records, and `differences` names them
 //! for a diff. What arrives waits in a `batch`, which `apply` writes to the store. An `exchange`
 //! runs all this in turns, under the `terms` of the first two messages, and a `session` is its
-//! public face. `docs/protocol.md` specifies the bytes.
+//! public face. `docs/protocol.md` specifies the bytes. `live` keeps a link open between syncs.
 
 mod apply;
 mod batch;
 mod batch_size;
 mod context;
 mod differences;
+mod echoes;
 mod exchange;
 mod farewell;
 mod fault;
@@ -18,6 +19,7 @@ mod forest;
 pub(crate) mod frames;
 mod greeting;
 mod ledger;
+pub(crate) mod live;
 mod lookup;
 mod mirror;
 pub(crate) mod options;
@@ -35,6 +37,8 @@ mod turn;
 mod unclaimed;
 
 pub use frames::MAX_FRAME_BYTES;
+pub use live::session::LiveSession;
+pub use live::standing::Checkpoint;
 pub use options::{AnswerOptions, Cancel, Direction, Late, SyncOptions};
 pub use rights::Rights;
 pub use session::Session;

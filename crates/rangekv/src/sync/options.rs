@@ -59,7 +59,7 @@ pub enum Late {
 
 /// Stops a sync or a server from another thread. Clones share one flag.
 #[derive(Clone, Debug, Default)]
-pub struct Cancel(Arc<AtomicBool>);
+pub struct Cancel(Arc<AtomicBool>, Option<Arc<Cancel>>);
 
 impl Cancel {
     /// A flag that is not yet set.
@@ -75,14 +75,19 @@ impl Cancel {
 
     /// Whether [`cancel`](Self::cancel) has been called.
     pub fn is_cancelled(&self) -> bool {
-        self.0.load(Ordering::Relaxed)
+        self.0.load(Ordering::Relaxed) || self.1.as_ref().is_some_and(|it| it.is_cancelled())
+    }
+
+    /// A flag that is set along with this one, and also by itself.
+    pub(crate) fn child(&self) -> Self {
+        Self(Arc::default(), Some(Arc::new(self.clone())))
     }
 }
 
 /// Cancels when the flag is set, which is all that a signal handler can do.
 impl From<Arc<AtomicBool>> for Cancel {
     fn from(flag: Arc<AtomicBool>) -> Self {
-        Self(flag)
+        Self(flag, None)
     }
 }
 
@@ -104,7 +109,8 @@ pub struct SyncOptions {
     pub(crate) on_progress: Option<Callback<Progress>>,
     pub(super) on_difference: Option<Callback<Difference>>,
     pub(super) on_replace: Option<Saver>,
-    pub(super) direction: Direction,
+    pub(crate) direction: Direction,
+    pub(super) follows: bool,
     pub(super) max_delete: DeleteLimit,
     pub(super) scope: Scope,
     pub(crate) evict: bool,
@@ -127,6 +133,7 @@ impl SyncOptions {
             on_replace: None,
             max_delete: DeleteLimit::default(),
             direction: Direction::default(),
+            follows: false,
             scope: Scope::default(),
             evict: false,
             metered: false,
@@ -336,6 +343,8 @@ pub struct AnswerOptions {
     pub(crate) timeout: Duration,
     pub(crate) cancel: Cancel,
     pub(super) read_only: bool,
+    /// Whether a follower is told that the live phase comes after its sync.
+    pub(super) follows: bool,
     pub(super) rights: Option<Rights>,
     pub(super) config: Config,
 }
@@ -347,6 +356,7 @@ impl AnswerOptions {
             timeout: DEFAULT_TIMEOUT,
             cancel: Cancel::new(),
             read_only: false,
+            follows: false,
             rights: None,
             config: Config::new(),
         }

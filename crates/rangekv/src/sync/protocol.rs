@@ -13,6 +13,8 @@ use crate::error::sync::SyncError;
 const MAGIC: [u8; 3] = *b"rkv";
 /// The second half of a nonce that offers protocol 2.
 pub(super) const MARKER: [u8; 8] = *b"rkv2more";
+/// That of one which also asks to follow.
+pub(super) const LIVE_MARKER: [u8; 8] = *b"rkv2live";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Protocol {
@@ -51,14 +53,21 @@ impl Protocol {
 
 /// Whether the first frame of a session comes from a side that speaks protocol 2.
 pub(crate) fn offers_protocol_2(frame: &[u8]) -> bool {
-    let mut hello = Input(frame.get(1..).unwrap_or_default());
-    match Protocol::decode(&mut hello) {
-        Ok(Protocol::One) => {
-            // The scheme, a keyed one's check, three codes, and the first half of the nonce.
-            let keyed = hello.0.first().is_some_and(|kind| kind & 1 == 1);
-            let before = 1 + if keyed { 8 } else { 0 } + 3 + 8;
-            hello.0.get(before..).is_some_and(|rest| rest.starts_with(&MARKER))
-        }
-        protocol => protocol.is_ok(),
-    }
+    protocol_and_marker(frame).is_some_and(|(protocol, marker)| {
+        protocol > Protocol::One || [Some(&MARKER), Some(&LIVE_MARKER)].contains(&marker)
+    })
+}
+
+/// Whether the first frame of a session comes from a follower.
+pub(crate) fn asks_to_follow(frame: &[u8]) -> bool {
+    protocol_and_marker(frame).is_some_and(|(_, marker)| marker == Some(&LIVE_MARKER))
+}
+
+fn protocol_and_marker(frame: &[u8]) -> Option<(Protocol, Option<&[u8; 8]>)> {
+    let mut hello = Input(frame.get(1..)?);
+    let protocol = Protocol::decode(&mut hello).ok()?;
+    // The scheme, a keyed one's check, three codes, and the first half of the nonce.
+    let keyed = hello.0.first().is_some_and(|kind| kind & 1 == 1);
+    let before = 1 + if keyed { 8 } else { 0 } + 3 + 8;
+    Some((protocol, hello.0.get(before..).and_then(<[u8]>::first_chunk)))
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use rangekv_tree::MAX_TREE_NAME_BYTES;
+use rangekv_tree::{MAX_TREE_NAME_BYTES, Result, Snapshot};
 
 /// The records that a sync covers.
 #[derive(Clone, Default)]
@@ -30,6 +30,17 @@ impl Scope {
     pub fn is_from(&self, key: &[u8]) -> bool {
         // Comparing with an empty `Vec` hands `memcmp` a dangling pointer, which is very slow.
         self.from.is_empty() || *self.from <= *key
+    }
+
+    /// The trees in scope, in the order of their items.
+    pub fn tree_names(&self, snapshot: &Snapshot) -> Result<Vec<Vec<u8>>> {
+        let mut names: Vec<Vec<u8>> = match &self.trees {
+            Some(names) => names.iter().cloned().collect(),
+            None => snapshot.tree_names()?.into_iter().chain([Vec::new()]).collect(),
+        };
+        names.sort_by(|left, right| (left.len(), left).cmp(&(right.len(), right)));
+        names.dedup();
+        Ok(names)
     }
 
     /// What makes the scope useless, if anything.

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
+use super::echoes::Echoes;
 use super::exchange::Exchange;
 use super::farewell;
 use super::fault::{Fallible, Fault, untimely};
@@ -19,6 +20,7 @@ use super::mirror::Mirror;
 use super::options::{AnswerOptions, Cancel, Direction, SyncOptions};
 use super::protocol::{Protocol, offers_protocol_2};
 use super::records::large_value;
+use super::terms::Terms;
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
 use crate::report::{DiffReport, Progress, Report};
@@ -73,6 +75,8 @@ pub struct Session {
     incoming: Assembly,
     /// What is left of the exchange once it has ended.
     ledger: Ledger,
+    /// Those of an exchange that has run to its end.
+    terms: Option<Box<Terms>>,
     /// The bytes and turns so far. The records are counted in the ledger.
     progress: Progress,
     steps: u64,
@@ -232,6 +236,7 @@ impl Session {
             outgoing: None,
             incoming: Assembly::default(),
             ledger: Ledger::default(),
+            terms: None,
             progress: Progress::default(),
             steps: 0,
             new_peer: false,
@@ -373,12 +378,20 @@ impl Session {
                 tracing::debug!("could not commit the last records of a failed sync");
             }
             self.ledger = exchange.context.ledger;
+            if !matches!(self.phase, Phase::Failed { .. }) {
+                self.terms = Some(Box::new(exchange.context.terms));
+            }
         }
         (self.outgoing, self.incoming) = (None, Assembly::default());
         self.elapsed = Some(self.elapsed());
     }
 
-    fn ledger(&self) -> &Ledger {
+    /// What the live phase goes on from, once the last turn is over.
+    pub(super) fn take_ending(&mut self) -> Option<(Terms, Echoes)> {
+        Some((*self.terms.take()?, std::mem::take(&mut self.ledger.echoes)))
+    }
+
+    pub(super) fn ledger(&self) -> &Ledger {
         self.exchange.as_ref().map_or(&self.ledger, |exchange| &exchange.context.ledger)
     }
 

@@ -19,6 +19,8 @@ pub(super) struct Terms {
     pub request: Request,
     /// Whether this side starts a mirror, or its dry run. The peer sees a pull, or a diff.
     pub mirrors: bool,
+    /// Whether the live phase comes after the sync.
+    pub follows: bool,
     pub ours: Inventory,
     /// Empty for the initiator until it is welcomed.
     pub theirs: Inventory,
@@ -97,14 +99,15 @@ impl Terms {
         if self.is_diff() && !self.mirrors {
             return None;
         }
+        let (tree, name, side) = self.left_out_tree()?;
+        Some(SyncError::Merge { tree, name, side, report: Box::new(report.clone()) })
+    }
+
+    /// The first tree that a sync leaves out, its merge function, and a side that lacks that.
+    pub fn left_out_tree(&self) -> Option<(Vec<u8>, String, Side)> {
         self.ours.trees().chain(self.theirs.trees()).find_map(|tree| {
             let (name, side) = self.lacks_merge(tree)?;
-            Some(SyncError::Merge {
-                tree: tree.to_vec(),
-                name: name.to_owned(),
-                side,
-                report: Box::new(report.clone()),
-            })
+            Some((tree.to_vec(), name.to_owned(), side))
         })
     }
 

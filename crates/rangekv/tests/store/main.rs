@@ -18,6 +18,9 @@ mod refresh;
 mod repair;
 mod scans;
 mod schemes;
+#[allow(dead_code, unused_imports, reason = "the tests of storage use the rest")]
+#[path = "../storage/sim/mod.rs"]
+mod sim;
 mod simulation;
 mod skew;
 #[cfg(feature = "sled")]

@@ -7,21 +7,28 @@ pub(super) mod noise;
 pub(super) mod pace;
 pub(super) mod status;
 pub(super) mod stream;
-pub(super) mod timed;
+pub(crate) mod timed;
+pub(crate) mod wake;
 
-use std::time::Instant;
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
 
 use crate::error::link::{LinkError, is_hang_up};
 use crate::error::{Error, Result};
 use crate::net::link::noise::Cipher;
 use crate::net::link::status::{KeepAlives, Status};
 use crate::net::link::stream::TICK;
-use crate::net::link::timed::TimedStream;
+use crate::net::link::timed::{TimedStream, WaitLimits};
 use crate::sync::frames::MAX_FRAME_BYTES;
+use crate::sync::options::Cancel;
 
 pub(crate) const HEADER_BYTES: usize = 4;
 /// Small packets wait for each other up to this size, so that a short turn is one write.
 const GATHER_BYTES: usize = 32 << 10;
+/// In the live phase both sides may write at once, and a push may come behind a few short frames.
+const LIVE_EARLY_PACKETS: usize = 8;
+/// The most of each buffer that an idle link keeps.
+const IDLE_BYTES: usize = 512;
 const _: () = assert!(MAX_FRAME_BYTES < 1 << 24, "a packet's length has 24 bits");
 
 /// What a packet carries. No text begins with one of these bytes, so a login banner or another
@@ -84,8 +91,9 @@ pub(crate) struct Link<'a> {
     incoming: Option<Packet>,
     /// How much has come of the header, or else of the body.
     filled_bytes: usize,
-    /// A packet that came while we were writing.
-    early: Option<Packet>,
+    /// The packets that came while we were writing, and how many of them there may be.
+    early: VecDeque<Packet>,
+    max_early: usize,
     outgoing: Vec<u8>,
     flushed_at: Instant,
     listened_at: Instant,
@@ -102,7 +110,8 @@ impl<'a> Link<'a> {
             header: [0; HEADER_BYTES],
             incoming: None,
             filled_bytes: 0,
-            early: None,
+            early: VecDeque::new(),
+            max_early: 1,
             outgoing: Vec::new(),
             flushed_at: Instant::now(),
             listened_at: Instant::now(),
@@ -156,9 +165,10 @@ impl<'a> Link<'a> {
 
     /// Makes at most one call on the stream, and gives a packet if that completes one.
     pub fn poll(&mut self) -> Result<Option<Packet>> {
-        if self.has_packet() {
-            return Ok(self.early.take());
-        }
+        self.early.pop_front().map_or_else(|| self.poll_stream(), |packet| Ok(Some(packet)))
+    }
+
+    fn poll_stream(&mut self) -> Result<Option<Packet>> {
         let Some(packet) = self.read()? else { return Ok(None) };
         self.flushed_at = Instant::now();
         if let Some(keep_alives) = &mut self.keep_alives {
@@ -173,7 +183,35 @@ impl<'a> Link<'a> {
 
     /// Whether a whole packet is waiting.
     pub fn has_packet(&self) -> bool {
-        self.early.is_some()
+        !self.early.is_empty()
+    }
+
+    /// Whether there is input that the stream no longer shows.
+    pub fn has_buffered_input(&self) -> bool {
+        self.has_packet() || self.cipher.as_ref().is_some_and(Cipher::has_plain)
+    }
+
+    pub fn prepare_for_live_phase(&mut self) {
+        self.max_early = LIVE_EARLY_PACKETS;
+    }
+
+    pub fn prepare_for_sync(&mut self) {
+        self.max_early = 1;
+        self.timed.advanced();
+    }
+
+    /// Gives back the memory that large packets have taken.
+    pub fn shrink(&mut self) {
+        self.outgoing.shrink_to(IDLE_BYTES);
+        self.cipher.iter_mut().for_each(|cipher| cipher.shrink_to(IDLE_BYTES));
+    }
+
+    /// Gives a last exchange a short time of its own, even after a cancellation.
+    pub fn hurry(&mut self, timeout: Duration) {
+        self.keep_alives.iter_mut().for_each(KeepAlives::hurry);
+        self.timed.limits = WaitLimits { timeout, cancel: Cancel::new() };
+        self.timed.pace = None;
+        self.timed.advanced();
     }
 
     /// How much has come of packets that are not yet whole.
@@ -219,12 +257,12 @@ impl<'a> Link<'a> {
     /// Takes the keep-alives that have come, up to the first other packet, and waits for none.
     fn listen(&mut self) -> Result<()> {
         while self.keep_alives.is_some()
-            && !self.has_packet()
+            && self.early.len() < self.max_early
             && !self.timed.limits.cancel.is_cancelled()
             && (self.cipher.as_ref().is_some_and(Cipher::has_plain) || self.timed.can_read())
         {
-            match self.poll() {
-                Ok(packet) => self.early = packet,
+            match self.poll_stream() {
+                Ok(packet) => self.early.extend(packet),
                 // The peer may have closed its own direction only.
                 Err(error) if is_hang_up(&error) => break,
                 Err(error) => return Err(error),

@@ -135,6 +135,12 @@ impl Cipher {
         self.taken_bytes < self.opened.len()
     }
 
+    pub fn shrink_to(&mut self, bytes: usize) {
+        self.opened.drain(..std::mem::take(&mut self.taken_bytes));
+        self.opened.shrink_to(bytes);
+        self.sealed.shrink_to(bytes);
+    }
+
     /// How much has come of a message that is not yet whole.
     pub fn partial_bytes(&self) -> usize {
         self.filled_bytes

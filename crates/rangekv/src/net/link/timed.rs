@@ -7,6 +7,7 @@
 //! extension.
 
 use std::io::{self, ErrorKind};
+use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags};
@@ -101,6 +102,10 @@ impl<'a> TimedStream<'a> {
     /// Whether a call lasts as long as the stream likes, so that we cannot read while we write.
     pub fn blocks(&self) -> bool {
         self.stream.input().is_none()
+    }
+
+    pub(super) fn input(&self) -> Option<BorrowedFd<'_>> {
+        self.stream.input()
     }
 
     /// Whether a read is sure to return at once.

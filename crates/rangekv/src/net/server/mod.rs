@@ -2,6 +2,7 @@
 //! gets a thread of its own, on which it waits for a slot. Nothing that a client does ends the
 //! server.
 
+mod followers;
 mod lobby;
 mod roster;
 mod served;
@@ -20,9 +21,11 @@ use rustix::io::Errno;
 
 use super::access::Access;
 use super::link::stream::{self, TICK};
+use super::link::wake::Wake;
 use super::secret::Secret;
 use crate::error::Result;
 use crate::error::link::LinkError;
+use crate::net::server::followers::Followers;
 use crate::net::server::lobby::{Lobby, MAX_GUESTS};
 use crate::net::server::roster::Roster;
 use crate::net::server::served::Served;
@@ -63,6 +66,7 @@ pub struct Server {
     stop: Cancel,
     roster: Arc<Roster>,
     waker: PipeWriter,
+    followers: Arc<Wake>,
     acceptor: Option<JoinHandle<()>>,
 }
 
@@ -83,9 +87,10 @@ impl Server {
 
     /// Replaces the server's clients and their rights. The sync of a client whose secret is gone, or
     /// who has lost a grant, ends with [`SyncError::Denied`](crate::SyncError::Denied). What it had
-    /// delivered until then stays.
+    /// delivered until then stays. A follower is cut off, and judged anew when it comes back.
     pub fn set_access(&self, access: &Access) {
         self.roster.replace(access.clone());
+        self.followers.wake_all();
     }
 
     /// Closes the port, cancels the syncs under way and waits for their threads, as dropping the
@@ -102,7 +107,7 @@ impl fmt::Debug for Server {
 impl Drop for Server {
     fn drop(&mut self) {
         self.stop.cancel();
-        self.roster.replace(Access::new());
+        self.set_access(&Access::new());
         if let Some(acceptor) = self.acceptor.take().filter(|acceptor| !acceptor.is_finished()) {
             let _ = self.waker.write_all(&[0]);
             let _ = acceptor.join();
@@ -117,6 +122,7 @@ pub struct ServerOptions {
     answer: AnswerOptions,
     max_clients: usize,
     max_queued: usize,
+    max_followers: usize,
     on_sync: Observer,
 }
 
@@ -126,6 +132,7 @@ impl Default for ServerOptions {
             answer: AnswerOptions::new(),
             max_clients: 16,
             max_queued: 512,
+            max_followers: 10_000,
             on_sync: Arc::new(|_, _, _| {}),
         }
     }
@@ -163,8 +170,16 @@ impl ServerOptions {
         self
     }
 
-    /// Calls `observer` with the client's address when a sync has ended or been refused. It runs
-    /// on the server's threads, so it must not block, or drop the server.
+    /// How many [followers](Store::follow) may stay connected: 10,000 by default. Each takes a
+    /// thread and an open file, and a slot only while it syncs. Further ones repeat plain syncs.
+    pub fn max_followers(mut self, followers: usize) -> Self {
+        self.max_followers = followers;
+        self
+    }
+
+    /// Calls `observer` with the client's address when a sync has ended or been refused. For a
+    /// follower it is called after the first sync, and with the totals when it leaves. It runs on
+    /// the server's threads, so it must not block, or drop the server.
     pub fn on_sync(
         self,
         observer: impl Fn(SocketAddr, &Result<Report>) + Send + Sync + 'static,
@@ -209,6 +224,7 @@ impl ServerOptions {
         let address = listener.local_addr()?;
         let (wakings, waker) = io::pipe()?;
         let (stop, roster) = (Cancel::new(), Arc::new(Roster::new(access.clone())));
+        let followers = Arc::default();
         let acceptor = Acceptor {
             listener,
             wakings,
@@ -216,6 +232,7 @@ impl ServerOptions {
             service: Arc::new(Service {
                 served: Served::new(store),
                 slots: Slots::new(self.max_clients),
+                followers: Followers::new(self.max_followers, &followers),
                 roster: Arc::clone(&roster),
                 answer: self.answer.clone(),
                 on_sync: Arc::clone(&self.on_sync),
@@ -226,7 +243,7 @@ impl ServerOptions {
         };
         let thread = thread::Builder::new().name("rangekv-server".to_owned());
         let acceptor = Some(thread.spawn(move || acceptor.run())?);
-        Ok(Server { address, stop, roster, waker, acceptor })
+        Ok(Server { address, stop, roster, waker, followers, acceptor })
     }
 }
 
@@ -288,7 +305,7 @@ impl Acceptor {
 
     fn start_threads(&mut self) {
         self.workers.retain(|worker| !worker.is_finished());
-        while self.workers.len() < self.max_workers
+        while self.workers.len().saturating_sub(self.service.followers.count()) < self.max_workers
             && let Some(client) = self.lobby.next_client()
         {
             let (service, address) = (Arc::clone(&self.service), client.address);

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use super::followers::{Followers, ServerHost};
 use super::lobby::Client;
 use super::roster::{Admission, Roster};
 use super::served::Served;
@@ -16,7 +17,7 @@ use crate::net::link::{Link, noise};
 use crate::net::{driver, tcp};
 use crate::report::Report;
 use crate::sync::options::{AnswerOptions, Cancel};
-use crate::sync::protocol::offers_protocol_2;
+use crate::sync::protocol::{asks_to_follow, offers_protocol_2};
 
 pub(super) type Observer = Arc<dyn Fn(Option<&str>, SocketAddr, &Result<Report>) + Send + Sync>;
 
@@ -24,6 +25,7 @@ pub(super) type Observer = Arc<dyn Fn(Option<&str>, SocketAddr, &Result<Report>)
 pub(super) struct Service {
     pub served: Served,
     pub slots: Slots,
+    pub followers: Followers,
     pub roster: Arc<Roster>,
     pub answer: AnswerOptions,
     pub on_sync: Observer,
@@ -41,7 +43,8 @@ impl Service {
             Ok(stream) => {
                 let mut timed = TimedStream::new(Box::new(stream), (&options).into());
                 timed.traffic = noise::SERVER_HANDSHAKE;
-                self.answer(&mut Link::new(timed, Some(cipher)), &options)
+                let observe = |outcome: &_| self.observe(name, address, outcome);
+                self.answer(&mut Link::new(timed, Some(cipher)), &options, &observe)
             }
             Err(source) => Err(LinkError::from_io(source).into()),
         };
@@ -72,10 +75,22 @@ impl Service {
             .fold(options.cancel(cancel.clone()), AnswerOptions::rights)
     }
 
-    fn answer(&self, link: &mut Link<'_>, options: &AnswerOptions) -> Result<Report> {
+    fn answer(
+        &self,
+        link: &mut Link<'_>,
+        options: &AnswerOptions,
+        observe: &dyn Fn(&Result<Report>),
+    ) -> Result<Report> {
         let mut store = self.served.current().unwrap_or_else(|_| self.served.last());
-        let mut slot = None;
-        let first = driver::first_frame(&store, link).and_then(|frame| {
+        let (mut slot, first) = (None, driver::first_frame(&store, link));
+        if let Ok(hello) = &first
+            && asks_to_follow(hello)
+            && let (Ok(store), Some(follower)) = (self.served.current(), self.followers.add())
+        {
+            let host = ServerHost { slots: &self.slots, observe };
+            return follower.answer(&store, link, first?, options, &host);
+        }
+        let first = first.and_then(|frame| {
             slot = Some(self.slots.take(link, offers_protocol_2(&frame))?);
             store = self.served.current()?;
             Ok(frame)

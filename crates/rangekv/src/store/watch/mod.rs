@@ -5,6 +5,7 @@
 //! watcher's queue is full it drops the events and says so. So memory is bounded, only a recent
 //! commit is pinned, and writers do nothing for watchers but ring a bell.
 
+pub(crate) mod alarm;
 mod audience;
 mod queue;
 mod watch_thread;
@@ -23,6 +24,7 @@ use crate::error::Result;
 use audience::Audience;
 pub use queue::Event;
 use queue::Queue;
+pub(crate) use queue::lock;
 pub(crate) use watch_thread::Bell;
 use watch_thread::{NewWatcher, WatchThread};
 

@@ -154,6 +154,6 @@ impl Queue {
 }
 
 /// None of the application's code runs under the watchers' locks, so a poisoned one is consistent.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

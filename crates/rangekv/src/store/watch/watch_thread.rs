@@ -8,12 +8,10 @@ use std::time::Duration;
 
 use rangekv_tree::{Catalog, Database, Snapshot};
 
+use super::alarm::{Alarms, POLL_INTERVAL};
 use super::audience::{Audience, Step};
 use super::queue::lock;
 use crate::error::{Error, Result};
-
-/// How often it looks for commits through other handles and processes.
-const POLL_INTERVAL: Duration = Duration::from_millis(25);
 
 /// How long it ignores the bell after commits that concerned no watcher. A busy writer of other
 /// keys then wakes no one, and many of its commits share a comparison.
@@ -22,12 +20,14 @@ const REST: Duration = Duration::from_millis(5);
 /// Wakes a handle's watch thread when it commits, so that events need not wait for the next look.
 #[derive(Default)]
 pub(crate) struct Bell {
+    pub alarms: Arc<Alarms>,
     listening: Arc<AtomicBool>,
     thread: Mutex<Option<(Weak<WatchThread>, Thread)>>,
 }
 
 impl Bell {
     pub fn ring(&self) {
+        self.alarms.ring();
         if self.listening.swap(false, SeqCst)
             && let Some((_, thread)) = &*lock(&self.thread)
         {

@@ -20,7 +20,7 @@ use crate::sync::frames::{Message, MessageKind};
 use crate::sync::greeting::{Inventory, Request};
 use crate::sync::mirror::Mirror;
 use crate::sync::options::{AnswerOptions, Direction, Late, SyncOptions};
-use crate::sync::protocol::{MARKER, Protocol};
+use crate::sync::protocol::{LIVE_MARKER, MARKER, Protocol};
 use crate::sync::strays::Strays;
 use crate::sync::terms::{MANY_TREES, Terms};
 
@@ -78,9 +78,13 @@ impl Exchange {
             return Err(SyncError::ReadOnly { side: Side::Here }.into());
         }
         request.ticket().map(|ticket| ticket.refuse_own(store)).transpose()?;
-        let (forest, terms, config) = prepare(store, request, &options.config, Some(theirs))?;
+        let (forest, mut terms, config) = prepare(store, request, &options.config, Some(theirs))?;
         let mut welcome = Vec::new();
         terms.protocol.encode(&mut welcome);
+        if terms.request.asks_to_follow() {
+            terms.follows = options.follows && !terms.is_diff();
+            welcome.push(terms.follows.into());
+        }
         terms.ours.encode(true, &mut welcome);
         if terms.protocol >= Protocol::Two && terms.sends(Side::Here) {
             terms.ours.encode_evicted(&mut welcome);
@@ -101,6 +105,12 @@ impl Exchange {
         let request = &self.context.terms.request;
         if !(request.protocol..=request.offered()).contains(&protocol) {
             return Err(Violation::Unasked("a version of the protocol").into());
+        }
+        if request.asks_to_follow() && protocol >= Protocol::Two {
+            let follows @ 0..=1 = welcome.byte("welcome")? else {
+                return Err(Violation::Malformed("welcome").into());
+            };
+            self.context.terms.follows = follows == 1;
         }
         self.context.terms.protocol = protocol;
         self.context.terms.theirs = Inventory::decode(welcome, &self.context.terms.request.scope)?;
@@ -146,6 +156,10 @@ impl Exchange {
     }
 }
 
+pub(in crate::sync) fn check_options(store: &Store, options: &SyncOptions) -> Fallible {
+    request(store, options, Some(options.direction)).map(drop)
+}
+
 /// What to ask for, unless the options make no sense for this store.
 fn request(
     store: &Store,
@@ -170,8 +184,8 @@ fn request(
         let unavailable = |error: getrandom::Error| LinkError::Crypto { detail: error.to_string() };
         getrandom::fill(&mut nonce).map_err(unavailable).map_err(SyncError::Link)?;
     }
-    if options.offers_protocol_2.unwrap_or(seed.is_none()) {
-        nonce[MARKER.len()..].copy_from_slice(&MARKER);
+    if options.offers_protocol_2.unwrap_or(seed.is_none() || options.follows) {
+        nonce[MARKER.len()..].copy_from_slice(if options.follows { &LIVE_MARKER } else { &MARKER });
     }
     Ok(Request {
         protocol: if hands_over { Protocol::Two } else { Protocol::One },
@@ -210,6 +224,7 @@ fn prepare(
         protocol: if theirs.is_some() { request.offered() } else { Protocol::One },
         request,
         mirrors: false,
+        follows: false,
         ours,
         theirs: theirs.unwrap_or_default(),
         key: blake3::derive_key(DIGEST_CONTEXT, &material),

@@ -18,17 +18,8 @@ const HUB: usize = 0;
 fn what_replicas_forget_stays_with_the_hub() {
     let mut seen = BTreeMap::new();
     for seed in seeds(8, 2000) {
-        let directory = tempfile::tempdir().unwrap();
-        let paths = (0..4).map(|index| directory.path().join(index.to_string()));
-        let mut world = World {
-            replicas: paths.map(Replica::new).collect(),
-            rng: Rng::with_seed(seed),
-            now: START,
-            purges: true,
-            repairs: false,
-            winners: BTreeMap::new(),
-            seen: &mut seen,
-        };
+        let replicas = (0..4).map(|_| Replica::new(false)).collect();
+        let mut world = World::new(replicas, Rng::with_seed(seed), &mut seen);
         let mut all_synced = 0;
         (0..STEPS).for_each(|_| world.step_with_forgetting(&mut all_synced));
         world.sync_all_with_the_hub();

@@ -2,19 +2,21 @@
 //! clocks and over links that break. Every sync is held to the model, and once the writes stop
 //! all replicas must converge on the winners.
 
+mod following;
 mod forgetting;
+mod live_link;
 mod model;
 mod repair;
 mod replica;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use rangekv::{Direction, HoldReason, Late, SyncOptions};
 
 use crate::link::sync_over_link;
 use crate::support::*;
-use model::{Observed, Place, brief, join};
+use model::{Observed, Place, State, brief, join};
 use replica::{KEYS, Replica};
 
 const STEPS: usize = 200;
@@ -24,18 +26,10 @@ const SKEWS: [u64; 6] = [0, 0, SECOND, 600 * SECOND, 2 * HOUR, DAY];
 fn replicas_converge_on_the_winners() {
     let mut seen = BTreeMap::new();
     for seed in seeds(12, 2000) {
-        let directory = tempfile::tempdir().unwrap();
         let mut rng = Rng::with_seed(seed);
-        let paths = (0..rng.usize(3..=5)).map(|index| directory.path().join(index.to_string()));
-        let mut world = World {
-            replicas: paths.map(Replica::new).collect(),
-            rng,
-            now: START,
-            purges: seed % 4 != 0,
-            repairs: seed % 3 != 0,
-            winners: BTreeMap::new(),
-            seen: &mut seen,
-        };
+        let replicas = (0..rng.usize(3..=5)).map(|_| Replica::new(false)).collect();
+        let mut world = World::new(replicas, rng, &mut seen);
+        (world.purges, world.repairs) = (seed % 4 != 0, seed % 3 != 0);
         (0..STEPS).for_each(|_| world.step());
         world.converge();
     }
@@ -54,6 +48,9 @@ struct World<'a> {
     repairs: bool,
     /// For each key, what all acknowledged writes come to. To keep or drop a record is a write.
     winners: BTreeMap<Place, Plain>,
+    /// The keys whose winners a crash has left in doubt: a delete that it may have taken back has
+    /// been purged, and so nothing shows whether that had spread.
+    unknown: BTreeSet<Place>,
     /// How often each case came up.
     seen: &'a mut BTreeMap<&'static str, usize>,
 }
@@ -104,13 +101,32 @@ impl Plan {
     }
 }
 
-impl World<'_> {
-    fn step(&mut self) {
+impl<'a> World<'a> {
+    fn new(replicas: Vec<Replica>, rng: Rng, seen: &'a mut BTreeMap<&'static str, usize>) -> Self {
+        let (winners, unknown) = Default::default();
+        Self { replicas, rng, now: START, purges: true, repairs: false, winners, unknown, seen }
+    }
+
+    fn pass_time(&mut self) {
         // Time often stands still, so that replicas issue equal versions.
         self.now += [0, 0, SECOND, HOUR][self.rng.usize(..4)];
         for replica in &self.replicas {
             replica.clock.set(self.now.strict_add_signed(replica.skew));
         }
+    }
+
+    fn skew_clock(&mut self, index: usize) {
+        let skew = SKEWS[self.rng.usize(..SKEWS.len())] as i64;
+        self.replicas[index].skew = if self.rng.bool() { skew } else { -skew };
+    }
+
+    fn purge(&mut self, index: usize) {
+        let replica = &self.replicas[index];
+        replica.store.purge(at(replica.clock.now() - self.rng.u64(..6) * HOUR)).unwrap();
+    }
+
+    fn step(&mut self) {
+        self.pass_time();
         let (one, other) = (self.random_replica(), self.random_replica());
         match self.rng.u8(..100) {
             0..40 => {
@@ -120,19 +136,13 @@ impl World<'_> {
                 }
                 self.replicas[one].observe();
             }
-            40..44 => {
-                let skew = SKEWS[self.rng.usize(..SKEWS.len())] as i64;
-                self.replicas[one].skew = if self.rng.bool() { skew } else { -skew };
-            }
+            40..44 => self.skew_clock(one),
             44..46 => self.replicas[one].away_until = self.now + self.rng.u64(..DAY),
             46..48 => {
                 let restarted = self.replicas.remove(one).restart();
                 self.replicas.insert(one, restarted);
             }
-            48..52 if self.purges => {
-                let replica = &self.replicas[one];
-                replica.store.purge(at(replica.clock.now() - self.rng.u64(..6) * HOUR)).unwrap();
-            }
+            48..52 if self.purges => self.purge(one),
             52..55 if self.repairs => self.repair(one),
             _ if one == other => {}
             _ if [one, other].iter().any(|&index| self.replicas[index].away_until > self.now) => {}
@@ -224,7 +234,11 @@ impl World<'_> {
             assert!(report.bytes_sent + report.bytes_received <= 350);
             assert!(self.replicas[other].store.verify().unwrap().is_empty());
         }
-        for (place, winner) in &self.winners {
+        self.check_winners(&state);
+    }
+
+    fn check_winners(&self, state: &State) {
+        for (place, winner) in self.winners.iter().filter(|it| !self.unknown.contains(it.0)) {
             let found = state.trees[place.0].get(&place.1);
             let purged = place.0 == 0 && winner.1.is_none() && winner.0 < state.horizon;
             assert!(

@@ -1,18 +1,22 @@
-//! One simulated machine: a store on disk, a wall clock that may be wrong, and an application.
+//! One simulated machine: a store on a simulated disk, a wall clock that may be wrong, and an application.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
+use std::sync::Arc;
 
 use fastrand::Rng;
-use rangekv::Store;
+use rangekv::{Durability, Store};
 
 use super::model::{MERGING, Place, State, TREES, brief};
+use crate::sim::SimDisk;
 use crate::support::*;
 
 pub const KEYS: usize = 150;
 
 pub struct Replica {
     pub store: Store,
+    disk: SimDisk,
+    /// Whether each commit is synced.
+    pub durable: bool,
     pub clock: HandClock,
     /// How far the wall clock is ahead of the true time.
     pub skew: i64,
@@ -23,30 +27,54 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn new(path: PathBuf) -> Self {
-        let clock = HandClock::at(START);
-        let store = open(path, &clock);
-        Self { store, clock, skew: 0, away_until: 0, deletes_known: BTreeMap::new() }
+    pub fn new(durable: bool) -> Self {
+        let (clock, disk) = (HandClock::at(START), SimDisk::default());
+        let store = open(&disk, &clock, durable);
+        // Its name and its merge function are to outlast any crash.
+        store.flush().unwrap();
+        Self { store, disk, durable, clock, skew: 0, away_until: 0, deletes_known: BTreeMap::new() }
     }
 
     pub fn restart(self) -> Self {
-        let path = self.store.path().to_owned();
         drop(self.store);
-        Self { store: open(path, &self.clock), ..self }
+        Self { store: open(&self.disk, &self.clock, self.durable), ..self }
+    }
+
+    /// Starts anew from what a power cut leaves. The old handle has a disk that nothing reads.
+    pub fn cut_power(&mut self, rng: &mut Rng) {
+        self.disk = SimDisk::holding(self.disk.media().after_power_cut(rng));
+        self.store = open(&self.disk, &self.clock, self.durable);
+        if !self.durable {
+            self.deletes_known.clear();
+        }
+    }
+
+    /// What it would have if it lost power now.
+    pub fn after_power_cut(&self, rng: &mut Rng) -> State {
+        let disk = SimDisk::holding(self.disk.media().after_power_cut(rng));
+        self.state_of(&open(&disk, &self.clock, true))
+    }
+
+    pub fn horizon(&self) -> u64 {
+        horizon(&self.store)
+    }
+
+    fn state_of(&self, store: &Store) -> State {
+        let trees = TREES.map(|name| contents(&store.open_tree(name).unwrap()));
+        State { trees, horizon: horizon(store), now: self.clock.now() }
     }
 
     /// Reads the whole store, and panics if a key that it knew to be deleted has come back.
     pub fn observe(&mut self) -> State {
-        let trees = TREES.map(|name| contents(&self.store.open_tree(name).unwrap()));
-        for (key, record) in &trees[0] {
+        let state = self.state_of(&self.store);
+        for (key, record) in &state.trees[0] {
             let deleted = self.deletes_known.entry(key.clone()).or_default();
             match record {
                 (version, None) => *deleted = *version.max(deleted),
                 (version, _) => assert!(*version > *deleted, "{} is back", key.escape_ascii()),
             }
         }
-        let horizon = self.store.snapshot().unwrap().horizon().unwrap_or_default();
-        State { trees, horizon: horizon.as_micros(), now: self.clock.now() }
+        state
     }
 
     /// Makes a random write, checks the record that it left, and returns that.
@@ -81,8 +109,14 @@ impl Replica {
     }
 }
 
-fn open(path: PathBuf, clock: &HandClock) -> Store {
-    clock.options().merge(TREES[MERGING], "union", union).open(path).unwrap()
+fn open(disk: &SimDisk, clock: &HandClock, durable: bool) -> Store {
+    let durability = if durable { Durability::Durable } else { Durability::Deferred };
+    let options = clock.options().disk(Arc::new(disk.clone())).durability(durability);
+    options.cache_bytes(512 << 10).merge(TREES[MERGING], "union", union).open("store").unwrap()
+}
+
+fn horizon(store: &Store) -> u64 {
+    store.snapshot().unwrap().horizon().unwrap_or_default().as_micros()
 }
 
 /// Values repeat, and some are large enough to be offered first or to span frames.

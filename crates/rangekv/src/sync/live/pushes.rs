@@ -1,0 +1,336 @@
+//! The live phase: each side pushes what it commits, until one of them asks for a sync.
+//!
+//! A side has at most one push unacknowledged, and queues nothing: the next is made from the store
+//! when the acknowledgement comes. So a slow peer gets larger pushes, and then a sync.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use rangekv_reconcile::codec::Input;
+use rangekv_tree::{CommitNo, Snapshot};
+
+use super::changes::{self, Digest};
+use super::checks::Checks;
+use super::frame::LiveFrame;
+use super::keep_alive::KeepAlive;
+use super::receive;
+use super::standing::Standing;
+use crate::record::version::Version;
+use crate::report::{Report, Side};
+use crate::store::handle::Store;
+use crate::sync::echoes::Echoes;
+use crate::sync::fault::{Fallible, untimely};
+use crate::sync::ledger::{Ending, Ledger};
+use crate::sync::options::Saver;
+use crate::sync::protocol::Protocol;
+use crate::sync::terms::Terms;
+
+/// How long the commit that was last looked at stays pinned. A busy writer would soon reuse its
+/// pages, and an idle link must hold no snapshot.
+const PIN_TIME: Duration = Duration::from_millis(500);
+/// The pause between the pushes of a writer that never stops, so that many of its commits share
+/// one of the peer's. Commits out of scope earn the same pause.
+const REST: Duration = Duration::from_millis(5);
+/// A writer never stops if it has committed again before so many acknowledgements in a row.
+const BUSY_PUSHES: u32 = 4;
+/// The pause between hand-overs, which cost each side several commits.
+const HAND_OVER_REST: Duration = Duration::from_millis(100);
+/// The longest that a push waits for the writer's turn, during which no ping is sent.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// A sync that has just ended.
+pub(super) struct Synced {
+    pub terms: Terms,
+    pub echoes: Echoes,
+    /// A commit from before it began.
+    pub base: Snapshot,
+    /// Whether the peer has dealt with all of that commit.
+    pub is_whole: bool,
+    pub has_received: bool,
+    /// The peer's first frame since, if that has come.
+    pub early: Option<Vec<u8>>,
+}
+
+/// A push that awaits its acknowledgement.
+struct Sent {
+    commit: CommitNo,
+    body: Vec<u8>,
+    at: Instant,
+}
+
+pub(super) struct Pushes {
+    store: Store,
+    terms: Terms,
+    on_replace: Option<Saver>,
+    pub keep_alive: KeepAlive,
+    checks: Checks,
+    /// The last commit whose changes have been sent, and until when it is pinned.
+    base: Snapshot,
+    pinned_until: Option<Instant>,
+    echoes: Echoes,
+    base_is_whole: bool,
+    /// For each side, whether it has said that it is ready, and whether it has asked for a sync.
+    ready: [bool; 2],
+    resync: [bool; 2],
+    pub needs_sync: bool,
+    sent: Option<Sent>,
+    ack: Option<Vec<u8>>,
+    /// Whether the peer has pushed since we last did. Its record may have beaten one of ours, and
+    /// may not be on its disk yet.
+    has_news: bool,
+    busy_pushes: u32,
+    rest_until: Option<Instant>,
+}
+
+impl Pushes {
+    pub fn new(
+        store: &Store,
+        synced: Synced,
+        checks: Checks,
+        keep_alive: KeepAlive,
+        on_replace: Option<Saver>,
+    ) -> Self {
+        let (Synced { terms, echoes, base, is_whole, .. }, now) = (synced, keep_alive.heard_at);
+        Self {
+            store: store.clone(),
+            on_replace,
+            keep_alive,
+            checks,
+            base,
+            pinned_until: Some(now + PIN_TIME),
+            echoes,
+            base_is_whole: is_whole,
+            ready: [false; 2],
+            resync: [false; 2],
+            needs_sync: false,
+            sent: None,
+            ack: None,
+            has_news: false,
+            busy_pushes: 0,
+            rest_until: terms.hands_over().then_some(now + HAND_OVER_REST),
+            terms,
+        }
+    }
+
+    pub fn is_ready(&self) -> bool {
+        self.ready == [true; 2]
+    }
+
+    /// Whether the next frame, in either direction, is one of a sync.
+    pub fn is_over(&self) -> bool {
+        self.resync == [true; 2]
+    }
+
+    /// The commit after which any other would give this side something to do at once.
+    pub fn awaited_after(&self) -> Option<CommitNo> {
+        (self.may_push() && self.rest_until.is_none()).then(|| self.base.commit())
+    }
+
+    pub fn poll_at(&self) -> Instant {
+        let speaks = !self.resync[Side::Here as usize] && self.is_ready();
+        let timers = [self.keep_alive.ping_at(), self.checks.due_at].map(|at| speaks.then_some(at));
+        let others = [self.pinned_until, self.rest_until];
+        timers.into_iter().chain(others).flatten().fold(self.keep_alive.give_up_at(), Instant::min)
+    }
+
+    pub fn poll(&mut self, standing: &mut Standing, now: Instant) -> Fallible<Option<Vec<u8>>> {
+        self.keep_alive.check(now).map_err(crate::error::Error::from)?;
+        if self.pinned_until.take_if(|until| *until <= now).is_some() {
+            self.base = self.base.unpinned();
+        }
+        self.rest_until.take_if(|until| *until <= now || standing.is_awaited());
+        let frame = self.next_frame(standing, now)?;
+        frame.iter().for_each(|_| self.keep_alive.note_sent(now));
+        Ok(frame)
+    }
+
+    fn next_frame(&mut self, standing: &mut Standing, now: Instant) -> Fallible<Option<Vec<u8>>> {
+        if !std::mem::replace(&mut self.ready[Side::Here as usize], true) {
+            // The sync may have sent nothing because of what a deferred commit holds.
+            if self.terms.sends(Side::There) {
+                self.store.flush()?;
+            }
+            return Ok(Some(LiveFrame::Ready { timeout: self.keep_alive.timeout }.encode()));
+        }
+        if !self.is_ready() || self.resync[Side::Here as usize] {
+            return Ok(None);
+        }
+        if let Some(ack) = self.ack.take() {
+            return Ok(Some(LiveFrame::Ack(&ack).encode()));
+        }
+        if !self.terms.sends(Side::Here) {
+            standing.behind_since = None;
+        } else if self.may_push()
+            && self.rest_until.is_none()
+            && let Some(push) = self.next_push(standing, now)?
+        {
+            return Ok(Some(push));
+        }
+        if !self.needs_sync
+            && let Some(frame) = self.checks.poll(&self.store, &self.terms, standing, now)?
+        {
+            match frame {
+                LiveFrame::Resync => self.needs_sync = true,
+                check => return Ok(Some(check.encode())),
+            }
+        }
+        if self.needs_sync {
+            self.resync[Side::Here as usize] = true;
+            self.keep_alive.asked_at = Some(now);
+            standing.behind_since.get_or_insert(now);
+            return Ok(Some(LiveFrame::Resync.encode()));
+        }
+        if self.keep_alive.ping_at() > now {
+            return Ok(None);
+        }
+        // A side that only reads would not notice by itself that its file has been replaced.
+        self.store.database().check_in_place()?;
+        Ok(Some(LiveFrame::Ping.encode()))
+    }
+
+    fn may_push(&self) -> bool {
+        self.terms.sends(Side::Here) && self.is_ready() && !self.needs_sync && self.sent.is_none()
+    }
+
+    fn next_push(&mut self, standing: &mut Standing, now: Instant) -> Fallible<Option<Vec<u8>>> {
+        let (echoes, database) = (std::mem::take(&mut self.echoes), self.store.database());
+        let mut body = Vec::new();
+        if !self.base_is_whole || database.latest_commit()? != self.base.commit() {
+            let latest = database.snapshot()?;
+            match changes::between(&self.base, &latest, &self.terms, &echoes)? {
+                Some(found) if !self.must_hand_over(&found, &latest, standing)? => body = found,
+                _ => {
+                    self.needs_sync = true;
+                    return Ok(None);
+                }
+            }
+            (self.base, self.pinned_until, self.base_is_whole) =
+                (latest, Some(now + PIN_TIME), true);
+            if body.is_empty() && echoes.is_empty() {
+                self.rest_until = Some(now + REST);
+            }
+        }
+        if body.is_empty() && !(self.has_news && standing.is_awaited()) {
+            if !self.has_news {
+                standing.confirmed = Some(self.base.commit());
+            }
+            standing.behind_since = None;
+            return Ok(None);
+        }
+        let frame = LiveFrame::Push(&body).encode();
+        (self.sent, self.has_news) =
+            (Some(Sent { commit: self.base.commit(), body, at: now }), false);
+        self.keep_alive.asked_at = Some(now);
+        standing.behind_since.get_or_insert(now);
+        Ok(Some(frame))
+    }
+
+    /// A side that evicts pushes nothing: it hands over again while it has more than is held back.
+    fn must_hand_over(&self, new: &[u8], latest: &Snapshot, standing: &Standing) -> Fallible<bool> {
+        Ok(self.terms.hands_over()
+            && (!new.is_empty() || Digest::of(latest, &self.terms)?.records > standing.held_back()))
+    }
+
+    pub fn handle(&mut self, standing: &mut Standing, frame: &[u8]) -> Fallible {
+        let (frame, there) = (LiveFrame::decode(frame)?, Side::There as usize);
+        self.keep_alive.heard = true;
+        let in_order = self.ready[there] != matches!(frame, LiveFrame::Ready { .. });
+        if !in_order || self.resync[there] {
+            return Err(untimely("a frame out of turn"));
+        }
+        match frame {
+            LiveFrame::Ready { timeout } => {
+                self.keep_alive.set_peer_timeout(timeout);
+                (self.ready[there], self.keep_alive.asked_at) = (true, None);
+                standing.syncs += 1;
+                if self.base_is_whole && self.terms.sends(Side::Here) {
+                    standing.confirmed = Some(self.base.commit());
+                }
+            }
+            LiveFrame::Push(body) => self.handle_push(standing, body)?,
+            LiveFrame::Ack(body) => self.handle_ack(standing, body)?,
+            LiveFrame::Ping => {}
+            LiveFrame::Check(digest) => {
+                self.needs_sync |=
+                    !self.checks.agrees(digest, &self.store, &self.terms, standing)?;
+            }
+            LiveFrame::Resync => (self.resync[there], self.needs_sync) = (true, true),
+        }
+        Ok(())
+    }
+
+    fn handle_push(&mut self, standing: &mut Standing, body: &[u8]) -> Fallible {
+        if !self.terms.sends(Side::There) || self.terms.hands_over() || self.ack.is_some() {
+            return Err(untimely("a push that was not asked for"));
+        }
+        // The sync that is to come brings these records too.
+        if self.needs_sync {
+            return Ok(());
+        }
+        let patience = PATIENCE.min(self.keep_alive.interval / 2);
+        let (store, terms) = (&self.store, &self.terms);
+        let Some(mut ledger) =
+            receive::apply(store, terms, self.on_replace.as_ref(), patience, body)?
+        else {
+            self.needs_sync = true;
+            return Ok(());
+        };
+        if terms.sends(Side::Here) && !body.is_empty() {
+            self.has_news = true;
+            receive::each_record(body, terms, |tree, record| {
+                self.echoes.note(tree, record);
+                Ok(())
+            })?;
+        }
+        self.ack = Some(ledger.encode_end(Ending::Final));
+        self.settle(standing, Side::Here, body, &ledger.report())
+    }
+
+    fn handle_ack(&mut self, standing: &mut Standing, body: &[u8]) -> Fallible {
+        let sent = self.sent.take().ok_or_else(|| untimely("an acknowledgement of nothing"))?;
+        let mut ledger = Ledger::default();
+        let ending = ledger.decode_end(Input(body), Protocol::One)?;
+        let report = ledger.report();
+        if ending != Ending::Final || report.held_back != report.held.len() as u64 {
+            return Err(untimely("a malformed acknowledgement"));
+        }
+        self.settle(standing, Side::There, &sent.body, &report)?;
+        (standing.confirmed, standing.behind_since) = (Some(sent.commit), Some(sent.at));
+        if !self.resync[Side::Here as usize] {
+            self.keep_alive.asked_at = None;
+        }
+        let has_more = self.store.database().latest_commit()? != sent.commit;
+        self.busy_pushes = if has_more { BUSY_PUSHES.min(self.busy_pushes + 1) } else { 0 };
+        if self.busy_pushes == BUSY_PUSHES {
+            self.rest_until = Some(sent.at + REST);
+        }
+        Ok(())
+    }
+
+    /// Notes what `receiver` has made of a push.
+    fn settle(
+        &mut self,
+        standing: &mut Standing,
+        receiver: Side,
+        push: &[u8],
+        report: &Report,
+    ) -> Fallible {
+        if standing.held_back() > 0 {
+            let held: BTreeSet<_> = report.held.iter().map(|it| (&*it.tree, &*it.key)).collect();
+            receive::each_record(push, &self.terms, |tree, record| {
+                if !held.contains(&(tree, record.key)) {
+                    standing.release(
+                        receiver,
+                        tree,
+                        record.key,
+                        Version::from_micros(record.stamp),
+                    );
+                }
+                Ok(())
+            })?;
+        }
+        standing.add(report);
+        self.checks.note_held(&self.store, report.held.iter());
+        Ok(())
+    }
+}
