@@ -110,17 +110,20 @@ pub fn with_bar(options: SyncOptions) -> SyncOptions {
 
 /// Adds the flag that mends an error, which the library cannot know.
 pub fn advise(error: rangekv::Error) -> Error {
-    let advice = match &error {
+    advice(&error).into_iter().fold(error.into(), Error::hint)
+}
+
+pub fn advice(error: &rangekv::Error) -> Option<&'static str> {
+    match error {
         rangekv::Error::Sync(SyncError::Link(LinkError::LabelSecretNeeded)) => {
-            "give it with --label-secret-file FILE"
+            Some("give it with --label-secret-file FILE")
         }
         rangekv::Error::Sync(SyncError::ReadOnly { side: rangekv::Side::There, .. }) => {
-            "add --pull"
+            Some("add --pull")
         }
-        rangekv::Error::TooManyDeletes { .. } => "if it is, allow more with --max-delete N",
-        _ => return error.into(),
-    };
-    Error::from(error).hint(advice)
+        rangekv::Error::TooManyDeletes { .. } => Some("if it is, allow more with --max-delete N"),
+        _ => None,
+    }
 }
 
 /// A peer as the user typed it, on one line.

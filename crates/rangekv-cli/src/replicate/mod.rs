@@ -1,6 +1,8 @@
 //! The commands that involve a peer: `diff`, `sync`, `serve` and `keygen`.
 
 mod diff;
+mod follow;
+mod followed;
 mod job;
 mod metrics;
 mod peer;

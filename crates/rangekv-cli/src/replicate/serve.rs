@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
 
 use rangekv::{
-    Access, AnswerOptions, Cancel, Server, ServerOptions, StorageError, Store, SyncError,
+    Access, AnswerOptions, Cancel, Rights, Server, ServerOptions, StorageError, Store, SyncError,
 };
 
 use super::job::parse_timeout;
@@ -34,6 +34,7 @@ Examples:
 
 /// Lines past this many are dropped while standard error is blocked, so that serving goes on.
 const LOG_BACKLOG_LINES: usize = 1024;
+const RIGHTS_INTERVAL: Duration = Duration::from_secs(1);
 const LOG_DRAIN_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args, Debug)]
@@ -69,6 +70,9 @@ pub struct Args {
     /// How many more clients may wait for their turn [default: 512]
     #[arg(long, value_name = "N", conflicts_with = "stdio")]
     max_queued: Option<usize>,
+    /// How many followers may stay connected; each takes an open file [default: 10000]
+    #[arg(long, value_name = "N", conflicts_with = "stdio")]
+    max_followers: Option<usize>,
 }
 
 pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
@@ -95,7 +99,7 @@ impl Args {
                 "let `rangekv sync` run it as an ssh:// or exec: peer, without a terminal (no -t)",
             ));
         }
-        let mut options = AnswerOptions::new().read_only(self.read_only).cancel(cancel);
+        let mut options = AnswerOptions::new().read_only(self.read_only).cancel(cancel.clone());
         if let Some(timeout) = self.timeout {
             options = options.timeout(timeout);
         }
@@ -105,7 +109,9 @@ impl Args {
         let client = self.client.as_deref().ok_or_else(|| {
             Error::new("--stdio cannot tell who the client is").hint("name it with --client NAME")
         })?;
-        let options = options.rights(Access::read_rights(file, client)?);
+        let rights = Access::read_rights(file, client)?;
+        let options = options.rights(rights.clone());
+        cancel_when_rights_change(file.clone(), client.to_owned(), rights, cancel);
         store.answer_stdio(&options).map(drop).map_err(|error| {
             let error = match error {
                 // Standard error reaches the client, and the details may lie outside its rights.
@@ -182,8 +188,24 @@ impl Args {
         if let Some(clients) = self.max_queued {
             options = options.max_queued(clients);
         }
+        if let Some(followers) = self.max_followers {
+            options = options.max_followers(followers);
+        }
         options
     }
+}
+
+/// A follower stays for days, and nobody knows this process's number to signal it.
+fn cancel_when_rights_change(file: PathBuf, client: String, rights: Rights, cancel: Cancel) {
+    let have_changed = move || {
+        std::thread::sleep(RIGHTS_INTERVAL);
+        Access::read_rights(&file, &client).ok().as_ref() != Some(&rights)
+    };
+    std::thread::spawn(move || {
+        // Twice, as the file may be in the middle of being written.
+        while !(have_changed() && have_changed()) {}
+        cancel.cancel();
+    });
 }
 
 /// Gives the line for the log.

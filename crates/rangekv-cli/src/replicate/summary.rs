@@ -62,16 +62,7 @@ impl Attempt {
         let Some(report) = self.report() else {
             return Ok(());
         };
-        warn_of_held(report, globals);
-        warn_of_stranded(report, globals);
-        for refused in &report.future_horizons {
-            output::warn(format_args!(
-                "{} refused a purge{} up to {} (Unix microseconds), which is in its future; check both clocks, and run `rangekv repair-clock` where one was wrong",
-                side_name(refused.side),
-                in_tree(&refused.tree),
-                refused.horizon
-            ));
-        }
+        warn(report, globals);
         if json {
             return Ok(());
         }
@@ -181,6 +172,20 @@ pub fn cost(bytes_sent: u64, bytes_received: u64, round_trips: u64, elapsed: Dur
     let (sent, received) = (output::size(bytes_sent), output::size(bytes_received));
     let round_trips = output::count(round_trips, "round trip");
     format!("{sent} out, {received} in, {round_trips}, {:.3} s", elapsed.as_secs_f64())
+}
+
+/// Prints what needs attention to standard error.
+pub fn warn(report: &Report, globals: &Globals) {
+    warn_of_held(report, globals);
+    warn_of_stranded(report, globals);
+    for refused in &report.future_horizons {
+        output::warn(format_args!(
+            "{} refused a purge{} up to {} (Unix microseconds), which is in its future; check both clocks, and run `rangekv repair-clock` where one was wrong",
+            side_name(refused.side),
+            in_tree(&refused.tree),
+            refused.horizon
+        ));
+    }
 }
 
 fn warn_of_held(report: &Report, globals: &Globals) {

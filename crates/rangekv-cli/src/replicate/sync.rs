@@ -9,6 +9,7 @@ use std::time::Instant;
 use rangekv::{Cancel, Direction, Late, Report, StorageError, SyncError, SyncOptions};
 
 use super::diff::{Diff, Listing};
+use super::follow::Follow;
 use super::job::{self, Job};
 use super::saved::SavedFile;
 use super::summary::{self, Attempt};
@@ -21,8 +22,10 @@ use crate::{draft, escape, output, secret};
 pub const HELP: &str = "\
 Exit codes: 0 both sides have committed everything, 1 records were held back, 2 a peer failed.
 An interrupted sync keeps what it has received, and the next one goes on from there.
+With --follow it runs until SIGINT or SIGTERM and exits 0, or 2 if a peer has refused it.
 
 Examples:
+  rangekv sync a.rkv tcp://db1:7400 --follow --secret-file sync.key
   rangekv sync a.rkv b.rkv
   rangekv sync new.rkv ssh://db1/var/lib/app/a.rkv --pull
   rangekv sync copy.rkv ssh://db1/var/lib/app/a.rkv --mirror --no-create
@@ -38,6 +41,9 @@ pub struct Args {
     peers: Vec<OsString>,
     #[command(flatten)]
     job: Job,
+    /// Stay connected, pass commits on as they happen, and reconnect for ever
+    #[arg(long, conflicts_with = "dry_run")]
+    follow: bool,
     /// Only receive records
     #[arg(long, conflicts_with = "push")]
     pull: bool,
@@ -91,12 +97,16 @@ pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
         )
         .hint("push to the others first, without --evict"));
     }
+    if args.follow && args.mirror {
+        return Err(Error::new("--mirror cannot follow, as a wiped source would empty it at once")
+            .hint("follow with --pull, and run --mirror from a timer"));
+    }
     let cancel = signals::watch()?;
     let mut outcomes = if args.dry_run {
         args.diff_each(globals, &cancel)
     } else {
         args.check_metrics_file(globals)?;
-        args.sync_each(globals, &cancel)
+        if args.follow { args.follow(globals, &cancel)? } else { args.sync_each(globals, &cancel) }
     };
     // All errors but the last are printed here, and that one decides the exit code.
     let last_error = outcomes.iter().rposition(Result::is_err).map(|last| outcomes.remove(last));
@@ -134,6 +144,20 @@ impl Args {
             diff.against(peer, cancel)
         };
         self.peers.iter().map(against).collect()
+    }
+
+    fn follow(&self, globals: &Globals, cancel: &Cancel) -> Result<Vec<Result<Outcome>>> {
+        let follow = Follow {
+            store: &self.store,
+            job: &self.job,
+            options: self.options(globals, cancel)?,
+            may_create: !self.push && !self.no_create,
+            label_secret: self.label_secret_file.as_deref().map(secret::read).transpose()?,
+            metrics_file: self.metrics_file.as_deref(),
+            globals,
+            cancel,
+        };
+        follow.run(&self.peers, !self.pull)
     }
 
     /// The outcome of each peer, and then any failure to write the results.

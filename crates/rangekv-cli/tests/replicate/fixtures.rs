@@ -53,6 +53,11 @@ pub fn json(sandbox: &Sandbox, args: &[&str]) -> (i32, Value) {
     (run.code, serde_json::from_slice(&run.stdout).expect(&run.stderr))
 }
 
+pub fn signal(child: &Child, signal: &str) {
+    let script = format!("kill -s {signal} {}", child.id());
+    assert!(Command::new("sh").args(["-c", &script]).status().unwrap().success());
+}
+
 /// A command in the background, which is killed if the test ends first.
 pub struct Running {
     child: Child,
@@ -89,8 +94,7 @@ impl Running {
     }
 
     pub fn signal(&self, signal: &str) {
-        let script = format!("kill -s {signal} {}", self.child.id());
-        assert!(Command::new("sh").args(["-c", &script]).status().unwrap().success());
+        self::signal(&self.child, signal);
     }
 
     /// Sends `signal`, and gives the exit code and the rest of standard error.

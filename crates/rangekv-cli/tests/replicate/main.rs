@@ -6,6 +6,7 @@ mod access;
 mod conflicts;
 mod diff;
 mod fixtures;
+mod follow;
 mod handing_over;
 mod held_back;
 mod metrics;

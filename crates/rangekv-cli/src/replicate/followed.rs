@@ -1,0 +1,134 @@
+//! One peer of `rangekv sync --follow`, and how its state is shown.
+
+use std::sync::{Arc, Mutex, MutexGuard, Once, OnceLock, PoisonError};
+use std::time::Instant;
+
+use indicatif::HumanCount;
+use rangekv::{FollowState, FollowStatus, Follower, Peer, Report, Store, SyncError, SyncOptions};
+use serde_json::json;
+
+use super::job;
+use super::peer::Opened;
+use crate::error::{Error, Result};
+use crate::output;
+
+pub struct Followed {
+    pub name: String,
+    pub opened: Opened,
+    pub follower: OnceLock<Follower>,
+    json: bool,
+    /// The status until there is a follower. Its counts are those of filling a missing store.
+    early: Arc<Mutex<FollowStatus>>,
+    started: Instant,
+}
+
+impl Followed {
+    pub fn new(opened: Opened, name: String, json: bool) -> Self {
+        let (follower, early) = Default::default();
+        Self { name, opened, follower, json, early, started: Instant::now() }
+    }
+
+    pub fn status(&self) -> FollowStatus {
+        match self.follower.get() {
+            Some(follower) => self.with_early_counts(follower.status()),
+            None => {
+                let mut status = lock(&self.early).clone();
+                status.lag = self.started.elapsed();
+                status
+            }
+        }
+    }
+
+    pub fn print(&self, status: &FollowStatus) {
+        print(&self.name, self.json, &self.with_early_counts(status.clone()));
+    }
+
+    /// Tries once to make the store from this peer. Fails only if no further try could succeed.
+    pub fn fill(
+        &self,
+        options: &SyncOptions,
+        replicate: impl FnOnce(Peer<'_>, &SyncOptions) -> rangekv::Result<(Store, Report)>,
+    ) -> Result<()> {
+        let (name, json, early) = (self.name.clone(), self.json, Arc::clone(&self.early));
+        let enter = move |state| {
+            lock(&early).state = state;
+            let status = lock(&early).clone();
+            print(&name, json, &status);
+        };
+        enter(FollowState::Connecting);
+        let (once, syncs) = (Once::new(), enter.clone());
+        let options = (options.clone().retries(0))
+            .on_progress(move |_| once.call_once(|| syncs(FollowState::Syncing)));
+        match replicate(self.opened.as_peer(), &options) {
+            Ok((_, report)) => {
+                let mut early = lock(&self.early);
+                (early.received, early.last_error) = (report.received, None);
+                (early.bytes_sent, early.bytes_received) =
+                    (report.bytes_sent, report.bytes_received);
+            }
+            Err(rangekv::Error::Sync(SyncError::Merge { .. })) => {}
+            Err(error @ rangekv::Error::Sync(_)) if !error.stops_a_follower() => {
+                lock(&self.early).last_error = Some(Arc::new(error));
+                enter(FollowState::Waiting);
+            }
+            Err(error) => return Err(job::advise(error)),
+        }
+        Ok(())
+    }
+
+    /// The command's errors are printed when it ends. While it goes on, this one cannot wait.
+    pub fn stop(&self, error: Error, others_go_on: bool) -> Error {
+        lock(&self.early).state = FollowState::Stopped;
+        if others_go_on && self.json {
+            let line = json!({ "peer": self.name, "state": "stopped", "error": error.to_string() });
+            let _ = output::print(line);
+        }
+        let error = error.at(&self.name);
+        if others_go_on {
+            output::report(&error);
+        }
+        error
+    }
+
+    fn with_early_counts(&self, mut status: FollowStatus) -> FollowStatus {
+        let early = lock(&self.early);
+        status.received += early.received;
+        status.bytes_sent += early.bytes_sent;
+        status.bytes_received += early.bytes_received;
+        status
+    }
+}
+
+fn lock(status: &Mutex<FollowStatus>) -> MutexGuard<'_, FollowStatus> {
+    status.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Following goes on whatever becomes of standard output.
+fn print(peer: &str, json: bool, status: &FollowStatus) {
+    let FollowStatus { state, sent, received, held_back, .. } = *status;
+    let is_news = matches!(state, FollowState::Waiting | FollowState::Live);
+    let error = status.last_error.as_ref().filter(|_| is_news).map(ToString::to_string);
+    let _ = if json {
+        let mut line = json!({
+            "peer": peer,
+            "state": state.to_string(),
+            "lag_seconds": status.lag.as_secs_f64(),
+            "sent": sent,
+            "received": received,
+            "held_back": held_back,
+        });
+        error.into_iter().for_each(|error| line["error"] = error.into());
+        output::print(line)
+    } else {
+        let mut line = format!("{peer}: {state}");
+        if state == FollowState::Live {
+            line += &format!(
+                "; sent {}, received {}",
+                output::count(sent, "record"),
+                HumanCount(received)
+            );
+        }
+        error.into_iter().for_each(|error| line += &format!("; {error}"));
+        output::print(line)
+    };
+}
