@@ -3,7 +3,6 @@
 use std::fmt::{self, Display};
 use std::io;
 use std::path::Path;
-use std::process::ExitCode;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -19,11 +18,11 @@ pub enum Outcome {
     Negative,
 }
 
-impl From<Outcome> for ExitCode {
+impl From<Outcome> for u8 {
     fn from(outcome: Outcome) -> Self {
         match outcome {
-            Outcome::Done => Self::SUCCESS,
-            Outcome::Negative => Self::FAILURE,
+            Outcome::Done => 0,
+            Outcome::Negative => 1,
         }
     }
 }

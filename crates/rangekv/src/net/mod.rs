@@ -8,6 +8,7 @@
 //! stays open.
 
 mod access;
+mod address;
 mod calls;
 mod carrier;
 mod command;

@@ -14,30 +14,33 @@ mod record;
 mod replicate;
 mod secret;
 
-use std::process::ExitCode;
+use std::ffi::OsString;
 
 use clap::Parser;
 
 use crate::commands::Cli;
 use crate::error::EXIT_ERROR;
 
-fn main() -> ExitCode {
-    let cli = match Cli::try_parse() {
+/// Runs the command line `args`, which starts with the program's name, and gives its exit code. It
+/// takes over the process's signals and logging, so the process must end afterwards.
+#[doc(hidden)]
+pub fn run(args: Vec<OsString>) -> u8 {
+    let cli = match Cli::try_parse_from(args) {
         Ok(cli) => cli,
         // A usage error repeats what was typed, so it is escaped like any other error.
         Err(usage) if usage.use_stderr() => {
             output::note(usage.render().to_string().trim_end());
-            return EXIT_ERROR.into();
+            return EXIT_ERROR;
         }
         Err(help) => help.exit(),
     };
     output::start_logging(cli.globals.verbose);
     match cli.command.run(&cli.globals) {
         Ok(outcome) => outcome.into(),
-        Err(error) if error.is_closed_pipe() => ExitCode::SUCCESS,
+        Err(error) if error.is_closed_pipe() => 0,
         Err(error) => {
             output::report(&error);
-            EXIT_ERROR.into()
+            EXIT_ERROR
         }
     }
 }
