@@ -75,6 +75,8 @@ pub use disk::Draft;
 pub use disk::{Disk, DiskFile, OsDisk};
 pub use entry::{Entry, EntryRef, Stored};
 pub use error::{Error, Result};
+#[doc(hidden)]
+pub use file::give_up_when;
 pub use label::{Label, Monoid, Summary};
 pub use page::CommitNo;
 pub use snapshot::Snapshot;

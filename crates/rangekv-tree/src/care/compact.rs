@@ -8,7 +8,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use crate::file::{Turn, poll};
+use crate::file::{Turn, wait_for};
 use crate::page::{CommitNo, PageNo};
 use crate::space::Space;
 use crate::write::{Goal, Placement, Repack, reserve_pages};
@@ -59,7 +59,7 @@ impl Compaction<'_> {
     /// Begins a transaction that can reuse every page that the commits so far have dropped.
     fn begin(&self) -> Result<Transaction> {
         let (shared, latest) = (&self.database.0, self.database.latest_commit()?);
-        if !poll(shared.config.lock_timeout.min(READER_WAIT), || {
+        if !wait_for(shared.config.lock_timeout.min(READER_WAIT), || {
             Ok(shared.pinned_before(latest)?.is_empty())
         })? {
             let detail = "compacting needs all older snapshots closed, and a reader or sync holds \

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::thread;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
-use super::StoreFile;
+use super::{StoreFile, give_up};
 use crate::Result;
 use crate::page::CommitNo;
 
@@ -25,7 +25,7 @@ const WRITER: u64 = GATE + 3;
 const PINS: u64 = GATE + 16;
 
 /// Asks `ready` at growing intervals. Returns whether it said yes within `timeout`.
-pub(crate) fn poll(timeout: Duration, mut ready: impl FnMut() -> Result<bool>) -> Result<bool> {
+pub(super) fn poll(timeout: Duration, mut ready: impl FnMut() -> Result<bool>) -> Result<bool> {
     let start = Instant::now();
     while !ready()? {
         let waited = start.elapsed();
@@ -37,10 +37,20 @@ pub(crate) fn poll(timeout: Duration, mut ready: impl FnMut() -> Result<bool>) -
     Ok(true)
 }
 
+/// [`poll`], for a wait that the thread may [give up](give_up).
+pub(crate) fn wait_for(timeout: Duration, mut ready: impl FnMut() -> Result<bool>) -> Result<bool> {
+    let mut is_ready = false;
+    poll(timeout, || {
+        is_ready = ready()?;
+        Ok(is_ready || (!timeout.is_zero() && give_up::is_wanted()))
+    })?;
+    Ok(is_ready)
+}
+
 impl StoreFile {
     /// Polls, because a blocking lock has no time-out.
     fn acquire(&self, byte: u64, exclusive: bool, timeout: Duration) -> Result<bool> {
-        poll(timeout, || self.raw()?.try_lock(byte, exclusive).map_err(self.failed("lock")))
+        wait_for(timeout, || self.raw()?.try_lock(byte, exclusive).map_err(self.failed("lock")))
     }
 
     fn release(&self, byte: u64) {
@@ -99,7 +109,7 @@ impl StoreFile {
         self.holding(place, false, left(), || {
             let is_first = || Ok(self.locked_by_others(QUEUE.start..place)?.is_none());
             let take_turn = || self.acquire(WRITER, true, left());
-            Ok(poll(left(), is_first)? && self.holding(NEXT, true, left(), take_turn)?)
+            Ok(wait_for(left(), is_first)? && self.holding(NEXT, true, left(), take_turn)?)
         })
     }
 

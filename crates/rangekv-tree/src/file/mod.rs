@@ -3,6 +3,7 @@
 
 mod cache;
 mod front;
+mod give_up;
 mod header;
 mod latest;
 mod locks;
@@ -17,8 +18,9 @@ mod writing;
 
 pub(crate) use cache::{Purpose, Table};
 pub(crate) use front::{Front, Head};
+pub use give_up::give_up_when;
 pub(crate) use header::Header;
-pub(crate) use locks::poll;
+pub(crate) use locks::wait_for;
 pub(crate) use pager::Pager;
 pub(crate) use shared::{Pin, Shared};
 pub(crate) use slot::Commit;

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::thread::{self, Thread, ThreadId};
 use std::time::{Duration, Instant};
 
-use super::StoreFile;
+use super::{StoreFile, give_up};
 use crate::Result;
 use crate::mutex::lock;
 
@@ -27,13 +27,15 @@ impl Turns {
             );
         }
         queue.push_back(me.clone());
+        let mut gives_up = false;
         while !queue.front().is_some_and(is_me) {
-            if left().is_zero() {
+            if gives_up || left().is_zero() {
                 queue.retain(|thread| !is_me(thread));
                 return Err(timed_out());
             }
             drop(queue);
-            thread::park_timeout(left());
+            thread::park_timeout(give_up::sleep_limit(left()));
+            gives_up = give_up::is_wanted();
             queue = lock(&self.0);
         }
         drop(queue);
