@@ -5,12 +5,10 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use rangekv::Draft;
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
-use signal_hook::low_level::emulate_default_handler;
 
 use crate::error::{Error, Result};
 use crate::output::BUFFER_BYTES;
+use crate::platform;
 
 const REMOVAL_TRIES: usize = 10;
 
@@ -19,16 +17,16 @@ pub fn of(destination: &Path) -> Result<Draft> {
     Draft::of(destination).map_err(|source| Error::io("create", destination, source))
 }
 
-/// Has SIGINT and SIGTERM remove the draft before they end the process.
+/// Has a request to stop remove the draft before it ends the process.
 pub fn remove_on_signal(draft: &Draft) -> Result<()> {
-    let mut signals = Signals::new([SIGINT, SIGTERM])
+    let stops = platform::stops(Default::default())
         .map_err(|source| Error::new(format!("cannot watch for signals: {source}")))?;
     let folder = draft.folder().to_owned();
     std::thread::spawn(move || {
-        for signal in signals.forever() {
+        for stop in stops {
             // The work goes on meanwhile, and a file that it adds makes a removal fail.
             let _ = (0..REMOVAL_TRIES).find(|_| fs::remove_dir_all(&folder).is_ok());
-            let _ = emulate_default_handler(signal);
+            stop.end_process();
         }
     });
     Ok(())
@@ -70,17 +68,19 @@ pub struct AtomicFile {
 impl AtomicFile {
     pub fn create(path: &Path) -> Result<Self> {
         let failed = |source| Error::io("write", path, source);
-        let existing = fs::metadata(path).ok();
+        let is_special = platform::is_special(path);
+        let existing = if is_special { None } else { fs::metadata(path).ok() };
         let draft = match &existing {
-            Some(metadata) if !metadata.is_file() || names_a_descriptor(path) => None,
+            None if is_special => None,
+            Some(metadata) if !metadata.is_file() => None,
             // Replace what a symbolic link points to, and not the link.
             Some(_) => Some(of(&fs::canonicalize(path).map_err(failed)?)?),
             None => Some(of(path)?),
         };
         let written = draft.as_ref().map_or_else(|| path.to_owned(), Draft::path);
-        let file = File::options().create(true).append(true).open(written).map_err(failed)?;
-        if let Some(metadata) = existing.filter(|_| draft.is_some()) {
-            file.set_permissions(metadata.permissions()).map_err(failed)?;
+        let file = File::options().create(true).append(true).open(&written).map_err(failed)?;
+        if existing.is_some() && draft.is_some() {
+            platform::copy_permissions(path, &written).map_err(failed)?;
         }
         Ok(Self {
             file: BufWriter::with_capacity(BUFFER_BYTES, file),
@@ -115,9 +115,4 @@ pub fn write_atomically(path: &Path, bytes: &[u8]) -> Result<()> {
     let mut file = AtomicFile::create(path)?;
     file.bytes(bytes)?;
     file.finish()
-}
-
-/// Such a path leads to a file that the shell has open, and that may hold other output already.
-fn names_a_descriptor(path: &Path) -> bool {
-    ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"].iter().any(|start| path.starts_with(start))
 }

@@ -9,6 +9,7 @@ mod escape;
 mod import;
 mod json;
 mod output;
+mod platform;
 mod progress;
 mod record;
 mod replicate;
@@ -25,6 +26,10 @@ use crate::error::EXIT_ERROR;
 /// takes over the process's signals and logging, so the process must end afterwards.
 #[doc(hidden)]
 pub fn run(args: Vec<OsString>) -> u8 {
+    platform::run(move || run_here(args))
+}
+
+fn run_here(args: Vec<OsString>) -> u8 {
     let cli = match Cli::try_parse_from(args) {
         Ok(cli) => cli,
         // A usage error repeats what was typed, so it is escaped like any other error.

@@ -70,9 +70,9 @@ pub use catalog::Catalog;
 pub use changes::Changes;
 pub use cursor::{Cursor, PageVisits};
 pub use database::{Config, Database, HeldTurn};
-#[doc(hidden)]
-pub use disk::Draft;
 pub use disk::{Disk, DiskFile, OsDisk};
+#[doc(hidden)]
+pub use disk::{Draft, device_and_inode, sync_directory};
 pub use entry::{Entry, EntryRef, Stored};
 pub use error::{Error, Result};
 #[doc(hidden)]

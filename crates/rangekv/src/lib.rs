@@ -36,11 +36,11 @@ mod secret;
 mod store;
 mod sync;
 
-#[doc(hidden)]
-pub use rangekv_tree::Draft;
 pub use rangekv_tree::{
     Bytes, Damage, Error as StorageError, MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES,
 };
+#[doc(hidden)]
+pub use rangekv_tree::{Draft, sync_directory};
 
 pub use error::link::LinkError;
 pub use error::sync::SyncError;

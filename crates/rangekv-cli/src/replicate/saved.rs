@@ -11,6 +11,7 @@ use serde::de::IgnoredAny;
 use crate::error::{Error, Result};
 use crate::json;
 use crate::output::BUFFER_BYTES;
+use crate::platform;
 
 /// What each line starts with, whether the tree's name is text or base64.
 const LINE_START: &[u8] = b"{\"tree";
@@ -34,7 +35,9 @@ impl SavedFile {
             let file =
                 File::options().read(true).write(true).create(true).truncate(false).open(path)?;
             let mut start = Vec::new();
+            platform::lock(&file)?;
             (&file).take(LINE_START.len() as u64).read_to_end(&mut start)?;
+            platform::unlock(&file)?;
             sync_directory(path)?;
             Ok((file, start))
         };
@@ -47,8 +50,8 @@ impl SavedFile {
 
     /// Other syncs may add to the same file meanwhile.
     pub fn append(&self, records: &[Replaced]) -> io::Result<()> {
-        let appended = self.file.lock().and_then(|()| self.append_locked(records));
-        appended.and(self.file.unlock()).map_err(|error| {
+        let appended = platform::lock(&self.file).and_then(|()| self.append_locked(records));
+        appended.and(platform::unlock(&self.file)).map_err(|error| {
             io::Error::new(error.kind(), format!("{}: {error}", self.path.display()))
         })
     }
@@ -92,5 +95,5 @@ impl SavedFile {
 
 /// Makes a new file's name as durable as its lines.
 fn sync_directory(path: &Path) -> io::Result<()> {
-    path.canonicalize()?.parent().map_or(Ok(()), |directory| File::open(directory)?.sync_all())
+    path.canonicalize()?.parent().map_or(Ok(()), rangekv::sync_directory)
 }

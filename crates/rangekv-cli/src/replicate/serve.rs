@@ -14,7 +14,7 @@ use super::job::parse_timeout;
 use super::{read_secret, signals, summary};
 use crate::args::Globals;
 use crate::error::{Error, Outcome, Result};
-use crate::output;
+use crate::{output, platform};
 
 pub const HELP: &str = "\
 With --listen it logs one line for each client to standard error, until SIGINT or SIGTERM.
@@ -77,11 +77,9 @@ pub struct Args {
 
 pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
     let cancel = signals::watch()?;
-    let store = if args.read_only {
-        globals.open_read_only(&args.store)?
-    } else {
-        globals.open(&args.store)?
-    };
+    let path = if args.stdio { platform::path_from_ssh(&args.store) } else { args.store.clone() };
+    let store =
+        if args.read_only { globals.open_read_only(&path)? } else { globals.open(&path)? };
     match &args.listen {
         Some(address) => args.listen(store, address, &cancel)?,
         None => args.answer_once(&store, cancel)?,

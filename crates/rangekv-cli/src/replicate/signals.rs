@@ -1,5 +1,5 @@
-//! SIGINT and SIGTERM ask for a clean stop. A repeat ends the process at once, which is as safe for
-//! the store as any crash.
+//! SIGINT, SIGTERM and Ctrl-C ask for a clean stop. A repeat ends the process at once, which is as
+//! safe for the store as any crash.
 
 use std::io;
 use std::sync::Arc;
@@ -8,11 +8,9 @@ use std::sync::mpsc::{self, Receiver};
 use std::time::{Duration, Instant};
 
 use rangekv::Cancel;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
-use signal_hook::low_level::emulate_default_handler;
 
 use crate::error::{Error, Result};
+use crate::platform;
 
 /// `timeout` and some supervisors send one request twice: to the process, and to its group.
 const SAME_REQUEST: Duration = Duration::from_secs(1);
@@ -24,17 +22,14 @@ pub fn watch() -> Result<Cancel> {
 
 fn try_watch() -> io::Result<Cancel> {
     let flag = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register(signal, Arc::clone(&flag))?;
-    }
-    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    let stops = platform::stops(Arc::clone(&flag))?;
     let caller = std::thread::current();
     std::thread::Builder::new().spawn(move || {
         let mut first = None;
-        for signal in signals.forever() {
+        for stop in stops {
             caller.unpark();
             if first.get_or_insert_with(Instant::now).elapsed() >= SAME_REQUEST {
-                let _ = emulate_default_handler(signal);
+                stop.end_process();
             }
         }
     })?;
@@ -45,15 +40,14 @@ fn try_watch() -> io::Result<Cancel> {
 pub fn watch_hang_ups() -> Result<Receiver<()>> {
     let (sender, hang_ups) = mpsc::sync_channel(1);
     let caller = std::thread::current();
-    let watch = |mut signals: Signals| {
-        std::thread::Builder::new().spawn(move || {
-            for _ in signals.forever() {
-                let _ = sender.try_send(());
-                caller.unpark();
-            }
-        })
+    let signals = platform::hang_ups().map_err(failed)?;
+    let watch = move || {
+        for () in signals {
+            let _ = sender.try_send(());
+            caller.unpark();
+        }
     };
-    Signals::new([SIGHUP]).and_then(watch).map(|_| hang_ups).map_err(failed)
+    std::thread::Builder::new().spawn(watch).map(|_| hang_ups).map_err(failed)
 }
 
 fn failed(source: io::Error) -> Error {

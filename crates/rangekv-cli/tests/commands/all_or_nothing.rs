@@ -1,9 +1,10 @@
 //! An import or a copy that does not finish changes nothing, and leaves nothing.
 
 use std::io::Write;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
 
 use crate::care::numbered_store;
+use crate::platform::signal;
 use crate::support::Sandbox;
 use crate::{assert_says, contents, map};
 
@@ -17,11 +18,6 @@ fn unfinished_import(sandbox: &Sandbox) -> Child {
     let mut child = command.stdin(Stdio::piped()).stdout(Stdio::null()).spawn().unwrap();
     child.stdin.as_mut().unwrap().write_all(many_rows().as_bytes()).unwrap();
     child
-}
-
-fn terminate(child: &Child) {
-    let kill = format!("kill -TERM {}", child.id());
-    assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
 }
 
 #[test]
@@ -53,7 +49,7 @@ fn a_terminated_import_removes_its_draft() {
     // `wait` would close standard input, and the import could then finish.
     let _open = child.stdin.take();
     assert_eq!(sandbox.names().len(), 1);
-    terminate(&child);
+    signal(&mut child, "TERM");
     assert!(!child.wait().unwrap().success());
     assert!(sandbox.names().is_empty());
 }
@@ -94,7 +90,7 @@ fn terminated_midway(args: &[&str]) -> bool {
         }
         std::thread::sleep(std::time::Duration::from_millis(1));
     }
-    terminate(&child);
+    signal(&mut child, "TERM");
     child.wait().unwrap();
     let mut names = sandbox.names();
     let finished = names.pop_if(|name| name == "new").is_some();

@@ -2,11 +2,11 @@
 
 use std::fs;
 use std::io::Read;
-use std::os::unix::fs::{PermissionsExt, symlink};
 use std::process::Stdio;
 
 use crate::assert_says;
 use crate::care::{damage, numbered_store};
+use crate::platform::{NULL, assert_private};
 use crate::support::Sandbox;
 
 #[test]
@@ -40,7 +40,9 @@ fn a_failed_export_leaves_the_old_file() {
 }
 
 #[test]
+#[cfg(unix)] // It is about modes and symbolic links.
 fn a_replaced_file_keeps_its_permissions_and_its_links() {
+    use std::os::unix::fs::{PermissionsExt, symlink};
     let sandbox = numbered_store();
     sandbox.write("real", "old");
     fs::set_permissions(sandbox.path("real"), fs::Permissions::from_mode(0o640)).unwrap();
@@ -51,6 +53,7 @@ fn a_replaced_file_keeps_its_permissions_and_its_links() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "there is no /dev/stdout")]
 fn a_log_that_is_standard_output_is_not_replaced() {
     let sandbox = Sandbox::new();
     sandbox.ok(&["put", "a.rkv", "k", "v"]);
@@ -59,6 +62,18 @@ fn a_log_that_is_standard_output_is_not_replaced() {
     let mut export = sandbox.command(&["export", "a.rkv", "-o", "/dev/stdout"]);
     assert!(export.stdout(log).status().unwrap().success());
     assert_eq!(sandbox.read("log"), b"earlier\n{\"key\":\"k\",\"value\":\"v\"}\n");
+}
+
+#[test]
+fn a_private_file_stays_private_and_a_device_is_written_in_place() {
+    let sandbox = numbered_store();
+    sandbox.ok(&["keygen", "out"]);
+    sandbox.ok(&["export", "a.rkv", "-o", "out"]);
+    assert_eq!(sandbox.read("out"), sandbox.run(&["export", "a.rkv"]).stdout);
+    assert_private(&sandbox.path("out"));
+    assert_private(&sandbox.path("a.rkv"));
+    sandbox.ok(&["export", "a.rkv", "-o", NULL]);
+    assert_eq!(sandbox.names(), ["a.rkv", "out"]);
 }
 
 #[test]
@@ -83,7 +98,7 @@ fn a_closed_pipe_is_a_quiet_success() {
     }
 }
 
-#[cfg(target_os = "linux")]
+#[cfg(target_os = "linux")] // No other system has /dev/full.
 #[test]
 fn a_full_disk_is_an_error() {
     let sandbox = numbered_store();

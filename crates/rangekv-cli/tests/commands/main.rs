@@ -2,6 +2,8 @@
 
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+#[path = "../../../rangekv/tests/platform/mod.rs"]
+mod platform;
 #[path = "../support/mod.rs"]
 mod support;
 

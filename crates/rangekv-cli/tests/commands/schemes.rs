@@ -29,10 +29,13 @@ fn a_secret_file_survives_an_editor() {
 fn init_refuses_a_bad_secret_and_an_existing_store() {
     let sandbox = Sandbox::new();
     sandbox.write("blank", "\n");
-    for (file, cause) in [("blank", "empty"), ("missing", "missing"), ("/dev/zero", "larger")] {
+    sandbox.write("large", [b'x'; 65 << 10]);
+    // Windows has no endless file.
+    let large = if cfg!(unix) { "/dev/zero" } else { "large" };
+    for (file, cause) in [("blank", "empty"), ("missing", "missing"), (large, "larger")] {
         assert_says(&sandbox.fails(&["init", "a.rkv", "--label-secret-file", file]), &[cause]);
     }
-    assert_eq!(sandbox.names(), ["blank"]);
+    assert_eq!(sandbox.names(), ["blank", "large"]);
     sandbox.ok(&["init", "a.rkv"]);
     assert_says(&sandbox.fails(&["init", "a.rkv", "--scheme", "ristretto"]), &["exists"]);
     assert_eq!(sandbox.stat("a.rkv")["scheme"], "xor");

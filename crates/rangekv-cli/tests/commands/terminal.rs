@@ -7,7 +7,7 @@ const HOSTILE: &str = "a\x1b]0;title\x07\u{9b}\r";
 const ESCAPED: &str = r"a\x1b]0;title\x07\xc2\x9b\r";
 
 /// What a terminal receives when the binary runs on it with these shell words.
-#[cfg(target_os = "linux")]
+#[cfg(target_os = "linux")] // The terminal comes from util-linux's `script`.
 fn on_terminal(sandbox: &Sandbox, words: &str) -> String {
     let output = std::process::Command::new("script")
         .args(["-qec", &format!("\"$RANGEKV\" {words}"), "/dev/null"])
@@ -18,7 +18,7 @@ fn on_terminal(sandbox: &Sandbox, words: &str) -> String {
     String::from_utf8(output.stdout).unwrap().replace("\r\n", "\n")
 }
 
-#[cfg(target_os = "linux")]
+#[cfg(target_os = "linux")] // The terminal comes from util-linux's `script`.
 #[test]
 fn get_escapes_and_ends_the_line_only_on_a_terminal() {
     let sandbox = Sandbox::new();
@@ -27,7 +27,7 @@ fn get_escapes_and_ends_the_line_only_on_a_terminal() {
     assert_eq!(sandbox.ok(&["get", "a.rkv", "k"]), HOSTILE);
 }
 
-#[cfg(target_os = "linux")]
+#[cfg(target_os = "linux")] // The terminal comes from util-linux's `script`.
 #[test]
 fn import_shows_progress_only_on_a_terminal() {
     let sandbox = Sandbox::new();

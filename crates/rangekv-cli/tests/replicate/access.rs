@@ -59,6 +59,7 @@ fn on_standard_input_a_client_is_known_by_a_flag_and_no_secret_is_read() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "there is no SIGHUP")]
 fn sighup_keeps_the_old_rules_for_a_bad_file_and_ends_a_revoked_sync() {
     let sandbox = hub_and_gateway();
     fill(&sandbox, "hub", 3000);

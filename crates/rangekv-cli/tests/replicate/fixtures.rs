@@ -1,7 +1,7 @@
 //! Stores and servers for the tests.
 
 use std::io::{BufRead, BufReader, Read};
-use std::process::{Child, ChildStderr, Command, Stdio};
+use std::process::{Child, ChildStderr, Stdio};
 
 use serde_json::Value;
 
@@ -44,18 +44,13 @@ pub fn contents(sandbox: &Sandbox, store: &str) -> String {
 }
 
 pub fn exec_peer(store: &str) -> String {
-    format!("exec:'{BINARY}' serve {store} --stdio")
+    format!("exec:\"{BINARY}\" serve {store} --stdio")
 }
 
 /// The exit code and the JSON of a command.
 pub fn json(sandbox: &Sandbox, args: &[&str]) -> (i32, Value) {
     let run = sandbox.run(&[args, &["--json"]].concat());
     (run.code, serde_json::from_slice(&run.stdout).expect(&run.stderr))
-}
-
-pub fn signal(child: &Child, signal: &str) {
-    let script = format!("kill -s {signal} {}", child.id());
-    assert!(Command::new("sh").args(["-c", &script]).status().unwrap().success());
 }
 
 /// A command in the background, which is killed if the test ends first.
@@ -93,8 +88,8 @@ impl Running {
         line
     }
 
-    pub fn signal(&self, signal: &str) {
-        self::signal(&self.child, signal);
+    pub fn signal(&mut self, signal: &str) {
+        crate::platform::signal(&mut self.child, signal);
     }
 
     /// Sends `signal`, and gives the exit code and the rest of standard error.

@@ -36,8 +36,8 @@ impl Following {
         (self.0.wait().unwrap().code(), stderr)
     }
 
-    fn stop(self) -> (Option<i32>, String) {
-        crate::fixtures::signal(&self.0, "TERM");
+    fn stop(mut self) -> (Option<i32>, String) {
+        crate::platform::signal(&mut self.0, "TERM");
         self.end()
     }
 }
@@ -110,7 +110,7 @@ fn large_pushes_that_cross_in_pipes_do_not_block_each_other() {
         a.insert("a", vec![round; 64_900]).and(b.insert("b", vec![round; 64_900])).unwrap();
         eventually(|| a.fingerprint(..).unwrap() == b.fingerprint(..).unwrap());
     }
-    crate::fixtures::signal(&following.0, "TERM");
+    crate::platform::signal(&mut following.0, "TERM");
     assert!(following.1.by_ref().all(|line| !line.unwrap().contains("waiting")));
 }
 
@@ -150,6 +150,7 @@ fn it_refuses_a_mirror_and_evicts_only_in_a_push() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "there is no SIGHUP")]
 fn a_follower_lasts_as_long_as_its_rights() {
     for over_tcp in [true, false] {
         let sandbox = drifted();
@@ -162,7 +163,7 @@ fn a_follower_lasts_as_long_as_its_rights() {
             sandbox.write("access.toml", rules);
         };
         grant(&["t", "c"]);
-        let (server, tcp) = Running::listen(&sandbox, "b", &["--access", "access.toml"]);
+        let (mut server, tcp) = Running::listen(&sandbox, "b", &["--access", "access.toml"]);
         let exec = format!("{} --access access.toml --client one", exec_peer("b"));
         let peer = if over_tcp { &tcp } else { &exec };
         let args = ["a", peer, "--secret-file", "key", "--tree", "", "--prefix", "t"];

@@ -11,8 +11,11 @@ mod handing_over;
 mod held_back;
 mod metrics;
 mod mirror;
+#[path = "../../../rangekv/tests/platform/mod.rs"]
+mod platform;
 mod serve;
 mod signals;
+#[cfg(unix)] // Its `ssh` is a shell script. `.ci/platforms` has one for Windows.
 mod ssh;
 #[path = "../support/mod.rs"]
 mod support;

@@ -59,11 +59,14 @@ fn no_store_or_secret_is_replaced_and_nothing_is_synced() {
     sandbox.ok(&["init", "other"]);
     sandbox.ok(&["keygen", "key"]);
     sandbox.ok(&["keygen", "label"]);
-    std::os::unix::fs::symlink("key", sandbox.path("link")).unwrap();
+    // On Windows a symbolic link takes a privilege, and another case gives a file a second name.
+    let link = if cfg!(unix) { "link" } else { "KEY" };
+    #[cfg(unix)] // As above.
+    crate::platform::symlink("key", sandbox.path(link)).unwrap();
     let files = || sandbox.names().iter().map(|name| sandbox.read(name)).collect::<Vec<_>>();
     let before = files();
     let secrets = ["--secret-file", "key", "--label-secret-file", "label"];
-    let cases = ["a", "b", "other", "key", "link", "label"].map(|file| ("a", file));
+    let cases = ["a", "b", "other", "key", link, "label"].map(|file| ("a", file));
     for (store, file) in cases.into_iter().chain([("new", "./new")]) {
         let error =
             sandbox.fails(&[&["sync", store, "b", "--metrics-file", file][..], &secrets].concat());

@@ -1,9 +1,9 @@
 //! `serve` over TCP and on standard input, beside other users of its store.
 
-use std::os::unix::fs::PermissionsExt;
 use std::process::Stdio;
 
 use crate::fixtures::{Running, contents, drifted, exec_peer};
+use crate::platform::assert_private;
 
 #[test]
 fn other_commands_work_beside_a_server() {
@@ -29,7 +29,7 @@ fn other_commands_work_beside_a_server() {
 fn only_the_same_secret_gets_in() {
     let sandbox = drifted();
     let (server, peer) = Running::serve(&sandbox, "b", &[]);
-    assert_eq!(sandbox.path("key").metadata().unwrap().permissions().mode() & 0o777, 0o600);
+    assert_private(&sandbox.path("key"));
     assert!(sandbox.fails(&["keygen", "key"]).contains("exists"));
     sandbox.ok(&["keygen", "other"]);
     assert!(
@@ -126,7 +126,7 @@ fn twenty_clients_at_once_all_finish_though_an_import_outlasts_their_time_out() 
 #[test]
 fn retries_outlast_a_link_that_fails_at_first() {
     let sandbox = drifted();
-    let peer = exec_peer("b").replace("exec:", "exec:mkdir tried && exit 255; ");
+    let peer = exec_peer("b").replace("exec:", "exec:mkdir tried && exit 255 || ");
     sandbox.ok(&["sync", "a", &peer, "--retries", "1"]);
     assert_eq!(contents(&sandbox, "a"), contents(&sandbox, "b"));
 }

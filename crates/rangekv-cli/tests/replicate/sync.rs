@@ -1,6 +1,7 @@
 //! `sync` in each of its modes, with peers that work and peers that do not.
 
 use crate::fixtures::{Running, contents, drifted, exec_peer, fill, json};
+use crate::platform::SLEEP;
 use crate::support::{BINARY, Sandbox};
 
 const A: &str = "changed=new mine=1 same=0 touched=3";
@@ -34,6 +35,7 @@ fn each_direction_and_scope_moves_only_its_part() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "its script needs a Unix shell")]
 fn the_summary_is_one_line_and_its_bytes_are_the_pipes() {
     let sandbox = drifted();
     let peer = format!("exec:tee up | '{BINARY}' serve b --stdio | tee down");
@@ -65,7 +67,7 @@ fn a_peer_that_is_down_does_not_stop_the_others() {
     sandbox.ok(&["init", "c"]);
     let (code, report) = json(&sandbox, &["sync", "a", "exec:exit 9", "b", "typo", "c"]);
     assert_eq!((code, &report["failed"], &report["sent"]), (2, &2.into(), &7.into()));
-    assert!(report["peers"][0]["error"].as_str().unwrap().contains("status: 9"));
+    assert!(report["peers"][0]["error"].as_str().unwrap().contains(": 9)"));
     assert!(report["peers"][0].get("sent").is_none() && report["peers"][1]["sent"] == 2);
     assert_eq!([contents(&sandbox, "b"), contents(&sandbox, "c")], [MERGED, MERGED]);
     assert_eq!(sandbox.names(), ["a", "b", "c"]);
@@ -102,8 +104,8 @@ fn bad_peers_and_flags_are_named() {
         (&["tcp://localhost"], "host and a port"),
         (&["tcp://localhost:1"], "--secret-file"),
         (&["exec: "], "empty"),
-        (&["exec:echo Welcome; cat"], "it sent \"Welc\""),
-        (&["exec:exec sleep 60", "--timeout", "0.2"], "silent"),
+        (&[&format!("exec:echo Welcome&& {SLEEP}")], "it sent \"Welc\""),
+        (&[&format!("exec:{SLEEP}"), "--timeout", "0.2"], "silent"),
         (&["b", "--timeout", "0"], "more than zero"),
         (&["b", "--bwlimit", "100"], "bytes a second"),
         (&["b", "--pull", "--push"], "cannot be used with"),
@@ -128,6 +130,7 @@ fn a_peer_that_cannot_commit_says_why_while_it_is_being_sent_to() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "its script needs a Unix shell")]
 fn a_peer_that_stops_reading_times_out() {
     let sandbox = Sandbox::new();
     fill(&sandbox, "a", 2000);

@@ -99,7 +99,7 @@ impl Unpublished {
 }
 
 /// Makes the names in `directory` durable, as far as that can be done.
-pub(super) fn sync_directory(directory: &Path) -> io::Result<()> {
+pub fn sync_directory(directory: &Path) -> io::Result<()> {
     platform::sync_directory(directory).or_else(|error| {
         match error.kind() {
             // We may not list the directory, or its file system has no such operation.

@@ -9,8 +9,9 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 
-pub use draft::Draft;
+pub use draft::{Draft, sync_directory};
 pub(crate) use name::dangling_link;
+pub use name::device_and_inode;
 pub use os::OsDisk;
 pub(crate) use os::scratch_file;
 

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
-use crate::platform::{status_at, status_of};
+use crate::platform::{INODES_LAST, status_at, status_of};
 
 pub(super) struct Name {
     /// Absolute, as the process may change its directory. Links are not resolved.
@@ -22,8 +22,8 @@ impl Name {
 
     pub fn leads_to(&self, file: &File) -> io::Result<bool> {
         match status_at(&self.path) {
-            Ok(status) if status.inode == self.inode => Ok(true),
-            // On FAT, a file's number changes when it is renamed or first written.
+            Ok(status) if INODES_LAST && status.inode == self.inode => Ok(true),
+            // On FAT, a file's number may have changed since it was opened.
             Ok(status) => Ok(status.inode == status_of(file)?.inode),
             Err(error)
                 if error.kind() == ErrorKind::NotFound && directory_of(&self.path).exists() =>
@@ -35,6 +35,11 @@ impl Name {
             Err(_) => Ok(status_of(file)?.links > 0),
         }
     }
+}
+
+/// What tells the file at `path` from every other that exists.
+pub fn device_and_inode(path: &Path) -> io::Result<(u64, u64)> {
+    status_at(path).map(|status| status.inode)
 }
 
 pub(super) fn directory_of(path: &Path) -> &Path {

@@ -10,8 +10,8 @@ use super::status::{FollowEvent, FollowState, FollowStatus};
 use super::thread::Following;
 use super::wait::{Awaited, Goal};
 use crate::error::{Error, Result};
-use crate::net::link::wake::Wake;
 use crate::net::peer::Peer;
+use crate::net::wake::Wake;
 use crate::store::handle::Store;
 use crate::sync::options::{Cancel, Direction, SyncOptions};
 

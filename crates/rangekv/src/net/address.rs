@@ -2,10 +2,9 @@
 //! kind is never taken for a path.
 
 use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path};
-use std::process::Command;
 
+use super::platform::shell;
 use super::remote::Remote;
 use super::secret::Secret;
 use crate::error::Error;
@@ -67,11 +66,4 @@ fn host_and_port(address: &str) -> Option<&str> {
     let address = address.strip_suffix('/').unwrap_or(address);
     let (host, port) = address.rsplit_once(':')?;
     (!host.is_empty() && port.parse::<u16>().is_ok()).then_some(address)
-}
-
-/// A shell that runs what follows the ASCII `prefix` of `typed`.
-fn shell(typed: &OsStr, prefix: &str) -> Command {
-    let mut command = Command::new("/bin/sh");
-    command.args(["-c", "--"]).arg(OsStr::from_bytes(&typed.as_bytes()[prefix.len()..]));
-    command
 }

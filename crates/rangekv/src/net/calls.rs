@@ -6,10 +6,10 @@ use std::time::Instant;
 
 use super::initiate::{Cost, full_report, initiate};
 use super::link::Link;
-use super::link::stream::{Borrowed, Polled, Stream};
+use super::link::stream::{Borrowed, Stream};
 use super::link::timed::TimedStream;
 use super::peer::Peer;
-use super::{driver, live, mirror};
+use super::{driver, live, mirror, platform};
 use crate::error::Result;
 use crate::error::link::LinkError;
 use crate::report::{DiffReport, Report};
@@ -85,7 +85,9 @@ impl Store {
     ///
     /// ```
     /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
-    /// let (near, far) = std::os::unix::net::UnixStream::pair()?;
+    /// let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// let near = std::net::TcpStream::connect(listener.local_addr()?)?;
+    /// let (far, _) = listener.accept()?;
     /// let there = rangekv::Store::temporary()?;
     /// there.insert("apple", "red")?;
     /// let answering = std::thread::spawn(move || there.answer(far));
@@ -113,7 +115,7 @@ impl Store {
     /// full. Nothing else may use either stream meanwhile. A [follower](Self::follow) is answered
     /// until it hangs up.
     pub fn answer_stdio(&self, options: &AnswerOptions) -> Result<Report> {
-        self.answer_on(Box::new(Polled::standard().map_err(LinkError::from_io)?), options)
+        self.answer_on(Box::new(platform::standard_pipes().map_err(LinkError::from_io)?), options)
     }
 
     fn answer_on(&self, stream: Box<dyn Stream + '_>, options: &AnswerOptions) -> Result<Report> {

@@ -139,7 +139,8 @@ impl<'a, 'stream> Carrier<'a, 'stream> {
     /// Whether the peer is sure to read a keep-alive.
     pub fn may_speak(&self) -> bool {
         // Twice, as the part of a packet that has come may include a cipher's bytes.
-        let is_long = || self.turn_bytes + self.link.partial_bytes() > 2 * SHORT_TURN_BYTES;
+        let is_long =
+            || self.turn_bytes.saturating_add(self.link.partial_bytes()) > 2 * SHORT_TURN_BYTES;
         self.new_peer
             && match self.turn {
                 Turn::Ours | Turn::Paused => true,
@@ -192,8 +193,9 @@ impl<'a, 'stream> Carrier<'a, 'stream> {
 
     /// Counts a frame of either side, and says whether its turn is a long one.
     fn count(&mut self, frame: &[u8], closes: Closes, next: Turn) -> bool {
-        self.turn_bytes += HEADER_BYTES + frame.len();
-        self.unpaused_bytes += HEADER_BYTES + frame.len();
+        // A turn may have more bytes than a 32-bit system can count.
+        self.turn_bytes = self.turn_bytes.saturating_add(HEADER_BYTES + frame.len());
+        self.unpaused_bytes = self.unpaused_bytes.saturating_add(HEADER_BYTES + frame.len());
         let is_long = self.turn_bytes > SHORT_TURN_BYTES;
         if closes != Closes::Nothing {
             (self.turn_bytes, self.unpaused_bytes) = (0, 0);

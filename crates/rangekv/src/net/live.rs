@@ -6,10 +6,10 @@ use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use super::link::timed::Traffic;
-use super::link::wake::{Listener, Wake};
 use super::link::{Link, Packet, PacketKind};
 use super::peer::LastingPeer;
 use super::tcp::LINGER;
+use super::wake::{Listener, Wake};
 use super::{driver, local};
 use crate::error::link::{LinkError, is_hang_up};
 use crate::error::sync::SyncError;

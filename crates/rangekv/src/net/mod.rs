@@ -20,12 +20,14 @@ pub(crate) mod live;
 mod local;
 mod mirror;
 pub(crate) mod peer;
+mod platform;
 pub(crate) mod remote;
 mod replica;
 pub(crate) mod retry;
 pub(crate) mod secret;
 pub(crate) mod server;
 mod tcp;
+pub(crate) mod wake;
 mod worker;
 
 pub use access::Access;

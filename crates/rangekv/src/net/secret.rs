@@ -3,7 +3,6 @@
 use std::fmt;
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use rangekv_tree::Draft;
@@ -50,15 +49,15 @@ impl Secret {
         Self::parse(&content, format!("the secret in {}", path.display()))
     }
 
-    /// Writes the secret to a new file with mode 0600. An existing file is never replaced.
+    /// Writes the secret to a new file that only its owner can read. No file is ever replaced.
     pub fn write_new(&self, path: impl AsRef<Path>) -> Result<()> {
         let path = path.as_ref();
         let write = || {
             let draft = Draft::of(path)?;
-            let mut file =
-                File::options().write(true).create_new(true).mode(0o600).open(draft.path())?;
+            let mut file = draft.create_private()?;
             file.write_all(&[&self.0, b"\n".as_slice()].concat())?;
             file.sync_all()?;
+            drop(file);
             draft.publish_new()
         };
         Ok(write().map_err(|source| file_error("create", path, source))?)

@@ -104,7 +104,7 @@ impl Sender {
             }
         }
         if context.terms.hands_over() {
-            self.turn_bytes += writer.body.len();
+            self.turn_bytes = self.turn_bytes.saturating_add(writer.body.len());
         }
         if self.surplus.is_empty() {
             // It can be megabytes long, and the next is made before this one would be replaced.

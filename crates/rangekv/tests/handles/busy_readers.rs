@@ -1,6 +1,6 @@
 //! A handle that is read a lot makes no system call for it, and keeps every promise all the same.
 
-#![cfg(target_os = "linux")]
+#![cfg(target_os = "linux")] // No other system maps the file.
 #![allow(unsafe_code)]
 
 use std::fs::File;

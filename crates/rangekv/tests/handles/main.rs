@@ -2,12 +2,16 @@
 
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
+#[cfg(unix)] // Windows has no `fork`.
 mod child;
+#[path = "../platform/mod.rs"]
+mod platform;
 mod support;
 mod tapped_disk;
 
 mod busy_readers;
 mod deferred;
+#[cfg(unix)] // Windows has no `fork`.
 mod forks;
 mod memory;
 mod paths;

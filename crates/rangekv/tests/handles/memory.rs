@@ -1,6 +1,6 @@
 //! Memory follows use. Each figure is taken in a child, where no other test runs.
 
-#![cfg(target_os = "linux")]
+#![cfg(target_os = "linux")] // The figures come from /proc.
 
 use std::path::PathBuf;
 

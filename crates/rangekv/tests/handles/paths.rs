@@ -1,11 +1,11 @@
 //! A store's path may stop leading to it, or never have led anywhere.
 
 use std::fs;
-use std::os::unix::fs::symlink;
 use std::path::Path;
 
 use rangekv::{Options, Store};
 
+use crate::platform::symlink;
 use crate::support::{assert_fails, deferred, place};
 
 const MOVED: &str = "was moved, deleted or replaced while it was open";
@@ -36,6 +36,7 @@ fn a_commit_to_a_store_that_has_lost_its_path_fails_and_changes_nothing() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "a symbolic link takes a privilege, and Wine has none")]
 fn a_deleted_store_a_replaced_directory_and_a_link_turned_elsewhere_are_noticed() {
     let changes: [fn(&Path); 4] = [
         |root| fs::remove_file(root.join("data/store")).unwrap(),
@@ -61,6 +62,7 @@ fn a_deleted_store_a_replaced_directory_and_a_link_turned_elsewhere_are_noticed(
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "a folder with an open file cannot be renamed")]
 fn a_store_whose_directory_is_only_renamed_goes_on() {
     let root = tempfile::tempdir().unwrap();
     fs::create_dir(root.path().join("data")).unwrap();
@@ -71,6 +73,7 @@ fn a_store_whose_directory_is_only_renamed_goes_on() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "a symbolic link takes a privilege, and Wine has none")]
 fn a_dangling_link_is_called_one_and_is_not_followed() {
     let (directory, path) = place();
     symlink("elsewhere.rkv", &path).unwrap();

@@ -6,8 +6,8 @@ use std::thread;
 use std::time::Duration;
 
 use rangekv::{Options, Store, Version};
+use rangekv_tree::{Disk, OsDisk};
 
-use crate::child::fork;
 use crate::support::{assert_fails, deferred, key, load, place};
 use crate::tapped_disk::{Call, TappedDisk};
 
@@ -88,8 +88,7 @@ fn a_damaged_leaf_fails_only_the_write_to_it() {
     let store = Options::new().cache_bytes(0).open(&path).unwrap();
     load(&store, 200, 1000);
     let at = std::fs::read(&path).unwrap().windows(1000).position(|w| w == [100; 1000]).unwrap();
-    let file = std::fs::File::options().write(true).open(&path).unwrap();
-    std::os::unix::fs::FileExt::write_all_at(&file, b"X", at as u64).unwrap();
+    OsDisk.open(&path, true).unwrap().write_at(b"X", at as u64).unwrap();
     let results = together(&store, 8, |thread| store.insert(key(25 * thread), [0; 1000]));
     for (result, thread) in results.into_iter().map(Result::unwrap).zip(0..) {
         match thread {
@@ -160,6 +159,7 @@ fn callers_that_time_out_write_nothing_and_the_turns_holder_does_not_wait_for_th
     assert_eq!(store.len().unwrap(), 1);
 }
 
+#[cfg(unix)] // Windows has no `fork`.
 #[test]
 fn beside_busy_threads_another_process_gets_its_turns_and_an_inherited_handle_its_error() {
     let (_directory, path) = place();
@@ -173,7 +173,7 @@ fn beside_busy_threads_another_process_gets_its_turns_and_an_inherited_handle_it
             });
         }
         thread::sleep(Duration::from_millis(20));
-        let child = fork(|_| {
+        let child = crate::child::fork(|_| {
             assert_fails(store.insert("inherited", ""), "open the store anew");
             let store = deferred().open(&path).unwrap();
             (0..20).for_each(|number| store.insert(key(number), "").unwrap());

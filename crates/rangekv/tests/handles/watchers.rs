@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use futures_core::Stream;
 use rangekv::{Event, Options, Store, Watcher};
+use rangekv_tree::{Disk, OsDisk};
 
-use crate::child::fork;
 use crate::support::{PATIENCE, assert_fails, deferred, key, load, place};
 use crate::tapped_disk::TappedDisk;
 
@@ -35,9 +35,10 @@ fn a_compaction_costs_an_idle_watcher_no_comparison_and_tells_it_nothing() {
 }
 
 #[test]
+#[cfg(unix)] // It counts threads in a child of `fork`.
 fn five_hundred_watchers_share_a_thread_and_one_comparison_of_each_commit() {
     const COMMITS: u32 = 200;
-    let child = fork(|_| {
+    let child = crate::child::fork(|_| {
         let ((_directory, path), disk) = (place(), TappedDisk::default());
         let store = deferred().open(&path).unwrap();
         let watching = disk.under(Options::new().cache_bytes(0)).open(&path).unwrap();
@@ -86,8 +87,7 @@ fn damage_fails_only_the_watchers_that_need_the_damaged_page() {
     txn.insert("b", "").unwrap();
     txn.view().unwrap();
     let at = std::fs::read(&path).unwrap().windows(9).position(|w| w == b"to be hit").unwrap();
-    let file = std::fs::File::options().write(true).open(&path).unwrap();
-    std::os::unix::fs::FileExt::write_all_at(&file, b"X", at as u64).unwrap();
+    OsDisk.open(&path, true).unwrap().write_at(b"X", at as u64).unwrap();
     txn.commit().unwrap();
     assert_fails(hurt.next_timeout(PATIENCE), "fails its checksum");
     assert_eq!(hurt.next().unwrap().unwrap(), Event::Lagged);
@@ -95,10 +95,11 @@ fn damage_fails_only_the_watchers_that_need_the_damaged_page() {
 }
 
 #[test]
+#[cfg(unix)] // Windows has no `fork`.
 fn an_inherited_watcher_fails_and_the_parents_goes_on() {
     let store = Store::temporary().unwrap();
     let mut watchers = vec![store.watch_prefix("").unwrap(), store.watch_prefix("").unwrap()];
-    let child = fork(|_| {
+    let child = crate::child::fork(|_| {
         assert_fails(watchers[0].next().unwrap(), "open the store anew");
         assert!(watchers[0].next().is_none());
         assert_fails(watchers[0].next_timeout(PATIENCE), "open the store anew");

@@ -1,12 +1,12 @@
 //! A peer that is silent, speaks something else, or gets nowhere earns a named error.
 
 use std::io::{self, Read, Write};
-use std::os::unix::net::UnixStream;
 use std::thread;
 use std::time::Duration;
 
 use rangekv::{AnswerOptions, Error, Options, Remote, Report, Session, SyncError};
 
+use crate::platform::{Socket, socket_pair};
 use crate::support::{assert_link_error, empty, impatient, listen_once, model, secret, store_of};
 
 /// Where the protocol's version is in its first frame: after the kind and `rkv`.
@@ -15,21 +15,19 @@ const VERSION_AT: usize = 4;
 const END: u8 = 7;
 
 /// Syncs with a peer that follows `script`, until the script's stream fails.
-fn sync_with(
-    script: impl FnOnce(&mut UnixStream) -> io::Result<()> + Send,
-) -> rangekv::Result<Report> {
-    let (near, mut far) = UnixStream::pair().unwrap();
+fn sync_with(script: impl FnOnce(&mut Socket) -> io::Result<()> + Send) -> rangekv::Result<Report> {
+    let (near, mut far) = socket_pair();
     thread::scope(|scope| {
         scope.spawn(move || script(&mut far).and_then(|()| io::copy(&mut far, &mut io::sink())));
         store_of(&model(0..500, 10)).reconcile_with(near, &impatient())
     })
 }
 
-fn send(stream: &mut UnixStream, frame: &[u8]) -> io::Result<()> {
+fn send(stream: &mut Socket, frame: &[u8]) -> io::Result<()> {
     stream.write_all(&[&(frame.len() as u32).to_be_bytes(), frame].concat())
 }
 
-fn receive_turn(stream: &mut UnixStream) -> io::Result<Vec<Vec<u8>>> {
+fn receive_turn(stream: &mut Socket) -> io::Result<Vec<Vec<u8>>> {
     let mut frames: Vec<Vec<u8>> = Vec::new();
     while frames.last().is_none_or(|frame| frame[0] != END) {
         let mut header = [0; 4];
@@ -42,7 +40,7 @@ fn receive_turn(stream: &mut UnixStream) -> io::Result<Vec<Vec<u8>>> {
 }
 
 /// What a sound peer would reply to the first turn on `stream`.
-fn sound_reply(stream: &mut UnixStream) -> io::Result<Vec<Vec<u8>>> {
+fn sound_reply(stream: &mut Socket) -> io::Result<Vec<Vec<u8>>> {
     let mut session = Session::answer(&store_of(&model(1..501, 10)), &AnswerOptions::new());
     receive_turn(stream)?.iter().for_each(|frame| session.handle_frame(frame).unwrap());
     Ok(std::iter::from_fn(|| session.poll_frame().unwrap()).collect())
@@ -57,7 +55,7 @@ fn a_silent_server_times_out() {
 
 #[test]
 fn a_callers_stream_times_out_by_its_own_setting() {
-    let (near, _far) = UnixStream::pair().unwrap();
+    let (near, _far) = socket_pair();
     near.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
     assert_link_error!(empty().reconcile(near), Silent { .. });
 }
@@ -123,7 +121,7 @@ fn a_banner_is_quoted_as_text() {
 
 #[test]
 fn the_packets_before_the_first_frame_cannot_go_on_for_ever() {
-    let (mut near, far) = UnixStream::pair().unwrap();
+    let (mut near, far) = socket_pair();
     let pace = [1, 0, 0, 8, 0, 0, 0, 0, 0, 1, 0, 0];
     near.write_all(&[pace, pace].concat()).unwrap();
     near.shutdown(std::net::Shutdown::Write).unwrap();
@@ -143,7 +141,7 @@ fn no_run_of_status_packets_keeps_a_sync_alive() {
         (&[5], "a status where none belongs"),
         (&[1, 1], "a malformed status"),
     ] {
-        let (near, mut far) = UnixStream::pair().unwrap();
+        let (near, mut far) = socket_pair();
         let packet = [&[4, 0, 0, status.len() as u8], status].concat();
         thread::spawn(move || while far.write_all(&packet).is_ok() {});
         let error = here.reconcile_with(near, &impatient()).unwrap_err();

@@ -10,6 +10,8 @@ mod encryption;
 mod interrupted;
 mod limits;
 mod new_replica;
+#[path = "../platform/mod.rs"]
+mod platform;
 mod retries;
 mod rogue;
 mod secrets;

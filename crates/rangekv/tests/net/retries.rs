@@ -82,6 +82,7 @@ fn a_wrong_secret_or_scheme_is_tried_once() {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "its script needs a Unix shell")]
 fn a_command_is_run_again_only_if_its_failure_may_pass() {
     for (ending, runs) in [
         ("echo 'connect to host db1: Connection refused' >&2; exit 255", 2),

@@ -1,10 +1,10 @@
 //! Secret files are private, are never replaced, and survive an editor.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
 
 use rangekv::{Remote, Secret, Server};
 
+use crate::platform::{NULL, assert_private};
 use crate::support::{assert_link_error, empty};
 
 #[test]
@@ -12,7 +12,7 @@ fn a_file_saved_again_is_the_same_secret() {
     let folder = tempfile::tempdir().unwrap();
     let (path, secret) = (folder.path().join("key"), Secret::generate().unwrap());
     secret.write_new(&path).unwrap();
-    assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+    assert_private(&path);
     let written = fs::read_to_string(&path).unwrap();
     assert_link_error!(Secret::generate().unwrap().write_new(&path), SecretFile { .. });
     assert_eq!(fs::read_to_string(&path).unwrap(), written);
@@ -30,7 +30,8 @@ fn a_file_saved_again_is_the_same_secret() {
 #[test]
 fn what_cannot_be_a_secret_is_refused() {
     assert_link_error!(Secret::new("password\n          "), BadSecret { .. });
-    assert_link_error!(Secret::read("/dev/null"), BadSecret { .. });
+    assert_link_error!(Secret::read(NULL), BadSecret { .. });
+    #[cfg(unix)] // Windows has no endless file.
     assert_link_error!(Secret::read("/dev/zero"), BadSecret { .. });
     assert_link_error!(Secret::read("/no/such/file"), SecretFile { .. });
 }

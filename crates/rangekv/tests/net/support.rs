@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::ops::Range;
-use std::os::unix::net::UnixStream;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use rangekv::{Remote, Report, Secret, Server, ServerOptions, Store, SyncOptions, Version};
+
+use crate::platform::{Socket, socket_pair};
 
 pub type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -67,8 +68,8 @@ pub fn serve(store: &Store, options: &ServerOptions) -> (Server, Remote) {
 }
 
 /// A stream whose other end `store` answers.
-pub fn answered_by(store: &Store) -> (UnixStream, JoinHandle<rangekv::Result<Report>>) {
-    let (near, far) = UnixStream::pair().unwrap();
+pub fn answered_by(store: &Store) -> (Socket, JoinHandle<rangekv::Result<Report>>) {
+    let (near, far) = socket_pair();
     let store = store.clone();
     (near, thread::spawn(move || store.answer(far)))
 }
@@ -118,7 +119,7 @@ fn pump(mut from: &TcpStream, mut to: &TcpStream, flip: Option<usize>) -> Vec<u8
 
 /// A stream that ends after it has given `readable` bytes.
 pub struct Cut {
-    pub stream: UnixStream,
+    pub stream: Socket,
     pub readable: u64,
 }
 

@@ -1,11 +1,11 @@
 //! Every kind of peer gives the same result.
 
 use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
 use std::thread;
 
 use rangekv::{Error, Options, Report, Scheme, ServerOptions, Store, SyncError, Version};
 
+use crate::platform::socket_pair;
 use crate::support::{answered_by, contents, empty, model, relay, serve, store_of};
 
 type Transport = fn(&Store, &Store) -> rangekv::Result<Report>;
@@ -65,7 +65,7 @@ fn a_report_counts_the_bytes_that_a_relay_sees() {
 
 #[test]
 fn a_stream_can_be_used_again_after_a_sync() {
-    let (mut near, mut far) = UnixStream::pair().unwrap();
+    let (mut near, mut far) = socket_pair();
     let (here, there) = (empty(), store_of(&model(0..100, 10)));
     thread::scope(|scope| {
         scope.spawn(|| {

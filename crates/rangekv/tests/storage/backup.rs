@@ -5,6 +5,7 @@ use std::fs;
 use rangekv::{Error, StorageError, Store};
 
 use crate::pages::{page_with, span};
+use crate::platform::symlink;
 use crate::support::{all_records, assert_sound, is_corrupt, key, load, value};
 
 #[test]
@@ -35,7 +36,8 @@ fn backup_and_salvage_overwrite_nothing() {
     let store = Store::open(&path).unwrap();
     load(&store, 0..10);
     fs::write(&taken, "precious").unwrap();
-    std::os::unix::fs::symlink("nowhere", &link).unwrap();
+    // On Windows a symbolic link takes a privilege, so a folder is in the way there.
+    if cfg!(unix) { symlink("nowhere", &link) } else { fs::create_dir(&link) }.unwrap();
     for dest in [&taken, &link, &path] {
         for error in [store.backup(dest).unwrap_err(), Store::salvage(&path, dest).unwrap_err()] {
             assert!(matches!(error, Error::Storage(StorageError::Exists { .. })), "{error}");

@@ -8,6 +8,8 @@
 mod child;
 mod crash;
 mod pages;
+#[path = "../platform/mod.rs"]
+mod platform;
 mod sim;
 mod support;
 

@@ -1,6 +1,6 @@
 //! Memory follows the cache's size and not the store's. It is measured in a process of its own.
 
-#![cfg(target_os = "linux")]
+#![cfg(target_os = "linux")] // The figures come from /proc.
 
 use std::path::Path;
 

@@ -2,13 +2,14 @@
 
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
-use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rangekv::{Report, Store, SyncOptions};
 
+use crate::platform::{Socket, socket_pair};
+
 struct End<'a> {
-    socket: UnixStream,
+    socket: Socket,
     /// How many more bytes the link carries, in both directions together.
     budget: &'a AtomicUsize,
     before_write: &'a mut (dyn FnMut() + Send),
@@ -46,7 +47,7 @@ pub fn sync_over_link(
     hooks: [&mut (dyn FnMut() + Send); 2],
 ) -> Option<Report> {
     let budget = &AtomicUsize::new(cut_after);
-    let (near, far) = UnixStream::pair().unwrap();
+    let (near, far) = socket_pair();
     let [near_hook, far_hook] = hooks;
     let far = End { socket: far, budget, before_write: far_hook };
     let near = End { socket: near, budget, before_write: near_hook };

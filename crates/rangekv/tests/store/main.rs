@@ -13,6 +13,8 @@ mod local_trees;
 mod merge;
 mod model;
 mod opening;
+#[path = "../platform/mod.rs"]
+mod platform;
 mod purge;
 mod refresh;
 mod repair;

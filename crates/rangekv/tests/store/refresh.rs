@@ -125,7 +125,7 @@ fn a_refresh_refuses_to_delete_too_much_and_changes_nothing() {
     }
 }
 
-#[cfg(target_os = "linux")]
+#[cfg(target_os = "linux")] // The counters come from /proc.
 #[test]
 fn a_refresh_that_changes_nothing_writes_nothing() {
     let store = quick().cache_bytes(1 << 20).temporary().unwrap();

@@ -1,8 +1,7 @@
 //! What scans read, and how they fail. The model test holds their results to a map's.
 
-use std::os::unix::fs::FileExt;
-
 use rangekv::{Error, StorageError, Store};
+use rangekv_tree::{Disk, OsDisk};
 
 use crate::support::*;
 
@@ -41,8 +40,7 @@ fn a_scan_ends_with_one_error_at_a_damaged_value_that_a_scan_of_keys_never_reads
     drop(store);
     let bytes = std::fs::read(&path).unwrap();
     let value = bytes.windows(64).position(|run| run == [0xab; 64]).unwrap();
-    let file = std::fs::OpenOptions::new().write(true).open(&path).unwrap();
-    file.write_all_at(&[0], value as u64).unwrap();
+    OsDisk.open(&path, true).unwrap().write_at(&[0], value as u64).unwrap();
 
     let store = Store::open(&path).unwrap();
     assert_eq!(store.iter().keys().map(Result::unwrap).count(), 3);

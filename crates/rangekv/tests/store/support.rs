@@ -123,7 +123,7 @@ pub fn seeds(quick: u64, long: u64) -> impl Iterator<Item = u64> {
 }
 
 /// The bytes that this thread has read (`rchar`) or written (`wchar`).
-#[cfg(target_os = "linux")]
+#[cfg(target_os = "linux")] // The counters come from /proc.
 pub fn thread_io(counter: &str) -> u64 {
     let counters = std::fs::read_to_string("/proc/thread-self/io").unwrap();
     let line = counters.lines().find_map(|line| line.strip_prefix(counter)).unwrap();

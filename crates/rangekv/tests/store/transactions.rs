@@ -80,7 +80,7 @@ fn concurrent_compare_and_swap_loses_no_increment() {
     assert_eq!(text(&store, "n").unwrap(), "200");
 }
 
-#[cfg(target_os = "linux")]
+#[cfg(target_os = "linux")] // The counters come from /proc.
 #[test]
 fn contains_key_reads_no_value() {
     let store = quick().temporary().unwrap();

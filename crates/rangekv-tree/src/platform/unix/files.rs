@@ -64,6 +64,9 @@ pub(crate) fn rename_replacing(from: &Path, to: &Path) -> io::Result<()> {
     fs::rename(from, to)
 }
 
+/// No other file gets the number that an open file once had.
+pub(crate) const INODES_LAST: bool = true;
+
 pub(crate) fn status_of(file: &File) -> io::Result<Status> {
     #[cfg(target_os = "linux")]
     if let Some(status) = system::statx(file, Path::new("")) {

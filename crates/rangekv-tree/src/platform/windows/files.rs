@@ -133,6 +133,9 @@ fn retry_on<T>(codes: &[u32], mut call: impl FnMut() -> io::Result<T>) -> io::Re
     call()
 }
 
+/// On FAT, a file's number is its place in its folder, which another can take.
+pub(crate) const INODES_LAST: bool = false;
+
 pub(crate) fn status_of(file: &File) -> io::Result<Status> {
     let mut found = BY_HANDLE_FILE_INFORMATION::default();
     // SAFETY: `file` keeps the handle open, and `found` is valid during the call.

@@ -3,17 +3,14 @@
 
 pub(super) mod ssh;
 
-use std::fs::File;
 use std::io::{self, PipeReader, Read};
-use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitStatus, Stdio};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, WaitId, WaitIdOptions};
-
-use super::link::stream::{Polled, TICK};
+use super::link::stream::TICK;
+use super::platform::{self, Group, Pipes, has_exited};
 use super::tcp::LINGER;
 use crate::error::Error;
 use crate::error::link::{LinkError, is_hang_up};
@@ -25,8 +22,7 @@ const KEPT_STDERR_BYTES: usize = 1024;
 
 pub(crate) struct Child {
     process: std::process::Child,
-    /// Whether it leads a process group of its own.
-    leads_group: bool,
+    group: Group,
     /// Once it has been waited for, its number may be another process's.
     reaped: bool,
     stderr: Arc<Mutex<Vec<u8>>>,
@@ -34,7 +30,7 @@ pub(crate) struct Child {
 }
 
 impl Child {
-    pub fn spawn(command: &mut Command) -> Result<(Self, Polled<File>), LinkError> {
+    pub fn spawn(command: &mut Command) -> Result<(Self, Pipes), LinkError> {
         let spawned = Self::try_spawn(command);
         // The command outlives this sync, and would keep the child's ends of the pipes open.
         (command.stdin(Stdio::null()).stdout(Stdio::null())).stderr(Stdio::null());
@@ -44,26 +40,19 @@ impl Child {
         })
     }
 
-    fn try_spawn(command: &mut Command) -> io::Result<(Self, Polled<File>)> {
+    fn try_spawn(command: &mut Command) -> io::Result<(Self, Pipes)> {
         let (its_input, output) = io::pipe()?;
         let (input, its_output) = io::pipe()?;
         let (errors, its_errors) = io::pipe()?;
         command.stdin(its_input).stdout(its_output).stderr(its_errors);
-        // A group lets us end a whole shell pipeline. But only the terminal's own group may ask
-        // for a password, so the command stays in ours when there is a terminal.
-        let leads_group = File::open("/dev/tty").is_err();
-        if leads_group {
-            command.process_group(0);
-        }
-        let stream = Polled::pipes(input.into(), output.into())?;
+        let stream = platform::pipes(input, output)?;
         let stderr = Arc::default();
         let kept = Arc::clone(&stderr);
         let stderr_reader = std::thread::Builder::new()
             .name("rangekv-stderr".to_owned())
             .spawn(move || keep_tail(errors, &kept))?;
-        let child =
-            Self { process: command.spawn()?, leads_group, reaped: false, stderr, stderr_reader };
-        Ok((child, stream))
+        let (process, group) = Group::spawn(command)?;
+        Ok((Self { process, group, reaped: false, stderr, stderr_reader }, stream))
     }
 
     /// Lets the command end after a sync that went well. Its pipes must be closed by now.
@@ -104,13 +93,8 @@ impl Child {
 
     /// Does not reap the process, so its number stays that of its group.
     fn exits_within(&self, limit: Duration) -> bool {
-        self.reaped || poll_for(limit, || self.has_exited().unwrap_or(true).then_some(())).is_some()
-    }
-
-    /// Fails if something else has reaped it, as when SIGCHLD is ignored.
-    fn has_exited(&self) -> io::Result<bool> {
-        let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
-        Ok(rustix::process::waitid(WaitId::Pid(Pid::from_child(&self.process)), options)?.is_some())
+        self.reaped
+            || poll_for(limit, || has_exited(&self.process).unwrap_or(true).then_some(())).is_some()
     }
 
     /// Kills whatever is left of the command and its group, and gives its status.
@@ -118,11 +102,8 @@ impl Child {
         if self.reaped {
             return None;
         }
-        let exited = self.has_exited().ok()?;
-        if self.leads_group {
-            let _ =
-                rustix::process::kill_process_group(Pid::from_child(&self.process), Signal::KILL);
-        }
+        let exited = has_exited(&self.process).ok()?;
+        self.group.kill();
         // It may belong to another user by now, as after sudo: then waiting could last for ever.
         if exited || self.process.kill().is_ok() { self.reap(EXIT_WAIT) } else { None }
     }

@@ -60,7 +60,7 @@ fn arguments(address: &str) -> Result<Vec<String>, &'static str> {
     }
     arguments.push("--".to_owned());
     arguments.push(user.map_or_else(|| host.to_owned(), |user| format!("{user}@{host}")));
-    arguments.push(format!("rangekv serve {} --stdio", quote(&remote_path(path)?)));
+    arguments.push(format!("rangekv serve {} --stdio", word(&remote_path(path)?)?));
     Ok(arguments)
 }
 
@@ -96,7 +96,23 @@ fn remote_path(path: &str) -> Result<String, &'static str> {
     Ok((path.strip_prefix("/~/")).map_or_else(|| path.to_owned(), |rest| format!("./{rest}")))
 }
 
-/// One word for the remote login shell. Inside single quotes fish still reads `\` and csh `!`, so
+/// One word for the remote login shell. A path that starts with a drive is likely to meet
+/// `cmd.exe`, which knows only double quotes, and has no way to escape within them.
+fn word(path: &str) -> Result<String, &'static str> {
+    match path.as_bytes() {
+        [b'/', drive, b':', b'/', ..] if drive.is_ascii_alphabetic() => {
+            if path.contains(['"', '%', '$', '`', '!', '\\', '\u{201c}', '\u{201d}', '\u{201e}']) {
+                return Err(
+                    "a path on a drive has / between its parts, and no double quote or % $ ` !",
+                );
+            }
+            Ok(format!("\"{path}\""))
+        }
+        _ => Ok(quote(path)),
+    }
+}
+
+/// One word for a Unix shell. Inside single quotes fish still reads `\` and csh `!`, so
 /// those are escaped outside the quotes, which every shell reads alike.
 fn quote(text: &str) -> String {
     let mut word = String::from("'");
@@ -124,6 +140,8 @@ mod tests {
             arguments("ssh://me@corp@[::1]:2222/~/-a.rkv").unwrap(),
             ["-T", "-p", "2222", "--", "me@corp@::1", &serve("./-a.rkv")]
         );
+        let on_drive = arguments("ssh://pc/C:/R & D/a.rkv").unwrap();
+        assert_eq!(on_drive[3], r#"rangekv serve "/C:/R & D/a.rkv" --stdio"#);
     }
 
     #[test]
@@ -143,6 +161,9 @@ mod tests {
             "/a",
             "host",
             "host/",
+            "host/C:/%PATH%",
+            "host/C:/$(id)",
+            "host/C:/\"&id",
             "host/a\nid",
         ] {
             assert!(arguments(&format!("ssh://{rest}")).is_err(), "{rest}");
@@ -150,6 +171,7 @@ mod tests {
     }
 
     #[test]
+    #[cfg_attr(windows, ignore = "needs a Unix shell")]
     fn a_shell_reads_a_quoted_path_as_that_path() {
         let path: String = (' '..='~').chain("'' \\' $(echo x) é".chars()).collect();
         let script = format!("printf %s {}", quote(&path));

@@ -8,7 +8,6 @@ pub(super) mod pace;
 pub(super) mod status;
 pub(super) mod stream;
 pub(crate) mod timed;
-pub(crate) mod wake;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};

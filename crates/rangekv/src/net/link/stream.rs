@@ -1,15 +1,14 @@
 //! The two kinds of byte stream under a link. A call on one that we opened returns within a tick,
-//! which is what lets time-outs and cancellation work without a thread. A call on the caller's own
-//! stream blocks for as long as that stream does.
+//! which is what lets time-outs and cancellation work. A call on the caller's own stream blocks
+//! for as long as that stream does.
 
-use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::TcpStream;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::fd::{AsFd, BorrowedFd};
 use rustix::io::Errno;
 
 /// The longest that anything here waits before it looks at the clock and for a cancellation.
@@ -20,8 +19,20 @@ pub(crate) trait Stream {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>>;
     fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>>;
     fn flush(&mut self) -> io::Result<()>;
-    /// What there is to `poll`, unless calls block.
+    /// What there is to `poll`, if anything.
     fn input(&self) -> Option<BorrowedFd<'_>>;
+
+    /// Whether a call lasts as long as the stream likes.
+    fn blocks(&self) -> bool {
+        self.input().is_none()
+    }
+
+    /// Waits up to `limit` until a read is sure to return at once, and says whether it is.
+    fn await_input(&self, limit: Duration) -> bool {
+        self.input().is_some_and(|input| {
+            wait(&mut [PollFd::new(&input, PollFlags::IN)], Some(limit)).unwrap_or(false)
+        })
+    }
 }
 
 impl Stream for &mut (dyn Stream + '_) {
@@ -39,6 +50,14 @@ impl Stream for &mut (dyn Stream + '_) {
 
     fn input(&self) -> Option<BorrowedFd<'_>> {
         (**self).input()
+    }
+
+    fn blocks(&self) -> bool {
+        (**self).blocks()
+    }
+
+    fn await_input(&self, limit: Duration) -> bool {
+        (**self).await_input(limit)
     }
 }
 
@@ -65,10 +84,10 @@ impl<S: Read + Write> Stream for Borrowed<S> {
 
 /// A socket or a pair of pipes, touched only when `poll` says that it will not block.
 pub(crate) struct Polled<F> {
-    input: Arc<F>,
-    output: Arc<F>,
+    pub input: Arc<F>,
+    pub output: Arc<F>,
     /// The most that one write takes without blocking.
-    write_bytes: usize,
+    pub write_bytes: usize,
 }
 
 impl Polled<TcpStream> {
@@ -79,38 +98,19 @@ impl Polled<TcpStream> {
     }
 }
 
-impl Polled<File> {
-    /// Ends of pipes that no other process shares.
-    pub fn pipes(input: OwnedFd, output: OwnedFd) -> io::Result<Self> {
-        rustix::io::ioctl_fionbio(&output, true)?;
-        let (input, output) = (Arc::new(input.into()), Arc::new(output.into()));
-        Ok(Self { input, output, write_bytes: usize::MAX })
-    }
-
-    /// Standard input and output. Other processes may share them, so they stay in blocking mode,
-    /// and a write is no larger than what a ready pipe is sure to take.
-    pub fn standard() -> io::Result<Self> {
-        Ok(Self {
-            input: Arc::new(io::stdin().as_fd().try_clone_to_owned()?.into()),
-            output: Arc::new(io::stdout().as_fd().try_clone_to_owned()?.into()),
-            write_bytes: rustix::pipe::PIPE_BUF,
-        })
-    }
-}
-
 impl<F: AsFd> Stream for Polled<F>
 where
     for<'a> &'a F: Read + Write,
 {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
-        if !wait(&mut [PollFd::new(&self.input, PollFlags::IN)], Some(TICK))? {
+        if !wait(&mut [PollFd::new(&*self.input, PollFlags::IN)], Some(TICK))? {
             return Ok(None);
         }
         unless(NOT_NOW, (&*self.input).read(buffer))
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>> {
-        if !wait(&mut [PollFd::new(&self.output, PollFlags::OUT)], Some(TICK))? {
+        if !wait(&mut [PollFd::new(&*self.output, PollFlags::OUT)], Some(TICK))? {
             return Ok(None);
         }
         let piece = &bytes[..bytes.len().min(self.write_bytes)];
@@ -122,7 +122,7 @@ where
     }
 
     fn input(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.input.as_fd())
+        Some((*self.input).as_fd())
     }
 }
 

@@ -7,13 +7,12 @@
 //! extension.
 
 use std::io::{self, ErrorKind};
-use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
-use rustix::event::{PollFd, PollFlags};
+use rustix::fd::BorrowedFd;
 
 use super::pace::Pace;
-use super::stream::{Stream, TICK, wait};
+use super::stream::{Stream, TICK};
 use crate::error::link::LinkError;
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
@@ -101,18 +100,21 @@ impl<'a> TimedStream<'a> {
 
     /// Whether a call lasts as long as the stream likes, so that we cannot read while we write.
     pub fn blocks(&self) -> bool {
-        self.stream.input().is_none()
+        self.stream.blocks()
     }
 
-    pub(super) fn input(&self) -> Option<BorrowedFd<'_>> {
+    pub fn input(&self) -> Option<BorrowedFd<'_>> {
         self.stream.input()
     }
 
     /// Whether a read is sure to return at once.
     pub fn can_read(&self) -> bool {
-        self.stream.input().is_some_and(|input| {
-            wait(&mut [PollFd::new(&input, PollFlags::IN)], Some(Duration::ZERO)).unwrap_or(false)
-        })
+        self.await_input(Duration::ZERO)
+    }
+
+    /// Waits up to `limit` until that is so.
+    pub fn await_input(&self, limit: Duration) -> bool {
+        self.stream.await_input(limit)
     }
 
     pub fn read(&mut self, mut buffer: &mut [u8]) -> Result<()> {

@@ -10,19 +10,19 @@ mod service;
 mod slots;
 
 use std::fmt;
-use std::io::{self, ErrorKind, PipeReader, PipeWriter, Write};
+use std::io::{self, ErrorKind, Write};
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
-use rustix::io::Errno;
 
 use super::access::Access;
 use super::link::stream::{self, TICK};
-use super::link::wake::Wake;
+use super::platform::{self, WakeReader, WakeWriter};
 use super::secret::Secret;
+use super::wake::Wake;
 use crate::error::Result;
 use crate::error::link::LinkError;
 use crate::net::server::followers::Followers;
@@ -65,7 +65,7 @@ pub struct Server {
     address: SocketAddr,
     stop: Cancel,
     roster: Arc<Roster>,
-    waker: PipeWriter,
+    waker: WakeWriter,
     followers: Arc<Wake>,
     acceptor: Option<JoinHandle<()>>,
 }
@@ -222,7 +222,7 @@ impl ServerOptions {
     fn spawn(&self, store: &Store, listener: TcpListener, access: &Access) -> io::Result<Server> {
         listener.set_nonblocking(true)?;
         let address = listener.local_addr()?;
-        let (wakings, waker) = io::pipe()?;
+        let (wakings, waker) = platform::waker()?;
         let (stop, roster) = (Cancel::new(), Arc::new(Roster::new(access.clone())));
         let followers = Arc::default();
         let acceptor = Acceptor {
@@ -259,7 +259,7 @@ impl fmt::Debug for ServerOptions {
 
 struct Acceptor {
     listener: TcpListener,
-    wakings: PipeReader,
+    wakings: WakeReader,
     lobby: Lobby,
     service: Arc<Service>,
     workers: Vec<JoinHandle<()>>,
@@ -287,12 +287,7 @@ impl Acceptor {
             match self.listener.accept() {
                 Ok((socket, address)) => self.lobby.admit(socket, address),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
-                Err(error)
-                    if matches!(
-                        Errno::from_io_error(&error),
-                        Some(Errno::MFILE | Errno::NFILE)
-                    ) =>
-                {
+                Err(error) if platform::is_out_of_files(&error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     self.lobby.evict();
                     return thread::sleep(TICK);

@@ -1,10 +1,11 @@
 //! The store that a server's path names. An open file stays readable after it is deleted or
 //! replaced, so without this a server would go on answering from stale records.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::io;
+use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
-use std::{fs, io};
+
+use rangekv_tree::device_and_inode;
 
 use crate::error::Result;
 use crate::error::sync::SyncError;
@@ -64,8 +65,4 @@ impl Served {
     fn lock(&self) -> MutexGuard<'_, Opened> {
         self.opened.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
-
-fn device_and_inode(path: &Path) -> io::Result<(u64, u64)> {
-    fs::metadata(path).map(|metadata| (metadata.dev(), metadata.ino()))
 }

@@ -4,8 +4,7 @@
 //! memory lie in a nameless file.
 
 use std::fs::File;
-use std::io;
-use std::os::unix::fs::FileExt;
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::Path;
 
 /// Room for the fates of 33 million records.
@@ -70,7 +69,7 @@ impl Fates {
         let at = rank / 2;
         let byte = self.byte(at)? & !(0xf << shift(rank)) | (fate as u8) << shift(rank);
         match self.file_of(at) {
-            Some(file) => file.write_all_at(&[byte], at)?,
+            Some(file) => seek(file, at)?.write_all(&[byte])?,
             None => self.memory[at as usize] = byte,
         }
         Ok(())
@@ -79,7 +78,7 @@ impl Fates {
     fn byte(&self, at: u64) -> io::Result<u8> {
         let mut byte = [0];
         match self.file_of(at) {
-            Some(file) => file.read_exact_at(&mut byte, at).map(|()| byte[0]),
+            Some(file) => seek(file, at)?.read_exact(&mut byte).map(|()| byte[0]),
             None => self.memory.get(at as usize).copied().ok_or(io::ErrorKind::InvalidData.into()),
         }
     }
@@ -87,6 +86,10 @@ impl Fates {
     fn file_of(&self, at: u64) -> Option<&File> {
         self.file.as_ref().filter(|_| at >= self.memory.len() as u64)
     }
+}
+
+fn seek(mut file: &File, at: u64) -> io::Result<&File> {
+    file.seek(SeekFrom::Start(at)).map(|_| file)
 }
 
 fn shift(rank: u64) -> u64 {
@@ -109,6 +112,7 @@ mod tests {
         }
         assert_eq!(std::array::from_fn(|rank| fates.get(rank as u64).unwrap()), model);
         assert_eq!(fates.memory.len(), 8);
+        let _open = cfg!(unix).then_some(fates); // On Windows it has a name until it is closed.
         assert_eq!(directory.path().read_dir().unwrap().count(), 0);
     }
 }

@@ -1,22 +1,23 @@
 //! Ending a wait for a link's input from another thread.
 
-use std::io::{self, PipeReader, PipeWriter, Write};
+use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags};
 
-use super::stream::wait;
-use super::timed::TimedStream;
+use super::link::stream::{TICK, wait};
+use super::link::timed::TimedStream;
+use super::platform::{self, WakeReader, WakeWriter};
 use crate::store::watch::lock;
 
 /// Wakes all who have begun to listen since it last did. They share one pipe, which is written once
 /// and never read, so a server's followers need no open files for it of their own.
 #[derive(Default)]
-pub(crate) struct Wake(Mutex<Option<(Listener, PipeWriter)>>);
+pub(crate) struct Wake(Mutex<Option<(Listener, WakeWriter)>>);
 
 #[derive(Clone)]
-pub(crate) struct Listener(Arc<PipeReader>);
+pub(crate) struct Listener(Arc<WakeReader>);
 
 impl Wake {
     /// Call it before looking at whatever a wake would tell of.
@@ -25,7 +26,7 @@ impl Wake {
         if let Some((listener, _)) = &*current {
             return Ok(listener.clone());
         }
-        let (reader, writer) = io::pipe()?;
+        let (reader, writer) = platform::waker()?;
         Ok(current.insert((Listener(Arc::new(reader)), writer)).0.clone())
     }
 
@@ -50,6 +51,15 @@ impl Listener {
         let input = stream.and_then(TimedStream::input);
         let mut files = vec![PollFd::new(&self.0, PollFlags::IN)];
         files.extend(input.as_ref().map(|input| PollFd::new(input, PollFlags::IN)));
-        wait(&mut files, Some(limit)).map(drop)
+        let Some(stream) = stream.filter(|stream| input.is_none() && !stream.blocks()) else {
+            return wait(&mut files, Some(limit)).map(drop);
+        };
+        // A pipe that cannot be polled, as on Windows, is waited for in turns with the wake.
+        let started = Instant::now();
+        while let Some(left) = limit.checked_sub(started.elapsed())
+            && !wait(&mut files, Some(Duration::ZERO))?
+            && !stream.await_input(left.min(TICK / 5))
+        {}
+        Ok(())
     }
 }

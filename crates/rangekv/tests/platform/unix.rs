@@ -1,0 +1,33 @@
+//! Linux and macOS.
+
+use std::os::unix::fs::PermissionsExt;
+pub use std::os::unix::fs::symlink;
+pub use std::os::unix::net::UnixStream as Socket;
+use std::path::Path;
+use std::process::{Child, Command};
+
+/// A device that is always empty.
+pub const NULL: &str = "/dev/null";
+
+/// A script that says nothing for a minute.
+pub const SLEEP: &str = "exec sleep 60";
+
+pub fn socket_pair() -> (Socket, Socket) {
+    Socket::pair().unwrap()
+}
+
+pub fn shell(script: &str) -> Command {
+    let mut command = Command::new("sh");
+    command.args(["-c", script]);
+    command
+}
+
+/// Sends the signal of this name, such as `TERM`.
+pub fn signal(child: &mut Child, name: &str) {
+    assert!(shell(&format!("kill -s {name} {}", child.id())).status().unwrap().success());
+}
+
+#[track_caller]
+pub fn assert_private(path: &Path) {
+    assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+}
