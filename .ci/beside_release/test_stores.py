@@ -63,3 +63,23 @@ class Stores(Case):
                         records |= ours | theirs
                         self.assert_holds(server, "b.rkv", records)
                 self.assert_both_read("a.rkv", records)
+
+    def test_the_first_eviction_waits_for_the_releases_writer_and_then_keeps_it_out(self) -> None:
+        records = sample(1000)
+        OLD.create("a.rkv", records)
+        with OLD.serving("a.rkv", "tcp"):
+            NEW.run("evict", "a.rkv", "--tree=users", "--all", exit_code=2)
+        self.assert_both_read("a.rkv", records)
+        NEW.run("evict", "a.rkv", "--tree=users", "--all")
+        OLD.run("put", "a.rkv", "key", "value", exit_code=2)
+        self.assert_holds(NEW, "a.rkv", {at: it for at, it in records.items() if at[0] != "users"})
+
+    def test_the_releases_idle_reader_serves_on_after_the_step_to_format_2(self) -> None:
+        records = sample(1000)
+        OLD.create("a.rkv", records)
+        OLD.create("b.rkv", {})
+        with OLD.serving("a.rkv", "tcp", "--read-only") as peer:
+            NEW.run("evict", "a.rkv", "--tree=users", "--all")
+            NEW.run("drop-tree", "a.rkv", "zoë")
+            OLD.run("sync", "b.rkv", *peer, "--pull")
+        self.assert_holds(OLD, "b.rkv", {at: it for at, it in records.items() if not at[0]})

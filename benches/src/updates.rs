@@ -11,7 +11,8 @@ use crate::settings::Settings;
 use crate::table::{Table, Unit};
 
 const WAYS: [&str; 2] = ["with an index", "without"];
-const SINGLE_INSERTS: u64 = 500;
+/// Deferred commits update an index once in 128, so each sample leaves it nothing to catch up.
+const SINGLE_INSERTS: u64 = 512;
 
 /// Indexes each record by the first eight bytes of its value, which are random.
 fn index(store: &Store) -> Result<Index> {

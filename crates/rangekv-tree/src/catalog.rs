@@ -18,7 +18,8 @@ pub enum Catalog {
     Main,
     /// Trees that the caller keeps apart from those.
     Local,
-    /// The caller's bookkeeping. Damage to it is reported as damage to the file's own.
+    /// The caller's bookkeeping. Its entries are not worth a label, so each has the identity.
+    /// Damage to it is reported as damage to the file's own.
     Internal,
 }
 
@@ -45,6 +46,12 @@ impl Catalog {
             (4, _) | (_, 16) => Self::Internal,
             _ => Self::Main,
         }
+    }
+
+    /// Whether the entries in pages with `tag` have labels of their own.
+    #[inline]
+    pub(crate) fn has_labels(tag: u64) -> bool {
+        tag & 7 != 1 << Self::Internal as u64
     }
 
     pub(crate) fn is_own_tag(tag: u64) -> bool {

@@ -3,7 +3,7 @@
 
 use std::ops::{Deref, DerefMut};
 
-use crate::Entry;
+use crate::{Catalog, Entry};
 
 /// How entries are labelled and how labels combine.
 ///
@@ -59,15 +59,20 @@ impl Label {
     }
 
     #[inline]
-    pub(crate) fn of_entry(monoid: &dyn Monoid, entry: Entry<'_>) -> Self {
+    pub(crate) fn of_entry(monoid: &dyn Monoid, tag: u64, entry: Entry<'_>) -> Self {
+        if !Catalog::has_labels(tag) {
+            return Self::identity(monoid);
+        }
         let mut label = Self::zeros(monoid.width());
         monoid.lift(entry, &mut label);
         label
     }
 
-    pub(crate) fn of_labels(monoid: &dyn Monoid, labels: &[u8]) -> Self {
+    pub(crate) fn of_labels(monoid: &dyn Monoid, tag: u64, labels: &[u8]) -> Self {
         let mut label = Self::identity(monoid);
-        monoid.fold(&mut label, labels);
+        if Catalog::has_labels(tag) {
+            monoid.fold(&mut label, labels);
+        }
         label
     }
 

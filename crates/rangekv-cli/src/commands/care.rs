@@ -45,6 +45,11 @@ impl Purge {
             purged => purged?,
         };
         warn_of_clock(&store);
+        if !self.all_trees && tree.snapshot()?.horizon().unwrap_or_default() < self.before {
+            output::warn(
+                "the tree has evicted records, so it gets no horizon until it is pulled whole",
+            );
+        }
         let mut lines =
             vec![format!("purged {} older than {before}", output::count(dropped, "tombstone"))];
         lines.extend(skipped_trees.iter().map(|name| skipped(name)));

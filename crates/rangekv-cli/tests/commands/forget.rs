@@ -19,6 +19,10 @@ fn a_deleted_range_spreads_and_an_evicted_one_comes_back() {
     assert_eq!(sandbox.ok(&["del", "a.rkv", "--prefix", "a/"]), "deleted 2 records\n");
     assert_eq!(sandbox.ok(&["evict", "a.rkv", "--from", "b"]), "evicted 1 record\n");
     assert_eq!(contents(&sandbox, "a.rkv"), map([]));
+    for (store, warns) in [("a.rkv", true), ("b.rkv", false)] {
+        let purge = sandbox.run(&["purge", store, "--before", "30d"]);
+        assert_eq!((purge.code, purge.stderr.contains("no horizon")), (0, warns));
+    }
     sandbox.ok(&["sync", "b.rkv", "a.rkv"]);
     for store in ["a.rkv", "b.rkv"] {
         assert_eq!(contents(&sandbox, store), map([("b/1", "v")]));

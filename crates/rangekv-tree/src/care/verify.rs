@@ -4,7 +4,7 @@ use super::owners::Owners;
 use super::{Damage, detail_of};
 use crate::catalog::Listing;
 use crate::file::{Commit, Header, Pager};
-use crate::page::{Body, Page, Pointer, Root};
+use crate::page::{Page, Pointer, Root};
 use crate::walk::{Place, Visitor, walk};
 use crate::{Bytes, Catalog, Database, Entry, Error, Label, Result, Snapshot};
 
@@ -74,7 +74,8 @@ impl Check<'_> {
         self.found.push(Damage::at(self.tree.as_deref(), place, detail).within(self.catalog));
     }
 
-    fn entry(&mut self, key: &Bytes, body: Body<'_>, label: &[u8], leaf: Pointer) -> Result<()> {
+    fn entry(&mut self, page: &Page, index: usize, leaf: Pointer) -> Result<()> {
+        let body = page.cell(index).body;
         if let Some(blob) = body.blob()
             && !(self.owners.claim_blob(blob) && blob.at.birth <= leaf.birth)
         {
@@ -83,10 +84,10 @@ impl Check<'_> {
                 .file
                 .corrupt(format!("the value at {} is not in pages of its own", blob.at.page)));
         }
-        checked_value(self.pager, key, body, label)?;
+        checked_value(self.pager, page, index)?;
         if self.tree.is_none() {
             let root = Listing::decode(self.pager, body.payload(), self.commit.end)?.root;
-            self.trees.push((key.clone(), root));
+            self.trees.push((page.key(index), root));
         }
         Ok(())
     }
@@ -103,7 +104,7 @@ impl Visitor for Check<'_> {
 
     fn page(&mut self, page: &Page, place: &Place<'_>) -> Result<()> {
         let at = place.root.to;
-        if Label::of_labels(&*self.pager.monoid, page.labels(0..page.len()))
+        if Label::of_labels(&*self.pager.monoid, page.tree_tag(), page.labels(0..page.len()))
             != place.root.summary.label
         {
             self.report(place, "does not have the label that its parent gives it");
@@ -117,9 +118,9 @@ impl Visitor for Check<'_> {
         if younger_child || at.birth > self.commit.number {
             self.report(place, "is older than its child, or newer than its commit");
         }
-        for (index, body) in page.bodies().enumerate() {
-            let key = page.key(index);
-            if let Err(error) = self.entry(&key, body, page.labels(index..index + 1), at) {
+        for index in 0..page.bodies().count() {
+            if let Err(error) = self.entry(page, index, at) {
+                let key = page.key(index);
                 let damage = Damage::at_key(self.tree.as_deref(), &key, detail_of(error));
                 self.found.push(damage.within(self.catalog));
             }
@@ -135,15 +136,11 @@ impl Visitor for Check<'_> {
 }
 
 /// The value of an entry, if the entry has the label that its leaf says.
-pub(super) fn checked_value(
-    pager: &Pager,
-    key: &[u8],
-    body: Body<'_>,
-    label: &[u8],
-) -> Result<Option<Bytes>> {
+pub(super) fn checked_value(pager: &Pager, leaf: &Page, index: usize) -> Result<Option<Bytes>> {
+    let (key, body) = (&*leaf.key(index), leaf.cell(index).body);
     let value = pager.value(body)?;
     let entry = Entry { key, stamp: body.stamp(), value: value.as_deref() };
-    if *Label::of_entry(&*pager.monoid, entry) != *label {
+    if *Label::of_entry(&*pager.monoid, leaf.tree_tag(), entry) != *leaf.labels(index..index + 1) {
         return Err(pager.file.corrupt("a record does not match its hash"));
     }
     Ok(value)

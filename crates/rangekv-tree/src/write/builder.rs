@@ -208,7 +208,7 @@ impl Builder {
         let lower = if level == 0 { &self.leaf_lower } else { waiting.key(items.start) };
         parent.push([&[], lower], Kind::Inline, &[]);
         parent.push_link(Link { to, counts });
-        parent.push_labels(&Label::of_labels(&*output.pager().monoid, arrays.labels));
+        parent.push_labels(&Label::of_labels(&*output.pager().monoid, self.tag, arrays.labels));
         if level == 0 && items.end < waiting.len() {
             separator(waiting.key(items.end - 1), waiting.key(items.end))
                 .clone_into(&mut self.leaf_lower);

@@ -46,7 +46,7 @@ impl Pending {
 
     #[inline]
     pub fn put(&mut self, entry: Entry<'_>, output: &mut Output) -> Result<()> {
-        let label = Label::of_entry(&*output.pager().monoid, entry);
+        let label = Label::of_entry(&*output.pager().monoid, self.tag, entry);
         let (key, stamp) = (entry.key, entry.stamp.to_le_bytes());
         let Some(value) = entry.value else {
             self.buffer.push(key, Kind::Void, [&stamp, &[]], &label);

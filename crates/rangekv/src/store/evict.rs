@@ -151,7 +151,8 @@ impl Writer {
         self.drop_indexes()?;
         let existed = self.txn.drop_tree(id)?;
         let policy = self.open_policy(id, catalog, &name)?;
-        *self.tree_mut() = OpenTree { id, catalog, name, policy, evicting: false, dropped };
+        *self.tree_mut() =
+            OpenTree { id, catalog, name, policy, evicting: false, writes: 0, dropped };
         Ok(existed)
     }
 }

@@ -1,5 +1,6 @@
 //! What an index is: whose records it covers, what it is called, and its function.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
 use rangekv_tree::Catalog;
@@ -16,6 +17,8 @@ pub(crate) struct Definition {
     pub stored_as: TreeNames,
     pub function_name: String,
     pub function: IndexFn,
+    /// How many writes through this handle the stored index lacks, at most.
+    pub unsaved_writes: AtomicU64,
 }
 
 /// The indexes that a handle's commits keep up to date: those that the application still holds.

@@ -1,5 +1,5 @@
-//! One store: its handles, snapshots, transactions and watchers, and the care of its file. It may
-//! use `record`, and knows nothing of peers.
+//! One store: its handles, snapshots, transactions, watchers and indexes, and the care of its
+//! file. It may use `record`, and knows nothing of peers.
 //!
 //! Start with `handle`, `tree`, `view` and `writer`.
 

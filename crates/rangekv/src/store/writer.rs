@@ -45,6 +45,8 @@ pub(crate) struct OpenTree {
     pub policy: Policy,
     /// Whether its note is the mark of an eviction in this transaction.
     pub evicting: bool,
+    /// How many records this transaction has stored or erased in it.
+    pub writes: u64,
     /// The mark that it got when this transaction dropped it.
     pub dropped: Option<EvictionMark>,
 }
@@ -180,7 +182,7 @@ impl Writer {
     }
 
     pub(crate) fn commit_with(mut self, durability: Durability) -> Result<()> {
-        self.save_indexes()?;
+        self.save_indexes(durability)?;
         let note = self.txn.base().note();
         let standing = note.get(Clock::BYTES..).unwrap_or_default();
         let tickets = self.tickets.as_deref().unwrap_or(standing);
@@ -214,7 +216,15 @@ impl Writer {
         self.selected = self.trees.len();
         self.indices[local].insert(name.to_vec(), self.selected);
         let name = name.to_vec();
-        self.trees.push(OpenTree { id, catalog, name, policy, evicting: false, dropped: None });
+        self.trees.push(OpenTree {
+            id,
+            catalog,
+            name,
+            policy,
+            evicting: false,
+            writes: 0,
+            dropped: None,
+        });
         Ok(true)
     }
 
@@ -237,9 +247,9 @@ impl Writer {
     }
 
     /// The tree called `name`, if this transaction has opened it.
-    pub(super) fn opened(&self, catalog: Catalog, name: &[u8]) -> Option<TreeId> {
+    pub(super) fn opened(&self, catalog: Catalog, name: &[u8]) -> Option<&OpenTree> {
         let index = self.indices[usize::from(catalog == Catalog::Local)].get(name)?;
-        Some(self.trees[*index].id)
+        Some(&self.trees[*index])
     }
 
     pub(crate) fn is_selected(&self, name: &[u8]) -> bool {
@@ -288,11 +298,13 @@ impl Writer {
         {
             return self.erase(entry.key);
         }
-        Ok(self.txn.put(tree.id, entry)?)
+        self.tree_mut().writes += 1;
+        Ok(self.txn.put(self.tree().id, entry)?)
     }
 
     /// Removes a record and leaves no tombstone.
     pub(crate) fn erase(&mut self, key: &[u8]) -> Result<()> {
+        self.tree_mut().writes += 1;
         Ok(self.txn.delete(self.tree().id, key)?)
     }
 

@@ -41,7 +41,7 @@ fn write(tree: &Tree, rng: &mut Rng) -> rangekv::Result<()> {
         let value = [rng.u8(..), rng.u8(..), rng.u8(..)].repeat([0, 1, 200, 200][rng.usize(..4)]);
         if rng.u8(..8) == 0 { txn.remove(key(number)) } else { txn.insert(key(number), value) }?;
     }
-    txn.commit()
+    txn.commit_with(if rng.bool() { Durability::Durable } else { Durability::Deferred })
 }
 
 /// Compares some lookups and scans, read from both ends, with the records of `snapshot`.

@@ -56,3 +56,25 @@ fn scanning_and_syncing_a_store_twenty_times_the_cache_stays_near_the_cache() {
     // Both sides of the sync are in that process. Each has a cache, and frames and a batch in flight.
     assert!(peaks[1] <= 2 * (CACHE_BYTES + (8 << 20)), "{peaks:?}");
 }
+
+#[test]
+fn clearing_and_evicting_keys_of_ten_times_the_cache_stays_near_the_cache() {
+    const TEST: &str =
+        "memory::clearing_and_evicting_keys_of_ten_times_the_cache_stays_near_the_cache";
+    if let Some((_, path)) = child::role() {
+        let (at_start, store) = (peak_bytes(), open(&path));
+        store.clear().unwrap();
+        store.evict(..).unwrap();
+        assert_eq!(store.records(..).count(), 0);
+        return child::say(peak_bytes() - at_start);
+    }
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("store.rkv");
+    let mut txn = open(&path).write().unwrap();
+    for number in 0..10 * CACHE_BYTES as u32 / 1_000 {
+        txn.insert([key(number), vec![0; 1_000]].concat(), "").unwrap();
+    }
+    txn.commit().unwrap();
+    let peaks = Child::start(TEST, "measured", &path).finish();
+    assert!(peaks[0] <= 3 * CACHE_BYTES, "{peaks:?}");
+}

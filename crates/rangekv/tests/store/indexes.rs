@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use rangekv::{Error, Index, IndexIter, Store, Tree};
+use rangekv::{Durability, Error, Index, IndexIter, Store, Tree};
 use tempfile::TempDir;
 
 use crate::support::{fill, key, quick};
@@ -93,13 +93,16 @@ fn every_run_of_keys_that_vanishes_is_noticed() {
 }
 
 #[test]
-fn a_commit_through_the_handle_leaves_nothing_to_catch_up() {
+fn commits_through_the_handle_leave_little_to_catch_up_and_a_durable_one_nothing() {
     let (_directory, store) = indexed(100);
-    let (_index, calls) = counted(&store, "v1");
-    store.insert("new", "5").unwrap();
-    assert_eq!(calls(), 1);
-    let (index, calls) = counted(&quick().read_only(true).open(store.path()).unwrap(), "v1");
-    assert_eq!((found(index.get("5")), calls()), (vec![key(5), "new".into()], 0));
+    let (_index, _) = counted(&store, "v1");
+    let (reader, calls) = counted(&quick().read_only(true).open(store.path()).unwrap(), "v1");
+    (100..400).for_each(|number| store.insert(key(number), "new").unwrap());
+    assert!(reader.get("new").count() == 300 && calls() < 128);
+    let mut txn = store.write().unwrap();
+    txn.insert("last", "5").unwrap();
+    txn.commit_with(Durability::Durable).unwrap();
+    assert_eq!((found(reader.get("5")), calls()), (vec![key(5), "last".into()], 0));
 }
 
 #[test]

@@ -240,7 +240,7 @@ impl<'a> Rescue<'a> {
             if let Some(blob) = body.blob().filter(|_| reached) {
                 self.owners.claim_blob(blob);
             }
-            match checked_value(self.pager, &key, body, leaf.labels(index..index + 1)) {
+            match checked_value(self.pager, leaf, index) {
                 Ok(value) => {
                     let entry = Entry { key: &key, stamp: body.stamp(), value: value.as_deref() };
                     self.keep(tag, entry, how)?;

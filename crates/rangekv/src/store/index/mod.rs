@@ -1,8 +1,8 @@
 //! Secondary indexes. Each replica derives its own from its records, and none is ever synced.
 //!
 //! A stored index names the commit as of which it is right. A handle that has its function updates
-//! it in each commit. Any other writer leaves it behind, and every read catches up first: in the
-//! file if the writer's turn is free, and else in memory.
+//! it as it commits. Any other writer leaves it behind, and every read catches up first: in the file
+//! if the writer's turn is free, and else in memory.
 
 mod catch_up;
 pub(crate) mod iter;
@@ -94,6 +94,7 @@ impl Tree {
             stored_as: self.index_tree_names(name)?,
             function_name: function_name.to_owned(),
             function,
+            unsaved_writes: 0.into(),
         });
         let reads = Arc::new(Reads::Latest(Mutex::default()));
         let index = Index { shared: self.shared.clone(), definition, reads };

@@ -1,5 +1,7 @@
 //! Bringing stored indexes up to date, and removing them, within a transaction.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use rangekv_tree::{Catalog, CommitNo, Entry, Transaction, TreeId};
 
 use super::catch_up::{CatchUp, Saved, Sink};
@@ -7,18 +9,24 @@ use super::state::State;
 use crate::error::Result;
 use crate::store::index_definition::Definition;
 use crate::store::index_layout as layout;
+use crate::store::options::Durability;
 use crate::store::writer::Writer;
+
+/// Deferred commits update an index once for so many writes, which then share its upper pages. A
+/// durable commit always does: that is cheap beside its sync.
+const WRITES_PER_SAVE: u64 = 128;
 
 impl Writer {
     /// Updates the handle's indexes of the trees that have changed. It must be the last write.
-    pub(crate) fn save_indexes(&mut self) -> Result<()> {
+    pub(crate) fn save_indexes(&mut self, durability: Durability) -> Result<()> {
         self.shared.database.check_process()?;
         for index in self.shared.indexes.all() {
-            let Some(id) = self.opened(index.catalog, &index.tree) else { continue };
-            let (source, txn) = (self.txn.view(id)?, &mut self.txn);
-            if source.summary() == txn.committed(id).summary() {
+            let writes = self.opened(index.catalog, &index.tree).map_or(0, |tree| tree.writes);
+            let unsaved = index.unsaved_writes.fetch_add(writes, Relaxed) + writes;
+            if writes == 0 || (durability == Durability::Deferred && unsaved < WRITES_PER_SAVE) {
                 continue;
             }
+            let txn = &mut self.txn;
             let keys = txn.open_in(Catalog::Internal, &index.stored_as.keys)?;
             let (note, base) = (txn.tree_note(keys), txn.base());
             let wanted = match layout::decode_note(note, &index.function_name) {
@@ -52,6 +60,7 @@ pub(super) fn drop_internal(txn: &mut Transaction, name: &[u8]) -> Result<bool> 
 /// Makes the stored index right as of the commit of `txn`, which must not write its tree again.
 pub(super) fn save(txn: &mut Transaction, index: &Definition, retry_skipped: bool) -> Result<()> {
     txn.require_format_2()?;
+    index.unsaved_writes.store(0, Relaxed);
     let source = txn.open_in(index.catalog, &index.tree)?;
     let source = txn.view(source)?;
     let keys = txn.open_in(Catalog::Internal, &index.stored_as.keys)?;
