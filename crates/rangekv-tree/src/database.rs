@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::disk::{dangling_link, scratch_file};
-use crate::file::{Front, Header, Pager, Shared, StoreFile, Turn};
+use crate::file::{Front, Header, Pager, Request, Shared, StoreFile, Turn};
 use crate::page::Top;
 use crate::snapshot::find_listing;
 use crate::tree::get_under;
@@ -206,10 +206,11 @@ impl Database {
 
     /// Begins a transaction, waiting up to [`Config::lock_timeout`] for the writers before it.
     pub fn write(&self) -> Result<Transaction> {
-        self.write_within(self.0.config.lock_timeout)
+        let request = Request { may_go_on: true, ..Request::within(self.0.config.lock_timeout) };
+        Transaction::begin(self.0.turn_for(request)?)
     }
 
-    /// Begins a transaction, or fails with [`Error::Busy`] after `timeout`.
+    /// Begins a transaction after all that wait for one, or fails with [`Error::Busy`] after `timeout`.
     pub fn write_within(&self, timeout: Duration) -> Result<Transaction> {
         Transaction::begin(self.0.turn(timeout)?)
     }
@@ -217,13 +218,8 @@ impl Database {
     /// Waits for the writer's turn until [`Config::lock_timeout`] after `asked`.
     #[doc(hidden)]
     pub fn hold_turn(&self, asked: Instant) -> Result<HeldTurn> {
-        self.0.turn_since(asked, self.0.config.lock_timeout).map(HeldTurn)
-    }
-
-    /// Whether this thread has the writer's turn through this handle.
-    #[doc(hidden)]
-    pub fn has_turn(&self) -> bool {
-        self.check_process().is_ok() && self.0.has_turn()
+        let request = Request { asked, timeout: self.0.config.lock_timeout, may_go_on: false };
+        self.0.turn_for(request).map(HeldTurn)
     }
 
     /// Makes all [deferred](Config::deferred) commits durable. Closing the database tries this too.

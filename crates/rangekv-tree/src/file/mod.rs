@@ -25,4 +25,5 @@ pub(crate) use pager::Pager;
 pub(crate) use shared::{Pin, Shared};
 pub(crate) use slot::Commit;
 pub(crate) use store_file::StoreFile;
+pub(crate) use turns::Request;
 pub(crate) use writing::Turn;

@@ -3,10 +3,10 @@
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use super::front::{DEFERRED_SLOT, Marks};
+use super::turns::Request;
 use super::{Commit, Front, Head, Pin, Shared, recovery};
 use crate::mutex::lock;
 use crate::page::CommitNo;
@@ -41,20 +41,15 @@ impl Unflushed {
 impl Shared {
     /// Waits for the writer's turn.
     pub fn turn(self: &Arc<Self>, timeout: Duration) -> Result<Rc<Turn>> {
-        self.turn_since(Instant::now(), timeout)
+        self.turn_for(Request::within(timeout))
     }
 
-    pub fn has_turn(&self) -> bool {
-        self.turns.front() == Some(thread::current().id())
-    }
-
-    /// Waits for the writer's turn until `timeout` after `asked`.
-    pub fn turn_since(self: &Arc<Self>, asked: Instant, timeout: Duration) -> Result<Rc<Turn>> {
+    pub fn turn_for(self: &Arc<Self>, request: Request) -> Result<Rc<Turn>> {
         self.pager.file.check_process()?;
         if self.config.read_only {
             return Err(Error::ReadOnly { path: self.pager.file.path.clone() });
         }
-        self.turns.enter(&self.pager.file, asked, timeout)?;
+        self.turns.enter(&self.pager.file, request)?;
         Ok(Rc::new(Turn(Arc::clone(self))))
     }
 
@@ -141,7 +136,7 @@ impl Shared {
         if !self.head()?.is_deferred() {
             return file.check_in_place();
         }
-        self.turns.enter(file, Instant::now(), timeout)?;
+        self.turns.enter(file, Request::within(timeout))?;
         let flushed = self.flush_in_turn();
         self.turns.leave(file);
         flushed

@@ -37,7 +37,9 @@ impl Tree {
         let waited = match shared.waiting_writes.try_lead() {
             Some(leader) => Waited::Leader(leader),
             // A thread that has the turn must get its error, and not wait for one that waits for it.
-            None if write.bytes() > MAX_SHARED_BYTES || shared.database.has_turn() => {
+            None if write.bytes() > MAX_SHARED_BYTES
+                || shared.database.is_writing_on_this_thread() =>
+            {
                 Waited::Answered(Some(Answer::Alone))
             }
             None => shared.waiting_writes.wait(write.copy(), shared.options.config.lock_timeout),

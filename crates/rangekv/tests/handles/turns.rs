@@ -1,5 +1,6 @@
 //! Writers get the turn in the order in which they asked for it.
 
+use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -57,4 +58,34 @@ fn a_writer_that_has_just_committed_goes_behind_the_inserts_of_its_own_handle() 
         })
     };
     assert!((0..20).filter(behind).count() >= 15);
+}
+
+#[test]
+fn threads_with_short_transactions_take_turns_by_the_run() {
+    let (store, order) = (Store::temporary().unwrap(), Mutex::new(Vec::new()));
+    let first = store.write().unwrap();
+    thread::scope(|scope| {
+        for _ in 0..4 {
+            // Each goes on until the turn has changed hands often, so starving the others fails.
+            scope.spawn(|| {
+                let (me, start) = (thread::current().id(), Instant::now());
+                loop {
+                    let _txn = store.write().unwrap();
+                    let order = &mut *order.lock().unwrap();
+                    if order.len() >= 40 {
+                        break;
+                    }
+                    match order.last_mut() {
+                        Some((thread, turns)) if *thread == me => *turns += 1,
+                        _ => order.push((me, 1)),
+                    }
+                    assert!(start.elapsed() < PATIENCE);
+                }
+            });
+        }
+        thread::sleep(Duration::from_millis(20));
+        drop(first);
+    });
+    let order = order.into_inner().unwrap();
+    assert!(order.iter().map(|(_, turns)| turns).sum::<u32>() > 60, "{order:?}");
 }
