@@ -16,6 +16,7 @@ use crate::label::Counts;
 use crate::page::{Link, PageRef, Pointer, Root, separator};
 use crate::platform::Process;
 use crate::{Bytes, EntryRef, Result, Snapshot};
+use steps::SCAN_LEAVES;
 
 /// A gap between two entries of a [`Tree`](crate::Tree), or at one of its ends.
 ///
@@ -35,6 +36,8 @@ pub struct Cursor {
     scanned_to: u64,
     /// How often a step went on from there.
     leaves_scanned: u64,
+    /// Whether it has summarised a range.
+    summarises: bool,
     visits: PageVisits,
 }
 
@@ -102,6 +105,7 @@ impl Cursor {
             ahead,
             scanned_to: u64::MAX,
             leaves_scanned: 0,
+            summarises: false,
             visits,
         }
     }
@@ -233,6 +237,9 @@ impl Cursor {
             Some(frame) => frame.page.clone(),
             None => {
                 *if level == 0 { &mut self.visits.leaves } else { &mut self.visits.branches } += 1;
+                // A diff stops in thousands of leaves, and seldom twice in the same.
+                let in_passing = level == 0 && self.summarises && self.visits.leaves > SCAN_LEAVES;
+                let purpose = if in_passing { Purpose::Scan } else { purpose };
                 self.snapshot.pager().page(link, level, purpose)?
             }
         };

@@ -98,6 +98,7 @@ impl Cursor {
         advance: impl FnOnce(&mut Self, &mut Label) -> Result<()>,
     ) -> Result<Summary> {
         self.enter_root()?;
+        self.summarises = true;
         let (start, mut label) = (self.counts(), self.snapshot.pager().identity.clone());
         advance(self, &mut label)?;
         Ok(Summary::new(label, self.counts() - start))

@@ -6,7 +6,10 @@ use crate::page::{Kind, LABELS_END};
 use crate::{EntryRef, PAGE_BYTES, Result};
 
 /// A cursor that has gone from one leaf on to the next this often is taken for a long scan.
-const SCAN_LEAVES: u64 = 32;
+pub(super) const SCAN_LEAVES: u64 = 32;
+
+/// About what a short scan reads.
+const AHEAD_BYTES: usize = 1280;
 
 impl Cursor {
     /// Steps over the entry after the gap, and lends it.
@@ -39,6 +42,23 @@ impl Cursor {
             frame.index += 1;
             entry
         })
+    }
+
+    /// Says that the next few entries are about to be read, so that their cache misses can overlap.
+    #[doc(hidden)]
+    pub fn prefetch_entries(&self) {
+        let [.., parent, leaf] = &self.position.path[..] else { return };
+        if !leaf.page.is_leaf() || !self.process.is_current() {
+            return;
+        }
+        let left = leaf.page.prefetch_cells(leaf.index, AHEAD_BYTES);
+        if left > 0
+            && parent.index + 1 < parent.page.len()
+            && let Some(next) =
+                self.snapshot.pager().cache.read().peek(parent.page.pointer(parent.index + 1))
+        {
+            next.prefetch(0..LABELS_END + left);
+        }
     }
 
     /// Steps back over the entry before the gap, and lends it.

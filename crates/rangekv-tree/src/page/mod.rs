@@ -219,6 +219,15 @@ impl Page {
         self.prefetch(bytes.start..bytes.end + CACHE_LINE_BYTES - 1);
     }
 
+    /// Prefetches `bytes` of the cells from `index` on. Returns how many of those the page lacks.
+    #[inline]
+    pub fn prefetch_cells(&self, index: usize, bytes: usize) -> usize {
+        let end = self.cell_span(self.len() - 1).0.end;
+        let start = if index < self.len() { self.cell_span(index).0.start } else { end };
+        self.prefetch(span(self.layout.cells, 1, start..end.min(start + bytes)));
+        bytes.saturating_sub(end - start)
+    }
+
     #[inline]
     pub fn pointer(&self, index: usize) -> Pointer {
         Pointer::decode(self.link_bytes(index))

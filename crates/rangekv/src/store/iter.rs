@@ -103,6 +103,7 @@ impl Ends {
             (end_rank, live_end_rank) = (front.rank(), front.live_rank());
         }
         front.seek(&span.from)?;
+        front.prefetch_entries();
         let items = match T::WITH_TOMBSTONES {
             true => end_rank.saturating_sub(front.rank()),
             false => live_end_rank.saturating_sub(front.live_rank()),

@@ -39,3 +39,18 @@ fn a_scan_that_fits_is_cached_once_it_is_repeated() {
         [(); 3].map(|()| pages_read_by(&store, || assert!(store.iter().count() > 0)));
     assert!(second > first * 8 / 10 && third == 0, "{first}, {second}, {third}");
 }
+
+#[test]
+fn a_diff_leaves_the_working_set_in_the_cache() {
+    let (_directory, path) = place();
+    load(&Store::open(&path).unwrap(), RECORDS / 4, 1000);
+    let store = Options::new().cache_bytes(2 << 20).open(&path).unwrap();
+    let other = Store::temporary().unwrap();
+    load(&other, RECORDS / 4, 0);
+    let hot = (RECORDS / 8..).step_by(4).take(200);
+    let work = || hot.clone().for_each(|number| drop(store.get(key(number)).unwrap()));
+    let cold = pages_read_by(&store, work);
+    assert!(pages_read_by(&store, || drop(store.diff(&other).unwrap())) > 2000);
+    let again = pages_read_by(&store, work);
+    assert!(cold > 150 && again <= cold / 4, "{cold} pages, then {again}");
+}
