@@ -31,13 +31,7 @@ pub(super) fn initiate(
             Ok(session) => session,
             Err(error) => return (Err(error), true),
         };
-        let carried = peer.reach(options.into()).and_then(|reached| match reached {
-            Reached::Store(peer) => local::initiate(&mut session, peer, options),
-            Reached::Connection(connection) => {
-                connection.with(|link| driver::initiate(&mut session, link, options))
-            }
-        });
-        match carried {
+        match carry(&mut session, peer, options) {
             Ok(traffic) => (Ok((session, traffic)), true),
             Err(error) => {
                 // A second diff would give the callback the same keys again.
@@ -47,6 +41,20 @@ pub(super) fn initiate(
         }
     })?;
     Ok((session, Cost { traffic, earlier }))
+}
+
+/// Carries one session to its end, over a connection of its own.
+pub(super) fn carry(
+    session: &mut Session,
+    peer: &mut Peer<'_>,
+    options: &SyncOptions,
+) -> Result<Traffic> {
+    match peer.reach(options.into())? {
+        Reached::Store(peer) => local::initiate(session, peer, options),
+        Reached::Connection(connection) => {
+            connection.with(|link| driver::initiate(session, link, options))
+        }
+    }
 }
 
 /// Adds what a failed session did to `earlier`, and what it knows to its error.

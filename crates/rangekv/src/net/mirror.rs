@@ -1,9 +1,12 @@
 //! A mirror's two sessions: a dry run that counts what would be removed, and one that applies.
+//!
+//! A retry runs both again, and what the earlier tries removed counts against its limit.
 
 use std::time::Instant;
 
-use super::initiate::{full_report, initiate};
+use super::initiate::{Cost, carry, full_report, note_failure};
 use super::peer::Peer;
+use super::retry;
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
 use crate::report::Report;
@@ -12,26 +15,31 @@ use crate::sync::options::SyncOptions;
 use crate::sync::session::Session;
 
 pub(super) fn run(store: &Store, peer: &mut Peer<'_>, options: &SyncOptions) -> Result<Report> {
-    let started = Instant::now();
-    let mut count = Report::default();
-    if Session::mirror(store, options)?.mirror_needs_count() {
-        let counting = options.clone().without_listing();
-        match initiate(|| Session::diff(store, &counting), peer, options) {
-            Ok((session, traffic)) => {
-                count = full_report(&session, traffic, started);
-                if session.is_mirrored() {
-                    return Ok(count);
+    let (started, counting) = (Instant::now(), options.clone().without_listing());
+    let (mut earlier, mut failed) = (Report::default(), None);
+    let mut attempt = |peer: &mut Peer<'_>| {
+        if Session::mirror(store, options)?.after(failed.as_ref()).mirror_needs_count() {
+            let mut count = Session::diff(store, &counting)?.after(failed.as_ref());
+            match carry(&mut count, peer, options) {
+                Ok(traffic) => {
+                    let cost = Cost { traffic, earlier: std::mem::take(&mut earlier) };
+                    let report = full_report(&count, cost, started);
+                    if count.is_mirrored() {
+                        return Ok(report);
+                    }
+                    earlier.add_counts(&report);
                 }
+                // The other trees are mirrored all the same, and that ends with this error.
+                Err(Error::Sync(SyncError::Merge { report, .. })) => earlier.add_counts(&report),
+                Err(error) => return Err(note_failure(&count, error, &mut earlier)),
             }
-            // The other trees are mirrored all the same, and that ends with this error.
-            Err(Error::Sync(SyncError::Merge { report, .. })) => count = *report,
-            Err(error) => return Err(error),
         }
-    }
-    let (session, traffic) = initiate(|| Session::mirror(store, options), peer, options)?;
-    let mut report = full_report(&session, traffic, started);
-    report.bytes_sent += count.bytes_sent;
-    report.bytes_received += count.bytes_received;
-    report.round_trips += count.round_trips;
-    Ok(report)
+        let mut session = Session::mirror(store, options)?.after(failed.as_ref());
+        let traffic = match carry(&mut session, peer, options) {
+            Ok(traffic) => traffic,
+            Err(error) => return Err(note_failure(failed.insert(session), error, &mut earlier)),
+        };
+        Ok(full_report(&session, Cost { traffic, earlier: std::mem::take(&mut earlier) }, started))
+    };
+    retry::repeat(peer, options, |peer| (attempt(peer), true))
 }

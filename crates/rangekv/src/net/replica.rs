@@ -34,15 +34,19 @@ impl Options {
         options: &SyncOptions,
     ) -> Result<(Store, Report)> {
         let started = Instant::now();
-        let (mut made, mut earlier) = (None::<Store>, Report::default());
+        let (mut made, mut earlier, mut failed) = (None::<Store>, Report::default(), None);
         let mut fill = |scheme, run: &mut dyn FnMut(&mut Session) -> Result<Traffic>| {
             let store = match &made {
                 Some(store) => store,
                 None => made.insert(self.clone().scheme(scheme).open(&path)?),
             };
-            let mut session = Session::fill(store, options)?;
-            let traffic =
-                run(&mut session).map_err(|error| note_failure(&session, error, &mut earlier))?;
+            let mut session = Session::fill(store, options, failed.as_ref())?;
+            let traffic = match run(&mut session) {
+                Ok(traffic) => traffic,
+                Err(error) => {
+                    return Err(note_failure(failed.insert(session), error, &mut earlier));
+                }
+            };
             let cost = Cost { traffic, earlier: std::mem::take(&mut earlier) };
             Ok((store.clone(), full_report(&session, cost, started)))
         };

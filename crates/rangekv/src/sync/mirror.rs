@@ -15,7 +15,7 @@ pub(super) struct Mirror {
 
 #[derive(Clone, Copy, Default)]
 struct Keys {
-    /// In scope, as of the snapshot.
+    /// In scope, as of the first try that found any.
     live: u64,
     removed: u64,
 }
@@ -24,6 +24,11 @@ impl Mirror {
     pub fn new(limit: DeleteLimit, forest: &Forest) -> Self {
         let keys = |(name, live): (&[u8], u64)| (name.to_vec(), Keys { live, removed: 0 });
         Self { limit, trees: forest.live_counts().map(keys).collect() }
+    }
+
+    /// Takes over the counts of an `earlier` try, so that the limit holds over all tries.
+    pub fn go_on_from(&mut self, earlier: &Self) {
+        self.trees.extend(earlier.trees.clone());
     }
 
     /// Whether any source, however wrong, could take a tree past the limit.

@@ -86,6 +86,8 @@ pub struct Session {
     large_value: Option<(Vec<u8>, usize)>,
     /// Whether the dry run of a mirror found nothing to do.
     mirrored: bool,
+    /// What a mirror has removed, once its exchange has ended.
+    mirror: Option<Mirror>,
     cancel: Cancel,
     started: Instant,
     elapsed: Option<Duration>,
@@ -210,17 +212,36 @@ impl Session {
         Self::initiate(store, options, Some(Direction::Mirror), span)
     }
 
-    /// The one session that fills a new store. A mirror needs no count there.
-    pub(crate) fn fill(store: &Store, options: &SyncOptions) -> Result<Self> {
+    /// A session that fills a new store, perhaps after one that `failed`. A mirror needs no count
+    /// there, as the store has only what it was sent.
+    pub(crate) fn fill(
+        store: &Store,
+        options: &SyncOptions,
+        failed: Option<&Self>,
+    ) -> Result<Self> {
         match options.is_mirror().then(|| Self::mirror(store, options)).transpose()? {
-            Some(mirror) if !mirror.mirror_needs_count() => Ok(mirror),
+            Some(mirror) if failed.is_some() || !mirror.mirror_needs_count() => {
+                Ok(mirror.after(failed))
+            }
             _ => Self::reconcile(store, options),
         }
     }
 
+    /// Makes a mirror, or its dry run, go on with the limit of a mirror that `failed`.
+    pub(crate) fn after(mut self, failed: Option<&Self>) -> Self {
+        let mirror = self.exchange.as_mut().and_then(|exchange| exchange.context.mirror.as_mut());
+        if let Some((mirror, earlier)) = mirror.zip(failed.and_then(Self::removals)) {
+            mirror.go_on_from(earlier);
+        }
+        self
+    }
+
     pub(crate) fn mirror_needs_count(&self) -> bool {
-        let mirror = self.exchange.as_ref().and_then(|exchange| exchange.context.mirror.as_ref());
-        mirror.is_some_and(Mirror::needs_count)
+        self.removals().is_some_and(Mirror::needs_count)
+    }
+
+    fn removals(&self) -> Option<&Mirror> {
+        self.exchange.as_ref().map_or(&self.mirror, |exchange| &exchange.context.mirror).as_ref()
     }
 
     pub(crate) fn is_mirrored(&self) -> bool {
@@ -243,6 +264,7 @@ impl Session {
             has_limited_peer: false,
             large_value: None,
             mirrored: false,
+            mirror: None,
             cancel: cancel.clone(),
             started: Instant::now(),
             elapsed: None,
@@ -377,7 +399,7 @@ impl Session {
             if exchange.commit().is_err() {
                 tracing::debug!("could not commit the last records of a failed sync");
             }
-            self.ledger = exchange.context.ledger;
+            (self.ledger, self.mirror) = (exchange.context.ledger, exchange.context.mirror);
             if !matches!(self.phase, Phase::Failed { .. }) {
                 self.terms = Some(Box::new(exchange.context.terms));
             }

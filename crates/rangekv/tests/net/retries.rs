@@ -9,7 +9,8 @@ use std::thread;
 use std::time::Duration;
 
 use rangekv::{
-    Cancel, Error, Options, Remote, Scheme, Secret, ServerOptions, SyncError, SyncOptions,
+    Cancel, Direction, Error, Options, Remote, Scheme, Secret, ServerOptions, SyncError,
+    SyncOptions,
 };
 
 use crate::support::{assert_link_error, contents, empty, model, secret, serve, store_of};
@@ -50,6 +51,56 @@ fn a_cut_sync_goes_on_and_its_report_counts_every_attempt() {
     let (new, report) = made.replicate(folder.path().join("a"), &remote, None, &options).unwrap();
     assert_eq!((report.received, connections.load(Relaxed)), (1000, 4));
     assert!(contents(&here) == all && contents(&new) == all);
+}
+
+#[test]
+fn a_first_mirror_that_is_cut_goes_on() {
+    let all = model(0..1000, 1000);
+    let (server, _) = serve(&store_of(&all), &ServerOptions::new());
+    let (address, connections) = cutting_relay(server.local_addr(), 700_000);
+    let options = SyncOptions::new().direction(Direction::Mirror).retries(1);
+    let (remote, folder) = (Remote::tcp(address, &secret()), tempfile::tempdir().unwrap());
+    let (new, report) =
+        Options::new().replicate(folder.path().join("a"), &remote, None, &options).unwrap();
+    assert_eq!((report.received, connections.load(Relaxed)), (1000, 2));
+    assert!(contents(&new) == all);
+}
+
+#[test]
+fn a_mirrors_delete_limit_holds_over_all_tries() {
+    // The first try removes 400 of 1,000 keys and is cut. By the next, `more` are gone.
+    for (more, refused) in [(100, false), (101, true)] {
+        let (copy, source) = (store_of(&model(0..1000, 1)), store_of(&model(0..1000, 1)));
+        let remove = |keys| {
+            let mut txn = source.write().unwrap();
+            model(keys, 0).keys().for_each(|key| txn.remove(key).unwrap());
+            txn.commit().unwrap();
+        };
+        remove(0..400);
+        source.insert("large", vec![0; 1_000_000]).unwrap();
+        let (server, _) = serve(&source, &ServerOptions::new());
+        let (address, _) = cutting_relay(server.local_addr(), 500_000);
+        let (watched, changed, once) = (copy.clone(), source.clone(), std::sync::Once::new());
+        let options = SyncOptions::new().direction(Direction::Mirror).retries(1);
+        let options = options.on_progress(move |_| {
+            if watched.len().unwrap() == 600 {
+                once.call_once(|| {
+                    let keys = model(400..400 + more, 0).into_keys().chain([b"large".to_vec()]);
+                    keys.for_each(|key| changed.remove(key).unwrap());
+                });
+            }
+        });
+        match copy.reconcile_with(&Remote::tcp(address, &secret()), &options) {
+            Ok(report) => {
+                assert!(!refused && contents(&copy) == contents(&source));
+                assert_eq!(report.replaced, 500);
+            }
+            Err(Error::TooManyDeletes { keys, live, .. }) => {
+                assert_eq!((refused, keys, live, copy.len().unwrap()), (true, 501, 1000, 600));
+            }
+            Err(error) => panic!("{error}"),
+        }
+    }
 }
 
 #[test]
