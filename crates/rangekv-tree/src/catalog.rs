@@ -1,10 +1,8 @@
 //! The catalogs: each is a tree like any other, from the name of a tree to its root and note.
 
-use crate::codec::{Reader, checksum};
+use crate::codec::checksum;
 use crate::error::check_size;
-use crate::file::Pager;
-use crate::page::{CAPACITY, ITEM_OVERHEAD, PageNo, Root, STAMP_BYTES};
-use crate::{MAX_NOTE_BYTES, MAX_TREE_NAME_BYTES, Result};
+use crate::{MAX_TREE_NAME_BYTES, Result};
 
 /// Room for two names of the usual length, and still a listing fits in its leaf.
 const MAX_INTERNAL_NAME_BYTES: usize = 600;
@@ -65,41 +63,4 @@ impl Catalog {
         };
         check_size("tree's name", name.len(), limit)
     }
-}
-
-/// What the catalog holds for one tree.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Listing {
-    pub root: Root,
-    pub note: Vec<u8>,
-}
-
-impl Listing {
-    pub fn empty(pager: &Pager) -> Self {
-        Self { root: Root::empty(&*pager.monoid), note: Vec::new() }
-    }
-
-    pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        self.root.encode(&mut bytes);
-        bytes.extend_from_slice(&self.note);
-        bytes
-    }
-
-    /// Refuses more entries than a file that stops at `end` has room for. Counts are checked on
-    /// every step down, so this bounds a scan even if pages have several parents.
-    pub fn decode(pager: &Pager, bytes: &[u8], end: PageNo) -> Result<Self> {
-        let mut reader = Reader(bytes);
-        match Root::decode(&mut reader, pager.width) {
-            Some(root) if fits_in(&root, end) && reader.0.len() <= MAX_NOTE_BYTES => {
-                Ok(Self { root, note: reader.0.to_vec() })
-            }
-            _ => Err(pager.file.corrupt("its list of trees is malformed")),
-        }
-    }
-}
-
-/// Whether the pages before `end` could hold as many entries as `root` claims.
-pub(crate) fn fits_in(root: &Root, end: PageNo) -> bool {
-    root.summary.count <= end.0 * (CAPACITY / (ITEM_OVERHEAD + STAMP_BYTES)) as u64
 }

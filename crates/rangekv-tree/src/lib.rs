@@ -51,6 +51,7 @@ mod error;
 mod file;
 mod fold;
 mod label;
+mod listing;
 mod mutex;
 mod page;
 mod platform;

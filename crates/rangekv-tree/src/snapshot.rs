@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::catalog::Listing;
 use crate::file::{Commit, Pager, Pin};
+use crate::listing::Listing;
 use crate::tree::lookup;
 use crate::{Catalog, CommitNo, Result, Tree};
 

@@ -9,9 +9,9 @@ use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::catalog::Listing;
 use crate::error::check_size;
 use crate::file::{Header, Turn};
+use crate::listing::Listing;
 use crate::page::{Kind, Root};
 use crate::write::{Change, Output, Pending, free_tree};
 use crate::{

@@ -3,9 +3,9 @@
 
 use std::fmt;
 
-use crate::catalog::Listing;
 use crate::file::{Pager, Purpose};
 use crate::label::Counts;
+use crate::listing::Listing;
 use crate::page::{Kind, PageRef, Root, Top};
 use crate::{Changes, Cursor, EntryRef, Result, Snapshot, Stored, Summary};
 

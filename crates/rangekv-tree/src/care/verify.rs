@@ -2,8 +2,8 @@
 
 use super::owners::Owners;
 use super::{Damage, detail_of};
-use crate::catalog::Listing;
 use crate::file::{Commit, Header, Pager};
+use crate::listing::Listing;
 use crate::page::{Page, Pointer, Root};
 use crate::walk::{Place, Visitor, walk};
 use crate::{Bytes, Catalog, Database, Entry, Error, Label, Result, Snapshot};

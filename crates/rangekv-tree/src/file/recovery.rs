@@ -7,8 +7,8 @@
 use super::slot::Mark;
 use super::{Commit, Front, Head, Pager};
 use crate::Result;
-use crate::catalog::Listing;
 use crate::error::catch_damage;
+use crate::listing::Listing;
 use crate::page::{Blob, Page, Root};
 use crate::walk::{Place, Visitor, walk};
 
