@@ -13,8 +13,8 @@ use crate::page::Top;
 use crate::snapshot::find_listing;
 use crate::tree::get_under;
 use crate::{
-    Catalog, CommitNo, Disk, DiskFile, Error, MAX_LABEL_BYTES, Monoid, OsDisk, Result, Snapshot,
-    Stored, Transaction,
+    Catalog, CommitNo, Disk, DiskFile, Error, MAX_LABEL_BYTES, Monoid, OsDisk, PAGE_BYTES, Result,
+    Snapshot, Stored, Transaction,
 };
 
 /// Finds the monoid for the [descriptor](Monoid::descriptor) in a file's header.
@@ -109,7 +109,12 @@ impl Database {
         first: CommitNo,
     ) -> Result<Self> {
         let file = StoreFile::new(file.map_err(|error| not_created(path, error))?, path.into());
-        file.write(&Front::image(&*monoid, first)?, 0)?;
+        // By the page, so that Linux caches them apart, and a commit dirties only those it writes.
+        for (page, offset) in
+            Front::image(&*monoid, first)?.chunks(PAGE_BYTES).zip((0..).step_by(PAGE_BYTES))
+        {
+            file.write(page, offset)?;
+        }
         Self::start(Pager::new(file, monoid, config.cache_bytes), config.clone())
     }
 

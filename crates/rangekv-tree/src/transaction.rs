@@ -227,6 +227,10 @@ impl Transaction {
             let before = pending.memory_bytes();
             write(pending, &mut txn.output)?;
             txn.buffered_bytes += pending.memory_bytes() - before;
+            if pending.has_appended(txn.base.pager())? {
+                txn.buffered_bytes -= pending.memory_bytes();
+                pending.spill(&mut txn.output)?;
+            }
             if txn.buffered_bytes > txn.output.buffer_bytes { txn.make_room(tree) } else { Ok(()) }
         })
     }

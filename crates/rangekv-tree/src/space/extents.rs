@@ -101,12 +101,12 @@ impl Extents {
     }
 
     /// Fails if any page is in the set, or is given twice.
-    pub fn insert_all(&mut self, mut extents: Vec<Extent>) -> Option<()> {
+    pub fn insert_all(&mut self, extents: &[Extent]) -> Option<()> {
         if extents.len() < 64 + self.runs() / 4 {
-            return extents.into_iter().try_for_each(|extent| self.insert(extent));
+            return extents.iter().try_for_each(|&extent| self.insert(extent));
         }
         // Maps are built many times faster from sorted input.
-        extents.extend(self.iter());
+        let mut extents: Vec<_> = self.iter().chain(extents.iter().copied()).collect();
         coalesce(&mut extents);
         extents.windows(2).all(|pair| pair[0].end() < pair[1].start).then_some(())?;
         self.by_start = extents.iter().map(|run| (run.start, run.pages)).collect();

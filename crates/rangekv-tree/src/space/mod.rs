@@ -107,7 +107,7 @@ impl Space {
         match step {
             Step::Take(extent) if extent.start == self.end => self.end = extent.end(),
             Step::Take(extent) => self.free.remove(extent)?,
-            Step::Give(extent) => self.give(vec![extent])?,
+            Step::Give(extent) => self.give(&[extent])?,
             Step::Hold(extent) => {
                 self.check_inside(extent)?;
                 self.held_pages = self.held_pages.checked_add(extent.pages)?;
@@ -127,7 +127,7 @@ impl Space {
             .then_some(())
     }
 
-    fn give(&mut self, extents: Vec<Extent>) -> Option<()> {
+    fn give(&mut self, extents: &[Extent]) -> Option<()> {
         extents.iter().try_for_each(|&extent| self.check_inside(extent))?;
         let reaches_end = extents.iter().any(|extent| extent.end() == self.end);
         self.free.insert_all(extents)?;
@@ -154,7 +154,7 @@ impl Space {
             } else {
                 coalesce(&mut extents);
                 self.held_pages -= extents.iter().map(|extent| extent.pages).sum::<u64>();
-                self.give(extents)?;
+                self.give(&extents)?;
             }
         }
         Some(())

@@ -61,12 +61,13 @@ impl Space {
             match Step::decode(&mut reader)? {
                 Step::Give(extent) => given.push(extent),
                 step => {
-                    self.give(std::mem::take(&mut given))?;
+                    self.give(&given)?;
+                    given.clear();
                     self.apply(step)?;
                 }
             }
         }
-        self.give(given)
+        self.give(&given)
     }
 
     pub(super) fn record(&mut self, step: Step) -> Option<()> {

@@ -6,13 +6,15 @@ use std::hash::{BuildHasher, RandomState};
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
 use hashbrown::HashTable;
+use prefetch_index::prefetch_index;
 
 use super::item::Item;
 use crate::Bytes;
+use crate::codec::checksum;
 use crate::page::{Kind, common_prefix};
 
 /// What a write takes beside its bytes: its place in the order, and in the index if one is built.
-const OVERHEAD_BYTES: usize = size_of::<Slot>() + 8;
+const OVERHEAD_BYTES: usize = size_of::<Slot>() + 12;
 
 /// What it takes on top of that once there has been a scan.
 const IN_ORDER_BYTES: usize = 3 * size_of::<(Bytes, u32)>() / 2;
@@ -21,10 +23,12 @@ const IN_ORDER_BYTES: usize = 3 * size_of::<(Bytes, u32)>() / 2;
 pub(super) struct Buffer {
     bytes: Vec<u8>,
     slots: Vec<Slot>,
-    /// From key to the position of its last write, for the first `indexed` slots.
-    index: HashTable<u32>,
+    /// For each key of the first `indexed` slots, its hash and the position of its last write.
+    /// With the hash at hand, growing the table reads no key.
+    index: HashTable<(u32, u32)>,
     indexed: usize,
-    hasher: RandomState,
+    /// Random, so that no one can choose keys whose hashes collide.
+    seed: Option<u64>,
     /// The same in key order, for the first `ordered` slots.
     in_order: BTreeMap<Bytes, u32>,
     ordered: usize,
@@ -75,17 +79,25 @@ impl Buffer {
 
     /// The last write to `key`.
     pub fn get(&mut self, key: &[u8], width: usize) -> Option<Item<'_>> {
-        let hash = |at: &u32| self.hasher.hash_one(key_at(&self.bytes, *at));
+        if self.slots.is_empty() {
+            return None;
+        }
+        let seed = *self.seed.get_or_insert_with(|| RandomState::new().hash_one(0));
+        let hash_of = |key| checksum(key, seed) as u32;
+        let is_for = |key, hash| {
+            let bytes = &self.bytes;
+            move |found: &(u32, u32)| found.0 == hash && key_at(bytes, found.1) == key
+        };
         for slot in &self.slots[self.indexed..] {
             let key = key_at(&self.bytes, slot.at);
-            self.index
-                .entry(hash(&slot.at), |at| key_at(&self.bytes, *at) == key, hash)
-                .insert(slot.at);
+            let hash = hash_of(key);
+            let entry = self.index.entry(widen(hash), is_for(key, hash), |found| widen(found.0));
+            entry.insert((hash, slot.at));
         }
         self.indexed = self.slots.len();
-        let at =
-            self.index.find(self.hasher.hash_one(key), |at| key_at(&self.bytes, *at) == key)?;
-        Some(Item::decode(&self.bytes[*at as usize..], width))
+        let hash = hash_of(key);
+        let &(_, at) = self.index.find(widen(hash), is_for(key, hash))?;
+        Some(Item::decode(&self.bytes[at as usize..], width))
     }
 
     /// Prepares for [`beside`](Self::beside).
@@ -180,6 +192,14 @@ impl Buffer {
         Some(&self.bytes[self.slots.get(index)?.at as usize..])
     }
 
+    /// Asks the processor for a write that comes soon after `index`: sorted ones lie scattered.
+    #[inline]
+    pub fn prefetch_after(&self, index: usize) {
+        if let Some(slot) = self.slots.get(index + 8).filter(|_| self.out_of_order) {
+            (0..3).for_each(|line| prefetch_index(&self.bytes, slot.at as usize + 64 * line));
+        }
+    }
+
     /// Keeps the memory, which the next writes would otherwise have to fault in again.
     pub fn clear(&mut self) {
         self.bytes.clear();
@@ -192,4 +212,10 @@ impl Buffer {
 #[inline]
 fn key_at(bytes: &[u8], at: u32) -> &[u8] {
     Item::decode_key(&bytes[at as usize..])
+}
+
+/// The table uses both ends of a hash.
+#[inline]
+fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
 }

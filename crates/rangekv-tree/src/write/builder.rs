@@ -3,6 +3,8 @@
 //! It never writes a page that is less than a quarter full, except on the tree's right edge, where
 //! appending wants filled pages to the left and room to the right.
 
+use std::cell::Cell;
+use std::mem::take;
 use std::ops::Range;
 
 use super::Output;
@@ -37,19 +39,26 @@ pub(super) struct Builder {
     wrote_branch: bool,
 }
 
+/// A finished builder's memory, for the next one. Allocating it is a tenth of a small commit.
+#[derive(Default)]
+struct Spare {
+    levels: Vec<Level>,
+    scratch: Scratch,
+}
+
+thread_local!(static SPARE: Cell<Spare> = Cell::default());
+
 impl Builder {
-    pub fn new(tag: u64, width: usize, fill: Fill) -> Self {
-        let (levels, thresholds) = (vec![Level::new(0, width)], vec![BATCH_BYTES]);
-        Self {
-            fill,
-            tag,
-            width,
-            levels,
-            thresholds,
-            leaf_lower: Vec::new(),
-            scratch: Scratch::default(),
-            wrote_branch: false,
-        }
+    pub fn new(tag: u64, fill: Fill, output: &Output) -> Self {
+        let Spare { mut levels, scratch } = SPARE.try_with(Cell::take).unwrap_or_default();
+        let width = output.pager().width;
+        levels.retain(|level| level.width == width);
+        let thresholds = vec![BATCH_BYTES; levels.len()];
+        let (leaf_lower, wrote_branch) = Default::default();
+        let mut builder =
+            Self { fill, tag, width, levels, thresholds, leaf_lower, scratch, wrote_branch };
+        builder.level(0);
+        builder
     }
 
     fn level(&mut self, level: usize) -> &mut Level {
@@ -125,6 +134,14 @@ impl Builder {
 
     /// Writes the right edge, and returns the root.
     pub fn finish(&mut self, output: &mut Output) -> Result<Root> {
+        let root = self.write_right_edge(output)?;
+        self.levels.iter_mut().for_each(|level| level.drain(level.len()));
+        let (levels, scratch) = (take(&mut self.levels), take(&mut self.scratch));
+        SPARE.try_with(|spare| spare.set(Spare { levels, scratch })).ok();
+        Ok(root)
+    }
+
+    fn write_right_edge(&mut self, output: &mut Output) -> Result<Root> {
         let mut level = 0;
         while let Some(top) = self.levels.iter().rposition(|waiting| waiting.len() > 0) {
             let waiting = &self.levels[level];

@@ -16,7 +16,7 @@ pub(crate) fn copy_tree(
     output: &mut Output,
 ) -> Result<Root> {
     output.expect_pages(root.summary.count);
-    let mut copy = Copy { source, builder: Builder::new(tag, source.width, Fill::Full), output };
+    let mut copy = Copy { source, builder: Builder::new(tag, Fill::Full, output), output };
     walk(source, root, &mut copy)?;
     copy.builder.finish(copy.output)
 }

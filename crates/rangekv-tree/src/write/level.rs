@@ -8,7 +8,7 @@ use crate::page::{Arrays, CAPACITY, ITEM_OVERHEAD, KIND_SHIFT, Kind, Link, commo
 
 pub(super) struct Level {
     level: u8,
-    width: usize,
+    pub width: usize,
     /// Each item's key, and in a leaf its body.
     bytes: Vec<u8>,
     items: Vec<Placed>,

@@ -21,7 +21,7 @@ pub(super) struct Merge<'a> {
 
 impl<'a> Merge<'a> {
     pub fn new(writes: Writes<'a>, output: &'a mut Output, tag: u64, committed: &'a Root) -> Self {
-        let builder = Builder::new(tag, output.pager().width, Fill::Roomy);
+        let builder = Builder::new(tag, Fill::Roomy, output);
         Self { writes, output, builder, committed }
     }
 

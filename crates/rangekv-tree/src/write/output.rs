@@ -35,6 +35,8 @@ pub(crate) struct Output {
     /// Keep tree pages in memory: they are made for a read, and later writes may replace them.
     pub holds_back: bool,
     has_held_back: bool,
+    /// The keys came in no order, so small commits are likely to replace these pages one by one.
+    pub is_scattered: bool,
     expected_pages: u64,
     /// For everything but the branches of a large commit.
     main: Stream,
@@ -64,6 +66,7 @@ impl Output {
             base,
             holds_back: false,
             has_held_back: false,
+            is_scattered: false,
             expected_pages: 1,
             main: Stream::default(),
             branches: Stream::default(),
@@ -101,7 +104,8 @@ impl Output {
             && self.room.is_ample();
         let stream = if apart { &mut self.branches } else { &mut self.main };
         if stream.reserved.pages == 0 {
-            let pages = self.expected_pages.clamp(1, MAX_RUN_PAGES);
+            let pages = if apart { self.branches_written } else { self.expected_pages };
+            let pages = pages.clamp(1, MAX_RUN_PAGES);
             stream.reserved = self.room.take_some(pages, apart)?;
         }
         self.expected_pages = self.expected_pages.saturating_sub(1);
@@ -117,7 +121,7 @@ impl Output {
         let unfit = |output: &Self| output.pager().file.corrupt("entries that fit no page");
         let mut encode = |block: &mut Block| {
             at.checksum = arrays.encode(page, block).ok_or_else(|| unfit(self))?;
-            if self.holds_back { Ok(()) } else { self.write(apart, page, &block.0) }
+            if self.holds_back { Ok(()) } else { self.write(apart, page, &block.0, true) }
         };
         let Some(slot) = slot else { return encode(&mut Block::default()).map(|()| at) };
         let page = RawPage::new(slot, encode)?.trust(self.pager().width);
@@ -141,10 +145,21 @@ impl Output {
             return Ok(());
         }
         let pages = std::mem::take(&mut *lock(&self.pager().unwritten));
-        pages.into_iter().try_for_each(|(number, page)| self.write(false, number, page.bytes()))
+        pages
+            .into_iter()
+            .try_for_each(|(number, page)| self.write(false, number, page.bytes(), true))
     }
 
     pub fn write_blob(&mut self, bytes: &[u8]) -> Result<Blob> {
+        self.write_run(bytes, false)
+    }
+
+    /// Writes spilled writes, whose pages the tree will reuse.
+    pub fn write_block(&mut self, bytes: &[u8]) -> Result<Blob> {
+        self.write_run(bytes, true)
+    }
+
+    fn write_run(&mut self, bytes: &[u8], for_tree: bool) -> Result<Blob> {
         let pages = bytes.len().div_ceil(PAGE_BYTES) as u64;
         let page = if self.main.reserved.pages >= pages {
             self.main.reserved.split_off_start(pages)
@@ -153,7 +168,7 @@ impl Output {
             self.room.take_exact(pages)?.start
         };
         self.unsynced_gain += pages as i64;
-        self.write(false, page, bytes)?;
+        self.write(false, page, bytes, for_tree)?;
         let at = Pointer { page, birth: self.number(), checksum: checksum(bytes, 0) };
         Ok(Blob { at, len: bytes.len() })
     }
@@ -166,7 +181,13 @@ impl Output {
         }
     }
 
-    fn write(&mut self, for_branches: bool, page: PageNo, bytes: &[u8]) -> Result<()> {
+    fn write(
+        &mut self,
+        for_branches: bool,
+        page: PageNo,
+        bytes: &[u8],
+        for_tree: bool,
+    ) -> Result<()> {
         let pages = bytes.len().div_ceil(PAGE_BYTES) as u64;
         self.pages_written += pages;
         if for_branches && !self.branches.continues_at(page) {
@@ -174,7 +195,13 @@ impl Output {
         }
         self.room.will_write(Extent { start: page, pages })?;
         let stream = if for_branches { &mut self.branches } else { &mut self.main };
-        stream.write(&self.shared.pager.file, page, bytes)
+        let file = &self.shared.pager.file;
+        // Linux caches a part of a file in units as long as the first write to it, and each later
+        // write of one page pays for its whole unit.
+        if for_tree && self.is_scattered && page >= self.base.commit.end {
+            return stream.write_by_the_page(file, page, bytes);
+        }
+        stream.write(file, page, bytes)
     }
 
     /// Makes all pages readable.

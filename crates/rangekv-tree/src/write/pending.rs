@@ -3,11 +3,11 @@
 use super::Output;
 use super::buffer::Buffer;
 use super::gaps::Gaps;
-use super::item::outside_body;
+use super::item::{Item, outside_body};
 use super::merge::Merge;
 use super::runs::Runs;
 use super::writes::Writes;
-use crate::file::Pager;
+use crate::file::{Pager, Purpose};
 use crate::page::{Body, Kind, Root, STAMP_BYTES};
 use crate::tree::lookup;
 use crate::{Entry, Label, MAX_LABEL_BYTES, PAGE_BYTES, Result};
@@ -15,6 +15,8 @@ use crate::{Entry, Label, MAX_LABEL_BYTES, PAGE_BYTES, Result};
 /// What the runs may take in memory beyond the buffer's share, which is about a fiftieth of what
 /// they take in the file. Then they are merged into the tree.
 const RUNS_MEMORY_BYTES: usize = 32 << 20;
+
+const APPENDED_WRITES: usize = 8192;
 
 pub(crate) struct Pending {
     pub root: Root,
@@ -107,6 +109,25 @@ impl Pending {
         self.memory_bytes() - before
     }
 
+    /// Whether a batch of writes is waiting that only lengthens the tree. Merging those at once
+    /// costs no more than later, and finds them still in the processor's cache.
+    #[inline]
+    pub fn has_appended(&self, pager: &Pager) -> Result<bool> {
+        if self.buffer.len() != APPENDED_WRITES || !self.buffer.is_ascending() {
+            return Ok(false);
+        }
+        let first = self.buffer.bytes_at(0).map_or(&[][..], Item::decode_key);
+        let mut root = self.root.clone();
+        while self.runs.list.is_empty() && !root.is_empty() {
+            let page = pager.page(root.link(), root.level, Purpose::Scan)?;
+            if page.is_leaf() {
+                return Ok(page.compare(page.len() - 1, first).is_lt());
+            }
+            root = page.child(page.len() - 1);
+        }
+        Ok(self.runs.list.is_empty())
+    }
+
     /// Drops the buffered writes that later ones have replaced.
     pub fn sweep(&mut self, output: &mut Output) -> Result<()> {
         self.unswept_bytes = 0;
@@ -130,6 +151,7 @@ impl Pending {
         {
             self.apply(output)?;
         } else if self.buffer.len() > 0 {
+            output.is_scattered = true;
             self.replaced += self.runs.spill(&self.buffer, output)?;
             self.buffer.clear();
         }
@@ -149,6 +171,7 @@ impl Pending {
         }
         self.sweep(output)?;
         let runs = std::mem::take(&mut self.runs);
+        output.is_scattered = !(runs.list.is_empty() && self.buffer.is_ascending());
         let count = self.buffer.len() + runs.writes();
         // Each write needs at most a new path, and the catalog needs a page too.
         let large_pages = self.buffer.memory_bytes() / PAGE_BYTES;

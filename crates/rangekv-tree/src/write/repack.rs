@@ -57,7 +57,7 @@ impl Repack {
     ) -> Result<Option<Vec<u8>>> {
         let top = Place { root, lower: &[], upper: None };
         if !root.is_empty() && self.survey(&top, from, output)? {
-            let mut builder = Builder::new(tag, output.pager().width, Fill::Full);
+            let mut builder = Builder::new(tag, Fill::Full, output);
             self.rebuild(&top, &mut builder, output)?;
             *root = builder.finish(output)?;
             output.flush()?;

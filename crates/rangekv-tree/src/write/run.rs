@@ -55,7 +55,7 @@ impl RunWriter {
 
     fn write_block(&mut self, output: &mut Output) -> Result<()> {
         let block =
-            (Box::<[u8]>::from(Item::decode_key(&self.block)), output.write_blob(&self.block)?);
+            (Box::<[u8]>::from(Item::decode_key(&self.block)), output.write_block(&self.block)?);
         self.run.memory_bytes += size_of_val(&block) + block.0.len();
         self.run.blocks.push_back(block);
         self.block.clear();

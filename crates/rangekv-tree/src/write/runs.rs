@@ -34,7 +34,8 @@ impl Runs {
     /// writes it found to be replaced, and dropped.
     pub fn spill(&mut self, buffer: &Buffer, output: &mut Output) -> Result<u64> {
         let (mut run, width) = (RunWriter::new(buffer.len(), 0), output.pager().width);
-        for bytes in (0..).map_while(|index| buffer.bytes_at(index)) {
+        for (index, bytes) in (0..).map_while(|index| buffer.bytes_at(index)).enumerate() {
+            buffer.prefetch_after(index);
             let item = Item::decode(bytes, width);
             let (hash, bytes) = item.for_leaf(output, |item, output| run.push(item, output))?;
             self.net_bytes.add(hash, bytes);

@@ -36,10 +36,26 @@ impl Stream {
             file.write(whole.as_flattened(), page.offset())?;
             (self.start, bytes) = (page.plus(whole.len() as u64), rest);
         }
+        if self.gathered.capacity() == 0 {
+            self.gathered.reserve(MAX_WRITE_BYTES);
+        }
         self.gathered.extend_from_slice(bytes);
         // Whole pages spare the kernel from reading what a write leaves of one.
         self.gathered.resize(self.gathered.len().next_multiple_of(PAGE_BYTES), 0);
         Ok(())
+    }
+
+    pub fn write_by_the_page(
+        &mut self,
+        file: &StoreFile,
+        page: PageNo,
+        bytes: &[u8],
+    ) -> Result<()> {
+        self.flush(file)?;
+        bytes.chunks(PAGE_BYTES).zip(0..).try_for_each(|(part, index)| {
+            self.write(file, page.plus(index), part)?;
+            self.flush(file)
+        })
     }
 
     pub fn flush(&mut self, file: &StoreFile) -> Result<()> {

@@ -112,7 +112,10 @@ impl<'a> Writes<'a> {
                 reader.at += Item::decode(&reader.block[reader.at..], self.width).encoded_bytes();
                 reader.refill(output)?;
             }
-            None => self.buffer_index += 1,
+            None => {
+                self.buffer_index += 1;
+                self.buffer.prefetch_after(self.buffer_index);
+            }
         }
         self.reorder(place);
         Ok(())

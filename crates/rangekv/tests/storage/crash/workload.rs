@@ -206,7 +206,7 @@ impl Workload {
         let sizes = [(200..400, 1_000..1_900), (12..40, 5_000..60_000), (1..4, 140_000..200_000)];
         let (count, value_bytes) = self.rng.choice(sizes).unwrap();
         let mut writes = self.writes(count, value_bytes);
-        let mut again = writes[1..].to_vec();
+        let mut again = writes[usize::from(self.rng.u8(..8) == 0)..].to_vec();
         again.iter_mut().flat_map(|(_, value)| value).for_each(|value| *value = value[..20].into());
         self.rng.shuffle(&mut again);
         writes.append(&mut again);

@@ -7,8 +7,9 @@ use std::path::PathBuf;
 use rangekv_tree::DiskFile;
 
 use super::SimDisk;
+use super::image::BLOCK_BYTES;
 use super::machine::{Call, Lock, Verdict};
-use super::media::{InodeNo, SECTOR_BYTES};
+use super::media::InodeNo;
 
 pub struct SimFile {
     pub disk: SimDisk,
@@ -70,8 +71,9 @@ impl DiskFile for SimFile {
         let (written, result) = match machine.enter(self.disk.process, Call::Write) {
             Verdict::Proceed => (bytes.len(), Ok(())),
             Verdict::Interrupted(error) => {
-                let sectors = machine.rng.usize(..=bytes.len() / SECTOR_BYTES);
-                (sectors * SECTOR_BYTES, Err(error))
+                // The kernel copies a page into its cache whole or not at all.
+                let stop = offset as usize + machine.rng.usize(..=bytes.len());
+                ((stop - stop % BLOCK_BYTES).saturating_sub(offset as usize), Err(error))
             }
             Verdict::Refused(error) => (0, Err(error)),
         };
