@@ -1,0 +1,89 @@
+"""An embedded, crash-safe, ordered key-value store whose replicas reconcile.
+
+with rangekv.open("a.rkv") as store:
+    store["key"] = "value"
+    report = store.reconcile("b.rkv")
+"""
+
+from . import _core
+from ._errors import (
+    BusyError,
+    ClosedError,
+    CorruptError,
+    Error,
+    FileError,
+    InvalidError,
+    MissingError,
+    NotSyncedError,
+    ReadOnlyError,
+    SyncError,
+)
+from ._json import JsonView, JsonWriter
+from ._live import Follower, Server, Watcher
+from ._reports import (
+    Damage,
+    Difference,
+    DiffReport,
+    Event,
+    FollowStatus,
+    FutureHorizon,
+    HeldBack,
+    Progress,
+    PurgeReport,
+    Replaced,
+    Report,
+    ServedSync,
+    Stranded,
+    Summary,
+)
+from ._scans import Items, Keys, Values
+from ._store import Store, keygen, open
+from ._sync import SyncOptions
+from ._trees import Snapshot, Transaction, Tree
+from ._views import View, Writer
+
+__version__: str = _core.VERSION
+
+__all__ = [
+    "BusyError",
+    "ClosedError",
+    "CorruptError",
+    "Damage",
+    "DiffReport",
+    "Difference",
+    "Error",
+    "Event",
+    "FileError",
+    "FollowStatus",
+    "Follower",
+    "FutureHorizon",
+    "HeldBack",
+    "InvalidError",
+    "Items",
+    "JsonView",
+    "JsonWriter",
+    "Keys",
+    "MissingError",
+    "NotSyncedError",
+    "Progress",
+    "PurgeReport",
+    "ReadOnlyError",
+    "Replaced",
+    "Report",
+    "ServedSync",
+    "Server",
+    "Snapshot",
+    "Store",
+    "Stranded",
+    "Summary",
+    "SyncError",
+    "SyncOptions",
+    "Transaction",
+    "Tree",
+    "Values",
+    "View",
+    "Watcher",
+    "Writer",
+    "keygen",
+    "open",
+]

@@ -1,0 +1,46 @@
+"""The exceptions. The native module raises them too, so none has an `__init__` in Python."""
+
+from ._reports import Report
+
+
+class Error(Exception):
+    """The base of all of rangekv's exceptions."""
+
+
+class BusyError(Error):
+    """Another user of the store did not make way in time, or this thread's own transaction."""
+
+
+class ClosedError(Error, ValueError):
+    """A closed store, snapshot, watcher, server or follower was used, or a finished transaction."""
+
+
+class CorruptError(Error):
+    """The store's file does not hold what was written to it."""
+
+
+class FileError(Error, OSError):
+    """A file cannot be used: the system refused, the disk is full, or it is not a store."""
+
+
+class MissingError(FileError, FileNotFoundError):
+    """A store or another file that must exist does not."""
+
+
+class InvalidError(Error, ValueError):
+    """A value is not allowed: a key that is too long, a malformed peer, or data that is no JSON."""
+
+
+class ReadOnlyError(Error):
+    """The store is open for reading only."""
+
+
+class SyncError(Error):
+    """A sync or a diff failed. What had arrived stays, and the next sync goes on from there."""
+
+    report: Report | None = None
+    """What the other trees did, if the failure is a tree that needs a merge function."""
+
+
+class NotSyncedError(SyncError, TimeoutError):
+    """A wait for a follower has timed out. The follower goes on."""

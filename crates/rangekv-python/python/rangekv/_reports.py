@@ -1,0 +1,202 @@
+"""What calls report. A version is a record's time, in microseconds since the Unix epoch.
+
+The native module gives the small classes' fields by position.
+"""
+
+from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import Any, Literal
+
+Side = Literal["here", "there"]
+
+
+@dataclass(frozen=True)
+class HeldBack:
+    """A record that `side` received and did not apply."""
+
+    tree: bytes
+    key: bytes
+    version: int
+    reason: Literal["late", "future"]
+    side: Side
+
+
+@dataclass(frozen=True)
+class Stranded:
+    """A record that `side` keeps after a one-way sync, though the sender has purged past it."""
+
+    tree: bytes
+    key: bytes
+    version: int
+    side: Side
+
+
+@dataclass(frozen=True)
+class FutureHorizon:
+    """A purge that `side` did not adopt, because it is in its future."""
+
+    tree: bytes
+    horizon: int
+    side: Side
+
+
+@dataclass(frozen=True)
+class Replaced:
+    """A live record of this store that a sync is about to overwrite or delete."""
+
+    tree: bytes
+    key: bytes
+    version: int
+    value: bytes
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a sync did. The counts are complete, and the lists have up to 10,000 for each side."""
+
+    sent: int
+    """The records that changed the peer, which has them on disk."""
+    received: int
+    """The records that changed this store."""
+    held_back: int
+    """The records that either side did not apply. They need attention, and `held` names them."""
+    replaced: int
+    """The live records of this store that were overwritten or deleted."""
+    removed: int
+    """The live records that a mirror removed because the peer has no record of their keys."""
+    evicted: int
+    """The records, tombstones included, that `evict=True` forgot."""
+    stranded: int
+    """The records that a one-way sync left, though the sender has purged past them."""
+    late_kept: int
+    late_dropped: int
+    bytes_sent: int
+    bytes_received: int
+    round_trips: int
+    elapsed: timedelta
+    held: list[HeldBack] = field(repr=False)
+    stranded_records: list[Stranded] = field(repr=False)
+    future_horizons: list[FutureHorizon]
+
+
+def sync_report(fields: dict[str, Any]) -> Report:
+    """Makes a report of the native module's fields."""
+    lists = {"held": HeldBack, "stranded_records": Stranded, "future_horizons": FutureHorizon}
+    for name, kind in lists.items():
+        fields[name] = [kind(*row) for row in fields[name]]
+    return Report(**fields)
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A key whose record is not the same in both stores."""
+
+    tree: bytes
+    key: bytes
+    kind: Literal["only_here", "only_there", "different", "version_only"]
+    version_here: int | None
+    version_there: int | None
+    winner: Side | None
+    """The side whose record wins a sync, or None if only the values can tell."""
+
+
+@dataclass(frozen=True)
+class DiffReport:
+    """How two stores differ. A tombstone counts as a record."""
+
+    only_here: int
+    only_there: int
+    different: int
+    version_only: int
+    bytes_sent: int
+    bytes_received: int
+    round_trips: int
+    elapsed: timedelta
+    differences: list[Difference] = field(repr=False)
+    """Up to 10,000 of the keys. `on_difference` sees them all."""
+
+    @property
+    def total(self) -> int:
+        """The number of keys that differ in any way."""
+        return self.only_here + self.only_there + self.different + self.version_only
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a sync or a diff has come."""
+
+    records: int
+    records_expected: int
+    """How many there will be at least. It grows as differences are found."""
+    bytes_sent: int
+    bytes_received: int
+    round_trips: int
+    place_in_queue: int | None
+    """The place, from 1, while a busy server keeps this side waiting."""
+
+
+@dataclass(frozen=True)
+class FollowStatus:
+    """How a follower stands with its peer. The counts are since it began."""
+
+    state: Literal["connecting", "syncing", "live", "waiting", "stopped"]
+    first_sync_done: bool
+    lag: timedelta
+    """For how long the two stores may have differed."""
+    last_error: str | None
+    repeats_syncs: bool
+    """Whether the peer cannot be followed, so that plain syncs are repeated."""
+    sent: int
+    received: int
+    held_back: int
+    bytes_sent: int
+    bytes_received: int
+
+
+@dataclass(frozen=True)
+class ServedSync:
+    """A sync that a server has answered or refused. It has either a report or an error."""
+
+    client: str | None
+    """The client's name in the access file."""
+    address: str
+    report: Report | None
+    error: str | None
+
+
+@dataclass(frozen=True)
+class Event:
+    """A change to watched keys. After "lagged" or "drop_tree", which have no key, read afresh."""
+
+    kind: Literal["insert", "remove", "evict", "lagged", "drop_tree"]
+    key: bytes | None
+    value: bytes | None
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a range holds."""
+
+    records: int
+    tombstones: int
+    fingerprint: bytes
+
+
+@dataclass(frozen=True)
+class PurgeReport:
+    """How many tombstones were dropped, and the trees that keep theirs for a merge function."""
+
+    dropped: int
+    skipped_trees: list[bytes]
+
+
+@dataclass(frozen=True)
+class Damage:
+    """Keys from `start` up to `stop` that are not as they were written."""
+
+    tree: bytes | None
+    """None for the file's own bookkeeping."""
+    local: bool
+    start: bytes
+    stop: bytes | None
+    detail: str

@@ -1,0 +1,263 @@
+"""Opening a store, and the calls that concern all of its trees."""
+
+import threading
+from collections.abc import Callable
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, TypeAlias, TypeVar
+
+from . import _arguments as check
+from . import _core, _sync
+from ._arguments import AnyPath, Data, Duration
+from ._errors import InvalidError
+from ._live import Background, Follower, Server
+from ._reports import (
+    Damage,
+    Difference,
+    DiffReport,
+    Progress,
+    PurgeReport,
+    Replaced,
+    Report,
+    sync_report,
+)
+from ._sync import SyncOptions
+from ._trees import Tree
+
+if TYPE_CHECKING:
+    from typing_extensions import Self, Unpack
+
+Peer: TypeAlias = "Store | AnyPath"
+
+B = TypeVar("B", bound=Background)
+
+
+def open(
+    path: AnyPath,
+    *,
+    create: bool = True,
+    read_only: bool = False,
+    durable: bool = True,
+    cache_bytes: int | None = None,
+    lock_timeout: Duration | None = None,
+    max_clock_skew: Duration | None = None,
+    scheme: Literal["xor", "ristretto"] | None = None,
+    label_secret: Data | None = None,
+) -> "Store":
+    """Opens the store at `path`.
+
+    Args:
+        create: Make the store if it is missing.
+        read_only: Refuse writes, and so never make a store.
+        durable: If false, commits reach the disk by the next `flush` or `close`. A power cut may
+            lose those since then, and never the store.
+        cache_bytes: The memory for pages; 256 MiB by default.
+        lock_timeout: How long a write waits for its turn; 60 seconds by default.
+        max_clock_skew: How far ahead a peer's record may be dated; an hour by default.
+        scheme: How a new store makes fingerprints. An existing one must match, if this is given.
+        label_secret: Keys the scheme with a secret.
+    """
+    options = {
+        "read_only": check.flag(read_only, "read_only"),
+        "durable": check.flag(durable, "durable"),
+        "cache_bytes": check.optional(check.number, cache_bytes, "cache_bytes"),
+        "lock_timeout": check.optional(check.duration, lock_timeout, "lock_timeout"),
+        "max_clock_skew": check.optional(check.duration, max_clock_skew, "max_clock_skew"),
+    }
+    file = _core.File(check.path(path, "path"), options)
+    file.open(
+        check.flag(create, "create"),
+        None if scheme is None else check.choice(scheme, "scheme", "xor", "ristretto"),
+        check.optional(_core.to_bytes, label_secret, "label_secret"),
+    )
+    return Store(_core.Source(file, (b"", False)))
+
+
+def keygen(path: AnyPath) -> None:
+    """Writes a new random secret for TCP to a file that only you can read. It must not exist."""
+    _core.keygen(check.path(path, "path"))
+
+
+class Store(Tree):
+    """One file of trees, from `rangekv.open`. As a mapping, it is its default tree.
+
+    So `len`, `clear`, `fingerprint` and `purge` cover that tree alone. Any number of threads and
+    processes may use a store. In a child process, or once unpickled, it opens anew by its path.
+    """
+
+    def __init__(self, source: _core.Source) -> None:
+        self._file = source.file
+        self._background: set[Background] = set()
+
+    @property
+    def path(self) -> Path:
+        """The absolute path of the store's file."""
+        return self._file.path
+
+    @property
+    def read_only(self) -> bool:
+        """Whether it refuses writes, by choice or because the file cannot be written."""
+        return self._file.is_read_only()
+
+    def close(self) -> None:
+        """Lets go of the file, and of every snapshot, scan, watcher, server and follower of it.
+
+        An open transaction rolls back, syncs are cancelled, and deferred commits are flushed.
+        """
+        self._file.close()
+
+    def __enter__(self) -> "Self":
+        self._source.check()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def open_tree(self, name: Data) -> Tree:
+        """The tree of this name. It exists from its first write."""
+        return Tree(self._source.open_tree(check.tree_name(name, False)))
+
+    def open_local_tree(self, name: Data) -> Tree:
+        """The local tree of this name, which no sync sees. Local trees have names of their own."""
+        return Tree(self._source.open_tree(check.tree_name(name, True)))
+
+    def tree_names(self) -> list[bytes]:
+        """The names of the trees in order, starting with the default tree's empty one."""
+        return self._source.tree_names(False)
+
+    def local_tree_names(self) -> list[bytes]:
+        """The names of the local trees in order."""
+        return self._source.tree_names(True)
+
+    def drop_tree(self, name: Data) -> bool:
+        """Forgets a tree, and says whether it existed. Peers keep it, and a sync brings it back."""
+        with self.write() as txn:
+            return txn.drop_tree(name)
+
+    def drop_local_tree(self, name: Data) -> bool:
+        """Removes a local tree, and says whether it existed."""
+        with self.write() as txn:
+            return txn.drop_local_tree(name)
+
+    def fingerprint_all_trees(
+        self, *, prefix: Data | None = None, start: Data | None = None, stop: Data | None = None
+    ) -> bytes:
+        """One fingerprint of a range in all trees. It is a peer's too, if a diff finds nothing."""
+        return self._source.summary_all_trees(check.span(prefix, start, stop))[2]
+
+    def purge_all_trees(self, before: datetime | timedelta) -> PurgeReport:
+        """`purge` for every tree."""
+        return PurgeReport(*self._file.purge_all_trees(check.version(before, "before")))
+
+    def flush(self) -> None:
+        """Puts every deferred commit on disk."""
+        self._file.flush()
+
+    def backup(self, dest: AnyPath) -> None:
+        """Copies the latest commit to a new store, while writes go on. `dest` must not exist."""
+        self._file.backup(check.path(dest, "dest"))
+
+    def verify(self) -> list[Damage]:
+        """Checks the whole file, and returns the damaged ranges: none if the store is sound."""
+        return [Damage(*row) for row in self._file.verify()]
+
+    def compact(self) -> None:
+        """Gives free space back to the file system. Snapshots and scans must be closed."""
+        self._file.compact()
+
+    def reconcile(
+        self,
+        peer: Peer,
+        *,
+        on_progress: Callable[[Progress], object] | None = None,
+        on_replace: Callable[[list[Replaced]], object] | None = None,
+        cancel: threading.Event | None = None,
+        **options: "Unpack[SyncOptions]",
+    ) -> Report:
+        """Syncs with a peer. When it returns, each side has on disk what it took from the other.
+
+        Check the report's `held_back`. Callbacks run on this thread, and an exception from one
+        stops the sync.
+
+        Args:
+            peer: An open store, the path of an existing one, or a str as the command takes it:
+                `tcp://HOST:PORT`, `ssh://HOST/PATH`, or `exec:COMMAND`, which runs a shell.
+            on_progress: Called from time to time.
+            on_replace: Gets this store's live records before the sync overwrites or deletes them.
+                It must not write to the store.
+            cancel: Setting it stops the sync with a `SyncError`.
+            options: See `SyncOptions`.
+        """
+        checked = _sync.settings(_plain(peer), options)
+        fields = _sync.run(
+            self._file, checked, False, cancel, on_progress=on_progress, on_replace=on_replace
+        )
+        return sync_report(fields)
+
+    def diff(
+        self,
+        peer: Peer,
+        *,
+        on_progress: Callable[[Progress], object] | None = None,
+        on_difference: Callable[[Difference], object] | None = None,
+        cancel: threading.Event | None = None,
+        **options: "Unpack[SyncOptions]",
+    ) -> DiffReport:
+        """Finds the keys in which this store and a peer differ, and writes to neither.
+
+        The arguments are those of `reconcile`. `on_difference` is called for each such key.
+        """
+        checked = _sync.settings(_plain(peer), options)
+        fields = _sync.run(
+            self._file, checked, True, cancel, on_progress=on_progress, on_difference=on_difference
+        )
+        fields["differences"] = [Difference(*row) for row in fields["differences"]]
+        return DiffReport(**fields)
+
+    def follow(self, peer: Peer, **options: "Unpack[SyncOptions]") -> Follower:
+        """Syncs with a peer, and then passes each side's commits on as they happen.
+
+        It returns at once, and goes on until the follower or the store is closed.
+        """
+        checked = _sync.settings(_plain(peer), options)
+        return self._keep(Follower(_core.Follower(self._file, checked)))
+
+    def serve(
+        self,
+        address: str,
+        *,
+        secret: Data | None = None,
+        secret_file: AnyPath | None = None,
+        access_file: AnyPath | None = None,
+        read_only: bool = False,
+        timeout: Duration | None = None,
+        max_clients: int | None = None,
+        max_queued: int | None = None,
+    ) -> Server:
+        """Answers syncs at HOST:PORT, in the background, until the server or the store is closed.
+
+        Clients need the one secret, or else their own from an access file.
+        """
+        if access_file is not None and (secret, secret_file) != (None, None):
+            raise InvalidError("give a secret or access_file, not both")
+        settings = {
+            "secret": check.secret(secret, secret_file),
+            "access_file": check.optional(check.path, access_file, "access_file"),
+            "read_only": check.flag(read_only, "read_only"),
+            "timeout": check.optional(check.link_timeout, timeout, "timeout"),
+            "max_clients": check.optional(check.number, max_clients, "max_clients"),
+            "max_queued": check.optional(check.number, max_queued, "max_queued"),
+        }
+        return self._keep(
+            Server(_core.Server(self._file, check.text(address, "address"), settings))
+        )
+
+    def _keep(self, started: B) -> B:
+        """Keeps it running even if the caller drops it."""
+        self._background -= {it for it in list(self._background) if it._closed_by_caller}
+        self._background.add(started)
+        return started
+
+
+def _plain(peer: Peer) -> _core.File | AnyPath:
+    return peer._file if isinstance(peer, Store) else peer

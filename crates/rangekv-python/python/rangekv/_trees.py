@@ -1,0 +1,146 @@
+"""The three ways to reach a tree: as it is now, as of one commit, and within a transaction."""
+
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Any
+
+from . import _arguments as check
+from . import _core
+from ._arguments import Data
+from ._live import Watcher
+from ._reports import Summary
+from ._views import View, Writer
+
+if TYPE_CHECKING:
+    from typing_extensions import Self
+
+
+class Snapshot(View):
+    """All trees as of one commit. As a mapping, it is the tree that it was taken from.
+
+    Close it soon: the file cannot reuse the pages that it sees.
+    """
+
+    def open_tree(self, name: Data) -> View:
+        """Another tree, as of the same commit."""
+        return View(self._source.open_tree(check.tree_name(name, False)))
+
+    def open_local_tree(self, name: Data) -> View:
+        """A local tree, as of the same commit."""
+        return View(self._source.open_tree(check.tree_name(name, True)))
+
+    def tree_names(self) -> list[bytes]:
+        """The names of the trees in order, starting with the default tree's empty one."""
+        return self._source.tree_names(False)
+
+    def local_tree_names(self) -> list[bytes]:
+        """The names of the local trees in order."""
+        return self._source.tree_names(True)
+
+    def summary_all_trees(
+        self, *, prefix: Data | None = None, start: Data | None = None, stop: Data | None = None
+    ) -> Summary:
+        """The counts of a range summed over all trees but local ones, and one fingerprint."""
+        return Summary(*self._source.summary_all_trees(check.span(prefix, start, stop)))
+
+    def close(self) -> None:
+        """Lets go of the commit. Its trees and scans are closed too."""
+        self._source.close()
+
+    def __enter__(self) -> "Self":
+        self._source.check()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+class Transaction(Writer):
+    """Writes to any trees that take effect together. As a mapping, it is the tree that it began at.
+
+    It reads its own writes, and other writers wait until it ends. A `with` block commits it, or
+    rolls it back on an exception. One that is dropped rolls back.
+    """
+
+    _ended = False
+
+    def open_tree(self, name: Data) -> Writer:
+        """Another tree, within this transaction."""
+        return Writer(self._source.open_tree(check.tree_name(name, False)))
+
+    def open_local_tree(self, name: Data) -> Writer:
+        """A local tree, within this transaction."""
+        return Writer(self._source.open_tree(check.tree_name(name, True)))
+
+    def drop_tree(self, name: Data) -> bool:
+        """`Store.drop_tree`, within this transaction."""
+        return self._source.drop_tree(check.tree_name(name, False))
+
+    def drop_local_tree(self, name: Data) -> bool:
+        """`Store.drop_local_tree`, within this transaction."""
+        return self._source.drop_tree(check.tree_name(name, True))
+
+    def commit(self) -> None:
+        """Makes the writes visible, and durable unless the store defers that."""
+        self._ended = True
+        self._source.commit()
+
+    def rollback(self) -> None:
+        """Discards the writes. After a commit it raises, since it cannot undo that."""
+        self._source.check()
+        self._ended = True
+        self._source.close()
+
+    def __enter__(self) -> "Self":
+        self._source.check()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
+        try:
+            if kind is None and not self._ended:
+                self.commit()
+        finally:
+            self._source.close()
+
+
+class Tree(Writer):
+    """A tree of a store. Each call sees the latest commit of any process, and each scan one commit.
+
+    Many reads are faster through one `snapshot`, and many writes through one `write`.
+    """
+
+    @property
+    def name(self) -> bytes:
+        """The tree's name, which is empty for the default tree."""
+        return self._source.name[0]
+
+    def snapshot(self) -> Snapshot:
+        """The store as of its latest commit, opened at this tree."""
+        return Snapshot(self._source.snapshot())
+
+    def write(self) -> Transaction:
+        """Begins a transaction at this tree, once it is this thread's turn to write."""
+        return Transaction(self._source.begin())
+
+    def _atomically(self) -> Transaction:
+        return self.write()
+
+    def watch(self, prefix: Data = b"") -> Watcher:
+        """Watches the keys that start with `prefix`, for commits by any thread, process or sync."""
+        return Watcher(self._source.watch(_core.to_bytes(prefix, "prefix")))
+
+    def purge(self, before: datetime | timedelta) -> int:
+        """Drops this tree's tombstones from before a time or an age, and returns how many.
+
+        Choose a time by which every replica had synced. A naive datetime is in local time.
+        """
+        return self._source.purge(check.version(before, "before"))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        self._source.check()
+        file = self._source.file
+        return _reopen, (type(self), file.path, file.given_options, self._source.name)
+
+
+def _reopen(kind: type[Tree], path: Any, options: dict[str, Any], name: tuple[bytes, bool]) -> Tree:
+    # The file opens at the first use. An error in unpickling would hang a multiprocessing pool.
+    return kind(_core.Source(_core.File(path, options), name))

@@ -1,0 +1,159 @@
+//! A store's path and options, with this process's handle to it, and the calls on a whole store.
+
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, Weak};
+use std::thread::{self, ThreadId};
+use std::time::{Duration, Instant};
+
+use pyo3::prelude::*;
+use rangekv::{Durability, Options, Scheme, StorageError, Store, Version};
+
+use crate::error::{BusyError, ClosedError, Result};
+use crate::held::{Detached, Held, Owner, PerProcess, lock};
+use crate::report::{self, DamageRow};
+use crate::wait::interruptibly;
+
+/// How long `close` waits to flush. After that the handle's drop does what needs no turn.
+const FLUSH_WAIT: Duration = Duration::from_millis(250);
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct FileOptions {
+    read_only: bool,
+    durable: bool,
+    cache_bytes: Option<usize>,
+    lock_timeout: Option<Duration>,
+    max_clock_skew: Option<Duration>,
+}
+
+#[pyclass(frozen, module = "rangekv._core")]
+pub struct File {
+    #[pyo3(get)]
+    path: PathBuf,
+    /// For a pickle.
+    #[pyo3(get)]
+    given_options: Py<PyAny>,
+    /// They make no store.
+    pub options: Options,
+    durable: bool,
+    closed: AtomicBool,
+    store: Detached<PerProcess<Store>>,
+    /// The latest transaction, and the thread that began it. It is locked only under the GIL.
+    transaction: Mutex<Option<(Weak<Owner>, ThreadId)>>,
+}
+
+impl File {
+    pub fn store(&self, py: Python<'_>) -> Result<Arc<Held<Store>>> {
+        self.store.get(py).map_or_else(|| self.open_with(py, &self.options), Ok)
+    }
+
+    fn open_with(&self, py: Python<'_>, options: &Options) -> Result<Arc<Held<Store>>> {
+        self.check()?;
+        let owner = Owner::new("store", []);
+        let opened = interruptibly(py, &owner, || owner.hold(options.open(&self.path)?))?;
+        self.check()?;
+        Ok(self.store.keep(py, opened))
+    }
+
+    pub fn check(&self) -> Result<()> {
+        match self.closed.load(Relaxed) {
+            true => Err(ClosedError::new_err("the store is closed").into()),
+            false => Ok(()),
+        }
+    }
+
+    pub fn note_transaction(&self, _py: Python<'_>, owner: &Arc<Owner>) {
+        *lock(&self.transaction) = Some((Arc::downgrade(owner), thread::current().id()));
+    }
+
+    /// A sync has a thread of its own, so the library cannot see that it would wait for its caller.
+    pub fn refuse_own_transaction(&self, _py: Python<'_>) -> Result<()> {
+        let is_ours = |(owner, thread): &(Weak<Owner>, ThreadId)| {
+            *thread == thread::current().id()
+                && owner.upgrade().is_some_and(|it| it.check().is_ok())
+        };
+        if lock(&self.transaction).as_ref().is_some_and(is_ours) {
+            let message = "this thread has a transaction open; commit it before the sync";
+            return Err(BusyError::new_err(message).into());
+        }
+        Ok(())
+    }
+}
+
+#[pymethods]
+impl File {
+    #[new]
+    fn new(path: PathBuf, options: Bound<'_, PyAny>) -> PyResult<Self> {
+        let FileOptions { read_only, durable, cache_bytes, lock_timeout, max_clock_skew } =
+            options.extract()?;
+        let given_options = options.unbind();
+        let durability = if durable { Durability::Durable } else { Durability::Deferred };
+        let mut options = Options::new().create(false).read_only(read_only).durability(durability);
+        options = cache_bytes.into_iter().fold(options, Options::cache_bytes);
+        options = lock_timeout.into_iter().fold(options, Options::lock_timeout);
+        options = max_clock_skew.into_iter().fold(options, Options::max_clock_skew);
+        let store = PerProcess::unopened().into();
+        let (closed, transaction) = Default::default();
+        Ok(Self { path, given_options, options, durable, store, closed, transaction })
+    }
+
+    fn open(
+        &self,
+        py: Python<'_>,
+        create: bool,
+        scheme: Option<&str>,
+        label_secret: Option<&[u8]>,
+    ) -> Result<()> {
+        let mut options = self.options.clone().create(create);
+        if scheme.is_some() || label_secret.is_some() {
+            let plain =
+                if scheme == Some("ristretto") { Scheme::ristretto() } else { Scheme::xor() };
+            options =
+                options.scheme(label_secret.into_iter().try_fold(plain, Scheme::with_secret)?);
+        }
+        self.open_with(py, &options).map(drop)
+    }
+
+    fn close(&self, py: Python<'_>) -> Result<()> {
+        self.closed.store(true, Relaxed);
+        let Some(held) = self.store.get(py) else { return Ok(()) };
+        py.detach(|| {
+            let store = held.with(|store| Ok(store.clone())).ok().filter(|_| !self.durable);
+            held.owner.close();
+            // The drop would flush too, but could not report a failure.
+            let started = Instant::now();
+            let is_late = move || started.elapsed() > FLUSH_WAIT;
+            match rangekv_tree::give_up_when(is_late, || store.iter().try_for_each(Store::flush)) {
+                Err(rangekv::Error::Storage(StorageError::Busy { .. })) => Ok(()),
+                flushed => Ok(flushed?),
+            }
+        })
+    }
+
+    fn is_read_only(&self, py: Python<'_>) -> Result<bool> {
+        self.store(py)?.call(py, |store| Ok(store.is_read_only()))
+    }
+
+    fn flush(&self, py: Python<'_>) -> Result<()> {
+        self.store(py)?.call_in_turn(py, Store::flush)
+    }
+
+    fn compact(&self, py: Python<'_>) -> Result<()> {
+        self.store(py)?.call_in_turn(py, Store::compact)
+    }
+
+    fn backup(&self, py: Python<'_>, dest: PathBuf) -> Result<()> {
+        self.store(py)?.call_in_turn(py, |store| store.backup(dest))
+    }
+
+    fn verify(&self, py: Python<'_>) -> Result<Vec<DamageRow>> {
+        let damage = self.store(py)?.call_in_turn(py, Store::verify)?;
+        Ok(damage.into_iter().map(report::damage).collect())
+    }
+
+    fn purge_all_trees(&self, py: Python<'_>, before: u64) -> Result<(u64, Vec<Vec<u8>>)> {
+        let purge = |store: &Store| store.purge_all_trees(Version::from_micros(before));
+        self.store(py)?.call_in_turn(py, purge).map(|report| (report.dropped, report.skipped_trees))
+    }
+}

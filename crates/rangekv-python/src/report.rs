@@ -1,0 +1,106 @@
+//! The library's reports as dicts and tuples, of which `_reports.py` makes its classes. A tuple has
+//! its class's fields in order.
+
+use pyo3::prelude::*;
+use pyo3::types::PyDict;
+use rangekv::{
+    Damage, DiffReport, Difference, DifferenceKind, Event, FollowStatus, HoldReason, Progress,
+    Replaced, Report, Side, Version,
+};
+
+pub type Fields<'py> = Bound<'py, PyDict>;
+pub type DamageRow = (Option<Vec<u8>>, bool, Vec<u8>, Option<Vec<u8>>, String);
+pub type EventRow = (&'static str, Option<Vec<u8>>, Option<Vec<u8>>);
+type DifferenceRow<'a> =
+    (&'a [u8], &'a [u8], &'static str, Option<u64>, Option<u64>, Option<&'static str>);
+
+/// A dict of some fields of `$from`, under their own names.
+macro_rules! fields {
+    ($py:expr, $from:expr, $($field:ident)*) => {{
+        let fields = PyDict::new($py);
+        $(fields.set_item(stringify!($field), $from.$field)?;)*
+        fields
+    }};
+}
+
+fn side(side: Side) -> &'static str {
+    if side == Side::Here { "here" } else { "there" }
+}
+
+pub fn sync<'py>(py: Python<'py>, report: &Report) -> PyResult<Fields<'py>> {
+    let fields = fields!(py, report,
+        sent received held_back replaced removed evicted stranded late_kept late_dropped
+        bytes_sent bytes_received round_trips elapsed);
+    let held = report.held.iter().map(|it| {
+        let reason = if it.reason == HoldReason::Late { "late" } else { "future" };
+        (&*it.tree, &*it.key, it.version.as_micros(), reason, side(it.side))
+    });
+    let stranded = (report.stranded_records.iter())
+        .map(|it| (&*it.tree, &*it.key, it.version.as_micros(), side(it.side)));
+    let horizons =
+        report.future_horizons.iter().map(|it| (&*it.tree, it.horizon.as_micros(), side(it.side)));
+    fields.set_item("held", held.collect::<Vec<_>>())?;
+    fields.set_item("stranded_records", stranded.collect::<Vec<_>>())?;
+    fields.set_item("future_horizons", horizons.collect::<Vec<_>>())?;
+    Ok(fields)
+}
+
+pub fn diff<'py>(py: Python<'py>, report: &DiffReport) -> PyResult<Fields<'py>> {
+    let fields = fields!(py, report,
+        only_here only_there different version_only bytes_sent bytes_received round_trips elapsed);
+    fields
+        .set_item("differences", report.differences.iter().map(difference).collect::<Vec<_>>())?;
+    Ok(fields)
+}
+
+pub fn status<'py>(py: Python<'py>, status: &FollowStatus) -> PyResult<Fields<'py>> {
+    let fields = fields!(py, status,
+        first_sync_done lag repeats_syncs sent received held_back bytes_sent bytes_received);
+    fields.set_item("state", status.state.to_string())?;
+    fields.set_item("last_error", status.last_error.as_ref().map(ToString::to_string))?;
+    Ok(fields)
+}
+
+pub fn difference(it: &Difference) -> DifferenceRow<'_> {
+    let kind = match it.kind {
+        DifferenceKind::OnlyHere => "only_here",
+        DifferenceKind::OnlyThere => "only_there",
+        DifferenceKind::VersionOnly => "version_only",
+        _ => "different",
+    };
+    let [here, there] = [it.here, it.there].map(|version| version.map(Version::as_micros));
+    (&it.tree, &it.key, kind, here, there, it.winner.map(side))
+}
+
+pub fn progress(it: &Progress) -> (u64, u64, u64, u64, u64, Option<u64>) {
+    (
+        it.records,
+        it.records_expected,
+        it.bytes_sent,
+        it.bytes_received,
+        it.round_trips,
+        it.place_in_queue,
+    )
+}
+
+pub fn replaced(records: &[Replaced]) -> Vec<(&[u8], &[u8], u64, &[u8])> {
+    records.iter().map(|it| (&*it.tree, &*it.key, it.version.as_micros(), &*it.value)).collect()
+}
+
+pub fn damage(it: Damage) -> DamageRow {
+    (it.tree, it.local, it.from, it.to, it.detail)
+}
+
+/// `None` stands for a goal that was reached.
+pub fn event(event: Option<Event>) -> EventRow {
+    match event {
+        Some(Event::Insert { key, value, .. }) => {
+            ("insert", Some(key.to_vec()), Some(value.to_vec()))
+        }
+        Some(Event::Remove { key, .. }) => ("remove", Some(key.to_vec()), None),
+        Some(Event::Evict { key, .. }) => ("evict", Some(key.to_vec()), None),
+        Some(Event::DropTree) => ("drop_tree", None, None),
+        Some(_) => ("lagged", None, None),
+        None => ("done", None, None),
+    }
+}

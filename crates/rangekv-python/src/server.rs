@@ -1,0 +1,91 @@
+//! Serving a store over TCP.
+
+use std::path::PathBuf;
+use std::sync::mpsc::{self, Receiver};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use pyo3::prelude::*;
+use rangekv::{Access, Report, ServerOptions};
+
+use crate::error::Result;
+use crate::file::File;
+use crate::held::{Detached, Held, lock};
+use crate::report::{self, Fields};
+use crate::settings::GivenSecret;
+
+/// With this many waiting to be read, further syncs go untold.
+const QUEUED_SYNCS: usize = 256;
+
+/// A client's name and address, and its sync's report or else its error.
+type Served<R> = (Option<String>, String, Option<R>, Option<String>);
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct ServerSettings {
+    secret: GivenSecret,
+    access_file: Option<PathBuf>,
+    read_only: bool,
+    timeout: Option<Duration>,
+    max_clients: Option<usize>,
+    max_queued: Option<usize>,
+}
+
+struct Serving {
+    server: rangekv::Server,
+    syncs: Mutex<Receiver<Served<Report>>>,
+}
+
+#[pyclass(frozen, module = "rangekv._core")]
+pub struct Server {
+    held: Detached<Arc<Held<Serving>>>,
+    #[pyo3(get)]
+    address: String,
+}
+
+#[pymethods]
+impl Server {
+    #[new]
+    fn new(py: Python<'_>, file: &File, address: &str, settings: ServerSettings) -> Result<Self> {
+        let (sender, syncs) = mpsc::sync_channel(QUEUED_SYNCS);
+        let mut options = ServerOptions::new().read_only(settings.read_only);
+        options = options.on_named_sync(move |name, address, outcome| {
+            let error = outcome.as_ref().err().map(ToString::to_string);
+            let report = outcome.as_ref().ok().cloned();
+            let _ = sender.try_send((name.map(str::to_owned), address.to_string(), report, error));
+        });
+        options = settings.timeout.into_iter().fold(options, ServerOptions::timeout);
+        options = settings.max_clients.into_iter().fold(options, ServerOptions::max_clients);
+        options = settings.max_queued.into_iter().fold(options, ServerOptions::max_queued);
+        let served = file.store(py)?;
+        let (address, held) = served.call(py, |store| {
+            let server = match &settings.access_file {
+                Some(path) => options.start_with_access(store, address, &Access::read(path)?)?,
+                None => options.start(store, address, &settings.secret.read()?)?,
+            };
+            let address = server.local_addr().to_string();
+            Ok((
+                address,
+                served.owner.below("server").hold(Serving { server, syncs: syncs.into() })?,
+            ))
+        })?;
+        Ok(Self { held: held.into(), address })
+    }
+
+    fn wait<'py>(&self, py: Python<'py>, timeout: Duration) -> Result<Option<Served<Fields<'py>>>> {
+        let served = self.held.call(py, |it| Ok(lock(&it.syncs).recv_timeout(timeout).ok()))?;
+        let Some((name, address, report, error)) = served else { return Ok(None) };
+        Ok(Some((name, address, report.map(|it| report::sync(py, &it)).transpose()?, error)))
+    }
+
+    fn set_access(&self, py: Python<'_>, path: PathBuf) -> Result<()> {
+        self.held.call(py, |it| {
+            it.server.set_access(&Access::read(path)?);
+            Ok(())
+        })
+    }
+
+    fn close(&self, py: Python<'_>) {
+        self.held.close(py);
+    }
+}

@@ -1,0 +1,128 @@
+//! The peer and the options of a sync, a diff or a follower. Python has checked their types.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use pyo3::prelude::*;
+use rangekv::{Direction, Late, Options, Peer, Remote, Secret, Store, SyncOptions};
+
+use crate::convert::Span;
+use crate::error::{InvalidError, Result};
+use crate::file::File;
+use crate::held::{Held, Owner};
+use crate::wait::interruptibly;
+
+/// A secret's bytes, or else its file.
+#[derive(FromPyObject)]
+pub struct GivenSecret(Option<Vec<u8>>, Option<PathBuf>);
+
+impl GivenSecret {
+    pub fn read(&self) -> Result<Secret> {
+        match self {
+            Self(Some(secret), _) => Ok(Secret::new(secret)?),
+            Self(None, Some(file)) => Ok(Secret::read(file)?),
+            Self(None, None) => {
+                Err(InvalidError::new_err("TCP needs a secret; give secret or secret_file").into())
+            }
+        }
+    }
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct Settings {
+    /// The peer is an open store, or else `peer`.
+    peer_file: Option<Py<File>>,
+    peer: OsString,
+    /// Whether `peer` is a path whatever it looks like.
+    is_path: bool,
+    secret: GivenSecret,
+    direction: String,
+    late: String,
+    span: Span,
+    trees: Option<Vec<Vec<u8>>>,
+    metered: bool,
+    evict: bool,
+    max_delete: Option<u64>,
+    timeout: Option<Duration>,
+    retries: u32,
+    bandwidth_limit: u64,
+}
+
+pub enum Opened {
+    Store(Store),
+    Remote(Remote),
+}
+
+impl Opened {
+    pub fn as_peer(&self) -> Peer<'_> {
+        match self {
+            Self::Store(store) => store.into(),
+            Self::Remote(remote) => remote.into(),
+        }
+    }
+}
+
+impl Settings {
+    fn direction(&self) -> Direction {
+        match &*self.direction {
+            "pull" => Direction::Pull,
+            "push" => Direction::Push,
+            "mirror" => Direction::Mirror,
+            _ => Direction::Both,
+        }
+    }
+
+    pub fn writes_peer(&self) -> bool {
+        matches!(self.direction(), Direction::Both | Direction::Push)
+    }
+
+    pub fn peer_file(&self) -> Option<&File> {
+        self.peer_file.as_ref().map(Py::get)
+    }
+
+    pub fn options(&self) -> SyncOptions {
+        let late = match &*self.late {
+            "keep" => Late::Keep,
+            "drop" => Late::Drop,
+            _ => Late::Hold,
+        };
+        let mut options = (SyncOptions::new().direction(self.direction()).late(late))
+            .range(self.span.range())
+            .metered(self.metered)
+            .evict(self.evict)
+            .retries(self.retries)
+            .bandwidth_limit(self.bandwidth_limit);
+        options = self.trees.iter().fold(options, SyncOptions::trees);
+        options = self.max_delete.into_iter().fold(options, SyncOptions::max_delete);
+        self.timeout.into_iter().fold(options, SyncOptions::timeout)
+    }
+
+    /// Holds what `start` makes of the store and the peer, until it or either store is closed.
+    pub fn start<T: Send + Sync + 'static>(
+        &self,
+        py: Python<'_>,
+        file: &File,
+        (what, writes_peer): (&'static str, bool),
+        start: impl FnOnce(&Store, Opened) -> Result<T> + Send,
+    ) -> Result<Arc<Held<T>>> {
+        let (here, there) = (file.store(py)?, self.peer_file().map(|it| it.store(py)).transpose()?);
+        let owner = Owner::new(what, there.iter().chain([&here]).map(|it| Arc::clone(&it.owner)));
+        let hold = |peer| here.with(|store| owner.hold(start(store, peer)?));
+        interruptibly(py, &owner, || match &there {
+            Some(there) => there.with(|peer| hold(Opened::Store(peer.clone()))),
+            None => hold(self.open_peer(file.options.clone().read_only(!writes_peer))?),
+        })
+    }
+
+    fn open_peer(&self, options: Options) -> Result<Opened> {
+        if !self.is_path
+            && let Some(remote) = Remote::parse(&self.peer, || self.secret.read())?
+        {
+            return Ok(Opened::Remote(remote));
+        }
+        Ok(Opened::Store(options.open(&self.peer)?))
+    }
+}

@@ -1,0 +1,85 @@
+//! Waits for other users of a store's file, which Ctrl-C and `close` cut short. All other waits
+//! return to Python after a [`TICK`], and are repeated there.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use pyo3::prelude::*;
+use pyo3::sync::PyOnceLock;
+
+use crate::error::Result;
+use crate::held::{Held, Owner, within_a_call};
+
+pub const TICK: Duration = Duration::from_millis(50);
+
+static MAIN_THREAD: AtomicU64 = AtomicU64::new(0);
+static GET_IDENT: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
+
+#[pyfunction]
+pub fn set_main_thread(py: Python<'_>, ident: u64) -> PyResult<()> {
+    MAIN_THREAD.store(ident, Relaxed);
+    GET_IDENT.import(py, "_thread", "get_ident").map(drop)
+}
+
+/// Whether this is the thread that runs signal handlers.
+pub fn is_main_thread(py: Python<'_>) -> bool {
+    let ident = GET_IDENT.get(py).and_then(|get| get.call0(py).ok()?.extract::<u64>(py).ok());
+    ident == Some(MAIN_THREAD.load(Relaxed))
+}
+
+/// Runs `work` without the GIL. It stops waiting if a signal handler raises, or `owner` is closed.
+pub fn interruptibly<R: Send>(
+    py: Python<'_>,
+    owner: &Arc<Owner>,
+    work: impl FnOnce() -> Result<R> + Send,
+) -> Result<R> {
+    let on_main = is_main_thread(py);
+    py.detach(|| {
+        let raised = Rc::new(RefCell::new(None));
+        let gives_up = {
+            let (raised, owner) = (Rc::clone(&raised), Arc::clone(owner));
+            let handled = Cell::new(Instant::now());
+            move || {
+                if on_main && raised.borrow().is_none() && handled.get().elapsed() >= TICK {
+                    let handle = || Python::try_attach(|py| py.check_signals().err());
+                    raised.replace(within_a_call(handle).flatten());
+                    handled.set(Instant::now());
+                }
+                raised.borrow().is_some() || owner.check().is_err()
+            }
+        };
+        let outcome = rangekv_tree::give_up_when(gives_up, work);
+        match raised.take() {
+            Some(exception) => Err(exception.into()),
+            None => outcome.or_else(|error| owner.check().and(Err(error))),
+        }
+    })
+}
+
+impl<T: Send + Sync> Held<T> {
+    /// Makes a call that waits for nothing but the disk, or for a tick at most.
+    #[inline]
+    pub fn call<R: Send>(
+        &self,
+        py: Python<'_>,
+        call: impl FnOnce(&T) -> Result<R> + Send,
+    ) -> Result<R> {
+        py.detach(|| self.with(call))
+    }
+
+    /// Makes a call that may wait for the writer's turn.
+    pub fn call_in_turn<R: Send>(
+        &self,
+        py: Python<'_>,
+        call: impl FnOnce(&T) -> rangekv::Result<R> + Send,
+    ) -> Result<R> {
+        interruptibly(py, &self.owner, || self.with(|value| Ok(call(value)?)))
+    }
+
+    pub fn close(&self, py: Python<'_>) {
+        py.detach(|| self.owner.close());
+    }
+}

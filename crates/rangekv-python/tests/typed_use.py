@@ -1,0 +1,23 @@
+"""Only mypy reads this: what users' programs see. An ignore that is not needed is an error."""
+
+from collections.abc import MutableMapping
+
+from typing_extensions import assert_type
+
+import rangekv
+
+
+async def use(store: rangekv.Store) -> MutableMapping[bytes, bytes]:
+    store["key"] = b"value"
+    store.update({"a": "b"})
+    assert_type(store["key"], bytes)
+    assert_type(store.get("key"), bytes | None)
+    assert_type(store.pop("key", 0), bytes | int)
+    assert_type(list(reversed(store.items(prefix="k"))), list[tuple[bytes, bytes]])
+    assert_type(store.reconcile("b.rkv", direction="pull", timeout=5).sent, int)
+    async for event in store.watch():
+        assert_type(event.key, bytes | None)
+    store["key"] = 7  # type: ignore[assignment]
+    store.reconcile("b.rkv", direction="sideways")  # type: ignore[arg-type]
+    store.snapshot()["key"] = "value"  # type: ignore[index]
+    return store
