@@ -146,7 +146,10 @@ impl Job {
     }
 
     fn resume(&self, py: Python<'_>) -> Result<()> {
-        self.0.call(py, |job| Ok(job.resume.send(()).unwrap_or_default()))
+        self.0.call(py, |job| {
+            let _ = job.resume.send(());
+            Ok(())
+        })
     }
 
     fn cancel(&self, py: Python<'_>) -> Result<()> {

@@ -11,6 +11,7 @@ use rangekv::{
 pub type Fields<'py> = Bound<'py, PyDict>;
 pub type DamageRow = (Option<Vec<u8>>, bool, Vec<u8>, Option<Vec<u8>>, String);
 pub type EventRow = (&'static str, Option<Vec<u8>>, Option<Vec<u8>>);
+type ReplacedRow<'a> = (&'a [u8], &'a [u8], u64, &'a [u8]);
 type DifferenceRow<'a> =
     (&'a [u8], &'a [u8], &'static str, Option<u64>, Option<u64>, Option<&'static str>);
 
@@ -83,7 +84,7 @@ pub fn progress(it: &Progress) -> (u64, u64, u64, u64, u64, Option<u64>) {
     )
 }
 
-pub fn replaced(records: &[Replaced]) -> Vec<(&[u8], &[u8], u64, &[u8])> {
+pub fn replaced(records: &[Replaced]) -> Vec<ReplacedRow<'_>> {
     records.iter().map(|it| (&*it.tree, &*it.key, it.version.as_micros(), &*it.value)).collect()
 }
 

@@ -1,8 +1,6 @@
 //! The base classes of the package's mappings. They have the calls on single keys, which are too
 //! short to afford a Python frame, and those on batches.
 
-use std::borrow::Cow;
-
 use pyo3::exceptions::{PyKeyError, PyTypeError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList, PyTuple};
@@ -126,7 +124,7 @@ impl Writer {
         let items = items.iter().map(|item| pair(&item)).collect::<PyResult<Vec<_>>>()?;
         let items =
             items.iter().map(|(key, value)| Ok((bytes(key, "key")?, bytes(value, "value")?)));
-        let items: Vec<(Cow<'_, [u8]>, Cow<'_, [u8]>)> = items.collect::<PyResult<_>>()?;
+        let items: Vec<_> = items.collect::<PyResult<_>>()?;
         self.source
             .get()
             .write(py, |writer| items.iter().try_for_each(|(key, value)| writer.insert(key, value)))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import datetime, timedelta, timezone
 from itertools import chain
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, cast
 
 from ._core import to_bytes
 from ._errors import InvalidError
@@ -58,10 +58,10 @@ def choice(value: object, name: str, *allowed: str) -> str:
     return text(value, name)
 
 
-def function(value: T, name: str) -> T:
+def function(value: Any, name: str) -> Callable[[Any], object]:
     if not callable(value):
         raise wrong_type(value, name, "callable")
-    return value
+    return cast(Callable[[Any], object], value)
 
 
 def path(value: object, name: str) -> Path:

@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 from datetime import timedelta
 from typing import Any, Literal
 
-Side = Literal["here", "there"]
-
 
 @dataclass(frozen=True)
 class HeldBack:
@@ -18,7 +16,7 @@ class HeldBack:
     key: bytes
     version: int
     reason: Literal["late", "future"]
-    side: Side
+    side: Literal["here", "there"]
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,7 @@ class Stranded:
     tree: bytes
     key: bytes
     version: int
-    side: Side
+    side: Literal["here", "there"]
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,7 @@ class FutureHorizon:
 
     tree: bytes
     horizon: int
-    side: Side
+    side: Literal["here", "there"]
 
 
 @dataclass(frozen=True)
@@ -96,7 +94,7 @@ class Difference:
     kind: Literal["only_here", "only_there", "different", "version_only"]
     version_here: int | None
     version_there: int | None
-    winner: Side | None
+    winner: Literal["here", "there"] | None
     """The side whose record wins a sync, or None if only the values can tell."""
 
 

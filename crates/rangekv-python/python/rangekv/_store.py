@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Literal, TypeVar
 
 from . import _arguments as check
 from . import _core, _sync
@@ -26,8 +26,6 @@ from ._trees import Tree
 
 if TYPE_CHECKING:
     from typing_extensions import Self, Unpack
-
-Peer: TypeAlias = "Store | AnyPath"
 
 B = TypeVar("B", bound=Background)
 
@@ -167,7 +165,7 @@ class Store(Tree):
 
     def reconcile(
         self,
-        peer: Peer,
+        peer: "Store | AnyPath",
         *,
         on_progress: Callable[[Progress], object] | None = None,
         on_replace: Callable[[list[Replaced]], object] | None = None,
@@ -196,7 +194,7 @@ class Store(Tree):
 
     def diff(
         self,
-        peer: Peer,
+        peer: "Store | AnyPath",
         *,
         on_progress: Callable[[Progress], object] | None = None,
         on_difference: Callable[[Difference], object] | None = None,
@@ -214,7 +212,7 @@ class Store(Tree):
         fields["differences"] = [Difference(*row) for row in fields["differences"]]
         return DiffReport(**fields)
 
-    def follow(self, peer: Peer, **options: "Unpack[SyncOptions]") -> Follower:
+    def follow(self, peer: "Store | AnyPath", **options: "Unpack[SyncOptions]") -> Follower:
         """Syncs with a peer, and then passes each side's commits on as they happen.
 
         It returns at once, and goes on until the follower or the store is closed.
@@ -259,5 +257,5 @@ class Store(Tree):
         return started
 
 
-def _plain(peer: Peer) -> _core.File | AnyPath:
+def _plain(peer: "Store | AnyPath") -> _core.File | AnyPath:
     return peer._file if isinstance(peer, Store) else peer
