@@ -151,6 +151,11 @@ impl<T: Item> Iter<'_, T> {
     }
 
     #[inline(never)]
+    fn step_into(&mut self, item: &mut Option<Result<T, Box<Error>>>) {
+        *item = self.step::<true>().map(|item| item.map_err(Box::new));
+    }
+
+    #[inline(never)]
     fn step<const FORWARD: bool>(&mut self) -> Option<Result<T>> {
         let (Some(ends), 1..) = (&mut self.ends, self.remaining) else {
             return self.step_without_ends(FORWARD);
@@ -230,7 +235,13 @@ impl<T: Item> Iterator for Iter<'_, T> {
             self.remaining -= 1;
             return Some(Ok(T::in_leaf(&entry)));
         }
-        self.step::<true>()
+        // Were the call to write the result itself, the usual case would go through memory too.
+        let mut item = None;
+        self.step_into(&mut item);
+        match item? {
+            Ok(item) => Some(Ok(item)),
+            Err(error) => Some(Err(*error)),
+        }
     }
 
     fn last(mut self) -> Option<Self::Item> {
