@@ -147,7 +147,9 @@ impl Output {
         let pages = std::mem::take(&mut *lock(&self.pager().unwritten));
         pages
             .into_iter()
-            .try_for_each(|(number, page)| self.write(false, number, page.bytes(), true))
+            .try_for_each(|(number, page)| self.write(false, number, page.bytes(), true))?;
+        // The merge under way may be about to read them.
+        self.flush()
     }
 
     pub fn write_blob(&mut self, bytes: &[u8]) -> Result<Blob> {

@@ -89,6 +89,19 @@ fn rewriting_more_than_fits_in_memory_reuses_what_was_spilled() {
 }
 
 #[test]
+fn views_that_outgrow_memory_find_their_pages_with_no_cache() {
+    let mut rng = Rng::with_seed(1);
+    cost(&loaded_disk(4_000), 0, |txn| {
+        for round in 0..100 {
+            for _ in 0..rng.usize(1..60) {
+                txn.insert(key(rng.u32(..4_000)), value(round)).unwrap();
+            }
+            assert_eq!(txn.view().unwrap().len(), 4_000);
+        }
+    });
+}
+
+#[test]
 fn asking_whether_a_key_exists_reads_no_value() {
     let disk = SimDisk::default();
     disk.options().open(STORE).unwrap().insert("old", vec![1; 1 << 20]).unwrap();
