@@ -1,9 +1,10 @@
 //! Dropping old tombstones.
 //!
-//! The tombstones go in the same commit that raises the horizon, so a tree never holds one that
-//! is older than its horizon, and never lacks one that is newer.
+//! The tombstones go in the same commit that raises the horizon, so a tree never lacks one that
+//! is newer than its horizon. It holds older ones only after a purge on a full disk was cut short.
+//! Peers ignore those, and the next purge drops them.
 
-use rangekv_tree::{Cursor, EntryRef};
+use rangekv_tree::{Bytes, Cursor, EntryRef};
 
 use super::tree::Tree;
 use super::writer::{OpenTree, Writer};
@@ -51,7 +52,12 @@ impl Tree {
                     horizons.pop();
                 }
                 Err(Error::Storage(full)) if full.is_disk_full() => {
-                    horizons.push(self.middle_tombstone(horizon)?.ok_or(full)?);
+                    let (oldest, newest) = self.tombstone_versions(horizon)?.ok_or(full)?;
+                    if oldest < newest {
+                        horizons.push(Version::from_micros(oldest.midpoint(newest) + 1));
+                    } else {
+                        dropped += self.purge_by_keys(Version::from_micros(oldest + 1))?;
+                    }
                 }
                 Err(error) => return Err(error),
             }
@@ -75,32 +81,62 @@ impl Tree {
         writer.commit().map(|()| dropped)
     }
 
-    /// A horizon that drops some of the tombstones older than `before`, and not all.
-    fn middle_tombstone(&self, before: Version) -> Result<Option<Version>> {
-        let tree = self.shared.database.snapshot()?.tree(self.name())?;
+    /// Purges one run of records after the other, each as long as the disk has room for.
+    fn purge_by_keys(&self, before: Version) -> Result<u64> {
+        let (mut position, mut records, mut dropped) = (Some(Bytes::default()), u64::MAX, 0);
+        while let Some(from) = &position {
+            let mut writer = self.begin_purge(before)?;
+            writer.check_purgeable()?;
+            let mut start = writer.committed().cursor();
+            start.seek(from)?;
+            records = records.min(writer.committed().summary().count / 2).max(1);
+            let mut end = start.clone();
+            let run = Run::of(&end.advance_near(start.rank() + records, 0)?);
+            let next = end.next()?.map(|entry| entry.key());
+            match writer.purge_run(start, run, before).and_then(|n| writer.commit().map(|()| n)) {
+                Ok(count) => {
+                    (position, dropped) = (next, dropped + count);
+                    records += records.div_ceil(4);
+                }
+                Err(Error::Storage(full)) if full.is_disk_full() && records > 1 => records /= 2,
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(dropped)
+    }
+
+    /// The lowest and highest version of the tombstones older than `before`. If the horizon has
+    /// passed the lowest, both are that.
+    fn tombstone_versions(&self, before: Version) -> Result<Option<(u64, u64)>> {
+        let tree = self.shared.database.snapshot()?.tree_in(self.catalog, self.name())?;
         let (mut oldest, mut newest) = (u64::MAX, 0);
         visit_tombstones(tree.cursor(), Run::of(tree.summary()), before, &mut |entry| {
             (oldest, newest) = (oldest.min(entry.stamp()), newest.max(entry.stamp()));
             Ok(())
         })?;
-        Ok((oldest < newest).then(|| Version::from_micros(oldest.midpoint(newest) + 1)))
+        let is_left_over = oldest < Policy::decode(tree.note()).horizon.as_micros();
+        Ok((oldest <= newest).then_some((oldest, if is_left_over { oldest } else { newest })))
     }
 }
 
 impl Writer {
     /// Purges the selected tree. The caller has checked that `before` is not in the future.
     pub(crate) fn purge(&mut self, before: Version) -> Result<u64> {
-        let OpenTree { name, policy, .. } = self.tree();
-        if policy.merge.is_some() {
-            return Err(Error::MergePurge { tree: name.clone() });
-        }
-        if before <= policy.horizon || self.tree().is_local() {
+        self.check_purgeable()?;
+        if before <= self.tree().policy.horizon || self.tree().is_local() {
             return Ok(0);
         }
-        let all = Run::of(self.committed().summary());
-        let cursor = self.committed().cursor();
-        let dropped = visit_tombstones(cursor, all, before, &mut |entry| self.erase(&entry.key()))?;
-        self.set_policy(Policy { horizon: before, merge: None })?;
+        self.purge_run(self.committed().cursor(), Run::of(self.committed().summary()), before)
+    }
+
+    fn check_purgeable(&self) -> Result<()> {
+        let OpenTree { name, policy, .. } = self.tree();
+        policy.merge.as_ref().map_or(Ok(()), |_| Err(Error::MergePurge { tree: name.clone() }))
+    }
+
+    fn purge_run(&mut self, start: Cursor, run: Run, before: Version) -> Result<u64> {
+        let dropped = visit_tombstones(start, run, before, &mut |entry| self.erase(&entry.key()))?;
+        self.set_policy(Policy { horizon: before.max(self.tree().policy.horizon), merge: None })?;
         self.clock.advance_to(before);
         Ok(dropped)
     }

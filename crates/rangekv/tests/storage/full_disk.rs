@@ -6,9 +6,10 @@ use std::path::Path;
 use std::process::Command;
 use std::time::SystemTime;
 
+use fastrand::Rng;
 use rangekv::{Durability, Error, Store};
 
-use crate::sim::SimDisk;
+use crate::sim::{Fault, SimDisk};
 use crate::support::{STORE, assert_sound, commit, is_long_run, key, loaded_disk};
 
 fn is_full(result: &rangekv::Result<()>) -> bool {
@@ -97,6 +98,36 @@ fn a_purge_that_rewrites_more_than_the_disk_has_room_for_goes_in_steps() {
         assert_eq!(store.records(..).count(), 4_875);
         assert_sound(&store);
     }
+}
+
+/// A full disk, with a store in which one commit has left a tombstone in every leaf.
+fn disk_with_scattered_tombstones() -> (SimDisk, Store) {
+    let disk = loaded_disk(5_000);
+    let store = disk.options().open(STORE).unwrap();
+    commit(&store, (0..5_000).step_by(20), None).unwrap();
+    store.compact().unwrap();
+    store.remove(key(1)).unwrap();
+    disk.leave_room(0);
+    (disk, store)
+}
+
+#[test]
+fn the_tombstones_of_one_commit_are_purged_in_steps_and_a_killed_purge_is_finished_by_the_next() {
+    let (disk, store) = disk_with_scattered_tombstones();
+    let before = disk.calls();
+    assert_eq!(purge(&store), 251);
+    let (calls, mut cut_short) = (disk.calls() - before, 0);
+    for fifths in 1..5 {
+        let (disk, store) = disk_with_scattered_tombstones();
+        let other = disk.another_process();
+        disk.plan(Fault::Kill, calls * fifths / 5, Rng::with_seed(fifths));
+        assert!(store.purge(SystemTime::now().into()).is_err());
+        let store = other.options().open(STORE).unwrap();
+        cut_short += u32::from((2..251).contains(&purge(&store)));
+        assert_eq!((store.records(..).count(), store.len().unwrap()), (4_749, 4_749));
+        assert_sound(&store);
+    }
+    assert!(cut_short > 0);
 }
 
 #[test]
