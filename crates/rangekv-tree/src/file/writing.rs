@@ -142,6 +142,23 @@ impl Shared {
         flushed
     }
 
+    /// Gives way only to a long turn. Short ones flush nothing, however many wait ahead of it.
+    fn flush_for_closing(&self) -> Result<()> {
+        let latest = || self.head().ok().map(|head| head.commit.number);
+        let mut wait = CLOSING_WAIT;
+        loop {
+            let before = latest();
+            match self.flush(wait) {
+                Err(Error::Busy { .. })
+                    if latest() != before && wait < self.config.lock_timeout =>
+                {
+                    wait = wait.saturating_mul(2);
+                }
+                flushed => return flushed,
+            }
+        }
+    }
+
     fn flush_in_turn(&self) -> Result<()> {
         self.head_for_writing().and_then(|head| self.make_durable(&head))
     }
@@ -152,7 +169,7 @@ impl Drop for Shared {
         if !self.pager.file.process.is_current() || lock(&self.unflushed).own.is_none() {
             return;
         }
-        let flushed = match self.flush(CLOSING_WAIT) {
+        let flushed = match self.flush_for_closing() {
             // The deferred slot and its pages need no turn to be synced, and recovery finds them
             // there. The writer at work moves them to safety before it overwrites that slot.
             Err(Error::Busy { .. }) => self.pager.file.sync(),

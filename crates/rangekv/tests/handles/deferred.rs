@@ -82,3 +82,25 @@ fn a_handle_closed_during_anothers_turn_syncs_and_leaves_the_flush_to_that_write
         assert!(!busy_disk.take_calls().contains(&Call::Sync));
     }
 }
+
+#[test]
+fn a_handle_closed_behind_many_short_turns_has_its_commits_flushed() {
+    let ((_directory, path), disk) = (place(), TappedDisk::default());
+    let others = [(); 6].map(|()| disk.under(deferred()).open(&path).unwrap());
+    let closing = writer(&disk, &path);
+    disk.take_calls();
+    thread::scope(|scope| {
+        for other in &others {
+            scope.spawn(|| {
+                let mut txn = other.write().unwrap();
+                txn.insert("a short turn", "").unwrap();
+                thread::sleep(Duration::from_millis(130));
+                txn.commit().unwrap();
+            });
+        }
+        thread::sleep(Duration::from_millis(50));
+        drop(closing);
+    });
+    let is_durable_slot = |call: &Call| matches!(call, Call::Write(4096 | 8704));
+    assert!(disk.take_calls().iter().any(is_durable_slot));
+}
