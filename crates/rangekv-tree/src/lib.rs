@@ -77,7 +77,7 @@ pub use disk::{Draft, device_and_inode, sync_directory};
 pub use entry::{Entry, EntryRef, Stored};
 pub use error::{Error, Result};
 #[doc(hidden)]
-pub use file::give_up_when;
+pub use file::{give_up_when, wait_in_parts};
 pub use label::{Label, Monoid, Summary};
 pub use page::CommitNo;
 pub use snapshot::Snapshot;

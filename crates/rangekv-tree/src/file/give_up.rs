@@ -3,7 +3,7 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The longest that a wait goes without asking.
 const INTERVAL: Duration = Duration::from_millis(50);
@@ -38,4 +38,19 @@ pub(super) fn is_wanted() -> bool {
 /// How much of `left` this thread may sleep before it asks again.
 pub(super) fn sleep_limit(left: Duration) -> Duration {
     current().map_or(left, |_| left.min(INTERVAL))
+}
+
+/// Lets `wait` have `timeout` in parts, until it finds something or the thread gives up.
+#[doc(hidden)]
+pub fn wait_in_parts<T>(
+    timeout: Duration,
+    mut wait: impl FnMut(Duration) -> Option<T>,
+) -> Option<T> {
+    let start = Instant::now();
+    loop {
+        let found = wait(sleep_limit(timeout.saturating_sub(start.elapsed())));
+        if found.is_some() || start.elapsed() >= timeout || is_wanted() {
+            return found;
+        }
+    }
 }

@@ -18,7 +18,7 @@ mod writing;
 
 pub(crate) use cache::{Purpose, Table};
 pub(crate) use front::{Front, Head};
-pub use give_up::give_up_when;
+pub use give_up::{give_up_when, wait_in_parts};
 pub(crate) use header::Header;
 pub(crate) use locks::wait_for;
 pub(crate) use pager::Pager;

@@ -10,7 +10,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Instant;
 
-use rangekv_tree::{HeldTurn, Transaction};
+use rangekv_tree::{HeldTurn, Transaction, wait_in_parts};
 
 use super::handle::Shared;
 use super::tree::Tree;
@@ -42,7 +42,11 @@ impl Tree {
             {
                 Waited::Answered(Some(Answer::Alone))
             }
-            None => shared.waiting_writes.wait(write.copy(), shared.options.config.lock_timeout),
+            None => wait_in_parts(shared.options.config.lock_timeout, |part| {
+                let waited = shared.waiting_writes.wait(write.copy(), part);
+                (!matches!(waited, Waited::TimedOut)).then_some(waited)
+            })
+            .unwrap_or(Waited::TimedOut),
         };
         let answer = match waited {
             Waited::Leader(leader) => write.lead(shared, leader, asked)?,

@@ -2,13 +2,15 @@
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
 use rangekv::{Options, Store, Version};
+use rangekv_tree::give_up_when;
 use rangekv_tree::{Disk, OsDisk};
 
-use crate::support::{assert_fails, deferred, key, load, place};
+use crate::support::{PATIENCE, assert_fails, deferred, key, load, place};
 use crate::tapped_disk::{Call, TappedDisk};
 
 /// Makes the calls on threads of their own while the turn is taken, so that they wait together.
@@ -181,4 +183,20 @@ fn beside_busy_threads_another_process_gets_its_turns_and_an_inherited_handle_it
         (child.status(), stop.store(true, SeqCst)).0
     });
     assert_eq!((status, store.len().unwrap()), (0, 21));
+}
+
+#[test]
+fn a_caller_gives_up_its_wait_whether_it_leads_or_not() {
+    let store = Options::new().lock_timeout(Duration::MAX).temporary().unwrap();
+    let (store, (send, ended)) = (&store, mpsc::channel());
+    thread::scope(|scope| {
+        let txn = store.write().unwrap();
+        scope.spawn(|| store.insert("patient", "").unwrap());
+        thread::sleep(Duration::from_millis(50));
+        scope
+            .spawn(move || send.send(give_up_when(|| true, || store.insert("hasty", "")).is_err()));
+        assert_eq!(ended.recv_timeout(PATIENCE), Ok(true));
+        drop(txn);
+    });
+    assert_eq!(store.len().unwrap(), 1);
 }
