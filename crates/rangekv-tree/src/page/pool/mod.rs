@@ -259,8 +259,10 @@ impl<T: Copy> Clone for Pooled<T> {
     #[inline]
     fn clone(&self) -> Self {
         // A 64-bit count cannot overflow, even if every clone is leaked.
-        const { assert!(usize::BITS >= 64, "rangekv needs a 64-bit target") };
-        self.slot().owners.fetch_add(1, Ordering::Relaxed);
+        let owners = self.slot().owners.fetch_add(1, Ordering::Relaxed);
+        if usize::BITS < 64 && owners > usize::MAX / 2 {
+            std::process::abort();
+        }
         Self(self.0)
     }
 }
