@@ -75,7 +75,13 @@ impl Del {
             return Err(Error::new("--at is the version of one KEY, and cannot go with a range"));
         }
         let (tree, bounds) = self.removal.open(globals, store, tree)?;
-        let keys = progress::during("deleting", || tree.remove_range(bounds.range()))?;
+        let keys = progress::during("deleting", || tree.remove_range(bounds.range()));
+        let keys = keys.map_err(|error| match &error {
+            rangekv::Error::Storage(cause) if cause.is_disk_full() => Error::from(error).hint(
+                "nothing was deleted; delete a narrower range at a time, and purge in between",
+            ),
+            _ => error.into(),
+        })?;
         output::print(format_args!("deleted {}", output::count(keys, "record")))
     }
 }

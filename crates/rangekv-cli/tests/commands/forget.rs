@@ -69,3 +69,21 @@ fn a_dropped_tree_is_gone_until_the_next_sync() {
     sandbox.ok(&["drop-tree", "a.rkv", "own", "--local"]);
     assert!(application.local_tree_names().unwrap().is_empty());
 }
+
+#[cfg(unix)]
+#[test]
+fn a_range_too_wide_for_a_full_disk_says_to_narrow_it_and_that_works() {
+    let sandbox = Sandbox::new();
+    let rows: String = (0..10_000).map(|number| format!("{number:04},v\n")).collect();
+    sandbox.write("rows.csv", format!("key,value\n{rows}"));
+    sandbox.ok(&["import", "a.rkv", "rows.csv", "--value", "value"]);
+    let del = |scope: &str| {
+        let blocks = sandbox.read("a.rkv").len() / 512;
+        let script = format!("trap '' XFSZ; ulimit -f {blocks}; exec \"$0\" del \"$1\" {scope}");
+        let mut shell = std::process::Command::new("sh");
+        shell.args(["-c", &script, env!("CARGO_BIN_EXE_rangekv")]).arg(sandbox.path("a.rkv"));
+        shell.output().unwrap()
+    };
+    assert_says(&String::from_utf8_lossy(&del("--all").stderr), &["a narrower range"]);
+    assert_eq!(del("--prefix 00").stdout, b"deleted 100 records\n");
+}
