@@ -46,7 +46,8 @@ impl Tree {
     ///
     /// Events tell how the keys' state has changed, not each write: of several quick writes to a
     /// key only the last may be seen. To keep derived data fresh, start the watcher, read the
-    /// keys, and then apply each event.
+    /// keys, and then apply each event. A key that comes and goes quickly and leaves no tombstone,
+    /// as in a local tree, may have no event at all, even if that read saw it.
     ///
     /// ```
     /// # fn main() -> rangekv::Result<()> {
