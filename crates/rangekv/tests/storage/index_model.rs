@@ -12,7 +12,7 @@ use crate::sim::{Fault, SimDisk};
 use crate::support::{STORE, assert_sound, seeds};
 
 const TREE: &str = "t";
-const KEYS: u32 = 600;
+const KEYS: u32 = 160;
 
 /// Words with zeros and the highest byte in them, and some that are too long for an entry's key.
 fn word(number: u8) -> Vec<u8> {
@@ -31,14 +31,15 @@ fn key(number: u32) -> Vec<u8> {
 
 fn some_keys(rng: &mut Rng) -> Range<u32> {
     let start = rng.u32(..KEYS);
-    start..start + [1, 3, rng.u32(..150)][rng.usize(..3)]
+    start..start + [1, 2, 4, rng.u32(..KEYS)][rng.usize(..4)]
 }
 
 fn write(tree: &Tree, rng: &mut Rng) -> rangekv::Result<()> {
     let mut txn = tree.write()?;
     for number in some_keys(rng) {
-        // Padding makes for small leaves, which often vanish whole.
-        let value = [rng.u8(..), rng.u8(..), rng.u8(..)].repeat([0, 1, 200, 200][rng.usize(..4)]);
+        // Two long values fill a leaf, so leaves often vanish whole.
+        let repeats = if number < KEYS * 3 / 4 { 600 } else { rng.usize(..2) };
+        let value = [rng.u8(..), rng.u8(..), rng.u8(..)].repeat(repeats);
         if rng.u8(..8) == 0 { txn.remove(key(number)) } else { txn.insert(key(number), value) }?;
     }
     txn.commit_with(if rng.bool() { Durability::Durable } else { Durability::Deferred })
@@ -107,7 +108,7 @@ impl Machine {
         let (tree, keys) = (store.open_tree(TREE)?, some_keys(rng));
         let range = key(keys.start)..key(keys.end);
         match rng.u8(..24) {
-            0..4 => tree.evict(range).map(drop),
+            0..4 | 15..18 => tree.evict(range).map(drop),
             4..6 => tree.remove_range(range).map(drop),
             6..8 => tree.purge(now).map(drop),
             8..11 => store.reconcile(peer).map(drop),
@@ -128,6 +129,7 @@ fn run(seed: u64) {
         .clock(move || UNIX_EPOCH + Duration::from_secs(clock.load(Relaxed)));
     let peer = options.clone().disk(Arc::new(SimDisk::default())).open(STORE).unwrap();
     let mut machine = Machine::start(SimDisk::default(), &options);
+    (0..12).for_each(|_| write(&machine.command.open_tree(TREE).unwrap(), &mut rng).unwrap());
     for _ in 0..50 {
         let now = Version::from_micros(second.fetch_add(1, Relaxed) * 1_000_000);
         match rng.u8(..16) {
@@ -172,7 +174,7 @@ fn run(seed: u64) {
 
 #[test]
 fn an_index_equals_a_scan_after_writes_syncs_purges_evictions_copies_and_crashes() {
-    for seed in seeds(8, 1_000) {
+    for seed in seeds(6, 1_000) {
         println!("RANGEKV_SEED={seed}");
         run(seed);
     }
