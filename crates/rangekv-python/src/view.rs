@@ -47,6 +47,7 @@ impl View {
         self.value(key)?.ok_or_else(|| key_error(key))
     }
 
+    /// The value of a key, or `default` if it is absent.
     #[pyo3(signature = (key, default = None))]
     fn get<'py>(
         &self,

@@ -44,3 +44,9 @@ class SyncError(Error):
 
 class NotSyncedError(SyncError, TimeoutError):
     """A wait for a follower has timed out. The follower goes on."""
+
+
+# Tracebacks then show the names that users write.
+for _class in list(globals().values()):
+    if isinstance(_class, type) and issubclass(_class, Error):
+        _class.__module__ = "rangekv"

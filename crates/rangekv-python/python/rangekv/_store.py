@@ -83,6 +83,11 @@ class Store(Tree):
     processes may use a store. In a child process, or once unpickled, it opens anew by its path.
     """
 
+    def __new__(cls, source: _core.Source) -> "Self":
+        if not isinstance(source, _core.Source):
+            raise TypeError("a Store comes from rangekv.open(path)")
+        return super().__new__(cls, source)
+
     def __init__(self, source: _core.Source) -> None:
         self._file = source.file
         self._background: set[Background] = set()
