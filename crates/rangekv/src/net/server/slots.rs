@@ -1,8 +1,8 @@
 //! The slots in which a server's syncs run, and the queue for them: first come, first served.
 
 use std::collections::VecDeque;
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
-use std::thread::{self, ThreadId};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use crate::error::Result;
@@ -16,12 +16,11 @@ const UNTOLD_WAIT: Duration = Duration::from_secs(30);
 
 pub(super) struct Slots {
     state: Mutex<State>,
-    changed: Condvar,
 }
 
 struct State {
     free: usize,
-    queue: VecDeque<ThreadId>,
+    queue: VecDeque<Thread>,
 }
 
 /// A place in the queue, and then a slot. Dropping it gives up either.
@@ -33,13 +32,13 @@ pub(super) struct Claim<'a> {
 impl Slots {
     pub fn new(slots: usize) -> Self {
         let state = Mutex::new(State { free: slots, queue: VecDeque::new() });
-        Self { state, changed: Condvar::new() }
+        Self { state }
     }
 
     /// Waits for a slot. Meanwhile a `new_client` is told its place.
     pub fn take(&self, link: &mut Link<'_>, new_client: bool) -> Result<Claim<'_>> {
         let started = Instant::now();
-        self.state().queue.push_back(thread::current().id());
+        self.state().queue.push_back(thread::current());
         let mut claim = Claim { slots: self, has_slot: false };
         while let Some(place) = claim.wait() {
             link.timed.limits.check_cancel()?;
@@ -63,14 +62,15 @@ impl Slots {
 impl Claim<'_> {
     /// Takes a slot, or after a while gives the place in the queue, counted from one.
     fn wait(&mut self) -> Option<usize> {
-        let me = thread::current().id();
-        let ahead = |state: &State| state.queue.iter().take_while(|id| **id != me).count();
-        let must_wait =
-            |state: &mut State| !state.queue.iter().take(state.free).any(|id| *id == me);
-        let (mut state, _) = (self.slots.changed)
-            .wait_timeout_while(self.slots.state(), STATUS_INTERVAL, must_wait)
-            .unwrap_or_else(PoisonError::into_inner);
-        let ahead = ahead(&state);
+        let (me, started, mut state) = (thread::current().id(), Instant::now(), self.slots.state());
+        while !state.queue.iter().take(state.free).any(|waiter| waiter.id() == me)
+            && let Some(rest) = STATUS_INTERVAL.checked_sub(started.elapsed())
+        {
+            drop(state);
+            thread::park_timeout(rest);
+            state = self.slots.state();
+        }
+        let ahead = state.queue.iter().take_while(|waiter| waiter.id() != me).count();
         if ahead >= state.free {
             return Some(ahead - state.free + 1);
         }
@@ -85,7 +85,8 @@ impl Drop for Claim<'_> {
     fn drop(&mut self) {
         let (mut state, me) = (self.slots.state(), thread::current().id());
         state.free += usize::from(self.has_slot);
-        state.queue.retain(|id| *id != me);
-        self.slots.changed.notify_all();
+        state.queue.retain(|waiter| waiter.id() != me);
+        // Only those whose turn it is, as a burst may send all of a hub's followers here at once.
+        state.queue.iter().take(state.free).for_each(Thread::unpark);
     }
 }
