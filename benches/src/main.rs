@@ -7,6 +7,7 @@ mod calls;
 mod data;
 mod drift;
 mod engines;
+mod following;
 mod jobs;
 mod latency;
 mod machine;
@@ -52,6 +53,8 @@ enum Child {
     Side(memory::Side),
     #[command(hide = true)]
     FirstDiff(jobs::FirstDiff),
+    #[command(hide = true)]
+    Hub(following::hub::Hub),
 }
 
 fn main() -> Result<()> {
@@ -59,6 +62,7 @@ fn main() -> Result<()> {
     match child {
         Some(Child::Side(side)) => return side.run(),
         Some(Child::FirstDiff(diff)) => return diff.run(),
+        Some(Child::Hub(hub)) => return hub.run(),
         None => {}
     }
     if cfg!(debug_assertions) {
@@ -93,6 +97,7 @@ fn rows(section: Section) -> &'static [Row] {
         Section::Sync => &sync::ROWS,
         Section::Memory => &memory::ROWS,
         Section::Latency => &latency::ROWS,
+        Section::Following => &following::ROWS,
         Section::Tails | Section::Sweep | Section::Schemes => &[],
         _ => storage::rows(section),
     }
@@ -107,6 +112,7 @@ fn run(settings: &Settings, section: Section, workshop: &Workshop) -> Result<Tab
         Section::Sync => sync::run(settings, workshop),
         Section::Memory => memory::run(settings, workshop),
         Section::Latency => latency::run(settings, workshop),
+        Section::Following => following::run(settings, workshop),
         Section::Schemes => schemes::run(settings, workshop),
         Section::Sweep => {
             let points = sweep::run(settings, workshop)?;

@@ -37,6 +37,8 @@ pub enum Section {
     Memory,
     /// Syncs through a relay that adds delay
     Latency,
+    /// Following a peer, and a hub with many followers
+    Following,
 }
 
 /// A row that can be run alone.
@@ -78,6 +80,10 @@ pub enum Row {
     OpenScaling,
     FirstCopy,
     HalfMissing,
+    FollowLatency,
+    FollowWriter,
+    FollowIdle,
+    FollowHub,
 }
 
 /// The name by which the command line knows a section, row or engine.
@@ -115,6 +121,9 @@ pub struct Settings {
     /// Each side's cache in the memory section, in MiB
     #[arg(long, default_value_t = 32)]
     pub memory_cache_mib: u16,
+    /// How many followers the hub has
+    #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..=10_000))]
+    pub followers: u64,
     /// Where the stores go: a real disk, since a sync to tmpfs costs nothing
     #[arg(long, default_value = "target")]
     pub dir: PathBuf,

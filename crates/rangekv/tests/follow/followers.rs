@@ -83,7 +83,8 @@ fn writers_on_both_sides_are_kept_up_with() {
 fn it_catches_up_after_a_cut_and_notices_a_dead_link() {
     let (here, there) = (empty(), empty());
     let (server, _) = hub(&there, &ServerOptions::new());
-    let relay = Relay::to(server.local_addr());
+    let relay = Relay::new();
+    relay.aim(server.local_addr());
     let options = SyncOptions::new().timeout(Duration::from_secs(2));
     let follower = here.follow(&Remote::tcp(relay.address, &secret()), &options).unwrap();
     follower.wait_first_sync(LONG).unwrap();

@@ -11,4 +11,5 @@ mod idle;
 mod pair;
 mod pushes;
 mod relay;
+mod soak;
 mod support;

@@ -14,6 +14,7 @@ pub struct Relay {
 
 #[derive(Default)]
 struct State {
+    target: Mutex<Option<SocketAddr>>,
     sockets: Mutex<Vec<Arc<TcpStream>>>,
     stalled: AtomicBool,
     closed: AtomicBool,
@@ -21,14 +22,15 @@ struct State {
 }
 
 impl Relay {
-    pub fn to(target: SocketAddr) -> Self {
+    pub fn new() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let relay = Self { address: listener.local_addr().unwrap(), state: Arc::default() };
         let state = Arc::clone(&relay.state);
         thread::spawn(move || {
             let clients = listener.incoming().flatten().take_while(|_| !state.dropped.load(SeqCst));
             for client in clients.filter(|_| !state.closed.load(SeqCst)) {
-                let Ok(server) = TcpStream::connect(target) else { continue };
+                let target = *state.target.lock().unwrap();
+                let Some(Ok(server)) = target.map(TcpStream::connect) else { continue };
                 let ends = [client, server].map(Arc::new);
                 let mut sockets = state.sockets.lock().unwrap();
                 sockets.retain(|socket| Arc::strong_count(socket) > 1);
@@ -40,6 +42,11 @@ impl Relay {
             }
         });
         relay
+    }
+
+    /// Leads new links to `target`.
+    pub fn aim(&self, target: SocketAddr) {
+        *self.state.target.lock().unwrap() = Some(target);
     }
 
     /// While it is stalled, bytes wait and no link is closed.
