@@ -1,8 +1,8 @@
 """Times rangekv beside py-lmdb, rocksdict and sqlite3, and prints a table in Markdown.
 
 Records have random 16-byte keys and 100-byte values. Every commit is on disk when it returns, reads
-find their pages in memory, and each engine uses its own call for each job. The engines take turns,
-and each figure is the median of the repeats, but for the last row, which runs once.
+find the file in the system's cache, and each engine uses its own call for each job. rangekv and
+lmdb take turns, and their figures are medians. The slower two, and the last row, run once.
 """
 
 import argparse
@@ -28,6 +28,7 @@ Get = Callable[[bytes], bytes]
 CACHE_BYTES = 256 << 20
 GETS = 100_000
 COMMITS = 200
+COMPARED = {"rangekv", "lmdb"}
 
 
 class Rangekv:
@@ -118,7 +119,7 @@ class Sqlite:
         self.db.executescript(f"""
             PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
             PRAGMA cache_size = -{CACHE_BYTES >> 10};
-            CREATE TABLE kv (k BLOB PRIMARY KEY, v BLOB NOT NULL) WITHOUT ROWID""")
+            CREATE TABLE IF NOT EXISTS kv (k BLOB PRIMARY KEY, v BLOB NOT NULL) WITHOUT ROWID""")
 
     def load(self, pairs: Pairs) -> None:
         with self.db:
@@ -175,17 +176,20 @@ def run(
         engine.close()
         return
     yield "bulk load", timed(engine.load, pairs)
+    engine.close()
+    engine = kind(str(folder / "store"))
+    yield "first scan after opening, a record", timed(scan, engine) / len(pairs)
     sample = random.Random(2).choices(pairs, k=GETS)
     # Copies, so that reading the keys themselves misses no cache.
     keys = [bytes(bytearray(key)) for key, _ in sample]
-    # The checks also bring the pages into memory.
+    # The checks also fill each engine's own cache.
     assert [engine.get(key) for key in keys] == [value for _, value in sample]
     assert sum(len(value) for _, value in engine.scan()) == 100 * len(pairs)
     with engine.snapshot() as get:
         yield "get in a snapshot", timed(read, get, keys) / GETS
     del get
     yield "get on its own", timed(read, engine.get, keys) / GETS
-    yield "scan, for each record", timed(scan, engine) / len(pairs)
+    yield "scan, a record", timed(scan, engine) / len(pairs)
     commits = (engine.put(key, bytes(100)) for key in keys[:COMMITS])
     yield "durable commit of one record", timed(list, commits) / COMMITS
     engine.close()
@@ -211,16 +215,16 @@ def main() -> None:
     gc.freeze()
 
     times: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
-    for singly in [False] * arguments.repeats + [True]:
-        for name in names:
-            with tempfile.TemporaryDirectory(dir=arguments.dir) as folder:
-                for job, seconds in run(ENGINES[name], Path(folder), pairs, clock, singly):
-                    times[job][name].append(seconds)
+    repeated = [name for name in names if name in COMPARED] * (arguments.repeats - 1)
+    for name, singly in [(it, False) for it in names + repeated] + [(it, True) for it in names]:
+        with tempfile.TemporaryDirectory(dir=arguments.dir) as folder:
+            for job, seconds in run(ENGINES[name], Path(folder), pairs, clock, singly):
+                times[job][name].append(seconds)
 
     print(f"| job | {' | '.join(names)} | rangekv ÷ lmdb |\n|{'---|' * (len(names) + 2)}")
     for job, runs in times.items():
         medians = {name: statistics.median(runs[name]) for name in names}
-        compared = {"rangekv", "lmdb"} <= medians.keys()
+        compared = medians.keys() >= COMPARED
         ratio = f"{medians['rangekv'] / medians['lmdb']:.2f}" if compared else ""
         print(f"| {job} | {' | '.join(map(show, medians.values()))} | {ratio} |")
 
