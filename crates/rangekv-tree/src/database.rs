@@ -229,7 +229,13 @@ impl Database {
 
     /// Makes all [deferred](Config::deferred) commits durable. Closing the database tries this too.
     pub fn flush(&self) -> Result<()> {
-        self.0.flush(self.0.config.lock_timeout)
+        self.flush_within(self.0.config.lock_timeout)
+    }
+
+    /// [`flush`](Self::flush), which fails with [`Error::Busy`] after `timeout`.
+    #[doc(hidden)]
+    pub fn flush_within(&self, timeout: Duration) -> Result<()> {
+        self.0.flush(timeout)
     }
 }
 

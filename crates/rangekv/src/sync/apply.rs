@@ -22,6 +22,7 @@ use crate::record::policy::{EvictionMark, Policy};
 use crate::record::version::{Version, entry};
 use crate::report::Replaced;
 use crate::store::handle::Store;
+use crate::store::options::Durability;
 use crate::store::writer::Writer;
 
 /// The records that are about to be replaced are saved in parts of about this size.
@@ -223,9 +224,9 @@ impl Applier {
     pub fn commit(mut self, ledger: &mut Ledger) -> Result<()> {
         self.save()?;
         let shared = self.writer.shared.clone();
-        self.writer.commit()?;
-        // What is confirmed may have come with another handle's deferred commit.
-        if shared.options.config.deferred || self.confirms {
+        self.writer.commit_with(Durability::Durable)?;
+        // What is confirmed may be in a file whose name is not yet on disk.
+        if self.confirms {
             shared.database.flush()?;
         }
         ledger.ours.add(self.tally);

@@ -13,6 +13,14 @@ use crate::store::handle::Store;
 const FIRST_SLICE: Duration = Duration::from_millis(50);
 
 impl Store {
+    /// Puts every deferred commit on disk. If that takes the turn, `cancel` can end the wait.
+    pub(crate) fn await_flush(&self, cancel: &Cancel) -> Result<()> {
+        match self.shared.database.flush_within(Duration::ZERO) {
+            Err(StorageError::Busy { .. }) => Ok(self.await_turn(cancel)?.commit_with(true)?),
+            flushed => Ok(flushed?),
+        }
+    }
+
     /// Waits up to the lock time-out, in slices between which `cancel` can end the wait. A turn
     /// that is free is taken even then, so that a cancelled sync keeps what it has received.
     pub(crate) fn await_turn(&self, cancel: &Cancel) -> Result<Transaction> {

@@ -4,6 +4,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod bad_peers;
+mod deferred;
 mod followers;
 mod held_back;
 mod hubs;

@@ -84,6 +84,10 @@ impl Exchange {
         if terms.request.asks_to_follow() {
             terms.follows = options.follows && !terms.is_diff();
             welcome.push(terms.follows.into());
+            // A follower that is turned down takes this sync's end for the word that all is on disk.
+            if writes && !terms.follows {
+                store.await_flush(&options.cancel)?;
+            }
         }
         terms.ours.encode(true, &mut welcome);
         if terms.protocol >= Protocol::Two && terms.sends(Side::Here) {

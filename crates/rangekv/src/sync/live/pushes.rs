@@ -146,10 +146,6 @@ impl Pushes {
 
     fn next_frame(&mut self, standing: &mut Standing, now: Instant) -> Fallible<Option<Vec<u8>>> {
         if !std::mem::replace(&mut self.ready[Side::Here as usize], true) {
-            // The sync may have sent nothing because of what a deferred commit holds.
-            if self.terms.sends(Side::There) {
-                self.store.flush()?;
-            }
             return Ok(Some(LiveFrame::Ready { timeout: self.keep_alive.timeout }.encode()));
         }
         if !self.is_ready() || self.resync[Side::Here as usize] {

@@ -370,6 +370,10 @@ impl LiveSession {
                 return Ok(());
             }
         };
+        // The peer may have sent nothing because of what a deferred commit holds.
+        if synced.terms.sends(Side::There) {
+            self.store.await_flush(self.limits().1)?;
+        }
         let settled = Some(&synced.base).filter(|_| !synced.has_received);
         let checks = Checks::new(&self.store, settled, &synced.terms, &self.standing, now)?;
         let on_replace = match &self.role {
