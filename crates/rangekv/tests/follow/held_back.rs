@@ -43,6 +43,19 @@ fn a_record_from_the_future_is_reported_once_and_taken_when_its_time_comes() {
 }
 
 #[test]
+fn a_record_that_is_evicted_is_not_held_back_any_more() {
+    let (here, there) = (empty(), empty());
+    let mut pair = Pair::live(&here, &there, &SyncOptions::new());
+    let tree = here.open_tree("t").unwrap();
+    here.insert_at("one", "", in_hours(9)).and(tree.remove_at("two", in_hours(9))).unwrap();
+    assert_eq!(held_key(&mut pair).0, b"one");
+    here.evict(..).unwrap();
+    assert_eq!(held_key(&mut pair).0, b"two");
+    here.drop_tree("t").and(here.insert("key", "value")).unwrap();
+    assert!(pair.confirm().unwrap() && are_equal(&here, &there));
+}
+
+#[test]
 fn a_purge_spreads_and_late_records_are_settled_as_in_a_sync() {
     for late in [Late::Hold, Late::Keep, Late::Drop] {
         let (here, there) = (empty(), empty());

@@ -190,6 +190,7 @@ impl Pushes {
 
     fn next_push(&mut self, standing: &mut Standing, now: Instant) -> Fallible<Option<Vec<u8>>> {
         let (echoes, database) = (std::mem::take(&mut self.echoes), self.store.database());
+        standing.release_evicted(database)?;
         let mut body = Vec::new();
         if !self.base_is_whole || database.latest_commit()? != self.base.commit() {
             let latest = database.snapshot()?;

@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use rangekv_tree::{Bytes, CommitNo};
+use rangekv_tree::{Bytes, CommitNo, Database};
 
 use crate::error::Result;
 use crate::error::sync::SyncError;
@@ -143,6 +143,18 @@ impl Standing {
                 others.remove(&place);
             }
         }
+    }
+
+    /// The peer cannot hold back a record that this store has evicted. One that is still here is
+    /// enough to refuse a confirmation, so the search ends at the first.
+    pub(super) fn release_evicted(&mut self, database: &Database) -> Result<()> {
+        while self.unlisted == 0
+            && let Some(held) = self.held[Side::There as usize].first_entry()
+            && database.snapshot()?.tree(&held.get().tree)?.stamp(&held.get().key)?.is_none()
+        {
+            held.remove();
+        }
+        Ok(())
     }
 
     fn count_as_new(&mut self, records: u64) {
