@@ -39,7 +39,8 @@ pub enum Error {
     /// The change needs format 2, and a handle that may know only format 1 could undo it.
     #[error(
         "{} must become format 2 for its first local tree, index, eviction or dropped tree, which \
-         rangekv 0.1 cannot write; close all other handles that have it open for writing, and try again",
+         rangekv 0.1 cannot write; a program with 0.1 has it open for writing, so close or upgrade \
+         that one, and try again",
         path.display()
     )]
     #[non_exhaustive]

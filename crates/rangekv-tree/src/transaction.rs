@@ -84,6 +84,9 @@ impl OpenTree {
 impl Transaction {
     pub(crate) fn begin(turn: Rc<Turn>) -> Result<Self> {
         let base = Snapshot(Arc::new(turn.pin_latest()?));
+        if base.is_format_2() {
+            base.pager().file.stay_present();
+        }
         Ok(Self {
             note: base.note().to_vec(),
             format_2: base.is_format_2(),
@@ -136,7 +139,7 @@ impl Transaction {
 
     /// Makes the file format 2 with this commit, so that releases that know only format 1 refuse
     /// it. This call, and the commit, fail with [`Error::UpgradeRefused`] while the file has format
-    /// 1 and another handle has it open for writing.
+    /// 1 and a handle of release 0.1 has it open for writing.
     pub fn require_format_2(&mut self) -> Result<()> {
         if !self.format_2 {
             Header::check_upgrade(&self.base.pager().file)?;

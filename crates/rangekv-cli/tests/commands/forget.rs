@@ -57,9 +57,8 @@ fn an_empty_scope_is_not_everything() {
 fn a_dropped_tree_is_gone_until_the_next_sync() {
     let sandbox = two_replicas();
     let application = rangekv::Store::open(sandbox.path("a.rkv")).unwrap();
-    assert_says(&sandbox.fails(&["drop-tree", "a.rkv", "t"]), &["format 2", "close"]);
-    application.open_local_tree("own").unwrap().insert("k", "v").unwrap();
     sandbox.ok(&["drop-tree", "a.rkv", "t"]);
+    application.open_local_tree("own").unwrap().insert("k", "v").unwrap();
     assert_eq!(sandbox.ok(&["trees", "a.rkv"]), "");
     assert_says(&sandbox.fails(&["drop-tree", "a.rkv", "own"]), &["no tree named"]);
     assert_says(&sandbox.fails(&["drop-tree", "a.rkv", ""]), &["default tree"]);

@@ -33,9 +33,9 @@ impl Header {
     }
 
     /// Fails if the file has format 1, and a handle that may know no other has it open for writing.
-    /// Such a handle takes the same locks as one of this release, so any other writer may be one.
+    /// The caller has the turn.
     pub fn check_upgrade(file: &StoreFile) -> Result<()> {
-        if file.others_present()? && Self::read(file)?.format < LATEST_FORMAT {
+        if file.old_writers_present()? && Self::read(file)?.format < LATEST_FORMAT {
             return Err(Error::UpgradeRefused { path: file.path.clone() });
         }
         Ok(())
@@ -46,10 +46,12 @@ impl Header {
     pub fn upgrade(file: &StoreFile, monoid: &dyn Monoid) -> Result<()> {
         Self::check_upgrade(file)?;
         let header = Self::encode(monoid, LATEST_FORMAT)?;
-        [0, COPY_OFFSET as u64].into_iter().try_for_each(|offset| {
+        for offset in [0, COPY_OFFSET as u64] {
             file.write(&header, offset)?;
-            file.sync()
-        })
+            file.sync()?;
+        }
+        file.stay_present();
+        Ok(())
     }
 
     pub fn read(file: &StoreFile) -> Result<Self> {

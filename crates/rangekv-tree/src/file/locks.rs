@@ -4,6 +4,7 @@
 //! file and no table to clean: a lock ends with its process.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
@@ -16,13 +17,20 @@ use crate::page::CommitNo;
 const QUEUE: Range<u64> = 1 << 61..1 << 62;
 /// Held while opening for writing, so that only one process recovers the file.
 const GATE: u64 = 1 << 62;
-/// Shared by all who have the file open for writing. While it is held, the power has stayed on.
+/// Release 0.1 shares this while it has the file open for writing, and recovers the file on opening
+/// if no one does. Later ones hold it only during their turn, so that a writer can tell whether
+/// there is a handle of 0.1.
 const PRESENT: u64 = GATE + 1;
 /// Held by the first writer in the queue. Release 0.1 makes way for this lock alone.
 const NEXT: u64 = GATE + 2;
 const WRITER: u64 = GATE + 3;
+/// Shared by all later handles that may write. While it is held, the power has stayed on.
+const OPEN: u64 = GATE + 4;
 /// A reader of commit `n` shares byte `PINS + n`.
 const PINS: u64 = GATE + 16;
+
+/// The least that a writer waits for another handle to finish opening.
+const OPENING_WAIT: Duration = Duration::from_millis(250);
 
 /// Asks `ready` at growing intervals. Returns whether it said yes within `timeout`.
 pub(super) fn poll(timeout: Duration, mut ready: impl FnMut() -> Result<bool>) -> Result<bool> {
@@ -65,6 +73,12 @@ impl StoreFile {
 
     /// Whether another handle, which has recovered the file, still has it open.
     pub(super) fn others_present(&self) -> Result<bool> {
+        // Only such handles take the bytes in between.
+        Ok(self.locked_by_others(PRESENT..OPEN + 1)?.is_some())
+    }
+
+    /// Whether one of them may be of release 0.1. The caller has the turn, and the file has format 1.
+    pub(super) fn old_writers_present(&self) -> Result<bool> {
         Ok(self.locked_by_others(PRESENT..PRESENT + 1)?.is_some())
     }
 
@@ -82,7 +96,7 @@ impl StoreFile {
             if !self.others_present()? {
                 recover()?;
             }
-            self.acquire(PRESENT, false, timeout)?.then_some(()).ok_or_else(refused)
+            self.acquire(OPEN, false, timeout)?.then_some(()).ok_or_else(refused)
         })();
         self.release(GATE);
         joined
@@ -94,8 +108,34 @@ impl StoreFile {
         Ok(held(WRITER)? || held(GATE)?)
     }
 
-    /// Takes the writer's lock after all other handles that wait for it. Returns whether it did.
+    /// Takes the locks of the writer's turn. Returns whether it did.
     pub(super) fn lock_for_writing(&self, timeout: Duration) -> Result<bool> {
+        let start = Instant::now();
+        if !self.queue_for_writing(timeout)? {
+            return Ok(false);
+        }
+        if self.stays_present.load(Relaxed) {
+            return Ok(true);
+        }
+        // Release 0.1 takes the gate and then looks for us, so one of the two sees the other.
+        let left = timeout.saturating_sub(start.elapsed()).max(OPENING_WAIT);
+        let is_open = || Ok(self.locked_by_others(GATE..GATE + 1)?.is_none());
+        let present = self.acquire(PRESENT, false, Duration::ZERO);
+        let locked = present.and_then(|present| Ok(present && wait_for(left, is_open)?));
+        if !matches!(locked, Ok(true)) {
+            self.unlock_for_writing();
+        }
+        locked
+    }
+
+    /// Keeps [`PRESENT`] beyond this turn, in a file of format 2. A handle of 0.1 that read the
+    /// header just before it changed must not recover the file.
+    pub fn stay_present(&self) {
+        self.stays_present.store(true, Relaxed);
+    }
+
+    /// Takes the writer's lock after all other handles that wait for it. Returns whether it did.
+    fn queue_for_writing(&self, timeout: Duration) -> Result<bool> {
         let start = Instant::now();
         if self.locked_by_others(QUEUE)?.is_none()
             && self.locked_by_others(NEXT..NEXT + 1)?.is_none()
@@ -130,6 +170,9 @@ impl StoreFile {
     }
 
     pub(super) fn unlock_for_writing(&self) {
+        if !self.stays_present.load(Relaxed) {
+            self.release(PRESENT);
+        }
         self.release(WRITER);
     }
 

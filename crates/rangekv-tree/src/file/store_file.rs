@@ -12,11 +12,13 @@ pub(crate) struct StoreFile {
     pub path: PathBuf,
     pub process: Process,
     sync_failed: AtomicBool,
+    pub(super) stays_present: AtomicBool,
 }
 
 impl StoreFile {
     pub fn new(raw: Box<dyn DiskFile>, path: PathBuf) -> Self {
-        Self { raw, path, process: Process::current(), sync_failed: AtomicBool::new(false) }
+        let (sync_failed, stays_present) = Default::default();
+        Self { raw, path, process: Process::current(), sync_failed, stays_present }
     }
 
     /// Fails in a child of the process that opened the file. It makes no system call, and must come

@@ -126,7 +126,7 @@ impl Store {
     /// names of their own, so this is another tree than `open_tree(name)`.
     ///
     /// The first write to one makes the file format 2, which rangekv 0.1 cannot open. That write
-    /// fails while any other handle has the file open for writing.
+    /// fails while a program with 0.1 has the file open for writing.
     ///
     /// ```
     /// # fn main() -> rangekv::Result<()> {

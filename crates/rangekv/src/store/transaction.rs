@@ -19,11 +19,11 @@ use crate::error::Result;
 /// let store = rangekv::Store::temporary()?;
 /// let mut txn = store.write()?;
 /// txn.insert("user/7", "Ada")?;
-/// txn.open_tree("by name")?.insert("Ada", "user/7")?;
+/// txn.open_tree("audit")?.insert("user/7", "created")?;
 /// assert!(txn.contains_key("user/7")?);
 /// assert!(!store.contains_key("user/7")?);
 /// txn.commit()?;
-/// assert_eq!(store.open_tree("by name")?.len()?, 1);
+/// assert_eq!(store.open_tree("audit")?.len()?, 1);
 /// # Ok(()) }
 /// ```
 #[derive(Debug)]

@@ -1,7 +1,10 @@
 //! The step to format 2: when it is taken, when it is refused, and crashes and damage around it.
 
+use std::time::Duration;
+
 use fastrand::Rng;
 use rangekv::{Durability, Error, StorageError, Store, Version};
+use rangekv_tree::{Disk, DiskFile};
 
 use crate::pages::{page_with, pages_at, span};
 use crate::sim::{Fault, SimDisk};
@@ -35,6 +38,32 @@ fn format(disk: &SimDisk, path: &str) -> u8 {
     disk.contents(path)[8]
 }
 
+/// The bytes that release 0.1 locks while it opens a file for writing, and from then on.
+const GATE: u64 = 1 << 62;
+const PRESENT: u64 = GATE + 1;
+
+fn old_handle_holding(disk: &SimDisk, byte: u64) -> Box<dyn DiskFile> {
+    let file = Disk::open(&disk.another_process(), STORE.as_ref(), true).unwrap();
+    assert!(file.try_lock(byte, byte == GATE).unwrap());
+    file
+}
+
+#[test]
+fn release_0_1_cannot_recover_the_file_under_a_writer_or_once_it_has_format_2() {
+    let disk = format_1_disk();
+    let store = disk.options().lock_timeout(Duration::ZERO).open(STORE).unwrap();
+    let old = old_handle_holding(&disk, GATE);
+    let would_recover = || old.locked_by_others(PRESENT..PRESENT + 1).unwrap().is_none();
+    assert!(matches!(store.write(), Err(Error::Storage(StorageError::Busy { .. }))));
+    old.unlock(GATE).unwrap();
+    let txn = store.write().unwrap();
+    assert!(!would_recover());
+    drop(txn);
+    assert!(would_recover());
+    store.evict(..).unwrap();
+    assert!(!would_recover());
+}
+
 #[test]
 fn nothing_else_changes_the_format() {
     let disk = format_1_disk();
@@ -56,16 +85,19 @@ fn nothing_else_changes_the_format() {
 }
 
 #[test]
-fn the_step_is_refused_while_another_handle_may_write() {
+fn the_step_is_refused_only_while_release_0_1_may_write() {
     for (first_use, shows) in FIRST_USES {
         let disk = format_1_disk();
         let open = |read_only| disk.another_process().options().read_only(read_only).open(STORE);
         let [store, writer, reader] = [false, false, true].map(|only| open(only).unwrap());
+        writer.open_tree("t").unwrap().insert("k", "before").unwrap();
+        let old = old_handle_holding(&disk, PRESENT);
         let error = first_use(&store).unwrap_err();
         assert!(matches!(error, Error::Storage(StorageError::UpgradeRefused { .. })), "{error}");
         assert_eq!((format(&disk, STORE), shows(&store)), (1, false));
-        drop(writer);
+        drop(old);
         first_use(&store).unwrap();
+        writer.open_local_tree("after").unwrap().insert("k", "v").unwrap();
         assert_eq!((format(&disk, STORE), shows(&reader)), (2, true));
         open(false).unwrap().evict(..).unwrap();
         store.backup("backup").unwrap();
@@ -80,7 +112,7 @@ fn a_writer_that_arrives_before_the_commit_refuses_the_step_too() {
     let store = disk.options().open(STORE).unwrap();
     let mut txn = store.write().unwrap();
     txn.evict(..).unwrap();
-    let _late = disk.another_process().options().open(STORE).unwrap();
+    let _late = old_handle_holding(&disk, PRESENT);
     assert!(matches!(txn.commit(), Err(Error::Storage(StorageError::UpgradeRefused { .. }))));
     assert_eq!((format(&disk, STORE), store.len().unwrap()), (1, 100));
 }

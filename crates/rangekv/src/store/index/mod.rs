@@ -55,8 +55,8 @@ impl Tree {
     /// The store remembers `function_name`. Change it whenever the function changes, and the index
     /// is built anew. Both names have up to 255 bytes.
     ///
-    /// The first index makes the file format 2, which rangekv 0.1 cannot open. That fails while any
-    /// other handle has the file open for writing.
+    /// The first index makes the file format 2, which rangekv 0.1 cannot open. That fails while a
+    /// program with 0.1 has the file open for writing.
     ///
     /// ```
     /// # fn main() -> rangekv::Result<()> {
