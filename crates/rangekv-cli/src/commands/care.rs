@@ -47,7 +47,7 @@ impl Purge {
         warn_of_clock(&store);
         if !self.all_trees && tree.snapshot()?.horizon().unwrap_or_default() < self.before {
             output::warn(
-                "the tree has evicted records, so it gets no horizon until it is pulled whole",
+                "the tree has evicted records, so it gets no horizon until a pull brings them back",
             );
         }
         let mut lines =

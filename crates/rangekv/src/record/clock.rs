@@ -60,6 +60,11 @@ impl Clock {
         self.latest
     }
 
+    /// No record in the store has a higher version.
+    pub fn highest(self) -> Version {
+        self.latest.max(self.ceiling)
+    }
+
     /// A version above all that the clock has seen, and no earlier than `now`.
     pub fn issue(&mut self, now: Version) -> Version {
         self.latest = self.latest.successor().unwrap_or(self.latest).max(now);

@@ -7,6 +7,7 @@
 use rangekv_tree::{Catalog, Snapshot};
 
 use super::dropped;
+use super::forgotten::Forgotten;
 use super::handle::Store;
 use super::range::KeyRange;
 use super::tree::Tree;
@@ -18,11 +19,11 @@ impl Tree {
     /// Forgets the records in `range`, tombstones included, and returns how many keys had a value.
     /// Unlike a delete it does not spread: peers keep the records, and a sync brings them back.
     ///
-    /// The tree loses its horizon, and gets none from a [purge](Self::purge) or a peer until it has
-    /// been pulled whole again. A tree with a merge function is refused.
+    /// The tree loses its horizon, and gets none from a [purge](Self::purge) or a peer until a pull
+    /// of the whole tree has brought the records back. A tree with a merge function is refused.
     ///
     /// The first eviction makes the file format 2, which rangekv 0.1 cannot open. It fails while
-    /// any other handle has the file open for writing.
+    /// a program with 0.1 has the file open for writing.
     ///
     /// ```
     /// # fn main() -> rangekv::Result<()> {
@@ -71,13 +72,40 @@ impl Writer {
     /// [`Tree::evict`], within this transaction.
     pub fn evict(&mut self, range: impl KeyRange) -> Result<u64> {
         self.check_evictable()?;
-        let keys = self.view()?.count(&range)?;
-        self.for_each_key(&range.span(), true, Self::evict_key)?;
+        let mut forgotten = self.forgotten()?;
+        let keys = self.for_each_key(&range.span(), false, |writer, key| {
+            forgotten.add(key);
+            writer.mark_and_erase(key)
+        });
+        // Also after an error, as the caller may commit what was done.
+        if self.tree().evicting {
+            forgotten.save(&mut self.txn)?;
+        }
+        let keys = keys?;
+        self.for_each_key(&range.span(), true, |writer, key| writer.evict_key(key, false))?;
         Ok(keys)
     }
 
-    /// Forgets the record of `key` in the selected tree.
-    pub(crate) fn evict_key(&mut self, key: &[u8]) -> Result<()> {
+    /// Forgets the record of `key` in the selected tree, which is `live` or a tombstone.
+    pub(crate) fn evict_key(&mut self, key: &[u8], live: bool) -> Result<()> {
+        let is_first = !self.tree().evicting;
+        self.mark_and_erase(key)?;
+        if (live || is_first) && !self.tree().is_local() {
+            let mut forgotten = self.forgotten()?;
+            if live {
+                forgotten.add(key);
+            }
+            forgotten.save(&mut self.txn)?;
+        }
+        Ok(())
+    }
+
+    fn forgotten(&mut self) -> Result<Forgotten> {
+        let name = self.tree().name.clone();
+        Ok(Forgotten::open(&mut self.txn, &name, self.clock.highest())?)
+    }
+
+    fn mark_and_erase(&mut self, key: &[u8]) -> Result<()> {
         if !self.tree().evicting && !self.tree().is_local() {
             self.check_evictable()?;
             self.txn.require_format_2()?;
@@ -113,6 +141,8 @@ impl Writer {
         if unchanged {
             self.txn.set_tree_note(self.tree().id, &Policy::default().encode())?;
             self.tree_mut().evicting = false;
+            let name = self.tree().name.clone();
+            Forgotten::clear(&mut self.txn, &name)?;
         }
         Ok(unchanged)
     }
@@ -146,6 +176,13 @@ impl Writer {
             let hides_mark = self.tree().policy.merge.is_some() && self.txn.base().is_format_2();
             if self.committed().summary().live > 0 || mark.is_some() || hides_mark {
                 dropped = Some(dropped::remember(&mut self.txn, &name, mark)?);
+                let (mut forgotten, mut records) = (self.forgotten()?, self.committed().cursor());
+                while let Some(record) = records.next()? {
+                    if record.is_live() {
+                        forgotten.add(&record.key());
+                    }
+                }
+                forgotten.save(&mut self.txn)?;
             }
         }
         self.drop_indexes()?;

@@ -9,6 +9,7 @@ mod copy;
 pub(crate) mod delete_limit;
 mod dropped;
 pub(crate) mod evict;
+pub(crate) mod forgotten;
 pub(crate) mod handle;
 mod index;
 mod index_definition;

@@ -21,6 +21,7 @@ use crate::record::judge::{HoldReason, Precedence, Window, Winner, winner};
 use crate::record::policy::{EvictionMark, Policy};
 use crate::record::version::{Version, entry};
 use crate::report::Replaced;
+use crate::store::forgotten::Forgotten;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
 use crate::store::writer::Writer;
@@ -101,7 +102,7 @@ impl Applier {
                 }
                 Ok(None)
             }
-            Ok(winner) => self.put(lookup, old, new, &winner).map(|()| None),
+            Ok(winner) => self.put(tree, lookup, old, new, &winner).map(|()| None),
             Err(reason) => Ok(Some(reason)),
         }
     }
@@ -124,7 +125,7 @@ impl Applier {
             self.yield_horizon(new.stamp, source_horizon)?;
             old.filter(|old| old.live).map_or(Ok(()), |_| mirror.remove(tree))?;
         }
-        self.put(lookup, old, new, &Winner::New).map(|()| None)
+        self.put(tree, lookup, old, new, &Winner::New).map(|()| None)
     }
 
     /// Removes a record that the source of a mirror lacks, unless it has been written since the
@@ -145,7 +146,7 @@ impl Applier {
         }
         if source.evicted.contains_key(tree) {
             // The source may only have forgotten it, and so this tree must not claim more.
-            return self.writer.evict_key(stray.key);
+            return self.writer.evict_key(stray.key, live);
         }
         self.yield_horizon(stray.stamp, source.horizon(tree))?;
         self.writer.erase(stray.key)
@@ -158,8 +159,8 @@ impl Applier {
             ticket.check_stands(&self.writer)?;
         }
         let lookup = self.frontier.touch(&mut self.writer, tree, ours.key)?;
-        if self.is_live_if_unchanged(lookup, ours)?.is_some() {
-            self.writer.evict_key(ours.key)?;
+        if let Some(live) = self.is_live_if_unchanged(lookup, ours)? {
+            self.writer.evict_key(ours.key, live)?;
             self.tally.evicted += 1;
         }
         Ok(())
@@ -246,6 +247,7 @@ impl Applier {
 
     fn put(
         &mut self,
+        tree: &[u8],
         lookup: Lookup,
         old: Option<Precedence>,
         new: Entry<'_>,
@@ -254,9 +256,11 @@ impl Applier {
         if old.is_some_and(|old| old.live) {
             self.replace(lookup, new.key)?;
         }
-        let tree = &self.writer.tree().name;
-        if old.is_none() && self.notes_grown && !self.grown.contains(tree) {
-            self.grown.insert(tree.clone());
+        if old.is_none() {
+            Forgotten::note_arrival(&mut self.writer.txn, tree, new)?;
+            if self.notes_grown && !self.grown.contains(tree) {
+                self.grown.insert(tree.to_vec());
+            }
         }
         self.writer.put_winner(new, winner)?;
         self.writer.clock.advance_to(Version::from_micros(new.stamp));

@@ -79,6 +79,44 @@ fn a_pull_brings_evicted_records_back_from_a_peer_that_has_purged() {
 }
 
 #[test]
+fn only_a_source_that_has_all_the_forgotten_records_fills_the_tree() {
+    let ways: [fn(&Store, &Store); 3] = [
+        |gateway, _| assert_eq!(gateway.open_tree("t").unwrap().evict(..).unwrap(), 100),
+        |gateway, _| assert!(gateway.drop_tree("t").unwrap()),
+        |gateway, hub| {
+            let hand_over = SyncOptions::new().direction(Direction::Push).evict(true);
+            assert_eq!(gateway.reconcile_with(hub, &hand_over).unwrap().evicted, 100);
+        },
+    ];
+    let pull = SyncOptions::new().direction(Direction::Pull).trees(["t"]);
+    for (forget, hub_deletes) in ways.into_iter().flat_map(|way| [(way, false), (way, true)]) {
+        let clock = HandClock::at(START);
+        let [gateway, hub, stranger, stale] = [(); 4].map(|()| clock.store());
+        let (tree, archive) = (gateway.open_tree("t").unwrap(), hub.open_tree("t").unwrap());
+        fill(&stranger.open_tree("t").unwrap(), 200..400);
+        fill(&tree, 0..50);
+        fill(&tree, 51..100);
+        gateway.reconcile(&stale).unwrap();
+        fill(&tree, 50..51);
+        gateway.reconcile(&hub).unwrap();
+        forget(&gateway, &hub);
+        clock.set(START + DAY);
+        let has_horizon_after_pulling = |source: &Store| {
+            gateway.reconcile_with(source, &pull).unwrap();
+            tree.purge(at(START + DAY)).unwrap();
+            tree.snapshot().unwrap().horizon().is_some()
+        };
+        assert!(!has_horizon_after_pulling(&stranger) && !has_horizon_after_pulling(&stale));
+        if hub_deletes {
+            archive.remove(key(50)).unwrap();
+            clock.set(START + 2 * DAY);
+            archive.purge(at(START + 2 * DAY)).unwrap();
+        }
+        assert!(has_horizon_after_pulling(&hub));
+    }
+}
+
+#[test]
 fn eviction_takes_tombstones_and_the_transactions_own_writes() {
     let store = quick().temporary().unwrap();
     fill(&store, 0..20_000);

@@ -185,7 +185,7 @@ fn only_a_pull_that_brings_the_records_back_lets_a_tree_have_a_horizon_again() {
         assert_eq!(purge_and_drop(&gateway, &hub), 0);
         assert_eq!(gateway.snapshot().unwrap().horizon(), None);
 
-        gateway.evict(..).unwrap();
+        sync(&gateway, &hub, &hand_over());
         sync(&gateway, &hub, &pull);
         assert_eq!(purge_and_drop(&gateway, &hub), 0);
         assert_eq!(gateway.snapshot().unwrap().horizon(), Some(at(50)));

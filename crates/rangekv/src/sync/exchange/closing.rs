@@ -3,6 +3,7 @@
 use super::Exchange;
 use crate::error::{Error, Result};
 use crate::report::{Report, Side};
+use crate::store::forgotten::Forgotten;
 use crate::sync::apply::Applier;
 use crate::sync::context::Context;
 use crate::sync::fault::Fallible;
@@ -36,14 +37,22 @@ impl Exchange {
 }
 
 /// A tree that has evicted records is whole again once it has pulled every key from a source that
-/// has evicted none. A source that brought nothing back cannot have had them.
+/// has evicted none, and has the records back.
 fn note_refilled(context: &mut Context) -> Result<()> {
-    let Context { terms, ledger, .. } = &*context;
-    let whole = terms.initiator && terms.request.scope.has_every_key() && ledger.ours.held == 0;
-    let grown =
-        ledger.grown.iter().filter(|tree| whole && !terms.theirs.evicted.contains_key(*tree));
-    let refilled: Vec<_> =
-        grown.filter_map(|tree| Some((tree, (*terms.ours.evicted.get(tree)?)?))).collect();
+    let Context { store, terms, ledger, .. } = &*context;
+    let pulls = terms.initiator && !terms.is_diff() && terms.sends(Side::There);
+    let whole = pulls && terms.request.scope.has_every_key() && ledger.ours.held == 0;
+    let (now, mut refilled) = (store.shared.options.wall_clock.now(), Vec::new());
+    for (tree, mark) in &terms.ours.evicted {
+        if whole && !terms.theirs.evicted.contains_key(tree) && !terms.leaves_out(tree) {
+            let horizon = Some(terms.theirs.horizon(tree)).filter(|horizon| *horizon <= now);
+            let snapshot = store.database().snapshot()?;
+            let is_back = Forgotten::is_back(&snapshot, tree, horizon.unwrap_or_default())?;
+            // A tree that was only salvaged is filled by any source that has something for it.
+            let is_back = is_back.unwrap_or(ledger.grown.contains(tree));
+            refilled.extend(mark.filter(|_| is_back).map(|mark| (tree, mark)));
+        }
+    }
     if refilled.is_empty() {
         return Ok(());
     }
