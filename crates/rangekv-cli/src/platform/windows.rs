@@ -5,6 +5,7 @@
 use std::fs::File;
 use std::io;
 use std::os::windows::ffi::OsStrExt;
+use std::os::windows::io::AsRawHandle;
 use std::path::{Component, Path, PathBuf, Prefix};
 use std::ptr::null_mut;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,6 +16,7 @@ use windows_sys::Win32::Foundation::{
     ERROR_INSUFFICIENT_BUFFER, ERROR_INVALID_FUNCTION, ERROR_NOT_SUPPORTED, STATUS_CONTROL_C_EXIT,
 };
 use windows_sys::Win32::Security::{DACL_SECURITY_INFORMATION, GetFileSecurityW, SetFileSecurityW};
+use windows_sys::Win32::Storage::FileSystem::UnlockFile;
 use windows_sys::Win32::System::Console::{
     CTRL_BREAK_EVENT, CTRL_C_EVENT, CTRL_LOGOFF_EVENT, SetConsoleCtrlHandler,
 };
@@ -126,6 +128,9 @@ pub fn lock(file: &File) -> io::Result<()> {
     file.lock()
 }
 
+/// The standard library's unlocks twice, which Wine takes for an error.
 pub fn unlock(file: &File) -> io::Result<()> {
-    file.unlock()
+    // SAFETY: `file` keeps the handle open.
+    let unlocked = unsafe { UnlockFile(file.as_raw_handle(), 0, 0, u32::MAX, u32::MAX) } != 0;
+    if unlocked { Ok(()) } else { Err(io::Error::last_os_error()) }
 }

@@ -69,7 +69,7 @@ fn a_dropped_tree_is_gone_until_the_next_sync() {
     assert!(application.local_tree_names().unwrap().is_empty());
 }
 
-#[cfg(unix)]
+#[cfg(unix)] // It needs `ulimit`.
 #[test]
 fn a_range_too_wide_for_a_full_disk_says_to_narrow_it_and_that_works() {
     let sandbox = Sandbox::new();

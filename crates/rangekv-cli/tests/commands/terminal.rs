@@ -1,6 +1,5 @@
 //! Stored and typed text cannot control a terminal.
 
-use crate::assert_says;
 use crate::support::Sandbox;
 
 const HOSTILE: &str = "a\x1b]0;title\x07\u{9b}\r";
@@ -32,7 +31,10 @@ fn get_escapes_and_ends_the_line_only_on_a_terminal() {
 fn import_shows_progress_only_on_a_terminal() {
     let sandbox = Sandbox::new();
     sandbox.write("t.csv", "key,value\na,b\n");
-    assert_says(&on_terminal(&sandbox, "import a.rkv t.csv"), &["14 B/14 B", "imported 1 record"]);
+    crate::assert_says(
+        &on_terminal(&sandbox, "import a.rkv t.csv"),
+        &["14 B/14 B", "imported 1 record"],
+    );
     assert_eq!(sandbox.run(&["import", "a.rkv", "t.csv"]).stderr, "");
 }
 

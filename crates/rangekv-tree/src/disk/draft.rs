@@ -90,7 +90,7 @@ impl Unpublished {
     }
 
     /// Fails if `path` exists.
-    pub fn publish(self, file: &File, path: &Path) -> io::Result<()> {
+    pub fn publish(&self, file: &File, path: &Path) -> io::Result<()> {
         match self {
             Self::Hidden(draft) => draft.publish_new(),
             Self::Nameless => platform::give_name(file, path),

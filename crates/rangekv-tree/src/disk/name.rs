@@ -23,8 +23,8 @@ impl Name {
     pub fn leads_to(&self, file: &File) -> io::Result<bool> {
         match status_at(&self.path) {
             Ok(status) if INODES_LAST && status.inode == self.inode => Ok(true),
-            // On FAT, a file's number may have changed since it was opened.
-            Ok(status) => Ok(status.inode == status_of(file)?.inode),
+            // On FAT, a file's number may have changed since it was opened. Its device's has not.
+            Ok(status) => Ok(status.inode == (self.inode.0, status_of(file)?.inode.1)),
             Err(error)
                 if error.kind() == ErrorKind::NotFound && directory_of(&self.path).exists() =>
             {

@@ -115,10 +115,13 @@ impl DiskFile for OsFile {
 
     fn publish(&self) -> io::Result<()> {
         let file = self.file.get()?;
-        match (lock(&self.draft).take(), &self.name) {
-            (Some(draft), Some(name)) => draft.publish(file, &name.path),
-            _ => Ok(()),
+        let mut draft = lock(&self.draft);
+        // One that fails stays until the file is closed: Windows may not remove it sooner.
+        if let (Some(draft), Some(name)) = (&*draft, &self.name) {
+            draft.publish(file, &name.path)?;
         }
+        *draft = None;
+        Ok(())
     }
 
     fn is_in_place(&self) -> io::Result<bool> {

@@ -94,7 +94,7 @@ impl Options {
         self
     }
 
-    /// The most memory to keep pages in. The default is 256 MiB.
+    /// The most memory to keep pages in. The default is 256 MiB, or 64 MiB on a 32-bit system.
     pub fn cache_bytes(mut self, bytes: usize) -> Self {
         self.config.cache_bytes = bytes;
         self

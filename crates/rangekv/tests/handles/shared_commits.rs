@@ -1,7 +1,7 @@
 //! Single writes of many threads share commits, and each caller gets what it would have got alone.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
@@ -165,7 +165,8 @@ fn callers_that_time_out_write_nothing_and_the_turns_holder_does_not_wait_for_th
 #[test]
 fn beside_busy_threads_another_process_gets_its_turns_and_an_inherited_handle_its_error() {
     let (_directory, path) = place();
-    let (store, stop) = (deferred().open(&path).unwrap(), AtomicBool::new(false));
+    let (store, stop) =
+        (deferred().open(&path).unwrap(), std::sync::atomic::AtomicBool::new(false));
     let status = thread::scope(|scope| {
         for _ in 0..4 {
             scope.spawn(|| {

@@ -61,6 +61,7 @@ fn a_writer_that_has_just_committed_goes_behind_the_inserts_of_its_own_handle() 
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "under Wine, one transaction can outlast a whole run")]
 fn threads_with_short_transactions_take_turns_by_the_run() {
     let (store, order) = (Store::temporary().unwrap(), Mutex::new(Vec::new()));
     let first = store.write().unwrap();

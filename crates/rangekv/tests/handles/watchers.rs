@@ -10,7 +10,6 @@ use rangekv::{Event, Options, Store, Watcher};
 use rangekv_tree::{Disk, OsDisk};
 
 use crate::support::{PATIENCE, assert_fails, deferred, key, load, place};
-use crate::tapped_disk::TappedDisk;
 
 #[track_caller]
 fn assert_inserted(watcher: &mut Watcher, expected: &[u8]) {
@@ -39,7 +38,7 @@ fn a_compaction_costs_an_idle_watcher_no_comparison_and_tells_it_nothing() {
 fn five_hundred_watchers_share_a_thread_and_one_comparison_of_each_commit() {
     const COMMITS: u32 = 200;
     let child = crate::child::fork(|_| {
-        let ((_directory, path), disk) = (place(), TappedDisk::default());
+        let ((_directory, path), disk) = (place(), crate::tapped_disk::TappedDisk::default());
         let store = deferred().open(&path).unwrap();
         let watching = disk.under(Options::new().cache_bytes(0)).open(&path).unwrap();
         let mut watchers: Vec<_> =

@@ -84,7 +84,7 @@ impl KeepAlives {
     pub fn take(&mut self, status: Status, timed: &mut TimedStream<'_>) -> Result<bool> {
         match status {
             Status::Received(bytes) => {
-                let credible = self.acknowledged_bytes + STRIDE_BYTES..=timed.traffic.sent;
+                let credible = self.acknowledged_bytes + STRIDE_BYTES..=timed.most_sent_bytes();
                 if !credible.contains(&bytes) {
                     return Err(status.unexpected().into());
                 }

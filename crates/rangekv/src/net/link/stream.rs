@@ -27,6 +27,11 @@ pub(crate) trait Stream {
         self.input().is_none()
     }
 
+    /// Bytes that the peer may have, though `write` has yet to report them.
+    fn unreported_bytes(&self) -> usize {
+        0
+    }
+
     /// Waits up to `limit` until a read is sure to return at once, and says whether it is.
     fn await_input(&self, limit: Duration) -> bool {
         self.input().is_some_and(|input| {
@@ -54,6 +59,10 @@ impl Stream for &mut (dyn Stream + '_) {
 
     fn blocks(&self) -> bool {
         (**self).blocks()
+    }
+
+    fn unreported_bytes(&self) -> usize {
+        (**self).unreported_bytes()
     }
 
     fn await_input(&self, limit: Duration) -> bool {

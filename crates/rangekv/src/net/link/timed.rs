@@ -107,6 +107,11 @@ impl<'a> TimedStream<'a> {
         self.stream.input()
     }
 
+    /// The most that the peer can have read.
+    pub fn most_sent_bytes(&self) -> u64 {
+        self.traffic.sent + self.stream.unreported_bytes() as u64
+    }
+
     /// Whether a read is sure to return at once.
     pub fn can_read(&self) -> bool {
         self.await_input(Duration::ZERO)

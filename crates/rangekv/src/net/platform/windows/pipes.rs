@@ -126,6 +126,10 @@ impl Stream for Pipes {
         false
     }
 
+    fn unreported_bytes(&self) -> usize {
+        if self.writer.is_busy { self.writing.len() } else { 0 }
+    }
+
     fn await_input(&self, limit: Duration) -> bool {
         let mut input = self.input.borrow_mut();
         // A read that is left under way would take a byte of what follows the sync.
