@@ -19,7 +19,7 @@ use crate::sync::live::session::LiveSession;
 use crate::sync::options::{AnswerOptions, SyncOptions};
 
 /// How often an idle side looks for a cancellation that nothing wakes it for.
-pub(crate) const CANCEL_INTERVAL: Duration = Duration::from_millis(100);
+pub(crate) const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
 /// So many calls on the stream, if it keeps giving bytes, and then the session is polled again.
 const READS_IN_A_ROW: usize = 16;
 

@@ -9,17 +9,17 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rangekv_tree::{CommitNo, Database};
 
 use super::queue::lock;
 use crate::error::{Error, Result};
 
-/// How often to look for commits through other handles and processes.
-pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(25);
-/// One commit of another process is often followed by more, so the thread then looks this soon.
-const FIRST_INTERVAL: Duration = Duration::from_millis(1);
+/// One commit of another process is often followed by more. So the time until the next look is a
+/// part of the time since the last such commit, within these bounds.
+const INTERVALS: (Duration, Duration) = (Duration::from_millis(1), Duration::from_millis(100));
+const LOOKS_PER_LULL: u32 = 16;
 /// A writer wakes up to so many tasks itself, and leaves more to the thread.
 const FEW_ALARMS: usize = 4;
 
@@ -55,7 +55,7 @@ impl Alarms {
     }
 
     fn look_until_unused(&self, database: &Database) {
-        let mut interval = POLL_INTERVAL;
+        let mut woken_at = Instant::now();
         loop {
             let mut table = lock(&self.table);
             if table.thread.as_ref().is_none_or(|it| it.thread().id() != thread::current().id()) {
@@ -67,12 +67,15 @@ impl Alarms {
             let due = table.set.extract_if(.., |_, (seen, _)| Some(*seen) != latest);
             let mut due: Vec<Waker> = due.map(|(_, (_, waker))| waker).collect();
             drop(table);
-            interval =
-                if due.is_empty() { POLL_INTERVAL.min(interval * 2) } else { FIRST_INTERVAL };
+            if !due.is_empty() {
+                woken_at = Instant::now();
+            }
             // A server's followers share one waker.
             due.dedup_by(|one, other| one.will_wake(other));
             due.into_iter().for_each(Waker::wake);
-            thread::park_timeout(interval);
+            thread::park_timeout(
+                (woken_at.elapsed() / LOOKS_PER_LULL).clamp(INTERVALS.0, INTERVALS.1),
+            );
         }
     }
 }

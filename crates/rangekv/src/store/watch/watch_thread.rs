@@ -8,10 +8,13 @@ use std::time::Duration;
 
 use rangekv_tree::{Catalog, Database, Snapshot};
 
-use super::alarm::{Alarms, POLL_INTERVAL};
+use super::alarm::Alarms;
 use super::audience::{Audience, Step};
 use super::queue::lock;
 use crate::error::{Error, Result};
+
+/// How often it looks for commits through other handles and processes.
+const POLL_INTERVAL: Duration = Duration::from_millis(25);
 
 /// How long it ignores the bell after commits that concerned no watcher. A busy writer of other
 /// keys then wakes no one, and many of its commits share a comparison.
