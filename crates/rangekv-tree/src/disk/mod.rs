@@ -83,6 +83,12 @@ pub trait DiskFile: Send + Sync + 'static {
 
     /// Any one of `bytes` on which another opening holds a lock.
     fn locked_by_others(&self, bytes: Range<u64>) -> io::Result<Option<u64>>;
+
+    /// Whether there is such a byte, which can be far cheaper to tell than which.
+    #[doc(hidden)]
+    fn any_locked_by_others(&self, bytes: Range<u64>) -> io::Result<bool> {
+        Ok(self.locked_by_others(bytes)?.is_some())
+    }
 }
 
 fn write_filler(file: &(impl DiskFile + ?Sized), bytes: Range<u64>) -> io::Result<()> {

@@ -142,6 +142,10 @@ impl DiskFile for OsFile {
         self.locks.unlock(self.file.get()?, byte)
     }
 
+    fn any_locked_by_others(&self, bytes: Range<u64>) -> io::Result<bool> {
+        self.locks.any_locked_by_others(self.file.get()?, bytes)
+    }
+
     fn locked_by_others(&self, bytes: Range<u64>) -> io::Result<Option<u64>> {
         self.locks.locked_by_others(self.file.get()?, bytes)
     }

@@ -67,6 +67,10 @@ impl StoreFile {
         }
     }
 
+    fn any_locked_by_others(&self, bytes: Range<u64>) -> Result<bool> {
+        self.raw()?.any_locked_by_others(bytes).map_err(self.failed("test the locks of"))
+    }
+
     fn locked_by_others(&self, bytes: Range<u64>) -> Result<Option<u64>> {
         self.raw()?.locked_by_others(bytes).map_err(self.failed("test the locks of"))
     }
@@ -74,12 +78,12 @@ impl StoreFile {
     /// Whether another handle, which has recovered the file, still has it open.
     pub(super) fn others_present(&self) -> Result<bool> {
         // Only such handles take the bytes in between.
-        Ok(self.locked_by_others(PRESENT..OPEN + 1)?.is_some())
+        self.any_locked_by_others(PRESENT..OPEN + 1)
     }
 
     /// Whether one of them may be of release 0.1. The caller has the turn, and the file has format 1.
     pub(super) fn old_writers_present(&self) -> Result<bool> {
-        Ok(self.locked_by_others(PRESENT..PRESENT + 1)?.is_some())
+        self.any_locked_by_others(PRESENT..PRESENT + 1)
     }
 
     /// Joins the file's writers, running `recover` first if there are none.
@@ -104,7 +108,7 @@ impl StoreFile {
 
     /// Whether another handle is writing or recovering.
     pub(super) fn others_at_work(&self) -> Result<bool> {
-        let held = |byte| Ok(self.locked_by_others(byte..byte + 1)?.is_some());
+        let held = |byte| self.any_locked_by_others(byte..byte + 1);
         Ok(held(WRITER)? || held(GATE)?)
     }
 
@@ -119,7 +123,7 @@ impl StoreFile {
         }
         // Release 0.1 takes the gate and then looks for us, so one of the two sees the other.
         let left = timeout.saturating_sub(start.elapsed()).max(OPENING_WAIT);
-        let is_open = || Ok(self.locked_by_others(GATE..GATE + 1)?.is_none());
+        let is_open = || Ok(!self.any_locked_by_others(GATE..GATE + 1)?);
         let present = self.acquire(PRESENT, false, Duration::ZERO);
         let locked = present.and_then(|present| Ok(present && wait_for(left, is_open)?));
         if !matches!(locked, Ok(true)) {
@@ -137,8 +141,8 @@ impl StoreFile {
     /// Takes the writer's lock after all other handles that wait for it. Returns whether it did.
     fn queue_for_writing(&self, timeout: Duration) -> Result<bool> {
         let start = Instant::now();
-        if self.locked_by_others(QUEUE)?.is_none()
-            && self.locked_by_others(NEXT..NEXT + 1)?.is_none()
+        if !self.any_locked_by_others(QUEUE)?
+            && !self.any_locked_by_others(NEXT..NEXT + 1)?
             && self.acquire(WRITER, true, Duration::ZERO)?
         {
             return Ok(true);
@@ -147,7 +151,7 @@ impl StoreFile {
         let micros = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
         let place = QUEUE.start + micros % (QUEUE.end - QUEUE.start);
         self.holding(place, false, left(), || {
-            let is_first = || Ok(self.locked_by_others(QUEUE.start..place)?.is_none());
+            let is_first = || Ok(!self.any_locked_by_others(QUEUE.start..place)?);
             let take_turn = || self.acquire(WRITER, true, left());
             Ok(wait_for(left(), is_first)? && self.holding(NEXT, true, left(), take_turn)?)
         })

@@ -41,6 +41,8 @@ fn openings_take_see_and_lose_locks_as_the_table_says() {
                 let bytes = byte..byte + rng.choice([0, 1, 2, 5, 1 << 40]).unwrap();
                 let held: Vec<_> =
                     others().map(|((at, _), _)| *at).filter(|at| bytes.contains(at)).collect();
+                let any = openings[me].any_locked_by_others(bytes.clone()).unwrap();
+                assert_eq!(any, !held.is_empty());
                 let found = openings[me].locked_by_others(bytes).unwrap();
                 assert!(
                     found.map_or(held.is_empty(), |at| held.contains(&at)),

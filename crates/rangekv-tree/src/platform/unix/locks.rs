@@ -41,6 +41,10 @@ impl Locks {
         fcntl(file, libc::F_OFD_SETLK, UNLOCKED, 0..0).map(drop)
     }
 
+    pub fn any_locked_by_others(&self, file: &File, bytes: Range<u64>) -> io::Result<bool> {
+        Ok(self.locked_by_others(file, bytes)?.is_some())
+    }
+
     pub fn locked_by_others(&self, file: &File, bytes: Range<u64>) -> io::Result<Option<u64>> {
         // To the kernel, a length of 0 means "to the end of the file".
         if bytes.is_empty() {

@@ -65,7 +65,22 @@ impl Locks {
         held.into_keys().try_for_each(|byte| release(file, byte..byte + 1))
     }
 
+    pub fn any_locked_by_others(&self, file: &File, bytes: Range<u64>) -> io::Result<bool> {
+        let probe = |part: Range<u64>| Ok(is_locked(file, part.clone())?.then_some(part.start));
+        Ok(self.search(file, bytes, probe)?.is_some())
+    }
+
     pub fn locked_by_others(&self, file: &File, bytes: Range<u64>) -> io::Result<Option<u64>> {
+        self.search(file, bytes, |part| first_locked(file, part))
+    }
+
+    /// Has `find` look at the parts of `bytes` between our own locks, and looks beneath those.
+    fn search(
+        &self,
+        file: &File,
+        bytes: Range<u64>,
+        find: impl Fn(Range<u64>) -> io::Result<Option<u64>>,
+    ) -> io::Result<Option<u64>> {
         let bytes = bytes.start..bytes.end.min(GUARD);
         if bytes.is_empty() {
             return Ok(None);
@@ -75,7 +90,7 @@ impl Locks {
             let mut start = bytes.start;
             // A probe fails on our own locks too.
             for (&own, &exclusive) in held.range(bytes.clone()) {
-                if let Some(byte) = first_locked(file, start..own)? {
+                if let Some(byte) = find(start..own)? {
                     return Ok(Some(byte));
                 }
                 if !exclusive && is_also_anothers(file, own)? {
@@ -83,7 +98,7 @@ impl Locks {
                 }
                 start = own + 1;
             }
-            first_locked(file, start..bytes.end)
+            find(start..bytes.end)
         })?;
         let stuck = "another process has stopped while testing them, or has locked the whole file";
         found.ok_or_else(|| io::Error::new(ErrorKind::TimedOut, stuck))
