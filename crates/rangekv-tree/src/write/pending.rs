@@ -13,7 +13,8 @@ use crate::tree::lookup;
 use crate::{Entry, Label, MAX_LABEL_BYTES, PAGE_BYTES, Result};
 
 /// What the runs may take in memory beyond the buffer's share, which is about a fiftieth of what
-/// they take in the file. Then they are merged into the tree.
+/// they take in the file. Then they are merged into the tree, and may take twice as much the next
+/// time: each such merge rewrites all that the ones before it wrote.
 const RUNS_MEMORY_BYTES: usize = 32 << 20;
 
 const APPENDED_WRITES: usize = 8192;
@@ -28,6 +29,7 @@ pub(crate) struct Pending {
     /// The values that went straight to the file since the last [`sweep`](Self::sweep). They count
     /// as memory, so that those that were replaced are soon found and freed.
     unswept_bytes: usize,
+    runs_memory_bytes: usize,
     /// How many writes have been replaced by later ones.
     pub replaced: u64,
 }
@@ -35,7 +37,18 @@ pub(crate) struct Pending {
 impl Pending {
     pub fn new(root: Root, tag: u64) -> Self {
         let (buffer, runs, gaps, unswept_bytes, replaced) = Default::default();
-        Self { committed: root.clone(), root, tag, buffer, runs, gaps, unswept_bytes, replaced }
+        let (committed, runs_memory_bytes) = (root.clone(), RUNS_MEMORY_BYTES);
+        Self {
+            committed,
+            root,
+            tag,
+            buffer,
+            runs,
+            gaps,
+            unswept_bytes,
+            runs_memory_bytes,
+            replaced,
+        }
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -146,9 +159,12 @@ impl Pending {
     pub fn spill(&mut self, output: &mut Output) -> Result<()> {
         // Ascending writes touch one stretch of the tree, and a tiny tree costs what a run does.
         let tiny = self.root.level == 0 && self.buffer.memory_bytes() < PAGE_BYTES;
-        if (self.runs.list.is_empty() && (self.buffer.is_ascending() || tiny))
-            || self.runs.memory_bytes() > RUNS_MEMORY_BYTES + output.buffer_bytes
+        if self.runs.list.is_empty() && (self.buffer.is_ascending() || tiny) {
+            self.apply(output)?;
+        } else if self.runs.memory_bytes().saturating_sub(output.buffer_bytes)
+            > self.runs_memory_bytes
         {
+            self.runs_memory_bytes = self.runs_memory_bytes.saturating_mul(2);
             self.apply(output)?;
         } else if self.buffer.len() > 0 {
             output.is_scattered = true;
