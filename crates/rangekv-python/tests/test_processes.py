@@ -162,3 +162,11 @@ def test_the_manuals_examples_run(page: str, tmp_path: Path) -> None:
     examples = re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
     ran = run_script("\n".join(examples), tmp_path)
     assert examples and (ran.returncode, ran.stderr) == (0, "")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="closes descriptors with the shell")
+def test_the_command_without_standard_streams_harms_no_file(store: Store, tmp_path: Path) -> None:
+    store["key"] = "value"
+    script = '"$0" -v export "$1" -o "$2" <&- >&- 2>&-'
+    subprocess.run(["sh", "-c", script, COMMAND, store.path, tmp_path / "out"], check=True)
+    assert len((tmp_path / "out").read_text().splitlines()) == 1 and store["key"] == b"value"

@@ -1,5 +1,6 @@
 """The `rangekv` command, also as `python -m rangekv`."""
 
+import os
 import signal
 import sys
 
@@ -11,6 +12,10 @@ def main() -> int:
     # Python's handler would only note a Ctrl-C, until the command had ended.
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # As Rust's own start does: no file that the command opens may become a standard stream.
+    while (spare := os.open(os.devnull, os.O_RDWR)) <= 2:
+        os.set_inheritable(spare, True)
+    os.close(spare)
     return _core.run_command(["rangekv", *sys.argv[1:]])
 
 

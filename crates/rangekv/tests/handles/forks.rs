@@ -174,3 +174,20 @@ fn a_child_waits_for_no_mutex_that_a_thread_held_at_the_fork() {
         forked.unwrap();
     });
 }
+
+#[test]
+#[allow(unsafe_code)]
+fn a_daemon_without_standard_streams_does_not_print_into_its_store() {
+    let (_directory, path) = place();
+    fork(|_| {
+        let noise = [b'!'; 20_000];
+        // SAFETY: nothing in this child owns the standard streams.
+        (0..3).for_each(|stream| _ = unsafe { libc::close(stream) });
+        let store = Store::open(&path).unwrap();
+        store.insert("key", "value").unwrap();
+        // SAFETY: `noise` is valid for its length.
+        (0..3).for_each(|to| _ = unsafe { libc::write(to, noise.as_ptr().cast(), noise.len()) });
+    })
+    .finish();
+    assert_eq!(Store::open(&path).unwrap().get("key").unwrap().unwrap(), "value");
+}

@@ -89,7 +89,11 @@ impl PrivateFile {
     pub fn open(open: impl FnOnce() -> io::Result<File>) -> io::Result<Self> {
         let process = Process::current();
         let mut descriptors = lock(&DESCRIPTORS);
-        let file = open()?;
+        let mut file = open()?;
+        // In the place of a closed standard stream, the file would get whatever is printed.
+        if file.as_raw_fd() <= libc::STDERR_FILENO {
+            file = rustix::io::fcntl_dupfd_cloexec(&file, libc::STDERR_FILENO + 1)?.into();
+        }
         descriptors.push(file.as_raw_fd());
         Ok(Self { file: Some(file), process })
     }
