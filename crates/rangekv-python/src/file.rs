@@ -14,7 +14,7 @@ use crate::held::{Detached, Held, Owner, PerProcess, lock};
 use crate::report::{self, DamageRow};
 use crate::wait::interruptibly;
 
-/// How long `close` waits to flush. After that the handle's drop does what needs no turn.
+/// How long `close` waits to flush. A flush that gives up has still synced the file.
 const FLUSH_WAIT: Duration = Duration::from_millis(250);
 
 #[derive(FromPyObject)]

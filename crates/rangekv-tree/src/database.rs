@@ -229,7 +229,12 @@ impl Database {
 
     /// Makes all [deferred](Config::deferred) commits durable. Closing the database tries this too.
     pub fn flush(&self) -> Result<()> {
-        self.flush_within(self.0.config.lock_timeout)
+        let flushed = self.flush_within(self.0.config.lock_timeout);
+        if let Err(Error::Busy { .. }) = flushed {
+            // This is all that closing could do next, and closing cannot report a failure.
+            self.0.pager.file.sync()?;
+        }
+        flushed
     }
 
     /// [`flush`](Self::flush), which fails with [`Error::Busy`] after `timeout`.

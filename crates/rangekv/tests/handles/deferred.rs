@@ -104,3 +104,18 @@ fn a_handle_closed_behind_many_short_turns_has_its_commits_flushed() {
     let is_durable_slot = |call: &Call| matches!(call, Call::Write(4096 | 8704));
     assert!(disk.take_calls().iter().any(is_durable_slot));
 }
+
+#[test]
+fn a_flush_that_gets_no_turn_still_syncs() {
+    let ((_directory, path), disk) = (place(), TappedDisk::default());
+    let store = disk.under(deferred().lock_timeout(Duration::ZERO)).open(&path).unwrap();
+    let busy = deferred().open(&path).unwrap();
+    store.insert("key", "deferred").unwrap();
+    let _txn = busy.write().unwrap();
+    disk.take_calls();
+    assert!(
+        thread::spawn(move || (store.flush(), disk.take_calls()))
+            .join()
+            .is_ok_and(|(flushed, calls)| flushed.is_err() && calls.contains(&Call::Sync))
+    );
+}
