@@ -189,3 +189,20 @@ def test_a_wrong_type_names_its_argument(
     with pytest.raises(TypeError, match=f"^(each of )?{name} "):
         call(store)
     assert not store
+
+
+def test_set_operations_take_str_as_utf8(store: Store) -> None:
+    store.json().update({"a": 1, "b": 2})
+    cases = [
+        (store.keys(), {"b", "c"}, [b"a", b"b", b"c"]),
+        (store.items(), {("b", "2"), ("c", "3")}, [(b"a", b"1"), (b"b", b"2"), (b"c", b"3")]),
+        (store.json().items(), {("b", 2), ("c", 3)}, [(b"a", 1), (b"b", 2), (b"c", 3)]),
+    ]
+    for view, given, (a, b, c) in cases:
+        assert (view - given, given - view) == ({a}, {c})
+        assert view & given == given & view == {b}
+        assert view | given == given | view == {a, b, c}
+        assert view ^ given == given ^ view == {a, c}
+        assert [member in view for member in sorted(given)] == [True, False]
+        assert view < given | {a} and not view <= given and not view >= given
+    assert store.keys() == {"a", "b"} and store.keys() > {"a"} and store.keys() != {"a", "c"}

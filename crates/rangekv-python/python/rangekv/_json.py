@@ -6,9 +6,10 @@ from itertools import starmap
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from . import _arguments as check
+from . import _core
 from ._arguments import Data
 from ._errors import InvalidError
-from ._scans import Items, Keys
+from ._scans import Items, Keys, Members, is_pair
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -66,8 +67,15 @@ class _Decoded:
         return f"<JSON of {self._items!r}>"
 
 
-class _Items(_Decoded, ItemsView[bytes, Any]):
-    pass
+class _Items(_Decoded, Members[tuple[bytes, Any]], ItemsView[bytes, Any]):
+    def _member(self, given: Any) -> Any:
+        return (_core.to_bytes(given[0], "key"), given[1]) if is_pair(given) else given
+
+    def __contains__(self, item: Any) -> bool:
+        if not is_pair(item) or not self._items._covers(item[0]):
+            return False
+        stored = self._items._view.get(item[0])
+        return stored is not None and bool(_decode(item[0], stored) == item[1])
 
 
 class _Values(_Decoded, ValuesView[Any]):
