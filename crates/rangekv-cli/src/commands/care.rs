@@ -45,10 +45,18 @@ impl Purge {
             purged => purged?,
         };
         warn_of_clock(&store);
-        if !self.all_trees && tree.snapshot()?.horizon().unwrap_or_default() < self.before {
-            output::warn(
-                "the tree has evicted records, so it gets no horizon until a pull brings them back",
-            );
+        let snapshot = store.snapshot()?;
+        let purged = match self.all_trees {
+            true => snapshot.tree_names()?,
+            false => vec![self.tree.bytes().to_vec()],
+        };
+        for name in purged.iter().filter(|name| !skipped_trees.contains(name)) {
+            if snapshot.open_tree(name)?.horizon().unwrap_or_default() < self.before {
+                output::warn(format_args!(
+                    "tree {} has evicted records, so it gets no horizon until a pull brings them back",
+                    escape::quoted(name)
+                ));
+            }
         }
         let mut lines =
             vec![format!("purged {} older than {before}", output::count(dropped, "tombstone"))];

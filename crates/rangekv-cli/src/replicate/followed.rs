@@ -107,7 +107,10 @@ fn lock(status: &Mutex<FollowStatus>) -> MutexGuard<'_, FollowStatus> {
 fn print(peer: &str, json: bool, status: &FollowStatus) {
     let FollowStatus { state, sent, received, held_back, .. } = *status;
     let is_news = matches!(state, FollowState::Waiting | FollowState::Live);
-    let error = status.last_error.as_ref().filter(|_| is_news).map(ToString::to_string);
+    // A follower resumes by itself.
+    let text =
+        |error: &Arc<rangekv::Error>| error.to_string().replace("; sync again to resume", "");
+    let error = status.last_error.as_ref().filter(|_| is_news).map(text);
     let _ = if json {
         let mut line = json!({
             "peer": peer,

@@ -19,9 +19,11 @@ fn a_deleted_range_spreads_and_an_evicted_one_comes_back() {
     assert_eq!(sandbox.ok(&["del", "a.rkv", "--prefix", "a/"]), "deleted 2 records\n");
     assert_eq!(sandbox.ok(&["evict", "a.rkv", "--from", "b"]), "evicted 1 record\n");
     assert_eq!(contents(&sandbox, "a.rkv"), map([]));
-    for (store, warns) in [("a.rkv", true), ("b.rkv", false)] {
-        let purge = sandbox.run(&["purge", store, "--before", "30d"]);
-        assert_eq!((purge.code, purge.stderr.contains("no horizon")), (0, warns));
+    for (store, warns) in [("a.rkv", 1), ("b.rkv", 0)] {
+        for trees in ["--tree=", "--all-trees"] {
+            let purge = sandbox.run(&["purge", store, "--before", "30d", trees]);
+            assert_eq!((purge.code, purge.stderr.matches("no horizon").count()), (0, warns));
+        }
     }
     sandbox.ok(&["sync", "b.rkv", "a.rkv"]);
     for store in ["a.rkv", "b.rkv"] {
