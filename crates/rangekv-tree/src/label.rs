@@ -1,9 +1,20 @@
-//! Labels and their monoid. The tree only ever combines labels in ascending key order, so the
-//! monoid needs neither commutativity nor inverses.
+//! Entries, their labels and the monoid. The tree only ever combines labels in ascending key order,
+//! so the monoid needs neither commutativity nor inverses.
 
 use std::ops::{Deref, DerefMut};
 
-use crate::{Catalog, Entry};
+use crate::Catalog;
+
+/// A key with its stamp and value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Entry<'a> {
+    /// Unique in its tree, and the order of the tree.
+    pub key: &'a [u8],
+    /// A number of the caller's. It lies in the leaf, so it can be read without a large value.
+    pub stamp: u64,
+    /// An entry with a value is *live*. One without is labelled and counted all the same.
+    pub value: Option<&'a [u8]>,
+}
 
 /// How entries are labelled and how labels combine.
 ///

@@ -38,20 +38,19 @@
 //! # Ok::<(), rangekv_tree::Error>(())
 //! ```
 
-mod bytes;
 mod care;
 mod catalog;
 mod changes;
 mod codec;
+mod config;
 mod cursor;
 mod database;
 mod disk;
-mod entry;
 mod error;
 mod file;
 mod fold;
 mod label;
-mod listing;
+mod lookup;
 mod mutex;
 mod page;
 mod platform;
@@ -59,28 +58,28 @@ mod prefetch;
 mod sharded;
 mod snapshot;
 mod space;
+mod stored;
 mod transaction;
 mod tree;
-mod walk;
 mod write;
 mod written;
 
-pub use bytes::Bytes;
 pub use care::Damage;
 pub use catalog::Catalog;
 pub use changes::Changes;
+pub use config::Config;
 pub use cursor::{Cursor, PageVisits};
-pub use database::{Config, Database, HeldTurn};
+pub use database::{Database, HeldTurn};
 pub use disk::{Disk, DiskFile, OsDisk};
 #[doc(hidden)]
 pub use disk::{Draft, device_and_inode, sync_directory};
-pub use entry::{Entry, EntryRef, Stored};
 pub use error::{Error, Result};
 #[doc(hidden)]
 pub use file::{give_up_when, wait_in_parts};
-pub use label::{Label, Monoid, Summary};
-pub use page::CommitNo;
+pub use label::{Entry, Label, Monoid, Summary};
+pub use page::{Bytes, CommitNo};
 pub use snapshot::Snapshot;
+pub use stored::{EntryRef, Stored};
 pub use transaction::{Transaction, TreeId};
 pub use tree::Tree;
 pub use write::Scan;

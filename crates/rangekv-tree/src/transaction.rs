@@ -10,8 +10,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use crate::error::check_size;
+use crate::file::listing::Listing;
 use crate::file::{Header, Turn};
-use crate::listing::Listing;
 use crate::page::{Kind, Root};
 use crate::write::{Change, Output, Pending, free_tree};
 use crate::{

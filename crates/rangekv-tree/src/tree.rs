@@ -1,13 +1,12 @@
-//! One tree of a snapshot, and the reads that go straight from its root to a leaf. They borrow
-//! cached pages under one hold of the cache's lock, and count no references on the way.
+//! One tree of a snapshot, and finding it by its name.
 
 use std::fmt;
 
-use crate::file::{Pager, Purpose};
+use crate::file::Pager;
+use crate::file::listing::Listing;
 use crate::label::Counts;
-use crate::listing::Listing;
-use crate::page::{Kind, PageRef, Root, Top};
-use crate::{Changes, Cursor, EntryRef, Result, Snapshot, Stored, Summary};
+use crate::lookup::{find_listing, get, lookup};
+use crate::{Catalog, Changes, Cursor, Result, Snapshot, Stored, Summary};
 
 /// One tree as of one commit. It keeps its [`Snapshot`] alive.
 #[derive(Clone)]
@@ -84,74 +83,60 @@ impl Tree {
     }
 }
 
+impl Snapshot {
+    /// The tree of this name, which is empty if it was never written.
+    pub fn tree(&self, name: &[u8]) -> Result<Tree> {
+        self.tree_in(Catalog::Main, name)
+    }
+
+    /// [`tree`](Self::tree), in any catalog.
+    pub fn tree_in(&self, catalog: Catalog, name: &[u8]) -> Result<Tree> {
+        let listing = find_listing(self.pager(), self.record(), catalog, name)?;
+        let exists = listing.is_some();
+        Ok(Tree::new(self.clone(), listing.unwrap_or_else(|| Listing::empty(self.pager())), exists))
+    }
+
+    /// The names of the trees that exist, in ascending order.
+    pub fn tree_names(&self) -> Result<Vec<Vec<u8>>> {
+        self.tree_names_in(Catalog::Main, b"")
+    }
+
+    /// The names in `catalog` that start with `prefix`, in ascending order.
+    pub fn tree_names_in(&self, catalog: Catalog, prefix: &[u8]) -> Result<Vec<Vec<u8>>> {
+        let (mut cursor, mut names) = (self.list(catalog).cursor(), Vec::new());
+        cursor.seek(prefix)?;
+        while let Some(name) = cursor.next()?.map(|entry| entry.key())
+            && name.starts_with(prefix)
+        {
+            names.push(name.to_vec());
+        }
+        Ok(names)
+    }
+
+    /// Every tree of every catalog.
+    pub fn all_tree_names(&self) -> Result<Vec<(Catalog, Vec<u8>)>> {
+        let mut all = Vec::new();
+        for catalog in Catalog::ALL {
+            all.extend(self.tree_names_in(catalog, b"")?.into_iter().map(|name| (catalog, name)));
+        }
+        Ok(all)
+    }
+
+    /// A catalog as a tree.
+    pub(crate) fn list(&self, catalog: Catalog) -> Tree {
+        let mut listing = Listing::empty(self.pager());
+        if let Some(root) = self.record().catalogs.get(catalog as usize) {
+            listing.root = root.clone();
+        }
+        Tree::new(self.clone(), listing, true)
+    }
+}
+
 impl fmt::Debug for Tree {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut out = f.debug_struct("Tree");
         out.field("snapshot", &self.snapshot)
             .field("entries", &self.summary().count)
             .finish_non_exhaustive()
-    }
-}
-
-#[inline]
-pub(crate) fn get(pager: &Pager, root: &Root, key: &[u8]) -> Result<Option<Stored>> {
-    get_under(pager, root.top(), key)
-}
-
-#[inline]
-pub(crate) fn get_under(pager: &Pager, top: Option<Top>, key: &[u8]) -> Result<Option<Stored>> {
-    let found = lookup_under(pager, top, key, |entry| {
-        let body = entry.cell.body;
-        // A value outside the leaf is read after the cache's lock is given up.
-        let inline = if body.kind == Kind::Inline { entry.value() } else { Ok(None) };
-        (entry.stamp(), inline, body.blob())
-    })?;
-    let Some((stamp, inline, blob)) = found else { return Ok(None) };
-    let value = match blob {
-        Some(blob) => Some(pager.large_value(blob, Purpose::Lookup)?),
-        None => inline?,
-    };
-    Ok(Some(Stored { stamp, value }))
-}
-
-/// Shows `read` the entry with this key. It may be called under the cache's lock.
-#[inline]
-pub(crate) fn lookup<T>(
-    pager: &Pager,
-    root: &Root,
-    key: &[u8],
-    read: impl FnOnce(EntryRef<'_>) -> T,
-) -> Result<Option<T>> {
-    lookup_under(pager, root.top(), key, read)
-}
-
-#[inline]
-fn lookup_under<T>(
-    pager: &Pager,
-    top: Option<Top>,
-    key: &[u8],
-    read: impl FnOnce(EntryRef<'_>) -> T,
-) -> Result<Option<T>> {
-    pager.file.check_process()?;
-    let Some(Top { to: mut at, mut level }) = top else { return Ok(None) };
-    let mut loaded: Option<PageRef> = None;
-    loop {
-        let cache = pager.cache.read();
-        let mut next = loaded.as_ref().or_else(|| cache.get(at));
-        while let Some(page) = next {
-            if page.level() != level {
-                return Err(pager.misplaced(at));
-            }
-            if page.is_leaf() {
-                return Ok(page
-                    .search(key)
-                    .ok()
-                    .map(|index| read(EntryRef::new(pager, page, index))));
-            }
-            (at, level) = (page.pointer(page.child_for(key)), level - 1);
-            next = cache.get(at);
-        }
-        drop(cache);
-        loaded = Some(pager.load(at, Purpose::Lookup)?);
     }
 }

@@ -4,8 +4,8 @@
 use std::fmt;
 
 use crate::file::Purpose;
+use crate::file::walk::{Place, with_child};
 use crate::page::Root;
-use crate::walk::{Place, with_child};
 use crate::{Bytes, Catalog, CommitNo, Result, Snapshot, Tree};
 
 /// The iterator of [`Tree::written_since`]. It gives ranges in ascending order, each from a key,

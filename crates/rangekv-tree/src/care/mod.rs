@@ -6,7 +6,7 @@ mod owners;
 mod salvage;
 mod verify;
 
-use crate::walk::Place;
+use crate::file::walk::Place;
 use crate::{Catalog, Error};
 
 /// A part of a database that is not as it was written.

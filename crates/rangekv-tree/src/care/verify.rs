@@ -2,10 +2,10 @@
 
 use super::owners::Owners;
 use super::{Damage, detail_of};
+use crate::file::listing::Listing;
+use crate::file::walk::{Place, Visitor, walk};
 use crate::file::{Commit, Header, Pager};
-use crate::listing::Listing;
 use crate::page::{Page, Pointer, Root};
-use crate::walk::{Place, Visitor, walk};
 use crate::{Bytes, Catalog, Database, Entry, Error, Label, Result, Snapshot};
 
 impl Database {

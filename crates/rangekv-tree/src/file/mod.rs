@@ -6,6 +6,7 @@ mod front;
 mod give_up;
 mod header;
 mod latest;
+pub(crate) mod listing;
 mod locks;
 mod pager;
 mod pins;
@@ -14,6 +15,8 @@ mod shared;
 mod slot;
 mod store_file;
 mod turns;
+mod unflushed;
+pub(crate) mod walk;
 mod writing;
 
 pub(crate) use cache::{Purpose, Table};

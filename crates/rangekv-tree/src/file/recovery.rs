@@ -4,13 +4,13 @@
 //! to fall back on. Only pages written since then are checked: recovery costs what the interrupted
 //! commits cost, whatever the size of the file.
 
+use super::listing::Listing;
 use super::slot::Mark;
+use super::walk::{Place, Visitor, walk};
 use super::{Commit, Front, Head, Pager};
 use crate::Result;
 use crate::error::catch_damage;
-use crate::listing::Listing;
 use crate::page::{Blob, Page, Root};
-use crate::walk::{Place, Visitor, walk};
 
 /// The latest commit that is whole. Writes nothing.
 pub(super) fn choose<'a>(pager: &Pager, front: &'a Front) -> Result<&'a Head> {

@@ -9,7 +9,7 @@ use super::latest::Latest;
 use super::locks::poll;
 use super::pins::Pins;
 use super::turns::Turns;
-use super::writing::Unflushed;
+use super::unflushed::Unflushed;
 use super::{Front, Head, Pager, recovery};
 use crate::page::CommitNo;
 use crate::space::Kept;

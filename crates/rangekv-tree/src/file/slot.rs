@@ -82,7 +82,7 @@ impl Commit {
             }
         }
         let plausible = commit.prior < commit.number
-            && commit.catalogs.iter().all(|root| crate::listing::fits_in(root, commit.end));
+            && commit.catalogs.iter().all(|root| super::listing::fits_in(root, commit.end));
         plausible.then_some((commit, identity))
     }
 

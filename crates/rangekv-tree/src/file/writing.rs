@@ -3,40 +3,14 @@
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::front::{DEFERRED_SLOT, Marks};
 use super::turns::Request;
+use super::unflushed::CLOSING_WAIT;
 use super::{Commit, Front, Head, Pin, Shared, recovery};
 use crate::mutex::lock;
-use crate::page::CommitNo;
 use crate::{Error, Result};
-
-/// How long a handle that is closed with deferred commits waits for the turn to flush them.
-const CLOSING_WAIT: Duration = Duration::from_millis(500);
-
-/// A turn this long may have kept such a handle waiting in vain, and so flushes in its stead.
-const LONG_TURN: Duration = Duration::from_millis(250);
-
-/// What a handle knows of the commits that are not yet durable.
-#[derive(Default)]
-pub(super) struct Unflushed {
-    /// Its own latest commit, if that was deferred.
-    own: Option<CommitNo>,
-    /// When its turn began, if some of them were another handle's.
-    others_wait_since: Option<Instant>,
-}
-
-impl Unflushed {
-    fn begin_turn(&mut self, head: &Head) {
-        let others = self.others_wait_since.is_some() || self.own != Some(head.commit.number);
-        self.others_wait_since = (head.is_deferred() && others).then(Instant::now);
-    }
-
-    fn owes_a_flush(&self) -> bool {
-        self.others_wait_since.is_some_and(|since| since.elapsed() >= LONG_TURN)
-    }
-}
 
 impl Shared {
     /// Waits for the writer's turn.

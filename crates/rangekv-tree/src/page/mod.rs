@@ -4,6 +4,7 @@
 //! Item `i` of a branch leads to the keys from its own key up to that of item `i + 1`. Item 0 has
 //! no key: its lower bound is the page's own.
 
+mod bytes;
 mod cell;
 mod check;
 mod layout;
@@ -15,15 +16,16 @@ use std::ops::Range;
 
 use prefetch_index::prefetch_index;
 
+pub use bytes::Bytes;
 pub(crate) use cell::{Body, Cell, Kind, STAMP_BYTES, common_prefix, head, separator};
 pub(crate) use layout::{Arrays, Block, CAPACITY, ITEM_OVERHEAD, KIND_SHIFT};
 use layout::{CHECKSUM_BYTES, Layout, span};
 pub use link::CommitNo;
 pub(crate) use link::{Blob, FRONT_PAGES, Link, PageNo, Pointer, Root, Top};
 
+use crate::PAGE_BYTES;
 use crate::codec::{checksum_matches, uint};
 use crate::label::{Counts, Label};
-use crate::{Bytes, PAGE_BYTES};
 
 const CACHE_LINE_BYTES: usize = 64;
 

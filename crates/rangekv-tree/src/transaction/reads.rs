@@ -13,7 +13,7 @@ impl Transaction {
         let read = |body: Body<'_>| Ok(Stored { stamp: body.stamp(), value: pager.value(body)? });
         match pending.find(pager, key, read)? {
             Some(found) => Ok(found),
-            None => crate::tree::get(pager, &pending.root, key),
+            None => crate::lookup::get(pager, &pending.root, key),
         }
     }
 
@@ -25,7 +25,7 @@ impl Transaction {
         let read = |body: Body<'_>| (body.stamp(), body.kind.is_live());
         match pending.find(pager, key, |body| Ok(read(body)))? {
             Some(found) => Ok(found),
-            None => crate::tree::lookup(pager, &pending.root, key, |entry| read(entry.cell.body)),
+            None => crate::lookup::lookup(pager, &pending.root, key, |entry| read(entry.cell.body)),
         }
     }
 

@@ -5,8 +5,8 @@ use super::builder::{Builder, Fill};
 use super::item::outside_body;
 use crate::Result;
 use crate::file::Pager;
+use crate::file::walk::{Place, Visitor, walk};
 use crate::page::{Body, Page, Root};
-use crate::walk::{Place, Visitor, walk};
 
 /// Copies the tree at `root` in `source`, which is another file.
 pub(crate) fn copy_tree(

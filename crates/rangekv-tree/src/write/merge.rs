@@ -7,9 +7,9 @@ use super::Output;
 use super::builder::{Builder, Fill};
 use super::writes::Writes;
 use crate::Result;
+use crate::file::walk::{Place, with_child};
+use crate::lookup::lookup;
 use crate::page::{Kind, Page, Root};
-use crate::tree::lookup;
-use crate::walk::{Place, with_child};
 
 pub(super) struct Merge<'a> {
     writes: Writes<'a>,

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use super::room::{Change, Placement, Room};
 use super::stream::Stream;
 use crate::codec::checksum;
+use crate::file::walk::Place;
 use crate::file::{Head, Pager, Shared};
 use crate::mutex::lock;
 use crate::page::{Arrays, Blob, Block, Body, CommitNo, PageNo, PageRef, Pointer, RawPage};
 use crate::space::{Extent, SavedSpace};
-use crate::walk::Place;
 use crate::{PAGE_BYTES, Result};
 
 /// The bounds on the memory for pending writes, which is otherwise a quarter of the cache's size.

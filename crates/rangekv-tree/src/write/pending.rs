@@ -8,8 +8,8 @@ use super::merge::Merge;
 use super::runs::Runs;
 use super::writes::Writes;
 use crate::file::{Pager, Purpose};
+use crate::lookup::lookup;
 use crate::page::{Body, Kind, Root, STAMP_BYTES};
-use crate::tree::lookup;
 use crate::{Entry, Label, MAX_LABEL_BYTES, PAGE_BYTES, Result};
 
 /// What the runs may take in memory beyond the buffer's share, which is about a fiftieth of what

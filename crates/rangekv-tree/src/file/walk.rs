@@ -1,7 +1,7 @@
 //! A walk over a tree's pages as the file has them, in key order, for recovery and for the care of
 //! a store. It goes around the cache: it must see the disk, and should not push out what is in use.
 
-use crate::file::Pager;
+use super::Pager;
 use crate::page::{Page, Root};
 use crate::{Error, Result};
 

@@ -7,7 +7,7 @@ use std::hash::{Hash, Hasher};
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 
-use crate::page::PageRef;
+use super::PageRef;
 
 const INLINE_BYTES: usize = 48;
 
@@ -43,7 +43,7 @@ impl Bytes {
     /// The two ranges of `page` together. Short ones are joined by masking two windows of fixed
     /// size, which takes a few vector instructions and no call.
     #[inline(always)]
-    pub(crate) fn join(page: &[u8], first: Range<usize>, second: Range<usize>) -> Self {
+    pub(super) fn join(page: &[u8], first: Range<usize>, second: Range<usize>) -> Self {
         static MASKS: [[u8; INLINE_BYTES]; 2] = [[0xff; INLINE_BYTES], [0; INLINE_BYTES]];
         fn window(bytes: &[u8], start: usize) -> Option<&[u8; INLINE_BYTES]> {
             bytes.get(start..)?.first_chunk()

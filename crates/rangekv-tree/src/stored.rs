@@ -1,4 +1,4 @@
-//! An entry as the caller gives it, as it is looked up, and as a cursor lends it.
+//! An entry as it is looked up, and as a cursor lends it.
 
 use std::fmt;
 
@@ -6,24 +6,13 @@ use crate::file::{Pager, Purpose};
 use crate::page::{Cell, Kind, PageRef};
 use crate::{Bytes, Result};
 
-/// A key with its stamp and value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Entry<'a> {
-    /// Unique in its tree, and the order of the tree.
-    pub key: &'a [u8],
-    /// A number of the caller's. It lies in the leaf, so it can be read without a large value.
-    pub stamp: u64,
-    /// An entry with a value is *live*. One without is labelled and counted all the same.
-    pub value: Option<&'a [u8]>,
-}
-
 /// What a tree holds under a key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stored {
-    /// See [`Entry::stamp`].
+    /// See [`Entry::stamp`](crate::Entry::stamp).
     pub stamp: u64,
-    /// See [`Entry::value`].
+    /// See [`Entry::value`](crate::Entry::value).
     pub value: Option<Bytes>,
 }
 
@@ -54,7 +43,7 @@ impl<'a> EntryRef<'a> {
         (self.page.prefix(), self.cell.suffix)
     }
 
-    /// See [`Entry::stamp`].
+    /// See [`Entry::stamp`](crate::Entry::stamp).
     #[inline]
     pub fn stamp(&self) -> u64 {
         self.cell.body.stamp()
