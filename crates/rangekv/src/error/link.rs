@@ -6,9 +6,6 @@ use std::path::PathBuf;
 use std::process::ExitStatus;
 use std::time::Duration;
 
-use super::Error;
-use super::sync::SyncError;
-
 /// A fault of the link to a peer, or in setting one up. It reaches callers as
 /// [`SyncError::Link`].
 #[derive(Debug, thiserror::Error)]
@@ -148,15 +145,4 @@ impl LinkError {
     pub(crate) fn not_a_peer(start: &[u8]) -> Self {
         Self::NotAPeer { start: start.to_vec() }
     }
-}
-
-impl From<LinkError> for Error {
-    fn from(error: LinkError) -> Self {
-        SyncError::from(error).into()
-    }
-}
-
-/// Whether `error` says no more than that the peer hung up.
-pub(crate) fn is_hang_up(error: &Error) -> bool {
-    matches!(error, Error::Sync(SyncError::Link(LinkError::Closed)))
 }

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use rangekv_tree::{Bytes, Error as StorageError, MAX_TREE_NAME_BYTES};
 
+use crate::error::link::LinkError;
 use crate::error::sync::SyncError;
 use crate::record::policy::MAX_MERGE_NAME_BYTES;
 use crate::record::version::Version;
@@ -274,6 +275,17 @@ impl Error {
     pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io { action, path: path.to_owned(), source }
     }
+}
+
+impl From<LinkError> for Error {
+    fn from(error: LinkError) -> Self {
+        SyncError::from(error).into()
+    }
+}
+
+/// Whether `error` says no more than that the peer hung up.
+pub(crate) fn is_hang_up(error: &Error) -> bool {
+    matches!(error, Error::Sync(SyncError::Link(LinkError::Closed)))
 }
 
 /// The key did not have the value that [`compare_and_swap`](crate::Tree::compare_and_swap)

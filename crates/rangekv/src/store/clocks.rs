@@ -1,6 +1,7 @@
 //! A store's clock beside the wall clock.
 
-use super::handle::{Shared, Store};
+use super::handle::Store;
+use super::shared::Shared;
 use crate::error::Result;
 use crate::record::clock::Clock;
 use crate::record::version::Version;

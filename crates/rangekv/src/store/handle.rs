@@ -7,14 +7,12 @@ use std::sync::Arc;
 
 use rangekv_tree::{Catalog, Damage, Database};
 
-use super::index_definition::OpenIndexes;
 use super::options::Options;
+use super::shared::{Shared, takes_merge_name};
 use super::tree::Tree;
-use super::waiting::WaitingWrites;
-use super::watch::Bell;
 use super::writer::Writer;
-use crate::error::{Error, Result};
-use crate::record::policy::{MergeFn, Policy};
+use crate::error::Result;
+use crate::record::policy::Policy;
 use crate::record::scheme::Scheme;
 use crate::record::version::Version;
 
@@ -41,26 +39,18 @@ pub struct Store {
     default: Tree,
 }
 
-/// What a store's clones, trees and transactions have in common.
-pub(crate) struct Shared {
-    pub database: Database,
-    pub options: Options,
-    pub scheme: Scheme,
-    pub bell: Bell,
-    pub waiting_writes: WaitingWrites,
-    pub indexes: OpenIndexes,
-}
+impl Options {
+    /// Opens the store at `path`.
+    pub fn open(&self, path: impl AsRef<Path>) -> Result<Store> {
+        self.check_merge_names()?;
+        Store::new(self.open_database(path.as_ref())?, self.clone())
+    }
 
-impl Shared {
-    /// The merge function of a tree that has `policy`; an error if this handle lacks it.
-    pub fn merge_function(&self, tree: &[u8], policy: &Policy) -> Result<Option<&MergeFn>> {
-        let Some(name) = &policy.merge else {
-            return Ok(None);
-        };
-        match self.options.merges.get(tree) {
-            Some(merge) if merge.name == *name => Ok(Some(&merge.function)),
-            _ => Err(Error::MergeMissing { tree: tree.to_vec(), name: name.clone() }),
-        }
+    /// Makes a store that vanishes when its last handle is dropped.
+    pub fn temporary(&self) -> Result<Store> {
+        self.check_merge_names()?;
+        let monoid = self.scheme.clone().unwrap_or_default().monoid();
+        Store::new(Database::temporary(&self.config, monoid)?, self.clone())
     }
 }
 
@@ -75,15 +65,8 @@ impl Store {
         Options::new().temporary()
     }
 
-    pub(crate) fn new(database: Database, options: Options) -> Result<Self> {
-        let shared = Arc::new(Shared {
-            scheme: options.scheme_of(&database)?,
-            database,
-            options,
-            bell: Bell::default(),
-            waiting_writes: WaitingWrites::default(),
-            indexes: OpenIndexes::default(),
-        });
+    fn new(database: Database, options: Options) -> Result<Self> {
+        let shared = Arc::new(Shared::new(database, options)?);
         let store = Self { default: Tree::new(shared, Catalog::Main, b"") };
         store.record_merge_names()?;
         Ok(store)
@@ -216,21 +199,6 @@ impl Store {
     /// Fails if a tree with `policy` has a merge function that this handle lacks.
     pub(crate) fn check_merge(&self, tree: &[u8], policy: &Policy) -> Result<()> {
         self.shared.merge_function(tree, policy).map(drop)
-    }
-}
-
-/// Whether the tree is still to be given the merge function `wanted`; an error if it cannot be.
-pub(super) fn takes_merge_name(
-    name: &[u8],
-    tree: &rangekv_tree::Tree,
-    wanted: &str,
-) -> Result<bool> {
-    match Policy::decode(tree.note()).merge {
-        Some(found) if found == wanted => Ok(false),
-        None if tree.summary().count == 0 => Ok(true),
-        found => {
-            Err(Error::MergeConflict { tree: name.to_vec(), found, wanted: wanted.to_owned() })
-        }
     }
 }
 

@@ -21,6 +21,7 @@ pub(crate) mod range;
 mod refresh;
 mod repair;
 mod salvage;
+mod shared;
 mod sharing;
 #[cfg(feature = "sled")]
 mod sled;

@@ -8,7 +8,6 @@ use std::time::{Duration, SystemTime};
 
 use rangekv_tree::{Config, Damage, Database, Disk, Error as StorageError};
 
-use super::handle::Store;
 use super::salvage;
 use crate::error::{Error, Result};
 use crate::record::clock::WallClock;
@@ -22,12 +21,12 @@ pub enum Durability {
     /// Before the commit returns.
     #[default]
     Durable,
-    /// By the next [`flush`](Store::flush), or when the last handle is dropped. A power cut may
+    /// By the next [`flush`](crate::Store::flush), or when the last handle is dropped. A power cut may
     /// lose the commits since then, and never the store.
     Deferred,
 }
 
-/// Opens a store with other settings than those of [`Store::open`].
+/// Opens a store with other settings than those of [`Store::open`](crate::Store::open).
 ///
 /// ```
 /// # fn main() -> rangekv::Result<()> {
@@ -70,7 +69,7 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The settings of [`Store::open`].
+    /// The settings of [`Store::open`](crate::Store::open).
     pub fn new() -> Self {
         Self::default()
     }
@@ -171,27 +170,14 @@ impl Options {
         self
     }
 
-    /// Opens the store at `path`.
-    pub fn open(&self, path: impl AsRef<Path>) -> Result<Store> {
-        self.check_merge_names()?;
-        Store::new(self.open_database(path.as_ref())?, self.clone())
-    }
-
-    /// Makes a store that vanishes when its last handle is dropped.
-    pub fn temporary(&self) -> Result<Store> {
-        self.check_merge_names()?;
-        let monoid = self.scheme.clone().unwrap_or_default().monoid();
-        Store::new(Database::temporary(&self.config, monoid)?, self.clone())
-    }
-
-    /// [`Store::salvage`], with this cache size and lock time-out.
+    /// [`Store::salvage`](crate::Store::salvage), with this cache size and lock time-out.
     pub fn salvage(&self, source: impl AsRef<Path>, dest: impl AsRef<Path>) -> Result<Vec<Damage>> {
         let (source, dest) = (source.as_ref(), dest.as_ref());
         let _span = tracing::info_span!("salvage", ?source, ?dest).entered();
         Ok(Database::salvage(source, dest, &self.config, &Scheme::monoid_for, &salvage::amend)?)
     }
 
-    fn open_database(&self, path: &Path) -> Result<Database, StorageError> {
+    pub(super) fn open_database(&self, path: &Path) -> Result<Database, StorageError> {
         let open = || Database::open(path, &self.config, &Scheme::monoid_for);
         let monoid = self.scheme.clone().unwrap_or_default().monoid();
         let create = || Database::create(path, &self.config, monoid);
@@ -225,7 +211,7 @@ impl Options {
         }
     }
 
-    fn check_merge_names(&self) -> Result<()> {
+    pub(super) fn check_merge_names(&self) -> Result<()> {
         let mut lengths = self.merges.values().map(|merge| merge.name.len());
         match lengths.find(|bytes| !(1..=MAX_MERGE_NAME_BYTES).contains(bytes)) {
             Some(bytes) => Err(Error::MergeName { bytes }),

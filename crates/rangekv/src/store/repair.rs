@@ -6,7 +6,8 @@
 use rangekv_tree::{Catalog, Snapshot};
 
 use super::clocks::Clocks;
-use super::handle::{Shared, Store};
+use super::handle::Store;
+use super::shared::Shared;
 use super::writer::Writer;
 use crate::error::{Error, Result};
 use crate::record::clock::Clock;

@@ -12,7 +12,7 @@ use std::time::Instant;
 
 use rangekv_tree::{HeldTurn, Transaction, wait_in_parts};
 
-use super::handle::Shared;
+use super::shared::Shared;
 use super::tree::Tree;
 use super::waiting::queue::{Leader, Waited};
 use super::waiting::{Answer, Condition, Write, Written};

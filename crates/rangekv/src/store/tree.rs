@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use rangekv_tree::{Bytes, Catalog};
 
-use super::handle::Shared;
 use super::iter::{Item, Iter};
 use super::range::{KeyRange, Prefix};
+use super::shared::Shared;
 use super::snapshot::Snapshot;
 use super::transaction::Transaction;
 use super::view::View;
 use super::waiting::Condition;
+use super::watch::Watcher;
 use super::writer::Writer;
 use crate::error::{CompareAndSwapError, Result, quoted};
 use crate::record::scheme::Fingerprint;
@@ -203,6 +204,28 @@ impl Tree {
     /// [`fingerprint_all_trees`](crate::Store::fingerprint_all_trees) covers the whole store.
     pub fn fingerprint(&self, range: impl KeyRange) -> Result<Fingerprint> {
         self.snapshot()?.fingerprint(range)
+    }
+
+    /// Watches the keys that start with `prefix` for changes committed from now on, by any
+    /// thread, process or sync.
+    ///
+    /// Events tell how the keys' state has changed, not each write: of several quick writes to a
+    /// key only the last may be seen. To keep derived data fresh, start the watcher, read the
+    /// keys, and then apply each event. A key that comes and goes quickly and leaves no tombstone,
+    /// as in a local tree, may have no event at all, even if that read saw it.
+    ///
+    /// ```
+    /// # fn main() -> rangekv::Result<()> {
+    /// let store = rangekv::Store::temporary()?;
+    /// let mut watcher = store.watch_prefix("config/")?;
+    /// store.insert("config/colour", "blue")?;
+    /// let event = watcher.next().transpose()?;
+    /// assert!(matches!(event, Some(rangekv::Event::Insert { value, .. }) if *value == *b"blue"));
+    /// # Ok(()) }
+    /// ```
+    pub fn watch_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<Watcher> {
+        let tree = (self.catalog, self.name.to_vec());
+        Watcher::new(&self.shared.database, &self.shared.bell, tree, prefix.as_ref())
     }
 
     fn scan<T: Item>(

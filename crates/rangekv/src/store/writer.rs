@@ -12,10 +12,10 @@ use std::sync::Arc;
 use rangekv_tree::{Bytes, Catalog, Entry, Stored};
 
 pub(crate) use self::trees::OpenTree;
-use super::handle::{Shared, takes_merge_name};
 use super::iter::Iter;
 use super::options::Durability;
 use super::range::{KeyRange, Prefix};
+use super::shared::{Shared, takes_merge_name};
 use super::view::View;
 use crate::error::{Error, Result};
 use crate::record::clock::Clock;

@@ -12,9 +12,9 @@ use std::time::{Duration, Instant};
 use super::link::stream::TICK;
 use super::platform::{self, Group, Pipes, has_exited};
 use super::tcp::LINGER;
-use crate::error::Error;
-use crate::error::link::{LinkError, is_hang_up};
+use crate::error::link::LinkError;
 use crate::error::sync::SyncError;
+use crate::error::{Error, is_hang_up};
 
 /// How long a command may take to end after a sync that went well.
 const EXIT_WAIT: Duration = Duration::from_secs(5);

@@ -12,8 +12,8 @@ pub(crate) mod timed;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crate::error::link::{LinkError, is_hang_up};
-use crate::error::{Error, Result};
+use crate::error::link::LinkError;
+use crate::error::{Error, Result, is_hang_up};
 use crate::net::link::noise::Cipher;
 use crate::net::link::status::{KeepAlives, Status};
 use crate::net::link::stream::TICK;

@@ -18,10 +18,10 @@ use rangekv_tree::{Catalog, CommitNo, MAX_TREE_NAME_BYTES};
 
 use self::iter::IndexIter;
 use self::state::{State, Unsaved};
-use super::handle::Shared;
 use super::index_definition::{Definition, IndexFn};
 use super::index_layout::{self as layout, INDEXED, TreeNames};
 use super::range::{KeyRange, Prefix};
+use super::shared::Shared;
 use super::snapshot::Snapshot;
 use super::tree::Tree;
 use crate::error::{Error, Result, quoted};

@@ -17,9 +17,8 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_core::Stream;
-use rangekv_tree::Database;
+use rangekv_tree::{Catalog, Database};
 
-use super::tree::Tree;
 use crate::error::Result;
 use audience::Audience;
 pub use queue::Event;
@@ -28,8 +27,9 @@ pub(crate) use queue::lock;
 pub(crate) use watch_thread::Bell;
 use watch_thread::{NewWatcher, WatchThread};
 
-/// The changes under a prefix, from [`Tree::watch_prefix`]. As an iterator it waits for each
-/// event and never ends. After an error it goes on with [`Event::Lagged`].
+/// The changes under a prefix, from [`Tree::watch_prefix`](crate::Tree::watch_prefix). As an
+/// iterator it waits for each event and never ends. After an error it goes on with
+/// [`Event::Lagged`].
 ///
 /// It keeps the store open until it is dropped. In a child of `fork`, it gives an error and ends.
 #[must_use]
@@ -40,35 +40,19 @@ pub struct Watcher {
     database: Database,
 }
 
-impl Tree {
-    /// Watches the keys that start with `prefix` for changes committed from now on, by any
-    /// thread, process or sync.
-    ///
-    /// Events tell how the keys' state has changed, not each write: of several quick writes to a
-    /// key only the last may be seen. To keep derived data fresh, start the watcher, read the
-    /// keys, and then apply each event. A key that comes and goes quickly and leaves no tombstone,
-    /// as in a local tree, may have no event at all, even if that read saw it.
-    ///
-    /// ```
-    /// # fn main() -> rangekv::Result<()> {
-    /// let store = rangekv::Store::temporary()?;
-    /// let mut watcher = store.watch_prefix("config/")?;
-    /// store.insert("config/colour", "blue")?;
-    /// let event = watcher.next().transpose()?;
-    /// assert!(matches!(event, Some(rangekv::Event::Insert { value, .. }) if *value == *b"blue"));
-    /// # Ok(()) }
-    /// ```
-    pub fn watch_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<Watcher> {
-        let (database, queue) = (self.shared.database.clone(), Arc::default());
-        let since = database.snapshot()?;
-        let thread = self.shared.bell.thread(&database, &since)?;
-        let audience = Audience::of(prefix.as_ref(), &queue);
-        thread.add(NewWatcher { since, tree: (self.catalog, self.name().to_vec()), audience });
-        Ok(Watcher { queue, thread: Some(thread), database })
-    }
-}
-
 impl Watcher {
+    pub(super) fn new(
+        database: &Database,
+        bell: &Bell,
+        tree: (Catalog, Vec<u8>),
+        prefix: &[u8],
+    ) -> Result<Self> {
+        let (since, queue) = (database.snapshot()?, Arc::default());
+        let thread = bell.thread(database, &since)?;
+        thread.add(NewWatcher { since, tree, audience: Audience::of(prefix, &queue) });
+        Ok(Self { queue, thread: Some(thread), database: database.clone() })
+    }
+
     /// The next event, or `None` if there is none within `timeout`.
     pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<Event>> {
         self.check_process()?;
