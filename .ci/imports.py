@@ -6,9 +6,6 @@ also import only from its own floor or a lower one, and never a name through the
 An import is any path in the code, in a `use` or not. It counts against the module that defines the
 name, so a re-export hides nothing. Comments, strings and `#[cfg(test)]` modules do not count, and
 neither do imports between a module and its own descendants.
-
-`known_circles.txt` excuses some imports from the search for circles. A line that excuses nothing is
-a fault too, so the list shrinks as circles are broken.
 """
 
 import re
@@ -23,7 +20,6 @@ from pathlib import Path
 SHARED = "error, report and the other loose modules"
 FLOORS = ("record", SHARED, "store", "sync", "net", "live")
 CRATE_WITH_FLOORS = "rangekv"
-KNOWN_CIRCLES = Path(__file__).with_name("known_circles.txt")
 
 Names = tuple[str, ...]
 
@@ -183,23 +179,7 @@ def use_tree(words: list[str]) -> Iterator[tuple[Names, str]]:
             path, alias = (*path, word), word
 
 
-def reaches(graph: dict[Names, dict[Names, Import]], start: Names, goal: Names) -> bool:
-    seen, waiting = {start}, [start]
-    while waiting:
-        new = graph.get(waiting.pop(), {}).keys() - seen
-        seen |= new
-        waiting += new
-    return goal in seen
-
-
-def excused_imports(crate_name: str) -> Iterator[tuple[Names, Names]]:
-    for line in KNOWN_CIRCLES.read_text(encoding="utf-8").splitlines():
-        match line.split():
-            case [name, source, "->", target] if name == crate_name:
-                yield tuple(source.split("::")), tuple(target.split("::"))
-
-
-def circles(crate: Crate, crate_name: str) -> Iterator[str]:
+def circles(crate: Crate) -> Iterator[str]:
     """Describes circles until the imports that remain have none."""
     graph: dict[Names, dict[Names, Import]] = defaultdict(dict)
     for source, target, imported in crate.edges():
@@ -207,13 +187,6 @@ def circles(crate: Crate, crate_name: str) -> Iterator[str]:
             if one != other:
                 graph[source[:depth]].setdefault(target[:depth], imported)
                 break
-    excused = list(excused_imports(crate_name))
-    for source, target in excused:
-        if target not in graph[source] or not reaches(graph, target, source):
-            names = f"{'::'.join(source)} -> {'::'.join(target)}"
-            yield f"{KNOWN_CIRCLES}: {names} is in no circle; remove its line"
-    for source, target in excused:
-        graph[source].pop(target, None)
     while True:
         try:
             TopologicalSorter(graph).prepare()
@@ -247,7 +220,7 @@ def faults(crate_folder: Path) -> list[str]:
     library = crate_folder / "src/lib.rs"
     crate = Crate(library if library.exists() else library.with_name("main.rs"))
     has_floors = crate_folder.name == CRATE_WITH_FLOORS
-    return [*(floor_faults(crate) if has_floors else []), *circles(crate, crate_folder.name)]
+    return [*(floor_faults(crate) if has_floors else []), *circles(crate)]
 
 
 def main() -> int:

@@ -13,7 +13,9 @@ use crate::error::{Error, Result};
 use crate::net::peer::Peer;
 use crate::net::wake::Wake;
 use crate::store::handle::Store;
-use crate::sync::options::{Cancel, Direction, SyncOptions};
+use crate::sync::cancel::Cancel;
+use crate::sync::direction::Direction;
+use crate::sync::options::SyncOptions;
 
 /// Keeps a store and one peer equal, in the background, until it is dropped. It comes from
 /// [`Store::follow`], and keeps the store open. Its methods may be called from any thread.

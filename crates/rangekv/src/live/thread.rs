@@ -14,8 +14,9 @@ use crate::net::peer::LastingPeer;
 use crate::net::retry::Backoff;
 use crate::net::wake::Wake;
 use crate::store::handle::Store;
+use crate::sync::direction::Direction;
 use crate::sync::live::session::LiveSession;
-use crate::sync::options::{Direction, SyncOptions};
+use crate::sync::options::SyncOptions;
 
 /// With a peer that cannot be followed: about how often to sync, and how soon after a commit here.
 const REPEAT_INTERVAL: Duration = Duration::from_secs(4);

@@ -14,8 +14,9 @@ use crate::error::Result;
 use crate::error::link::LinkError;
 use crate::report::{DiffReport, Report};
 use crate::store::handle::Store;
+use crate::sync::answer_options::AnswerOptions;
 use crate::sync::live::session::LiveSession;
-use crate::sync::options::{AnswerOptions, SyncOptions};
+use crate::sync::options::SyncOptions;
 use crate::sync::protocol::asks_to_follow;
 use crate::sync::session::Session;
 

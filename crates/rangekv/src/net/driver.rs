@@ -17,8 +17,9 @@ use crate::error::sync::SyncError;
 use crate::error::{Error, Result, is_hang_up};
 use crate::report::{Progress, Report};
 use crate::store::handle::Store;
+use crate::sync::answer_options::AnswerOptions;
 use crate::sync::frames::Closes;
-use crate::sync::options::{AnswerOptions, SyncOptions};
+use crate::sync::options::SyncOptions;
 use crate::sync::protocol::offers_protocol_2;
 use crate::sync::session::Session;
 

@@ -15,8 +15,9 @@ use crate::error::link::LinkError;
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result, is_hang_up};
 use crate::report::Report;
+use crate::sync::answer_options::AnswerOptions;
 use crate::sync::live::session::LiveSession;
-use crate::sync::options::{AnswerOptions, SyncOptions};
+use crate::sync::options::SyncOptions;
 
 /// How often an idle side looks for a cancellation that nothing wakes it for.
 pub(crate) const CANCEL_INTERVAL: Duration = Duration::from_millis(250);

@@ -8,7 +8,8 @@ use super::link::timed::{Traffic, WaitLimits};
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
 use crate::store::handle::Store;
-use crate::sync::options::{AnswerOptions, SyncOptions};
+use crate::sync::answer_options::AnswerOptions;
+use crate::sync::options::SyncOptions;
 use crate::sync::session::Session;
 
 /// Runs `ours` against `peer`, and gives the bytes of the frames.

@@ -2,10 +2,11 @@
 
 use rangekv_reconcile::Reconciler;
 
+use super::cancel::Cancel;
 use super::forest::Forest;
 use super::ledger::Ledger;
 use super::mirror::Mirror;
-use super::options::{Cancel, Saver};
+use super::options::Saver;
 use super::terms::Terms;
 use crate::error::Result;
 use crate::error::sync::SyncError;

@@ -2,10 +2,11 @@
 
 use rangekv_reconcile::{Surplus, Violation};
 
+use super::cancel::Cancel;
 use super::context::Context;
 use super::fault::Fallible;
 use super::forest::split_item;
-use super::options::{Callback, Cancel, SyncOptions};
+use super::options::{Callback, SyncOptions};
 use super::receiver::same_value;
 use super::records::{Arrival, Payload};
 use super::unclaimed::Unclaimed;

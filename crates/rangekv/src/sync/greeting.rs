@@ -6,8 +6,9 @@ use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::{Input, put_string, put_varint};
 use rangekv_tree::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES};
 
+use super::direction::Direction;
 use super::fault::Fallible;
-use super::options::{Direction, Late};
+use super::options::Late;
 use super::protocol::{LIVE_MARKER, MARKER, Protocol};
 use super::scope::Scope;
 use super::tickets::Ticket;

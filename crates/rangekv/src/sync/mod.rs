@@ -6,11 +6,14 @@
 //! runs all this in turns, under the `terms` of the first two messages, and a `session` is its
 //! public face. `docs/protocol.md` specifies the bytes. `live` keeps a link open between syncs.
 
+pub(crate) mod answer_options;
 mod apply;
 mod batch;
 mod batch_size;
+pub(crate) mod cancel;
 mod context;
 mod differences;
+pub(crate) mod direction;
 mod echoes;
 mod exchange;
 mod farewell;
@@ -36,9 +39,12 @@ mod tickets;
 mod turn;
 mod unclaimed;
 
+pub use answer_options::AnswerOptions;
+pub use cancel::Cancel;
+pub use direction::Direction;
 pub use frames::MAX_FRAME_BYTES;
 pub use live::session::LiveSession;
 pub use live::standing::Checkpoint;
-pub use options::{AnswerOptions, Cancel, Direction, Late, SyncOptions};
+pub use options::{Late, SyncOptions};
 pub use rights::Rights;
 pub use session::Session;

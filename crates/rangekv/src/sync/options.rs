@@ -1,16 +1,16 @@
-//! What to sync and how: the settings of the side that starts, and of the side that answers.
+//! What to sync and how: the settings of the side that starts.
 
 use std::collections::BTreeSet;
 use std::fmt;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use rangekv_reconcile::Config;
 use rangekv_tree::MAX_KEY_BYTES;
 
-use super::rights::Rights;
+use super::cancel::Cancel;
+use super::direction::Direction;
 use super::scope::Scope;
 use crate::report::{Difference, Progress, Replaced};
 use crate::store::delete_limit::DeleteLimit;
@@ -20,27 +20,6 @@ pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) type Callback<T> = Arc<dyn Fn(&T) + Send + Sync>;
 pub(super) type Saver = Arc<dyn Fn(&[Replaced]) -> io::Result<()> + Send + Sync>;
-
-/// Which way records move.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Direction {
-    /// Both ways, so that the stores end equal.
-    #[default]
-    Both,
-    /// Only from the peer to this store. The peer is not written.
-    Pull,
-    /// Only from this store to the peer.
-    Push,
-    /// Makes this store's scope equal to the peer's, which is not written. Local edits lose, and
-    /// keys that the peer has no record of go without tombstones. The horizon of a whole tree
-    /// becomes the peer's. Records from the future are still held back.
-    ///
-    /// A mirror first counts what it would remove, and refuses more than
-    /// [`max_delete`](SyncOptions::max_delete). The count is a session of its own, so on a stream of
-    /// the caller's the other end must answer again and again until the stream ends.
-    Mirror,
-}
 
 /// What becomes of a *late* record: one older than the receiver's horizon, for a key that the
 /// receiver lacks. It may be a deleted record coming back, or a write that was never seen.
@@ -55,40 +34,6 @@ pub enum Late {
     /// It is removed from the store that has it. A pull never writes the peer, so it still holds
     /// the peer's late records back.
     Drop,
-}
-
-/// Stops a sync or a server from another thread. Clones share one flag.
-#[derive(Clone, Debug, Default)]
-pub struct Cancel(Arc<AtomicBool>, Option<Arc<Cancel>>);
-
-impl Cancel {
-    /// A flag that is not yet set.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// Makes every sync that was given this flag fail with
-    /// [`SyncError::Cancelled`](crate::SyncError::Cancelled). It cannot be undone.
-    pub fn cancel(&self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-
-    /// Whether [`cancel`](Self::cancel) has been called.
-    pub fn is_cancelled(&self) -> bool {
-        self.0.load(Ordering::Relaxed) || self.1.as_ref().is_some_and(|it| it.is_cancelled())
-    }
-
-    /// A flag that is set along with this one, and also by itself.
-    pub(crate) fn child(&self) -> Self {
-        Self(Arc::default(), Some(Arc::new(self.clone())))
-    }
-}
-
-/// Cancels when the flag is set, which is all that a signal handler can do.
-impl From<Arc<AtomicBool>> for Cancel {
-    fn from(flag: Arc<AtomicBool>) -> Self {
-        Self(flag, None)
-    }
 }
 
 /// The settings of the side that starts a sync or a diff. By default it covers every key of every
@@ -334,79 +279,5 @@ impl fmt::Debug for SyncOptions {
             .field("late", &self.late)
             .field("timeout", &self.timeout)
             .finish_non_exhaustive()
-    }
-}
-
-/// The settings of the side that answers. The side that starts chooses what is synced.
-#[derive(Clone, Debug)]
-pub struct AnswerOptions {
-    pub(crate) timeout: Duration,
-    pub(crate) cancel: Cancel,
-    pub(super) read_only: bool,
-    /// Whether a follower is told that the live phase comes after its sync.
-    pub(super) follows: bool,
-    pub(super) rights: Option<Rights>,
-    pub(super) config: Config,
-}
-
-impl AnswerOptions {
-    /// The default settings.
-    pub fn new() -> Self {
-        Self {
-            timeout: DEFAULT_TIMEOUT,
-            cancel: Cancel::new(),
-            read_only: false,
-            follows: false,
-            rights: None,
-            config: Config::new(),
-        }
-    }
-
-    /// Answers only diffs and pulls, and so never writes the store.
-    #[must_use]
-    pub fn read_only(mut self, read_only: bool) -> Self {
-        self.read_only = read_only;
-        self
-    }
-
-    /// Answers only what these rights cover. Without them, the peer may read and write everything.
-    #[must_use]
-    pub fn rights(mut self, rights: Rights) -> Self {
-        self.rights = Some(rights);
-        self
-    }
-
-    /// This side's [`SyncOptions::branching`].
-    #[must_use]
-    pub fn branching(mut self, ranges: usize) -> Self {
-        self.config = self.config.branching(ranges);
-        self
-    }
-
-    /// This side's [`SyncOptions::threshold`].
-    #[must_use]
-    pub fn threshold(mut self, records: usize) -> Self {
-        self.config = self.config.threshold(records);
-        self
-    }
-
-    /// How long to wait for a silent peer, or for one that makes no progress. One minute by default.
-    #[must_use]
-    pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.timeout = timeout;
-        self
-    }
-
-    /// Stops answering once `cancel` is triggered.
-    #[must_use]
-    pub fn cancel(mut self, cancel: Cancel) -> Self {
-        self.cancel = cancel;
-        self
-    }
-}
-
-impl Default for AnswerOptions {
-    fn default() -> Self {
-        Self::new()
     }
 }

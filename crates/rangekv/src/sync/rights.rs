@@ -5,7 +5,7 @@
 
 use std::fmt;
 
-use super::options::Direction;
+use super::direction::Direction;
 use super::scope::Scope;
 use crate::error::quoted;
 use crate::error::sync::SyncError;

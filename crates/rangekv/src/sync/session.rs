@@ -9,6 +9,9 @@ use std::time::{Duration, Instant};
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
+use super::answer_options::AnswerOptions;
+use super::cancel::Cancel;
+use super::direction::Direction;
 use super::echoes::Echoes;
 use super::exchange::Exchange;
 use super::farewell;
@@ -17,7 +20,7 @@ use super::forest::split_item;
 use super::frames::{Assembly, Message, MessageKind};
 use super::ledger::{Ending, Ledger};
 use super::mirror::Mirror;
-use super::options::{AnswerOptions, Cancel, Direction, SyncOptions};
+use super::options::SyncOptions;
 use super::protocol::{Protocol, offers_protocol_2};
 use super::records::large_value;
 use super::terms::Terms;

@@ -1,8 +1,9 @@
 //! The terms of a sync. From the hello and the welcome both sides work out the same things: who
 //! sends, which trees are left out, and which horizons will be adopted.
 
+use super::direction::Direction;
 use super::greeting::{Inventory, Request};
-use super::options::{Direction, Late};
+use super::options::Late;
 use super::protocol::Protocol;
 use crate::error::sync::SyncError;
 use crate::record::scheme::Scheme;

@@ -6,7 +6,7 @@
 //! itself, even to the same peer. So it voids its tickets in the commit before it confirms, and a
 //! hand-over evicts only while its ticket stands.
 
-use super::options::Cancel;
+use super::cancel::Cancel;
 use crate::error::Result;
 use crate::error::sync::SyncError;
 use crate::record::clock::Clock;

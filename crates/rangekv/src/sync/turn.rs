@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use rangekv_tree::{Error as StorageError, Transaction};
 
-use super::options::Cancel;
+use super::cancel::Cancel;
 use crate::error::Result;
 use crate::error::sync::SyncError;
 use crate::store::handle::Store;

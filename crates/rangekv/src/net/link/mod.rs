@@ -18,8 +18,8 @@ use crate::net::link::noise::Cipher;
 use crate::net::link::status::{KeepAlives, Status};
 use crate::net::link::stream::TICK;
 use crate::net::link::timed::{TimedStream, WaitLimits};
+use crate::sync::cancel::Cancel;
 use crate::sync::frames::MAX_FRAME_BYTES;
-use crate::sync::options::Cancel;
 
 pub(crate) const HEADER_BYTES: usize = 4;
 /// Small packets wait for each other up to this size, so that a short turn is one write.

@@ -16,7 +16,9 @@ use super::stream::{Stream, TICK};
 use crate::error::link::LinkError;
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
-use crate::sync::options::{AnswerOptions, Cancel, SyncOptions};
+use crate::sync::answer_options::AnswerOptions;
+use crate::sync::cancel::Cancel;
+use crate::sync::options::SyncOptions;
 
 /// The least that a link must move within each time-out.
 pub(crate) const STRIDE_BYTES: u64 = 1024;

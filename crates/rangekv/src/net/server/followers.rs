@@ -12,8 +12,8 @@ use crate::net::live::{self, Host};
 use crate::net::wake::Wake;
 use crate::report::Report;
 use crate::store::handle::Store;
+use crate::sync::answer_options::AnswerOptions;
 use crate::sync::live::session::LiveSession;
-use crate::sync::options::AnswerOptions;
 
 pub(super) struct Followers {
     count: AtomicUsize,

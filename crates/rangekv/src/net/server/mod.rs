@@ -33,7 +33,8 @@ use crate::net::server::service::{Observer, Service};
 use crate::net::server::slots::Slots;
 use crate::report::Report;
 use crate::store::handle::Store;
-use crate::sync::options::{AnswerOptions, Cancel};
+use crate::sync::answer_options::AnswerOptions;
+use crate::sync::cancel::Cancel;
 
 /// Handshakes get their turn before a flood of new connections could replace them all.
 const ACCEPTS_PER_TURN: usize = MAX_GUESTS / 16;

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, ThreadId};
 
 use crate::net::access::{Access, Account, Key};
-use crate::sync::options::Cancel;
+use crate::sync::cancel::Cancel;
 
 pub(super) struct Roster(Mutex<State>);
 

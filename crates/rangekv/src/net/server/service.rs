@@ -16,7 +16,8 @@ use crate::net::link::timed::TimedStream;
 use crate::net::link::{Link, noise};
 use crate::net::{driver, tcp};
 use crate::report::Report;
-use crate::sync::options::{AnswerOptions, Cancel};
+use crate::sync::answer_options::AnswerOptions;
+use crate::sync::cancel::Cancel;
 use crate::sync::protocol::{asks_to_follow, offers_protocol_2};
 
 pub(super) type Observer = Arc<dyn Fn(Option<&str>, SocketAddr, &Result<Report>) + Send + Sync>;

@@ -16,10 +16,13 @@ use crate::error::{Error, Result};
 use crate::report::Report;
 use crate::store::handle::Store;
 use crate::store::watch::alarm::Alarm;
+use crate::sync::answer_options::AnswerOptions;
+use crate::sync::cancel::Cancel;
+use crate::sync::direction::Direction;
 use crate::sync::exchange::check_options;
 use crate::sync::farewell;
 use crate::sync::fault::Fault;
-use crate::sync::options::{AnswerOptions, Cancel, Direction, SyncOptions};
+use crate::sync::options::SyncOptions;
 use crate::sync::session::Session;
 
 enum Role {

@@ -1,0 +1,83 @@
+//! What the side that answers allows.
+
+use std::time::Duration;
+
+use rangekv_reconcile::Config;
+
+use super::cancel::Cancel;
+use super::options::DEFAULT_TIMEOUT;
+use super::rights::Rights;
+
+/// The settings of the side that answers. The side that starts chooses what is synced.
+#[derive(Clone, Debug)]
+pub struct AnswerOptions {
+    pub(crate) timeout: Duration,
+    pub(crate) cancel: Cancel,
+    pub(super) read_only: bool,
+    /// Whether a follower is told that the live phase comes after its sync.
+    pub(super) follows: bool,
+    pub(super) rights: Option<Rights>,
+    pub(super) config: Config,
+}
+
+impl AnswerOptions {
+    /// The default settings.
+    pub fn new() -> Self {
+        Self {
+            timeout: DEFAULT_TIMEOUT,
+            cancel: Cancel::new(),
+            read_only: false,
+            follows: false,
+            rights: None,
+            config: Config::new(),
+        }
+    }
+
+    /// Answers only diffs and pulls, and so never writes the store.
+    #[must_use]
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.read_only = read_only;
+        self
+    }
+
+    /// Answers only what these rights cover. Without them, the peer may read and write everything.
+    #[must_use]
+    pub fn rights(mut self, rights: Rights) -> Self {
+        self.rights = Some(rights);
+        self
+    }
+
+    /// This side's [`SyncOptions::branching`](crate::SyncOptions::branching).
+    #[must_use]
+    pub fn branching(mut self, ranges: usize) -> Self {
+        self.config = self.config.branching(ranges);
+        self
+    }
+
+    /// This side's [`SyncOptions::threshold`](crate::SyncOptions::threshold).
+    #[must_use]
+    pub fn threshold(mut self, records: usize) -> Self {
+        self.config = self.config.threshold(records);
+        self
+    }
+
+    /// How long to wait for a silent peer, or for one that makes no progress. One minute by default.
+    #[must_use]
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Stops answering once `cancel` is triggered.
+    #[must_use]
+    pub fn cancel(mut self, cancel: Cancel) -> Self {
+        self.cancel = cancel;
+        self
+    }
+}
+
+impl Default for AnswerOptions {
+    fn default() -> Self {
+        Self::new()
+    }
+}
