@@ -25,6 +25,11 @@ impl Store {
     pub fn clocks(&self) -> Result<Clocks> {
         Ok(self.shared.clocks(Clock::decode(self.database().snapshot()?.note())))
     }
+
+    /// The highest version that is not held back as being from the future.
+    pub(crate) fn latest_accepted(&self) -> Version {
+        self.shared.latest_accepted_at(self.shared.options.wall_clock.now())
+    }
 }
 
 impl Shared {
@@ -35,7 +40,11 @@ impl Shared {
 
     /// Whether a peer whose wall clock shows `now` would hold back a record of this version.
     pub(super) fn is_future(&self, version: Version, now: Version) -> bool {
-        version > now.saturating_add(self.options.max_clock_skew)
+        version > self.latest_accepted_at(now)
+    }
+
+    fn latest_accepted_at(&self, now: Version) -> Version {
+        now.saturating_add(self.options.max_clock_skew)
     }
 
     /// Takes a transaction's version from `clock`, and warns if peers will hold it back.

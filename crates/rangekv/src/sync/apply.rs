@@ -51,14 +51,6 @@ pub(super) struct Applier {
     unsaved_bytes: usize,
 }
 
-impl Store {
-    /// The highest version that is not held back as being from the future.
-    pub(crate) fn latest_accepted(&self) -> Version {
-        let options = &self.shared.options;
-        options.wall_clock.now().saturating_add(options.max_clock_skew)
-    }
-}
-
 impl Applier {
     /// Waits for the writer's turn.
     pub fn begin(context: &Context) -> Result<Self> {
