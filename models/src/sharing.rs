@@ -13,7 +13,7 @@ use loom::cell::UnsafeCell;
 use loom::sync::{Condvar, Mutex, MutexGuard};
 
 use crate::check;
-use queue::{Queue, Waited};
+use queue::{CommitQueue, Waited};
 
 #[derive(Clone, Copy, PartialEq)]
 enum Caller {
@@ -27,7 +27,7 @@ enum Caller {
 }
 
 struct Store {
-    queue: Queue<usize, usize>,
+    queue: CommitQueue<usize, usize>,
     /// The jobs that were committed. Only the leader touches it.
     log: UnsafeCell<Vec<usize>>,
 }
@@ -68,7 +68,8 @@ pub fn check_all() {
     ];
     for (name, threads) in scenarios {
         check(name, move || {
-            let store = Arc::new(Store { queue: Queue::default(), log: UnsafeCell::default() });
+            let store =
+                Arc::new(Store { queue: CommitQueue::default(), log: UnsafeCell::default() });
             let [first, second, third] = [0, 1, 2].map(|thread| {
                 let (store, calls) = (Arc::clone(&store), (10 * thread..).zip(threads[thread]));
                 let call = move |(job, &caller)| (job, caller, write(&store, job, caller));

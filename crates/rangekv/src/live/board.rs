@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use super::status::{FollowEvent, FollowState, FollowStatus};
 use crate::store::watch::lock;
-use crate::sync::live::standing::{Checkpoint, Confirmation};
+use crate::sync::live::peer_state::{Checkpoint, Confirmation};
 
 /// Of events that nobody takes, the oldest are dropped.
 const MAX_EVENTS: usize = 256;

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::board::Board;
 use super::status::{FollowEvent, FollowState};
-use super::turns::{FirstSyncTurn, Place};
+use super::turns::{FirstSyncTurn, TurnTaker};
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
 use crate::net::link::timed::{Traffic, WaitLimits};
@@ -28,7 +28,7 @@ pub(super) struct Following {
     session: LiveSession,
     board: Arc<Board>,
     wake: Arc<Wake>,
-    place: Place,
+    taker: TurnTaker,
     backoff: Backoff,
     /// What has been counted of the present link's.
     traffic: Traffic,
@@ -42,9 +42,9 @@ impl Following {
         board: &Arc<Board>,
         wake: &Arc<Wake>,
     ) -> Result<Self> {
-        let (place, theirs) = (Place::new(store, board), options.on_progress.clone());
+        let (taker, theirs) = (TurnTaker::new(store, board), options.on_progress.clone());
         let options = options.on_progress(move |progress| {
-            place.note_progress(progress);
+            taker.note_progress(progress);
             theirs.iter().for_each(|callback| callback(progress));
         });
         Ok(Self {
@@ -53,7 +53,7 @@ impl Following {
             options,
             board: Arc::clone(board),
             wake: Arc::clone(wake),
-            place,
+            taker,
             backoff: Backoff::new(),
             traffic: Traffic::default(),
         })
@@ -97,7 +97,7 @@ impl Following {
         link: &mut LiveLink<'_, '_>,
         turn: &mut Option<FirstSyncTurn>,
     ) -> Result<()> {
-        let mut syncs = self.session.standing.syncs;
+        let mut syncs = self.session.peer_state.syncs;
         loop {
             if self.session.is_before_sync() {
                 let mut notes = self.board.notes();
@@ -113,7 +113,7 @@ impl Following {
             self.take_requests();
             link.send(&mut self.session)?;
             self.count(link.traffic());
-            let caught_up = std::mem::replace(&mut syncs, self.session.standing.syncs) != syncs;
+            let caught_up = std::mem::replace(&mut syncs, self.session.peer_state.syncs) != syncs;
             if caught_up {
                 self.backoff = Backoff::new();
                 self.board.notes().status.repeats_syncs = false;
@@ -124,11 +124,11 @@ impl Following {
     }
 
     fn await_turn(&self) -> Result<Option<FirstSyncTurn>> {
-        if self.session.standing.syncs > 0 || self.options.direction == Direction::Push {
+        if self.session.peer_state.syncs > 0 || self.options.direction == Direction::Push {
             return Ok(None);
         }
         loop {
-            if let Some(turn) = self.place.try_take() {
+            if let Some(turn) = self.taker.try_take() {
                 return Ok(Some(turn));
             }
             WaitLimits::from(&self.options).sleep(CANCEL_INTERVAL / 10)?;
@@ -160,7 +160,7 @@ impl Following {
             notes.tell(FollowEvent::RepeatsSyncs);
         }
         drop(notes);
-        (self.backoff, self.session.standing.behind_since) = (Backoff::new(), Some(started));
+        (self.backoff, self.session.peer_state.behind_since) = (Backoff::new(), Some(started));
         self.publish(Some(FollowState::Live));
         let pause = REPEAT_INTERVAL.mul_f64(1.0 - fastrand::f64() / 2.0);
         self.sleep(pause, |this| {
@@ -202,18 +202,18 @@ impl Following {
 
     /// Puts what the session knows on the board.
     fn publish(&mut self, state: Option<FollowState>) {
-        let (report, standing) = (self.session.take_report(), &self.session.standing);
-        let (confirmation, mut notes) = (standing.confirmation(), self.board.notes());
+        let (report, peer_state) = (self.session.take_report(), &self.session.peer_state);
+        let (confirmation, mut notes) = (peer_state.confirmation(), self.board.notes());
         let mut is_news = state.is_some() || notes.confirmation != confirmation;
         notes.confirmation = confirmation;
-        if standing.syncs > 0 {
-            notes.behind_since = standing.behind_since;
+        if peer_state.syncs > 0 {
+            notes.behind_since = peer_state.behind_since;
         }
         let status = &mut notes.status;
-        status.first_sync_done = standing.syncs > 0;
+        status.first_sync_done = peer_state.syncs > 0;
         status.sent = status.sent.saturating_add(report.sent);
         status.received += report.received;
-        status.held_back = standing.held_back();
+        status.held_back = peer_state.held_back();
         if report.held_back > 0 || report.stranded > 0 || !report.future_horizons.is_empty() {
             tracing::warn!(report.held_back, report.stranded, "records need attention");
             notes.tell(FollowEvent::Attention(Box::new(report)));

@@ -15,39 +15,39 @@ const TO_GO_ON: Duration = Duration::from_secs(20);
 static TURNS: Mutex<Vec<Taken>> = Mutex::new(Vec::new());
 
 struct Taken {
-    place: Place,
+    taker: TurnTaker,
     until: Instant,
 }
 
 /// A follower's place among those of its handle.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Place {
+pub(super) struct TurnTaker {
     /// Addresses, which are unique for as long as the follower runs.
     handle: usize,
     follower: usize,
 }
 
 /// It ends when it is dropped.
-pub(super) struct FirstSyncTurn(Place);
+pub(super) struct FirstSyncTurn(TurnTaker);
 
-impl Place {
+impl TurnTaker {
     pub fn new<T>(store: &Store, follower: &Arc<T>) -> Self {
         Self { handle: Arc::as_ptr(&store.shared).addr(), follower: Arc::as_ptr(follower).addr() }
     }
 
     pub fn try_take(self) -> Option<FirstSyncTurn> {
         let (mut turns, now) = (lock(&TURNS), Instant::now());
-        if turns.iter().any(|taken| taken.place.handle == self.handle && taken.until > now) {
+        if turns.iter().any(|taken| taken.taker.handle == self.handle && taken.until > now) {
             return None;
         }
-        turns.push(Taken { place: self, until: now + TO_ANSWER });
+        turns.push(Taken { taker: self, until: now + TO_ANSWER });
         Some(FirstSyncTurn(self))
     }
 
     pub fn note_progress(self, progress: &Progress) {
         if progress.round_trips > 0 || progress.records > 0 {
             let mut turns = lock(&TURNS);
-            let own = turns.iter_mut().filter(|taken| taken.place == self);
+            let own = turns.iter_mut().filter(|taken| taken.taker == self);
             own.for_each(|taken| taken.until = Instant::now() + TO_GO_ON);
         }
     }
@@ -55,6 +55,6 @@ impl Place {
 
 impl Drop for FirstSyncTurn {
     fn drop(&mut self) {
-        lock(&TURNS).retain(|taken| taken.place != self.0);
+        lock(&TURNS).retain(|taken| taken.taker != self.0);
     }
 }

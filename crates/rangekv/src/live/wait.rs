@@ -10,7 +10,7 @@ use super::ending::copy_if_final;
 use super::status::FollowState;
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
-use crate::sync::live::standing::Checkpoint;
+use crate::sync::live::peer_state::Checkpoint;
 
 #[derive(Clone, Copy)]
 pub(super) enum Goal {

@@ -25,7 +25,7 @@ pub(crate) const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
 const READS_IN_A_ROW: usize = 16;
 
 pub(crate) struct LiveLink<'a, 'stream> {
-    way: Way<'a, 'stream>,
+    far_end: FarEnd<'a, 'stream>,
     wake: Arc<Wake>,
     /// The bytes from the peer that the session has been told of.
     heard_bytes: u64,
@@ -33,7 +33,7 @@ pub(crate) struct LiveLink<'a, 'stream> {
     has_frame: bool,
 }
 
-enum Way<'a, 'stream> {
+enum FarEnd<'a, 'stream> {
     /// The answering side, which this thread runs too, and the bytes of the frames.
     Store(Box<LiveSession>, Traffic),
     Link(&'a mut Link<'stream>),
@@ -51,34 +51,34 @@ impl<'a, 'stream> LiveLink<'a, 'stream> {
             LastingPeer::Store(store) => {
                 let answer = AnswerOptions::new().cancel(options.cancel.clone());
                 let theirs = LiveSession::answer(store, &answer.timeout(options.timeout));
-                work(&mut LiveLink::new(Way::Store(Box::new(theirs), Traffic::default()), wake))
+                work(&mut LiveLink::new(FarEnd::Store(Box::new(theirs), Traffic::default()), wake))
             }
             LastingPeer::Remote(remote) => (remote.connect(options.into())?)
-                .with(|link| work(&mut LiveLink::new(Way::Link(link), wake))),
+                .with(|link| work(&mut LiveLink::new(FarEnd::Link(link), wake))),
         }
     }
 
-    fn new(way: Way<'a, 'stream>, wake: &Arc<Wake>) -> Self {
-        Self { way, wake: Arc::clone(wake), heard_bytes: 0, has_frame: false }
+    fn new(far_end: FarEnd<'a, 'stream>, wake: &Arc<Wake>) -> Self {
+        Self { far_end, wake: Arc::clone(wake), heard_bytes: 0, has_frame: false }
     }
 
     pub fn traffic(&self) -> Traffic {
-        match &self.way {
-            Way::Store(_, traffic) => *traffic,
-            Way::Link(link) => link.timed.traffic,
+        match &self.far_end {
+            FarEnd::Store(_, traffic) => *traffic,
+            FarEnd::Link(link) => link.timed.traffic,
         }
     }
 
     /// Runs the session's next sync, on the side that follows.
     pub fn start_sync(&mut self, session: &mut LiveSession, options: &SyncOptions) -> Result<()> {
-        session.sync(|ours| match &mut self.way {
-            Way::Store(theirs, traffic) => {
+        session.sync(|ours| match &mut self.far_end {
+            FarEnd::Store(theirs, traffic) => {
                 let outcome = theirs.sync(|theirs| local::carry(ours, theirs, options).map(drop));
                 traffic.sent += ours.progress().bytes_sent;
                 traffic.received += ours.progress().bytes_received;
                 outcome
             }
-            Way::Link(link) => {
+            FarEnd::Link(link) => {
                 link.prepare_for_sync();
                 let outcome = driver::initiate(ours, link, options);
                 outcome.map(drop).map_err(|error| ours.explain(error))
@@ -93,11 +93,11 @@ impl<'a, 'stream> LiveLink<'a, 'stream> {
 
     /// Sends all that the session has to say before its next sync.
     pub fn send(&mut self, session: &mut LiveSession) -> Result<()> {
-        let outcome = match &mut self.way {
-            Way::Store(theirs, traffic) => {
+        let outcome = match &mut self.far_end {
+            FarEnd::Store(theirs, traffic) => {
                 exchange(session, theirs, traffic).map(|was_given| self.has_frame = was_given)
             }
-            Way::Link(link) => send_frames(session, link, &mut self.heard_bytes),
+            FarEnd::Link(link) => send_frames(session, link, &mut self.heard_bytes),
         };
         outcome.map_err(|error| self.fail(session, error))
     }
@@ -129,9 +129,9 @@ impl<'a, 'stream> LiveLink<'a, 'stream> {
             Ok::<_, Error>(until.unwrap_or_default().min(longest))
         };
         let limit = arm(session)?;
-        let link = match &mut self.way {
-            Way::Link(link) => link,
-            Way::Store(theirs, _) => {
+        let link = match &mut self.far_end {
+            FarEnd::Link(link) => link,
+            FarEnd::Store(theirs, _) => {
                 return Ok(listener
                     .wait(None, limit.min(arm(theirs)?))
                     .map_err(LinkError::from_io)?);
@@ -160,7 +160,7 @@ impl<'a, 'stream> LiveLink<'a, 'stream> {
 
     /// Tells the peer why the link ends, if it can hear. A follower that is stopped just hangs up.
     fn fail(&mut self, session: &mut LiveSession, error: Error) -> Error {
-        let Way::Link(link) = &mut self.way else { return error };
+        let FarEnd::Link(link) = &mut self.far_end else { return error };
         let leaves = session.is_follower() && matches!(error, Error::Sync(SyncError::Cancelled));
         let deaf = is_hang_up(&error);
         // Ctrl-C reaches a command that leads to the peer too, and its hang-up may be seen first.
@@ -242,7 +242,7 @@ pub(super) fn answer<H: Host>(
     let mut sum = |session: &mut LiveSession, Traffic { sent, received }| {
         let report = session.take_report();
         total.add_counts(&report);
-        total.held_back = session.standing.held_back();
+        total.held_back = session.peer_state.held_back();
         let elapsed = started.elapsed();
         Report { bytes_sent: sent, bytes_received: received, elapsed, ..total.clone() }
     };
@@ -263,7 +263,7 @@ pub(super) fn answer<H: Host>(
         if is_first {
             host.note_first_sync(sum(session, link.timed.traffic));
         }
-        let mut live = LiveLink::new(Way::Link(link), wake);
+        let mut live = LiveLink::new(FarEnd::Link(link), wake);
         while !session.is_before_sync() {
             let outcome = live.listen().and_then(|listener| {
                 live.send(session)?;

@@ -29,10 +29,10 @@ use crate::error::link::LinkError;
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct Remote(Way);
+pub struct Remote(Transport);
 
 #[derive(Clone)]
-enum Way {
+enum Transport {
     Tcp {
         address: String,
         secret: Secret,
@@ -46,7 +46,7 @@ impl Remote {
     /// The [`Server`](crate::Server) or `rangekv serve --listen` at `HOST:PORT`, which holds the
     /// same secret. The name is resolved anew for each sync.
     pub fn tcp(address: impl ToString, secret: &Secret) -> Self {
-        Self(Way::Tcp { address: address.to_string(), secret: secret.clone() })
+        Self(Transport::Tcp { address: address.to_string(), secret: secret.clone() })
     }
 
     /// The store at `ssh://[USER@]HOST[:PORT]/PATH`, reached by running `rangekv serve --stdio`
@@ -55,7 +55,7 @@ impl Remote {
     /// The path is absolute, or relative to the remote home if it starts with `/~/`. It is taken
     /// literally: no percent-decoding, and no expansion by a shell.
     pub fn ssh(address: &str) -> Result<Self> {
-        Ok(Self(Way::Ssh(Ssh::new(address)?)))
+        Ok(Self(Transport::Ssh(Ssh::new(address)?)))
     }
 
     /// A command whose standard input and output reach `rangekv serve --stdio` or
@@ -64,13 +64,13 @@ impl Remote {
     /// The end of its standard error is quoted in the error if it exits early or times out, and is
     /// logged otherwise. A command that has not ended soon after the sync is killed.
     pub fn command(command: Command) -> Self {
-        Self(Way::Command(Arc::new(Mutex::new(command))))
+        Self(Transport::Command(Arc::new(Mutex::new(command))))
     }
 
     pub(super) fn connect(&self, limits: WaitLimits) -> Result<Connection<'static>> {
         limits.check_cancel()?;
         match &self.0 {
-            Way::Tcp { address, secret } => {
+            Transport::Tcp { address, secret } => {
                 let socket = tcp::connect(address, &limits)?;
                 let stream = Polled::socket(Arc::new(socket)).map_err(LinkError::from_io)?;
                 let mut timed = TimedStream::new(Box::new(stream), limits);
@@ -79,8 +79,8 @@ impl Remote {
                 let link = Link::new(timed, Some(cipher));
                 Ok(Connection { link, child: None })
             }
-            Way::Ssh(ssh) => spawn(&mut ssh.command(limits.timeout), limits),
-            Way::Command(command) => {
+            Transport::Ssh(ssh) => spawn(&mut ssh.command(limits.timeout), limits),
+            Transport::Command(command) => {
                 spawn(&mut command.lock().unwrap_or_else(PoisonError::into_inner), limits)
             }
         }
@@ -97,9 +97,9 @@ fn spawn(command: &mut Command, limits: WaitLimits) -> Result<Connection<'static
 impl fmt::Debug for Remote {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
-            Way::Tcp { address, .. } => f.debug_tuple("Tcp").field(address).finish(),
-            Way::Ssh(_) => f.debug_tuple("Command").field(&"ssh").finish(),
-            Way::Command(command) => {
+            Transport::Tcp { address, .. } => f.debug_tuple("Tcp").field(address).finish(),
+            Transport::Ssh(_) => f.debug_tuple("Command").field(&"ssh").finish(),
+            Transport::Command(command) => {
                 let command = command.lock().unwrap_or_else(PoisonError::into_inner);
                 f.debug_tuple("Command").field(&command.get_program()).finish()
             }

@@ -19,13 +19,13 @@ const BLOCK_BYTES: usize = 256;
 const BITS_PER_NAME: usize = 6;
 
 /// Where a name lies in the filter.
-struct Place {
+struct FilterPlace {
     block: Vec<u8>,
     /// Each bit's byte and mask.
     bits: [(usize, u8); BITS_PER_NAME],
 }
 
-impl Place {
+impl FilterPlace {
     fn of(name: &[u8]) -> Self {
         let hash = *blake3::hash(name).as_bytes();
         let bit = |index| (usize::from(hash[1 + 2 * index]), 1u8 << (hash[2 + 2 * index] % 8));
@@ -45,7 +45,7 @@ pub(super) fn mark(snapshot: &Snapshot, name: &[u8]) -> Result<Option<EvictionMa
     if mark.is_none() || all {
         return Ok(mark);
     }
-    let place = Place::of(name);
+    let place = FilterPlace::of(name);
     let block = snapshot.tree_in(Catalog::Internal, &place.block)?;
     let is_set =
         |(byte, mask): (usize, u8)| block.note().get(byte).is_some_and(|it| it & mask != 0);
@@ -59,7 +59,7 @@ pub(super) fn remember(
     earlier: Option<EvictionMark>,
 ) -> Result<EvictionMark> {
     txn.require_format_2()?;
-    let place = Place::of(name);
+    let place = FilterPlace::of(name);
     let tree = txn.open_in(Catalog::Internal, &place.block)?;
     let mut block = txn.tree_note(tree).to_vec();
     block.resize(BLOCK_BYTES, 0);

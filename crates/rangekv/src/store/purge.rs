@@ -91,7 +91,7 @@ impl Tree {
             start.seek(from)?;
             records = records.min(writer.committed().summary().count / 2).max(1);
             let mut end = start.clone();
-            let run = Run::of(&end.advance_near(start.rank() + records, 0)?);
+            let run = RunSize::of(&end.advance_near(start.rank() + records, 0)?);
             let next = end.next()?.map(|entry| entry.key());
             match writer.purge_run(start, run, before).and_then(|n| writer.commit().map(|()| n)) {
                 Ok(count) => {
@@ -110,7 +110,7 @@ impl Tree {
     fn tombstone_versions(&self, before: Version) -> Result<Option<(u64, u64)>> {
         let tree = self.shared.database.snapshot()?.tree_in(self.catalog, self.name())?;
         let (mut oldest, mut newest) = (u64::MAX, 0);
-        visit_tombstones(tree.cursor(), Run::of(tree.summary()), before, &mut |entry| {
+        visit_tombstones(tree.cursor(), RunSize::of(tree.summary()), before, &mut |entry| {
             (oldest, newest) = (oldest.min(entry.stamp()), newest.max(entry.stamp()));
             Ok(())
         })?;
@@ -126,7 +126,7 @@ impl Writer {
         if before <= self.tree().policy.horizon || self.tree().is_local() {
             return Ok(0);
         }
-        self.purge_run(self.committed().cursor(), Run::of(self.committed().summary()), before)
+        self.purge_run(self.committed().cursor(), RunSize::of(self.committed().summary()), before)
     }
 
     fn check_purgeable(&self) -> Result<()> {
@@ -134,7 +134,7 @@ impl Writer {
         policy.merge.as_ref().map_or(Ok(()), |_| Err(Error::MergePurge { tree: name.clone() }))
     }
 
-    fn purge_run(&mut self, start: Cursor, run: Run, before: Version) -> Result<u64> {
+    fn purge_run(&mut self, start: Cursor, run: RunSize, before: Version) -> Result<u64> {
         let dropped = visit_tombstones(start, run, before, &mut |entry| self.erase(&entry.key()))?;
         self.set_policy(Policy { horizon: before.max(self.tree().policy.horizon), merge: None })?;
         self.clock.advance_to(before);
@@ -144,12 +144,12 @@ impl Writer {
 
 /// The size of a run of adjacent records.
 #[derive(Clone, Copy)]
-struct Run {
+struct RunSize {
     records: u64,
     tombstones: u64,
 }
 
-impl Run {
+impl RunSize {
     fn of(summary: &rangekv_tree::Summary) -> Self {
         Self { records: summary.count, tombstones: summary.count.saturating_sub(summary.live) }
     }
@@ -159,7 +159,7 @@ impl Run {
 /// finds them from the counts in branch pages, so that few leaves without one are read.
 fn visit_tombstones(
     mut cursor: Cursor,
-    run: Run,
+    run: RunSize,
     before: Version,
     visit: &mut dyn FnMut(EntryRef<'_>) -> Result<()>,
 ) -> Result<u64> {
@@ -169,9 +169,9 @@ fn visit_tombstones(
     if run.records / run.tombstones > SCANNED_SPACING {
         let mut middle = cursor.clone();
         let low = middle.advance_near(cursor.rank() + run.records / 2, run.records / 4)?;
-        let low = Run::of(&low);
+        let low = RunSize::of(&low);
         if (1..run.records).contains(&low.records) {
-            let high = Run {
+            let high = RunSize {
                 records: run.records - low.records,
                 tombstones: run.tombstones.saturating_sub(low.tombstones),
             };

@@ -30,7 +30,7 @@ enum Change {
     Vouch,
 }
 
-/// One change, with the lengths of its parts in [`Batch::bytes`].
+/// One change, with the lengths of its parts in [`ChangeBatch::bytes`].
 struct Waiting {
     change: Change,
     tree_bytes: u8,
@@ -40,7 +40,7 @@ struct Waiting {
 }
 
 #[derive(Default)]
-pub(super) struct Batch {
+pub(super) struct ChangeBatch {
     bytes: Vec<u8>,
     changes: Vec<Waiting>,
     since: Option<Instant>,
@@ -49,7 +49,7 @@ pub(super) struct Batch {
     pub confirmed: VecDeque<bool>,
 }
 
-impl Batch {
+impl ChangeBatch {
     /// Adds a record of the peer's.
     pub fn push(&mut self, context: &mut Context, tree: &[u8], entry: Entry<'_>) -> Result<()> {
         // The record that fills a batch is not copied, as it may be huge.

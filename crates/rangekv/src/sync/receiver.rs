@@ -9,7 +9,7 @@ use std::hash::{BuildHasher, RandomState};
 use rangekv_reconcile::Violation;
 use rangekv_tree::{Bytes, Entry, EntryRef};
 
-use super::batch::Batch;
+use super::batch::ChangeBatch;
 use super::context::Context;
 use super::fault::{Fallible, untimely};
 use super::forest::split_item;
@@ -23,7 +23,7 @@ use crate::store::handle::Store;
 
 #[derive(Default)]
 pub(super) struct Receiver {
-    pub batch: Batch,
+    pub batch: ChangeBatch,
     /// For the offers of the peer's current turn. Each confirmation rests on one change of the batch.
     verdicts: Vec<Verdict>,
     /// The hashes of the items that the peer's next turn may bring, in order, with their verdicts.

@@ -9,7 +9,7 @@ use rangekv_reconcile::{Surplus, Violation};
 use rangekv_tree::EntryRef;
 
 use super::apply::Applier;
-use super::batch::Batch;
+use super::batch::ChangeBatch;
 use super::context::Context;
 use super::fault::Fallible;
 use super::forest::split_item;
@@ -27,14 +27,14 @@ const SMALL_VALUE_BYTES: usize = 256;
 const HAND_OVER_TURN_BYTES: usize = 8 << 20;
 
 /// Adjacent records to send, and whether the peer may have their keys.
-struct Run {
+struct SurplusRun {
     ranks: Range<u64>,
     contested: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Sender {
-    surplus: VecDeque<Run>,
+    surplus: VecDeque<SurplusRun>,
     /// The ranks of the offers that await a verdict; in a hand-over, of all that this turn sent.
     offered: Vec<u64>,
     /// The bytes of a hand-over's records in this turn.
@@ -48,13 +48,13 @@ pub(super) struct Sender {
 impl Sender {
     /// The peer sends no ranges before our reply, and we hold that until the last surplus is sent.
     pub fn refill(&mut self, surplus: Vec<Surplus>) {
-        let run = |Surplus { ranks, contested, .. }| Run { ranks, contested };
+        let run = |Surplus { ranks, contested, .. }| SurplusRun { ranks, contested };
         self.surplus = surplus.into_iter().map(run).collect();
     }
 
     /// Queues the whole scope, which has so many `records`, for a peer that may have any of them.
     pub fn send_all(&mut self, records: u64) {
-        self.surplus = [Run { ranks: 0..records, contested: true }].into();
+        self.surplus = [SurplusRun { ranks: 0..records, contested: true }].into();
     }
 
     pub fn has_more(&self) -> bool {
@@ -132,7 +132,7 @@ impl Sender {
     pub fn handle_verdicts(
         &mut self,
         context: &mut Context,
-        batch: &mut Batch,
+        batch: &mut ChangeBatch,
         body: &[u8],
     ) -> Fallible {
         self.turn_bytes = 0;

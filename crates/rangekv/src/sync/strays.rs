@@ -3,7 +3,7 @@
 
 use rangekv_reconcile::Surplus;
 
-use super::batch::Batch;
+use super::batch::ChangeBatch;
 use super::context::Context;
 use super::fault::Fallible;
 use super::forest::split_item;
@@ -26,7 +26,7 @@ impl Strays {
     pub fn advance(
         &mut self,
         context: &mut Context,
-        batch: &mut Batch,
+        batch: &mut ChangeBatch,
         surplus: Vec<Surplus>,
     ) -> Fallible {
         for (rank, _) in self.0.advance(surplus).filter(|&(_, only_here)| only_here) {

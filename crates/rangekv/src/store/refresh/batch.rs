@@ -19,7 +19,7 @@ impl Row<'_> {
 
 /// It must be kept under 4 GiB.
 #[derive(Default)]
-pub(super) struct Batch {
+pub(super) struct RowBatch {
     /// Each row's key, and then its value.
     bytes: Vec<u8>,
     slots: Vec<Slot>,
@@ -46,7 +46,7 @@ impl Slot {
     }
 }
 
-impl Batch {
+impl RowBatch {
     pub fn memory_bytes(&self) -> usize {
         self.bytes.len() + self.slots.len() * size_of::<Slot>()
     }

@@ -12,7 +12,7 @@ use std::io;
 
 use rangekv_tree::{Cursor, EntryRef, MAX_KEY_BYTES};
 
-use self::batch::{Batch, Row};
+use self::batch::{Row, RowBatch};
 use self::fates::{FATES, Fate, Fates};
 use super::delete_limit::DeleteLimit;
 use super::range::{KeyRange, Span};
@@ -49,7 +49,7 @@ pub struct Refresh {
     /// Over the committed tree.
     cursor: Cursor,
     writer: Writer,
-    batch: Batch,
+    batch: RowBatch,
     fates: Fates,
     /// How many committed records have each fate but the first.
     counts: [u64; FATES.len()],
@@ -98,7 +98,7 @@ impl Tree {
             fates: fates.map_err(scratch_error(&writer))?,
             writer,
             counts: Default::default(),
-            batch: Batch::default(),
+            batch: RowBatch::default(),
             rows: 0,
             late_rows: 0,
             traceless_rows: 0,

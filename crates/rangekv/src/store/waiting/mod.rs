@@ -9,10 +9,10 @@ use rangekv_tree::{Bytes, Catalog};
 
 use crate::error::Result;
 use crate::record::version::Version;
-use queue::Queue;
+use queue::CommitQueue;
 
 /// One handle's single writes that wait for a commit.
-pub(crate) type WaitingWrites = Queue<Write<'static>, Answer>;
+pub(crate) type WaitingWrites = CommitQueue<Write<'static>, Answer>;
 
 pub(crate) struct Write<'a> {
     pub catalog: Catalog,

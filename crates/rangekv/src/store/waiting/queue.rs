@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 // From the parent, so that the model check can put loom's in their place.
 use super::{Condvar, Mutex, MutexGuard};
 
-pub(crate) struct Queue<J, A> {
+pub(crate) struct CommitQueue<J, A> {
     state: Mutex<State<J, A>>,
     leader_left: Condvar,
 }
@@ -35,12 +35,12 @@ pub(crate) enum Waited<'a, J, A> {
 
 /// The right to take the waiting jobs. Dropping it gives the answers, and lets another lead.
 pub(crate) struct Leader<'a, J, A> {
-    queue: &'a Queue<J, A>,
+    queue: &'a CommitQueue<J, A>,
     taken: Vec<u64>,
     answers: Vec<A>,
 }
 
-impl<J, A> Default for Queue<J, A> {
+impl<J, A> Default for CommitQueue<J, A> {
     fn default() -> Self {
         let (led, next_ticket, waiting, answers) = Default::default();
         let state = Mutex::new(State { led, next_ticket, waiting, answers });
@@ -48,7 +48,7 @@ impl<J, A> Default for Queue<J, A> {
     }
 }
 
-impl<J, A> Queue<J, A> {
+impl<J, A> CommitQueue<J, A> {
     pub(crate) fn try_lead(&self) -> Option<Leader<'_, J, A>> {
         self.lead(&mut self.lock())
     }

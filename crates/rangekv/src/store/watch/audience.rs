@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use rangekv_tree::{Bytes, Catalog, Snapshot, Tree};
 
-use super::queue::{Event, Queue};
+use super::queue::{Event, EventQueue};
 use crate::error::Result;
 use crate::record::policy::Policy;
 
 /// The watchers' queues, by prefix.
 #[derive(Default)]
-pub(super) struct Audience(BTreeMap<Vec<u8>, Vec<Arc<Queue>>>);
+pub(super) struct Audience(BTreeMap<Vec<u8>, Vec<Arc<EventQueue>>>);
 
 /// A tree's name, and the two commits to compare it in.
 #[derive(Clone, Copy)]
@@ -23,7 +23,7 @@ pub(super) struct Step<'a> {
 }
 
 impl Audience {
-    pub fn of(prefix: &[u8], queue: &Arc<Queue>) -> Self {
+    pub fn of(prefix: &[u8], queue: &Arc<EventQueue>) -> Self {
         Self(BTreeMap::from([(prefix.to_vec(), vec![Arc::clone(queue)])]))
     }
 
@@ -42,7 +42,7 @@ impl Audience {
         !self.0.is_empty()
     }
 
-    pub fn queues(&self) -> impl Iterator<Item = &Arc<Queue>> {
+    pub fn queues(&self) -> impl Iterator<Item = &Arc<EventQueue>> {
         self.0.values().flatten()
     }
 
@@ -105,7 +105,7 @@ impl Audience {
     }
 
     /// The queues that take events, and whose prefixes `key` starts with.
-    fn listeners_to(&self, mut key: &[u8]) -> Vec<&Queue> {
+    fn listeners_to(&self, mut key: &[u8]) -> Vec<&EventQueue> {
         let mut found = Vec::new();
         while let Some((prefix, queues)) =
             self.0.range::<[u8], _>((Unbounded, Included(key))).next_back()
@@ -153,10 +153,10 @@ mod tests {
     /// The events for each of `prefixes` in the tree "t".
     fn events(old: &Snapshot, new: &Snapshot, prefixes: &[Vec<u8>]) -> Vec<Vec<Event>> {
         let mut audience = Audience::default();
-        let queues: Vec<Arc<Queue>> = prefixes.iter().map(|_| Arc::default()).collect();
+        let queues: Vec<Arc<EventQueue>> = prefixes.iter().map(|_| Arc::default()).collect();
         prefixes.iter().zip(&queues).for_each(|(p, queue)| audience.add(Audience::of(p, queue)));
         audience.tell(Step { tree: (Catalog::Main, b"t"), old, new });
-        let drain = |queue: &Arc<Queue>| {
+        let drain = |queue: &Arc<EventQueue>| {
             std::iter::from_fn(|| queue.pop_within(Duration::ZERO)).map(Result::unwrap).collect()
         };
         queues.iter().map(drain).collect()

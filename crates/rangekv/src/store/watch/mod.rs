@@ -22,7 +22,7 @@ use rangekv_tree::{Catalog, Database};
 use crate::error::Result;
 use audience::Audience;
 pub use queue::Event;
-use queue::Queue;
+use queue::EventQueue;
 pub(crate) use queue::lock;
 pub(crate) use watch_thread::Bell;
 use watch_thread::{NewWatcher, WatchThread};
@@ -34,7 +34,7 @@ use watch_thread::{NewWatcher, WatchThread};
 /// It keeps the store open until it is dropped. In a child of `fork`, it gives an error and ends.
 #[must_use]
 pub struct Watcher {
-    queue: Arc<Queue>,
+    queue: Arc<EventQueue>,
     /// `None` once a child of `fork` has let go of it.
     thread: Option<Arc<WatchThread>>,
     database: Database,

@@ -57,7 +57,7 @@ impl Event {
 }
 
 #[derive(Default)]
-pub(super) struct Queue {
+pub(super) struct EventQueue {
     state: Mutex<State>,
     filled: Condvar,
 }
@@ -94,7 +94,7 @@ impl State {
     }
 }
 
-impl Queue {
+impl EventQueue {
     /// Not while the application has yet to learn that it lagged: it will then read the commit that
     /// is being compared, or a later one.
     pub fn takes_events(&self) -> bool {

@@ -10,7 +10,7 @@ use rangekv_tree::{CommitNo, Snapshot};
 
 use super::changes::Digest;
 use super::frame::LiveFrame;
-use super::standing::Standing;
+use super::peer_state::PeerState;
 use crate::error::Result;
 use crate::record::judge::HoldReason;
 use crate::record::version::Version;
@@ -40,17 +40,17 @@ impl Checks {
         store: &Store,
         base: Option<&Snapshot>,
         terms: &Terms,
-        standing: &Standing,
+        peer_state: &PeerState,
         now: Instant,
     ) -> Result<Self> {
-        let refused = standing.horizons.iter().filter(|refused| refused.side == Side::Here);
+        let refused = peer_state.horizons.iter().filter(|refused| refused.side == Side::Here);
         let mut checks = Self {
             due_at: now,
             compared_at: now,
             settled: base.map(|base| brief(base, terms)).transpose()?,
             acceptable_at: refused.map(|refused| refused.horizon).min(),
         };
-        checks.note_held(store, standing.held_by(Side::Here));
+        checks.note_held(store, peer_state.held_by(Side::Here));
         checks.schedule(now);
         Ok(checks)
     }
@@ -72,7 +72,7 @@ impl Checks {
         &mut self,
         store: &Store,
         terms: &Terms,
-        standing: &Standing,
+        peer_state: &PeerState,
         now: Instant,
     ) -> Result<Option<LiveFrame<'static>>> {
         if self.due_at > now {
@@ -82,7 +82,7 @@ impl Checks {
         if self.acceptable_at.is_some_and(|at| at <= store.shared.options.wall_clock.now()) {
             return Ok(Some(LiveFrame::Resync));
         }
-        let holds_back = standing.held_back() > 0;
+        let holds_back = peer_state.held_back() > 0;
         if now - self.compared_at < if holds_back { INTERVAL_WITH_HELD } else { INTERVAL } {
             return Ok(None);
         }
@@ -102,9 +102,9 @@ impl Checks {
         theirs: [u8; 16],
         store: &Store,
         terms: &Terms,
-        standing: &Standing,
+        peer_state: &PeerState,
     ) -> Result<bool> {
-        Ok(self.settle(store, terms)? == theirs && standing.held_back() == 0)
+        Ok(self.settle(store, terms)? == theirs && peer_state.held_back() == 0)
     }
 
     /// From here on, either the two are found equal or a sync follows.

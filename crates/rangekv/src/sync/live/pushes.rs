@@ -13,8 +13,8 @@ use super::changes::{self, Digest};
 use super::checks::Checks;
 use super::frame::LiveFrame;
 use super::keep_alive::KeepAlive;
+use super::peer_state::PeerState;
 use super::receive;
-use super::standing::Standing;
 use crate::record::version::Version;
 use crate::report::{Report, Side};
 use crate::store::handle::Store;
@@ -133,18 +133,22 @@ impl Pushes {
         timers.into_iter().chain(others).flatten().fold(self.keep_alive.give_up_at(), Instant::min)
     }
 
-    pub fn poll(&mut self, standing: &mut Standing, now: Instant) -> Fallible<Option<Vec<u8>>> {
+    pub fn poll(&mut self, peer_state: &mut PeerState, now: Instant) -> Fallible<Option<Vec<u8>>> {
         self.keep_alive.check(now).map_err(crate::error::Error::from)?;
         if self.pinned_until.take_if(|until| *until <= now).is_some() {
             self.base = self.base.unpinned();
         }
-        self.rest_until.take_if(|until| *until <= now || standing.is_awaited());
-        let frame = self.next_frame(standing, now)?;
+        self.rest_until.take_if(|until| *until <= now || peer_state.is_awaited());
+        let frame = self.next_frame(peer_state, now)?;
         frame.iter().for_each(|_| self.keep_alive.note_sent(now));
         Ok(frame)
     }
 
-    fn next_frame(&mut self, standing: &mut Standing, now: Instant) -> Fallible<Option<Vec<u8>>> {
+    fn next_frame(
+        &mut self,
+        peer_state: &mut PeerState,
+        now: Instant,
+    ) -> Fallible<Option<Vec<u8>>> {
         if !std::mem::replace(&mut self.ready[Side::Here as usize], true) {
             return Ok(Some(LiveFrame::Ready { timeout: self.keep_alive.timeout }.encode()));
         }
@@ -155,15 +159,15 @@ impl Pushes {
             return Ok(Some(LiveFrame::Ack(&ack).encode()));
         }
         if !self.terms.sends(Side::Here) {
-            standing.behind_since = None;
+            peer_state.behind_since = None;
         } else if self.may_push()
             && self.rest_until.is_none()
-            && let Some(push) = self.next_push(standing, now)?
+            && let Some(push) = self.next_push(peer_state, now)?
         {
             return Ok(Some(push));
         }
         if !self.needs_sync
-            && let Some(frame) = self.checks.poll(&self.store, &self.terms, standing, now)?
+            && let Some(frame) = self.checks.poll(&self.store, &self.terms, peer_state, now)?
         {
             match frame {
                 LiveFrame::Resync => self.needs_sync = true,
@@ -173,7 +177,7 @@ impl Pushes {
         if self.needs_sync {
             self.resync[Side::Here as usize] = true;
             self.keep_alive.asked_at = Some(now);
-            standing.behind_since.get_or_insert(now);
+            peer_state.behind_since.get_or_insert(now);
             return Ok(Some(LiveFrame::Resync.encode()));
         }
         if self.keep_alive.ping_at() > now {
@@ -188,14 +192,14 @@ impl Pushes {
         self.terms.sends(Side::Here) && self.is_ready() && !self.needs_sync && self.sent.is_none()
     }
 
-    fn next_push(&mut self, standing: &mut Standing, now: Instant) -> Fallible<Option<Vec<u8>>> {
+    fn next_push(&mut self, peer_state: &mut PeerState, now: Instant) -> Fallible<Option<Vec<u8>>> {
         let (echoes, database) = (std::mem::take(&mut self.echoes), self.store.database());
-        standing.release_evicted(database)?;
+        peer_state.release_evicted(database)?;
         let mut body = Vec::new();
         if !self.base_is_whole || database.latest_commit()? != self.base.commit() {
             let latest = database.snapshot()?;
             match changes::between(&self.base, &latest, &self.terms, &echoes)? {
-                Some(found) if !self.must_hand_over(&found, &latest, standing)? => body = found,
+                Some(found) if !self.must_hand_over(&found, &latest, peer_state)? => body = found,
                 _ => {
                     self.needs_sync = true;
                     return Ok(None);
@@ -207,28 +211,34 @@ impl Pushes {
                 self.rest_until = Some(now + REST);
             }
         }
-        if body.is_empty() && !(self.has_news && standing.is_awaited()) {
+        if body.is_empty() && !(self.has_news && peer_state.is_awaited()) {
             if !self.has_news {
-                standing.confirmed = Some(self.base.commit());
+                peer_state.confirmed = Some(self.base.commit());
             }
-            standing.behind_since = None;
+            peer_state.behind_since = None;
             return Ok(None);
         }
         let frame = LiveFrame::Push(&body).encode();
         (self.sent, self.has_news) =
             (Some(Sent { commit: self.base.commit(), body, at: now }), false);
         self.keep_alive.asked_at = Some(now);
-        standing.behind_since.get_or_insert(now);
+        peer_state.behind_since.get_or_insert(now);
         Ok(Some(frame))
     }
 
     /// A side that evicts pushes nothing: it hands over again while it has more than is held back.
-    fn must_hand_over(&self, new: &[u8], latest: &Snapshot, standing: &Standing) -> Fallible<bool> {
+    fn must_hand_over(
+        &self,
+        new: &[u8],
+        latest: &Snapshot,
+        peer_state: &PeerState,
+    ) -> Fallible<bool> {
         Ok(self.terms.hands_over()
-            && (!new.is_empty() || Digest::of(latest, &self.terms)?.records > standing.held_back()))
+            && (!new.is_empty()
+                || Digest::of(latest, &self.terms)?.records > peer_state.held_back()))
     }
 
-    pub fn handle(&mut self, standing: &mut Standing, frame: &[u8]) -> Fallible {
+    pub fn handle(&mut self, peer_state: &mut PeerState, frame: &[u8]) -> Fallible {
         let (frame, there) = (LiveFrame::decode(frame)?, Side::There as usize);
         self.keep_alive.heard = true;
         let in_order = self.ready[there] != matches!(frame, LiveFrame::Ready { .. });
@@ -239,24 +249,24 @@ impl Pushes {
             LiveFrame::Ready { timeout } => {
                 self.keep_alive.set_peer_timeout(timeout);
                 (self.ready[there], self.keep_alive.asked_at) = (true, None);
-                standing.syncs += 1;
+                peer_state.syncs += 1;
                 if self.base_is_whole && self.terms.sends(Side::Here) {
-                    standing.confirmed = Some(self.base.commit());
+                    peer_state.confirmed = Some(self.base.commit());
                 }
             }
-            LiveFrame::Push(body) => self.handle_push(standing, body)?,
-            LiveFrame::Ack(body) => self.handle_ack(standing, body)?,
+            LiveFrame::Push(body) => self.handle_push(peer_state, body)?,
+            LiveFrame::Ack(body) => self.handle_ack(peer_state, body)?,
             LiveFrame::Ping => {}
             LiveFrame::Check(digest) => {
                 self.needs_sync |=
-                    !self.checks.agrees(digest, &self.store, &self.terms, standing)?;
+                    !self.checks.agrees(digest, &self.store, &self.terms, peer_state)?;
             }
             LiveFrame::Resync => (self.resync[there], self.needs_sync) = (true, true),
         }
         Ok(())
     }
 
-    fn handle_push(&mut self, standing: &mut Standing, body: &[u8]) -> Fallible {
+    fn handle_push(&mut self, peer_state: &mut PeerState, body: &[u8]) -> Fallible {
         if !self.terms.sends(Side::There) || self.terms.hands_over() || self.ack.is_some() {
             return Err(untimely("a push that was not asked for"));
         }
@@ -280,10 +290,10 @@ impl Pushes {
             })?;
         }
         self.ack = Some(ledger.encode_end(Ending::Final));
-        self.settle(standing, Side::Here, body, &ledger.report())
+        self.settle(peer_state, Side::Here, body, &ledger.report())
     }
 
-    fn handle_ack(&mut self, standing: &mut Standing, body: &[u8]) -> Fallible {
+    fn handle_ack(&mut self, peer_state: &mut PeerState, body: &[u8]) -> Fallible {
         let sent = self.sent.take().ok_or_else(|| untimely("an acknowledgement of nothing"))?;
         let mut ledger = Ledger::default();
         let ending = ledger.decode_end(Input(body), Protocol::One)?;
@@ -291,8 +301,8 @@ impl Pushes {
         if ending != Ending::Final || report.held_back != report.held.len() as u64 {
             return Err(untimely("a malformed acknowledgement"));
         }
-        self.settle(standing, Side::There, &sent.body, &report)?;
-        (standing.confirmed, standing.behind_since) = (Some(sent.commit), Some(sent.at));
+        self.settle(peer_state, Side::There, &sent.body, &report)?;
+        (peer_state.confirmed, peer_state.behind_since) = (Some(sent.commit), Some(sent.at));
         if !self.resync[Side::Here as usize] {
             self.keep_alive.asked_at = None;
         }
@@ -307,16 +317,16 @@ impl Pushes {
     /// Notes what `receiver` has made of a push.
     fn settle(
         &mut self,
-        standing: &mut Standing,
+        peer_state: &mut PeerState,
         receiver: Side,
         push: &[u8],
         report: &Report,
     ) -> Fallible {
-        if standing.held_back() > 0 {
+        if peer_state.held_back() > 0 {
             let held: BTreeSet<_> = report.held.iter().map(|it| (&*it.tree, &*it.key)).collect();
             receive::each_record(push, &self.terms, |tree, record| {
                 if !held.contains(&(tree, record.key)) {
-                    standing.release(
+                    peer_state.release(
                         receiver,
                         tree,
                         record.key,
@@ -326,7 +336,7 @@ impl Pushes {
                 Ok(())
             })?;
         }
-        standing.add(report);
+        peer_state.add(report);
         self.checks.note_held(&self.store, report.held.iter());
         Ok(())
     }

@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 use rangekv_tree::Snapshot;
 
 use super::keep_alive::KeepAlive;
+use super::peer_state::{Checkpoint, PeerState};
 use super::pushes::{Pushes, Synced};
-use super::standing::{Checkpoint, Standing};
 use crate::error::sync::SyncError;
 use crate::error::{Error, Result};
 use crate::report::Report;
@@ -81,7 +81,7 @@ pub struct LiveSession {
     store: Store,
     role: Role,
     phase: Phase,
-    pub(crate) standing: Standing,
+    pub(crate) peer_state: PeerState,
     /// The time-out of a sync that is carried through this type, and its steps so far.
     sync_timer: Option<(KeepAlive, u64)>,
     alarm: Option<Alarm>,
@@ -110,13 +110,13 @@ impl LiveSession {
     /// is one. It fails if the peer has been silent for the options' time-out.
     pub fn poll_frame(&mut self, now: Instant) -> Result<Option<Vec<u8>>> {
         let frame = self.step(|session| session.next_frame(now))?;
-        self.standing.unreported.bytes_sent += frame.as_ref().map_or(0, Vec::len) as u64;
+        self.peer_state.unreported.bytes_sent += frame.as_ref().map_or(0, Vec::len) as u64;
         Ok(frame)
     }
 
     /// Takes the peer's next frame.
     pub fn handle_frame(&mut self, frame: &[u8]) -> Result<()> {
-        self.standing.unreported.bytes_received += frame.len() as u64;
+        self.peer_state.unreported.bytes_received += frame.len() as u64;
         self.step(|session| session.take_frame(frame))
     }
 
@@ -162,12 +162,12 @@ impl LiveSession {
     /// Whether the peer has on disk all the records in scope up to `checkpoint`, or ones that beat
     /// them. It fails if the peer holds back a record of this store's, or a tree is left out.
     pub fn is_confirmed(&self, checkpoint: Checkpoint) -> Result<bool> {
-        self.standing.confirmation().covers(checkpoint)
+        self.peer_state.confirmation().covers(checkpoint)
     }
 
     /// What has been done since the last call. Each held-back record is in only one report.
     pub fn take_report(&mut self) -> Report {
-        std::mem::take(&mut self.standing.unreported)
+        std::mem::take(&mut self.peer_state.unreported)
     }
 
     /// Ends the link because of `error`, whether its own or the carrier's. Returns a last frame
@@ -232,12 +232,12 @@ impl LiveSession {
     }
 
     pub(crate) fn await_confirmation(&mut self, checkpoint: Checkpoint) {
-        self.standing.wanted = self.standing.wanted.max(Some(checkpoint.0));
+        self.peer_state.wanted = self.peer_state.wanted.max(Some(checkpoint.0));
     }
 
     fn new(store: &Store, role: Role) -> Self {
-        let (store, standing) = (store.clone(), Standing::default());
-        Self { store, role, phase: Phase::BeforeSync, standing, sync_timer: None, alarm: None }
+        let (store, peer_state) = (store.clone(), PeerState::default());
+        Self { store, role, phase: Phase::BeforeSync, peer_state, sync_timer: None, alarm: None }
     }
 
     fn direction(&self) -> Direction {

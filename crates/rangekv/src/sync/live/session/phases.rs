@@ -31,7 +31,7 @@ impl LiveSession {
 
     pub(super) fn next_frame(&mut self, now: Instant) -> Result<Option<Vec<u8>>> {
         if let Phase::BeforeSync | Phase::Syncing(..) = self.phase {
-            self.standing.behind_since.get_or_insert(now);
+            self.peer_state.behind_since.get_or_insert(now);
             let mut frame = None;
             if self.is_follower() || !self.is_before_sync() {
                 frame = self.with_sync(Session::poll_frame)?;
@@ -43,7 +43,7 @@ impl LiveSession {
         }
         self.go_live(now)?;
         let Phase::Live(pushes) = &mut self.phase else { return Ok(None) };
-        let frame = pushes.poll(&mut self.standing, now).map_err(|Fault(error)| error)?;
+        let frame = pushes.poll(&mut self.peer_state, now).map_err(|Fault(error)| error)?;
         if pushes.is_over() {
             self.leave(Phase::BeforeSync);
         }
@@ -62,7 +62,7 @@ impl LiveSession {
                 synced.early = Some(frame.to_vec());
                 Ok(())
             }
-            Phase::Live(pushes) => pushes.handle(&mut self.standing, frame).map_err(|it| it.0),
+            Phase::Live(pushes) => pushes.handle(&mut self.peer_state, frame).map_err(|it| it.0),
             _ => Err(untimely("a frame out of turn").0),
         };
         match &self.phase {
@@ -101,16 +101,16 @@ impl LiveSession {
         let dealt_with = report.evicted.saturating_add(report.held_back);
         let is_whole = !terms.hands_over() || dealt_with >= terms.ours.records;
         let has_received = report.received > 0;
-        self.standing.left_out = terms.left_out_tree();
-        self.standing.add_sync(report);
+        self.peer_state.left_out = terms.left_out_tree();
+        self.peer_state.add_sync(report);
         self.sync_timer = None;
         if terms.follows {
             let synced = Synced { terms, echoes, base, is_whole, has_received, early: None };
             self.phase = Phase::Synced(Box::new(synced));
         } else {
-            self.standing.syncs += 1;
+            self.peer_state.syncs += 1;
             if is_whole && terms.sends(Side::Here) {
-                self.standing.confirmed = Some(base.commit());
+                self.peer_state.confirmed = Some(base.commit());
             }
             self.phase = Phase::Done;
         }
@@ -142,7 +142,7 @@ impl LiveSession {
             self.store.await_flush(self.limits().1)?;
         }
         let settled = Some(&synced.base).filter(|_| !synced.has_received);
-        let checks = Checks::new(&self.store, settled, &synced.terms, &self.standing, now)?;
+        let checks = Checks::new(&self.store, settled, &synced.terms, &self.peer_state, now)?;
         let on_replace = match &self.role {
             Role::Follows(options) => options.on_replace.clone(),
             Role::Answers(_) => None,
@@ -159,10 +159,10 @@ impl LiveSession {
         match std::mem::replace(&mut self.phase, next) {
             Phase::Syncing(mut session, _) => {
                 session.farewell(&SyncError::Over.into());
-                self.standing.add(&session.ledger().report());
+                self.peer_state.add(&session.ledger().report());
             }
             Phase::Live(pushes) => {
-                self.standing.behind_since.get_or_insert(pushes.keep_alive.heard_at);
+                self.peer_state.behind_since.get_or_insert(pushes.keep_alive.heard_at);
             }
             _ => {}
         }

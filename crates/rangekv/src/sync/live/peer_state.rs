@@ -1,5 +1,5 @@
-//! What a side knows of how it stands with its peer: what is confirmed, what is held back, and what
-//! it has yet to report. This outlasts a link, so that nothing is reported twice.
+//! What a side knows of its peer: what is confirmed, what is held back, and what it has yet to
+//! report. This outlasts a link, so that nothing is reported twice.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
@@ -47,7 +47,7 @@ impl Confirmation {
 }
 
 #[derive(Default)]
-pub(crate) struct Standing {
+pub(crate) struct PeerState {
     pub(super) confirmed: Option<CommitNo>,
     /// The latest commit whose confirmation someone awaits.
     pub(super) wanted: Option<CommitNo>,
@@ -65,7 +65,7 @@ pub(crate) struct Standing {
     pub(super) unreported: Report,
 }
 
-impl Standing {
+impl PeerState {
     pub fn confirmation(&self) -> Confirmation {
         let held = self.held_by(Side::There).next().cloned();
         Confirmation { commit: self.confirmed, held, left_out: self.left_out.clone() }
