@@ -7,7 +7,7 @@ use std::process::ExitStatus;
 use std::time::Duration;
 
 /// A fault of the link to a peer, or in setting one up. It reaches callers as
-/// [`SyncError::Link`].
+/// [`SyncError::Link`](crate::SyncError::Link).
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the messages say what each field is")]

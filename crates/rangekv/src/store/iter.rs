@@ -5,6 +5,7 @@
 
 use std::fmt;
 use std::iter::FusedIterator;
+use std::marker::PhantomData;
 
 use rangekv_tree::{Bytes, Cursor, EntryRef, Scan};
 
@@ -26,6 +27,7 @@ pub struct Iter<'a, T = (Bytes, Bytes)> {
     error: Option<Box<Error>>,
     /// In place of the ends, for a transaction with writes that are not in its pages.
     merged: Option<(Box<Scan<'a>>, ReadMerged<T>)>,
+    item: PhantomData<T>,
 }
 
 type ReadMerged<T> = fn(&mut Scan<'_>, bool) -> rangekv_tree::Result<Option<T>>;
@@ -128,7 +130,7 @@ impl<T: Item> Iter<'_, T> {
     pub(crate) fn new(tree: &rangekv_tree::Tree, span: &Span<'_>) -> Self {
         match Ends::of::<T>(tree, span) {
             Ok((ends, remaining)) => {
-                Self { ends: Some(ends), remaining, error: None, merged: None }
+                Self { ends: Some(ends), remaining, error: None, merged: None, item: PhantomData }
             }
             Err(error) => Self::failed(error),
         }
@@ -147,7 +149,13 @@ impl<T: Item> Iter<'_, T> {
     }
 
     pub(crate) fn failed(error: Error) -> Self {
-        Self { ends: None, remaining: 0, error: Some(Box::new(error)), merged: None }
+        Self {
+            ends: None,
+            remaining: 0,
+            error: Some(Box::new(error)),
+            merged: None,
+            item: PhantomData,
+        }
     }
 
     #[inline(never)]
@@ -206,7 +214,13 @@ fn skip_tombstones(cursor: &mut Cursor, forward: bool) -> Result<()> {
 impl<'a> Iter<'a> {
     pub(crate) fn merged(scan: Scan<'a>) -> Self {
         let read: ReadMerged<_> = |scan, forward| scan.step(forward, true);
-        Self { ends: None, remaining: 0, error: None, merged: Some((Box::new(scan), read)) }
+        Self {
+            ends: None,
+            remaining: 0,
+            error: None,
+            merged: Some((Box::new(scan), read)),
+            item: PhantomData,
+        }
     }
 
     /// Yields the keys alone, and so reads no large value.
@@ -214,7 +228,13 @@ impl<'a> Iter<'a> {
         let read: ReadMerged<_> =
             |scan, forward| Ok(scan.step(forward, false)?.map(|(key, _)| key));
         let merged = self.merged.map(|(scan, _)| (scan, read));
-        Iter { ends: self.ends, remaining: self.remaining, error: self.error, merged }
+        Iter {
+            ends: self.ends,
+            remaining: self.remaining,
+            error: self.error,
+            merged,
+            item: PhantomData,
+        }
     }
 
     /// Yields the values alone.
