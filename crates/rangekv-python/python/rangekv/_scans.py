@@ -52,7 +52,7 @@ class Members(Set[T]):
     def _members(self, other: Iterable[Any]) -> set[Any]:
         return set(map(self._member, other))
 
-    def __and__(self, other: Iterable[Any]) -> set[T]:
+    def __and__(self, other: Iterable[Any]) -> set[Any]:
         return {member for member in self._members(other) if member in self}
 
     def __or__(self, other: Iterable[Any]) -> set[Any]:
