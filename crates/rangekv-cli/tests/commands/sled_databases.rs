@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use crate::assert_says;
+use crate::platform::await_sled;
 use crate::support::Sandbox;
 
 /// Every tree's name with each of its keys and values.
@@ -21,20 +22,16 @@ fn make(path: &Path) -> BTreeSet<[sled::IVec; 3]> {
     db.insert(b"\xff\0", b"\x80").unwrap();
     db.open_tree("users").unwrap().insert("k", "named").unwrap();
     db.flush().unwrap();
-    // sled lets go of its lock some time after it is dropped, so the binary is given a copy.
-    let copied = std::process::Command::new("cp")
-        .arg("-R")
-        .arg(path)
-        .arg(path.with_extension("sled"))
-        .status();
-    assert!(copied.unwrap().success());
-    everything(&db)
+    let records = everything(&db);
+    drop(db);
+    await_sled(path);
+    records
 }
 
 #[test]
 fn in_and_out_with_named_trees() {
     let sandbox = Sandbox::new();
-    let original = make(&sandbox.path("old"));
+    let original = make(&sandbox.path("old.sled"));
     sandbox.ok(&["import", "a.rkv", "old.sled", "--format", "sled", "--at", "9"]);
     sandbox.ok(&["import", "b.rkv", "old.sled", "--at", "9"]);
     assert_eq!(sandbox.stat("a.rkv")["fingerprint"], sandbox.stat("b.rkv")["fingerprint"]);

@@ -1,9 +1,10 @@
 //! `serve` over TCP and on standard input, beside other users of its store.
 
+use std::path::MAIN_SEPARATOR;
 use std::process::Stdio;
 
 use crate::fixtures::{Running, contents, drifted, exec_peer};
-use crate::platform::assert_private;
+use crate::platform::{assert_private, failing_once, remove_open, replace_open};
 
 #[test]
 fn other_commands_work_beside_a_server() {
@@ -85,13 +86,14 @@ fn a_server_serves_the_file_that_replaces_its_own_and_exits_if_there_is_none() {
     sandbox.ok(&["compact", "b"]);
     sandbox.ok(&sync);
     sandbox.ok(&["put", "restored", "from the backup", "5"]);
-    std::fs::rename(sandbox.path("restored"), sandbox.path("b")).unwrap();
+    replace_open(&sandbox.path("restored"), &sandbox.path("b"));
     sandbox.ok(&sync);
     assert_eq!(sandbox.ok(&["get", "a", "from the backup"]), "5");
     assert_eq!(contents(&sandbox, "a"), contents(&sandbox, "b"));
 
-    std::fs::remove_file(sandbox.path("b")).unwrap();
-    assert!(sandbox.fails(&sync).contains("/b was deleted, moved or replaced"));
+    remove_open(&sandbox.path("b"));
+    let gone = format!("{MAIN_SEPARATOR}b was deleted, moved or replaced");
+    assert!(sandbox.fails(&sync).contains(&gone));
     // Signal 0 is none.
     let (code, log) = server.stop("0");
     assert!(code == Some(2) && log.contains("restart the server"), "{code:?} {log}");
@@ -126,7 +128,7 @@ fn twenty_clients_at_once_all_finish_though_an_import_outlasts_their_time_out() 
 #[test]
 fn retries_outlast_a_link_that_fails_at_first() {
     let sandbox = drifted();
-    let peer = exec_peer("b").replace("exec:", "exec:mkdir tried && exit 255 || ");
+    let peer = format!("exec:{}", failing_once(exec_peer("b").strip_prefix("exec:").unwrap()));
     sandbox.ok(&["sync", "a", &peer, "--retries", "1"]);
     assert_eq!(contents(&sandbox, "a"), contents(&sandbox, "b"));
 }

@@ -9,6 +9,7 @@ use rangekv::{
     Store, SyncError, SyncOptions,
 };
 
+use crate::platform::remove_open;
 use crate::server::stalled_during;
 use crate::support::{assert_link_error, empty, secret};
 
@@ -98,7 +99,7 @@ fn an_error_tells_a_client_with_rights_nothing_of_the_servers_file() {
     let import = hub.write().unwrap();
     let busy = here.reconcile(&remote).unwrap_err().to_string();
     drop(import);
-    fs::remove_file(path).unwrap();
+    remove_open(&path);
     let gone = here.reconcile(&remote).unwrap_err().to_string();
     assert!(busy.contains("busy: another writer") && gone.contains("log"), "{busy}; {gone}");
     assert!(!(busy + &gone).contains("confidential"));

@@ -12,3 +12,11 @@ pub use unix::*;
 mod windows;
 #[cfg(windows)]
 pub use windows::*;
+
+/// Waits until the dropped sled database in `folder` is closed: its threads keep it for a moment.
+pub fn await_sled(folder: &std::path::Path) {
+    let file = std::fs::File::open(folder.join("db")).unwrap();
+    file.lock().unwrap();
+    // Closing would not do, since a child that another test is starting may share the lock.
+    let _ = file.unlock();
+}

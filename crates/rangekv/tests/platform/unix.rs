@@ -31,3 +31,18 @@ pub fn signal(child: &mut Child, name: &str) {
 pub fn assert_private(path: &Path) {
     assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
 }
+
+/// A script that fails as `ssh` does the first time, and then runs `script`.
+pub fn failing_once(script: &str) -> String {
+    format!("mkdir tried && exit 255 || {script}")
+}
+
+/// Takes its name from a file that a process has open.
+pub fn remove_open(path: &Path) {
+    std::fs::remove_file(path).unwrap();
+}
+
+/// Puts `from` in the place of a file that a process has open.
+pub fn replace_open(from: &Path, to: &Path) {
+    std::fs::rename(from, to).unwrap();
+}

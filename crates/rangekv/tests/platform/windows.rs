@@ -47,6 +47,7 @@ pub fn signal(child: &mut Child, name: &str) {
     let event = match name {
         "INT" => 0,
         "TERM" => 1,
+        "0" => return,
         "KILL" => return child.kill().unwrap(),
         _ => panic!("Windows has nothing like SIG{name}"),
     };
@@ -87,4 +88,20 @@ pub fn assert_private(path: &Path) {
             }
         }
     }
+}
+
+/// A script that fails as `ssh` does the first time, and then runs `script`.
+pub fn failing_once(script: &str) -> String {
+    format!("if exist tried ({script}) else (mkdir tried& exit 255)")
+}
+
+/// Takes its name from a file that a process has open. Wine would leave the name of a deleted one.
+pub fn remove_open(path: &Path) {
+    std::fs::rename(path, path.with_extension(fastrand::u64(..).to_string())).unwrap();
+}
+
+/// Puts `from` in the place of a file that a process has open.
+pub fn replace_open(from: &Path, to: &Path) {
+    remove_open(to);
+    std::fs::rename(from, to).unwrap();
 }

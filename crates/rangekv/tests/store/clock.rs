@@ -61,7 +61,12 @@ fn a_record_with_the_last_version_is_not_replaced_by_a_loser() {
     let store = clock.store();
     store.insert_at("given", "z", at(u64::MAX)).unwrap();
     assert!(matches!(store.insert("given", "a"), Err(Error::LastVersion { .. })));
+}
 
+#[test]
+#[cfg_attr(windows, ignore = "the system's time does not reach that far")]
+fn a_clock_at_the_last_version_writes_no_loser() {
+    let clock = HandClock::at(START);
     let store = clock.store();
     clock.set(u64::MAX);
     store.insert("issued", "z").unwrap();

@@ -5,20 +5,19 @@ use std::path::Path;
 
 use rangekv::Error;
 
+use crate::platform::await_sled;
 use crate::support::*;
 
 type Trees = BTreeMap<Vec<u8>, BTreeMap<Vec<u8>, Vec<u8>>>;
 
-/// Makes a sled database by copying a flushed one, because sled's background threads keep its
-/// lock for a moment after the last handle is dropped.
 fn make(path: &Path, build: impl FnOnce(&sled::Db)) -> Trees {
-    let scratch = tempfile::tempdir().unwrap();
-    let db = sled::Config::new().path(&scratch).flush_every_ms(None).open().unwrap();
+    let db = sled::Config::new().path(path).flush_every_ms(None).open().unwrap();
     build(&db);
     db.flush().unwrap();
-    let mut copy = std::process::Command::new("cp");
-    assert!(copy.arg("-R").arg(scratch.path()).arg(path).status().unwrap().success());
-    read(&db)
+    let trees = read(&db);
+    drop(db);
+    await_sled(path);
+    trees
 }
 
 fn read(db: &sled::Db) -> Trees {

@@ -18,7 +18,8 @@ use windows_sys::Win32::Foundation::{
 };
 use windows_sys::Win32::Storage::FileSystem::{
     BY_HANDLE_FILE_INFORMATION, FILE_FLAG_BACKUP_SEMANTICS, FILE_SHARE_DELETE, FILE_SHARE_READ,
-    FILE_SHARE_WRITE, FILE_TYPE_DISK, GetFileInformationByHandle, GetFileType,
+    FILE_SHARE_WRITE, FILE_STANDARD_INFO, FILE_TYPE_DISK, FileStandardInfo,
+    GetFileInformationByHandle, GetFileInformationByHandleEx, GetFileType,
     MOVEFILE_REPLACE_EXISTING, MOVEFILE_WRITE_THROUGH, MoveFileExW, ReOpenFile,
 };
 
@@ -142,7 +143,17 @@ pub(crate) fn status_of(file: &File) -> io::Result<Status> {
     check(unsafe { GetFileInformationByHandle(file.as_raw_handle(), &raw mut found) })?;
     let index = u64::from(found.nFileIndexHigh) << 32 | u64::from(found.nFileIndexLow);
     let inode = (found.dwVolumeSerialNumber.into(), index);
-    Ok(Status { inode, links: found.nNumberOfLinks.into() })
+    let links = if is_deleted(file) { 0 } else { found.nNumberOfLinks.into() };
+    Ok(Status { inode, links })
+}
+
+/// Some file systems keep the name of a deleted file, and count it, until the file is closed.
+fn is_deleted(file: &File) -> bool {
+    let mut found = FILE_STANDARD_INFO::default();
+    let (place, bytes) = ((&raw mut found).cast(), size_of::<FILE_STANDARD_INFO>() as u32);
+    // SAFETY: `file` keeps the handle open, and `place` has room for `bytes`.
+    unsafe { GetFileInformationByHandleEx(file.as_raw_handle(), FileStandardInfo, place, bytes) };
+    found.DeletePending
 }
 
 pub(crate) fn status_at(path: &Path) -> io::Result<Status> {

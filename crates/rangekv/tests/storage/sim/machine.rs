@@ -11,9 +11,6 @@ use fastrand::Rng;
 use super::image::BLOCK_BYTES;
 use super::media::{InodeNo, Media};
 
-const EIO: i32 = 5;
-const ENOSPC: i32 = 28;
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     /// One call fails with EIO.
@@ -122,7 +119,7 @@ impl Machine {
         match self.planned.take_if(|(_, at)| *at == number) {
             Some((fault, _)) => self.strike(fault, process, call),
             None if self.full && call.needs_room() => {
-                Verdict::Refused(io::Error::from_raw_os_error(ENOSPC))
+                Verdict::Refused(io::ErrorKind::StorageFull.into())
             }
             None => Verdict::Proceed,
         }
@@ -131,10 +128,10 @@ impl Machine {
     fn strike(&mut self, fault: Fault, process: ProcessNo, call: Call) -> Verdict {
         self.struck = Some(call);
         match fault {
-            Fault::Io => Verdict::Interrupted(io::Error::from_raw_os_error(EIO)),
+            Fault::Io => Verdict::Interrupted(io::Error::other("the drive failed")),
             Fault::Full => {
                 self.full = true;
-                Verdict::Interrupted(io::Error::from_raw_os_error(ENOSPC))
+                Verdict::Interrupted(io::ErrorKind::StorageFull.into())
             }
             Fault::Kill => {
                 self.dead.insert(process);
@@ -156,7 +153,7 @@ impl Machine {
         let (image, block_bytes) = (&self.media.inode(inode).cached, BLOCK_BYTES as u64);
         let blocks = bytes.start / block_bytes..bytes.end.div_ceil(block_bytes);
         let refused = blocks.filter(|&block| image.is_hole(block)).nth(left as usize)?;
-        Some((bytes.start.max(refused * block_bytes), io::Error::from_raw_os_error(ENOSPC)))
+        Some((bytes.start.max(refused * block_bytes), io::ErrorKind::StorageFull.into()))
     }
 
     pub fn note_change(&mut self) {
