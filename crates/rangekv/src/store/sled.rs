@@ -142,12 +142,16 @@ fn close(db: sled::Db, path: &Path) {
 }
 
 fn sync_directory_tree(path: &Path) -> Result<()> {
-    if path.is_dir() {
+    let synced = if path.is_dir() {
         for child in fs::read_dir(path).map_err(Error::io("list", path))? {
             sync_directory_tree(&child.map_err(Error::io("list", path))?.path())?;
         }
-    }
-    fs::File::open(path).and_then(|file| file.sync_all()).map_err(Error::io("sync", path))
+        rangekv_tree::sync_directory(path)
+    } else {
+        // Windows syncs only what is open for writing.
+        fs::File::options().write(true).open(path).and_then(|file| file.sync_all())
+    };
+    synced.map_err(Error::io("sync", path))
 }
 
 fn fault(path: &Path, detail: impl Display) -> Error {

@@ -88,7 +88,7 @@ fn what_a_command_has_started_is_ended_with_it() {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("held");
     // The child of `cmd.exe` inherits the file, which cannot be deleted for as long as it lives.
-    let remote = shell(&format!("(echo started& ping -n 600 127.0.0.1) >\"{}\"", file.display()));
+    let remote = shell(&format!("ping -n 600 127.0.0.1 >\"{}\"", file.display()));
     let (cancel, started) = (rangekv::Cancel::new(), std::time::Instant::now());
     let wait_until = |done: &dyn Fn() -> bool| {
         while !done() {
@@ -99,7 +99,7 @@ fn what_a_command_has_started_is_ended_with_it() {
     std::thread::scope(|scope| {
         let options = SyncOptions::new().cancel(cancel.clone());
         scope.spawn(move || empty().reconcile_with(&remote, &options).unwrap_err());
-        wait_until(&|| file.metadata().is_ok_and(|file| file.len() > 0));
+        wait_until(&|| file.exists());
         std::thread::sleep(std::time::Duration::from_secs(2));
         assert!(std::fs::remove_file(&file).is_err());
         cancel.cancel();
