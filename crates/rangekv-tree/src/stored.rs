@@ -68,10 +68,19 @@ impl<'a> EntryRef<'a> {
         body.blob().map_or(body.payload().len(), |blob| blob.len)
     }
 
-    /// The value, if it lies in the leaf.
+    /// The key and the value of an entry whose value lies in the leaf.
     #[doc(hidden)]
     #[inline(always)]
-    pub fn value_in_leaf(&self) -> Option<Bytes> {
+    pub fn pair_in_leaf(&self) -> (Bytes, Bytes) {
+        // Nothing can panic once the key is made, so neither half needs an address to be dropped at.
+        let Cell { body, end, .. } = self.cell;
+        let value = end - body.payload().len()..end;
+        (self.key(), Bytes::in_page(self.page, value))
+    }
+
+    /// The value, if it lies in the leaf.
+    #[inline(always)]
+    fn value_in_leaf(&self) -> Option<Bytes> {
         let Cell { body, end, .. } = self.cell;
         (body.kind == Kind::Inline)
             .then(|| Bytes::in_page(self.page, end - body.payload().len()..end))

@@ -18,46 +18,70 @@ const INLINE_BYTES: usize = 48;
 #[derive(Clone)]
 pub struct Bytes(Repr);
 
-/// All fields are whole words. With smaller ones, each move of a `Bytes` stalls the processor on
-/// loads that straddle its latest stores, and a scan takes twice as long.
+/// All fields are whole words, and a scan makes them a word at a time, so that they stay in registers.
+/// Otherwise each move of a `Bytes` stalls the processor on loads that straddle its latest stores, and
+/// a scan takes twice as long.
 #[derive(Clone)]
 #[repr(usize)]
 enum Repr {
-    Inline { len: usize, bytes: [u8; INLINE_BYTES] },
+    Inline { len: usize, words: [[u8; 8]; INLINE_BYTES / 8] },
     InPage { page: PageRef, start: usize, end: usize },
     Heap(Arc<Vec<u8>>),
 }
 
+#[inline(never)]
+fn on_heap(first: &[u8], second: &[u8]) -> Arc<Vec<u8>> {
+    Arc::new([first, second].concat())
+}
+
+/// They must fit.
+#[inline]
+fn padded(first: &[u8], second: &[u8]) -> [[u8; 8]; INLINE_BYTES / 8] {
+    let mut words = [[0; 8]; INLINE_BYTES / 8];
+    let (start, rest) = words.as_flattened_mut().split_at_mut(first.len());
+    start.copy_from_slice(first);
+    rest[..second.len()].copy_from_slice(second);
+    words
+}
+
 impl Bytes {
     pub(crate) fn concat(first: &[u8], second: &[u8]) -> Self {
-        let len = first.len() + second.len();
-        if len > INLINE_BYTES {
-            return [first, second].concat().into();
-        }
-        let mut bytes = [0; INLINE_BYTES];
-        bytes[..first.len()].copy_from_slice(first);
-        bytes[first.len()..len].copy_from_slice(second);
-        Self(Repr::Inline { len, bytes })
+        Self(match first.len() + second.len() {
+            len @ ..=INLINE_BYTES => Repr::Inline { len, words: padded(first, second) },
+            _ => Repr::Heap(on_heap(first, second)),
+        })
     }
 
     /// The two ranges of `page` together. Short ones are joined by masking two windows of fixed
-    /// size, which takes a few vector instructions and no call.
+    /// size, which takes a few instructions and no call.
     #[inline(always)]
     pub(super) fn join(page: &[u8], first: Range<usize>, second: Range<usize>) -> Self {
         static MASKS: [[u8; INLINE_BYTES]; 2] = [[0xff; INLINE_BYTES], [0; INLINE_BYTES]];
-        fn window(bytes: &[u8], start: usize) -> Option<&[u8; INLINE_BYTES]> {
-            bytes.get(start..)?.first_chunk()
+        #[inline(always)]
+        fn window(bytes: &[u8], start: usize) -> Option<&[[u8; 8]; INLINE_BYTES / 8]> {
+            bytes.get(start..)?.as_chunks().0.first_chunk()
         }
         let (split, len) = (first.len(), first.len() + second.len());
-        if len <= INLINE_BYTES
-            && let Some(mask) = window(MASKS.as_flattened(), INLINE_BYTES - split)
-            && let Some(a) = window(page, first.start)
-            && let Some(b) = window(page, second.start.wrapping_sub(split))
-        {
-            let bytes = std::array::from_fn(|at| a[at] & mask[at] | b[at] & !mask[at]);
-            return Self(Repr::Inline { len, bytes });
+        if len > INLINE_BYTES {
+            return Self(Repr::Heap(on_heap(&page[first], &page[second])));
         }
-        Self::concat(&page[first], &page[second])
+        let copy;
+        let [mask, a, b] = match [
+            window(MASKS.as_flattened(), INLINE_BYTES - split),
+            window(page, first.start),
+            window(page, second.start.wrapping_sub(split)),
+        ] {
+            [Some(mask), Some(a), Some(b)] => [mask, a, b],
+            _ => {
+                copy = padded(&page[first], &page[second]);
+                [&copy; 3]
+            }
+        };
+        let word = |at: usize| {
+            let mask = u64::from_ne_bytes(mask[at]);
+            (u64::from_ne_bytes(a[at]) & mask | u64::from_ne_bytes(b[at]) & !mask).to_ne_bytes()
+        };
+        Self(Repr::Inline { len, words: [word(0), word(1), word(2), word(3), word(4), word(5)] })
     }
 
     #[inline(always)]
@@ -72,7 +96,7 @@ impl Deref for Bytes {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &self.0 {
-            Repr::Inline { len, bytes } => &bytes[..*len],
+            Repr::Inline { len, words } => &words.as_flattened()[..*len],
             Repr::InPage { page, start, end } => &page.bytes()[*start..*end],
             Repr::Heap(bytes) => bytes,
         }

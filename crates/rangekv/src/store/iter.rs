@@ -59,8 +59,7 @@ impl Item for (Bytes, Bytes) {
 
     #[inline(always)]
     fn in_leaf(entry: &EntryRef<'_>) -> Self {
-        let value = entry.value_in_leaf().unwrap_or_default();
-        (entry.key(), value)
+        entry.pair_in_leaf()
     }
 }
 
@@ -90,8 +89,9 @@ impl Item for Record {
 
     #[inline(always)]
     fn in_leaf(entry: &EntryRef<'_>) -> Self {
-        let (value, version) = (entry.value_in_leaf(), Version::from_micros(entry.stamp()));
-        Self { key: entry.key(), version, value }
+        let version = Version::from_micros(entry.stamp());
+        let (key, value) = entry.pair_in_leaf();
+        Self { key, version, value: Some(value) }
     }
 }
 
