@@ -118,7 +118,7 @@ fn a_page_that_points_at_its_ancestor_is_an_error_and_not_a_loop() {
     for ancestor in [root, branch] {
         let mut file = sound.clone();
         forge(&mut file, branch, |page| {
-            page[pointer..][..6].copy_from_slice(&ancestor.to_le_bytes()[..6])
+            page[pointer..][..6].copy_from_slice(&(ancestor as u64).to_le_bytes()[..6])
         });
         assert!(all_records(&open(&file)).is_err_and(|error| is_corrupt(&error)));
         assert!(is_noticed(&SimDisk::with_file(STORE, &file), &expected, &|| format!(

@@ -69,7 +69,7 @@ impl Image {
         if bytes.end > self.size_bytes {
             self.resize(bytes.end);
         }
-        let blocks = bytes.start as usize / BLOCK_BYTES..(bytes.end as usize).div_ceil(BLOCK_BYTES);
+        let blocks = (bytes.start / BLOCK_BYTES as u64) as usize..blocks_for(bytes.end);
         let holes = self.blocks[blocks].iter_mut().filter(|block| matches!(block, Block::Hole));
         holes.for_each(|block| *block = Block::Zeros);
     }
@@ -84,13 +84,17 @@ impl Image {
     }
 
     pub fn resize(&mut self, size_bytes: u64) {
-        let size = size_bytes as usize;
-        self.blocks.resize(size.div_ceil(BLOCK_BYTES), Block::Hole);
-        if let Some(Block::Data(last)) = self.blocks.get_mut(size / BLOCK_BYTES) {
-            Arc::make_mut(last)[size % BLOCK_BYTES..].fill(0);
+        self.blocks.resize(blocks_for(size_bytes), Block::Hole);
+        let in_last = (size_bytes % BLOCK_BYTES as u64) as usize;
+        if let (Some(Block::Data(last)), 1..) = (self.blocks.last_mut(), in_last) {
+            Arc::make_mut(last)[in_last..].fill(0);
         }
         self.size_bytes = size_bytes;
     }
+}
+
+fn blocks_for(bytes: u64) -> usize {
+    bytes.div_ceil(BLOCK_BYTES as u64) as usize
 }
 
 /// Cuts `bytes` bytes at `offset` on multiples of `unit_bytes`. Yields each unit's number, where the

@@ -25,7 +25,7 @@ const SKEWS: [u64; 6] = [0, 0, SECOND, 600 * SECOND, 2 * HOUR, DAY];
 #[test]
 fn replicas_converge_on_the_winners() {
     let mut seen = BTreeMap::new();
-    for seed in seeds(12, 2000) {
+    for seed in seeds(40, 2000) {
         let mut rng = Rng::with_seed(seed);
         let replicas = (0..rng.usize(3..=5)).map(|_| Replica::new(false)).collect();
         let mut world = World::new(replicas, rng, &mut seen);
