@@ -100,6 +100,7 @@ fn terminated_midway(args: &[&str]) -> bool {
 }
 
 #[test]
+#[cfg_attr(windows, ignore = "Wine cannot remove a folder while a file of it is open")]
 fn a_terminated_copy_removes_its_draft() {
     for args in [
         ["export", "a.rkv", "--format", "sled", "-o", "new"],

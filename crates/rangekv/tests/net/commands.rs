@@ -87,7 +87,7 @@ fn every_systems_shell_has_its_exit_and_its_silence_explained() {
 fn what_a_command_has_started_is_ended_with_it() {
     let folder = tempfile::tempdir().unwrap();
     let file = folder.path().join("held");
-    // The child of `cmd.exe` inherits the file, which cannot be deleted for as long as it lives.
+    // The child of `cmd.exe` inherits the file, and holds it open for as long as it lives.
     let remote = shell(&format!("ping -n 600 127.0.0.1 >\"{}\"", file.display()));
     let (cancel, started) = (rangekv::Cancel::new(), std::time::Instant::now());
     let wait_until = |done: &dyn Fn() -> bool| {
@@ -101,8 +101,8 @@ fn what_a_command_has_started_is_ended_with_it() {
         scope.spawn(move || empty().reconcile_with(&remote, &options).unwrap_err());
         wait_until(&|| file.exists());
         std::thread::sleep(std::time::Duration::from_secs(2));
-        assert!(std::fs::remove_file(&file).is_err());
+        assert!(platform::is_open(&file));
         cancel.cancel();
     });
-    wait_until(&|| std::fs::remove_file(&file).is_ok());
+    wait_until(&|| !platform::is_open(&file));
 }

@@ -6,6 +6,7 @@ use std::ffi::c_void;
 use std::net::TcpListener;
 pub use std::net::TcpStream as Socket;
 use std::os::windows::ffi::OsStrExt;
+use std::os::windows::fs::OpenOptionsExt;
 pub use std::os::windows::fs::symlink_file as symlink;
 use std::os::windows::io::{AsRawHandle, FromRawHandle, OwnedHandle};
 use std::os::windows::process::CommandExt;
@@ -104,4 +105,9 @@ pub fn remove_open(path: &Path) {
 pub fn replace_open(from: &Path, to: &Path) {
     remove_open(to);
     std::fs::rename(from, to).unwrap();
+}
+
+/// Whether any process has the file open.
+pub fn is_open(path: &Path) -> bool {
+    std::fs::File::options().read(true).share_mode(0).open(path).is_err()
 }
