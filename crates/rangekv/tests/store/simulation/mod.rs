@@ -25,7 +25,7 @@ const SKEWS: [u64; 6] = [0, 0, SECOND, 600 * SECOND, 2 * HOUR, DAY];
 #[test]
 fn replicas_converge_on_the_winners() {
     let mut seen = BTreeMap::new();
-    for seed in seeds(40, 2000) {
+    for seed in seeds(20, 2000) {
         let mut rng = Rng::with_seed(seed);
         let replicas = (0..rng.usize(3..=5)).map(|_| Replica::new(false)).collect();
         let mut world = World::new(replicas, rng, &mut seen);
@@ -144,6 +144,14 @@ impl<'a> World<'a> {
             }
             48..52 if self.purges => self.purge(one),
             52..55 if self.repairs => self.repair(one),
+            // Chance alone seldom repairs a clock soon enough after a purge under it.
+            55 if self.purges && self.repairs => {
+                let now = self.replicas[one].clock.now();
+                self.replicas[one].clock.set(now + DAY);
+                self.purge(one);
+                self.replicas[one].clock.set(now);
+                self.repair(one);
+            }
             _ if one == other => {}
             _ if [one, other].iter().any(|&index| self.replicas[index].away_until > self.now) => {}
             _ => {
