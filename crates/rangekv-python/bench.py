@@ -196,6 +196,8 @@ def run(
 
 
 def show(seconds: float) -> str:
+    # Rounded first, so that 999.7 ns becomes 1 µs.
+    seconds = float(f"{seconds:.3g}")
     units = (1, "s"), (1e-3, "ms"), (1e-6, "µs")
     scale, unit = next((it for it in units if seconds >= it[0]), (1e-9, "ns"))
     return f"{seconds / scale:.3g} {unit}"
