@@ -166,3 +166,23 @@ impl fmt::Debug for Bytes {
         write!(f, "b\"{}\"", self.escape_ascii())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_ranges_are_joined_at_any_length_and_at_either_edge() {
+        let page: Vec<u8> = (1..=160).collect();
+        let ranges = || {
+            let at = |len: usize| [0, 5, 60, 160 - len].map(|start| start..start + len);
+            (0..=INLINE_BYTES + 1).flat_map(at)
+        };
+        for first in ranges() {
+            for second in ranges() {
+                let expected = [&page[first.clone()], &page[second.clone()]].concat();
+                assert_eq!(Bytes::join(&page, first.clone(), second), expected);
+            }
+        }
+    }
+}

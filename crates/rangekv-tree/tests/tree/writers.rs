@@ -67,10 +67,10 @@ fn a_commit_to_a_file_that_was_replaced_is_not_acknowledged() {
     let database = Database::create(&path, &config(0), Arc::new(Xor(16))).unwrap();
     database.backup(&restored).unwrap();
     // Wine replaces no file that is open, but lets it be moved away.
-    if std::fs::rename(&restored, &path).is_err() {
+    if cfg!(windows) {
         std::fs::rename(&path, directory.path().join("old")).unwrap();
-        std::fs::rename(&restored, &path).unwrap();
     }
+    std::fs::rename(&restored, &path).unwrap();
     let mut txn = database.write().unwrap();
     txn.set_note(b"precious").unwrap();
     assert!(txn.commit().unwrap_err().to_string().contains("deleted or replaced"));

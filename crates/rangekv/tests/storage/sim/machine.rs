@@ -13,9 +13,9 @@ use super::media::{InodeNo, Media};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
-    /// One call fails with EIO.
+    /// One call fails as on a bad drive.
     Io,
-    /// One call fails with ENOSPC, and so does every later call that stores something.
+    /// One call finds the disk full, and so does every later call that stores something.
     Full,
     /// The calling process dies. Its locks go; what it wrote stays in the cache, unsynced.
     Kill,
