@@ -28,7 +28,10 @@ fn the_scope_ends_equal_and_the_rest_untouched() {
         let in_scope =
             |place: &Place| place.1 >= from && trees.iter().any(|tree| tree.as_bytes() == place.0);
         // A limit that could be passed makes it count first.
-        let limit = [u64::MAX, before.values().filter(|it| it.1.is_some()).count() as u64 / 2];
+        let live = || before.iter().filter(|(place, record)| in_scope(place) && record.1.is_some());
+        let going = live().filter(|(place, _)| wanted.get(place).is_none_or(|it| it.1.is_none()));
+        let half = before.values().filter(|it| it.1.is_some()).count() / 2;
+        let limit = [u64::MAX, half.max(going.count()) as u64];
         let options =
             any_search(seed, rng).direction(Direction::Mirror).max_delete(limit[rng.usize(..2)]);
         let options = options.range(from.clone()..).trees(&trees);
@@ -38,7 +41,6 @@ fn the_scope_ends_equal_and_the_rest_untouched() {
         let expected = kept.chain(wanted.iter().filter(|it| in_scope(it.0)));
         assert!(contents(&copy).iter().eq(expected.collect::<std::collections::BTreeMap<_, _>>()));
         assert!(contents(&source) == wanted);
-        let live = || before.iter().filter(|(place, record)| in_scope(place) && record.1.is_some());
         let replaced = live().filter(|(place, record)| wanted.get(place) != Some(record)).count();
         let removed = live().filter(|(place, _)| !wanted.contains_key(place)).count();
         assert_eq!((report.replaced, report.removed), (replaced as u64, removed as u64));
