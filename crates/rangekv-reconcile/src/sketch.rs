@@ -24,6 +24,8 @@ const FINGERPRINT_BYTES: usize = 16;
 const CELLS_PER_DIFFERENCE: f64 = 3.2;
 /// Small tables fail by chance unless they are roomier.
 const SPARE_CELLS: f64 = 48.0;
+/// Far more than the largest honest table has.
+const MAX_PHANTOMS: usize = 64;
 
 /// How the fingerprints of one frame compared with ours.
 #[derive(Clone, Copy, Default)]
@@ -145,23 +147,40 @@ impl Sketch {
             .then_some((positions, theirs))
     }
 
+    /// In the first two lanes, the XOR of three ids in a cell often belongs in that cell too, and then
+    /// only its check exposes it. A large table has a few that pass. Such a phantom shows later, when
+    /// another id belongs in the cell that it seemed to have to itself, and is then taken back.
     fn peel(&mut self) -> Option<Vec<u64>> {
-        let mut peeled = Vec::new();
+        // The id that each cell has yielded, or 0.
+        let mut yielded = vec![0; self.cells.len()];
+        let mut phantoms = Vec::new();
         let mut candidates: Vec<usize> = (0..self.cells.len()).collect();
         while let Some(index) = candidates.pop() {
             let Cell { ids: id, checks } = self.cells[index];
-            if id == 0 || checks != check(id) || !self.places(id).contains(&index) {
+            if id == 0 || checks != check(id) || phantoms.contains(&(index, id)) {
                 continue;
             }
-            // An honest table yields at most an id a cell; a forged one could go on for ever.
-            if peeled.len() == self.cells.len() {
-                return None;
-            }
-            peeled.push(id);
-            self.toggle(id);
-            candidates.extend(self.places(id));
+            let places = self.places(id);
+            let moved = match places.into_iter().find(|&place| yielded[place] != 0) {
+                _ if !places.contains(&index) => continue,
+                None => {
+                    yielded[index] = id;
+                    id
+                }
+                Some(_) if index < self.cells.len() / 2 => continue,
+                // A forged table could go on for ever.
+                Some(_) if phantoms.len() == MAX_PHANTOMS => return None,
+                Some(place) => {
+                    phantoms.push((place, yielded[place]));
+                    candidates.push(index);
+                    std::mem::take(&mut yielded[place])
+                }
+            };
+            self.toggle(moved);
+            candidates.extend(self.places(moved));
         }
-        self.cells.iter().all(|cell| *cell == Cell::default()).then_some(peeled)
+        yielded.retain(|&id| id != 0);
+        self.cells.iter().all(|cell| *cell == Cell::default()).then_some(yielded)
     }
 
     #[inline]
@@ -216,4 +235,20 @@ fn mix(mut word: u64) -> u64 {
     word = (word ^ word >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     word = (word ^ word >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
     word ^ word >> 31
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_table_decodes_though_some_cells_pass_their_check_by_chance() {
+        for seed in 0..40 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let mut ids: Vec<_> = (0..32_000).map(|_| rng.u64(..)).collect();
+            let (_, theirs) = Sketch::of(&ids, 1 << 16).compare(&[]).expect("it did not decode");
+            ids.sort_unstable();
+            assert!(theirs == ids, "seed {seed}");
+        }
+    }
 }

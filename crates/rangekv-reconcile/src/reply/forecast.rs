@@ -15,6 +15,9 @@ const FINGERPRINT_BYTES: f64 = 12.0;
 const PART_BYTES: f64 = 7.0;
 /// A list this short is not worth a further frame.
 const SHORT_LIST_ITEMS: u64 = 24;
+/// From here on a sketch is as long as the list of ids. The few ranges that still match are also
+/// much smaller than the rest, and mislead.
+const MAX_DENSITY: f64 = 0.25;
 
 pub(super) struct Forecast<'a> {
     config: &'a Config,
@@ -29,9 +32,10 @@ pub(super) struct Forecast<'a> {
 impl<'a> Forecast<'a> {
     pub fn new(config: &'a Config, sample: &Sample) -> Option<Self> {
         let differences = sample.differences()?;
-        Some(Self {
+        let density = differences / sample.items();
+        (density < MAX_DENSITY).then(|| Self {
             config,
-            density: differences / sample.items(),
+            density,
             ranges: sample.differing() as f64,
             sketch_bytes: Sketch::encoded_bytes(Sketch::cells_for(differences, 0)) as f64,
         })
