@@ -3,6 +3,8 @@
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::time::Duration;
 
 use rangekv::Draft;
 
@@ -11,6 +13,10 @@ use crate::output::BUFFER_BYTES;
 use crate::platform;
 
 const REMOVAL_TRIES: usize = 10;
+const REMOVAL_PAUSE: Duration = Duration::from_millis(20);
+
+/// Held from a request to stop until the process ends, so that no half-removed folder is published.
+static STOPPING: Mutex<()> = Mutex::new(());
 
 /// A place to make `destination`.
 pub fn of(destination: &Path) -> Result<Draft> {
@@ -24,8 +30,13 @@ pub fn remove_on_signal(draft: &Draft) -> Result<()> {
     let folder = draft.folder().to_owned();
     std::thread::spawn(move || {
         for stop in stops {
-            // The work goes on meanwhile, and a file that it adds makes a removal fail.
-            let _ = (0..REMOVAL_TRIES).find(|_| fs::remove_dir_all(&folder).is_ok());
+            let _stopping = STOPPING.lock();
+            // The work goes on meanwhile, and may add a file or even make the folder again.
+            let _ = (0..REMOVAL_TRIES).find(|_| {
+                let _ = fs::remove_dir_all(&folder);
+                std::thread::sleep(REMOVAL_PAUSE);
+                !folder.exists()
+            });
             stop.end_process();
         }
     });
@@ -53,7 +64,9 @@ pub fn make_new(destination: &Path, make: impl FnOnce(&Path) -> Result<()>) -> R
     }
     let draft = of(destination)?;
     remove_on_signal(&draft)?;
-    make(&draft.path())?;
+    let made = make(&draft.path());
+    let _publishing = STOPPING.lock();
+    made?;
     publish_if_free(&draft, destination)?.then_some(()).ok_or_else(taken)
 }
 
