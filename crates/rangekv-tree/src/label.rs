@@ -36,6 +36,13 @@ pub trait Monoid: Send + Sync + 'static {
     /// Writes the label of one entry over zeros.
     fn lift(&self, entry: Entry<'_>, label: &mut [u8]);
 
+    /// Does what [`lift`](Self::lift) does for each entry, into the concatenated `labels`.
+    #[doc(hidden)]
+    fn lift_all(&self, entries: &[Entry<'_>], labels: &mut [u8]) {
+        let labels = labels.chunks_exact_mut(self.width());
+        entries.iter().zip(labels).for_each(|(entry, label)| self.lift(*entry, label));
+    }
+
     /// Combines `total` with each of the concatenated `labels` in turn, `total` on the left.
     fn fold(&self, total: &mut [u8], labels: &[u8]);
 }

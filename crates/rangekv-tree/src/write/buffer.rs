@@ -4,14 +4,16 @@
 use std::collections::BTreeMap;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::ops::Range;
 
 use hashbrown::HashTable;
 use prefetch_index::prefetch_index;
 
 use super::item::Item;
-use crate::Bytes;
 use crate::codec::checksum;
+use crate::file::Pager;
 use crate::page::{Kind, common_prefix};
+use crate::{Bytes, Entry, MAX_LABEL_BYTES};
 
 /// What a write takes beside its bytes: its place in the order, and in the index if one is built.
 const OVERHEAD_BYTES: usize = size_of::<Slot>() + 12;
@@ -19,10 +21,15 @@ const OVERHEAD_BYTES: usize = size_of::<Slot>() + 12;
 /// What it takes on top of that once there has been a scan.
 const IN_ORDER_BYTES: usize = 3 * size_of::<(Bytes, u32)>() / 2;
 
+/// Enough for a monoid to work on many at once, and few enough to be in the processor's cache.
+const LABELLED_TOGETHER: usize = 64;
+
 #[derive(Default)]
 pub(super) struct Buffer {
     bytes: Vec<u8>,
     slots: Vec<Slot>,
+    /// Where the writes lie whose labels are still zeros.
+    unlabelled: Vec<Range<usize>>,
     /// For each key of the first `indexed` slots, its hash and the position of its last write.
     /// With the hash at hand, growing the table reads no key.
     index: HashTable<(u32, u32)>,
@@ -75,6 +82,32 @@ impl Buffer {
         }
         self.slots.push(Slot { head: 0, at: self.bytes.len() as u32 });
         Item::encode(&mut self.bytes, key, kind, body, label);
+    }
+
+    /// Adds a write of `Kind::Inline` or `Kind::Void`. Its label is right only after
+    /// [`label`](Self::label).
+    #[inline]
+    pub fn push_unlabelled(&mut self, key: &[u8], kind: Kind, body: [&[u8]; 2], pager: &Pager) {
+        let start = self.bytes.len();
+        self.push(key, kind, body, &[0; MAX_LABEL_BYTES][..pager.width]);
+        self.unlabelled.push(start..self.bytes.len());
+        if self.unlabelled.len() == LABELLED_TOGETHER {
+            self.label(pager);
+        }
+    }
+
+    /// Gives their labels to the writes that lack them.
+    pub fn label(&mut self, pager: &Pager) {
+        let entries = self.unlabelled.iter().map(|write| {
+            let Item { key, body, .. } = Item::decode(&self.bytes[write.clone()], pager.width);
+            let value = (body.kind == Kind::Inline).then(|| body.payload());
+            Entry { key, stamp: body.stamp(), value }
+        });
+        let mut labels = vec![0; entries.len() * pager.width];
+        pager.monoid.lift_all(&entries.collect::<Vec<_>>(), &mut labels);
+        for (write, label) in self.unlabelled.drain(..).zip(labels.chunks_exact(pager.width)) {
+            self.bytes[write.end - label.len()..write.end].copy_from_slice(label);
+        }
     }
 
     /// The last write to `key`.
@@ -165,6 +198,7 @@ impl Buffer {
 
     /// Closes the gaps that sorting has left between the writes.
     pub fn squeeze(&mut self, width: usize) {
+        debug_assert!(self.unlabelled.is_empty());
         if std::mem::take(&mut self.dropped_bytes) == 0 {
             return;
         }
@@ -202,6 +236,7 @@ impl Buffer {
 
     /// Keeps the memory, which the next writes would otherwise have to fault in again.
     pub fn clear(&mut self) {
+        debug_assert!(self.unlabelled.is_empty());
         self.bytes.clear();
         self.slots.clear();
         self.drop_indexes();

@@ -10,7 +10,7 @@ use super::writes::Writes;
 use crate::file::{Pager, Purpose};
 use crate::lookup::lookup;
 use crate::page::{Body, Kind, Root, STAMP_BYTES};
-use crate::{Entry, Label, MAX_LABEL_BYTES, PAGE_BYTES, Result};
+use crate::{Catalog, Entry, Label, MAX_LABEL_BYTES, PAGE_BYTES, Result};
 
 /// What the runs may take in memory beyond the buffer's share, which is about a fiftieth of what
 /// they take in the file. Then they are merged into the tree, and may take twice as much the next
@@ -61,19 +61,23 @@ impl Pending {
 
     #[inline]
     pub fn put(&mut self, entry: Entry<'_>, output: &mut Output) -> Result<()> {
-        let label = Label::of_entry(&*output.pager().monoid, self.tag, entry);
-        let (key, stamp) = (entry.key, entry.stamp.to_le_bytes());
-        let Some(value) = entry.value else {
-            self.buffer.push(key, Kind::Void, [&stamp, &[]], &label);
-            return Ok(());
-        };
-        self.gaps.fill(key);
-        if value.len() <= output.buffer_bytes / 2 {
-            self.buffer.push(key, Kind::Inline, [&stamp, value], &label);
-        } else {
+        let (key, value) = (entry.key, entry.value.unwrap_or_default());
+        if entry.value.is_some() {
+            self.gaps.fill(key);
+        }
+        if value.len() > output.buffer_bytes / 2 {
+            let label = Label::of_entry(&*output.pager().monoid, self.tag, entry);
             let body = outside_body(entry.stamp, output.write_blob(value)?);
             self.buffer.push(key, Kind::Outside, [&body, &[]], &label);
             self.unswept_bytes += value.len();
+            return Ok(());
+        }
+        let (pager, stamp) = (output.pager(), entry.stamp.to_le_bytes());
+        let kind = entry.value.map_or(Kind::Void, |_| Kind::Inline);
+        if Catalog::has_labels(self.tag) {
+            self.buffer.push_unlabelled(key, kind, [&stamp, value], pager);
+        } else {
+            self.buffer.push(key, kind, [&stamp, value], &Label::identity(&*pager.monoid));
         }
         Ok(())
     }
@@ -141,9 +145,10 @@ impl Pending {
         Ok(self.runs.list.is_empty())
     }
 
-    /// Drops the buffered writes that later ones have replaced.
+    /// Labels the buffered writes, and drops those that later ones have replaced.
     pub fn sweep(&mut self, output: &mut Output) -> Result<()> {
         self.unswept_bytes = 0;
+        self.buffer.label(output.pager());
         self.buffer.sort(output.pager().width, |item| {
             self.replaced += 1;
             output.free_value(item.body)

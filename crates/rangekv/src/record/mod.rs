@@ -2,7 +2,9 @@
 //! uses nothing else in the crate.
 
 pub(crate) mod clock;
+mod hash;
 pub(crate) mod judge;
+mod lanes;
 pub(crate) mod policy;
 pub(crate) mod scheme;
 pub(crate) mod version;

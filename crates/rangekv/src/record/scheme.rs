@@ -1,7 +1,6 @@
-//! How records are hashed, and how hashes combine into the label of a range.
+//! The schemes: their keys, and how the hashes of records combine into the label of a range.
 //!
-//! Every byte hashed here is part of the file format: two stores can be compared only if they
-//! give each record the same hash.
+//! Every byte hashed here is part of the file format.
 
 use std::fmt;
 use std::sync::Arc;
@@ -9,13 +8,11 @@ use std::sync::Arc;
 use curve25519_dalek::ristretto::{CompressedRistretto, RistrettoPoint};
 use rangekv_tree::{Entry, Monoid};
 
+use super::hash::RecordHash;
+
 const KEY_CONTEXT: &str = "rangekv 1 record hash key";
 const CHECK_CONTEXT: &str = "rangekv 1 secret check";
 
-/// A record's version, kind and key length, which precede its key and value in its hash.
-const HEAD_BYTES: usize = 11;
-/// Records up to this size are hashed in one call, which is faster than feeding a hasher.
-const SHORT_RECORD_BYTES: usize = 256;
 const XOR_BYTES: usize = 16;
 const POINT_BYTES: usize = 32;
 
@@ -129,31 +126,8 @@ impl Scheme {
         [self.kind()].into_iter().chain(key).collect()
     }
 
-    /// A hasher that has been fed the whole record.
-    fn hasher(&self, entry: Entry<'_>) -> blake3::Hasher {
-        let mut hasher = match &self.key {
-            Some(key) => blake3::Hasher::new_keyed(key.as_bytes()),
-            None => blake3::Hasher::new(),
-        };
-        hasher.update(&head(entry)).update(entry.key);
-        hasher.update(entry.value.unwrap_or_default());
-        hasher
-    }
-
-    fn hash(&self, entry: Entry<'_>) -> blake3::Hash {
-        let value = entry.value.unwrap_or_default();
-        let key_end = HEAD_BYTES + entry.key.len();
-        let mut buffer = [0; SHORT_RECORD_BYTES];
-        let Some(record) = buffer.get_mut(..key_end + value.len()) else {
-            return self.hasher(entry).finalize();
-        };
-        record[..HEAD_BYTES].copy_from_slice(&head(entry));
-        record[HEAD_BYTES..key_end].copy_from_slice(entry.key);
-        record[key_end..].copy_from_slice(value);
-        match &self.key {
-            Some(key) => blake3::keyed_hash(key.as_bytes(), record),
-            None => blake3::hash(record),
-        }
+    fn hash(&self) -> RecordHash<'_> {
+        RecordHash { key: self.key.as_ref().map(blake3::Hash::as_bytes) }
     }
 }
 
@@ -171,15 +145,6 @@ impl fmt::Display for Scheme {
     }
 }
 
-/// The value needs no length of its own, because it comes last.
-fn head(entry: Entry<'_>) -> [u8; HEAD_BYTES] {
-    let mut head = [0; HEAD_BYTES];
-    head[..8].copy_from_slice(&entry.stamp.to_le_bytes());
-    head[8] = u8::from(entry.value.is_some());
-    head[9..].copy_from_slice(&(entry.key.len() as u16).to_le_bytes());
-    head
-}
-
 struct Xor(Scheme);
 
 impl Monoid for Xor {
@@ -192,7 +157,12 @@ impl Monoid for Xor {
     }
 
     fn lift(&self, entry: Entry<'_>, label: &mut [u8]) {
-        label.copy_from_slice(&self.0.hash(entry).as_bytes()[..XOR_BYTES]);
+        label.copy_from_slice(&self.0.hash().of(entry)[..XOR_BYTES]);
+    }
+
+    fn lift_all(&self, entries: &[Entry<'_>], labels: &mut [u8]) {
+        let labels = labels.as_chunks_mut::<XOR_BYTES>().0;
+        self.0.hash().of_all(entries, |at, hash| labels[at].copy_from_slice(&hash[..XOR_BYTES]));
     }
 
     fn fold(&self, total: &mut [u8], labels: &[u8]) {
@@ -220,7 +190,7 @@ impl Monoid for Ristretto {
 
     fn lift(&self, entry: Entry<'_>, label: &mut [u8]) {
         let mut uniform = [0; 64];
-        self.0.hasher(entry).finalize_xof().fill(&mut uniform);
+        self.0.hash().hasher(entry).finalize_xof().fill(&mut uniform);
         let point = RistrettoPoint::from_uniform_bytes(&uniform);
         label.copy_from_slice(point.compress().as_bytes());
     }
