@@ -28,6 +28,8 @@ pub(super) struct Run {
 pub(super) struct RunWriter {
     run: Run,
     block: Vec<u8>,
+    /// Of the block's keys. They enter the filter together, so that their cache misses overlap.
+    hashes: Vec<u64>,
 }
 
 impl RunWriter {
@@ -35,7 +37,7 @@ impl RunWriter {
         let filter = Filter::for_keys(most_writes);
         let (blocks, memory_bytes) = (VecDeque::new(), filter.memory_bytes());
         let run = Run { blocks, filter, tier, writes: 0, bytes: 0, memory_bytes };
-        Self { run, block: Vec::with_capacity(BLOCK_BYTES) }
+        Self { run, block: Vec::with_capacity(BLOCK_BYTES), hashes: Vec::new() }
     }
 
     /// Returns the hash of the key, and what the write takes in the file.
@@ -47,7 +49,7 @@ impl RunWriter {
         Item::encode(&mut self.block, item.key, item.body.kind, [item.body.bytes, &[]], item.label);
         let outside_bytes = item.body.blob().map_or(0, |blob| blob.pages() * PAGE_BYTES as u64);
         let (hash, bytes) = (hash_of(item.key), item.encoded_bytes() as u64 + outside_bytes);
-        self.run.filter.insert(hash);
+        self.hashes.push(hash);
         self.run.writes += 1;
         self.run.bytes += bytes;
         Ok((hash, bytes))
@@ -59,6 +61,7 @@ impl RunWriter {
         self.run.memory_bytes += size_of_val(&block) + block.0.len();
         self.run.blocks.push_back(block);
         self.block.clear();
+        self.hashes.drain(..).for_each(|hash| self.run.filter.insert(hash));
         Ok(())
     }
 

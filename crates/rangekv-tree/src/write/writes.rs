@@ -1,6 +1,10 @@
 //! Reading spilled runs and the buffer back as one sorted stream. A run's pages are freed as they
 //! are read, so that what is being built takes their place.
 
+use std::cmp::Reverse;
+
+use prefetch_index::prefetch_index;
+
 use super::Output;
 use super::buffer::Buffer;
 use super::item::Item;
@@ -31,6 +35,23 @@ impl RunReader {
     }
 }
 
+/// A source, with the start of its next key, which settles most comparisons.
+#[derive(Clone, Copy)]
+struct Next {
+    head: u128,
+    source: usize,
+}
+
+/// The first bytes of `key`. Padding with zeros keeps their order, but can make two keys' equal.
+#[inline]
+fn head(key: &[u8]) -> u128 {
+    u128::from_be_bytes(key.first_chunk().copied().unwrap_or_else(|| {
+        let mut head = [0; 16];
+        head[..key.len()].copy_from_slice(key);
+        head
+    }))
+}
+
 /// The last write to each key, in ascending order. Sources are numbered by age: the runs, and then
 /// the sorted buffer.
 pub(super) struct Writes<'a> {
@@ -38,7 +59,7 @@ pub(super) struct Writes<'a> {
     buffer: &'a Buffer,
     buffer_index: usize,
     /// The sources that have writes left, by their next key, and newest first for equal keys.
-    order: Vec<usize>,
+    order: Vec<Next>,
     width: usize,
     /// The writes passed over for a later one.
     pub replaced: u64,
@@ -53,7 +74,7 @@ impl<'a> Writes<'a> {
         let mut writes =
             Self { runs, buffer, buffer_index: 0, order: Vec::new(), width, replaced: 0 };
         for source in 0..=writes.runs.len() {
-            writes.order.insert(0, source);
+            writes.order.insert(0, Next { head: 0, source });
             writes.reorder(0);
         }
         Ok(writes)
@@ -69,7 +90,7 @@ impl<'a> Writes<'a> {
 
     #[inline]
     fn item_at(&self, place: usize) -> Option<Item<'_>> {
-        Some(Item::decode(self.bytes_of(*self.order.get(place)?)?, self.width))
+        Some(Item::decode(self.bytes_of(self.order.get(place)?.source)?, self.width))
     }
 
     #[inline]
@@ -95,8 +116,10 @@ impl<'a> Writes<'a> {
     /// Drops the write that [`peek`](Self::peek) showed, and older ones to its key.
     #[inline]
     pub fn next_key(&mut self, output: &mut Output) -> Result<()> {
-        while let Some(older) =
-            self.item_at(1).filter(|older| self.peek().is_some_and(|item| item.key == older.key))
+        while let [first, second, ..] = self.order[..]
+            && first.head == second.head
+            && let (Some(item), Some(older)) = (self.peek(), self.item_at(1))
+            && item.key == older.key
         {
             output.free_value(older.body)?;
             self.replaced += 1;
@@ -107,10 +130,12 @@ impl<'a> Writes<'a> {
 
     #[inline]
     fn step(&mut self, place: usize, output: &mut Output) -> Result<()> {
-        match self.runs.get_mut(self.order[place]) {
+        match self.runs.get_mut(self.order[place].source) {
             Some(reader) => {
                 reader.at += Item::decode(&reader.block[reader.at..], self.width).encoded_bytes();
                 reader.refill(output)?;
+                // The processor does not follow so many runs by itself.
+                (1..5).for_each(|line| prefetch_index(&reader.block, reader.at + 64 * line));
             }
             None => {
                 self.buffer_index += 1;
@@ -124,15 +149,22 @@ impl<'a> Writes<'a> {
     /// Moves the source at `place` back to where its next key belongs, or out if it has none.
     #[inline]
     fn reorder(&mut self, place: usize) {
-        let rank = |source: usize| {
-            Some((Item::decode_key(self.bytes_of(source)?), std::cmp::Reverse(source)))
+        let key_of = |source| self.bytes_of(source).map(Item::decode_key);
+        let source = self.order[place].source;
+        let Some(key) = key_of(source) else {
+            self.order.remove(place);
+            return;
         };
-        match rank(self.order[place]) {
-            None => drop(self.order.remove(place)),
-            moved => {
-                let passed = self.order[place + 1..].partition_point(|&other| rank(other) < moved);
-                self.order[place..=place + passed].rotate_left(1);
+        let head = head(key);
+        let passed = self.order[place + 1..].partition_point(|other| {
+            if other.head != head {
+                return other.head < head;
             }
+            (key_of(other.source), Reverse(other.source)) < (Some(key), Reverse(source))
+        });
+        if passed > 0 {
+            self.order.copy_within(place + 1..=place + passed, place);
         }
+        self.order[place + passed] = Next { head, source };
     }
 }

@@ -89,3 +89,25 @@ fn reverts_are_counted_as_overwrites_and_commit_nothing() {
     txn.commit().unwrap();
     assert_eq!(database.latest_commit().unwrap(), before);
 }
+
+#[test]
+fn keys_that_start_alike_or_differ_only_in_trailing_zeros_keep_their_order_across_runs() {
+    for mut rng in seeds(4) {
+        let (database, mut model) = (small_database(), Model::new());
+        let mut txn = database.write().unwrap();
+        let tree = txn.open(b"").unwrap();
+        for stamp in 0..4000 {
+            let mut key = vec![0; rng.usize(..20)];
+            if !key.is_empty() && rng.bool() {
+                let at = rng.usize(..key.len());
+                key[at] = rng.u8(..8) * 36;
+            }
+            let record = (stamp, Some(vec![1; 500]));
+            txn.put(tree, entry((&key, &record))).unwrap();
+            model.insert(key, record);
+        }
+        assert_eq!(txn.overwrites().unwrap(), 4000 - model.len() as u64);
+        txn.commit().unwrap();
+        assert_holds(&default_tree(&database), &Xor(16), &model);
+    }
+}
