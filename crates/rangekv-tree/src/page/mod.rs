@@ -32,7 +32,7 @@ const CACHE_LINE_BYTES: usize = 64;
 /// About where a leaf's labels end.
 pub(crate) const LABELS_END: usize = 640;
 
-/// The fields come before the bytes, to share cache lines with the heads.
+/// The fields come before the bytes, to be loaded along with the heads.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
 pub(crate) struct Page {
@@ -104,6 +104,10 @@ impl Page {
     /// Asks the processor to load `bytes`, so that their cache misses overlap.
     #[inline]
     pub fn prefetch(&self, bytes: Range<usize>) {
+        if bytes.start == 0 {
+            // The fields, which lie in the line before.
+            prefetch_index(std::slice::from_ref(self), 0);
+        }
         bytes.step_by(CACHE_LINE_BYTES).for_each(|offset| prefetch_index(self.bytes(), offset));
     }
 
