@@ -46,6 +46,12 @@ pub trait DiskFile: Send + Sync + 'static {
     /// Makes the file's bytes and size durable.
     fn sync(&self) -> io::Result<()>;
 
+    /// Starts on what the next [`sync`](Self::sync) must do, and promises nothing.
+    #[doc(hidden)]
+    fn start_sync(&self) -> io::Result<()> {
+        Ok(())
+    }
+
     /// The file's length in bytes.
     fn size(&self) -> io::Result<u64>;
 

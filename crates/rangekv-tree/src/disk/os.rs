@@ -93,6 +93,10 @@ impl DiskFile for OsFile {
         if self.name.is_some() { self.syncer.sync(self.file.get()?) } else { Ok(()) }
     }
 
+    fn start_sync(&self) -> io::Result<()> {
+        if self.name.is_some() { platform::start_sync(self.file.get()?) } else { Ok(()) }
+    }
+
     fn size(&self) -> io::Result<u64> {
         // Not from the metadata, as asking Linux for a file's times makes the next sync dearer.
         self.file.get()?.seek(SeekFrom::End(0))

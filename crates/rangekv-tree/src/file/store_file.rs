@@ -96,11 +96,18 @@ impl StoreFile {
         Ok(())
     }
 
+    pub fn sync(&self) -> Result<()> {
+        self.synced(self.raw()?.sync())
+    }
+
+    pub fn start_sync(&self) -> Result<()> {
+        self.synced(self.raw()?.start_sync())
+    }
+
     /// After a failure the kernel may have dropped the unwritten data, and would report success
     /// next time. So one failure ends this handle's writing.
-    pub fn sync(&self) -> Result<()> {
-        let result = self.raw()?.sync().map_err(self.failed("sync"));
-        result.inspect_err(|_| self.sync_failed.store(true, Relaxed))
+    fn synced(&self, result: io::Result<()>) -> Result<()> {
+        result.map_err(self.failed("sync")).inspect_err(|_| self.sync_failed.store(true, Relaxed))
     }
 
     pub fn check_not_poisoned(&self) -> Result<()> {

@@ -31,3 +31,8 @@ pub(crate) fn allocate(_: &File, _: std::ops::Range<u64>) -> io::Result<()> {
 pub(crate) fn has_holes(_: &File) -> io::Result<bool> {
     Ok(false)
 }
+
+/// The sync does all of its work itself.
+pub(crate) fn start_sync(_: &File) -> io::Result<()> {
+    Ok(())
+}

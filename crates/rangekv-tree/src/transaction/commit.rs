@@ -34,6 +34,7 @@ impl Transaction {
             pages = tracing::field::Empty
         );
         let _entered = span.enter();
+        self.output.will_sync = durable;
         let Some((catalogs, finished)) = self.attempt(|txn| txn.write_pages(always))? else {
             // The caller may have written nothing because of what a deferred commit holds.
             return if durable {

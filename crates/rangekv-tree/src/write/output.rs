@@ -26,6 +26,10 @@ const BRANCHES_TOGETHER: u64 = 16;
 /// A transaction caches only this many of its pages, so that a bulk load evicts little.
 const MAX_CACHED_PAGES: u64 = 4096;
 
+/// Pages that will be synced are sent to the drive in batches, so that it works while the next ones
+/// are made. A batch is a sixteenth of the pages so far, within these bounds.
+const SENT_TOGETHER: (u64, u64) = (64, 2048);
+
 pub(crate) struct Output {
     shared: Arc<Shared>,
     base: Arc<Head>,
@@ -37,12 +41,17 @@ pub(crate) struct Output {
     has_held_back: bool,
     /// The keys came in no order, so small commits are likely to replace these pages one by one.
     pub is_scattered: bool,
+    /// Whether the commit is expected to be durable.
+    pub will_sync: bool,
+    /// The end of the pages that spilled writes have taken, and how many those were.
+    spilled: (PageNo, u64),
     expected_pages: u64,
     /// For everything but the branches of a large commit.
     main: Stream,
     branches: Stream,
     branches_written: u64,
     pub pages_written: u64,
+    pages_sent: u64,
     /// Pages taken, less the pages freed that no durable commit has.
     unsynced_gain: i64,
 }
@@ -62,16 +71,19 @@ impl Output {
         Self {
             room: Room::new(Arc::clone(&shared), Arc::clone(&base)),
             buffer_bytes: (shared.config.cache_bytes / 4).clamp(BUFFER_BYTES.0, BUFFER_BYTES.1),
+            will_sync: !shared.config.deferred,
             shared,
             base,
             holds_back: false,
             has_held_back: false,
             is_scattered: false,
+            spilled: Default::default(),
             expected_pages: 1,
             main: Stream::default(),
             branches: Stream::default(),
             branches_written: 0,
             pages_written: 0,
+            pages_sent: 0,
             unsynced_gain: 0,
         }
     }
@@ -158,7 +170,10 @@ impl Output {
 
     /// Writes spilled writes, whose pages the tree will reuse.
     pub fn write_block(&mut self, bytes: &[u8]) -> Result<Blob> {
-        self.write_run(bytes, true)
+        let block = self.write_run(bytes, true)?;
+        let (end, pages) = self.spilled;
+        self.spilled = (end.max(block.at.page.plus(block.pages())), pages + block.pages());
+        Ok(block)
     }
 
     fn write_run(&mut self, bytes: &[u8], for_tree: bool) -> Result<Blob> {
@@ -191,6 +206,7 @@ impl Output {
         for_tree: bool,
     ) -> Result<()> {
         let pages = bytes.len().div_ceil(PAGE_BYTES) as u64;
+        self.send_ahead()?;
         self.pages_written += pages;
         if for_branches && !self.branches.continues_at(page) {
             self.flush()?;
@@ -200,10 +216,23 @@ impl Output {
         let file = &self.shared.pager.file;
         // Linux caches a part of a file in units as long as the first write to it, and each later
         // write of one page pays for its whole unit.
-        if for_tree && self.is_scattered && page >= self.base.commit.end {
+        let is_first = page >= self.base.commit.end.max(self.spilled.0);
+        if for_tree && self.is_scattered && is_first {
             return stream.write_by_the_page(file, page, bytes);
         }
         stream.write(file, page, bytes)
+    }
+
+    fn send_ahead(&mut self) -> Result<()> {
+        let batch = (self.pages_written / 16).clamp(SENT_TOGETHER.0, SENT_TOGETHER.1);
+        let is_due = self.will_sync && self.pages_written - self.pages_sent >= batch;
+        // The whole file is sent. The tree is about to overwrite spilled writes, and a deferred
+        // commit is synced only by way of a slot, so that recovery mends what a failure drops.
+        if is_due && self.spilled.1 <= self.pages_written / 8 && !self.base.is_deferred() {
+            self.pages_sent = self.pages_written;
+            self.pager().file.start_sync()?;
+        }
+        Ok(())
     }
 
     /// Makes all pages readable.

@@ -29,5 +29,6 @@ mod opening;
 mod power_cuts;
 mod processes;
 mod salvage;
+mod sending_ahead;
 mod shared_commits;
 mod space;

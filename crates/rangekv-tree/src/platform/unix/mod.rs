@@ -23,4 +23,4 @@ pub(crate) use files::*;
 pub(crate) use fork::{PrivateFile, Process};
 pub(crate) use locks::Locks;
 pub(crate) use memory::{HUGE_PAGE_BYTES, Mapping};
-pub(crate) use system::{Window, allocate, give_name, has_holes, nameless_in};
+pub(crate) use system::{Window, allocate, give_name, has_holes, nameless_in, start_sync};

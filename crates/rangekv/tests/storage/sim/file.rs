@@ -100,6 +100,21 @@ impl DiskFile for SimFile {
         result
     }
 
+    /// It makes nothing durable, and when it fails loses as much as a sync.
+    fn start_sync(&self) -> io::Result<()> {
+        let machine = &mut *self.disk.machine();
+        machine.syncs_started += 1;
+        match machine.enter(self.disk.process, Call::StartSync) {
+            Verdict::Proceed => Ok(()),
+            Verdict::Interrupted(error) => {
+                machine.media.inode_mut(self.inode).fail_sync(&mut machine.rng);
+                machine.note_change();
+                Err(error)
+            }
+            Verdict::Refused(error) => Err(error),
+        }
+    }
+
     fn size(&self) -> io::Result<u64> {
         Ok(self.disk.enter(Call::Size)?.media.inode(self.inode).cached.size_bytes())
     }

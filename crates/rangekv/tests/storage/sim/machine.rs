@@ -28,6 +28,7 @@ pub enum Call {
     Read,
     Write,
     Sync,
+    StartSync,
     Size,
     Truncate,
     Allocate,
@@ -70,6 +71,7 @@ pub struct Machine {
     pub bytes_read: u64,
     pub bytes_written: u64,
     pub calls: u64,
+    pub syncs_started: u64,
     /// How many blocks the disk has, if not enough for anything.
     pub capacity_blocks: Option<u64>,
     pub after_sync: Option<Box<dyn FnMut() + Send>>,
@@ -94,6 +96,7 @@ impl Machine {
             bytes_read: 0,
             bytes_written: 0,
             calls: 0,
+            syncs_started: 0,
             capacity_blocks: None,
             after_sync: None,
             planned: None,

@@ -102,6 +102,10 @@ impl SimDisk {
         self.machine().calls
     }
 
+    pub fn syncs_started(&self) -> u64 {
+        self.machine().syncs_started
+    }
+
     pub fn bytes_read(&self) -> u64 {
         self.machine().bytes_read
     }

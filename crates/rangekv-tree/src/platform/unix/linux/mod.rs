@@ -25,6 +25,20 @@ pub(super) fn sync_all(file: &File) -> io::Result<()> {
     file.sync_all()
 }
 
+/// Sends the file's changed pages to the drive. It does not wait for them, and so leaves the
+/// errors of their writes for the next sync to report.
+#[allow(unsafe_code)]
+pub(crate) fn start_sync(file: &File) -> io::Result<()> {
+    // SAFETY: the descriptor is open, and the call takes no memory.
+    if unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) } == 0 {
+        return Ok(());
+    }
+    let error = io::Error::last_os_error();
+    // Anything else is a kernel or a sandbox that declines, and has lost nothing.
+    let failed = matches!(error.raw_os_error(), Some(libc::EIO | libc::ENOSPC | libc::EDQUOT));
+    if failed { Err(error) } else { Ok(()) }
+}
+
 /// A private file that not even a killed process leaves behind, unless it is [named](give_name).
 pub(crate) fn nameless_in(directory: &Path) -> Option<File> {
     let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
