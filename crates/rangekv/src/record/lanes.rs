@@ -35,10 +35,11 @@ type Words = [u32; LANES];
 pub(super) type Input<'a> = [&'a [u8]; 3];
 
 /// Whether inputs of these lengths keep half of the lanes busy. Fewer may be faster one by one.
+/// So are all in a build without optimisation, since the crate has assembly.
 pub(super) fn pays(lengths: impl Iterator<Item = usize>) -> bool {
     let (all, most) =
         lengths.map(blocks).fold((0, 1), |(all, most), blocks| (all + blocks, blocks.max(most)));
-    all >= LANES / 2 * most
+    !cfg!(unoptimized) && all >= LANES / 2 * most
 }
 
 fn blocks(bytes: usize) -> usize {
