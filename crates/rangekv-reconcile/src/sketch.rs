@@ -161,8 +161,10 @@ impl Sketch {
                 continue;
             }
             let places = self.places(id);
+            if !places.contains(&index) {
+                continue;
+            }
             let moved = match places.into_iter().find(|&place| yielded[place] != 0) {
-                _ if !places.contains(&index) => continue,
                 None => {
                     yielded[index] = id;
                     id

@@ -1,6 +1,7 @@
 //! An entry as it is looked up, and as a cursor lends it.
 
 use std::fmt;
+use std::ops::Range;
 
 use crate::file::{Pager, Purpose};
 use crate::page::{Cell, Kind, PageRef};
@@ -73,17 +74,20 @@ impl<'a> EntryRef<'a> {
     #[inline(always)]
     pub fn pair_in_leaf(&self) -> (Bytes, Bytes) {
         // Nothing can panic once the key is made, so neither half needs an address to be dropped at.
-        let Cell { body, end, .. } = self.cell;
-        let value = end - body.payload().len()..end;
+        let value = self.payload_span();
         (self.key(), Bytes::in_page(self.page, value))
     }
 
     /// The value, if it lies in the leaf.
     #[inline(always)]
     fn value_in_leaf(&self) -> Option<Bytes> {
-        let Cell { body, end, .. } = self.cell;
-        (body.kind == Kind::Inline)
-            .then(|| Bytes::in_page(self.page, end - body.payload().len()..end))
+        (self.cell.body.kind == Kind::Inline)
+            .then(|| Bytes::in_page(self.page, self.payload_span()))
+    }
+
+    #[inline(always)]
+    fn payload_span(&self) -> Range<usize> {
+        self.cell.end - self.cell.body.payload().len()..self.cell.end
     }
 
     /// The value, read from the file if it lies outside the leaf.
