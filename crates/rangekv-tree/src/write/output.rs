@@ -43,8 +43,8 @@ pub(crate) struct Output {
     pub is_scattered: bool,
     /// Whether the commit is expected to be durable.
     pub will_sync: bool,
-    /// The end of the pages that spilled writes have taken, and how many those were.
-    spilled: (PageNo, u64),
+    /// The end of the pages that spilled writes have taken.
+    spilled_end: PageNo,
     expected_pages: u64,
     /// For everything but the branches of a large commit.
     main: Stream,
@@ -52,6 +52,8 @@ pub(crate) struct Output {
     branches_written: u64,
     pub pages_written: u64,
     pages_sent: u64,
+    /// Pages of this transaction that it has spilled to, plus those that it has freed again.
+    passing_pages: u64,
     /// Pages taken, less the pages freed that no durable commit has.
     unsynced_gain: i64,
 }
@@ -77,13 +79,14 @@ impl Output {
             holds_back: false,
             has_held_back: false,
             is_scattered: false,
-            spilled: Default::default(),
+            spilled_end: PageNo::default(),
             expected_pages: 1,
             main: Stream::default(),
             branches: Stream::default(),
             branches_written: 0,
             pages_written: 0,
             pages_sent: 0,
+            passing_pages: 0,
             unsynced_gain: 0,
         }
     }
@@ -171,8 +174,8 @@ impl Output {
     /// Writes spilled writes, whose pages the tree will reuse.
     pub fn write_block(&mut self, bytes: &[u8]) -> Result<Blob> {
         let block = self.write_run(bytes, true)?;
-        let (end, pages) = self.spilled;
-        self.spilled = (end.max(block.at.page.plus(block.pages())), pages + block.pages());
+        self.spilled_end = self.spilled_end.max(block.at.page.plus(block.pages()));
+        self.passing_pages += block.pages();
         Ok(block)
     }
 
@@ -216,7 +219,7 @@ impl Output {
         let file = &self.shared.pager.file;
         // Linux caches a part of a file in units as long as the first write to it, and each later
         // write of one page pays for its whole unit.
-        let is_first = page >= self.base.commit.end.max(self.spilled.0);
+        let is_first = page >= self.base.commit.end.max(self.spilled_end);
         if for_tree && self.is_scattered && is_first {
             return stream.write_by_the_page(file, page, bytes);
         }
@@ -226,9 +229,9 @@ impl Output {
     fn send_ahead(&mut self) -> Result<()> {
         let batch = (self.pages_written / 16).clamp(SENT_TOGETHER.0, SENT_TOGETHER.1);
         let is_due = self.will_sync && self.pages_written - self.pages_sent >= batch;
-        // The whole file is sent. The tree is about to overwrite spilled writes, and a deferred
-        // commit is synced only by way of a slot, so that recovery mends what a failure drops.
-        if is_due && self.spilled.1 <= self.pages_written / 8 && !self.base.is_deferred() {
+        // The whole file is sent. Passing pages should be overwritten in the kernel's cache, and a
+        // deferred commit synced only by way of a slot, so that recovery mends what a failure drops.
+        if is_due && self.passing_pages <= self.pages_written / 8 && !self.base.is_deferred() {
             self.pages_sent = self.pages_written;
             self.pager().file.start_sync()?;
         }
@@ -243,6 +246,9 @@ impl Output {
     }
 
     fn free(&mut self, at: Pointer, pages: u64) -> Result<()> {
+        if at.birth == self.number() {
+            self.passing_pages += pages;
+        }
         if at.birth > self.base.durable().0 {
             self.unsynced_gain -= pages as i64;
         }
