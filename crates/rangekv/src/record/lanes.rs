@@ -172,16 +172,7 @@ fn rotate_right<S: Simd>(words: S::u32s, bits: u32) -> S::u32s {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    /// Each kind of vector that this processor has.
-    fn levels() -> Vec<Level> {
-        let best = Level::new();
-        #[cfg(any(target_arch = "x86", target_arch = "x86_64"))]
-        let lesser = [best.as_avx2().map(Level::Avx2), best.as_sse4_2().map(Level::Sse4_2)];
-        #[cfg(not(any(target_arch = "x86", target_arch = "x86_64")))]
-        let lesser = [None];
-        lesser.into_iter().flatten().chain([best, Level::baseline()]).collect()
-    }
+    use crate::record::platform::levels;
 
     #[test]
     fn every_length_has_the_hash_that_the_crate_gives() {

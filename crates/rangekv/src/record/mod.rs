@@ -5,6 +5,8 @@ pub(crate) mod clock;
 mod hash;
 pub(crate) mod judge;
 mod lanes;
+#[cfg(test)]
+mod platform;
 pub(crate) mod policy;
 pub(crate) mod scheme;
 pub(crate) mod version;
