@@ -3,7 +3,7 @@
 
 use crate::file::listing::Listing;
 use crate::file::{Commit, Pager, Purpose};
-use crate::page::{Kind, PageRef, Root, Top};
+use crate::page::{Kind, LINKS, PageRef, Root, Top};
 use crate::{Catalog, EntryRef, Result, Stored};
 
 #[inline]
@@ -63,6 +63,11 @@ fn lookup_under<T>(
             }
             (at, level) = (page.pointer(page.child_for(key)), level - 1);
             next = cache.get(at);
+            // The lowest branches are too many to stay in the processor's cache, and which link is
+            // needed is known only once the heads have come.
+            if let (1, Some(branch)) = (level, next) {
+                branch.prefetch(LINKS);
+            }
         }
         drop(cache);
         loaded = Some(pager.load(at, Purpose::Lookup)?);

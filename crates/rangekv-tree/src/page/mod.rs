@@ -32,6 +32,9 @@ const CACHE_LINE_BYTES: usize = 64;
 /// About where a leaf's labels end.
 pub(crate) const LABELS_END: usize = 640;
 
+/// About where the links of a full branch lie.
+pub(crate) const LINKS: Range<usize> = 320..2400;
+
 /// The fields come before the bytes, to be loaded along with the heads.
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
