@@ -77,7 +77,7 @@ impl Pending {
         if Catalog::has_labels(self.tag) {
             self.buffer.push_unlabelled(key, kind, [&stamp, value], pager);
         } else {
-            self.buffer.push(key, kind, [&stamp, value], &Label::identity(&*pager.monoid));
+            self.buffer.push(key, kind, [&stamp, value], &pager.identity);
         }
         Ok(())
     }
