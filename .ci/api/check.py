@@ -1,4 +1,4 @@
-"""Checks that the libraries keep every fact of each release's public API.
+"""Checks that the libraries and the Python package keep every fact of each release's public API.
 
 The facts of a release are in the folder named for it. At a release, `--record VERSION` writes them.
 """
@@ -11,11 +11,12 @@ import sys
 from pathlib import Path
 
 from listing import Library
+from python_listing import Package
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent.parent
 LIBRARIES = ("rangekv", "rangekv-reconcile", "rangekv-tree")
-FEATURES = "rangekv/sled,rangekv-reconcile/treap"
+FEATURES = "rangekv/serde,rangekv/sled,rangekv-reconcile/treap"
 NEEDS_FEATURES = " [with features]"
 
 
@@ -27,6 +28,8 @@ def facts_with(workspace: Path, features: str) -> dict[str, set[str]]:
         file.unlink(missing_ok=True)
     command = ["cargo", "doc", "--quiet", "--locked", "--no-deps", "--lib"]
     command += [f"--features={features}", f"--target-dir={target}"]
+    # Only macros and build scripts run here, for less time than optimising them takes.
+    command += ['--config=profile.dev.package."*".opt-level=0']
     command += [f"--package={name}" for name in LIBRARIES]
     flags = "-Z unstable-options --output-format json --cap-lints allow"
     flags += " --document-hidden-items --document-private-items"
@@ -39,7 +42,7 @@ def facts_with(workspace: Path, features: str) -> dict[str, set[str]]:
 
 def record(folder: Path, plain: dict[str, set[str]], featured: dict[str, set[str]]) -> None:
     folder.mkdir()
-    for name in LIBRARIES:
+    for name in plain:
         lines = plain[name] | {fact + NEEDS_FEATURES for fact in featured[name] - plain[name]}
         (folder / f"{name}.txt").write_text("\n".join(sorted(lines)) + "\n", encoding="utf-8")
 
@@ -70,6 +73,8 @@ def main() -> int:
     parser.add_argument("--workspace", type=Path, default=ROOT, help="the source to read")
     arguments = parser.parse_args()
     plain, featured = (facts_with(arguments.workspace, features) for features in ("", FEATURES))
+    python = Package(arguments.workspace / "crates/rangekv-python/python").facts()
+    plain["python"] = featured["python"] = python
     if arguments.record:
         record(HERE / arguments.record, plain, featured)
     return 0 if check(plain, featured) else 1
