@@ -1,7 +1,8 @@
 """The two commands, and a model that their results are held to.
 
 A case subclasses `Case`, which gives it an empty folder to work in. It makes stores from `Records`
-with either command, runs both, and ends with `assert_holds`.
+with either command, runs both, and ends with `assert_holds`. Each release has a run of its own, in
+which it is `OLD`.
 """
 
 import base64
@@ -21,6 +22,7 @@ from typing import Any
 TIMEOUT_SECONDS = 120
 FIRST_VERSION = 1_700_000_000_000_000
 SECRET = "secret.key"
+ACCESS = "access.toml"
 
 # The flags of `init` for each scheme.
 SCHEMES = {
@@ -77,16 +79,23 @@ class Command:
         return records
 
     @contextmanager
-    def serving(self, store: str, transport: str, *flags: str) -> Iterator[list[str]]:
-        """Serves `store`, and gives the arguments by which a client reaches it."""
+    def serving(
+        self, store: str, transport: str, *flags: str, grants: str = ""
+    ) -> Iterator[list[str]]:
+        """Serves `store`, and gives the arguments by which a client reaches it.
+
+        `grants` are that client's lines of an access file. Without them it may do anything.
+        """
         serve = [str(self.path), "serve", store, *flags]
-        if transport == "stdio":
-            yield [f"exec:{shlex.join(serve)} --stdio"]
-            return
         secret = ["--secret-file", SECRET]
-        with subprocess.Popen(
-            [*serve, "--listen", "127.0.0.1:0", *secret], stderr=subprocess.PIPE, encoding="utf-8"
-        ) as server:
+        if grants:
+            Path(ACCESS).write_text(f'[client.gateway]\nsecret-file = "{SECRET}"\n{grants}\n')
+            serve += ["--access", ACCESS]
+        if transport == "stdio":
+            yield [f"exec:{shlex.join(serve)} --stdio{' --client gateway' if grants else ''}"]
+            return
+        serve += ["--listen", "127.0.0.1:0", *([] if grants else secret)]
+        with subprocess.Popen(serve, stderr=subprocess.PIPE, encoding="utf-8") as server:
             try:
                 said = server.stderr.readline() if server.stderr else ""
                 if not said.startswith("listening on "):
@@ -103,6 +112,15 @@ OLD = Command("the release", Path(os.environ["RANGEKV_OLD"]).resolve())
 NEW = Command("this tree", Path(os.environ["RANGEKV_NEW"]).resolve())
 # Each way round: the side that starts, and the side that answers.
 ROLES = ((OLD, NEW), (NEW, OLD))
+
+IS_0_1 = OLD.run("--version").startswith("rangekv 0.1.")
+only_0_1 = unittest.skipUnless(IS_0_1, "later releases differ")
+since_0_2 = unittest.skipIf(IS_0_1, "release 0.1 lacks it")
+
+
+def maker(wanted: Command) -> Command:
+    """Who makes a store that the release must open. Only 0.1 is promised this tree's new ones."""
+    return wanted if IS_0_1 else OLD
 
 
 def line(key: bytes, version: int, value: bytes | None) -> str:
@@ -146,6 +164,14 @@ def drifted(shared: Records, changes: int) -> tuple[Records, Records]:
 def winners(one: Records, other: Records) -> Records:
     """What both hold after a sync, where equal versions mean equal records."""
     return one | {at: new for at, new in other.items() if at not in one or new[0] > one[at][0]}
+
+
+def within(records: Records, tree: str, prefix: bytes = b"") -> Records:
+    return {at: it for at, it in records.items() if at[0] == tree and at[1].startswith(prefix)}
+
+
+def without(records: Records, gone: Records) -> Records:
+    return {at: it for at, it in records.items() if at not in gone}
 
 
 class Case(unittest.TestCase):

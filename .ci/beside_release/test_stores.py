@@ -1,6 +1,18 @@
 """One store's file, used by the release and by this tree in turn."""
 
-from support import FIRST_VERSION, NEW, OLD, ROLES, SCHEMES, Case, drifted, sample, winners
+from support import (
+    FIRST_VERSION,
+    NEW,
+    OLD,
+    ROLES,
+    SCHEMES,
+    Case,
+    drifted,
+    maker,
+    only_0_1,
+    sample,
+    winners,
+)
 
 
 class Stores(Case):
@@ -18,10 +30,10 @@ class Stores(Case):
 
     def test_the_release_uses_a_store_that_this_tree_wrote_and_compacted(self) -> None:
         for scheme in SCHEMES:
-            for maker in (OLD, NEW):
-                with self.subTest(scheme, made_by=maker.name):
+            for creator in dict.fromkeys([OLD, maker(NEW)]):
+                with self.subTest(scheme, made_by=creator.name):
                     records = sample(1000)
-                    maker.create("a.rkv", records, scheme)
+                    creator.create("a.rkv", records, scheme)
                     for seed, writer in enumerate([NEW, OLD, NEW, OLD], start=1):
                         more = drifted(records, 100 + seed)[0] | sample(300, seed * 10)
                         writer.write("a.rkv", more)
@@ -30,10 +42,11 @@ class Stores(Case):
                             NEW.run("compact", "a.rkv")
                         self.assert_both_read("a.rkv", records)
 
+    @only_0_1
     def test_each_reads_the_others_backup(self) -> None:
         records = sample(1000)
-        for maker, copier in ROLES:
-            maker.create("a.rkv", records)
+        for creator, copier in ROLES:
+            creator.create("a.rkv", records)
             copier.run("backup", "a.rkv", f"{copier.name}.rkv")
             self.assert_both_read(f"{copier.name}.rkv", records)
 
@@ -51,8 +64,8 @@ class Stores(Case):
         for writer, server in ROLES:
             with self.subTest(server=server.name):
                 records = sample(1000)
-                server.create("a.rkv", records)
-                server.create("b.rkv", {})
+                maker(server).create("a.rkv", records)
+                maker(server).create("b.rkv", {})
                 with server.serving("a.rkv", "tcp") as peer:
                     for seed in (1, 2):
                         ours, theirs = sample(200, seed * 10), sample(200, seed * 10 + 1)
@@ -64,6 +77,7 @@ class Stores(Case):
                         self.assert_holds(server, "b.rkv", records)
                 self.assert_both_read("a.rkv", records)
 
+    @only_0_1
     def test_the_first_eviction_waits_for_the_releases_writer_and_then_keeps_it_out(self) -> None:
         records = sample(1000)
         OLD.create("a.rkv", records)

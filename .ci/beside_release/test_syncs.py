@@ -6,6 +6,7 @@ from pathlib import Path
 
 from support import (
     FIRST_VERSION,
+    IS_0_1,
     NEW,
     OLD,
     ROLES,
@@ -16,6 +17,7 @@ from support import (
     Records,
     drifted,
     sample,
+    since_0_2,
     winners,
 )
 
@@ -77,20 +79,40 @@ class Syncs(Case):
                     self.assert_holds(client, "here.rkv", expected[0])
                     self.assert_holds(server, "there.rkv", expected[1])
 
-    def test_a_mirror_of_the_releases_server_equals_it(self) -> None:
+    def test_a_mirror_equals_its_source(self) -> None:
         # Both have edits, deletes and keys of their own, and a pull would keep the mirror's.
         here, there = drifted(sample(3000), 200)
-        for transport, flags in itertools.product(TRANSPORTS, ([], ["--metered"])):
-            with self.subTest(transport=transport, flags=flags):
+        roles = [(NEW, OLD)] if IS_0_1 else ROLES
+        for (client, server), transport, flags in itertools.product(
+            roles, TRANSPORTS, ([], ["--metered"])
+        ):
+            with self.subTest(client=client.name, transport=transport, flags=flags):
                 OLD.create("here.rkv", here)
                 OLD.create("there.rkv", there)
-                with OLD.serving("there.rkv", transport, "--read-only") as peer:
-                    report = NEW.json("sync", "here.rkv", *peer, "--mirror", *flags)
-                    NEW.run("diff", "here.rkv", *peer)
+                with server.serving("there.rkv", transport, "--read-only") as peer:
+                    mirror = ["sync", "here.rkv", *peer, "--mirror", *flags]
+                    client.run(*mirror, "--max-delete=1", exit_code=2)
+                    self.assert_holds(client, "here.rkv", here)
+                    report = client.json(*mirror)
+                    client.run("diff", "here.rkv", *peer)
                 strays = sum(here[at][1] is not None for at in here.keys() - there.keys())
                 self.assertEqual(report["removed"], strays)
-                self.assert_holds(NEW, "here.rkv", there)
-                self.assert_holds(OLD, "there.rkv", there)
+                self.assert_holds(client, "here.rkv", there)
+                self.assert_holds(server, "there.rkv", there)
+
+    @since_0_2
+    def test_a_push_learns_of_stranded_records(self) -> None:
+        there: Records = {("", b"stranded"): (FIRST_VERSION, b"value")}
+        for client, server in ROLES:
+            with self.subTest(client=client.name):
+                OLD.create("here.rkv", {})
+                OLD.create("there.rkv", there)
+                client.run("purge", "here.rkv", f"--before={FIRST_VERSION + 1}")
+                with server.serving("there.rkv", "stdio") as peer:
+                    report = client.json("sync", "here.rkv", *peer, "--push")
+                named = [record["key"] for record in report["peers"][0]["stranded_records"]]
+                self.assertEqual((report["stranded"], named), (1, ["stranded"]))
+                self.assert_both_read("there.rkv", there)
 
     def test_a_new_replica_takes_the_peers_scheme(self) -> None:
         records = sample(500)
