@@ -1,4 +1,4 @@
-//! rangekv beside its peers, on the same work in one run. See docs/performance.md.
+//! rangekv beside its peers, on the same work in one run. See docs/reference/performance.md.
 //!
 //! Tables go to standard output as Markdown, and progress to standard error. Results are
 //! checked, and a wrong one ends the run.

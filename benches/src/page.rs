@@ -38,7 +38,7 @@ mod tests {
 
     #[test]
     fn the_performance_page_has_a_place_for_every_section() {
-        let page = include_str!("../../docs/performance.md");
+        let page = include_str!("../../docs/reference/performance.md");
         for &section in Section::value_variants() {
             splice(page, &name_of(section), "").unwrap();
         }

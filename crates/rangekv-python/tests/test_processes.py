@@ -156,7 +156,7 @@ def test_ctrl_c_ends_the_command(store: Store, tmp_path: Path) -> None:
         assert process.wait() == -signal.SIGINT
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/reference/python.md"])
 def test_the_manuals_examples_run(page: str, tmp_path: Path) -> None:
     text = (Path(__file__).parents[3] / page).read_text(encoding="utf-8")
     examples = re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
