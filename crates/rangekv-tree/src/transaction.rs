@@ -1,9 +1,5 @@
 //! A write transaction: any changes to any trees, visible and durable all at once or not at all.
 
-mod commit;
-mod reads;
-mod rewrite;
-
 use std::collections::BTreeMap;
 use std::fmt;
 use std::rc::Rc;
@@ -11,13 +7,18 @@ use std::sync::Arc;
 
 use crate::error::check_size;
 use crate::file::listing::Listing;
-use crate::file::{Header, Turn};
-use crate::page::{Kind, Root};
-use crate::write::{Change, Output, Pending, free_tree};
+use crate::file::{Commit, Head, Header, Turn};
+use crate::lookup::{get, lookup};
+use crate::page::{Body, Kind, Root};
+use crate::write::{Change, Finished, Output, Pending, Repack, Scan, copy_tree, free_tree};
 use crate::{
     Catalog, Entry, Error, MAX_KEY_BYTES, MAX_NOTE_BYTES, MAX_VALUE_BYTES, Result, Snapshot,
     Stored, Tree,
 };
+
+/// The most pages that recovery may have to check. A commit that would leave more syncs them
+/// before its slot, and is durable even if the database is deferred.
+const MAX_UNSYNCED_PAGES: u64 = 4096;
 
 /// A tree within the [`Transaction`] that [opened](Transaction::open) it.
 /// Using it with another one is a bug, and may panic.
@@ -52,6 +53,16 @@ enum State {
     Aborted,
     /// The slot may have been written, so the pages must be left alone.
     Committing,
+}
+
+/// How far a pass of a compaction has come. It goes through each catalog's trees, and then
+/// the catalog itself.
+#[derive(Clone, Default)]
+pub(crate) struct Position {
+    catalog: Catalog,
+    past_trees: bool,
+    tree: Vec<u8>,
+    key: Vec<u8>,
 }
 
 struct OpenTree {
@@ -154,6 +165,67 @@ impl Transaction {
         &self.trees[tree.0].committed
     }
 
+    /// The entry with this key, with this transaction's writes.
+    pub fn get(&mut self, tree: TreeId, key: &[u8]) -> Result<Option<Stored>> {
+        self.attempt(|txn| txn.output.flush())?;
+        let (pending, pager) = (&mut self.trees[tree.0].pending, self.base.pager());
+        let read = |body: Body<'_>| Ok(Stored { stamp: body.stamp(), value: pager.value(body)? });
+        match pending.find(pager, key, read)? {
+            Some(found) => Ok(found),
+            None => get(pager, &pending.root, key),
+        }
+    }
+
+    /// The stamp of the entry with this key, with this transaction's writes, and whether the entry
+    /// is live. Reads no value.
+    pub fn stamp(&mut self, tree: TreeId, key: &[u8]) -> Result<Option<(u64, bool)>> {
+        self.attempt(|_| Ok(()))?;
+        let (pending, pager) = (&mut self.trees[tree.0].pending, self.base.pager());
+        let read = |body: Body<'_>| (body.stamp(), body.kind.is_live());
+        match pending.find(pager, key, |body| Ok(read(body)))? {
+            Some(found) => Ok(found),
+            None => lookup(pager, &pending.root, key, |entry| read(entry.cell.body)),
+        }
+    }
+
+    /// Whether some writes to the tree are not yet in its pages. If so, a [`scan`](Self::scan)
+    /// costs less than a [`view`](Self::view).
+    pub fn has_pending(&self, tree: TreeId) -> bool {
+        !self.trees[tree.0].pending.is_applied()
+    }
+
+    /// Whether the transaction has put an entry with a value, which a full disk may refuse where it
+    /// allows all else.
+    pub fn has_added(&self) -> bool {
+        self.change == Change::Adds
+    }
+
+    /// The live entries from `from`, included, to `to`, excluded, with this transaction's writes.
+    pub fn scan(&mut self, tree: TreeId, from: &[u8], to: Option<&[u8]>) -> Result<Scan<'_>> {
+        self.attempt(|txn| txn.output.flush())?;
+        let pages = self.pages_of(tree);
+        let pending = &mut self.trees[tree.0].pending;
+        self.buffered_bytes += pending.prepare_scan();
+        Ok(Scan::new(pending, pages, from, to))
+    }
+
+    /// The tree with this transaction's writes. After the next write to it, or a rollback, reading
+    /// it may fail with [`Error::Corrupt`](crate::Error::Corrupt).
+    ///
+    /// It merges the pending writes into pages, which stay in memory as far as they fit.
+    pub fn view(&mut self, tree: TreeId) -> Result<Tree> {
+        self.output.holds_back = true;
+        let applied = self.apply(tree);
+        self.output.holds_back = false;
+        applied.map(|()| self.pages_of(tree))
+    }
+
+    /// The tree without the writes that are pending.
+    fn pages_of(&self, tree: TreeId) -> Tree {
+        let open = &self.trees[tree.0];
+        Tree::new(self.base.clone(), open.listing(), open.committed.exists() || open.has_changed())
+    }
+
     /// Adds an entry, or replaces the one with its key.
     pub fn put(&mut self, tree: TreeId, entry: Entry<'_>) -> Result<()> {
         check_size("key", entry.key.len(), MAX_KEY_BYTES)?;
@@ -217,6 +289,141 @@ impl Transaction {
         check_size("note", note.len(), MAX_NOTE_BYTES)?;
         note.clone_into(&mut self.note);
         Ok(())
+    }
+
+    /// Makes the changes visible and, unless the database is [deferred](crate::Config::deferred),
+    /// durable. After an error, the database holds either all of them or none.
+    pub fn commit(self) -> Result<()> {
+        let durable = !self.base.0.shared.config.deferred;
+        self.finish(durable, false)
+    }
+
+    /// Commits durably or not, whatever the database's [setting](crate::Config::deferred).
+    pub fn commit_with(self, durable: bool) -> Result<()> {
+        self.finish(durable, false)
+    }
+
+    /// With `always`, it commits even if nothing changed.
+    pub(crate) fn finish(mut self, durable: bool, always: bool) -> Result<()> {
+        let span = tracing::debug_span!(
+            "commit",
+            number = self.output.number().0,
+            durable,
+            pages = tracing::field::Empty
+        );
+        let _entered = span.enter();
+        self.output.will_sync = durable;
+        let Some((catalogs, finished)) = self.attempt(|txn| txn.write_pages(always))? else {
+            // The caller may have written nothing because of what a deferred commit holds.
+            return if durable {
+                self.base.0.shared.make_durable(&self.base.0.head)
+            } else {
+                Ok(())
+            };
+        };
+        span.record("pages", self.output.pages_written);
+        let Finished { space, end, unsynced_pages, has_reserve } = finished;
+        let presynced = unsynced_pages > MAX_UNSYNCED_PAGES;
+        let head = if presynced { self.sync_pages()? } else { Arc::clone(&self.base.0.head) };
+        let (prior, prior_home) = head.durable();
+        let commit = Commit {
+            number: self.output.number(),
+            prior,
+            home: 1 - prior_home,
+            presynced,
+            end,
+            catalogs,
+            note: std::mem::take(&mut self.note),
+            space,
+        };
+        self.state = State::Committing;
+        // Deferred commits hold on to the pages of the last durable one, which a full disk needs.
+        self.base.0.shared.install(commit, head.marks, durable || presynced || !has_reserve)?;
+        self.output.committed(unsynced_pages);
+        Ok(())
+    }
+
+    /// Writes all but the slot, and returns the catalogs. `None` if there is nothing to commit.
+    fn write_pages(&mut self, always: bool) -> Result<Option<(Vec<Root>, Finished)>> {
+        let (output, mut catalogs) = (&mut self.output, Vec::new());
+        let mut changed = always || self.note != self.base.note();
+        for (catalog, ids) in Catalog::ALL.into_iter().zip(&self.ids) {
+            let repacked = self.repacked.take_if(|(which, _)| *which == catalog);
+            let root = repacked.map_or_else(|| self.base.list(catalog).listing.root, |it| it.1);
+            let mut list = Pending::new(root, catalog.tag());
+            for (name, id) in ids {
+                let open = &mut self.trees[id.0];
+                open.pending.apply(output)?;
+                if open.has_changed() {
+                    let (stamp, listing) = (output.number().0, open.listing().encode());
+                    list.put(Entry { key: name, stamp, value: Some(&listing) }, output)?;
+                } else if open.dropped {
+                    list.mark(name, Kind::Erase, output.pager().width);
+                }
+            }
+            changed |= !list.is_applied();
+            list.apply(output)?;
+            self.format_2 |= catalog != Catalog::Main && !list.root.is_empty();
+            catalogs.push(list.root);
+        }
+        if !self.format_2 {
+            catalogs.truncate(1);
+        } else if !self.base.is_format_2() {
+            Header::upgrade(&output.pager().file, &*output.pager().monoid)?;
+            changed = true;
+        }
+        changed.then(|| Ok((catalogs, output.finish(self.change)?))).transpose()
+    }
+
+    /// Syncs the pages, and returns the commit before this one, which is then durable.
+    fn sync_pages(&self) -> Result<Arc<Head>> {
+        let (shared, head) = (&self.base.0.shared, &self.base.0.head);
+        if !head.is_deferred() {
+            return shared.pager.file.sync().map(|()| Arc::clone(head));
+        }
+        // By way of its slot, so that recovery mends whatever a failed sync drops of its pages.
+        shared.make_durable(head)?;
+        shared.head()
+    }
+
+    /// Fills a new tree with a tightly packed copy of `source`, which is in another file.
+    pub(crate) fn copy_from(&mut self, tree: TreeId, source: &Tree) -> Result<()> {
+        self.set_tree_note(tree, source.note())?;
+        self.attempt(|txn| {
+            let pending = &mut txn.trees[tree.0].pending;
+            pending.root =
+                copy_tree(source.pager(), &source.listing.root, pending.tag, &mut txn.output)?;
+            Ok(())
+        })
+    }
+
+    /// Does one step of a pass, as this transaction's only change. Returns where the next starts.
+    pub(crate) fn repack(
+        &mut self,
+        step: &mut Repack,
+        from: &Position,
+    ) -> Result<Option<Position>> {
+        let (catalog, list) = (from.catalog, self.base.list(from.catalog));
+        let start = Position { catalog, ..Position::default() };
+        if from.past_trees {
+            let (_, root) = self.repacked.insert((catalog, list.listing.root));
+            if let Some(key) = step.tree(root, catalog.tag(), &from.key, &mut self.output)? {
+                return Ok(Some(Position { key, ..from.clone() }));
+            }
+            let next = self.base.record().catalogs().nth(catalog as usize + 1);
+            return Ok(next.map(|(catalog, _)| Position { catalog, ..start }));
+        }
+        let mut names = list.cursor();
+        names.seek(&from.tree)?;
+        while let Some(name) = names.next()?.map(|entry| entry.key().to_vec()) {
+            let key = if name == from.tree { &from.key[..] } else { &[] };
+            let tree = self.open_in(catalog, &name)?;
+            let pending = &mut self.trees[tree.0].pending;
+            if let Some(key) = step.tree(&mut pending.root, pending.tag, key, &mut self.output)? {
+                return Ok(Some(Position { tree: name, key, ..start }));
+            }
+        }
+        Ok(Some(Position { past_trees: true, ..start }))
     }
 
     #[inline]

@@ -6,12 +6,11 @@
 
 mod bytes;
 mod cell;
-mod check;
 mod layout;
 mod link;
 mod pool;
-mod search;
 
+use std::cmp::Ordering;
 use std::ops::Range;
 
 use prefetch_index::prefetch_index;
@@ -23,9 +22,9 @@ use layout::{CHECKSUM_BYTES, Layout, span};
 pub use link::CommitNo;
 pub(crate) use link::{Blob, FRONT_PAGES, Link, PageNo, Pointer, Root, Top};
 
-use crate::PAGE_BYTES;
-use crate::codec::{checksum_matches, uint};
+use crate::codec::{Reader, checksum_matches, uint};
 use crate::label::{Counts, Label};
+use crate::{MAX_KEY_BYTES, MAX_VALUE_BYTES, PAGE_BYTES};
 
 const CACHE_LINE_BYTES: usize = 64;
 
@@ -34,6 +33,9 @@ pub(crate) const LABELS_END: usize = 640;
 
 /// About where the links of a full branch lie.
 pub(crate) const LINKS: Range<usize> = 320..2400;
+
+/// Every branch but those on the right edge has two children, and a file has under 2⁴⁸ pages.
+const MAX_LEVEL: u8 = 49;
 
 /// The fields come before the bytes, to be loaded along with the heads.
 #[derive(Clone, Copy, Default)]
@@ -284,5 +286,144 @@ impl Page {
     #[inline]
     pub fn counts(&self) -> Counts {
         self.counts_before(self.len())
+    }
+}
+
+/// Finding a key in a page: by its prefix, then by the heads, and only then in the cells.
+impl Page {
+    /// How the key of item `index` compares with `key`.
+    #[inline]
+    pub fn compare(&self, index: usize, key: &[u8]) -> Ordering {
+        match self.strip_prefix(key) {
+            Ok(rest) => {
+                let heads = u32::from_le_bytes(self.heads()[index]).cmp(&head(rest));
+                heads.then_with(|| self.cell(index).suffix.cmp(rest))
+            }
+            Err(order) => order,
+        }
+    }
+
+    /// The rest of `key`, or else how all keys of the page compare with it.
+    #[inline]
+    fn strip_prefix<'k>(&self, key: &'k [u8]) -> Result<&'k [u8], Ordering> {
+        let prefix = self.prefix();
+        let common = common_prefix(prefix, key);
+        if common == prefix.len() {
+            return Ok(&key[common..]);
+        }
+        Err(prefix.get(common).cmp(&key.get(common)))
+    }
+
+    /// The items that the heads cannot tell from `key`, and the key without the prefix.
+    #[inline(always)]
+    fn candidates<'k>(&self, key: &'k [u8]) -> (Range<usize>, &'k [u8]) {
+        let (first, heads) = (self.first_keyed(), self.heads());
+        let rest = match self.strip_prefix(key) {
+            Ok(rest) => rest,
+            Err(Ordering::Greater) => return (first..first, key),
+            Err(_) => return (heads.len()..heads.len(), key),
+        };
+        // Counting has no branch to mispredict, compiles to vector code, and lets all of the
+        // heads' cache lines load at once.
+        let wanted = head(rest);
+        let count = |(below, equal): (u32, u32), head: &[u8; 4]| {
+            let head = u32::from_le_bytes(*head);
+            (below + u32::from(head < wanted), equal + u32::from(head == wanted))
+        };
+        let (below, equal) = heads[first..].iter().fold((0, 0), count);
+        let start = first + below as usize;
+        (start..start + equal as usize, rest)
+    }
+
+    /// Prefetches the cell that a search for `key` would compare first.
+    pub fn prefetch_candidate(&self, key: &[u8]) {
+        let (items, rest) = self.candidates(key);
+        if !items.is_empty() {
+            let start =
+                span(self.layout.cells, 1, self.cell_span(items.start.midpoint(items.end)).0).start;
+            [start, start + 1 + rest.len()].into_iter().for_each(|at| self.prefetch(at..at + 1));
+        }
+    }
+
+    /// The item with this key, or else the first with a greater one.
+    #[inline]
+    pub fn search(&self, key: &[u8]) -> Result<usize, usize> {
+        let (Range { start: mut low, end: mut high }, rest) = self.candidates(key);
+        while low < high {
+            let middle = low.midpoint(high);
+            match self.cell(middle).suffix.cmp(rest) {
+                Ordering::Less => low = middle + 1,
+                Ordering::Equal => return Ok(middle),
+                Ordering::Greater => high = middle,
+            }
+        }
+        Err(low)
+    }
+
+    /// The child of a branch whose range holds `key`.
+    #[inline]
+    pub fn child_for(&self, key: &[u8]) -> usize {
+        self.search(key).unwrap_or_else(|above| above - 1)
+    }
+}
+
+/// The checks on a page beyond its checksum. A checksum catches accidents; these keep a file that
+/// was made wrong, checksums and all, from causing a panic or a loop.
+impl Page {
+    fn is_well_formed(&self) -> bool {
+        self.level() <= MAX_LEVEL
+            && (0..self.len()).all(|index| self.cell_is_well_formed(index).unwrap_or(false))
+            && self.keys_ascend()
+            && (self.is_leaf() || self.counts_ascend())
+    }
+
+    fn cell_is_well_formed(&self, index: usize) -> Option<bool> {
+        let cells = &self.bytes()[span(self.layout.cells, 1, 0..self.layout.cells_len.into())];
+        let (range, kind) = self.cell_span(index);
+        let mut cell = Reader(cells.get(range)?);
+        let suffix = cell.field()?;
+        if self.is_leaf() {
+            cell.take(STAMP_BYTES)?;
+        }
+        let payload = cell.0;
+        let payload_fits = match kind {
+            _ if !self.is_leaf() => payload.is_empty(),
+            Kind::Inline => true,
+            Kind::Outside => {
+                payload.len() == Blob::BYTES
+                    && (1..=MAX_VALUE_BYTES).contains(&Blob::decode(payload).len)
+            }
+            Kind::Void => payload.is_empty(),
+            Kind::Erase | Kind::Keep => false,
+        };
+        let key_fits = self.prefix().len() + suffix.len() <= MAX_KEY_BYTES;
+        Some(payload_fits && key_fits && u32::from_le_bytes(self.heads()[index]) == head(suffix))
+    }
+
+    fn keys_ascend(&self) -> bool {
+        let head = |index: usize| u32::from_le_bytes(self.heads()[index]);
+        (self.first_keyed() + 1..self.len()).all(|index| {
+            head(index - 1) < head(index) || self.cell(index - 1).suffix < self.cell(index).suffix
+        })
+    }
+
+    fn counts_ascend(&self) -> bool {
+        (0..self.len()).all(|index| {
+            let (before, after) = (self.counts_before(index), self.counts_before(index + 1));
+            before.all < after.all
+                && (before.live..=before.live + after.all - before.all).contains(&after.live)
+        })
+    }
+
+    /// Whether all keys are at least `lower`, and below `upper`.
+    pub fn lies_within(&self, lower: &[u8], upper: Option<&[u8]>) -> bool {
+        let (first, last) = (self.first_keyed(), self.len() - 1);
+        if first > last {
+            return true;
+        }
+        // A branch's first child needs room below the first key.
+        let order = self.compare(first, lower);
+        (order.is_gt() || order.is_eq() && self.is_leaf())
+            && upper.is_none_or(|upper| self.compare(last, upper).is_lt())
     }
 }

@@ -20,7 +20,6 @@ mod run;
 mod runs;
 mod scan;
 mod sketch;
-mod source;
 mod stream;
 mod writes;
 
