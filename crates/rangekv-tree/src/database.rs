@@ -7,10 +7,12 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::commit::{Front, Header};
 use crate::disk::{dangling_link, scratch_file};
-use crate::file::{Front, Header, Pager, Request, Shared, StoreFile, Turn};
-use crate::lookup::{find_listing, get_under};
+use crate::file::{Pager, StoreFile};
+use crate::handle::{Request, Shared, Turn};
 use crate::page::Top;
+use crate::read::{find_listing, get_under};
 use crate::{
     Catalog, CommitNo, Config, DiskFile, Error, MAX_LABEL_BYTES, Monoid, PAGE_BYTES, Result,
     Snapshot, Stored, Transaction,

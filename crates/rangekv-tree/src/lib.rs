@@ -40,50 +40,38 @@
 
 mod care;
 mod catalog;
-mod changes;
 mod codec;
+mod commit;
 mod config;
-mod cursor;
 mod database;
 mod disk;
 mod error;
 mod file;
-mod fold;
+mod handle;
 mod label;
-mod lookup;
 mod mutex;
 mod page;
 mod platform;
-mod prefetch;
-mod sharded;
-mod snapshot;
+mod read;
 mod space;
-mod stored;
 mod transaction;
-mod tree;
 mod write;
-mod written;
 
 pub use care::Damage;
 pub use catalog::Catalog;
-pub use changes::Changes;
 pub use config::Config;
-pub use cursor::{Cursor, PageVisits};
 pub use database::{Database, HeldTurn};
 pub use disk::{Disk, DiskFile, OsDisk};
 #[doc(hidden)]
 pub use disk::{Draft, device_and_inode, sync_directory};
 pub use error::{Error, Result};
 #[doc(hidden)]
-pub use file::{give_up_when, wait_in_parts};
+pub use file::give_up::{give_up_when, wait_in_parts};
 pub use label::{Entry, Label, Monoid, Summary};
 pub use page::{Bytes, CommitNo};
-pub use snapshot::Snapshot;
-pub use stored::{EntryRef, Stored};
+pub use read::{Changes, Cursor, EntryRef, PageVisits, Snapshot, Stored, Tree, Written};
 pub use transaction::{Transaction, TreeId};
-pub use tree::Tree;
 pub use write::Scan;
-pub use written::Written;
 
 /// The size of a page, on disk and in the cache.
 pub const PAGE_BYTES: usize = 4096;

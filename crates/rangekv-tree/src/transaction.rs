@@ -5,11 +5,11 @@ use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
 
+use crate::commit::{Commit, Head, Header, Listing};
 use crate::error::check_size;
-use crate::file::listing::Listing;
-use crate::file::{Commit, Head, Header, Turn};
-use crate::lookup::{get, lookup};
+use crate::handle::Turn;
 use crate::page::{Body, Kind, Root};
+use crate::read::{get, lookup};
 use crate::write::{Change, Finished, Output, Pending, Repack, Scan, copy_tree, free_tree};
 use crate::{
     Catalog, Entry, Error, MAX_KEY_BYTES, MAX_NOTE_BYTES, MAX_VALUE_BYTES, Result, Snapshot,

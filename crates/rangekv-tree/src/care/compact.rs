@@ -8,7 +8,8 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use crate::file::{Turn, wait_for};
+use crate::file::wait_for;
+use crate::handle::Turn;
 use crate::page::{CommitNo, PageNo};
 use crate::space::Space;
 use crate::write::{Goal, Placement, Repack, reserve_pages};

@@ -1,10 +1,10 @@
 //! Which pages have been found to have an owner. Each should have exactly one.
 
-use crate::PAGE_BYTES;
-use crate::Result;
-use crate::file::{Commit, Pager};
+use crate::commit::Commit;
+use crate::file::Pager;
 use crate::page::{Blob, FRONT_PAGES, PageNo};
 use crate::space::Extent;
+use crate::{PAGE_BYTES, Result};
 
 pub(super) struct Owners {
     bits: Vec<u64>,

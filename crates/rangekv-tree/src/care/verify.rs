@@ -2,9 +2,9 @@
 
 use super::owners::Owners;
 use super::{Damage, detail_of};
-use crate::file::listing::Listing;
+use crate::commit::{Commit, Header, Listing};
+use crate::file::Pager;
 use crate::file::walk::{Place, Visitor, walk};
-use crate::file::{Commit, Header, Pager};
 use crate::page::{Page, Pointer, Root};
 use crate::{Bytes, Catalog, Database, Entry, Error, Label, Result, Snapshot};
 

@@ -10,8 +10,8 @@
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU16, Ordering::Relaxed};
 
+use super::sharded::{Reading, Sharded};
 use crate::page::{Blob, Page, PageRef, Pointer};
-use crate::sharded::{Reading, Sharded};
 
 const WAYS: usize = 4;
 const FIRST_SETS: usize = 64;

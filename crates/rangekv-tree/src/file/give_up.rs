@@ -31,12 +31,12 @@ fn current() -> Option<Check> {
     CHECK.try_with(copy).ok()?
 }
 
-pub(super) fn is_wanted() -> bool {
+pub(crate) fn is_wanted() -> bool {
     current().is_some_and(|check| check())
 }
 
 /// How much of `left` this thread may sleep before it asks again.
-pub(super) fn sleep_limit(left: Duration) -> Duration {
+pub(crate) fn sleep_limit(left: Duration) -> Duration {
     current().map_or(left, |_| left.min(INTERVAL))
 }
 

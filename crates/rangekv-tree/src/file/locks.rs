@@ -33,7 +33,7 @@ const PINS: u64 = GATE + 16;
 const OPENING_WAIT: Duration = Duration::from_millis(250);
 
 /// Asks `ready` at growing intervals. Returns whether it said yes within `timeout`.
-pub(super) fn poll(timeout: Duration, mut ready: impl FnMut() -> Result<bool>) -> Result<bool> {
+pub(crate) fn poll(timeout: Duration, mut ready: impl FnMut() -> Result<bool>) -> Result<bool> {
     let start = Instant::now();
     while !ready()? {
         let waited = start.elapsed();
@@ -76,22 +76,18 @@ impl StoreFile {
     }
 
     /// Whether another handle, which has recovered the file, still has it open.
-    pub(super) fn others_present(&self) -> Result<bool> {
+    pub fn others_present(&self) -> Result<bool> {
         // Only such handles take the bytes in between.
         self.any_locked_by_others(PRESENT..OPEN + 1)
     }
 
     /// Whether one of them may be of release 0.1. The caller has the turn, and the file has format 1.
-    pub(super) fn old_writers_present(&self) -> Result<bool> {
+    pub fn old_writers_present(&self) -> Result<bool> {
         self.any_locked_by_others(PRESENT..PRESENT + 1)
     }
 
     /// Joins the file's writers, running `recover` first if there are none.
-    pub(super) fn join(
-        &self,
-        timeout: Duration,
-        recover: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
+    pub fn join(&self, timeout: Duration, recover: impl FnOnce() -> Result<()>) -> Result<()> {
         let refused = || self.busy(format!("another process has kept it locked for {timeout:?}"));
         if !self.acquire(GATE, true, timeout)? {
             return Err(refused());
@@ -107,13 +103,13 @@ impl StoreFile {
     }
 
     /// Whether another handle is writing or recovering.
-    pub(super) fn others_at_work(&self) -> Result<bool> {
+    pub fn others_at_work(&self) -> Result<bool> {
         let held = |byte| self.any_locked_by_others(byte..byte + 1);
         Ok(held(WRITER)? || held(GATE)?)
     }
 
     /// Takes the locks of the writer's turn. Returns whether it did.
-    pub(super) fn lock_for_writing(&self, timeout: Duration) -> Result<bool> {
+    pub fn lock_for_writing(&self, timeout: Duration) -> Result<bool> {
         let start = Instant::now();
         if !self.queue_for_writing(timeout)? {
             return Ok(false);
@@ -173,24 +169,24 @@ impl StoreFile {
         done
     }
 
-    pub(super) fn unlock_for_writing(&self) {
+    pub fn unlock_for_writing(&self) {
         if !self.stays_present.load(Relaxed) {
             self.release(PRESENT);
         }
         self.release(WRITER);
     }
 
-    pub(super) fn lock_commit(&self, commit: CommitNo) -> Result<()> {
+    pub fn lock_commit(&self, commit: CommitNo) -> Result<()> {
         let locked = self.acquire(PINS + commit.0, false, Duration::ZERO)?;
         locked.then_some(()).ok_or_else(|| self.busy("another program has locked the whole file"))
     }
 
-    pub(super) fn unlock_commit(&self, commit: CommitNo) {
+    pub fn unlock_commit(&self, commit: CommitNo) {
         self.release(PINS + commit.0);
     }
 
     /// The commits before `limit` that other handles read, in no order.
-    pub(super) fn commits_locked_before(&self, limit: CommitNo) -> Result<Vec<CommitNo>> {
+    pub fn commits_locked_before(&self, limit: CommitNo) -> Result<Vec<CommitNo>> {
         let (mut found, mut unsearched) = (Vec::new(), Vec::new());
         unsearched.push(PINS..PINS + limit.0);
         while let Some(bytes) = unsearched.pop() {

@@ -6,26 +6,15 @@
 //! Lookups and scans read the buffer and the runs where they are, and so cause no write.
 
 mod buffer;
-mod builder;
-mod copy;
+mod build;
 mod gaps;
 mod item;
-mod level;
-mod merge;
 mod output;
 mod pending;
-mod repack;
-mod room;
-mod run;
-mod runs;
 mod scan;
-mod sketch;
-mod stream;
-mod writes;
+mod spill;
 
-pub(crate) use copy::{copy_tree, free_tree};
-pub(crate) use output::{Finished, Output};
+pub(crate) use build::{Goal, Repack, copy_tree, free_tree};
+pub(crate) use output::{Change, Finished, Output, Placement, reserve_pages};
 pub(crate) use pending::Pending;
-pub(crate) use repack::{Goal, Repack};
-pub(crate) use room::{Change, Placement, reserve_pages};
 pub use scan::Scan;

@@ -2,14 +2,13 @@
 
 use super::Output;
 use super::buffer::Buffer;
+use super::build::Merge;
 use super::gaps::Gaps;
 use super::item::{Item, outside_body};
-use super::merge::Merge;
-use super::runs::Runs;
-use super::writes::Writes;
+use super::spill::{Runs, Writes};
 use crate::file::{Pager, Purpose};
-use crate::lookup::lookup;
 use crate::page::{Body, Kind, Root, STAMP_BYTES};
+use crate::read::lookup;
 use crate::{Catalog, Entry, Label, MAX_LABEL_BYTES, PAGE_BYTES, Result};
 
 /// What the runs may take in memory beyond the buffer's share, which is about a fiftieth of what

@@ -7,7 +7,7 @@ use std::fmt;
 use super::gaps::just_above;
 use super::item::Item;
 use super::pending::Pending;
-use super::run::items;
+use super::spill::items;
 use crate::file::{Pager, Purpose};
 use crate::page::{Blob, Kind};
 use crate::{Bytes, Cursor, Result, Tree};

@@ -11,8 +11,9 @@ use std::sync::Arc;
 use rescue::{Rescue, Start};
 
 use super::{Damage, detail_of};
+use crate::commit::{Front, Header};
 use crate::database::{MonoidFor, open_file, pager_for};
-use crate::file::{Front, Header, Pager, StoreFile};
+use crate::file::{Pager, StoreFile};
 use crate::{Catalog, CommitNo, Config, Database, Entry, Error, Monoid, Result, Transaction};
 
 impl Database {

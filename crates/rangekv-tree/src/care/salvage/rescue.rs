@@ -10,9 +10,9 @@ use super::Doubtful;
 use crate::care::owners::Owners;
 use crate::care::verify::checked_value;
 use crate::care::{Damage, detail_of};
-use crate::file::listing::Listing;
+use crate::commit::{Commit, Listing};
+use crate::file::Pager;
 use crate::file::walk::{Place, Visitor, walk};
-use crate::file::{Commit, Pager};
 use crate::page::{FRONT_PAGES, Page, PageNo, PageRef, Root};
 use crate::{Bytes, Catalog, CommitNo, Entry, Error, PAGE_BYTES, Result, Transaction};
 

@@ -3,15 +3,15 @@
 
 use std::ops::Range;
 
-use super::Output;
 use super::builder::{Builder, Fill};
-use super::writes::Writes;
 use crate::Result;
 use crate::file::walk::{Place, with_child};
-use crate::lookup::lookup;
 use crate::page::{Kind, Page, Root};
+use crate::read::lookup;
+use crate::write::Output;
+use crate::write::spill::Writes;
 
-pub(super) struct Merge<'a> {
+pub(crate) struct Merge<'a> {
     writes: Writes<'a>,
     output: &'a mut Output,
     builder: Builder,

@@ -9,8 +9,8 @@ use std::sync::Mutex;
 use std::thread::{self, Thread, ThreadId};
 use std::time::{Duration, Instant};
 
-use super::{StoreFile, give_up};
 use crate::Result;
+use crate::file::{StoreFile, give_up};
 use crate::mutex::lock;
 
 /// How long a thread may go on ahead of those that wait.

@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use crate::cursor::first_gap;
 use crate::label::Counts;
 use crate::page::{Arrays, CAPACITY, ITEM_OVERHEAD, KIND_SHIFT, Kind, Link, common_prefix, head};
+use crate::read::first_gap;
 
 pub(super) struct Level {
     level: u8,

@@ -4,10 +4,9 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::front::Marks;
-use super::{Head, StoreFile};
+use crate::commit::{Head, Marks};
+use crate::file::{Sharded, StoreFile};
 use crate::page::Top;
-use crate::sharded::Sharded;
 use crate::{Bytes, Catalog};
 
 /// So many trees of a commit are found without a search of the catalog.

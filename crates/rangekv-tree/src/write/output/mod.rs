@@ -1,13 +1,19 @@
 //! The pages that a transaction writes, and getting them to the file in long writes.
 //! It writes only to pages that no commit still in use can reach.
 
+mod room;
+mod stream;
+
 use std::sync::Arc;
 
-use super::room::{Change, Placement, Room};
-use super::stream::Stream;
+use self::room::Room;
+pub(crate) use self::room::{Change, Placement, reserve_pages};
+use self::stream::Stream;
 use crate::codec::checksum;
+use crate::commit::Head;
+use crate::file::Pager;
 use crate::file::walk::Place;
-use crate::file::{Head, Pager, Shared};
+use crate::handle::Shared;
 use crate::mutex::lock;
 use crate::page::{Arrays, Blob, Block, Body, CommitNo, PageNo, PageRef, Pointer, RawPage};
 use crate::space::{Extent, SavedSpace};

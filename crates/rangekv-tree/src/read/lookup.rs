@@ -1,8 +1,8 @@
 //! The reads that go straight from a root to a leaf. They borrow cached pages under one hold of the
 //! cache's lock, and count no references on the way.
 
-use crate::file::listing::Listing;
-use crate::file::{Commit, Pager, Purpose};
+use crate::commit::{Commit, Listing};
+use crate::file::{Pager, Purpose};
 use crate::page::{Kind, LINKS, PageRef, Root, Top};
 use crate::{Catalog, EntryRef, Result, Stored};
 

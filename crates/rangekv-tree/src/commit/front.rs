@@ -5,15 +5,16 @@
 //! and the evidence that it was made, and a mark dirties only the page that the next commit writes
 //! anyway. The marks meet at the page boundary, where one small read gets both.
 
+use super::Header;
 use super::header::{COPY_OFFSET, SECTOR_BYTES};
 use super::slot::{Commit, Mark};
-use super::{Header, Pager, StoreFile};
 use crate::codec::uint;
+use crate::file::{Pager, StoreFile};
 use crate::page::{CommitNo, FRONT_PAGES, PageNo, Root};
 use crate::space::SavedSpace;
 use crate::{Monoid, PAGE_BYTES, Result};
 
-pub(super) const DEFERRED_SLOT: usize = 2;
+pub(crate) const DEFERRED_SLOT: usize = 2;
 
 const FRONT_BYTES: usize = FRONT_PAGES as usize * PAGE_BYTES;
 const SLOT_BYTES: usize = PAGE_BYTES - SECTOR_BYTES;

@@ -3,18 +3,18 @@
 
 use std::collections::VecDeque;
 
-use super::Output;
-use super::item::Item;
 use super::sketch::Filter;
 use crate::codec::checksum;
 use crate::page::Blob;
+use crate::write::Output;
+use crate::write::item::Item;
 use crate::{PAGE_BYTES, Result};
 
 /// A lookup reads one block.
 const BLOCK_BYTES: usize = 4 * PAGE_BYTES;
 
 /// Writes with distinct, ascending keys. No write straddles two blocks.
-pub(super) struct Run {
+pub(crate) struct Run {
     /// Each with its first key.
     pub blocks: VecDeque<(Box<[u8]>, Blob)>,
     pub filter: Filter,
@@ -73,7 +73,7 @@ impl RunWriter {
 }
 
 /// The writes in a block, and where each starts.
-pub(super) fn items(block: &[u8], width: usize) -> impl Iterator<Item = (usize, Item<'_>)> {
+pub(crate) fn items(block: &[u8], width: usize) -> impl Iterator<Item = (usize, Item<'_>)> {
     let mut next = 0;
     std::iter::from_fn(move || {
         let at = next;

@@ -6,13 +6,13 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::Output;
 use super::builder::{Builder, Fill};
-use super::item::outside_body;
 use crate::Result;
 use crate::file::Purpose;
 use crate::file::walk::{Place, with_child};
 use crate::page::{Blob, Body, CommitNo, Page, PageNo, Root};
+use crate::write::Output;
+use crate::write::item::outside_body;
 
 /// How many leaves a step may read for each page that it may write.
 const READS_PER_WRITE: u64 = 8;

@@ -1,9 +1,9 @@
 //! The first sector of the file: what the file is, and its monoid. It changes only when the file
 //! becomes format 2.
 
-use super::StoreFile;
 use crate::codec::{Reader, put_field, put_uint, seal, unseal};
 use crate::error::check_size;
+use crate::file::StoreFile;
 use crate::{Error, MAX_LABEL_BYTES, Monoid, PAGE_BYTES, Result};
 
 pub(super) const SECTOR_BYTES: usize = 512;

@@ -4,7 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::CommitNo;
-use crate::file::{Commit, Pager, Pin};
+use crate::commit::Commit;
+use crate::file::Pager;
+use crate::handle::Pin;
 
 /// All trees as of one commit. It never waits for a writer, and no writer waits for it.
 ///

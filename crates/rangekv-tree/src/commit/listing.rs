@@ -1,7 +1,7 @@
 //! What a catalog holds for each of its trees.
 
-use super::Pager;
 use crate::codec::Reader;
+use crate::file::Pager;
 use crate::page::{CAPACITY, ITEM_OVERHEAD, PageNo, Root, STAMP_BYTES};
 use crate::{MAX_NOTE_BYTES, Result};
 

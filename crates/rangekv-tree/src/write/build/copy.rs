@@ -1,12 +1,12 @@
 //! Rewrites a whole tree into full pages for a backup, with its labels, or frees it.
 
-use super::Output;
 use super::builder::{Builder, Fill};
-use super::item::outside_body;
 use crate::Result;
 use crate::file::Pager;
 use crate::file::walk::{Place, Visitor, walk};
 use crate::page::{Body, Page, Root};
+use crate::write::Output;
+use crate::write::item::outside_body;
 
 /// Copies the tree at `root` in `source`, which is another file.
 pub(crate) fn copy_tree(

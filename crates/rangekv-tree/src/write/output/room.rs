@@ -6,7 +6,8 @@
 
 use std::sync::Arc;
 
-use crate::file::{Head, Shared};
+use crate::commit::Head;
+use crate::handle::Shared;
 use crate::mutex::lock;
 use crate::page::{CommitNo, PageNo};
 use crate::space::{Extent, Space};

@@ -2,10 +2,10 @@
 
 use std::fmt;
 
+use super::lookup::{find_listing, get, lookup};
+use crate::commit::Listing;
 use crate::file::Pager;
-use crate::file::listing::Listing;
 use crate::label::Counts;
-use crate::lookup::{find_listing, get, lookup};
 use crate::{Catalog, Changes, Cursor, Result, Snapshot, Stored, Summary};
 
 /// One tree as of one commit. It keeps its [`Snapshot`] alive.
@@ -57,7 +57,7 @@ impl Tree {
         if root.is_empty() || to.is_some_and(|to| to <= from) {
             return Ok(Summary::new(pager.identity.clone(), Counts::default()));
         }
-        let cached = crate::fold::summarize(pager, root, from, to);
+        let cached = super::fold::summarize(pager, root, from, to);
         if let Some(summary) = cached {
             return Ok(summary);
         }

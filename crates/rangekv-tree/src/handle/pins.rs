@@ -10,8 +10,9 @@ use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use super::{Head, StoreFile};
 use crate::Result;
+use crate::commit::Head;
+use crate::file::StoreFile;
 use crate::mutex::lock;
 use crate::page::CommitNo;
 

@@ -3,7 +3,7 @@
 use hashbrown::HashTable;
 
 /// A Bloom filter of two bytes a key, each key in one word. It errs about once in 200 times.
-pub(super) struct Filter(Box<[u64]>);
+pub(crate) struct Filter(Box<[u64]>);
 
 impl Filter {
     pub fn for_keys(count: usize) -> Self {

@@ -1,17 +1,21 @@
 //! What a handle's threads share: how readers find and pin the latest commit, and how the writer
 //! takes its turn, replaces that commit and flushes.
 
+mod latest;
+mod pins;
+mod turns;
+
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use super::front::{DEFERRED_SLOT, Marks};
-use super::latest::Latest;
-use super::locks::poll;
-use super::pins::Pins;
-use super::turns::{Request, Turns};
-use super::{Commit, Front, Head, Pager, recovery};
+use self::latest::Latest;
+use self::pins::Pins;
+pub(crate) use self::turns::Request;
+use self::turns::Turns;
+use crate::commit::{Commit, DEFERRED_SLOT, Front, Head, Marks, recovery};
+use crate::file::{Pager, poll};
 use crate::mutex::lock;
 use crate::page::CommitNo;
 use crate::space::Kept;

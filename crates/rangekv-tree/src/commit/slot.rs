@@ -1,9 +1,9 @@
 //! The record of a commit, as a root slot holds it, and the mark that vouches for a slot.
 
-use super::Pager;
 use crate::codec::{
     Reader, checksum, checksum_matches, put_field, put_uint, seal, set_uint, uint, unseal,
 };
+use crate::file::Pager;
 use crate::page::{Blob, CommitNo, PageNo, Root};
 use crate::space::{SavedSpace, Space};
 use crate::{Catalog, Result};

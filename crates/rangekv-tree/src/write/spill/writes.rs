@@ -5,12 +5,12 @@ use std::cmp::Reverse;
 
 use prefetch_index::prefetch_index;
 
-use super::Output;
-use super::buffer::Buffer;
-use super::item::Item;
 use super::run::Run;
 use crate::Result;
 use crate::page::Kind;
+use crate::write::Output;
+use crate::write::buffer::Buffer;
+use crate::write::item::Item;
 
 /// So that the pages that come free are enough for a long write.
 const BLOCKS_AT_ONCE: usize = 8;
@@ -54,7 +54,7 @@ fn head(key: &[u8]) -> u128 {
 
 /// The last write to each key, in ascending order. Sources are numbered by age: the runs, and then
 /// the sorted buffer.
-pub(super) struct Writes<'a> {
+pub(crate) struct Writes<'a> {
     runs: Vec<RunReader>,
     buffer: &'a Buffer,
     buffer_index: usize,

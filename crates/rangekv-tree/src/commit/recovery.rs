@@ -6,14 +6,15 @@
 
 use super::listing::Listing;
 use super::slot::Mark;
-use super::walk::{Place, Visitor, walk};
-use super::{Commit, Front, Head, Pager};
+use super::{Commit, Front, Head};
 use crate::Result;
 use crate::error::catch_damage;
+use crate::file::Pager;
+use crate::file::walk::{Place, Visitor, walk};
 use crate::page::{Blob, Page, Root};
 
 /// The latest commit that is whole. Writes nothing.
-pub(super) fn choose<'a>(pager: &Pager, front: &'a Front) -> Result<&'a Head> {
+pub(crate) fn choose<'a>(pager: &Pager, front: &'a Front) -> Result<&'a Head> {
     if front.has_lost_a_slot_and_its_mark() {
         return Err(pager.file.corrupt("a root slot and its mark both fail their checksums"));
     }
@@ -40,7 +41,7 @@ pub(super) fn choose<'a>(pager: &Pager, front: &'a Front) -> Result<&'a Head> {
 
 /// Makes the latest whole commit durable and visible, and removes any torn one after it.
 /// No other writer may be at work.
-pub(super) fn recover(pager: &Pager, front: &Front) -> Result<Head> {
+pub(crate) fn recover(pager: &Pager, front: &Front) -> Result<Head> {
     let file = &pager.file;
     let chosen = choose(pager, front)?;
     let commit = &chosen.commit;
@@ -83,7 +84,7 @@ fn check_new_pages(pager: &Pager, commit: &Commit, rewrite: bool) -> Result<()> 
     commit.space.base.map_or(Ok(()), |blob| check.blob(blob))
 }
 
-pub(super) fn check_length(pager: &Pager, commit: &Commit) -> Result<()> {
+pub(crate) fn check_length(pager: &Pager, commit: &Commit) -> Result<()> {
     let (size, needed) = (pager.file.size()?, commit.end.offset());
     if size < needed {
         return Err(pager.file.corrupt(format!("it was cut short, to {size} of {needed} bytes")));

@@ -7,10 +7,10 @@ use std::cell::Cell;
 use std::mem::take;
 use std::ops::Range;
 
-use super::Output;
 use super::level::{Level, Scratch};
-use crate::cursor::first_gap;
 use crate::page::{Body, CAPACITY, Kind, Link, Page, Root, separator};
+use crate::read::first_gap;
+use crate::write::Output;
 use crate::{Label, Result};
 
 const MIN_FILL_BYTES: usize = CAPACITY / 4;

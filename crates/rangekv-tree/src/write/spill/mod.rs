@@ -2,12 +2,17 @@
 //!
 //! Without them, a load in random order would rewrite most leaves each time the buffer filled.
 
+mod run;
+mod sketch;
+mod writes;
+
+pub(super) use self::run::items;
+use self::run::{Run, RunWriter, hash_of};
+use self::sketch::NetBytes;
+pub(super) use self::writes::Writes;
 use super::Output;
 use super::buffer::Buffer;
 use super::item::Item;
-use super::run::{Run, RunWriter, hash_of, items};
-use super::sketch::NetBytes;
-use super::writes::Writes;
 use crate::Result;
 use crate::file::Pager;
 

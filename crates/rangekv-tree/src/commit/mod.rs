@@ -1,0 +1,13 @@
+//! How the file records its commits: the header, the root slots with their marks, and the catalogs'
+//! listings. Recovery finds the latest whole commit from these after a crash.
+
+mod front;
+mod header;
+mod listing;
+pub(crate) mod recovery;
+mod slot;
+
+pub(crate) use front::{DEFERRED_SLOT, Front, Head, Marks};
+pub(crate) use header::Header;
+pub(crate) use listing::Listing;
+pub(crate) use slot::Commit;

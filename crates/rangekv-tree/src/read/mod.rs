@@ -1,0 +1,21 @@
+//! Reading the trees of one commit: single keys, summaries of ranges, cursors, and what has changed.
+//! Nothing here writes to the file or waits for a writer.
+
+mod changes;
+mod cursor;
+mod fold;
+mod lookup;
+mod prefetch;
+mod snapshot;
+mod stored;
+mod tree;
+mod written;
+
+pub use changes::Changes;
+pub(crate) use cursor::first_gap;
+pub use cursor::{Cursor, PageVisits};
+pub(crate) use lookup::{find_listing, get, get_under, lookup};
+pub use snapshot::Snapshot;
+pub use stored::{EntryRef, Stored};
+pub use tree::Tree;
+pub use written::Written;
