@@ -1,0 +1,5 @@
+//! Backup, compaction and salvage.
+
+mod backup;
+mod compaction;
+mod salvage;

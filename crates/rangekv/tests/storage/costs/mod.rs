@@ -1,0 +1,6 @@
+//! What commits write, and how the file grows.
+
+mod history;
+mod net_change;
+mod sending_ahead;
+mod space;
