@@ -12,14 +12,11 @@
 mod convert;
 mod error;
 mod file;
-mod follower;
 mod held;
-mod job;
 mod pending;
+mod replicate;
 mod report;
 mod scan;
-mod server;
-mod settings;
 mod source;
 mod transaction;
 mod view;
@@ -56,12 +53,12 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(held::count_fork, module)?)?;
     module.add_function(wrap_pyfunction!(wait::set_main_thread, module)?)?;
     module.add_class::<file::File>()?;
-    module.add_class::<follower::Follower>()?;
-    module.add_class::<job::Job>()?;
+    module.add_class::<replicate::Follower>()?;
+    module.add_class::<replicate::Job>()?;
     module.add_class::<pending::Pending>()?;
     module.add_class::<pending::Wakeups>()?;
     module.add_class::<scan::Scan>()?;
-    module.add_class::<server::Server>()?;
+    module.add_class::<replicate::Server>()?;
     module.add_class::<source::Source>()?;
     module.add_class::<view::View>()?;
     module.add_class::<view::Writer>()

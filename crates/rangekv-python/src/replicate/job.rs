@@ -10,11 +10,11 @@ use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use rangekv::{Cancel, DiffReport, Difference, Progress, Replaced, Report, SyncError, SyncOptions};
 
+use super::settings::Settings;
 use crate::error::{Error, Result, of_io};
 use crate::file::File;
 use crate::held::{Detached, Held, lock};
 use crate::report;
-use crate::settings::Settings;
 use crate::wait::TICK;
 
 /// With this many waiting, progress goes untold and other messages hold the sync up.

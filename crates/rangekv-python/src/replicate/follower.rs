@@ -6,12 +6,12 @@ use std::time::Duration;
 use pyo3::prelude::*;
 use rangekv::{FollowEvent, FollowState};
 
+use super::settings::Settings;
 use crate::error::Result;
 use crate::file::File;
 use crate::held::{Detached, Held};
 use crate::pending::Pending;
 use crate::report::{self, Fields};
-use crate::settings::Settings;
 
 #[pyclass(frozen, module = "rangekv._core")]
 pub struct Follower(Detached<Arc<Held<rangekv::Follower>>>);

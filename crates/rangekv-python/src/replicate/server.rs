@@ -8,11 +8,11 @@ use std::time::Duration;
 use pyo3::prelude::*;
 use rangekv::{Access, Report, ServerOptions};
 
+use super::settings::GivenSecret;
 use crate::error::Result;
 use crate::file::File;
 use crate::held::{Detached, Held, lock};
 use crate::report::{self, Fields};
-use crate::settings::GivenSecret;
 
 /// With this many waiting to be read, further syncs go untold.
 const QUEUED_SYNCS: usize = 256;
