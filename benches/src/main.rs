@@ -3,30 +3,15 @@
 //! Tables go to standard output as Markdown, and progress to standard error. Results are
 //! checked, and a wrong one ends the run.
 
-mod calls;
 mod data;
-mod drift;
 mod engines;
-mod following;
-mod jobs;
-mod latency;
 mod machine;
 mod measure;
-mod memory;
-mod negentropy;
 mod page;
-mod plot;
-mod ranges;
-mod relay;
 mod replicas;
-mod schemes;
+mod sections;
 mod settings;
-mod storage;
-mod sweep;
-mod sync;
 mod table;
-mod tails;
-mod updates;
 
 use std::io::{self, Write};
 
@@ -34,8 +19,8 @@ use anyhow::{Context, Result, ensure};
 use clap::{Parser, Subcommand};
 
 use replicas::Workshop;
-use settings::{Row, Section, Settings, name_of};
-use table::Table;
+use sections::{following, jobs, memory, rows, run};
+use settings::{Section, Settings, name_of};
 
 /// Benchmarks rangekv beside LMDB, redb, sled, fjall, SQLite and Negentropy.
 #[derive(Parser)]
@@ -87,45 +72,6 @@ fn main() -> Result<()> {
         publish(&settings, &name, &table.to_string())?;
     }
     Ok(())
-}
-
-fn rows(section: Section) -> &'static [Row] {
-    match section {
-        Section::Calls => &calls::ROWS,
-        Section::Jobs => &jobs::ROWS,
-        Section::Ranges => &ranges::ROWS,
-        Section::Sync => &sync::ROWS,
-        Section::Memory => &memory::ROWS,
-        Section::Latency => &latency::ROWS,
-        Section::Following => &following::ROWS,
-        Section::Tails | Section::Sweep | Section::Schemes => &[],
-        _ => storage::rows(section),
-    }
-}
-
-fn run(settings: &Settings, section: Section, workshop: &Workshop) -> Result<Table> {
-    match section {
-        Section::Calls => calls::run(settings, workshop.path()),
-        Section::Jobs => jobs::run(settings, workshop),
-        Section::Tails => tails::run(settings, workshop),
-        Section::Ranges => ranges::run(settings, workshop),
-        Section::Sync => sync::run(settings, workshop),
-        Section::Memory => memory::run(settings, workshop),
-        Section::Latency => latency::run(settings, workshop),
-        Section::Following => following::run(settings, workshop),
-        Section::Schemes => schemes::run(settings, workshop),
-        Section::Sweep => {
-            let points = sweep::run(settings, workshop)?;
-            let path = match &settings.update {
-                Some(page) => page.with_file_name(plot::FILE_NAME),
-                None => settings.dir.join(plot::FILE_NAME),
-            };
-            plot::draw(&path, settings.records, &points)?;
-            eprintln!("the plot is in {}", path.display());
-            Ok(sweep::table(settings, &points))
-        }
-        _ => storage::run(settings, section, workshop.path()),
-    }
 }
 
 fn publish(settings: &Settings, name: &str, text: &str) -> Result<()> {

@@ -3,11 +3,11 @@
 use anyhow::{Result, ensure};
 use rangekv::{Options, Scheme, Store};
 
+use super::ranges::{check_fingerprint, time_fingerprints};
 use crate::data::Shape;
-use crate::drift::{Drift, Replicas};
 use crate::engines::{Engine, disk_bytes};
 use crate::measure::{interleave, timed};
-use crate::ranges::{check_fingerprint, time_fingerprints};
+use crate::replicas::drift::{Drift, Replicas};
 use crate::replicas::{StoreFile, Workshop, fill};
 use crate::settings::Settings;
 use crate::table::{Table, Unit, grouped};

@@ -5,8 +5,8 @@ use std::ops::Range;
 use anyhow::{Result, ensure};
 use rangekv::{DiffReport, Options, Store, SyncOptions};
 
+use super::{StoreFile, Workshop, fill};
 use crate::measure::timed;
-use crate::replicas::{StoreFile, Workshop, fill};
 
 /// Which records two replicas hold: the shared ones, and `extra` more of its own on each side.
 #[derive(Clone, Copy)]

@@ -1,14 +1,16 @@
 //! What finding differences costs as their number grows: plain, metered, and with Negentropy.
 
+mod plot;
+
 use anyhow::Result;
 use rangekv::Options;
 
-use crate::drift::{Cost, Drift, Replicas};
 use crate::engines::Product;
 use crate::machine;
 use crate::measure::{interleave, median};
-use crate::negentropy::Sets;
 use crate::replicas::Workshop;
+use crate::replicas::drift::{Cost, Drift, Replicas};
+use crate::replicas::negentropy::Sets;
 use crate::settings::Settings;
 use crate::table::{Table, Unit, grouped};
 
@@ -26,8 +28,17 @@ pub struct Point {
     cold_read_bytes: [u64; 2],
 }
 
-pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Vec<Point>> {
-    DIFFERENCES.into_iter().map(|differences| measure(settings, workshop, differences)).collect()
+/// Also draws the plot.
+pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
+    let points = DIFFERENCES.into_iter().map(|count| measure(settings, workshop, count));
+    let points = points.collect::<Result<Vec<_>>>()?;
+    let path = match &settings.update {
+        Some(page) => page.with_file_name(plot::FILE_NAME),
+        None => settings.dir.join(plot::FILE_NAME),
+    };
+    plot::draw(&path, settings.records, &points)?;
+    eprintln!("the plot is in {}", path.display());
+    Ok(table(settings, &points))
 }
 
 fn measure(settings: &Settings, workshop: &Workshop, differences: u64) -> Result<Point> {
@@ -68,7 +79,7 @@ fn measure(settings: &Settings, workshop: &Workshop, differences: u64) -> Result
     Ok(Point { differences, costs: costs.collect(), cold_read_bytes })
 }
 
-pub fn table(settings: &Settings, points: &[Point]) -> Table {
+fn table(settings: &Settings, points: &[Point]) -> Table {
     let caption = format!(
         "{} shared records; half of the differences are on each side.",
         grouped(settings.records)

@@ -15,7 +15,7 @@ use crate::data::{Digest, Pair, Records, Shape};
 use crate::engines::{Caller, Instance, Product, Tuning};
 use crate::machine;
 use crate::measure::timed;
-use crate::storage::{self, Order};
+use crate::sections::storage::{self, Order};
 
 const RANGE_RECORDS: usize = 10;
 /// Of so many mixed calls, one is an overwrite.

@@ -6,8 +6,8 @@ use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 
-use crate::drift::Cost;
-use crate::sweep::{METHODS, Point};
+use super::{METHODS, Point};
+use crate::replicas::drift::Cost;
 use crate::table::{Unit, grouped};
 
 pub const FILE_NAME: &str = "performance-sweep.svg";

@@ -6,8 +6,8 @@
 use anyhow::{Result, ensure};
 use negentropy::{Id, Negentropy, NegentropyStorageVector};
 
+use super::drift::{Cost, Drift};
 use crate::data::Shape;
-use crate::drift::{Cost, Drift};
 use crate::measure::timed;
 
 pub struct Sets {

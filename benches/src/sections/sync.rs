@@ -3,14 +3,14 @@
 use anyhow::{Result, ensure};
 use rangekv::Options;
 
+use super::storage::{self, Order};
 use crate::data::Shape;
-use crate::drift::{Drift, Replicas};
 use crate::engines::{Product, Tuning};
 use crate::measure::{interleave, timed};
-use crate::negentropy::Sets;
+use crate::replicas::drift::{Drift, Replicas};
+use crate::replicas::negentropy::Sets;
 use crate::replicas::{Workshop, check_equal};
 use crate::settings::{Row, Settings};
-use crate::storage::{self, Order};
 use crate::table::{Table, Unit, grouped};
 
 pub const ROWS: [Row; 6] = [

@@ -5,9 +5,9 @@ use std::time::Duration;
 use anyhow::Result;
 use rangekv::{Remote, Secret, Server, Store, SyncOptions};
 
-use crate::drift::{Drift, Replicas};
 use crate::measure::{interleave, timed};
-use crate::relay::{Relay, Traffic};
+use crate::replicas::drift::{Drift, Replicas};
+use crate::replicas::relay::{Relay, Traffic};
 use crate::replicas::{Workshop, check_equal};
 use crate::settings::{Row, Settings};
 use crate::table::{Table, Unit, grouped};

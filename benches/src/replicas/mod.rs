@@ -1,5 +1,9 @@
-//! Stores for the sync benchmarks. A record's version follows from its key, so that stores built
-//! separately agree on the records that they share.
+//! Stores for the sync benchmarks, and what their syncs are measured with. A record's version
+//! follows from its key, so that stores built separately agree on the records that they share.
+
+pub mod drift;
+pub mod negentropy;
+pub mod relay;
 
 use std::fs::{self, File};
 use std::ops::Range;

@@ -9,11 +9,11 @@ use std::path::Path;
 use anyhow::{Result, ensure};
 
 use self::subject::{InsertCost, Subject};
+use super::storage::{self, Order};
 use crate::data::{Digest, Keys, Shape};
 use crate::engines::{Product, Tuning};
 use crate::measure::{interleave, median, side_by_side, timed};
 use crate::settings::{Row, Settings};
-use crate::storage::{self, Order};
 use crate::table::{Table, Unit, grouped, ratio_to};
 
 /// The first eight share one store for each engine.

@@ -1,0 +1,49 @@
+//! The sections of the benchmark. Each has its rows, and measures those that were chosen into a table.
+
+mod calls;
+pub mod following;
+pub mod jobs;
+mod latency;
+pub mod memory;
+mod ranges;
+mod schemes;
+mod storage;
+mod sweep;
+mod sync;
+mod tails;
+
+use anyhow::Result;
+
+use crate::replicas::Workshop;
+use crate::settings::{Row, Section, Settings};
+use crate::table::Table;
+
+pub fn rows(section: Section) -> &'static [Row] {
+    match section {
+        Section::Calls => &calls::ROWS,
+        Section::Jobs => &jobs::ROWS,
+        Section::Ranges => &ranges::ROWS,
+        Section::Sync => &sync::ROWS,
+        Section::Memory => &memory::ROWS,
+        Section::Latency => &latency::ROWS,
+        Section::Following => &following::ROWS,
+        Section::Tails | Section::Sweep | Section::Schemes => &[],
+        _ => storage::rows(section),
+    }
+}
+
+pub fn run(settings: &Settings, section: Section, workshop: &Workshop) -> Result<Table> {
+    match section {
+        Section::Calls => calls::run(settings, workshop.path()),
+        Section::Jobs => jobs::run(settings, workshop),
+        Section::Tails => tails::run(settings, workshop),
+        Section::Ranges => ranges::run(settings, workshop),
+        Section::Sync => sync::run(settings, workshop),
+        Section::Memory => memory::run(settings, workshop),
+        Section::Latency => latency::run(settings, workshop),
+        Section::Following => following::run(settings, workshop),
+        Section::Schemes => schemes::run(settings, workshop),
+        Section::Sweep => sweep::run(settings, workshop),
+        _ => storage::run(settings, section, workshop.path()),
+    }
+}
