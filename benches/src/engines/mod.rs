@@ -18,7 +18,8 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use tempfile::TempDir;
 
-use crate::data::{Digest, Pair, Records, Shape, invert};
+use crate::data::{Digest, Keys, Pair, Records, Shape, invert};
+use crate::measure::timed;
 
 /// The cache of a peer that has one, unless the workload sets it: more than any workload needs.
 const AMPLE_CACHE_BYTES: usize = 1 << 30;
@@ -62,6 +63,13 @@ impl Product {
 pub struct Tuning {
     pub shape: Shape,
     pub cache_bytes: Option<usize>,
+}
+
+/// Whether the caller sorts records before loading them. The sort is part of the time.
+#[derive(Clone, Copy)]
+pub enum Order {
+    AsGiven,
+    SortedFirst,
 }
 
 /// The loops are inside the methods, so that no engine pays a virtual call for each record.
@@ -116,12 +124,12 @@ pub struct Instance {
 }
 
 impl Instance {
-    pub fn create(product: Product, parent: &Path, tuning: Tuning) -> Result<Instance> {
+    fn create(product: Product, parent: &Path, tuning: Tuning) -> Result<Instance> {
         let dir = tempfile::tempdir_in(parent)?;
         let path = dir.path();
         let engine: Box<dyn Engine> = match product {
             Product::Rangekv => Box::new(rangekv::open(path, tuning)?),
-            Product::Lmdb => Box::new(lmdb::open(path)?),
+            Product::Lmdb => Box::new(lmdb::Env::open(path)?),
             Product::Redb => Box::new(redb::open(path, tuning)?),
             Product::Sled => Box::new(sled::open(path, tuning)?),
             Product::Fjall => Box::new(fjall::open(path, tuning)?),
@@ -129,6 +137,26 @@ impl Instance {
             Product::Negentropy => anyhow::bail!("Negentropy is not a store"),
         };
         Ok(Instance { engine, dir })
+    }
+
+    /// A new store that holds `records`, and the seconds that loading them took.
+    pub fn load(
+        product: Product,
+        dir: &Path,
+        tuning: Tuning,
+        records: &Records,
+        order: Order,
+    ) -> Result<(Instance, f64)> {
+        let store = Instance::create(product, dir, tuning)?;
+        let pairs = records.pairs();
+        let ((), seconds) = timed(|| match (tuning.shape.keys, order) {
+            (Keys::Sequential, _) => store.engine.load_sorted(&pairs),
+            (_, Order::SortedFirst) => store.engine.load_sorted(&records.sorted()),
+            (_, Order::AsGiven) => store.engine.commit(&pairs),
+        })?;
+        store.engine.settle()?;
+        store.check_holds(&tuning.shape.sample(1000, records.len() as u64, 0))?;
+        Ok((store, seconds))
     }
 
     pub fn disk_bytes(&self) -> Result<u64> {
@@ -147,6 +175,13 @@ impl Instance {
         );
         Ok(())
     }
+}
+
+/// The seconds for a get in a snapshot, over `probes`.
+pub fn time_gets(engine: &dyn Engine, probes: &Records) -> Result<f64> {
+    let (found, seconds) = timed(|| engine.get(probes))?;
+    ensure!(found == Digest::of(probes.iter()), "the gets found other values than were written");
+    Ok(seconds / probes.len() as f64)
 }
 
 /// The space that the files under `path` take. Holes do not count, since some engines grow their

@@ -1,6 +1,7 @@
-//! The sections of the benchmark. Each has its rows, and measures those that were chosen into a table.
+//! The sections of the benchmark. Each measures those of its rows that were chosen into a table.
 
 mod calls;
+mod contest;
 pub mod following;
 pub mod jobs;
 mod latency;

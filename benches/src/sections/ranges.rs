@@ -7,8 +7,8 @@ use anyhow::{Result, ensure};
 use rangekv::Store;
 use rangekv_tree::{Config, Database, Entry, Monoid, Summary, Tree};
 
-use crate::data::{Digest, Records, Shape};
-use crate::engines::Engine;
+use crate::data::{Records, Shape};
+use crate::engines::{Engine, time_gets};
 use crate::measure::{interleave, timed};
 use crate::replicas::{Workshop, version_of};
 use crate::settings::{Row, Settings};
@@ -72,15 +72,7 @@ fn random_ranges(settings: &Settings, workshop: &Workshop) -> Result<Vec<f64>> {
         |query, round| {
             let count = 2 * QUERIES_PER_SAMPLE.min(settings.records);
             let probes = Shape::STANDARD.sample(count, settings.records, 2 * round + query as u64);
-            if query == 0 {
-                return time_fingerprints(&store, &probes);
-            }
-            let (found, seconds) = timed(|| Engine::get(&store, &probes))?;
-            ensure!(
-                found == Digest::of(probes.iter()),
-                "the gets found other values than were written"
-            );
-            Ok(seconds / count as f64)
+            if query == 0 { time_fingerprints(&store, &probes) } else { time_gets(&store, &probes) }
         },
     )
 }

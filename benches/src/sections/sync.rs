@@ -3,9 +3,8 @@
 use anyhow::{Result, ensure};
 use rangekv::Options;
 
-use super::storage::{self, Order};
 use crate::data::Shape;
-use crate::engines::{Product, Tuning};
+use crate::engines::{Instance, Order, Product, Tuning};
 use crate::measure::{interleave, timed};
 use crate::replicas::drift::{Drift, Replicas};
 use crate::replicas::negentropy::Sets;
@@ -94,7 +93,7 @@ impl Bench<'_> {
             &self.contenders(Product::Lmdb),
             |contender, _| {
                 if contender == 1 {
-                    return Ok(storage::load(
+                    return Ok(Instance::load(
                         Product::Lmdb,
                         self.workshop.path(),
                         tuning,

@@ -7,13 +7,10 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use self::binding::{Env, Reader};
+pub use self::binding::Env;
+use self::binding::Reader;
 use super::{Caller, Engine, disk_bytes, look_up, note, rewritten};
 use crate::data::{Digest, Pair, Records};
-
-pub fn open(dir: &Path) -> Result<Env> {
-    Env::open(dir)
-}
 
 impl Engine for Env {
     fn commit(&self, records: &[Pair]) -> Result<()> {

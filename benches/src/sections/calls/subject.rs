@@ -12,10 +12,9 @@ use std::time::Instant;
 use anyhow::{Context, Result, anyhow, ensure};
 
 use crate::data::{Digest, Pair, Records, Shape};
-use crate::engines::{Caller, Instance, Product, Tuning};
+use crate::engines::{Caller, Instance, Order, Product, Tuning};
 use crate::machine;
 use crate::measure::timed;
-use crate::sections::storage::{self, Order};
 
 const RANGE_RECORDS: usize = 10;
 /// Of so many mixed calls, one is an overwrite.
@@ -41,7 +40,7 @@ pub struct InsertCost {
 impl Subject {
     pub fn load(product: Product, dir: &Path, shape: Shape, records: &Records) -> Result<Subject> {
         let tuning = Tuning { shape, cache_bytes: None };
-        let (store, _) = storage::load(product, dir, tuning, records, Order::AsGiven)?;
+        let (store, _) = Instance::load(product, dir, tuning, records, Order::AsGiven)?;
         // Reading every record also warms the caches.
         store.check_holds(records)?;
         let loaded = records.len() as u64;
