@@ -3,7 +3,7 @@
 
 #![allow(unsafe_code)]
 
-#[path = "../../crates/rangekv/src/store/waiting/queue.rs"]
+#[path = "../../crates/rangekv/src/store/commit/queue.rs"]
 mod queue;
 
 use std::sync::Arc;

@@ -27,8 +27,10 @@
 
 // Imports point down only: `live`, `net`, `sync`, `store`, then the errors, reports and helpers that those
 // three share, and last `record`.
+mod cancel;
 mod error;
 mod live;
+mod mutex;
 mod net;
 mod record;
 mod report;
@@ -36,18 +38,16 @@ mod secret;
 mod store;
 mod sync;
 
-pub use rangekv_tree::{
-    Bytes, Damage, Error as StorageError, MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES,
-};
+pub use rangekv_tree::{Bytes, Damage, MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES};
 #[doc(hidden)]
 pub use rangekv_tree::{Draft, sync_directory};
 
-pub use error::link::LinkError;
-pub use error::sync::SyncError;
-pub use error::{CompareAndSwapError, Error, Result};
+pub use cancel::Cancel;
+pub use error::{CompareAndSwapError, Error, LinkError, Result, StorageError, SyncError};
 pub use live::*;
 pub use net::*;
 pub use record::*;
 pub use report::*;
+pub use secret::Secret;
 pub use store::*;
 pub use sync::*;

@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use rangekv_tree::Bytes;
 
-use crate::record::judge::HoldReason;
-use crate::record::version::Version;
+use crate::record::{HoldReason, Version};
 
 /// The most entries in a list of a report, for each side.
 pub(crate) const MAX_LISTED: usize = 10_000;

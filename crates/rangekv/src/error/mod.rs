@@ -1,17 +1,22 @@
 //! What can go wrong. Each message names what failed and, where there is one, the remedy.
 
-pub(crate) mod link;
-pub(crate) mod sync;
+mod class;
+mod link;
+mod sync;
+mod wording;
 
 use std::io;
 use std::path::{Path, PathBuf};
 
-use rangekv_tree::{Bytes, Error as StorageError, MAX_TREE_NAME_BYTES};
+use rangekv_reconcile::Violation;
+pub use rangekv_tree::Error as StorageError;
+use rangekv_tree::{Bytes, MAX_TREE_NAME_BYTES};
 
-use crate::error::link::LinkError;
-use crate::error::sync::SyncError;
-use crate::record::policy::MAX_MERGE_NAME_BYTES;
-use crate::record::version::Version;
+pub(crate) use self::class::ErrorClass;
+pub use self::link::LinkError;
+pub use self::sync::SyncError;
+pub(crate) use self::wording::is_oversized_hello;
+use crate::record::{MAX_MERGE_NAME_BYTES, Version};
 
 /// The result of most calls in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -237,7 +242,7 @@ pub enum Error {
     #[error(
         "cannot decode the {part} of the record with key {}: {}",
         quoted(key),
-        one_line(source)
+        printable(source)
     )]
     #[non_exhaustive]
     Decode {
@@ -275,17 +280,36 @@ impl Error {
     pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io { action, path: path.to_owned(), source }
     }
+
+    /// The peer has broken the protocol by sending `what`.
+    pub(crate) fn protocol(what: impl ToString) -> Self {
+        SyncError::Protocol { detail: what.to_string() }.into()
+    }
+}
+
+#[doc(hidden)]
+impl From<Violation> for Error {
+    fn from(violation: Violation) -> Self {
+        Self::protocol(violation)
+    }
+}
+
+#[doc(hidden)]
+impl From<rangekv_reconcile::Error<StorageError>> for Error {
+    fn from(error: rangekv_reconcile::Error<StorageError>) -> Self {
+        match error {
+            rangekv_reconcile::Error::Set(error) => error.into(),
+            rangekv_reconcile::Error::Peer(violation) => violation.into(),
+            // Our own keys are never too long, so the reconciler can have no other complaint.
+            other => Self::protocol(other),
+        }
+    }
 }
 
 impl From<LinkError> for Error {
     fn from(error: LinkError) -> Self {
         SyncError::from(error).into()
     }
-}
-
-/// Whether `error` says no more than that the peer hung up.
-pub(crate) fn is_hang_up(error: &Error) -> bool {
-    matches!(error, Error::Sync(SyncError::Link(LinkError::Closed)))
 }
 
 /// The key did not have the value that [`compare_and_swap`](crate::Tree::compare_and_swap)
@@ -306,8 +330,8 @@ pub(crate) fn quoted(bytes: &[u8]) -> String {
     }
 }
 
-/// A message that may quote a record, with control characters escaped.
-fn one_line(message: impl ToString) -> String {
+/// Text from a record, a peer or a command, on one line that cannot steer a terminal or a log.
+pub(crate) fn printable(message: impl ToString) -> String {
     let escape = |c: char| match c {
         '"' | '\'' | '\\' => c.to_string(),
         _ => c.escape_debug().to_string(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::link::LinkError;
 use super::quoted;
-use crate::record::judge::HoldReason;
+use crate::record::HoldReason;
 use crate::report::{HeldBack, Report, Side};
 
 /// Why a sync or a diff failed. What was received until then stays, and the next sync goes on from

@@ -6,8 +6,9 @@ use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use super::status::{FollowEvent, FollowState, FollowStatus};
-use crate::store::watch::lock;
-use crate::sync::live::peer_state::{Checkpoint, Confirmation};
+use crate::mutex::lock;
+use crate::store::Checkpoint;
+use crate::sync::Confirmation;
 
 /// Of events that nobody takes, the oldest are dropped.
 const MAX_EVENTS: usize = 256;

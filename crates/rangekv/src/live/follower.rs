@@ -9,13 +9,11 @@ use super::board::Board;
 use super::status::{FollowEvent, FollowState, FollowStatus};
 use super::thread::Following;
 use super::wait::{Awaited, Goal};
+use crate::cancel::Cancel;
 use crate::error::{Error, Result};
-use crate::net::peer::Peer;
-use crate::net::wake::Wake;
-use crate::store::handle::Store;
-use crate::sync::cancel::Cancel;
-use crate::sync::direction::Direction;
-use crate::sync::options::SyncOptions;
+use crate::net::{Peer, Wake};
+use crate::store::Store;
+use crate::sync::{Direction, SyncOptions};
 
 /// Keeps a store and one peer equal, in the background, until it is dropped. It comes from
 /// [`Store::follow`], and keeps the store open. Its methods may be called from any thread.

@@ -5,7 +5,6 @@
 //! reads the `status` and on which it can `wait`. Followers of one store take `turns` at first syncs.
 
 mod board;
-mod ending;
 mod follower;
 mod status;
 mod thread;

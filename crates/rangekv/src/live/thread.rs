@@ -6,17 +6,10 @@ use std::time::{Duration, Instant};
 use super::board::Board;
 use super::status::{FollowEvent, FollowState};
 use super::turns::{FirstSyncTurn, TurnTaker};
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
-use crate::net::link::timed::{Traffic, WaitLimits};
-use crate::net::live::{CANCEL_INTERVAL, LiveLink};
-use crate::net::peer::LastingPeer;
-use crate::net::retry::Backoff;
-use crate::net::wake::Wake;
-use crate::store::handle::Store;
-use crate::sync::direction::Direction;
-use crate::sync::live::session::LiveSession;
-use crate::sync::options::SyncOptions;
+use crate::error::{Error, Result, SyncError};
+use crate::net::{Backoff, CANCEL_INTERVAL, LastingPeer, LiveLink, Traffic, Wake};
+use crate::store::Store;
+use crate::sync::{Direction, LiveSession, SyncOptions};
 
 /// With a peer that cannot be followed: about how often to sync, and how soon after a commit here.
 const REPEAT_INTERVAL: Duration = Duration::from_secs(4);
@@ -131,7 +124,7 @@ impl Following {
             if let Some(turn) = self.taker.try_take() {
                 return Ok(Some(turn));
             }
-            WaitLimits::from(&self.options).sleep(CANCEL_INTERVAL / 10)?;
+            self.options.cancel.sleep(CANCEL_INTERVAL / 10)?;
         }
     }
 
@@ -178,7 +171,7 @@ impl Following {
             let slice = rest.min(CANCEL_INTERVAL);
             let retry =
                 self.board.wait(slice, |notes| std::mem::take(&mut notes.retry).then_some(()));
-            WaitLimits::from(&self.options).check_cancel()?;
+            self.options.cancel.check()?;
             if retry.is_some() || rest == slice || is_due(self) {
                 return Ok(());
             }

@@ -4,9 +4,9 @@
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
+use crate::mutex::lock;
 use crate::report::Progress;
-use crate::store::handle::Store;
-use crate::store::watch::lock;
+use crate::store::Store;
 
 /// How long a turn lasts before the peer has answered, and after each of its frames.
 const TO_ANSWER: Duration = Duration::from_secs(5);

@@ -6,11 +6,9 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::board::{Board, Notes};
-use super::ending::copy_if_final;
 use super::status::FollowState;
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
-use crate::sync::live::peer_state::Checkpoint;
+use crate::error::{Error, ErrorClass, Result, SyncError};
+use crate::store::Checkpoint;
 
 #[derive(Clone, Copy)]
 pub(super) enum Goal {
@@ -39,10 +37,10 @@ impl Goal {
         };
         match reached {
             Ok(false) if notes.status.state != FollowState::Stopped => None,
-            Ok(false) => {
-                let error = notes.status.last_error.as_deref().and_then(copy_if_final);
-                Some(Err(error.unwrap_or_else(|| SyncError::Cancelled.into())))
-            }
+            Ok(false) => match notes.status.last_error.as_deref().map(Error::class) {
+                Some(ErrorClass::Final(copy)) => Some(Err(copy)),
+                _ => Some(Err(SyncError::Cancelled.into())),
+            },
             reached => Some(reached.map(drop)),
         }
     }

@@ -6,9 +6,8 @@ use std::path::{Component, Path};
 
 use super::platform::shell;
 use super::remote::Remote;
-use super::secret::Secret;
-use crate::error::Error;
-use crate::error::link::LinkError;
+use crate::error::{Error, LinkError, Result};
+use crate::secret::Secret;
 
 const EXEC: &str = "exec:";
 

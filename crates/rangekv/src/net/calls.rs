@@ -5,20 +5,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::initiate::{Cost, full_report, initiate};
-use super::link::Link;
-use super::link::stream::{Borrowed, Stream};
-use super::link::timed::TimedStream;
+use super::link::{Borrowed, Link, Stream, TimedStream};
 use super::peer::Peer;
 use super::{driver, live, mirror, platform};
-use crate::error::Result;
-use crate::error::link::LinkError;
+use crate::error::{LinkError, Result};
 use crate::report::{DiffReport, Report};
-use crate::store::handle::Store;
-use crate::sync::answer_options::AnswerOptions;
-use crate::sync::live::session::LiveSession;
-use crate::sync::options::SyncOptions;
-use crate::sync::protocol::asks_to_follow;
-use crate::sync::session::Session;
+use crate::store::Store;
+use crate::sync::{AnswerOptions, LiveSession, Session, SyncOptions, asks_to_follow};
 
 impl Store {
     /// Syncs every tree with `peer` in both directions, at a cost set by how much they differ.

@@ -7,12 +7,9 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::link::status::{STATUS_INTERVAL, Status};
-use super::link::timed::STRIDE_BYTES;
-use super::link::{HEADER_BYTES, Link, Packet, PacketKind};
-use crate::error::link::LinkError;
-use crate::error::{Error, Result};
-use crate::sync::frames::{Closes, MAX_FRAME_BYTES};
+use super::link::{HEADER_BYTES, Link, Packet, PacketKind, STATUS_INTERVAL, STRIDE_BYTES, Status};
+use crate::error::{Error, LinkError, Result};
+use crate::sync::{Closes, MAX_FRAME_BYTES};
 
 /// A last turn of more than this is confirmed, so that its sender reads our keep-alives.
 const SHORT_TURN_BYTES: usize = 1024;
@@ -180,7 +177,7 @@ impl<'a, 'stream> Carrier<'a, 'stream> {
                 Status::Pause if self.turn == Turn::Theirs && self.unpaused_bytes > 0 => {
                     (self.turn, self.unpaused_bytes) = (Turn::Paused, 0);
                 }
-                status => return Err(status.unexpected().into()),
+                status => return Err(status.unexpected()),
             },
             Some(packet) => return Err(packet.unexpected()),
         }
@@ -227,7 +224,7 @@ impl<'a, 'stream> Carrier<'a, 'stream> {
                 None => {}
                 Some(Packet { kind: PacketKind::Status, body }) => match Status::decode(&body)? {
                     Status::Resume => return Ok(silence),
-                    status => return Err(status.unexpected().into()),
+                    status => return Err(status.unexpected()),
                 },
                 // Only a farewell comes out of turn, and the peer hangs up after it.
                 Some(Packet { kind: PacketKind::Frame, body }) => {

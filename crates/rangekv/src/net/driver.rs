@@ -1,27 +1,20 @@
 //! Runs one session over a link until it is done or has failed. A side that fails tells the other
 //! why if it can, and what it has received stays committed.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::thread;
 use std::time::Instant;
 
 use super::carrier::{Carrier, Turn};
-use super::link::pace::Pace;
-use super::link::status::KeepAlives;
-use super::link::timed::Traffic;
-use super::link::{Link, PacketKind};
+use super::link::{KeepAlives, Link, Pace, PacketKind, Traffic};
 use super::tcp::LINGER;
-use super::worker::{self, Worker};
-use crate::error::link::LinkError;
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result, is_hang_up};
+use super::worker;
+use super::worker::Worker;
+use crate::error::{Error, LinkError, Result, SyncError};
+use crate::mutex::lock;
 use crate::report::{Progress, Report};
-use crate::store::handle::Store;
-use crate::sync::answer_options::AnswerOptions;
-use crate::sync::frames::Closes;
-use crate::sync::options::SyncOptions;
-use crate::sync::protocol::offers_protocol_2;
-use crate::sync::session::Session;
+use crate::store::Store;
+use crate::sync::{AnswerOptions, Closes, Session, SyncOptions, offers_protocol_2};
 
 /// Runs the side that starts, and gives the bytes that crossed the link.
 pub(super) fn initiate(
@@ -116,7 +109,7 @@ impl<'a, 'session, 'stream> Driver<'a, 'session, 'stream> {
     }
 
     fn session(&self) -> MutexGuard<'a, &'session mut Session> {
-        self.session.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(self.session)
     }
 
     fn run(&mut self) -> Result<()> {
@@ -190,7 +183,7 @@ impl<'a, 'session, 'stream> Driver<'a, 'session, 'stream> {
     /// A peer that hangs up during our turn has usually said why, in a frame that we have not read.
     fn last_word(&mut self, error: Error) -> Error {
         let link = &self.carrier.link;
-        if !(is_hang_up(&error) || link.has_packet()) || link.timed.limits.cancel.is_cancelled() {
+        if !(error.is_hang_up() || link.has_packet()) || link.timed.limits.cancel.is_cancelled() {
             return error;
         }
         self.carrier.link.hurry(LINGER);
@@ -209,7 +202,7 @@ impl<'a, 'session, 'stream> Driver<'a, 'session, 'stream> {
     fn fail(&mut self, error: Error) -> Error {
         use LinkError::{Closed, Io, Silent};
         let timed = &self.carrier.link.timed;
-        let cancelled = timed.limits.check_cancel();
+        let cancelled = timed.limits.cancel.check();
         let deaf = match error {
             Error::Sync(SyncError::Link(Closed | Io { .. })) => true,
             // A peer that was only suspended will read why we left.

@@ -2,14 +2,12 @@
 
 use std::time::Instant;
 
-use super::link::timed::Traffic;
+use super::link::Traffic;
 use super::peer::{Peer, Reached};
 use super::{driver, local, retry};
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SyncError};
 use crate::report::Report;
-use crate::sync::options::SyncOptions;
-use crate::sync::session::Session;
+use crate::sync::{Session, SyncOptions};
 
 /// What a session's own report lacks.
 #[derive(Default)]

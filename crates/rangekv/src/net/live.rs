@@ -5,19 +5,14 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use super::link::timed::Traffic;
-use super::link::{Link, Packet, PacketKind};
+use super::link::{Link, Packet, PacketKind, Traffic};
 use super::peer::LastingPeer;
 use super::tcp::LINGER;
 use super::wake::{Listener, Wake};
 use super::{driver, local};
-use crate::error::link::LinkError;
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result, is_hang_up};
+use crate::error::{Error, LinkError, Result, SyncError};
 use crate::report::Report;
-use crate::sync::answer_options::AnswerOptions;
-use crate::sync::live::session::LiveSession;
-use crate::sync::options::SyncOptions;
+use crate::sync::{AnswerOptions, LiveSession, SyncOptions};
 
 /// How often an idle side looks for a cancellation that nothing wakes it for.
 pub(crate) const CANCEL_INTERVAL: Duration = Duration::from_millis(250);
@@ -162,9 +157,9 @@ impl<'a, 'stream> LiveLink<'a, 'stream> {
     fn fail(&mut self, session: &mut LiveSession, error: Error) -> Error {
         let FarEnd::Link(link) = &mut self.far_end else { return error };
         let leaves = session.is_follower() && matches!(error, Error::Sync(SyncError::Cancelled));
-        let deaf = is_hang_up(&error);
+        let deaf = error.is_hang_up();
         // Ctrl-C reaches a command that leads to the peer too, and its hang-up may be seen first.
-        let error = link.timed.limits.check_cancel().err().filter(|_| deaf).unwrap_or(error);
+        let error = link.timed.limits.cancel.check().err().filter(|_| deaf).unwrap_or(error);
         if let Some(frame) = session.farewell(&error).filter(|_| !leaves && !deaf) {
             link.hurry(LINGER);
             let _ = link.send(PacketKind::Frame, &frame).and_then(|()| link.flush());
@@ -270,7 +265,7 @@ pub(super) fn answer<H: Host>(
                 live.receive(session, &listener, H::LONGEST_SLEEP)
             });
             match outcome {
-                Err(error) if is_hang_up(&error) => return Ok(sum(session, live.traffic())),
+                Err(error) if error.is_hang_up() => return Ok(sum(session, live.traffic())),
                 outcome => outcome?,
             }
         }

@@ -3,14 +3,10 @@
 
 use std::time::Instant;
 
-use super::link::pace::Pace;
-use super::link::timed::{Traffic, WaitLimits};
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
-use crate::store::handle::Store;
-use crate::sync::answer_options::AnswerOptions;
-use crate::sync::options::SyncOptions;
-use crate::sync::session::Session;
+use super::link::{Pace, Traffic};
+use crate::error::{Error, Result, SyncError};
+use crate::store::Store;
+use crate::sync::{AnswerOptions, Session, SyncOptions};
 
 /// Runs `ours` against `peer`, and gives the bytes of the frames.
 pub(super) fn initiate(ours: &mut Session, peer: &Store, options: &SyncOptions) -> Result<Traffic> {
@@ -29,7 +25,7 @@ pub(super) fn carry(
             callback(&ours.progress());
         }
         match &mut pace {
-            Some(pace) => WaitLimits::from(options).sleep(pace.charge(frame.len(), Instant::now())),
+            Some(pace) => options.cancel.sleep(pace.charge(frame.len(), Instant::now())),
             None => Ok(()),
         }
     };

@@ -7,12 +7,10 @@ use std::time::Instant;
 use super::initiate::{Cost, carry, full_report, note_failure};
 use super::peer::Peer;
 use super::retry;
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SyncError};
 use crate::report::Report;
-use crate::store::handle::Store;
-use crate::sync::options::SyncOptions;
-use crate::sync::session::Session;
+use crate::store::Store;
+use crate::sync::{Session, SyncOptions};
 
 pub(super) fn run(store: &Store, peer: &mut Peer<'_>, options: &SyncOptions) -> Result<Report> {
     let (started, counting) = (Instant::now(), options.clone().without_listing());

@@ -4,13 +4,10 @@ use std::fmt;
 use std::io::{Read, Write};
 
 use super::connection::Connection;
-use super::link::Link;
-use super::link::stream::{Borrowed, Stream};
-use super::link::timed::{TimedStream, WaitLimits};
+use super::link::{Borrowed, Link, Stream, TimedStream, WaitLimits};
 use super::remote::Remote;
-use crate::error::Result;
-use crate::error::sync::SyncError;
-use crate::store::handle::Store;
+use crate::error::{Result, SyncError};
+use crate::store::Store;
 
 /// The other side of a sync. Methods take `impl Into<Peer>`, so pass any of these as it is:
 ///

@@ -2,19 +2,15 @@
 
 use std::fmt;
 use std::process::Command;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
-use super::command::Child;
-use super::command::ssh::Ssh;
+use super::command::{Child, Ssh};
 use super::connection::Connection;
-use super::link::Link;
-use super::link::noise::Cipher;
-use super::link::stream::Polled;
-use super::link::timed::{TimedStream, WaitLimits};
-use super::secret::Secret;
+use super::link::{Cipher, Link, Polled, TimedStream, WaitLimits};
 use super::tcp;
-use crate::error::Result;
-use crate::error::link::LinkError;
+use crate::error::{LinkError, Result};
+use crate::mutex::lock;
+use crate::secret::Secret;
 
 /// A peer in another process or on another machine. Each sync with it makes a new connection, on
 /// which time-outs and cancellation always work.
@@ -68,7 +64,7 @@ impl Remote {
     }
 
     pub(super) fn connect(&self, limits: WaitLimits) -> Result<Connection<'static>> {
-        limits.check_cancel()?;
+        limits.cancel.check()?;
         match &self.0 {
             Transport::Tcp { address, secret } => {
                 let socket = tcp::connect(address, &limits)?;
@@ -80,9 +76,7 @@ impl Remote {
                 Ok(Connection { link, child: None })
             }
             Transport::Ssh(ssh) => spawn(&mut ssh.command(limits.timeout), limits),
-            Transport::Command(command) => {
-                spawn(&mut command.lock().unwrap_or_else(PoisonError::into_inner), limits)
-            }
+            Transport::Command(command) => spawn(&mut lock(command), limits),
         }
     }
 }
@@ -100,7 +94,7 @@ impl fmt::Debug for Remote {
             Transport::Tcp { address, .. } => f.debug_tuple("Tcp").field(address).finish(),
             Transport::Ssh(_) => f.debug_tuple("Command").field(&"ssh").finish(),
             Transport::Command(command) => {
-                let command = command.lock().unwrap_or_else(PoisonError::into_inner);
+                let command = lock(command);
                 f.debug_tuple("Command").field(&command.get_program()).finish()
             }
         }

@@ -5,19 +5,14 @@ use std::path::Path;
 use std::time::Instant;
 
 use super::initiate::{Cost, full_report, note_failure};
-use super::link::timed::Traffic;
-use super::link::{Link, Packet, PacketKind};
+use super::link::{Link, Packet, PacketKind, Traffic};
 use super::peer::{Peer, Reached};
 use super::{driver, local, retry};
-use crate::error::Result;
-use crate::error::link::LinkError;
-use crate::error::sync::SyncError;
-use crate::record::scheme::Scheme;
+use crate::error::{LinkError, Result, SyncError};
+use crate::record::Scheme;
 use crate::report::Report;
-use crate::store::handle::Store;
-use crate::store::options::Options;
-use crate::sync::options::SyncOptions;
-use crate::sync::session::Session;
+use crate::store::{Options, Store};
+use crate::sync::{Session, SyncOptions};
 
 impl Options {
     /// Makes a store at `path` with the peer's scheme, whatever the scheme of these options, and

@@ -1,17 +1,10 @@
 //! Which failures may pass by themselves, and how long to wait before trying again.
 
-use std::io::ErrorKind;
-use std::process::ExitStatus;
 use std::time::Duration;
 
-use rangekv_tree::Error as StorageError;
-
-use super::link::timed::WaitLimits;
 use super::peer::Peer;
-use crate::error::link::LinkError;
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
-use crate::sync::options::SyncOptions;
+use crate::error::Result;
+use crate::sync::SyncOptions;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
@@ -44,55 +37,14 @@ pub(super) fn repeat<T>(
     let (mut backoff, mut retries) = (Backoff::new(), options.retries);
     loop {
         match attempt(peer) {
-            (Err(error), true) if retries > 0 && peer.can_reconnect() && may_pass(&error) => {
+            (Err(error), true) if retries > 0 && peer.can_reconnect() && error.may_pass() => {
                 let pause = backoff.next_pause();
                 tracing::warn!(?pause, retries, "the sync failed, and will be tried again");
-                WaitLimits::from(options).sleep(pause)?;
+                options.cancel.sleep(pause)?;
                 retries -= 1;
             }
             (outcome, _) => return outcome,
         }
-    }
-}
-
-/// Whether a later try may succeed though nobody has mended anything.
-pub(crate) fn may_pass(error: &Error) -> bool {
-    match error {
-        Error::Storage(StorageError::Busy { .. }) => true,
-        Error::Sync(SyncError::Crossed) => true,
-        Error::Sync(SyncError::Link(link)) => link_may_pass(link),
-        Error::Sync(SyncError::LargeValue { source, .. }) => link_may_pass(source),
-        // The farewell of a peer that was stopped or gave up has only its text to tell by, and so
-        // has that of a busy peer of protocol 1.
-        Error::Sync(SyncError::Peer { reason, busy }) => {
-            let starts = ["the sync was cancelled", "timed out", "it timed out"];
-            *busy
-                || starts.iter().any(|start| reason.starts_with(start))
-                || reason.contains(" is busy: another writer")
-        }
-        _ => false,
-    }
-}
-
-fn link_may_pass(error: &LinkError) -> bool {
-    use LinkError::{Busy, Closed, Command, Connect, Io, NoProgress, PeerBusy, Silent};
-    match error {
-        Connect { source, .. } => source.kind() != ErrorKind::InvalidInput,
-        Command { status, stderr } => command_may_pass(*status, stderr),
-        Closed | Io { .. } | Silent { .. } | NoProgress { .. } | Busy | PeerBusy { .. } => true,
-        _ => false,
-    }
-}
-
-fn command_may_pass(status: ExitStatus, stderr: &str) -> bool {
-    // ssh exits with 255 both when it cannot connect and when it is not let in.
-    let refusals = ["Permission denied", "Host key verification failed", "authentication failures"];
-    match status.code() {
-        // `rangekv serve` has failed, as for a wrong path.
-        Some(2) => ["timed out", " is busy: "].iter().any(|text| stderr.contains(text)),
-        // The shell could not run the command.
-        Some(126 | 127) => false,
-        _ => !refusals.iter().any(|text| stderr.contains(text)),
     }
 }
 

@@ -5,10 +5,9 @@ use std::net::{Shutdown, SocketAddr, TcpStream, ToSocketAddrs};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use super::link::stream::TICK;
-use super::link::timed::WaitLimits;
-use crate::error::Result;
-use crate::error::link::LinkError;
+use super::link::WaitLimits;
+use crate::cancel::TICK;
+use crate::error::{LinkError, Result};
 
 /// How long a failed connection stays open, for the peer to read why it failed.
 pub(super) const LINGER: Duration = Duration::from_secs(1);
@@ -30,7 +29,7 @@ pub(super) fn connect(address: &str, limits: &WaitLimits) -> Result<TcpStream> {
         })
         .map_err(failed)?;
     loop {
-        limits.check_cancel()?;
+        limits.cancel.check()?;
         match outcome.recv_timeout(TICK) {
             Ok(socket) => return Ok(socket.map_err(failed)?),
             Err(RecvTimeoutError::Timeout) if started.elapsed() < timeout => {}

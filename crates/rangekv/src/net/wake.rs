@@ -6,10 +6,10 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags};
 
-use super::link::stream::{TICK, wait};
-use super::link::timed::TimedStream;
+use super::link::{TimedStream, wait};
 use super::platform::{self, WakeReader, WakeWriter};
-use crate::store::watch::lock;
+use crate::cancel::TICK;
+use crate::mutex::lock;
 
 /// Wakes all who have begun to listen since it last did. They share one pipe, which is written once
 /// and never read, so a server's followers need no open files for it of their own.

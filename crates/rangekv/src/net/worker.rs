@@ -1,20 +1,20 @@
 //! Makes a session's calls on a thread of their own. They may wait long for the store, and the
 //! thread that owns the link, which a caller's stream cannot leave, sends keep-alives meanwhile.
 
+use std::sync::Mutex;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
-use std::sync::{Mutex, PoisonError};
 use std::thread::{self, Scope};
 use std::time::Duration;
 
-use crate::error::Result;
-use crate::error::sync::SyncError;
-use crate::sync::session::Session;
+use crate::error::{Result, SyncError};
+use crate::mutex::lock;
+use crate::sync::Session;
 
 type Frame = Option<Vec<u8>>;
 
 /// Gives the session the peer's frame, if there is one, and asks it for its own next.
 pub(super) fn step(session: &Mutex<&mut Session>, incoming: Frame) -> Result<Frame> {
-    let mut session = session.lock().unwrap_or_else(PoisonError::into_inner);
+    let mut session = lock(session);
     incoming.map_or(Ok(()), |frame| session.handle_frame(&frame))?;
     session.poll_frame()
 }

@@ -5,7 +5,8 @@
 
 use rangekv_tree::Entry;
 
-use super::lanes::{self, LANES};
+use super::lanes;
+use super::lanes::LANES;
 
 /// A record's version, kind and key length, which precede its key and value in its hash.
 const HEAD_BYTES: usize = 11;

@@ -1,10 +1,9 @@
 //! A store's clock beside the wall clock.
 
+use super::Shared;
 use super::handle::Store;
-use super::shared::Shared;
 use crate::error::Result;
-use crate::record::clock::Clock;
-use crate::record::version::Version;
+use crate::record::{Clock, Version};
 
 /// A store's clock and the wall clock, read at one moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,16 +5,15 @@ use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 
-use rangekv_tree::{Catalog, Damage, Database};
+use rangekv_tree::{Catalog, Database};
 
 use super::options::Options;
-use super::shared::{Shared, takes_merge_name};
+use super::range::KeyRange;
 use super::tree::Tree;
 use super::writer::Writer;
+use super::{Shared, takes_merge_name};
 use crate::error::Result;
-use crate::record::policy::Policy;
-use crate::record::scheme::Scheme;
-use crate::record::version::Version;
+use crate::record::{Fingerprint, Policy, Scheme, Version};
 
 /// An ordered key-value store in one file. It derefs to its default [`Tree`], which has the
 /// methods that read and write records. So `store.len()`, `store.clear()`, `store.fingerprint(..)`
@@ -132,39 +131,23 @@ impl Store {
         self.snapshot()?.tree_names()
     }
 
+    /// One fingerprint of `range` in all trees. See [`summary_all_trees`](crate::Snapshot::summary_all_trees).
+    ///
+    /// ```
+    /// # fn main() -> rangekv::Result<()> {
+    /// let (here, there) = (rangekv::Store::temporary()?, rangekv::Store::temporary()?);
+    /// here.open_tree("users")?.insert("7", "Ada")?;
+    /// assert_eq!(here.fingerprint(..)?, there.fingerprint(..)?); // the default tree alone
+    /// assert_ne!(here.fingerprint_all_trees(..)?, there.fingerprint_all_trees(..)?);
+    /// # Ok(()) }
+    /// ```
+    pub fn fingerprint_all_trees(&self, range: impl KeyRange) -> Result<Fingerprint> {
+        Ok(self.snapshot()?.summary_all_trees(range)?.fingerprint)
+    }
+
     /// Puts every [deferred](crate::Durability::Deferred) commit on disk.
     pub fn flush(&self) -> Result<()> {
         Ok(self.database().flush()?)
-    }
-
-    /// Reads the whole store and checks every checksum, key order, record hash, label and page's
-    /// ownership. Returns the damaged key ranges: none if the store is sound.
-    pub fn verify(&self) -> Result<Vec<Damage>> {
-        let _span = tracing::info_span!("verify", path = ?self.path()).entered();
-        Ok(self.database().verify()?)
-    }
-
-    /// Copies the latest commit to a new store at `dest`, while writes go on. `dest` must not
-    /// exist, and appears only once it is whole.
-    pub fn backup(&self, dest: impl AsRef<Path>) -> Result<()> {
-        let dest = dest.as_ref();
-        let _span = tracing::info_span!("backup", path = ?self.path(), ?dest).entered();
-        Ok(self.database().backup(dest)?)
-    }
-
-    /// Gives free space back to the file system. It works in steps that need little room, other
-    /// writers take their turns in between, and it is safe to interrupt.
-    pub fn compact(&self) -> Result<()> {
-        Ok(self.database().compact()?)
-    }
-
-    /// Copies every intact record of the damaged store `source`, with its version, to a new
-    /// store at `dest`. Returns the key ranges lost; one sync with a healthy peer fills them.
-    ///
-    /// Intact records that may be outdated or uncommitted, or whose tree has lost its name, go to a
-    /// second store, `dest` with `.doubtful` appended. The list then says so.
-    pub fn salvage(source: impl AsRef<Path>, dest: impl AsRef<Path>) -> Result<Vec<Damage>> {
-        Options::new().salvage(source, dest)
     }
 
     /// How the store computes fingerprints.

@@ -11,7 +11,7 @@ use rangekv_tree::{Bytes, Cursor, EntryRef, Scan};
 
 use super::range::Span;
 use crate::error::{Error, Result};
-use crate::record::version::{Record, Version};
+use crate::record::{Record, Version};
 
 /// After stepping over this many tombstones in a row, a scan seeks past the rest of them.
 const TOMBSTONE_RUN: usize = 32;

@@ -1,56 +1,107 @@
-//! One store: its handles, snapshots, transactions, watchers and indexes, and the care of its
-//! file. It may use `record`, and knows nothing of peers.
+//! One store. It may use `record`, and knows nothing of peers.
 //!
-//! Start with `handle`, `tree`, `view` and `writer`.
+//! The files here are the public handles; start with `handle`, `tree`, `view` and `writer`. Each
+//! folder is one job, and `replica` has all that a sync may do to a store.
 
-mod all_trees;
+mod care;
+mod changes;
 mod clocks;
-mod copy;
-pub(crate) mod delete_limit;
-mod dropped;
-pub(crate) mod evict;
-pub(crate) mod forgotten;
-pub(crate) mod handle;
+mod commit;
+mod coverage;
+mod delete_limit;
+mod handle;
 mod index;
-mod index_definition;
-mod index_layout;
-pub(crate) mod iter;
-pub(crate) mod options;
-mod purge;
-pub(crate) mod range;
+mod iter;
+mod options;
+mod range;
 mod refresh;
-mod repair;
-mod salvage;
-mod shared;
-mod sharing;
-#[cfg(feature = "sled")]
-mod sled;
-pub(crate) mod snapshot;
-pub(crate) mod transaction;
-pub(crate) mod tree;
+mod snapshot;
+mod transaction;
+mod tree;
 #[cfg(feature = "serde")]
-pub(crate) mod typed;
+mod typed;
 mod update;
-pub(crate) mod view;
-mod waiting;
-pub(crate) mod watch;
-pub(crate) mod writer;
+mod view;
+mod writer;
 
-pub use all_trees::PurgeReport;
-pub use clocks::Clocks;
-pub use handle::Store;
-pub use index::Index;
-pub use index::iter::IndexIter;
-pub use iter::Iter;
-pub use options::{Durability, Options};
-pub use range::{KeyRange, Prefix};
-pub use refresh::{Refresh, RefreshReport};
-pub use repair::{RepairMode, RepairReport};
-pub use snapshot::Snapshot;
-pub use transaction::Transaction;
-pub use tree::Tree;
+use std::sync::{Arc, Mutex, Weak};
+
+use rangekv_tree::Database;
+
+pub use self::care::{RepairMode, RepairReport};
+pub(crate) use self::changes::Alarm;
+pub use self::changes::{Checkpoint, Event, Watcher};
+use self::changes::{CommitSignal, WatchThread};
+pub use self::clocks::Clocks;
+use self::commit::WaitingWrites;
+pub use self::coverage::PurgeReport;
+pub(crate) use self::coverage::{Forgotten, Ticket, eviction_mark};
+pub(crate) use self::delete_limit::DeleteLimit;
+pub use self::handle::Store;
+use self::index::OpenIndexes;
+pub use self::index::{Index, IndexIter};
+pub use self::iter::Iter;
+pub use self::options::{Durability, Options};
+pub(crate) use self::range::ToSpan;
+pub use self::range::{KeyRange, Prefix};
+pub use self::refresh::{Refresh, RefreshReport};
+pub use self::snapshot::Snapshot;
+pub use self::transaction::Transaction;
+pub use self::tree::Tree;
 #[cfg(feature = "serde")]
-pub use typed::*;
-pub use view::{Summary, View};
-pub use watch::{Event, Watcher};
-pub use writer::Writer;
+pub use self::typed::*;
+pub use self::view::{Summary, View};
+pub use self::writer::Writer;
+use crate::error::{Error, Result};
+use crate::record::{MergeFn, Policy, Scheme};
+
+/// What a store's clones, trees and transactions have in common.
+pub(crate) struct Shared {
+    pub database: Database,
+    pub options: Options,
+    pub scheme: Scheme,
+    pub signal: Arc<CommitSignal>,
+    pub watch_thread: Mutex<Weak<WatchThread>>,
+    pub waiting_writes: WaitingWrites,
+    pub indexes: OpenIndexes,
+}
+
+impl Shared {
+    pub fn new(database: Database, options: Options) -> Result<Self> {
+        Ok(Self {
+            scheme: options.scheme_of(&database)?,
+            database,
+            options,
+            signal: Arc::default(),
+            watch_thread: Mutex::default(),
+            waiting_writes: WaitingWrites::default(),
+            indexes: OpenIndexes::default(),
+        })
+    }
+
+    /// The merge function of a tree that has `policy`; an error if this handle lacks it.
+    pub fn merge_function(&self, tree: &[u8], policy: &Policy) -> Result<Option<&MergeFn>> {
+        let Some(name) = &policy.merge else {
+            return Ok(None);
+        };
+        match self.options.merges.get(tree) {
+            Some(merge) if merge.name == *name => Ok(Some(&merge.function)),
+            _ => Err(Error::MergeMissing { tree: tree.to_vec(), name: name.clone() }),
+        }
+    }
+}
+
+/// Whether the tree is still to be given the merge function `wanted`; an error if it cannot be.
+pub(crate) fn takes_merge_name(
+    name: &[u8],
+    tree: &rangekv_tree::Tree,
+    wanted: &str,
+) -> Result<bool> {
+    match Policy::decode(tree.note()).merge {
+        Some(found) if found == wanted => Ok(false),
+        None if tree.summary().count == 0 => Ok(true),
+        found => {
+            Err(Error::MergeConflict { tree: name.to_vec(), found, wanted: wanted.to_owned() })
+        }
+    }
+}

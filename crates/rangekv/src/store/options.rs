@@ -6,13 +6,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use rangekv_tree::{Config, Damage, Database, Disk, Error as StorageError};
+use rangekv_tree::{Config, Database, Disk, Error as StorageError};
 
-use super::salvage;
 use crate::error::{Error, Result};
-use crate::record::clock::WallClock;
-use crate::record::policy::{MAX_MERGE_NAME_BYTES, Merge};
-use crate::record::scheme::Scheme;
+use crate::record::{MAX_MERGE_NAME_BYTES, Merge, Scheme, WallClock};
 
 /// When a commit reaches the disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -168,13 +165,6 @@ impl Options {
     pub fn disk(mut self, disk: Arc<dyn Disk>) -> Self {
         self.config.disk = disk;
         self
-    }
-
-    /// [`Store::salvage`](crate::Store::salvage), with this cache size and lock time-out.
-    pub fn salvage(&self, source: impl AsRef<Path>, dest: impl AsRef<Path>) -> Result<Vec<Damage>> {
-        let (source, dest) = (source.as_ref(), dest.as_ref());
-        let _span = tracing::info_span!("salvage", ?source, ?dest).entered();
-        Ok(Database::salvage(source, dest, &self.config, &Scheme::monoid_for, &salvage::amend)?)
     }
 
     pub(super) fn open_database(&self, path: &Path) -> Result<Database, StorageError> {

@@ -5,8 +5,10 @@ use std::ops::Deref;
 
 use rangekv_tree::Catalog;
 
-use super::view::View;
+use super::range::KeyRange;
+use super::view::{Summary, View};
 use crate::error::Result;
+use crate::record::Fingerprint;
 
 /// Every tree of a store as of one commit, whatever is written afterwards. It reads the tree that
 /// it was taken from through the methods of [`View`], and the others through
@@ -64,6 +66,24 @@ impl Snapshot {
             names.insert(0, Vec::new());
         }
         Ok(names)
+    }
+
+    /// The counts of `range` summed over all trees, and one fingerprint of them all.
+    ///
+    /// Two stores of one scheme and secret have equal fingerprints exactly when a diff of that
+    /// range finds nothing. So it covers the records and tombstones of each tree, and leaves out
+    /// horizons, the names of merge functions, and trees that have no record in the range.
+    pub fn summary_all_trees(&self, range: impl KeyRange) -> Result<Summary> {
+        let (mut records, mut tombstones, mut trees) = (0, 0, Vec::new());
+        for name in self.tree_names()? {
+            let summary = self.open_tree(&name)?.summary(&range)?;
+            if summary.records > 0 || summary.tombstones > 0 {
+                records += summary.records;
+                tombstones += summary.tombstones;
+                trees.push((name, summary.fingerprint));
+            }
+        }
+        Ok(Summary { records, tombstones, fingerprint: Fingerprint::of_trees(&trees) })
     }
 }
 

@@ -6,18 +6,16 @@ use std::sync::Arc;
 
 use rangekv_tree::{Bytes, Catalog};
 
+use super::Shared;
+use super::commit::{Condition, Write, Written};
 use super::iter::{Item, Iter};
 use super::range::{KeyRange, Prefix};
-use super::shared::Shared;
 use super::snapshot::Snapshot;
 use super::transaction::Transaction;
 use super::view::View;
-use super::waiting::Condition;
-use super::watch::Watcher;
 use super::writer::Writer;
 use crate::error::{CompareAndSwapError, Result, quoted};
-use crate::record::scheme::Fingerprint;
-use crate::record::version::{Record, Version};
+use crate::record::{Fingerprint, Record, Version};
 
 /// An ordered map from keys to values: one of the trees of a [`Store`](crate::Store).
 ///
@@ -206,26 +204,14 @@ impl Tree {
         self.snapshot()?.fingerprint(range)
     }
 
-    /// Watches the keys that start with `prefix` for changes committed from now on, by any
-    /// thread, process or sync.
-    ///
-    /// Events tell how the keys' state has changed, not each write: of several quick writes to a
-    /// key only the last may be seen. To keep derived data fresh, start the watcher, read the
-    /// keys, and then apply each event. A key that comes and goes quickly and leaves no tombstone,
-    /// as in a local tree, may have no event at all, even if that read saw it.
-    ///
-    /// ```
-    /// # fn main() -> rangekv::Result<()> {
-    /// let store = rangekv::Store::temporary()?;
-    /// let mut watcher = store.watch_prefix("config/")?;
-    /// store.insert("config/colour", "blue")?;
-    /// let event = watcher.next().transpose()?;
-    /// assert!(matches!(event, Some(rangekv::Event::Insert { value, .. }) if *value == *b"blue"));
-    /// # Ok(()) }
-    /// ```
-    pub fn watch_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<Watcher> {
-        let tree = (self.catalog, self.name.to_vec());
-        Watcher::new(&self.shared.database, &self.shared.bell, tree, prefix.as_ref())
+    fn write_one(
+        &self,
+        key: &[u8],
+        value: Option<&[u8]>,
+        condition: Condition<'_>,
+    ) -> Result<Written> {
+        let (tree, key, value) = (self.name().into(), key.into(), value.map(Into::into));
+        Write { catalog: self.catalog, tree, key, value, condition }.share(&self.shared)
     }
 
     fn scan<T: Item>(

@@ -9,9 +9,7 @@ use rangekv_tree::Bytes;
 use super::iter::{Item, Iter};
 use super::range::{KeyRange, Prefix};
 use crate::error::Result;
-use crate::record::policy::Policy;
-use crate::record::scheme::Fingerprint;
-use crate::record::version::{Record, Version};
+use crate::record::{Fingerprint, Policy, Record, Version};
 
 /// One tree in one unchanging state: that of a [`Snapshot`](crate::Snapshot), or that of a
 /// transaction [between two writes](crate::Writer::view).

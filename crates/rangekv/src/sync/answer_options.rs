@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use rangekv_reconcile::Config;
 
-use super::cancel::Cancel;
 use super::options::DEFAULT_TIMEOUT;
 use super::rights::Rights;
+use crate::cancel::Cancel;
 
 /// The settings of the side that answers. The side that starts chooses what is synced.
 #[derive(Clone, Debug)]

@@ -14,17 +14,12 @@ use super::lookup::{Frontier, Lookup};
 use super::mirror::Mirror;
 use super::options::Saver;
 use super::terms::Terms;
-use super::tickets::Ticket;
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
-use crate::record::judge::{HoldReason, Precedence, Window, Winner, winner};
-use crate::record::policy::{EvictionMark, Policy};
-use crate::record::version::{Version, entry};
+use crate::error::{Error, Result, SyncError};
+use crate::record::{
+    EvictionMark, HoldReason, Policy, Precedence, Version, Window, Winner, entry, winner,
+};
 use crate::report::Replaced;
-use crate::store::forgotten::Forgotten;
-use crate::store::handle::Store;
-use crate::store::options::Durability;
-use crate::store::writer::Writer;
+use crate::store::{Durability, Forgotten, Store, Ticket, Writer};
 
 /// The records that are about to be replaced are saved in parts of about this size.
 const SAVE_BYTES: usize = 4 << 20;
@@ -55,7 +50,7 @@ impl Applier {
     /// Waits for the writer's turn.
     pub fn begin(context: &Context) -> Result<Self> {
         let Context { store, cancel, on_replace, terms, .. } = context;
-        Self::over(store.await_turn(cancel)?, store, terms, on_replace.as_ref())
+        Self::over(store.shared.await_turn(cancel)?, store, terms, on_replace.as_ref())
     }
 
     /// Takes over a transaction that has just begun.

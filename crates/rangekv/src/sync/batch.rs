@@ -12,8 +12,7 @@ use super::apply::Applier;
 use super::batch_size::BatchSize;
 use super::context::Context;
 use crate::error::Result;
-use crate::record::judge::HoldReason;
-use crate::record::version::Version;
+use crate::record::{HoldReason, Version};
 
 /// The most memory that a batch takes, and so the most that a killed sync loses.
 const BATCH_BYTES: usize = 4 << 20;

@@ -2,15 +2,13 @@
 
 use rangekv_reconcile::Reconciler;
 
-use super::cancel::Cancel;
 use super::forest::Forest;
 use super::ledger::Ledger;
 use super::mirror::Mirror;
 use super::options::Saver;
 use super::terms::Terms;
-use crate::error::Result;
-use crate::error::sync::SyncError;
-use crate::store::handle::Store;
+use crate::cancel::Cancel;
+use crate::store::Store;
 
 pub(super) struct Context {
     pub store: Store,
@@ -33,12 +31,5 @@ impl Context {
     ) -> Self {
         let (store, cancel, ledger) = (store.clone(), cancel.clone(), Ledger::default());
         Self { store, cancel, terms, reconciler, ledger, mirror: None, on_replace: None }
-    }
-
-    pub fn check_cancel(&self) -> Result<()> {
-        if self.cancel.is_cancelled() {
-            return Err(SyncError::Cancelled.into());
-        }
-        Ok(())
     }
 }

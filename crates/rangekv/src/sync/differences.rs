@@ -2,16 +2,15 @@
 
 use rangekv_reconcile::{Surplus, Violation};
 
-use super::cancel::Cancel;
 use super::context::Context;
-use super::fault::Fallible;
 use super::forest::split_item;
 use super::options::{Callback, SyncOptions};
 use super::receiver::same_value;
 use super::records::{Arrival, Payload};
 use super::unclaimed::Unclaimed;
-use crate::error::sync::SyncError;
-use crate::record::judge::{Precedence, Winner};
+use crate::cancel::Cancel;
+use crate::error::{Result, SyncError};
+use crate::record::{Precedence, Winner};
 use crate::report::{DiffReport, Difference, DifferenceKind, MAX_LISTED, Side};
 
 /// Differences are found out of order, and sorted in runs of about this much memory.
@@ -37,7 +36,7 @@ impl Differences {
     }
 
     /// Takes the head of one of the peer's records, which is known to be in scope and asked for.
-    pub fn accept(&mut self, context: &mut Context, head: Arrival<'_>) -> Fallible {
+    pub fn accept(&mut self, context: &mut Context, head: Arrival<'_>) -> Result<()> {
         let ours = match head.payload {
             Payload::Head(None) => None,
             Payload::Head(Some(_)) | Payload::Tombstone => {
@@ -70,7 +69,7 @@ impl Differences {
     }
 
     /// Takes the surplus that a message of ranges showed, and settles that of the one before.
-    pub fn advance(&mut self, context: &mut Context, surplus: Vec<Surplus>) -> Fallible {
+    pub fn advance(&mut self, context: &mut Context, surplus: Vec<Surplus>) -> Result<()> {
         for (rank, only_here) in self.unclaimed.advance(surplus) {
             context.ledger.records += 1;
             if !only_here {
@@ -86,7 +85,7 @@ impl Differences {
         Ok(())
     }
 
-    pub fn finish(&mut self, context: &mut Context) -> Fallible {
+    pub fn finish(&mut self, context: &mut Context) -> Result<()> {
         self.advance(context, Vec::new())?;
         self.flush(&mut context.ledger.diff)
     }
@@ -102,7 +101,7 @@ impl Differences {
         item: &[u8],
         kind: DifferenceKind,
         [here, there]: [Option<Precedence>; 2],
-    ) -> Fallible {
+    ) -> Result<()> {
         let ((tree, key), report) = (split_item(item)?, &mut context.ledger.diff);
         if let Some(mirror) = &mut context.mirror {
             if context.terms.lacks_merge(tree).is_some() {
@@ -140,7 +139,7 @@ impl Differences {
         Ok(())
     }
 
-    fn flush(&mut self, report: &mut DiffReport) -> Fallible {
+    fn flush(&mut self, report: &mut DiffReport) -> Result<()> {
         self.run.sort_by(|left, right| (&left.tree, &left.key).cmp(&(&right.tree, &right.key)));
         self.run_bytes = 0;
         for difference in self.run.drain(..) {

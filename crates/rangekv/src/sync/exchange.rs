@@ -9,9 +9,9 @@ mod opening;
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
+pub(super) use self::opening::check_options;
 use super::context::Context;
 use super::differences::Differences;
-use super::fault::{Fallible, untimely};
 use super::forest::split_item;
 use super::frames::{MAX_PIECE_BYTES, Message, MessageKind};
 use super::ledger::{Ending, MAX_END_BYTES};
@@ -19,10 +19,8 @@ use super::receiver::Receiver;
 use super::records::{MAX_RECORDS_BYTES, RecordReader, Verdict};
 use super::sender::Sender;
 use super::strays::Strays;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::report::Side;
-
-pub(super) use opening::check_options;
 
 /// The limit on the reconciler's frames: half a million ids.
 pub(super) const MAX_RANGES_BYTES: usize = 4 << 20;
@@ -60,7 +58,7 @@ pub(super) struct Exchange {
 
 impl Exchange {
     /// The next message of our turn, with how the turn ends if that is its last.
-    pub fn next_message(&mut self) -> Fallible<(Message, Option<Ending>)> {
+    pub fn next_message(&mut self) -> Result<(Message, Option<Ending>)> {
         if let Some(message) = self.next_content()? {
             return Ok((message, None));
         }
@@ -81,7 +79,7 @@ impl Exchange {
         Ok((Message::new(MessageKind::End, self.context.ledger.encode_end(ending)), Some(ending)))
     }
 
-    fn next_content(&mut self) -> Fallible<Option<Message>> {
+    fn next_content(&mut self) -> Result<Option<Message>> {
         if let Some(greeting) = self.greeting.take() {
             return Ok(Some(greeting));
         }
@@ -106,14 +104,14 @@ impl Exchange {
     }
 
     /// How long a message of this kind may be, if the peer may send one now.
-    pub fn limit_bytes(&self, kind: MessageKind) -> Fallible<usize> {
+    pub fn limit_bytes(&self, kind: MessageKind) -> Result<usize> {
         let in_order =
             self.last_kind < Some(kind) || (self.last_kind == Some(kind) && kind.repeats());
         if !in_order || self.greeted == (kind == MessageKind::Welcome) {
             return Err(Violation::Unasked("a message").into());
         }
         if self.sender.awaits_verdicts() && kind != MessageKind::Verdicts {
-            return Err(untimely("no verdicts on our offers"));
+            return Err(Error::protocol("no verdicts on our offers"));
         }
         match kind {
             MessageKind::Requested | MessageKind::Records
@@ -143,7 +141,7 @@ impl Exchange {
 
     /// Takes a message within [`limit_bytes`](Self::limit_bytes). Returns how the peer's turn ends
     /// if that was its last.
-    pub fn handle(&mut self, kind: MessageKind, body: &[u8]) -> Fallible<Option<Ending>> {
+    pub fn handle(&mut self, kind: MessageKind, body: &[u8]) -> Result<Option<Ending>> {
         if self.last_kind.replace(kind) <= Some(MessageKind::Requested)
             && kind > MessageKind::Requested
         {
@@ -171,7 +169,7 @@ impl Exchange {
         Ok(None)
     }
 
-    fn handle_records(&mut self, body: &[u8]) -> Fallible {
+    fn handle_records(&mut self, body: &[u8]) -> Result<()> {
         let mut reader = RecordReader::new(body)?;
         while let Some(arrival) = reader.next()? {
             let (tree, key) = split_item(arrival.item)?;
@@ -198,7 +196,7 @@ impl Exchange {
         Ok(())
     }
 
-    fn handle_ranges(&mut self, body: &[u8]) -> Fallible {
+    fn handle_ranges(&mut self, body: &[u8]) -> Result<()> {
         self.ranges = self.context.reconciler.handle_frame(body)?;
         self.last_item.clear();
         let surplus = self.context.reconciler.take_surplus();
@@ -216,7 +214,7 @@ impl Exchange {
         Ok(())
     }
 
-    fn handle_end(&mut self, body: &[u8]) -> Fallible<Ending> {
+    fn handle_end(&mut self, body: &[u8]) -> Result<Ending> {
         let ending = self.context.ledger.decode_end(Input(body), self.context.terms.protocol)?;
         self.last_kind = None;
         self.commit()?;
@@ -224,7 +222,7 @@ impl Exchange {
         let all_sent = self.is_compared() && !self.sender.has_more();
         if ending == Ending::Final {
             if !all_sent || !self.receiver.is_idle() || self.has_postponed() {
-                return Err(untimely("the end of the sync before it was done"));
+                return Err(Error::protocol("the end of the sync before it was done"));
             }
             self.conclude()?;
         } else if all_sent && ending == Ending::Reply && !self.receiver.awaits_records() {

@@ -7,10 +7,8 @@ use rangekv_tree::Error as StorageError;
 use super::frames::{Message, MessageKind};
 use super::greeting::scheme_name;
 use super::protocol::Protocol;
-use crate::error::Error;
-use crate::error::link::LinkError::{NoProgress, PeerBusy, Silent};
-use crate::error::sync::SyncError;
-use crate::record::scheme::Scheme;
+use crate::error::{Error, LinkError, SyncError, is_oversized_hello, printable};
+use crate::record::Scheme;
 use crate::report::Side;
 
 const OTHER: u8 = 0;
@@ -25,7 +23,8 @@ const SAME_STORE: u8 = 7;
 const MAX_REASON_BYTES: usize = 1024;
 
 /// A peer with `limited` rights is not told the store's path, nor what is wrong with it.
-pub(super) fn encode(error: &Error, scheme: &Scheme, limited: bool) -> Vec<u8> {
+pub(crate) fn encode(error: &Error, scheme: &Scheme, limited: bool) -> Vec<u8> {
+    use LinkError::{NoProgress, PeerBusy, Silent};
     let body = match error {
         Error::Sync(SyncError::Version { .. }) => vec![VERSION, Protocol::LATEST as u8],
         Error::Sync(SyncError::Scheme { .. }) => vec![SCHEME, scheme.kind()],
@@ -54,10 +53,9 @@ pub(super) fn encode(error: &Error, scheme: &Scheme, limited: bool) -> Vec<u8> {
 }
 
 /// `needs` is the feature, if any, for which our hello was one that protocol 1 refuses.
-pub(super) fn decode(body: &[u8], scheme: &Scheme, needs: Option<&'static str>) -> SyncError {
-    // Protocol 1 looks at the size of a hello before its version.
+pub(crate) fn decode(body: &[u8], scheme: &Scheme, needs: Option<&'static str>) -> SyncError {
     if let Some(feature) = needs
-        && (body == [VERSION, Protocol::One as u8] || body.ends_with(b"an oversized message"))
+        && (body == [VERSION, Protocol::One as u8] || is_oversized_hello(body))
     {
         return SyncError::OldPeer { feature };
     }
@@ -69,7 +67,7 @@ pub(super) fn decode(body: &[u8], scheme: &Scheme, needs: Option<&'static str>) 
         [SAME_STORE, ..] => SyncError::SameStore,
         _ => {
             let reason = body.get(1..body.len().min(1 + MAX_REASON_BYTES)).unwrap_or_default();
-            let reason = printable(&String::from_utf8_lossy(reason));
+            let reason = printable(String::from_utf8_lossy(reason));
             match body.first() {
                 Some(&DENIED) => SyncError::Denied { reason },
                 cause => SyncError::Peer { reason, busy: cause == Some(&BUSY) },
@@ -80,16 +78,4 @@ pub(super) fn decode(body: &[u8], scheme: &Scheme, needs: Option<&'static str>) 
 
 fn text(cause: u8, reason: &str) -> Vec<u8> {
     [&[cause], &reason.as_bytes()[..reason.floor_char_boundary(MAX_REASON_BYTES)]].concat()
-}
-
-/// The reason ends up on a terminal or in a log, which the peer must not be able to steer.
-fn printable(reason: &str) -> String {
-    let mut printable = String::new();
-    for character in reason.chars() {
-        match character {
-            '"' | '\'' | '\\' => printable.push(character),
-            _ => printable.extend(character.escape_debug()),
-        }
-    }
-    printable
 }

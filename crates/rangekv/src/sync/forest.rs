@@ -16,9 +16,8 @@ use rangekv_tree::{Cursor, EntryRef, Error as StorageError, Label, MAX_KEY_BYTES
 use super::greeting::Inventory;
 use super::scope::Scope;
 use crate::error::Error;
-use crate::record::policy::Policy;
-use crate::store::evict::eviction_mark;
-use crate::store::handle::Store;
+use crate::record::Policy;
+use crate::store::{Store, eviction_mark};
 
 /// Each cursor pins a few pages, so a store with very many trees keeps only the latest.
 const MAX_CURSORS: usize = 32;

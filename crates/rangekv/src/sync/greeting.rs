@@ -7,16 +7,12 @@ use rangekv_reconcile::codec::{Input, put_string, put_varint};
 use rangekv_tree::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES};
 
 use super::direction::Direction;
-use super::fault::Fallible;
 use super::options::Late;
 use super::protocol::{LIVE_MARKER, MARKER, Protocol};
 use super::scope::Scope;
-use super::tickets::Ticket;
-use crate::error::sync::SyncError;
-use crate::record::policy::{EvictionMark, MAX_MERGE_NAME_BYTES, Policy};
-use crate::record::scheme::Scheme;
-use crate::record::version::Version;
-use crate::store::handle::Store;
+use crate::error::{Result, SyncError};
+use crate::record::{EvictionMark, MAX_MERGE_NAME_BYTES, Policy, Scheme, Version};
+use crate::store::{Store, Ticket};
 
 const PURPOSES: [Option<Direction>; 4] =
     [None, Some(Direction::Both), Some(Direction::Pull), Some(Direction::Push)];
@@ -87,7 +83,7 @@ impl Request {
     }
 
     /// Reads the start of a hello, and refuses another version, scheme or secret than ours.
-    pub fn decode(input: &mut Input<'_>, scheme: &Scheme) -> Fallible<Self> {
+    pub fn decode(input: &mut Input<'_>, scheme: &Scheme) -> Result<Self> {
         let protocol = Protocol::decode(input)?;
         let kind = input.byte("hello")?;
         if kind != scheme.kind() {

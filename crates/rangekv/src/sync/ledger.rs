@@ -11,8 +11,8 @@ use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 use super::echoes::Echoes;
 use super::forest::{item_prefix, split_item};
 use super::protocol::Protocol;
-use crate::record::judge::HoldReason;
-use crate::record::version::Version;
+use crate::error::Result;
+use crate::record::{HoldReason, Version};
 use crate::report::{DiffReport, FutureHorizon, HeldBack, MAX_LISTED, Report, Side, Stranded};
 
 pub(super) const MAX_END_BYTES: usize = 64 + 3 * MAX_LISTED * (MAX_ITEM_BYTES + 16);

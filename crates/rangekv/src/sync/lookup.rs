@@ -4,8 +4,8 @@
 use rangekv_tree::{Bytes, Stored};
 
 use crate::error::Result;
-use crate::record::judge::Precedence;
-use crate::store::writer::Writer;
+use crate::record::Precedence;
+use crate::store::Writer;
 
 /// Where the keys end that a tree may hold, so that a key beyond them needs no lookup.
 pub(super) enum Frontier {

@@ -4,9 +4,8 @@ use std::collections::BTreeMap;
 
 use super::forest::Forest;
 use crate::error::Result;
-use crate::record::judge::Window;
-use crate::record::version::Version;
-use crate::store::delete_limit::DeleteLimit;
+use crate::record::{Version, Window};
+use crate::store::DeleteLimit;
 
 pub(super) struct Mirror {
     limit: DeleteLimit,

@@ -9,12 +9,11 @@ use std::time::Duration;
 use rangekv_reconcile::Config;
 use rangekv_tree::MAX_KEY_BYTES;
 
-use super::cancel::Cancel;
 use super::direction::Direction;
 use super::scope::Scope;
+use crate::cancel::Cancel;
 use crate::report::{Difference, Progress, Replaced};
-use crate::store::delete_limit::DeleteLimit;
-use crate::store::range::{KeyRange, Prefix};
+use crate::store::{DeleteLimit, KeyRange, Prefix};
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 

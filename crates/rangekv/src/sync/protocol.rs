@@ -7,8 +7,7 @@
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
-use super::fault::Fallible;
-use crate::error::sync::SyncError;
+use crate::error::{Result, SyncError};
 
 const MAGIC: [u8; 3] = *b"rkv";
 /// The second half of a nonce that offers protocol 2.
@@ -31,7 +30,7 @@ impl Protocol {
         out.push(self as u8);
     }
 
-    pub fn decode(input: &mut Input<'_>) -> Fallible<Self> {
+    pub fn decode(input: &mut Input<'_>) -> Result<Self> {
         if input.array("greeting")? != MAGIC {
             return Err(Violation::Malformed("greeting").into());
         }

@@ -11,15 +11,14 @@ use rangekv_tree::{Bytes, Entry, EntryRef};
 
 use super::batch::ChangeBatch;
 use super::context::Context;
-use super::fault::{Fallible, untimely};
 use super::forest::split_item;
 use super::options::Late;
 use super::protocol::Protocol;
 use super::records::{Arrival, LARGE_VALUE_BYTES, PREVIEW_BYTES, Payload, Verdict};
 use super::terms::Terms;
-use crate::record::judge::{HoldReason, Precedence, Window, Winner};
-use crate::record::version::{Version, entry};
-use crate::store::handle::Store;
+use crate::error::{Error, Result};
+use crate::record::{HoldReason, Precedence, Version, Window, Winner, entry};
+use crate::store::Store;
 
 #[derive(Default)]
 pub(super) struct Receiver {
@@ -35,7 +34,7 @@ pub(super) struct Receiver {
 
 impl Receiver {
     /// Takes a record of the peer's surplus, which is known to be in scope and asked for.
-    pub fn accept(&mut self, context: &mut Context, arrival: Arrival<'_>) -> Fallible {
+    pub fn accept(&mut self, context: &mut Context, arrival: Arrival<'_>) -> Result<()> {
         let Payload::Offer { value_bytes, .. } = arrival.payload else {
             return self.take(context, arrival);
         };
@@ -56,7 +55,7 @@ impl Receiver {
     }
 
     /// Takes a record that follows up an offer.
-    pub fn accept_requested(&mut self, context: &mut Context, arrival: Arrival<'_>) -> Fallible {
+    pub fn accept_requested(&mut self, context: &mut Context, arrival: Arrival<'_>) -> Result<()> {
         let hash = self.hasher.hash_one(arrival.item);
         if self.postponed.remove(&hash).is_some() {
             return self.take(context, arrival);
@@ -72,9 +71,9 @@ impl Receiver {
     }
 
     /// Checks that every value that we asked for has come, once no more can.
-    pub fn close_requests(&mut self) -> Fallible {
+    pub fn close_requests(&mut self) -> Result<()> {
         match self.awaited.drain(..).any(|(_, verdict)| verdict == Verdict::Send) {
-            true => Err(untimely("no record for an offer that we took")),
+            true => Err(Error::protocol("no record for an offer that we took")),
             false => Ok(()),
         }
     }
@@ -106,7 +105,7 @@ impl Receiver {
         self.verdicts.is_empty()
     }
 
-    fn take(&mut self, context: &mut Context, arrival: Arrival<'_>) -> Fallible {
+    fn take(&mut self, context: &mut Context, arrival: Arrival<'_>) -> Result<()> {
         let value = match arrival.payload {
             Payload::Tombstone => None,
             Payload::Value(value) => Some(value),
@@ -119,7 +118,7 @@ impl Receiver {
         Ok(self.batch.push(context, tree, entry(key, arrival.version, value))?)
     }
 
-    fn give(&mut self, verdict: Verdict) -> Fallible {
+    fn give(&mut self, verdict: Verdict) -> Result<()> {
         if self.verdicts.len() == Verdict::MAX_PER_TURN {
             return Err(Violation::Oversized("list of offers").into());
         }
@@ -127,7 +126,7 @@ impl Receiver {
         Ok(())
     }
 
-    fn judge(&mut self, context: &mut Context, offer: Arrival<'_>) -> Fallible<Verdict> {
+    fn judge(&mut self, context: &mut Context, offer: Arrival<'_>) -> Result<Verdict> {
         let Context { store, terms, reconciler, ledger, .. } = context;
         let (Payload::Offer { value_bytes, digest, preview }, version) =
             (offer.payload, offer.version)
@@ -166,7 +165,7 @@ impl Receiver {
 }
 
 /// At equal versions, the new record unless the start of its value shows that it loses.
-fn likely_winner(preview: &[u8], ours: Option<EntryRef<'_>>, merges: bool) -> Fallible<Winner> {
+fn likely_winner(preview: &[u8], ours: Option<EntryRef<'_>>, merges: bool) -> Result<Winner> {
     let Some(ours) = ours.filter(|_| !merges) else { return Ok(Winner::New) };
     let value = ours.value()?.unwrap_or_default();
     Ok(if *preview >= value[..value.len().min(PREVIEW_BYTES)] { Winner::New } else { Winner::Old })
@@ -180,7 +179,7 @@ pub(super) fn same_value(
     ours: EntryRef<'_>,
     version: Version,
     digest: &[u8],
-) -> Fallible<Option<Bytes>> {
+) -> Result<Option<Bytes>> {
     let Some(value) = ours.value()? else { return Ok(None) };
     let mut label = ours.label().to_vec();
     let record = Entry { key: &ours.key(), stamp: version.as_micros(), value: Some(&value) };

@@ -9,7 +9,8 @@ use rangekv_tree::MAX_VALUE_BYTES;
 use super::frames::{MAX_PIECE_BYTES, MessageKind};
 use super::protocol::Protocol;
 use super::terms::Terms;
-use crate::record::version::Version;
+use crate::error::Result;
+use crate::record::Version;
 
 /// A message is one frame of records, or one record that is larger.
 pub(super) const MAX_RECORDS_BYTES: usize = MAX_VALUE_BYTES + MAX_PIECE_BYTES;

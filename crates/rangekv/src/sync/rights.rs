@@ -7,9 +7,8 @@ use std::fmt;
 
 use super::direction::Direction;
 use super::scope::Scope;
-use crate::error::quoted;
-use crate::error::sync::SyncError;
-use crate::store::range::{Prefix, ToSpan};
+use crate::error::{Result, SyncError, quoted};
+use crate::store::{Prefix, ToSpan};
 
 /// The trees and keys that a peer may read and write, for
 /// [`AnswerOptions::rights`](crate::AnswerOptions::rights).

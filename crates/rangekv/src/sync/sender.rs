@@ -11,12 +11,12 @@ use rangekv_tree::EntryRef;
 use super::apply::Applier;
 use super::batch::ChangeBatch;
 use super::context::Context;
-use super::fault::Fallible;
 use super::forest::split_item;
 use super::options::Late;
 use super::records::{LARGE_VALUE_BYTES, PREVIEW_BYTES, Payload, RecordWriter, Verdict};
 use super::terms::Terms;
-use crate::record::version::Version;
+use crate::error::Result;
+use crate::record::Version;
 use crate::report::Side;
 
 /// A value up to this size is sent even if it may lose: an offer would cost a good part of that,
@@ -81,7 +81,7 @@ impl Sender {
     }
 
     /// The next message of surplus, unless all is sent or this turn has no room for more offers.
-    pub fn next_records(&mut self, context: &mut Context) -> Fallible<Option<Vec<u8>>> {
+    pub fn next_records(&mut self, context: &mut Context) -> Result<Option<Vec<u8>>> {
         let mut writer = RecordWriter::default();
         while let Some(run) = self.surplus.front_mut()
             && self.offered.len() < Verdict::MAX_PER_TURN
@@ -114,7 +114,7 @@ impl Sender {
     }
 
     /// The next message of records that were asked for.
-    pub fn next_requested(&mut self, context: &mut Context) -> Fallible<Option<Vec<u8>>> {
+    pub fn next_requested(&mut self, context: &mut Context) -> Result<Option<Vec<u8>>> {
         let mut writer = RecordWriter::default();
         while let Some(&(rank, version)) = self.requested.front() {
             if let Some((item, record)) = context.reconciler.set_mut().record(rank)?
@@ -134,7 +134,7 @@ impl Sender {
         context: &mut Context,
         batch: &mut ChangeBatch,
         body: &[u8],
-    ) -> Fallible {
+    ) -> Result<()> {
         self.turn_bytes = 0;
         if body.is_empty() || body.len() != self.offered.len() {
             return Err(Violation::Unasked("a verdict").into());
@@ -168,7 +168,7 @@ impl Sender {
 }
 
 /// Keeps or drops our late records, and returns those to send with their new versions.
-fn settle_late(context: &mut Context, ranks: &[u64]) -> Fallible<Vec<(u64, Option<Version>)>> {
+fn settle_late(context: &mut Context, ranks: &[u64]) -> Result<Vec<(u64, Option<Version>)>> {
     let rewrites = context.terms.may_rewrite(Side::Here);
     let mut applier = rewrites.then(|| Applier::begin(context)).transpose()?;
     let Context { store, terms, reconciler, ledger, .. } = context;
@@ -233,7 +233,7 @@ impl Form {
         terms: &Terms,
         item: &[u8],
         record: EntryRef<'_>,
-    ) -> Fallible<bool> {
+    ) -> Result<bool> {
         let value_bytes = record.value_bytes();
         if !writer.has_room(item, if let Self::Whole(_) = self { value_bytes } else { 0 }) {
             return Ok(false);

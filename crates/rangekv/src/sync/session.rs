@@ -12,12 +12,10 @@ use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
 use super::answer_options::AnswerOptions;
-use super::cancel::Cancel;
 use super::direction::Direction;
 use super::echoes::Echoes;
 use super::exchange::Exchange;
 use super::farewell;
-use super::fault::{Fallible, Fault, untimely};
 use super::forest::split_item;
 use super::frames::{Assembly, Message, MessageKind};
 use super::ledger::{Ending, Ledger};
@@ -26,10 +24,10 @@ use super::options::SyncOptions;
 use super::protocol::{Protocol, offers_protocol_2};
 use super::records::large_value;
 use super::terms::Terms;
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
+use crate::cancel::Cancel;
+use crate::error::{Error, Result, SyncError};
 use crate::report::{DiffReport, Progress, Report};
-use crate::store::handle::Store;
+use crate::store::Store;
 
 enum Phase {
     Sending,
@@ -241,15 +239,14 @@ impl Session {
         span: tracing::Span,
     ) -> Result<Self> {
         let mut session = Self::new(store, &options.cancel, span);
-        let exchange =
-            Exchange::initiate(store, options, direction).map_err(|Fault(error)| error)?;
+        let exchange = Exchange::initiate(store, options, direction)?;
         session.exchange = Some(Box::new(exchange));
         session.phase = Phase::Sending;
         Ok(session)
     }
 
     /// Runs one call inside the span. Any error ends the session.
-    fn step<T>(&mut self, call: impl FnOnce(&mut Self) -> Fallible<T>) -> Result<T> {
+    fn step<T>(&mut self, call: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         let _span = self.span.clone().entered();
         let outcome = match self.phase {
             Phase::Failed { .. } => return Err(SyncError::Over.into()),
@@ -258,7 +255,7 @@ impl Session {
             }
             _ => call(self),
         };
-        outcome.map_err(|Fault(error)| {
+        outcome.map_err(|error| {
             // The error may quote a key, so it is left to the caller to log.
             tracing::debug!("failed");
             if let Phase::Sending | Phase::Receiving = self.phase {
@@ -268,7 +265,7 @@ impl Session {
         })
     }
 
-    fn next_frame(&mut self) -> Fallible<Option<Vec<u8>>> {
+    fn next_frame(&mut self) -> Result<Option<Vec<u8>>> {
         let (Phase::Sending, Some(exchange)) = (&self.phase, &mut self.exchange) else {
             return self.check_complete().map(|()| None);
         };
@@ -291,7 +288,7 @@ impl Session {
         Ok(Some(frame))
     }
 
-    fn take_frame(&mut self, frame: &[u8]) -> Fallible {
+    fn take_frame(&mut self, frame: &[u8]) -> Result<()> {
         let kind = MessageKind::of(frame)?;
         if kind == MessageKind::Farewell {
             let needs = self.exchange.as_ref().and_then(|it| it.context.terms.needs_new_peer());
@@ -305,7 +302,7 @@ impl Session {
                 (if self.new_peer { Protocol::Two } else { Protocol::One }).max_greeting_bytes()
             }
             (Phase::Receiving, None) => return Err(Violation::Malformed("hello").into()),
-            _ => return Err(untimely("a frame out of turn")),
+            _ => return Err(Error::protocol("a frame out of turn")),
         };
         if self.incoming.is_empty() {
             self.large_value = large_value(kind, frame);
@@ -346,7 +343,7 @@ impl Session {
     }
 
     /// Fails, once, if the last turn is over and the sync is to fail.
-    fn check_complete(&mut self) -> Fallible {
+    fn check_complete(&mut self) -> Result<()> {
         match std::mem::replace(&mut self.phase, Phase::Failed { peer_knows: true }) {
             Phase::Failing(error) => return Err(error.into()),
             phase => self.phase = phase,

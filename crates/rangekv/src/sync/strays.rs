@@ -5,17 +5,17 @@ use rangekv_reconcile::Surplus;
 
 use super::batch::ChangeBatch;
 use super::context::Context;
-use super::fault::Fallible;
 use super::forest::split_item;
 use super::unclaimed::Unclaimed;
-use crate::record::version::Version;
+use crate::error::Result;
+use crate::record::Version;
 
 #[derive(Default)]
 pub(super) struct Strays(Unclaimed);
 
 impl Strays {
     /// Notes that the peer has a record of this item.
-    pub fn claim(&mut self, context: &mut Context, item: &[u8]) -> Fallible {
+    pub fn claim(&mut self, context: &mut Context, item: &[u8]) -> Result<()> {
         if let Some((rank, _)) = context.reconciler.set_mut().find(item)? {
             self.0.claim(rank);
         }
@@ -28,9 +28,9 @@ impl Strays {
         context: &mut Context,
         batch: &mut ChangeBatch,
         surplus: Vec<Surplus>,
-    ) -> Fallible {
+    ) -> Result<()> {
         for (rank, _) in self.0.advance(surplus).filter(|&(_, only_here)| only_here) {
-            context.check_cancel()?;
+            context.cancel.check()?;
             let Some((item, record)) = context.reconciler.set_mut().record(rank)? else { continue };
             let ((tree, key), version) = (split_item(item)?, Version::from_micros(record.stamp()));
             if context.mirror.is_some() {

@@ -5,9 +5,8 @@ use super::direction::Direction;
 use super::greeting::{Inventory, Request};
 use super::options::Late;
 use super::protocol::Protocol;
-use crate::error::sync::SyncError;
-use crate::record::scheme::Scheme;
-use crate::record::version::Version;
+use crate::error::SyncError;
+use crate::record::{Scheme, Version};
 use crate::report::{Report, Side};
 
 pub(super) const MANY_TREES: &str = "a sync of so many purged trees";

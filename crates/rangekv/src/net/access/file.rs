@@ -9,8 +9,8 @@ use rangekv_tree::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::error::link::LinkError;
-use crate::sync::rights::Rights;
+use crate::error::{LinkError, Result};
+use crate::sync::Rights;
 
 const MAX_FILE_BYTES: usize = 16 << 20;
 const GRANTS: &str = r#"a list of grants, such as [{ tree = "readings", prefix = "gw7/" }]"#;

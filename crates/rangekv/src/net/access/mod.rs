@@ -8,10 +8,9 @@ use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::secret::Secret;
-use crate::error::Result;
-use crate::error::link::LinkError;
-use crate::sync::rights::Rights;
+use crate::error::{LinkError, Result};
+use crate::secret::Secret;
+use crate::sync::Rights;
 
 /// Who may sync with a [`Server`](crate::Server), and what each may read and write. A client needs
 /// only its secret, by which the server knows it.

@@ -5,16 +5,16 @@ pub(super) mod ssh;
 
 use std::io::{self, PipeReader, Read};
 use std::process::{Command, ExitStatus, Stdio};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use super::link::stream::TICK;
+pub(super) use self::ssh::Ssh;
 use super::platform::{self, Group, Pipes, has_exited};
 use super::tcp::LINGER;
-use crate::error::link::LinkError;
-use crate::error::sync::SyncError;
-use crate::error::{Error, is_hang_up};
+use crate::cancel::TICK;
+use crate::error::{Error, LinkError, Result, SyncError, printable};
+use crate::mutex::lock;
 
 /// How long a command may take to end after a sync that went well.
 const EXIT_WAIT: Duration = Duration::from_secs(5);
@@ -80,7 +80,7 @@ impl Child {
 
     /// Ends the command after a sync that failed. A hang-up becomes the command's own account.
     pub fn explain(mut self, error: Error) -> Error {
-        let hung_up = is_hang_up(&error);
+        let hung_up = error.is_hang_up();
         if self.exits_within(if hung_up { LINGER } else { 4 * TICK }) && hung_up {
             poll_for(4 * TICK, || self.stderr_reader.is_finished().then_some(()));
             if let Some(status) = self.end() {
@@ -123,17 +123,10 @@ impl Child {
 
     /// One line that cannot control a terminal.
     fn stderr_text(&self) -> String {
-        let kept = self.stderr.lock().unwrap_or_else(PoisonError::into_inner);
+        let kept = lock(&self.stderr);
         let text = String::from_utf8_lossy(&kept);
         let lines: Vec<_> = text.lines().map(str::trim).filter(|line| !line.is_empty()).collect();
-        let mut shown = String::new();
-        for c in lines.join("; ").chars() {
-            match c {
-                '"' | '\'' | '\\' => shown.push(c),
-                _ => shown.extend(c.escape_debug()),
-            }
-        }
-        shown
+        printable(lines.join("; "))
     }
 }
 
@@ -146,7 +139,7 @@ impl Drop for Child {
 fn keep_tail(mut errors: PipeReader, kept: &Mutex<Vec<u8>>) {
     let mut piece = [0; 4096];
     while let Ok(bytes @ 1..) = errors.read(&mut piece) {
-        let mut kept = kept.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut kept = lock(kept);
         kept.extend_from_slice(&piece[..bytes]);
         let excess = kept.len().saturating_sub(KEPT_STDERR_BYTES);
         kept.drain(..excess);

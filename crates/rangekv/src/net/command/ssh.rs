@@ -4,8 +4,8 @@
 use std::process::Command;
 use std::time::Duration;
 
-use crate::error::link::LinkError;
-use crate::sync::options::DEFAULT_TIMEOUT;
+use crate::error::{LinkError, Result};
+use crate::sync::DEFAULT_TIMEOUT;
 
 const FORM: &str = "write ssh://[USER@]HOST[:PORT]/PATH";
 

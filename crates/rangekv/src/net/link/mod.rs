@@ -12,14 +12,15 @@ pub(crate) mod timed;
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use crate::error::link::LinkError;
-use crate::error::{Error, Result, is_hang_up};
-use crate::net::link::noise::Cipher;
-use crate::net::link::status::{KeepAlives, Status};
-use crate::net::link::stream::TICK;
-use crate::net::link::timed::{TimedStream, WaitLimits};
-use crate::sync::cancel::Cancel;
-use crate::sync::frames::MAX_FRAME_BYTES;
+pub(super) use self::noise::{Cipher, HELLO_BYTES, PROOF_BYTES};
+pub(super) use self::pace::Pace;
+pub(super) use self::status::{KeepAlives, STATUS_INTERVAL, Status};
+pub(super) use self::stream::{Borrowed, NOT_NOW, Polled, Stream, unless, wait};
+pub(crate) use self::timed::Traffic;
+pub(super) use self::timed::{STRIDE_BYTES, TimedStream, WaitLimits};
+use crate::cancel::{Cancel, TICK};
+use crate::error::{Error, LinkError, Result};
+use crate::sync::MAX_FRAME_BYTES;
 
 pub(crate) const HEADER_BYTES: usize = 4;
 /// Small packets wait for each other up to this size, so that a short turn is one write.
@@ -263,7 +264,7 @@ impl<'a> Link<'a> {
             match self.poll_stream() {
                 Ok(packet) => self.early.extend(packet),
                 // The peer may have closed its own direction only.
-                Err(error) if is_hang_up(&error) => break,
+                Err(error) if error.is_hang_up() => break,
                 Err(error) => return Err(error),
             }
         }

@@ -5,9 +5,8 @@
 use snow::{Builder, HandshakeState, TransportState};
 
 use super::timed::{TimedStream, Traffic};
-use crate::error::Result;
-use crate::error::link::LinkError;
-use crate::net::secret::Secret;
+use crate::error::{LinkError, Result};
+use crate::secret::Secret;
 
 /// Both sides prove the shared key, and the ephemeral keys give forward secrecy.
 const PATTERN: &str = "Noise_NNpsk0_25519_ChaChaPoly_BLAKE2s";

@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::stream::TICK;
+use crate::cancel::TICK;
 
 /// Anything slower would look to the other side like a peer that makes no progress.
 const MIN_BYTES_PER_SECOND: u64 = 1024;

@@ -4,9 +4,7 @@
 use std::time::Duration;
 
 use super::timed::{STRIDE_BYTES, TimedStream};
-use crate::error::Result;
-use crate::error::link::LinkError;
-use crate::error::sync::SyncError;
+use crate::error::{Error, LinkError, Result};
 
 /// How often a side that keeps its peer waiting says why.
 pub(crate) const STATUS_INTERVAL: Duration = Duration::from_millis(250);
@@ -50,12 +48,11 @@ impl Status {
             [5] => Some(Self::Resume),
             _ => None,
         };
-        let detail = || "a malformed status packet".to_owned();
-        Ok(status.ok_or_else(|| SyncError::Protocol { detail: detail() })?)
+        status.ok_or_else(|| Error::protocol("a malformed status packet"))
     }
 
-    pub fn unexpected(self) -> SyncError {
-        SyncError::Protocol { detail: format!("a status where none belongs: {self:?}") }
+    pub fn unexpected(self) -> Error {
+        Error::protocol(format!("a status where none belongs: {self:?}"))
     }
 }
 
@@ -86,7 +83,7 @@ impl KeepAlives {
             Status::Received(bytes) => {
                 let credible = self.acknowledged_bytes + STRIDE_BYTES..=timed.most_sent_bytes();
                 if !credible.contains(&bytes) {
-                    return Err(status.unexpected().into());
+                    return Err(status.unexpected());
                 }
                 self.acknowledged_bytes = bytes;
                 timed.advanced();

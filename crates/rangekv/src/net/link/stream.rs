@@ -11,8 +11,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fd::{AsFd, BorrowedFd};
 use rustix::io::Errno;
 
-/// The longest that anything here waits before it looks at the clock and for a cancellation.
-pub(crate) const TICK: Duration = Duration::from_millis(50);
+use crate::cancel::TICK;
 
 /// Like `Read + Write`, but a call may give `None`: nothing moved yet, call again.
 pub(crate) trait Stream {

@@ -12,13 +12,10 @@ use std::time::{Duration, Instant};
 use rustix::fd::BorrowedFd;
 
 use super::pace::Pace;
-use super::stream::{Stream, TICK};
-use crate::error::link::LinkError;
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
-use crate::sync::answer_options::AnswerOptions;
-use crate::sync::cancel::Cancel;
-use crate::sync::options::SyncOptions;
+use super::stream::Stream;
+use crate::cancel::Cancel;
+use crate::error::{Error, LinkError, Result};
+use crate::sync::{AnswerOptions, SyncOptions};
 
 /// The least that a link must move within each time-out.
 pub(crate) const STRIDE_BYTES: u64 = 1024;
@@ -28,24 +25,6 @@ pub(crate) const STRIDE_BYTES: u64 = 1024;
 pub(crate) struct WaitLimits {
     pub timeout: Duration,
     pub cancel: Cancel,
-}
-
-impl WaitLimits {
-    pub fn check_cancel(&self) -> Result<()> {
-        if self.cancel.is_cancelled() {
-            return Err(SyncError::Cancelled.into());
-        }
-        Ok(())
-    }
-
-    pub fn sleep(&self, pause: Duration) -> Result<()> {
-        let started = Instant::now();
-        while let Some(rest) = pause.checked_sub(started.elapsed()) {
-            self.check_cancel()?;
-            std::thread::sleep(rest.min(TICK));
-        }
-        Ok(())
-    }
 }
 
 impl From<&SyncOptions> for WaitLimits {
@@ -134,7 +113,7 @@ impl<'a> TimedStream<'a> {
 
     /// One call on the stream. Nothing is read ahead, so what follows a sync stays in the stream.
     pub fn read_some(&mut self, buffer: &mut [u8]) -> Result<usize> {
-        self.limits.check_cancel()?;
+        self.limits.cancel.check()?;
         let outcome = self.stream.read(buffer);
         if matches!(outcome, Ok(Some(1..))) {
             self.heard_at = Instant::now();
@@ -164,7 +143,7 @@ impl<'a> TimedStream<'a> {
         self.traffic.sent += written as u64;
         // A write that flows is finished, so that a farewell can still follow it.
         if written == 0 {
-            self.limits.check_cancel()?;
+            self.limits.cancel.check()?;
         }
         self.keep_pace(written)?;
         Ok(written)
@@ -233,7 +212,7 @@ impl<'a> TimedStream<'a> {
         };
         let pause = pace.charge(bytes, Instant::now());
         self.flush()?;
-        self.limits.sleep(pause)?;
+        self.limits.cancel.sleep(pause)?;
         self.discount(pause);
         Ok(())
     }

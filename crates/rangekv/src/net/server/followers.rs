@@ -8,12 +8,12 @@ use std::time::Duration;
 use super::slots::{Claim, Slots};
 use crate::error::Result;
 use crate::net::link::Link;
-use crate::net::live::{self, Host};
+use crate::net::live;
+use crate::net::live::Host;
 use crate::net::wake::Wake;
 use crate::report::Report;
-use crate::store::handle::Store;
-use crate::sync::answer_options::AnswerOptions;
-use crate::sync::live::session::LiveSession;
+use crate::store::Store;
+use crate::sync::{AnswerOptions, LiveSession};
 
 pub(super) struct Followers {
     count: AtomicUsize,

@@ -8,11 +8,10 @@ use std::io::{Read, Write};
 use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
-use crate::error::link::LinkError;
+use crate::error::{LinkError, Result};
 use crate::net::access::{Access, Key};
-use crate::net::link::noise::{Cipher, HELLO_BYTES, PROOF_BYTES};
-use crate::net::link::stream::{NOT_NOW, unless};
-use crate::net::link::{PacketKind, noise};
+use crate::net::link::noise;
+use crate::net::link::{Cipher, HELLO_BYTES, NOT_NOW, PROOF_BYTES, PacketKind, unless};
 use crate::net::tcp::LINGER;
 
 /// With a full queue, still under the usual limit of 1,024 open files.

@@ -18,23 +18,22 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 
+use self::followers::Followers;
+use self::lobby::{Lobby, MAX_GUESTS};
+use self::roster::Roster;
+use self::served::Served;
+use self::service::{Observer, Service};
+use self::slots::Slots;
 use super::access::Access;
-use super::link::stream::{self, TICK};
+use super::link::stream;
 use super::platform::{self, WakeReader, WakeWriter};
-use super::secret::Secret;
 use super::wake::Wake;
-use crate::error::Result;
-use crate::error::link::LinkError;
-use crate::net::server::followers::Followers;
-use crate::net::server::lobby::{Lobby, MAX_GUESTS};
-use crate::net::server::roster::Roster;
-use crate::net::server::served::Served;
-use crate::net::server::service::{Observer, Service};
-use crate::net::server::slots::Slots;
+use crate::cancel::{Cancel, TICK};
+use crate::error::{LinkError, Result};
 use crate::report::Report;
-use crate::store::handle::Store;
-use crate::sync::answer_options::AnswerOptions;
-use crate::sync::cancel::Cancel;
+use crate::secret::Secret;
+use crate::store::Store;
+use crate::sync::AnswerOptions;
 
 /// Handshakes get their turn before a flood of new connections could replace them all.
 const ACCEPTS_PER_TURN: usize = MAX_GUESTS / 16;

@@ -2,11 +2,12 @@
 //! allow is either refused or cancelled, however the change falls.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::{self, ThreadId};
 
+use crate::cancel::Cancel;
+use crate::mutex::lock;
 use crate::net::access::{Access, Account, Key};
-use crate::sync::cancel::Cancel;
 
 pub(super) struct Roster(Mutex<State>);
 
@@ -54,7 +55,7 @@ impl Roster {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.0)
     }
 }
 

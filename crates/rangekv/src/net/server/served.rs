@@ -3,13 +3,13 @@
 
 use std::io;
 use std::path::PathBuf;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 use rangekv_tree::device_and_inode;
 
-use crate::error::Result;
-use crate::error::sync::SyncError;
-use crate::store::handle::Store;
+use crate::error::{Result, SyncError};
+use crate::mutex::lock;
+use crate::store::Store;
 
 pub(super) struct Served {
     /// Absolute, as the process may change its directory.
@@ -63,6 +63,6 @@ impl Served {
     }
 
     fn lock(&self) -> MutexGuard<'_, Opened> {
-        self.opened.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.opened)
     }
 }

@@ -8,17 +8,13 @@ use super::lobby::Client;
 use super::roster::{Admission, Roster};
 use super::served::Served;
 use super::slots::Slots;
-use crate::error::link::LinkError;
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
-use crate::net::link::stream::Polled;
-use crate::net::link::timed::TimedStream;
-use crate::net::link::{Link, noise};
+use crate::cancel::Cancel;
+use crate::error::{Error, LinkError, Result, SyncError};
+use crate::net::link::noise;
+use crate::net::link::{Link, Polled, TimedStream};
 use crate::net::{driver, tcp};
 use crate::report::Report;
-use crate::sync::answer_options::AnswerOptions;
-use crate::sync::cancel::Cancel;
-use crate::sync::protocol::{asks_to_follow, offers_protocol_2};
+use crate::sync::{AnswerOptions, asks_to_follow, offers_protocol_2};
 
 pub(super) type Observer = Arc<dyn Fn(Option<&str>, SocketAddr, &Result<Report>) + Send + Sync>;
 

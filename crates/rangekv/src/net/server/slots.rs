@@ -1,14 +1,13 @@
 //! The slots in which a server's syncs run, and the queue for them: first come, first served.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use crate::error::Result;
-use crate::error::link::LinkError;
-use crate::net::link::status::{STATUS_INTERVAL, Status};
-use crate::net::link::{Link, PacketKind};
+use crate::error::{LinkError, Result};
+use crate::mutex::lock;
+use crate::net::link::{Link, PacketKind, STATUS_INTERVAL, Status};
 
 /// A client of protocol 1 cannot be told to wait. Well before its default time-out it is told that
 /// the server is busy, which it would otherwise take for dead.
@@ -41,7 +40,7 @@ impl Slots {
         self.state().queue.push_back(thread::current());
         let mut claim = Claim { slots: self, has_slot: false };
         while let Some(place) = claim.wait() {
-            link.timed.limits.check_cancel()?;
+            link.timed.limits.cancel.check()?;
             if new_client {
                 link.tell(Status::Queued(u16::try_from(place).unwrap_or(u16::MAX)))?;
             } else if started.elapsed() >= UNTOLD_WAIT.min(link.timed.limits.timeout) {
@@ -55,7 +54,7 @@ impl Slots {
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.state)
     }
 }
 

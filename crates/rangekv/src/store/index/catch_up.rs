@@ -3,11 +3,14 @@
 //! An index is right as of one commit. The leaves written since then are compared with its keys.
 //! Between those leaves records can only have gone, which the counts show.
 
-use rangekv_tree::{Bytes, Catalog, CommitNo, Cursor, Entry, EntryRef, Snapshot, Tree};
+use rangekv_tree::{Bytes, Catalog, CommitNo, Entry, EntryRef, Snapshot, Tree};
 
+use super::definition::Definition;
+use super::layout;
+use super::layout::{Heads, SKIPPED};
 use crate::error::Result;
-use crate::store::index_definition::Definition;
-use crate::store::index_layout::{self as layout, Heads, SKIPPED};
+use crate::store::changes::{Known, Walk};
+use crate::store::range::ToSpan;
 
 /// A range in which records have gone is halved until it has no more keys than this.
 const COMPARED_KEYS: u64 = 64;
@@ -78,10 +81,8 @@ impl<'a> CatchUp<'a> {
     /// Makes the changes for all that has happened to the source.
     pub fn run(&mut self) -> Result<()> {
         let Some(saved) = self.saved else { return self.compare(&[], None) };
-        for range in self.source.written_since(saved.since) {
-            let (from, to) = range?;
-            self.compare(&from, to.as_deref())?;
-        }
+        self.walk()
+            .written(saved.since, &(..).span(), |key, new, old| self.visit(key, new, old))?;
         if self.keys == self.source.summary().live {
             return Ok(());
         }
@@ -136,35 +137,35 @@ impl<'a> CatchUp<'a> {
         }
     }
 
-    /// Steps through the source's records and the index's keys side by side.
+    /// The source's records beside the index's keys.
+    fn walk(&self) -> Walk<'a> {
+        let known = self.saved.map_or(Known::Hint(None), |saved| Known::Held(&saved.keys));
+        Walk { tree: self.source, known }
+    }
+
     fn compare(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<()> {
-        let mut records = self.source.cursor();
-        let mut keys = self.saved.map(|saved| saved.keys.cursor());
-        records.seek(from)?;
-        keys.iter_mut().try_for_each(|keys| keys.seek(from))?;
-        let mut known = next_below(keys.as_mut(), to)?;
-        loop {
-            let record = next_below(Some(&mut records), to)?;
-            while let Some((gone, old)) =
-                known.take_if(|(known, _)| record.as_ref().is_none_or(|(key, _)| &*known < key))
-            {
-                self.forget(&gone, &old)?;
-                known = next_below(keys.as_mut(), to)?;
+        self.walk().range(from, to, |key, new, old| self.visit(key, new, old)).map(drop)
+    }
+
+    fn visit(
+        &mut self,
+        key: &[u8],
+        record: Option<EntryRef<'_>>,
+        old: Option<EntryRef<'_>>,
+    ) -> Result<bool> {
+        match (record.filter(EntryRef::is_live), old) {
+            (None, Some(old)) => self.forget(key, &old)?,
+            (Some(record), None) => {
+                self.keys += 1;
+                self.index_record(key, &record, None)?;
             }
-            let Some((key, record)) = record else { return Ok(()) };
-            let Some((_, old)) = known.take_if(|(known, _)| *known == key) else {
-                self.keys += u64::from(record.is_live());
-                self.index_record(&key, &record, None)?;
-                continue;
-            };
-            if !record.is_live() {
-                self.forget(&key, &old)?;
-            } else if stamp_of(&record) != old.stamp() {
+            (Some(record), Some(old)) if stamp_of(&record) != old.stamp() => {
                 let heads = old.value()?.unwrap_or_default();
-                self.index_record(&key, &record, Some((old.stamp(), &heads)))?;
+                self.index_record(key, &record, Some((old.stamp(), &heads)))?;
             }
-            known = next_below(keys.as_mut(), to)?;
+            _ => {}
         }
+        Ok(true)
     }
 
     /// `old` is the stamp and the heads that the index has for the key.
@@ -209,14 +210,6 @@ impl<'a> CatchUp<'a> {
 /// 64 bits of a record's hash, which tell it from the other records of its key.
 fn stamp_of(record: &EntryRef<'_>) -> u64 {
     record.label().first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
-}
-
-fn next_below<'a>(
-    cursor: Option<&'a mut Cursor>,
-    to: Option<&[u8]>,
-) -> Result<Option<(Bytes, EntryRef<'a>)>> {
-    let entry = cursor.map(Cursor::next).transpose()?.flatten();
-    Ok(entry.map(|it| (it.key(), it)).filter(|(key, _)| to.is_none_or(|to| &key[..] < to)))
 }
 
 fn live_ranks(tree: &Tree, from: &[u8], to: Option<&[u8]>) -> Result<std::ops::Range<u64>> {

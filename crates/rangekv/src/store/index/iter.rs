@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use rangekv_tree::Bytes;
 
+use super::definition::Definition;
+use super::layout;
 use super::state::State;
 use crate::error::{Error, Result};
-use crate::store::index_definition::Definition;
-use crate::store::index_layout as layout;
 use crate::store::iter::Iter;
 use crate::store::view::View;
 

@@ -5,26 +5,30 @@
 //! if the writer's turn is free, and else in memory.
 
 mod catch_up;
-pub(crate) mod iter;
+mod definition;
+mod iter;
+mod layout;
 mod save;
 mod state;
 
 use std::fmt;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use rangekv_tree::{Catalog, CommitNo, MAX_TREE_NAME_BYTES};
 
-use self::iter::IndexIter;
+use self::definition::Definition;
+pub(super) use self::definition::{IndexFn, OpenIndexes};
+pub use self::iter::IndexIter;
+use self::layout::{INDEXED, TreeNames};
 use self::state::{State, Unsaved};
-use super::index_definition::{Definition, IndexFn};
-use super::index_layout::{self as layout, INDEXED, TreeNames};
+use super::Shared;
 use super::range::{KeyRange, Prefix};
-use super::shared::Shared;
 use super::snapshot::Snapshot;
 use super::tree::Tree;
 use crate::error::{Error, Result, quoted};
+use crate::mutex::lock;
 
 /// The records of a [`Tree`], found by *index keys* that a function of the application's gives
 /// them. It comes from [`Tree::open_index`].
@@ -189,7 +193,7 @@ impl Index {
     }
 
     fn latest(&self, last: &Mutex<Option<(CommitNo, Unsaved)>>) -> Result<State> {
-        let last = || last.lock().unwrap_or_else(PoisonError::into_inner);
+        let last = || lock(last);
         let (mut commit, mut state) = self.stored()?;
         if let Some((_, unsaved)) = last().as_ref().filter(|(seen, _)| *seen == commit) {
             return Ok(State { unsaved: unsaved.clone(), ..state });

@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use rangekv_tree::{Catalog, CommitNo, Entry, Transaction, TreeId};
 
 use super::catch_up::{CatchUp, Saved, Sink};
+use super::definition::Definition;
+use super::layout;
 use super::state::State;
 use crate::error::Result;
-use crate::store::index_definition::Definition;
-use crate::store::index_layout as layout;
 use crate::store::options::Durability;
 use crate::store::writer::Writer;
 

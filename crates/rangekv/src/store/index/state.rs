@@ -6,8 +6,8 @@ use std::sync::Arc;
 use rangekv_tree::{Bytes, Entry, Snapshot, Tree};
 
 use super::catch_up::{CatchUp, Saved, Sink};
+use super::definition::Definition;
 use crate::error::{Error, Result};
-use crate::store::index_definition::Definition;
 
 /// Entries in ascending order. One without a value hides the stored entry of its key.
 pub(super) type Unsaved = Arc<[(Bytes, Option<Bytes>)]>;

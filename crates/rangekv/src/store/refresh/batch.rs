@@ -1,7 +1,7 @@
 //! Rows that wait to be compared with the tree. In key order that is one pass over its leaves,
 //! where each row by itself would be a search from the root.
 
-use crate::record::version::Version;
+use crate::record::Version;
 
 #[derive(Clone, Copy)]
 pub(super) struct Row<'a> {

@@ -19,7 +19,7 @@ use super::range::{KeyRange, Span};
 use super::tree::Tree;
 use super::writer::Writer;
 use crate::error::{Error, Result};
-use crate::record::version::{Version, entry};
+use crate::record::{Version, entry};
 
 /// The bounds on the memory for waiting rows, which is otherwise an eighth of the cache's size.
 const BATCH_BYTES: (usize, usize) = (128 << 10, 32 << 20);

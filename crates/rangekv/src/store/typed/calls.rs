@@ -3,10 +3,13 @@
 
 use std::ops::{Bound, RangeBounds};
 
+use super::Typed;
 use super::codec::Codec;
+use super::decode;
+use super::decode_record;
+use super::encode;
 use super::iter::TypedIter;
 use super::keys::TuplePrefix;
-use super::{Typed, decode, decode_record, encode};
 use crate::error::Result;
 use crate::store::iter::Iter;
 use crate::store::tree::Tree;

@@ -4,14 +4,15 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::ops::RangeBounds;
 
+use super::Decoder;
+use super::Typed;
 use super::calls::encode_range;
 use super::codec::Codec;
+use super::decode_record;
+use super::encode;
 use super::keys::{OrderedKeys, TuplePrefix};
-use super::{Decoder, Typed, decode_record, encode};
 use crate::error::Result;
-use crate::store::index::Index;
-use crate::store::index::iter::IndexIter;
-use crate::store::index_definition::IndexFn;
+use crate::store::index::{Index, IndexFn, IndexIter};
 use crate::store::snapshot::Snapshot;
 use crate::store::tree::Tree;
 

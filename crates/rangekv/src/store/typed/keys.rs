@@ -8,6 +8,7 @@ use std::any::type_name;
 use storekey::{Decode, Encode, Reader, Writer};
 
 use super::codec::{Codec, CodecError};
+use crate::error::Result;
 
 /// The default codec of keys, whose bytes sort as their type does.
 ///

@@ -3,13 +3,12 @@
 use super::Exchange;
 use crate::error::{Error, Result};
 use crate::report::{Report, Side};
-use crate::store::forgotten::Forgotten;
+use crate::store::Forgotten;
 use crate::sync::apply::Applier;
 use crate::sync::context::Context;
-use crate::sync::fault::Fallible;
 
 impl Exchange {
-    pub(super) fn conclude(&mut self) -> Fallible {
+    pub(super) fn conclude(&mut self) -> Result<()> {
         if let Some(differences) = &mut self.differences {
             return differences.finish(&mut self.context);
         }

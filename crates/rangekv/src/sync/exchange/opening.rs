@@ -6,17 +6,14 @@ use rangekv_reconcile::codec::Input;
 use rangekv_reconcile::{Anchor, Config, Reconciler, Violation};
 
 use super::{Exchange, MAX_RANGES_BYTES};
-use crate::error::Error;
-use crate::error::link::LinkError;
-use crate::error::sync::SyncError;
-use crate::record::scheme::Scheme;
+use crate::error::{Error, LinkError, Result, SyncError};
+use crate::record::Scheme;
 use crate::report::Side;
-use crate::store::handle::Store;
+use crate::store::Store;
 use crate::sync::answer_options::AnswerOptions;
 use crate::sync::context::Context;
 use crate::sync::differences::Differences;
 use crate::sync::direction::Direction;
-use crate::sync::fault::Fallible;
 use crate::sync::forest::Forest;
 use crate::sync::frames::{Message, MessageKind};
 use crate::sync::greeting::{Inventory, Request};
@@ -35,7 +32,7 @@ impl Exchange {
         store: &Store,
         options: &SyncOptions,
         direction: Option<Direction>,
-    ) -> Fallible<Self> {
+    ) -> Result<Self> {
         let request = request(store, options, direction)?;
         let (forest, mut terms, config) = prepare(store, request, &options.config, None)?;
         terms.mirrors = options.is_mirror();
@@ -68,7 +65,7 @@ impl Exchange {
     }
 
     /// Answers a hello, or refuses it by name.
-    pub fn answer(store: &Store, options: &AnswerOptions, mut hello: Input<'_>) -> Fallible<Self> {
+    pub fn answer(store: &Store, options: &AnswerOptions, mut hello: Input<'_>) -> Result<Self> {
         let request = Request::decode(&mut hello, store.scheme())?;
         if let Some(rights) = &options.rights {
             rights.check(request.direction, &request.scope)?;
@@ -88,7 +85,7 @@ impl Exchange {
             welcome.push(terms.follows.into());
             // A follower that is turned down takes this sync's end for the word that all is on disk.
             if writes && !terms.follows {
-                store.await_flush(&options.cancel)?;
+                store.shared.await_flush(&options.cancel)?;
             }
         }
         terms.ours.encode(true, &mut welcome);
@@ -106,7 +103,7 @@ impl Exchange {
         Ok(exchange)
     }
 
-    pub(super) fn handle_welcome(&mut self, mut welcome: Input<'_>) -> Fallible {
+    pub(super) fn handle_welcome(&mut self, mut welcome: Input<'_>) -> Result<()> {
         let protocol = Protocol::decode(&mut welcome)?;
         let request = &self.context.terms.request;
         if !(request.protocol..=request.offered()).contains(&protocol) {
@@ -162,16 +159,12 @@ impl Exchange {
     }
 }
 
-pub(in crate::sync) fn check_options(store: &Store, options: &SyncOptions) -> Fallible {
+pub(crate) fn check_options(store: &Store, options: &SyncOptions) -> Result<()> {
     request(store, options, Some(options.direction)).map(drop)
 }
 
 /// What to ask for, unless the options make no sense for this store.
-fn request(
-    store: &Store,
-    options: &SyncOptions,
-    direction: Option<Direction>,
-) -> Fallible<Request> {
+fn request(store: &Store, options: &SyncOptions, direction: Option<Direction>) -> Result<Request> {
     let hands_over = options.evict && direction.is_some();
     let misplaced = hands_over && direction != Some(Direction::Push);
     if let Some(problem) = options.scope.problem().or(misplaced.then_some("only a push can evict"))
@@ -211,7 +204,7 @@ fn prepare(
     request: Request,
     config: &Config,
     theirs: Option<Inventory>,
-) -> Fallible<(Forest, Terms, Config)> {
+) -> Result<(Forest, Terms, Config)> {
     let (forest, ours) = Forest::open(store, &request.scope)?;
     // The descriptor holds the scheme's secret, so onlookers cannot work back from ids to hashes.
     let material = [&request.nonce[..], &store.database().monoid().descriptor()].concat();
@@ -239,7 +232,7 @@ fn prepare(
 }
 
 /// Refuses to send a hello or a welcome that the peer would refuse as oversized.
-fn check_greeting(greeting: &[u8], protocol: Protocol) -> Fallible {
+fn check_greeting(greeting: &[u8], protocol: Protocol) -> Result<()> {
     match protocol {
         _ if greeting.len() <= protocol.max_greeting_bytes() => Ok(()),
         Protocol::One => Err(SyncError::OldPeer { feature: MANY_TREES }.into()),

@@ -8,8 +8,7 @@ use rangekv_tree::{Cursor, Entry, EntryRef, Snapshot, Summary, Tree};
 
 use super::frame::PushSize;
 use crate::error::Result;
-use crate::record::policy::Policy;
-use crate::record::version::Version;
+use crate::record::{Policy, Version};
 use crate::sync::echoes::Echoes;
 use crate::sync::forest::item_prefix;
 use crate::sync::records::{Payload, RecordWriter};

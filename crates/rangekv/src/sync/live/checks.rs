@@ -12,10 +12,9 @@ use super::changes::Digest;
 use super::frame::LiveFrame;
 use super::peer_state::PeerState;
 use crate::error::Result;
-use crate::record::judge::HoldReason;
-use crate::record::version::Version;
+use crate::record::{HoldReason, Version};
 use crate::report::{HeldBack, Side};
-use crate::store::handle::Store;
+use crate::store::Store;
 use crate::sync::terms::Terms;
 
 const INTERVAL: Duration = Duration::from_secs(60);

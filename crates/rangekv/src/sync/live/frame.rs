@@ -5,6 +5,7 @@ use std::time::Duration;
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::{Input, put_varint};
 
+use crate::error::Result;
 use crate::sync::frames::MAX_FRAME_BYTES;
 
 const READY: u8 = 16;

@@ -15,3 +15,5 @@ pub(crate) mod peer_state;
 mod pushes;
 mod receive;
 pub(crate) mod session;
+pub(crate) use self::peer_state::Confirmation;
+pub use self::session::LiveSession;

@@ -6,15 +6,10 @@ use std::time::Instant;
 
 use rangekv_tree::{Bytes, CommitNo, Database};
 
-use crate::error::Result;
-use crate::error::sync::SyncError;
-use crate::record::version::Version;
+use crate::error::{Result, SyncError};
+use crate::record::Version;
 use crate::report::{FutureHorizon, HeldBack, MAX_LISTED, Report, Side, Stranded};
-
-/// All the commits of a store up to some moment. See
-/// [`LiveSession::checkpoint`](crate::LiveSession::checkpoint).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Checkpoint(pub(crate) CommitNo);
+use crate::store::Checkpoint;
 
 /// What the peer is known to have of this store's records.
 #[derive(Clone, Default, PartialEq)]

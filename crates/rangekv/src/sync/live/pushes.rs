@@ -9,17 +9,18 @@ use std::time::{Duration, Instant};
 use rangekv_reconcile::codec::Input;
 use rangekv_tree::{CommitNo, Snapshot};
 
-use super::changes::{self, Digest};
+use super::changes;
+use super::changes::Digest;
 use super::checks::Checks;
 use super::frame::LiveFrame;
 use super::keep_alive::KeepAlive;
 use super::peer_state::PeerState;
 use super::receive;
-use crate::record::version::Version;
+use crate::error::{Error, Result};
+use crate::record::Version;
 use crate::report::{Report, Side};
-use crate::store::handle::Store;
+use crate::store::Store;
 use crate::sync::echoes::Echoes;
-use crate::sync::fault::{Fallible, untimely};
 use crate::sync::ledger::{Ending, Ledger};
 use crate::sync::options::Saver;
 use crate::sync::protocol::Protocol;
@@ -133,7 +134,7 @@ impl Pushes {
         timers.into_iter().chain(others).flatten().fold(self.keep_alive.give_up_at(), Instant::min)
     }
 
-    pub fn poll(&mut self, peer_state: &mut PeerState, now: Instant) -> Fallible<Option<Vec<u8>>> {
+    pub fn poll(&mut self, peer_state: &mut PeerState, now: Instant) -> Result<Option<Vec<u8>>> {
         self.keep_alive.check(now).map_err(crate::error::Error::from)?;
         if self.pinned_until.take_if(|until| *until <= now).is_some() {
             self.base = self.base.unpinned();
@@ -144,11 +145,7 @@ impl Pushes {
         Ok(frame)
     }
 
-    fn next_frame(
-        &mut self,
-        peer_state: &mut PeerState,
-        now: Instant,
-    ) -> Fallible<Option<Vec<u8>>> {
+    fn next_frame(&mut self, peer_state: &mut PeerState, now: Instant) -> Result<Option<Vec<u8>>> {
         if !std::mem::replace(&mut self.ready[Side::Here as usize], true) {
             return Ok(Some(LiveFrame::Ready { timeout: self.keep_alive.timeout }.encode()));
         }
@@ -192,7 +189,7 @@ impl Pushes {
         self.terms.sends(Side::Here) && self.is_ready() && !self.needs_sync && self.sent.is_none()
     }
 
-    fn next_push(&mut self, peer_state: &mut PeerState, now: Instant) -> Fallible<Option<Vec<u8>>> {
+    fn next_push(&mut self, peer_state: &mut PeerState, now: Instant) -> Result<Option<Vec<u8>>> {
         let (echoes, database) = (std::mem::take(&mut self.echoes), self.store.database());
         peer_state.release_evicted(database)?;
         let mut body = Vec::new();
@@ -232,18 +229,18 @@ impl Pushes {
         new: &[u8],
         latest: &Snapshot,
         peer_state: &PeerState,
-    ) -> Fallible<bool> {
+    ) -> Result<bool> {
         Ok(self.terms.hands_over()
             && (!new.is_empty()
                 || Digest::of(latest, &self.terms)?.records > peer_state.held_back()))
     }
 
-    pub fn handle(&mut self, peer_state: &mut PeerState, frame: &[u8]) -> Fallible {
+    pub fn handle(&mut self, peer_state: &mut PeerState, frame: &[u8]) -> Result<()> {
         let (frame, there) = (LiveFrame::decode(frame)?, Side::There as usize);
         self.keep_alive.heard = true;
         let in_order = self.ready[there] != matches!(frame, LiveFrame::Ready { .. });
         if !in_order || self.resync[there] {
-            return Err(untimely("a frame out of turn"));
+            return Err(Error::protocol("a frame out of turn"));
         }
         match frame {
             LiveFrame::Ready { timeout } => {
@@ -266,9 +263,9 @@ impl Pushes {
         Ok(())
     }
 
-    fn handle_push(&mut self, peer_state: &mut PeerState, body: &[u8]) -> Fallible {
+    fn handle_push(&mut self, peer_state: &mut PeerState, body: &[u8]) -> Result<()> {
         if !self.terms.sends(Side::There) || self.terms.hands_over() || self.ack.is_some() {
-            return Err(untimely("a push that was not asked for"));
+            return Err(Error::protocol("a push that was not asked for"));
         }
         // The sync that is to come brings these records too.
         if self.needs_sync {
@@ -293,13 +290,14 @@ impl Pushes {
         self.settle(peer_state, Side::Here, body, &ledger.report())
     }
 
-    fn handle_ack(&mut self, peer_state: &mut PeerState, body: &[u8]) -> Fallible {
-        let sent = self.sent.take().ok_or_else(|| untimely("an acknowledgement of nothing"))?;
+    fn handle_ack(&mut self, peer_state: &mut PeerState, body: &[u8]) -> Result<()> {
+        let sent =
+            self.sent.take().ok_or_else(|| Error::protocol("an acknowledgement of nothing"))?;
         let mut ledger = Ledger::default();
         let ending = ledger.decode_end(Input(body), Protocol::One)?;
         let report = ledger.report();
         if ending != Ending::Final || report.held_back != report.held.len() as u64 {
-            return Err(untimely("a malformed acknowledgement"));
+            return Err(Error::protocol("a malformed acknowledgement"));
         }
         self.settle(peer_state, Side::There, &sent.body, &report)?;
         (peer_state.confirmed, peer_state.behind_since) = (Some(sent.commit), Some(sent.at));
@@ -321,7 +319,7 @@ impl Pushes {
         receiver: Side,
         push: &[u8],
         report: &Report,
-    ) -> Fallible {
+    ) -> Result<()> {
         if peer_state.held_back() > 0 {
             let held: BTreeSet<_> = report.held.iter().map(|it| (&*it.tree, &*it.key)).collect();
             receive::each_record(push, &self.terms, |tree, record| {

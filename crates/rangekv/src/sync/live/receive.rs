@@ -6,12 +6,10 @@ use rangekv_reconcile::Violation;
 use rangekv_tree::{Entry, Error as StorageError};
 
 use super::frame::PushSize;
-use crate::error::Error;
-use crate::record::judge::HoldReason;
-use crate::record::version::{Version, entry};
-use crate::store::handle::Store;
+use crate::error::{Error, Result};
+use crate::record::{HoldReason, Version, entry};
+use crate::store::Store;
 use crate::sync::apply::Applier;
-use crate::sync::fault::Fallible;
 use crate::sync::forest::split_item;
 use crate::sync::ledger::Ledger;
 use crate::sync::options::Saver;
@@ -22,8 +20,8 @@ use crate::sync::terms::Terms;
 pub(super) fn each_record(
     body: &[u8],
     terms: &Terms,
-    mut visit: impl FnMut(&[u8], Entry<'_>) -> Fallible,
-) -> Fallible {
+    mut visit: impl FnMut(&[u8], Entry<'_>) -> Result<()>,
+) -> Result<()> {
     if body.is_empty() {
         return Ok(());
     }
@@ -55,7 +53,7 @@ pub(super) fn apply(
     on_replace: Option<&Saver>,
     patience: Duration,
     body: &[u8],
-) -> Fallible<Option<Ledger>> {
+) -> Result<Option<Ledger>> {
     let txn = match store.database().write_within(patience) {
         Err(StorageError::Busy { .. }) => return Ok(None),
         txn => txn?,

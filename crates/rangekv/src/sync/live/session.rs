@@ -9,19 +9,16 @@ use std::time::{Duration, Instant};
 use rangekv_tree::Snapshot;
 
 use super::keep_alive::KeepAlive;
-use super::peer_state::{Checkpoint, PeerState};
+use super::peer_state::PeerState;
 use super::pushes::{Pushes, Synced};
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
+use crate::cancel::Cancel;
+use crate::error::{Error, Result, SyncError};
 use crate::report::Report;
-use crate::store::handle::Store;
-use crate::store::watch::alarm::Alarm;
+use crate::store::{Alarm, Checkpoint, Store};
 use crate::sync::answer_options::AnswerOptions;
-use crate::sync::cancel::Cancel;
 use crate::sync::direction::Direction;
 use crate::sync::exchange::check_options;
 use crate::sync::farewell;
-use crate::sync::fault::Fault;
 use crate::sync::options::SyncOptions;
 use crate::sync::session::Session;
 
@@ -95,7 +92,7 @@ impl LiveSession {
             let problem = "a mirror cannot follow, as a wiped source would empty it at once";
             return Err(SyncError::Options { problem }.into());
         }
-        check_options(store, options).map_err(|Fault(error)| error)?;
+        check_options(store, options)?;
         let options = SyncOptions { follows: true, ..options.clone() };
         Ok(Self::new(store, Role::Follows(Box::new(options))))
     }
@@ -136,9 +133,9 @@ impl LiveSession {
     pub fn wake_on_commit(&mut self, waker: &Waker) -> Result<()> {
         let Phase::Live(pushes) = &self.phase else { return Ok(()) };
         let Some(seen) = pushes.awaited_after() else { return Ok(()) };
-        let new = || Alarm::new(&self.store.shared.bell.alarms, self.store.database());
+        let new = || Alarm::new(&self.store);
         let alarm = self.alarm.take().map_or_else(new, Ok)?;
-        self.alarm.insert(alarm).set(seen, waker)
+        self.alarm.insert(alarm).set(Checkpoint(seen), waker)
     }
 
     /// Whether a sync has ended, and commits are being passed on as they happen.

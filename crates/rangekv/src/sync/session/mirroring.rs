@@ -2,7 +2,7 @@
 
 use super::Session;
 use crate::error::Result;
-use crate::store::handle::Store;
+use crate::store::Store;
 use crate::sync::direction::Direction;
 use crate::sync::mirror::Mirror;
 use crate::sync::options::SyncOptions;

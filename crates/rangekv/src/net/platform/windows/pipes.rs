@@ -19,7 +19,8 @@ use rustix::fd::BorrowedFd;
 use windows_sys::Win32::System::IO::CancelSynchronousIo;
 use windows_sys::Win32::System::Pipes::PeekNamedPipe;
 
-use crate::net::link::stream::{Stream, TICK};
+use crate::cancel::TICK;
+use crate::net::link::Stream;
 
 /// Progress shows only when a whole write is done, so on a slow link it must be small.
 const MIN_WRITE_BYTES: usize = 1 << 10;

@@ -2,12 +2,12 @@
 
 use std::time::Instant;
 
-use super::{LiveSession, Phase, Role};
-use crate::error::sync::SyncError;
-use crate::error::{Error, Result};
+use super::LiveSession;
+use super::Phase;
+use super::Role;
+use crate::error::{Error, Result, SyncError};
 use crate::report::Side;
 use crate::sync::farewell;
-use crate::sync::fault::{Fault, untimely};
 use crate::sync::frames::Closes;
 use crate::sync::live::checks::Checks;
 use crate::sync::live::keep_alive::KeepAlive;
@@ -43,7 +43,7 @@ impl LiveSession {
         }
         self.go_live(now)?;
         let Phase::Live(pushes) = &mut self.phase else { return Ok(None) };
-        let frame = pushes.poll(&mut self.peer_state, now).map_err(|Fault(error)| error)?;
+        let frame = pushes.poll(&mut self.peer_state, now)?;
         if pushes.is_over() {
             self.leave(Phase::BeforeSync);
         }
@@ -62,8 +62,8 @@ impl LiveSession {
                 synced.early = Some(frame.to_vec());
                 Ok(())
             }
-            Phase::Live(pushes) => pushes.handle(&mut self.peer_state, frame).map_err(|it| it.0),
-            _ => Err(untimely("a frame out of turn").0),
+            Phase::Live(pushes) => pushes.handle(&mut self.peer_state, frame),
+            _ => Err(Error::protocol("a frame out of turn")),
         };
         match &self.phase {
             _ if is_farewell => self.leave(Phase::Failed { peer_knows: true }),
@@ -139,7 +139,7 @@ impl LiveSession {
         };
         // The peer may have sent nothing because of what a deferred commit holds.
         if synced.terms.sends(Side::There) {
-            self.store.await_flush(self.limits().1)?;
+            self.store.shared.await_flush(self.limits().1)?;
         }
         let settled = Some(&synced.base).filter(|_| !synced.has_received);
         let checks = Checks::new(&self.store, settled, &synced.terms, &self.peer_state, now)?;

@@ -4,54 +4,50 @@
 //! the commit has returned. A write that fails or panics in company is rolled back, and then made
 //! alone by its own thread. So its error or panic is its caller's, and no one else's.
 
-use std::borrow::Cow;
+mod queue;
+mod turn;
+mod write;
+
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
+use std::sync::{Arc, Condvar, Mutex, MutexGuard};
 use std::time::Instant;
 
 use rangekv_tree::{HeldTurn, Transaction, wait_in_parts};
 
-use super::shared::Shared;
-use super::tree::Tree;
-use super::waiting::queue::{Leader, Waited};
-use super::waiting::{Answer, Condition, Write, Written};
+use self::queue::{Leader, Waited};
+use self::write::Answer;
+pub(super) use self::write::{Condition, WaitingWrites, Write, Written};
+use super::Shared;
 use super::writer::Writer;
 use crate::error::{Error, Result};
 
 /// A larger write is not worth the copy that another thread would need.
 const MAX_SHARED_BYTES: usize = 256 << 10;
 
-impl Tree {
-    /// Commits one write, together with those of any other threads that wait.
-    pub(super) fn write_one(
-        &self,
-        key: &[u8],
-        value: Option<&[u8]>,
-        condition: Condition<'_>,
-    ) -> Result<Written> {
-        let (asked, shared) = (Instant::now(), &self.shared);
-        let (tree, key, value) = (self.name().into(), key.into(), value.map(Cow::Borrowed));
-        let write = Write { catalog: self.catalog, tree, key, value, condition };
+impl Write<'_> {
+    /// Commits this write, together with those of any other threads that wait.
+    pub fn share(&self, shared: &Arc<Shared>) -> Result<Written> {
+        let asked = Instant::now();
         shared.database.check_process()?;
         let waited = match shared.waiting_writes.try_lead() {
             Some(leader) => Waited::Leader(leader),
             // A thread that has the turn must get its error, and not wait for one that waits for it.
-            None if write.bytes() > MAX_SHARED_BYTES
+            None if self.bytes() > MAX_SHARED_BYTES
                 || shared.database.is_writing_on_this_thread() =>
             {
                 Waited::Answered(Some(Answer::Alone))
             }
             None => wait_in_parts(shared.options.config.lock_timeout, |part| {
-                let waited = shared.waiting_writes.wait(write.copy(), part);
+                let waited = shared.waiting_writes.wait(self.copy(), part);
                 (!matches!(waited, Waited::TimedOut)).then_some(waited)
             })
             .unwrap_or(Waited::TimedOut),
         };
         let answer = match waited {
-            Waited::Leader(leader) => write.lead(shared, leader, asked)?,
+            Waited::Leader(leader) => self.lead(shared, leader, asked)?,
             Waited::TimedOut => {
-                return write.commit(shared, shared.database.hold_turn(asked)?.begin()?);
+                return self.commit(shared, shared.database.hold_turn(asked)?.begin()?);
             }
             Waited::Answered(answer) => {
                 answer.unwrap_or_else(|| Answer::Done(Err(share_of(shared, None))))
@@ -59,12 +55,10 @@ impl Tree {
         };
         match answer {
             Answer::Done(result) => result,
-            Answer::Alone => self.commit(|writer| write.apply(writer)),
+            Answer::Alone => self.commit(shared, shared.database.write()?),
         }
     }
-}
 
-impl Write<'_> {
     /// Waits for the turn, and commits this write with all that have come by then.
     fn lead(
         &self,

@@ -9,11 +9,11 @@
 
 use rangekv_tree::{Catalog, Result, Snapshot, Transaction};
 
-use crate::record::policy::EvictionMark;
+use crate::record::EvictionMark;
 
 /// The tree of this name has the mark of the latest drop, and then one more byte if every name
 /// counts as dropped. Those whose names go on with one byte each have a block of the filter.
-pub(super) const TREES: &[u8] = b"dropped";
+pub(crate) const TREES: &[u8] = b"dropped";
 
 const BLOCK_BYTES: usize = 256;
 const BITS_PER_NAME: usize = 6;
@@ -69,7 +69,7 @@ pub(super) fn remember(
 }
 
 /// Makes every name count as dropped, for a store that may have lost track of its trees.
-pub(super) fn remember_all(txn: &mut Transaction) -> Result<()> {
+pub(crate) fn remember_all(txn: &mut Transaction) -> Result<()> {
     advance(txn, None, true).map(drop)
 }
 

@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::Arc;
 
-use rangekv_tree::{Bytes, Catalog, Snapshot, Tree};
+use rangekv_tree::{Bytes, Catalog, Tree};
 
 use super::queue::{Event, EventQueue};
 use crate::error::Result;
-use crate::record::policy::Policy;
+use crate::record::Policy;
+use crate::store::changes::cursor::ChangeCursor;
 
 /// The watchers' queues, by prefix.
 #[derive(Default)]
@@ -18,8 +19,8 @@ pub(super) struct Audience(BTreeMap<Vec<u8>, Vec<Arc<EventQueue>>>);
 #[derive(Clone, Copy)]
 pub(super) struct Step<'a> {
     pub tree: (Catalog, &'a [u8]),
-    pub old: &'a Snapshot,
-    pub new: &'a Snapshot,
+    pub old: &'a ChangeCursor,
+    pub new: &'a ChangeCursor,
 }
 
 impl Audience {
@@ -66,7 +67,7 @@ impl Audience {
     /// Starts at the key `reached`, and keeps it past all that have been told.
     fn compare(&self, step: Step<'_>, reached: &mut Bytes) -> Result<bool> {
         let (catalog, name) = step.tree;
-        let (old, new) = (step.old.tree_in(catalog, name)?, step.new.tree_in(catalog, name)?);
+        let (old, new) = (step.old.tree(catalog, name)?, step.new.tree(catalog, name)?);
         if old.exists() && !new.exists() {
             self.queues().for_each(|queue| queue.push(Event::DropTree));
             return Ok(true);
@@ -148,10 +149,10 @@ mod tests {
 
     use super::*;
     use crate::record::version::Version;
-    use crate::store::handle::Store;
+    use crate::store::Store;
 
     /// The events for each of `prefixes` in the tree "t".
-    fn events(old: &Snapshot, new: &Snapshot, prefixes: &[Vec<u8>]) -> Vec<Vec<Event>> {
+    fn events(old: &ChangeCursor, new: &ChangeCursor, prefixes: &[Vec<u8>]) -> Vec<Vec<Event>> {
         let mut audience = Audience::default();
         let queues: Vec<Arc<EventQueue>> = prefixes.iter().map(|_| Arc::default()).collect();
         prefixes.iter().zip(&queues).for_each(|(p, queue)| audience.add(Audience::of(p, queue)));
@@ -165,7 +166,8 @@ mod tests {
     #[test]
     fn keys_that_leave_no_tombstone_were_deleted_or_evicted_or_went_with_their_tree() {
         let store = Store::temporary().unwrap();
-        let (tree, now) = (store.open_tree("t").unwrap(), || store.database().snapshot().unwrap());
+        let (tree, now) =
+            (store.open_tree("t").unwrap(), || ChangeCursor::latest(store.database()).unwrap());
         let (no_tree, all) = (now(), [Vec::new()]);
         for (key, micros) in [("evicted", 10), ("purged", 1), ("too old", 1)] {
             tree.insert_at(key, "", Version::from_micros(micros)).unwrap();
@@ -191,7 +193,8 @@ mod tests {
     #[test]
     fn each_of_many_nested_prefixes_gets_exactly_its_own_keys() {
         let store = Store::temporary().unwrap();
-        let (tree, now) = (store.open_tree("t").unwrap(), || store.database().snapshot().unwrap());
+        let (tree, now) =
+            (store.open_tree("t").unwrap(), || ChangeCursor::latest(store.database()).unwrap());
         for seed in 0..100 {
             let mut rng = fastrand::Rng::with_seed(seed);
             let mut words = |count: u64, max_len| -> Vec<Vec<u8>> {

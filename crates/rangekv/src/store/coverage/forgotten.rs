@@ -10,7 +10,7 @@ use rangekv_tree::{Catalog, Entry, Result, Snapshot, Transaction};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::dropped;
-use crate::record::version::Version;
+use crate::record::Version;
 
 /// The owner of a sum that several trees have added to.
 const SHARED: u64 = 0;

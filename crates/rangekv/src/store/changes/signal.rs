@@ -1,20 +1,23 @@
-//! Waking a task at the next commit, whichever thread or process makes it.
+//! The commit signal: it wakes those who wait for the next commit, whichever thread or process makes
+//! it. It pins no snapshot, and says nothing of what has changed.
 //!
-//! Unlike a watcher, an alarm pins no snapshot and says nothing of what has changed. A handle's own
-//! commits set its alarms off at once. For those of others, one thread looks at the file for as
-//! long as the handle has alarms.
+//! A handle's own commits ring it at once. For those of others, someone has to look at the file. The
+//! watchers' thread does so itself between two parks. For tasks, which set alarms, one thread looks
+//! for as long as the handle has any.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
-use std::task::Waker;
-use std::thread::{self, JoinHandle};
+use std::task::{Wake, Waker};
+use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
-use rangekv_tree::{CommitNo, Database};
+use rangekv_tree::Database;
 
-use super::queue::lock;
+use super::cursor::Checkpoint;
 use crate::error::{Error, Result};
+use crate::mutex::lock;
+use crate::store::handle::Store;
 
 /// One commit of another process is often followed by more. So the time until the next look is a
 /// part of the time since the last such commit, within these bounds.
@@ -22,10 +25,12 @@ const INTERVALS: (Duration, Duration) = (Duration::from_millis(1), Duration::fro
 const LOOKS_PER_LULL: u32 = 16;
 /// A writer wakes up to so many tasks itself, and leaves more to the thread.
 const FEW_ALARMS: usize = 4;
+/// The number of the thread that parks, which no alarm has.
+const PARKED: u64 = 0;
 
-/// All the alarms of a handle.
+/// Those of one handle who wait for a commit.
 #[derive(Default)]
-pub(crate) struct Alarms {
+pub(crate) struct CommitSignal {
     any_set: AtomicBool,
     table: Mutex<Table>,
 }
@@ -33,13 +38,13 @@ pub(crate) struct Alarms {
 #[derive(Default)]
 struct Table {
     /// By the alarm's number: the commit that its owner has seen.
-    set: BTreeMap<u64, (CommitNo, Waker)>,
+    set: BTreeMap<u64, (Checkpoint, Waker)>,
     made: u64,
     alive: usize,
     thread: Option<JoinHandle<()>>,
 }
 
-impl Alarms {
+impl CommitSignal {
     /// Called after each commit of this handle.
     pub fn ring(&self) {
         if !self.any_set.swap(false, SeqCst) {
@@ -54,6 +59,17 @@ impl Alarms {
         due.into_values().for_each(|(_, waker)| waker.wake());
     }
 
+    /// Parks this thread until the handle commits, for `limit` at most. A call that starts to listen
+    /// returns at once, so that the caller looks again for a commit that came just before.
+    pub fn park(&self, seen: Checkpoint, limit: Duration) {
+        let waker = Arc::new(Unpark(thread::current())).into();
+        let was_listening = lock(&self.table).set.insert(PARKED, (seen, waker)).is_some();
+        self.any_set.store(true, SeqCst);
+        if was_listening {
+            thread::park_timeout(limit);
+        }
+    }
+
     fn look_until_unused(&self, database: &Database) {
         let mut woken_at = Instant::now();
         loop {
@@ -63,7 +79,7 @@ impl Alarms {
             }
             self.any_set.store(!table.set.is_empty(), SeqCst);
             // An error wakes everyone, to meet it for themselves.
-            let latest = database.latest_commit().ok();
+            let latest = Checkpoint::latest(database).ok();
             let due = table.set.extract_if(.., |_, (seen, _)| Some(*seen) != latest);
             let mut due: Vec<Waker> = due.map(|(_, (_, waker))| waker).collect();
             drop(table);
@@ -80,38 +96,47 @@ impl Alarms {
     }
 }
 
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+/// One task's place among those who wait.
 pub(crate) struct Alarm {
-    alarms: Arc<Alarms>,
+    signal: Arc<CommitSignal>,
     database: Database,
     number: u64,
 }
 
 impl Alarm {
-    pub fn new(alarms: &Arc<Alarms>, database: &Database) -> Result<Self> {
-        let (alarms, database) = (Arc::clone(alarms), database.clone());
+    pub fn new(store: &Store) -> Result<Self> {
+        let (signal, database) = (Arc::clone(&store.shared.signal), store.database().clone());
         database.check_process()?;
-        let mut table = lock(&alarms.table);
+        let mut table = lock(&signal.table);
         if table.thread.is_none() {
             let failed = Error::io("start a thread to watch", database.path());
-            let (alarms, database) = (Arc::clone(&alarms), database.clone());
+            let (signal, database) = (Arc::clone(&signal), database.clone());
             let thread = thread::Builder::new().name("rangekv-alarm".to_owned());
-            let spawned = thread.spawn(move || alarms.look_until_unused(&database));
+            let spawned = thread.spawn(move || signal.look_until_unused(&database));
             table.thread = Some(spawned.map_err(failed)?);
         }
         table.made += 1;
         table.alive += 1;
         let number = table.made;
         drop(table);
-        Ok(Self { alarms, database, number })
+        Ok(Self { signal, database, number })
     }
 
     /// Wakes `waker` once, when there is a later commit than `seen`.
-    pub fn set(&self, seen: CommitNo, waker: &Waker) -> Result<()> {
+    pub fn set(&self, seen: Checkpoint, waker: &Waker) -> Result<()> {
         self.database.check_process()?;
-        lock(&self.alarms.table).set.insert(self.number, (seen, waker.clone()));
-        self.alarms.any_set.store(true, SeqCst);
-        if self.database.latest_commit()? != seen {
-            lock(&self.alarms.table).set.remove(&self.number);
+        lock(&self.signal.table).set.insert(self.number, (seen, waker.clone()));
+        self.signal.any_set.store(true, SeqCst);
+        if Checkpoint::latest(&self.database)? != seen {
+            lock(&self.signal.table).set.remove(&self.number);
             waker.wake_by_ref();
         }
         Ok(())
@@ -122,9 +147,9 @@ impl Drop for Alarm {
     fn drop(&mut self) {
         // A child of `fork` has neither the thread, nor a table that is sure to be unlocked.
         if self.database.check_process().is_err() {
-            return std::mem::forget(Arc::clone(&self.alarms));
+            return std::mem::forget(Arc::clone(&self.signal));
         }
-        let mut table = lock(&self.alarms.table);
+        let mut table = lock(&self.signal.table);
         let _waker = table.set.remove(&self.number);
         table.alive -= 1;
         let thread = if table.alive == 0 { table.thread.take() } else { None };

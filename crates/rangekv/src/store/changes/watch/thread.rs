@@ -2,73 +2,28 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, Weak};
-use std::thread::{self, JoinHandle, Thread};
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use rangekv_tree::{Catalog, Database, Snapshot};
+use rangekv_tree::{Catalog, Database};
 
-use super::alarm::Alarms;
 use super::audience::{Audience, Step};
-use super::queue::lock;
 use crate::error::{Error, Result};
+use crate::mutex::lock;
+use crate::store::Shared;
+use crate::store::changes::cursor::{ChangeCursor, Checkpoint};
+use crate::store::changes::signal::CommitSignal;
 
 /// How often it looks for commits through other handles and processes.
 const POLL_INTERVAL: Duration = Duration::from_millis(25);
 
-/// How long it ignores the bell after commits that concerned no watcher. A busy writer of other
+/// How long it ignores the signal after commits that concerned no watcher. A busy writer of other
 /// keys then wakes no one, and many of its commits share a comparison.
 const REST: Duration = Duration::from_millis(5);
 
-/// Wakes a handle's watch thread when it commits, so that events need not wait for the next look.
-#[derive(Default)]
-pub(crate) struct Bell {
-    pub alarms: Arc<Alarms>,
-    listening: Arc<AtomicBool>,
-    thread: Mutex<Option<(Weak<WatchThread>, Thread)>>,
-}
-
-impl Bell {
-    pub fn ring(&self) {
-        self.alarms.ring();
-        if self.listening.swap(false, SeqCst)
-            && let Some((_, thread)) = &*lock(&self.thread)
-        {
-            thread.unpark();
-        }
-    }
-
-    /// The running thread, or a new one that starts from `latest`.
-    pub(super) fn thread(
-        &self,
-        database: &Database,
-        latest: &Snapshot,
-    ) -> Result<Arc<WatchThread>> {
-        let mut current = lock(&self.thread);
-        if let Some(running) = current.as_ref().and_then(|(running, _)| running.upgrade()) {
-            return Ok(running);
-        }
-        let requests = Arc::<Requests>::default();
-        let watching = Watching {
-            database: database.clone(),
-            requests: Arc::clone(&requests),
-            seen: latest.clone(),
-            trees: BTreeMap::new(),
-        };
-        let listening = Arc::clone(&self.listening);
-        let spawned = thread::Builder::new()
-            .name("rangekv-watch".to_owned())
-            .spawn(move || watching.run(&listening))
-            .map_err(Error::io("start a thread to watch", database.path()))?;
-        let thread = spawned.thread().clone();
-        let running = Arc::new(WatchThread { requests, thread: Some(spawned) });
-        *current = Some((Arc::downgrade(&running), thread));
-        Ok(running)
-    }
-}
-
 /// The watchers' hold on the thread.
-pub(super) struct WatchThread {
+pub(crate) struct WatchThread {
     requests: Arc<Requests>,
     thread: Option<JoinHandle<()>>,
 }
@@ -82,15 +37,37 @@ struct Requests {
 
 /// A new watcher. It is to hear of the commits after `since`, wherever the thread has got to.
 pub(super) struct NewWatcher {
-    pub since: Snapshot,
+    pub since: ChangeCursor,
     pub tree: (Catalog, Vec<u8>),
     pub audience: Audience,
 }
 
 impl WatchThread {
-    pub fn add(&self, watcher: NewWatcher) {
+    /// The handle's running thread, or a new one that starts from `latest`.
+    pub(super) fn of(shared: &Shared, latest: &ChangeCursor) -> Result<Arc<Self>> {
+        let mut current = lock(&shared.watch_thread);
+        if let Some(running) = current.upgrade() {
+            return Ok(running);
+        }
+        let (requests, signal) = (Arc::<Requests>::default(), Arc::clone(&shared.signal));
+        let watching = Watching {
+            database: shared.database.clone(),
+            requests: Arc::clone(&requests),
+            seen: latest.clone(),
+            trees: BTreeMap::new(),
+        };
+        let spawned = thread::Builder::new()
+            .name("rangekv-watch".to_owned())
+            .spawn(move || watching.run(&signal))
+            .map_err(Error::io("start a thread to watch", shared.database.path()))?;
+        let running = Arc::new(Self { requests, thread: Some(spawned) });
+        *current = Arc::downgrade(&running);
+        Ok(running)
+    }
+
+    pub(super) fn add(&self, watcher: NewWatcher) {
         lock(&self.requests.added).push(watcher);
-        // A commit may have rung the bell since its snapshot.
+        // A commit may have come since its snapshot.
         self.thread.iter().for_each(|thread| thread.thread().unpark());
     }
 
@@ -117,7 +94,7 @@ impl Drop for WatchThread {
 struct Watching {
     database: Database,
     requests: Arc<Requests>,
-    seen: Snapshot,
+    seen: ChangeCursor,
     trees: BTreeMap<(Catalog, Vec<u8>), Audience>,
 }
 
@@ -128,14 +105,12 @@ enum Found {
 }
 
 impl Watching {
-    fn run(mut self, listening: &AtomicBool) {
+    fn run(mut self, signal: &CommitSignal) {
         while !self.requests.stop.load(SeqCst) {
             match self.look() {
                 Ok(Found::Events) => {}
                 Ok(Found::OtherKeys) => thread::park_timeout(REST),
-                // One more look finds a commit that came before the bell was heard.
-                Ok(Found::NoCommit) if !listening.swap(true, SeqCst) => {}
-                Ok(Found::NoCommit) => thread::park_timeout(POLL_INTERVAL),
+                Ok(Found::NoCommit) => signal.park(self.seen.checkpoint(), POLL_INTERVAL),
                 Err(error) => {
                     self.fail(error);
                     thread::park_timeout(POLL_INTERVAL);
@@ -150,12 +125,12 @@ impl Watching {
         }
         // Taken first, so that none started later than the snapshot.
         let added = std::mem::take(&mut *lock(&self.requests.added));
-        if added.is_empty() && self.database.latest_commit()? == self.seen.commit() {
+        if added.is_empty() && Checkpoint::latest(&self.database)? == self.seen.checkpoint() {
             return Ok(Found::NoCommit);
         }
-        let (latest, mut found) = (self.database.snapshot(), Found::NoCommit);
+        let (latest, mut found) = (ChangeCursor::latest(&self.database), Found::NoCommit);
         if let Ok(new) = &latest
-            && new.commit() != self.seen.commit()
+            && new.checkpoint() != self.seen.checkpoint()
         {
             let old = &std::mem::replace(&mut self.seen, new.clone());
             let told = self
@@ -172,7 +147,7 @@ impl Watching {
                 self.trees.entry(tree).or_default().add(audience);
             }
         }
-        Ok(latest.map(|_| found)?)
+        latest.map(|_| found)
     }
 
     /// The latest commit could not be read. An error cannot be copied, so each watcher after the

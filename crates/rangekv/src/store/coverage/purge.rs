@@ -6,14 +6,58 @@
 
 use rangekv_tree::{Bytes, Cursor, EntryRef};
 
-use super::tree::Tree;
-use super::writer::{OpenTree, Writer};
 use crate::error::{Error, Result};
-use crate::record::policy::Policy;
-use crate::record::version::Version;
+use crate::record::{Policy, Version};
+use crate::store::handle::Store;
+use crate::store::tree::Tree;
+use crate::store::writer::{OpenTree, Writer};
 
 /// A run with a tombstone in every so many records is scanned, and a sparser one is halved.
 const SCANNED_SPACING: u64 = 64;
+
+/// What [`Store::purge_all_trees`] did.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct PurgeReport {
+    /// How many tombstones were dropped.
+    pub dropped: u64,
+    /// The trees that have a merge function, and so keep their tombstones.
+    pub skipped_trees: Vec<Vec<u8>>,
+}
+
+impl Store {
+    /// [Purges](crate::Tree::purge) every tree in one commit, except those with a merge function.
+    /// If the disk has no room for that, it purges them one by one.
+    pub fn purge_all_trees(&self, before: Version) -> Result<PurgeReport> {
+        let _span = tracing::info_span!("purge", path = ?self.path(), %before).entered();
+        match self.purge_all_at_once(before) {
+            Err(Error::Storage(error)) if error.is_disk_full() => {}
+            result => return result,
+        }
+        let mut report = PurgeReport::default();
+        for name in self.tree_names()? {
+            match self.open_tree(&name)?.purge(before) {
+                Err(Error::MergePurge { .. }) => report.skipped_trees.push(name),
+                dropped => report.dropped += dropped?,
+            }
+        }
+        Ok(report)
+    }
+
+    fn purge_all_at_once(&self, before: Version) -> Result<PurgeReport> {
+        let (mut writer, mut report) = (self.begin_purge(before)?, PurgeReport::default());
+        for name in self.tree_names()? {
+            writer.select(&name)?;
+            if writer.tree().policy.merge.is_some() {
+                report.skipped_trees.push(name);
+            } else {
+                report.dropped += writer.purge(before)?;
+            }
+        }
+        writer.commit()?;
+        Ok(report)
+    }
+}
 
 impl Tree {
     /// Drops this tree's tombstones that are older than `before`, and raises its horizon to that
@@ -67,7 +111,7 @@ impl Tree {
     }
 
     /// Refuses a time in the future, or else waits for the writer's turn.
-    pub(super) fn begin_purge(&self, before: Version) -> Result<Writer> {
+    fn begin_purge(&self, before: Version) -> Result<Writer> {
         let now = self.shared.options.wall_clock.now();
         if before > now {
             return Err(Error::FutureHorizon { before, now });

@@ -4,18 +4,17 @@ use std::time::{Duration, Instant};
 
 use rangekv_tree::{Error as StorageError, Transaction};
 
-use super::cancel::Cancel;
+use crate::cancel::Cancel;
 use crate::error::Result;
-use crate::error::sync::SyncError;
-use crate::store::handle::Store;
+use crate::store::Shared;
 
 /// How long a sync waits for the writer's turn before it first looks for a cancellation.
 const FIRST_SLICE: Duration = Duration::from_millis(50);
 
-impl Store {
+impl Shared {
     /// Puts every deferred commit on disk. If that takes the turn, `cancel` can end the wait.
-    pub(crate) fn await_flush(&self, cancel: &Cancel) -> Result<()> {
-        match self.shared.database.flush_within(Duration::ZERO) {
+    pub fn await_flush(&self, cancel: &Cancel) -> Result<()> {
+        match self.database.flush_within(Duration::ZERO) {
             Err(StorageError::Busy { .. }) => Ok(self.await_turn(cancel)?.commit_with(true)?),
             flushed => Ok(flushed?),
         }
@@ -23,8 +22,8 @@ impl Store {
 
     /// Waits up to the lock time-out, in slices between which `cancel` can end the wait. A turn
     /// that is free is taken even then, so that a cancelled sync keeps what it has received.
-    pub(crate) fn await_turn(&self, cancel: &Cancel) -> Result<Transaction> {
-        let (database, timeout) = (&self.shared.database, self.shared.options.config.lock_timeout);
+    pub fn await_turn(&self, cancel: &Cancel) -> Result<Transaction> {
+        let (database, timeout) = (&self.database, self.options.config.lock_timeout);
         let mut slice = if cancel.is_cancelled() { Duration::ZERO } else { FIRST_SLICE };
         let (started, mut seen) = (Instant::now(), None);
         loop {
@@ -38,9 +37,7 @@ impl Store {
             if asked.elapsed() < wait {
                 return Ok(outcome?);
             }
-            if cancel.is_cancelled() {
-                return Err(SyncError::Cancelled.into());
-            }
+            cancel.check()?;
             if started.elapsed() >= timeout {
                 *detail = format!("another writer has not finished within {timeout:?}");
                 return Ok(outcome?);

@@ -6,10 +6,9 @@
 //! itself, even to the same peer. So it voids its tickets in the commit before it confirms, and a
 //! hand-over evicts only while its ticket stands.
 
-use super::cancel::Cancel;
-use crate::error::Result;
-use crate::error::sync::SyncError;
-use crate::record::clock::Clock;
+use crate::cancel::Cancel;
+use crate::error::{Result, SyncError};
+use crate::record::Clock;
 use crate::store::handle::Store;
 use crate::store::writer::Writer;
 
@@ -17,11 +16,11 @@ use crate::store::writer::Writer;
 const MAX_TICKETS: usize = 16;
 
 #[derive(Clone, Copy)]
-pub(super) struct Ticket(pub [u8; 8]);
+pub(crate) struct Ticket(pub [u8; 8]);
 
 impl Ticket {
     pub fn issue(self, store: &Store, cancel: &Cancel) -> Result<()> {
-        let mut writer = Writer::over(store.await_turn(cancel)?, &store.shared, b"")?;
+        let mut writer = Writer::over(store.shared.await_turn(cancel)?, &store.shared, b"")?;
         let kept = tickets(writer.txn.base().note()).iter().take(MAX_TICKETS - 1);
         let all: Vec<_> = [&self.0].into_iter().chain(kept).copied().collect();
         writer.tickets = Some(all.concat());

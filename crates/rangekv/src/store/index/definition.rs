@@ -1,11 +1,12 @@
 //! What an index is: whose records it covers, what it is called, and its function.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use rangekv_tree::Catalog;
 
-use super::index_layout::{Heads, TreeNames};
+use super::layout::{Heads, TreeNames};
+use crate::mutex::lock;
 
 /// Gives a record's index keys to `Heads`: `(key, value, heads)`.
 pub(crate) type IndexFn = Box<dyn Fn(&[u8], &[u8], &mut Heads) + Send + Sync>;
@@ -40,7 +41,7 @@ impl OpenIndexes {
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut Vec<Weak<Definition>>) -> T) -> T {
-        let mut open = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut open = lock(&self.0);
         open.retain(|index| index.strong_count() > 0);
         change(&mut open)
     }

@@ -5,14 +5,12 @@
 
 use rangekv_tree::{Catalog, Snapshot};
 
-use super::clocks::Clocks;
-use super::handle::Store;
-use super::shared::Shared;
-use super::writer::Writer;
 use crate::error::{Error, Result};
-use crate::record::clock::Clock;
-use crate::record::policy::Policy;
-use crate::record::version::{Version, entry};
+use crate::record::{Clock, Policy, Version, entry};
+use crate::store::Shared;
+use crate::store::clocks::Clocks;
+use crate::store::handle::Store;
+use crate::store::writer::Writer;
 
 /// A store of up to this many records may have them all restamped without force.
 const FEW_RECORDS: u64 = 100;

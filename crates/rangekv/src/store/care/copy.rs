@@ -4,12 +4,11 @@ use std::path::Path;
 
 use rangekv_tree::{Catalog, Config, Database, Draft};
 
-use super::dropped;
-use super::handle::Store;
-use super::snapshot::Snapshot;
 use crate::error::{Error, Result};
-use crate::record::scheme::Scheme;
-use crate::record::version::entry;
+use crate::record::{Scheme, entry};
+use crate::store::coverage::dropped;
+use crate::store::handle::Store;
+use crate::store::snapshot::Snapshot;
 
 impl Store {
     /// Copies the latest commit to a new store at `dest` that has another scheme or secret. All

@@ -2,10 +2,8 @@
 
 use rangekv_tree::{Catalog, Damage, Database, Result, Snapshot};
 
-use super::dropped;
-use crate::record::clock::Clock;
-use crate::record::policy::{EvictionMark, Policy};
-use crate::record::version::Version;
+use crate::record::{Clock, EvictionMark, Policy, Version};
+use crate::store::coverage::dropped;
 
 /// Mends the notes of a salvaged copy, before it gets its name.
 pub(crate) fn amend(copy: &Database, lost: &[Damage]) -> Result<()> {

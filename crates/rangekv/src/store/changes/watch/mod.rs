@@ -3,12 +3,11 @@
 //! One thread serves all watchers of a handle. It compares the latest commit with the one that it
 //! saw last, skipping the subtrees that they share. It never waits for the application: when a
 //! watcher's queue is full it drops the events and says so. So memory is bounded, only a recent
-//! commit is pinned, and writers do nothing for watchers but ring a bell.
+//! commit is pinned, and writers do nothing for watchers but ring the signal.
 
-pub(crate) mod alarm;
 mod audience;
 mod queue;
-mod watch_thread;
+mod thread;
 
 use std::fmt;
 use std::pin::Pin;
@@ -17,17 +16,18 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_core::Stream;
-use rangekv_tree::{Catalog, Database};
+use rangekv_tree::Database;
 
+use self::audience::Audience;
+pub use self::queue::Event;
+use self::queue::EventQueue;
+use self::thread::NewWatcher;
+pub(crate) use self::thread::WatchThread;
+use super::cursor::ChangeCursor;
 use crate::error::Result;
-use audience::Audience;
-pub use queue::Event;
-use queue::EventQueue;
-pub(crate) use queue::lock;
-pub(crate) use watch_thread::Bell;
-use watch_thread::{NewWatcher, WatchThread};
+use crate::store::tree::Tree;
 
-/// The changes under a prefix, from [`Tree::watch_prefix`](crate::Tree::watch_prefix). As an
+/// The changes under a prefix, from [`Tree::watch_prefix`]. As an
 /// iterator it waits for each event and never ends. After an error it goes on with
 /// [`Event::Lagged`].
 ///
@@ -40,19 +40,35 @@ pub struct Watcher {
     database: Database,
 }
 
-impl Watcher {
-    pub(super) fn new(
-        database: &Database,
-        bell: &Bell,
-        tree: (Catalog, Vec<u8>),
-        prefix: &[u8],
-    ) -> Result<Self> {
-        let (since, queue) = (database.snapshot()?, Arc::default());
-        let thread = bell.thread(database, &since)?;
-        thread.add(NewWatcher { since, tree, audience: Audience::of(prefix, &queue) });
-        Ok(Self { queue, thread: Some(thread), database: database.clone() })
+impl Tree {
+    /// Watches the keys that start with `prefix` for changes committed from now on, by any
+    /// thread, process or sync.
+    ///
+    /// Events tell how the keys' state has changed, not each write: of several quick writes to a
+    /// key only the last may be seen. To keep derived data fresh, start the watcher, read the
+    /// keys, and then apply each event. A key that comes and goes quickly and leaves no tombstone,
+    /// as in a local tree, may have no event at all, even if that read saw it.
+    ///
+    /// ```
+    /// # fn main() -> rangekv::Result<()> {
+    /// let store = rangekv::Store::temporary()?;
+    /// let mut watcher = store.watch_prefix("config/")?;
+    /// store.insert("config/colour", "blue")?;
+    /// let event = watcher.next().transpose()?;
+    /// assert!(matches!(event, Some(rangekv::Event::Insert { value, .. }) if *value == *b"blue"));
+    /// # Ok(()) }
+    /// ```
+    pub fn watch_prefix(&self, prefix: impl AsRef<[u8]>) -> Result<Watcher> {
+        let (database, queue) = (self.shared.database.clone(), Arc::default());
+        let since = ChangeCursor::latest(&database)?;
+        let thread = WatchThread::of(&self.shared, &since)?;
+        let tree = (self.catalog, self.name().to_vec());
+        thread.add(NewWatcher { since, tree, audience: Audience::of(prefix.as_ref(), &queue) });
+        Ok(Watcher { queue, thread: Some(thread), database })
     }
+}
 
+impl Watcher {
     /// The next event, or `None` if there is none within `timeout`.
     pub fn next_timeout(&mut self, timeout: Duration) -> Result<Option<Event>> {
         self.check_process()?;

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use rangekv_tree::Error as StorageError;
 
-use super::handle::Store;
-use super::writer::Writer;
 use crate::error::{Error, Result, quoted};
-use crate::record::version::Version;
+use crate::record::Version;
+use crate::store::handle::Store;
+use crate::store::writer::Writer;
 
 /// The name under which sled lists its default tree.
 const SLED_DEFAULT_TREE: &[u8] = b"__sled__default";

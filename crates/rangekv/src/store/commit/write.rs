@@ -1,15 +1,12 @@
 //! Single writes that wait for a shared commit, and what their threads are told.
 
-pub(super) mod queue;
-
 use std::borrow::Cow;
-use std::sync::{Condvar, Mutex, MutexGuard};
 
 use rangekv_tree::{Bytes, Catalog};
 
+use super::queue::CommitQueue;
 use crate::error::Result;
-use crate::record::version::Version;
-use queue::CommitQueue;
+use crate::record::Version;
 
 /// One handle's single writes that wait for a commit.
 pub(crate) type WaitingWrites = CommitQueue<Write<'static>, Answer>;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use rangekv_tree::Bytes;
 
 use crate::error::{Error, Result};
+use crate::mutex::lock;
 
 /// A queue that holds this much takes no further event.
 const QUEUE_BYTES: usize = 8 << 20;
@@ -151,9 +152,4 @@ impl EventQueue {
     pub fn is_closed(&self) -> bool {
         lock(&self.state).closed
     }
-}
-
-/// None of the application's code runs under the watchers' locks, so a poisoned one is consistent.
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

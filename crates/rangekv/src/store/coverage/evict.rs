@@ -8,12 +8,12 @@ use rangekv_tree::{Catalog, Snapshot};
 
 use super::dropped;
 use super::forgotten::Forgotten;
-use super::handle::Store;
-use super::range::KeyRange;
-use super::tree::Tree;
-use super::writer::{OpenTree, Writer};
 use crate::error::{Error, Result};
-use crate::record::policy::{EvictionMark, Policy};
+use crate::record::{EvictionMark, Policy};
+use crate::store::handle::Store;
+use crate::store::range::KeyRange;
+use crate::store::tree::Tree;
+use crate::store::writer::{OpenTree, Writer};
 
 impl Tree {
     /// Forgets the records in `range`, tombstones included, and returns how many keys had a value.
@@ -164,7 +164,7 @@ impl Writer {
     }
 
     /// Drops the selected tree, and says whether it existed.
-    pub(super) fn drop_selected(&mut self) -> Result<bool> {
+    pub(crate) fn drop_selected(&mut self) -> Result<bool> {
         let OpenTree { id, catalog, mut dropped, .. } = *self.tree();
         let name = self.tree().name.clone();
         if catalog == Catalog::Main {

@@ -1,0 +1,58 @@
+//! Looking after a store as a whole: checking, copying, compacting and mending it.
+
+mod copy;
+mod repair_clock;
+mod salvage;
+#[cfg(feature = "sled")]
+mod sled;
+
+use std::path::Path;
+
+use rangekv_tree::{Damage, Database};
+
+pub use self::repair_clock::{RepairMode, RepairReport};
+use super::handle::Store;
+use super::options::Options;
+use crate::error::Result;
+use crate::record::Scheme;
+
+impl Store {
+    /// Reads the whole store and checks every checksum, key order, record hash, label and page's
+    /// ownership. Returns the damaged key ranges: none if the store is sound.
+    pub fn verify(&self) -> Result<Vec<Damage>> {
+        let _span = tracing::info_span!("verify", path = ?self.path()).entered();
+        Ok(self.database().verify()?)
+    }
+
+    /// Copies the latest commit to a new store at `dest`, while writes go on. `dest` must not
+    /// exist, and appears only once it is whole.
+    pub fn backup(&self, dest: impl AsRef<Path>) -> Result<()> {
+        let dest = dest.as_ref();
+        let _span = tracing::info_span!("backup", path = ?self.path(), ?dest).entered();
+        Ok(self.database().backup(dest)?)
+    }
+
+    /// Gives free space back to the file system. It works in steps that need little room, other
+    /// writers take their turns in between, and it is safe to interrupt.
+    pub fn compact(&self) -> Result<()> {
+        Ok(self.database().compact()?)
+    }
+
+    /// Copies every intact record of the damaged store `source`, with its version, to a new
+    /// store at `dest`. Returns the key ranges lost; one sync with a healthy peer fills them.
+    ///
+    /// Intact records that may be outdated or uncommitted, or whose tree has lost its name, go to a
+    /// second store, `dest` with `.doubtful` appended. The list then says so.
+    pub fn salvage(source: impl AsRef<Path>, dest: impl AsRef<Path>) -> Result<Vec<Damage>> {
+        Options::new().salvage(source, dest)
+    }
+}
+
+impl Options {
+    /// [`Store::salvage`], with this cache size and lock time-out.
+    pub fn salvage(&self, source: impl AsRef<Path>, dest: impl AsRef<Path>) -> Result<Vec<Damage>> {
+        let (source, dest) = (source.as_ref(), dest.as_ref());
+        let _span = tracing::info_span!("salvage", ?source, ?dest).entered();
+        Ok(Database::salvage(source, dest, &self.config, &Scheme::monoid_for, &salvage::amend)?)
+    }
+}

@@ -1,0 +1,18 @@
+//! Finding out that a commit was made, and what it has changed, with no log.
+//!
+//! One `signal` wakes watchers and followers alike, and each keeps its place with a `cursor`.
+//! Followers and indexes find the changes by one `walk`, which needs no hold on the older commit.
+//! Watchers must hear in order of the keys that have gone, which that walk cannot promise. So they
+//! do hold the older commit, and compare the two trees.
+
+mod cursor;
+mod signal;
+mod walk;
+mod watch;
+
+pub use self::cursor::Checkpoint;
+pub(crate) use self::signal::Alarm;
+pub(super) use self::signal::CommitSignal;
+pub(super) use self::walk::{Known, Walk};
+pub(super) use self::watch::WatchThread;
+pub use self::watch::{Event, Watcher};
