@@ -25,11 +25,10 @@
 //! [`Transaction`] writes them atomically. Every [`Record`] has a [`Version`], and a delete leaves
 //! a tombstone, so that replicas agree on the winner of each key whatever the order of syncs.
 
-// Imports point down only: `live`, `net`, `sync`, `store`, then the errors, reports and helpers that those
+// Imports point down only: `net`, `sync`, `store`, then the errors, reports and helpers that those
 // three share, and last `record`.
 mod cancel;
 mod error;
-mod live;
 mod mutex;
 mod net;
 mod record;
@@ -38,13 +37,12 @@ mod secret;
 mod store;
 mod sync;
 
-pub use rangekv_tree::{Bytes, Damage, MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES};
+pub use rangekv_tree::Damage;
 #[doc(hidden)]
 pub use rangekv_tree::{Draft, sync_directory};
 
 pub use cancel::Cancel;
 pub use error::{CompareAndSwapError, Error, LinkError, Result, StorageError, SyncError};
-pub use live::*;
 pub use net::*;
 pub use record::*;
 pub use report::*;

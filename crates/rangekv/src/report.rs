@@ -87,6 +87,13 @@ impl Report {
     }
 }
 
+/// Bytes on the wire, with all framing and encryption.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub sent: u64,
+    pub received: u64,
+}
+
 /// A record that a side received and did not apply.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

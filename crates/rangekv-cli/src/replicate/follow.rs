@@ -25,9 +25,6 @@ use crate::{draft, escape, output};
 /// The metrics file is written this often while records move or a peer lags, and else this often.
 const BUSY_METRICS: Duration = Duration::from_secs(1);
 const IDLE_METRICS: Duration = Duration::from_secs(5);
-/// Between rounds of asking the peers to fill a missing store.
-const FIRST_PAUSE: Duration = Duration::from_millis(500);
-const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 
 pub struct Follow<'a> {
     pub store: &'a Path,
@@ -100,40 +97,30 @@ impl Follow<'_> {
         peers: &mut Vec<&Followed>,
         outcomes: &mut Vec<Result<Outcome>>,
     ) -> Option<Store> {
-        let mut pause = FIRST_PAUSE;
-        while !peers.is_empty() {
+        let round = |_: &mut _| {
             for peer in peers.clone() {
                 let filled = peer.fill(&self.options, |peer, options| {
-                    self.globals.options().replicate(
-                        self.store,
-                        peer,
-                        self.label_secret.as_deref(),
-                        options,
-                    )
+                    let label_secret = self.label_secret.as_deref();
+                    self.globals.options().replicate(self.store, peer, label_secret, options)
                 });
                 let store = self.globals.options().create(false).open(self.store).ok();
                 if store.is_some() {
                     output::note(format_args!("made a new store at {}", self.store.display()));
                 }
-                match filled {
-                    _ if self.cancel.is_cancelled() => return None,
-                    Err(error) => {
-                        peers.retain(|other| other.name != peer.name);
-                        outcomes.push(Err(peer.stop(error, !peers.is_empty())));
-                    }
-                    Ok(()) => {}
+                if self.cancel.is_cancelled() {
+                    return Err(SyncError::Cancelled.into());
                 }
-                if store.is_some() {
-                    return store;
+                if let Err(error) = filled {
+                    peers.retain(|other| other.name != peer.name);
+                    outcomes.push(Err(peer.stop(error, !peers.is_empty())));
+                }
+                if store.is_some() || peers.is_empty() {
+                    return Ok(Some(store));
                 }
             }
-            let until = Instant::now() + pause.mul_f64(1.0 - fastrand::f64() / 2.0);
-            while !peers.is_empty() && !self.cancel.is_cancelled() && Instant::now() < until {
-                thread::sleep(Duration::from_millis(50));
-            }
-            pause = LONGEST_PAUSE.min(pause * 2);
-        }
-        None
+            Ok(None)
+        };
+        rangekv::run_attempts(round, |pause| self.cancel.sleep(pause)).ok().flatten()
     }
 
     fn follow(

@@ -1,17 +1,10 @@
-//! The methods that start a sync or answer one.
+//! The methods that start a sync.
 
-use std::io::{Read, Write};
-use std::sync::Arc;
-use std::time::Instant;
-
-use super::initiate::{Cost, full_report, initiate};
-use super::link::{Borrowed, Link, Stream, TimedStream};
 use super::peer::Peer;
-use super::{driver, live, mirror, platform};
-use crate::error::{LinkError, Result};
+use crate::error::Result;
 use crate::report::{DiffReport, Report};
 use crate::store::Store;
-use crate::sync::{AnswerOptions, LiveSession, Session, SyncOptions, asks_to_follow};
+use crate::sync::SyncOptions;
 
 impl Store {
     /// Syncs every tree with `peer` in both directions, at a cost set by how much they differ.
@@ -44,12 +37,8 @@ impl Store {
         peer: impl Into<Peer<'a>>,
         options: &SyncOptions,
     ) -> Result<Report> {
-        let (started, peer) = (Instant::now(), &mut peer.into());
-        if options.is_mirror() {
-            return mirror::run(self, peer, options);
-        }
-        let (session, cost) = initiate(|| Session::reconcile(self, options), peer, options)?;
-        Ok(full_report(&session, cost, started))
+        peer.into()
+            .call(options, |peer, course| course.sync(self, &mut |it| peer.carry(it, options)))
     }
 
     /// Finds the keys in which this store and `peer` differ, and writes to neither.
@@ -63,64 +52,7 @@ impl Store {
         peer: impl Into<Peer<'a>>,
         options: &SyncOptions,
     ) -> Result<DiffReport> {
-        let started = Instant::now();
-        let (session, Cost { traffic, .. }) =
-            initiate(|| Session::diff(self, options), &mut peer.into(), options)?;
-        Ok(DiffReport {
-            bytes_sent: traffic.sent,
-            bytes_received: traffic.received,
-            elapsed: started.elapsed(),
-            ..session.diff_report()
-        })
-    }
-
-    /// Answers one sync or diff that a peer starts on the other end of `stream`. What [`Peer`] says
-    /// of streams holds here too. The peer is trusted with every tree.
-    ///
-    /// ```
-    /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
-    /// let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
-    /// let near = std::net::TcpStream::connect(listener.local_addr()?)?;
-    /// let (far, _) = listener.accept()?;
-    /// let there = rangekv::Store::temporary()?;
-    /// there.insert("apple", "red")?;
-    /// let answering = std::thread::spawn(move || there.answer(far));
-    ///
-    /// let here = rangekv::Store::temporary()?;
-    /// assert_eq!(here.reconcile(near)?.received, 1);
-    /// assert_eq!(answering.join().unwrap()?.sent, 1);
-    /// # Ok(()) }
-    /// ```
-    pub fn answer(&self, stream: impl Read + Write) -> Result<Report> {
-        self.answer_with(stream, &AnswerOptions::new())
-    }
-
-    /// [`answer`](Self::answer), read-only, with limits, or with the peer's [`Rights`](crate::Rights).
-    pub fn answer_with(
-        &self,
-        stream: impl Read + Write,
-        options: &AnswerOptions,
-    ) -> Result<Report> {
-        self.answer_on(Box::new(Borrowed(stream)), options)
-    }
-
-    /// Answers one sync or diff on this process's standard input and output, for a peer that runs
-    /// it as a [`Remote::command`](crate::Remote::command). Time-outs and cancellation work in
-    /// full. Nothing else may use either stream meanwhile. A [follower](Self::follow) is answered
-    /// until it hangs up.
-    pub fn answer_stdio(&self, options: &AnswerOptions) -> Result<Report> {
-        self.answer_on(Box::new(platform::standard_pipes().map_err(LinkError::from_io)?), options)
-    }
-
-    fn answer_on(&self, stream: Box<dyn Stream + '_>, options: &AnswerOptions) -> Result<Report> {
-        let link = &mut Link::new(TimedStream::new(stream, options.into()), None);
-        match driver::first_frame(self, link) {
-            // A follower needs a link that can be read while it is written.
-            Ok(hello) if asks_to_follow(&hello) && !link.timed.blocks() => {
-                let session = &mut LiveSession::answer(self, options);
-                live::answer(session, link, hello, &Arc::default(), &())
-            }
-            first => driver::answer(self, link, options, first, |error| error),
-        }
+        peer.into()
+            .call(options, |peer, course| course.diff(self, &mut |it| peer.carry(it, options)))
     }
 }

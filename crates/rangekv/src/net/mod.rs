@@ -1,40 +1,24 @@
-//! Carries a sync between a [`Session`](crate::Session) and a peer. It may use `sync` and all below
-//! that, and never parses a frame.
+//! Carries a sync between a [`Session`](crate::Session) and a peer. It reaches the store only through
+//! `store::replica`, and never parses a frame.
 //!
-//! From the top: `calls` and `replica` have the public methods, which `retry` repeats. `driver` and
-//! `local` move frames, the driver with a `worker` for the session's calls. A `carrier` adds
-//! keep-alives, and a `link` puts all on a byte stream. A `remote` opens a `connection` by `tcp` or
-//! a `command`, and a `server` accepts them from those who have `access`. `live` carries a link that
-//! stays open.
+//! `calls` and `replicate` have the public methods that start a sync with a `peer`, and a `follower`
+//! keeps one going. Both make `attempts`. A `transport` opens a `link`, a `server` accepts links, and
+//! on either side the `pump` moves the frames.
 
-mod access;
-mod address;
+mod attempts;
 mod calls;
-mod carrier;
-mod command;
-mod connection;
-mod driver;
-mod initiate;
-pub(crate) mod link;
-pub(crate) mod live;
-mod local;
-mod mirror;
-pub(crate) mod peer;
+mod follower;
+mod link;
+mod peer;
 mod platform;
-pub(crate) mod remote;
-mod replica;
-pub(crate) mod retry;
-pub(crate) mod server;
-mod tcp;
-pub(crate) mod wake;
-mod worker;
+mod pump;
+mod replicate;
+mod server;
+mod transport;
 
-pub(crate) use self::link::Traffic;
-pub(crate) use self::live::{CANCEL_INTERVAL, LiveLink};
-pub(crate) use self::peer::LastingPeer;
-pub(crate) use self::retry::Backoff;
-pub(crate) use self::wake::Wake;
-pub use access::Access;
-pub use peer::Peer;
-pub use remote::Remote;
-pub use server::{Server, ServerOptions};
+#[doc(hidden)]
+pub use self::attempts::run_attempts;
+pub use self::follower::{FollowEvent, FollowState, FollowStatus, Follower};
+pub use self::peer::Peer;
+pub use self::server::{Access, Server, ServerOptions};
+pub use self::transport::Remote;

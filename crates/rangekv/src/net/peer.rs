@@ -1,13 +1,17 @@
 //! The things that a store can sync with.
 
+use std::cell::Cell;
 use std::fmt;
 use std::io::{Read, Write};
 
-use super::connection::Connection;
-use super::link::{Borrowed, Link, Stream, TimedStream, WaitLimits};
-use super::remote::Remote;
+use super::attempts::run_attempts;
+use super::link::{Borrowed, Link, Stream, TimedStream};
+use super::pump::{start_locally, start_on_link};
+use super::transport::Remote;
 use crate::error::{Result, SyncError};
+use crate::report::Traffic;
 use crate::store::Store;
+use crate::sync::{AnswerOptions, Course, Session, SyncOptions};
 
 /// The other side of a sync. Methods take `impl Into<Peer>`, so pass any of these as it is:
 ///
@@ -59,9 +63,22 @@ impl fmt::Debug for Peer<'_> {
 }
 
 /// A peer that is ready for the first frame.
-pub(super) enum Reached<'a> {
+pub(crate) enum Reached<'a, 'stream> {
     Store(&'a Store),
-    Connection(Box<Connection<'a>>),
+    Link(&'a mut Link<'stream>),
+}
+
+impl Reached<'_, '_> {
+    /// Carries a session that this side has started to its end.
+    pub fn carry(&mut self, session: &mut Session, options: &SyncOptions) -> Result<Traffic> {
+        match self {
+            Self::Store(store) => {
+                let answer = AnswerOptions::new().cancel(options.cancel.clone());
+                start_locally(session, &mut Session::answer(store, &answer), options)
+            }
+            Self::Link(link) => start_on_link(session, link, options),
+        }
+    }
 }
 
 /// A peer that can be reached again and again, from any thread.
@@ -69,6 +86,15 @@ pub(super) enum Reached<'a> {
 pub(crate) enum LastingPeer {
     Store(Store),
     Remote(Remote),
+}
+
+impl LastingPeer {
+    pub fn as_peer(&self) -> Peer<'_> {
+        match self {
+            Self::Store(store) => store.into(),
+            Self::Remote(remote) => remote.into(),
+        }
+    }
 }
 
 impl Peer<'_> {
@@ -84,21 +110,51 @@ impl Peer<'_> {
         }
     }
 
-    /// A caller's stream is of no use after a failure.
-    pub(super) fn can_reconnect(&self) -> bool {
-        !matches!(self.0, Route::Stream(_))
+    /// Does `work` with the peer, over a new connection unless it is the caller's own stream.
+    pub(super) fn reach<T>(
+        &mut self,
+        options: &SyncOptions,
+        work: impl FnOnce(Reached<'_, '_>) -> Result<T>,
+    ) -> Result<T> {
+        match &mut self.0 {
+            Route::Store(store) => work(Reached::Store(store)),
+            Route::Stream(stream) => {
+                let timed = TimedStream::new(Box::new(&mut **stream), options.into());
+                work(Reached::Link(&mut Link::new(timed, None)))
+            }
+            Route::Remote(remote) => remote.reach(options.into(), |link| work(Reached::Link(link))),
+        }
     }
 
-    /// Each call makes a new connection, unless the peer is the caller's own stream.
-    pub(super) fn reach(&mut self, limits: WaitLimits) -> Result<Reached<'_>> {
-        let connection = match &mut self.0 {
-            Route::Store(store) => return Ok(Reached::Store(store)),
-            Route::Stream(stream) => Connection {
-                link: Link::new(TimedStream::new(Box::new(&mut **stream), limits), None),
-                child: None,
-            },
-            Route::Remote(remote) => remote.connect(limits)?,
+    /// Carries a session to its end, over a connection of its own.
+    pub(super) fn carry(
+        &mut self,
+        session: &mut Session,
+        options: &SyncOptions,
+    ) -> Result<Traffic> {
+        self.reach(options, |mut peer| peer.carry(session, options))
+    }
+
+    /// Makes attempts at one call, for as long as `options` allow and its failures may pass.
+    pub(super) fn call<T>(
+        mut self,
+        options: &SyncOptions,
+        mut attempt: impl FnMut(&mut Self, &mut Course<'_>) -> Result<T>,
+    ) -> Result<T> {
+        // A caller's stream is of no use after a failure.
+        let retries = Cell::new(if let Route::Stream(_) = self.0 { 0 } else { options.retries });
+        let mut course = Course::new(options);
+        let sleep = |pause| {
+            let retries = retries.replace(retries.get() - 1);
+            tracing::warn!(?pause, retries, "the sync failed, and will be tried again");
+            options.cancel.sleep(pause)
         };
-        Ok(Reached::Connection(Box::new(connection)))
+        let attempt = |_: &mut _| match attempt(&mut self, &mut course) {
+            Err(error) if retries.get() > 0 && course.can_be_repeated && error.may_pass() => {
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        };
+        run_attempts(attempt, sleep)
     }
 }

@@ -78,9 +78,18 @@ pub enum HoldReason {
     Late,
 }
 
+/// Which of two records of a key a store keeps.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Rule {
+    Winner,
+    /// The peer's, however old it is.
+    Source,
+}
+
 /// The versions that a tree accepts from a peer.
 #[derive(Clone, Copy)]
 pub(crate) struct Window {
+    pub rule: Rule,
     pub horizon: Version,
     /// The highest version that is not from the future.
     pub latest: Version,
@@ -95,6 +104,7 @@ impl Window {
         by_value: impl FnOnce() -> Result<Winner, E>,
     ) -> Result<Result<Winner, HoldReason>, E> {
         let winner = match old {
+            _ if self.rule == Rule::Source => Winner::New,
             None if new.version >= self.horizon => Winner::New,
             None if new.live => return Ok(Err(HoldReason::Late)),
             None => Winner::Old,

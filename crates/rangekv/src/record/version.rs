@@ -60,6 +60,22 @@ pub struct Record {
     pub value: Option<Bytes>,
 }
 
+/// A record on its way into or out of a store, with the name of its tree.
+#[derive(Clone, Copy, Hash)]
+pub(crate) struct RecordRef<'a> {
+    pub tree: &'a [u8],
+    pub key: &'a [u8],
+    pub version: Version,
+    /// `None` for a tombstone.
+    pub value: Option<&'a [u8]>,
+}
+
+impl<'a> RecordRef<'a> {
+    pub fn entry(self) -> Entry<'a> {
+        entry(self.key, self.version, self.value)
+    }
+}
+
 pub(crate) fn entry<'a>(key: &'a [u8], version: Version, value: Option<&'a [u8]>) -> Entry<'a> {
     let stamp = version.as_micros();
     Entry { key, stamp, value }

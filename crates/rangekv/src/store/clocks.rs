@@ -25,9 +25,15 @@ impl Store {
         Ok(self.shared.clocks(Clock::decode(self.database().snapshot()?.note())))
     }
 
-    /// The highest version that is not held back as being from the future.
-    pub(crate) fn latest_accepted(&self) -> Version {
-        self.shared.latest_accepted_at(self.shared.options.wall_clock.now())
+    /// The wall clock's time.
+    pub(crate) fn now(&self) -> Version {
+        self.shared.options.wall_clock.now()
+    }
+
+    /// The time by the wall clock from which a record of `version` is no longer from the future.
+    pub(crate) fn accepts_from(&self, version: Version) -> Version {
+        let skew = Version::default().saturating_add(self.shared.options.max_clock_skew);
+        Version::from_micros(version.as_micros().saturating_sub(skew.as_micros()))
     }
 }
 
@@ -40,6 +46,11 @@ impl Shared {
     /// Whether a peer whose wall clock shows `now` would hold back a record of this version.
     pub(super) fn is_future(&self, version: Version, now: Version) -> bool {
         version > self.latest_accepted_at(now)
+    }
+
+    /// The highest version that is not held back as being from the future.
+    pub(super) fn latest_accepted(&self) -> Version {
+        self.latest_accepted_at(self.options.wall_clock.now())
     }
 
     fn latest_accepted_at(&self, now: Version) -> Version {

@@ -175,13 +175,8 @@ impl Store {
         self.database().pages_read()
     }
 
-    pub(crate) fn database(&self) -> &Database {
+    pub(super) fn database(&self) -> &Database {
         &self.shared.database
-    }
-
-    /// Fails if a tree with `policy` has a merge function that this handle lacks.
-    pub(crate) fn check_merge(&self, tree: &[u8], policy: &Policy) -> Result<()> {
-        self.shared.merge_function(tree, policy).map(drop)
     }
 }
 

@@ -15,6 +15,8 @@ mod iter;
 mod options;
 mod range;
 mod refresh;
+pub(crate) mod replica;
+mod scope;
 mod snapshot;
 mod transaction;
 mod tree;
@@ -29,20 +31,16 @@ use std::sync::{Arc, Mutex, Weak};
 use rangekv_tree::Database;
 
 pub use self::care::{RepairMode, RepairReport};
-pub(crate) use self::changes::Alarm;
 pub use self::changes::{Checkpoint, Event, Watcher};
 use self::changes::{CommitSignal, WatchThread};
 pub use self::clocks::Clocks;
 use self::commit::WaitingWrites;
 pub use self::coverage::PurgeReport;
-pub(crate) use self::coverage::{Forgotten, Ticket, eviction_mark};
-pub(crate) use self::delete_limit::DeleteLimit;
 pub use self::handle::Store;
 use self::index::OpenIndexes;
 pub use self::index::{Index, IndexIter};
 pub use self::iter::Iter;
 pub use self::options::{Durability, Options};
-pub(crate) use self::range::ToSpan;
 pub use self::range::{KeyRange, Prefix};
 pub use self::refresh::{Refresh, RefreshReport};
 pub use self::snapshot::Snapshot;
@@ -53,7 +51,7 @@ pub use self::typed::*;
 pub use self::view::{Summary, View};
 pub use self::writer::Writer;
 use crate::error::{Error, Result};
-use crate::record::{MergeFn, Policy, Scheme};
+use crate::record::{MergeFn, Policy, RecordRef, Scheme};
 
 /// What a store's clones, trees and transactions have in common.
 pub(crate) struct Shared {
@@ -77,6 +75,12 @@ impl Shared {
             waiting_writes: WaitingWrites::default(),
             indexes: OpenIndexes::default(),
         })
+    }
+
+    pub fn label_of(&self, record: RecordRef<'_>) -> Vec<u8> {
+        let mut label = vec![0; self.database.monoid().width()];
+        self.database.monoid().lift(record.entry(), &mut label);
+        label
     }
 
     /// The merge function of a tree that has `policy`; an error if this handle lacks it.

@@ -29,8 +29,8 @@ use crate::record::{Fingerprint, Record, Version};
 /// Keys have 0 to 1,024 bytes and sort as bytes. Values have 0 to 256 MiB.
 #[derive(Clone)]
 pub struct Tree {
-    pub(crate) shared: Arc<Shared>,
-    pub(crate) catalog: Catalog,
+    pub(super) shared: Arc<Shared>,
+    pub(super) catalog: Catalog,
     name: Arc<[u8]>,
 }
 
@@ -61,7 +61,7 @@ impl Tree {
         self.writer().map(Transaction::new)
     }
 
-    pub(crate) fn writer(&self) -> Result<Writer> {
+    pub(super) fn writer(&self) -> Result<Writer> {
         Writer::over_in(self.shared.database.write()?, &self.shared, self.catalog, &self.name)
     }
 

@@ -292,10 +292,8 @@ impl Writer {
     /// Stores a record. A tombstone in a local tree, or older than the horizon, only removes what
     /// is there.
     pub(crate) fn put(&mut self, entry: Entry<'_>) -> Result<()> {
-        let tree = self.tree();
-        if entry.value.is_none()
-            && (tree.is_local() || entry.stamp < tree.policy.horizon.as_micros())
-        {
+        let version = Version::from_micros(entry.stamp);
+        if entry.value.is_none() && (self.tree().is_local() || self.is_below_horizon(version)) {
             return self.erase(entry.key);
         }
         self.tree_mut().writes += 1;

@@ -3,27 +3,17 @@
 //! A side answers the peer's ranges only after it has sent the surplus that they showed. That keeps
 //! the work in hand bounded, and lets the peer check each record against its own last ranges.
 
-mod closing;
-mod opening;
-
-use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
+use rangekv_reconcile::{Config, Reconciler, Violation};
 
-pub(super) use self::opening::check_options;
-use super::context::Context;
-use super::differences::Differences;
-use super::forest::split_item;
-use super::frames::{MAX_PIECE_BYTES, Message, MessageKind};
+use super::job::{Job, Search};
 use super::ledger::{Ending, MAX_END_BYTES};
-use super::receiver::Receiver;
-use super::records::{MAX_RECORDS_BYTES, RecordReader, Verdict};
-use super::sender::Sender;
-use super::strays::Strays;
+use super::opening::{MAX_RANGES_BYTES, Opening, take_welcome};
+use super::transfer::{Context, Receiver, Sender};
+use super::wire::{Message, MessageKind, RecordReader, Request, Verdict};
 use crate::error::{Error, Result};
 use crate::report::Side;
-
-/// The limit on the reconciler's frames: half a million ids.
-pub(super) const MAX_RANGES_BYTES: usize = 4 << 20;
+use crate::store::replica::{Forest, split_item};
 
 /// A descent settles nothing until it ends. After this many turns that no longer counts as
 /// progress, so the caller's time-out starts to run.
@@ -32,12 +22,12 @@ const PATIENT_TURNS: u32 = 8;
 const MAX_FRUITLESS_TURNS: u32 = 256;
 
 pub(super) struct Exchange {
+    pub job: Job,
+    pub request: Request,
     pub context: Context,
+    search: Search,
     sender: Sender,
     receiver: Receiver,
-    /// Only for the initiator of a diff.
-    differences: Option<Differences>,
-    strays: Option<Strays>,
     /// Our hello or welcome, until it is sent.
     greeting: Option<Message>,
     /// The reconciler's frame, until it is sent.
@@ -57,22 +47,46 @@ pub(super) struct Exchange {
 }
 
 impl Exchange {
+    pub fn new(Opening { job, request, context, greeting, ranges }: Opening) -> Self {
+        let mut exchange = Self {
+            search: job.search(),
+            sender: Sender::new(job.cargo()),
+            receiver: Receiver::default(),
+            job,
+            request,
+            context,
+            greeting: Some(greeting),
+            ranges,
+            last_item: Vec::new(),
+            last_kind: None,
+            greeted: false,
+            wants_reply: false,
+            found: 0,
+            milestone: (0, 0),
+            fruitless_turns: 0,
+        };
+        if !exchange.context.terms.initiator {
+            exchange.agree();
+        }
+        exchange
+    }
+
     /// The next message of our turn, with how the turn ends if that is its last.
     pub fn next_message(&mut self) -> Result<(Message, Option<Ending>)> {
         if let Some(message) = self.next_content()? {
             return Ok((message, None));
         }
-        let awaits_welcome = self.context.terms.hands_over() && !self.greeted;
+        let awaits_welcome = self.search == Search::Everything && !self.greeted;
         let ending = if self.sender.has_more() || awaits_welcome {
             Ending::More
         } else if self.wants_reply
-            || self.context.terms.peer_ends()
+            || self.job.peer_ends(&self.context.terms)
             || !self.is_compared()
             || self.has_postponed()
         {
             Ending::Reply
         } else {
-            self.conclude()?;
+            self.job.finish(&mut self.context)?;
             Ending::Final
         };
         self.wants_reply = false;
@@ -83,7 +97,7 @@ impl Exchange {
         if let Some(greeting) = self.greeting.take() {
             return Ok(Some(greeting));
         }
-        if let Some((verdicts, demanding)) = self.receiver.take_verdicts() {
+        if let Some((verdicts, demanding)) = self.receiver.take_verdicts(self.job.intake()) {
             self.wants_reply |= demanding;
             return Ok(Some(Message::new(MessageKind::Verdicts, verdicts)));
         }
@@ -92,7 +106,7 @@ impl Exchange {
             return Ok(Some(Message::new(MessageKind::Requested, records)));
         }
         if let Some(records) = self.sender.next_records(&mut self.context)? {
-            self.wants_reply |= !self.context.terms.is_diff();
+            self.wants_reply |= self.sender.cargo.needs_reply();
             return Ok(Some(Message::new(MessageKind::Records, records)));
         }
         let Some(ranges) = self.ranges.take_if(|_| !self.sender.has_more()) else {
@@ -119,17 +133,16 @@ impl Exchange {
             {
                 Err(Violation::Unasked("a record").into())
             }
-            MessageKind::Ranges if self.context.terms.hands_over() => {
+            MessageKind::Ranges if self.search != Search::Ranges => {
                 Err(Violation::Unasked("a message").into())
             }
             MessageKind::Records | MessageKind::Ranges if self.ranges.is_some() => {
                 Err(Violation::Unasked("a message").into())
             }
-            MessageKind::Requested | MessageKind::Records if self.context.terms.is_diff() => {
-                Ok(MAX_PIECE_BYTES)
+            MessageKind::Requested | MessageKind::Records => {
+                Ok(self.sender.cargo.max_message_bytes())
             }
-            MessageKind::Requested | MessageKind::Records => Ok(MAX_RECORDS_BYTES),
-            MessageKind::Welcome => Ok(self.context.terms.request.offered().max_greeting_bytes()),
+            MessageKind::Welcome => Ok(self.request.offered().max_greeting_bytes()),
             MessageKind::Verdicts => Ok(Verdict::MAX_PER_TURN),
             MessageKind::Ranges => Ok(MAX_RANGES_BYTES),
             MessageKind::End => Ok(MAX_END_BYTES),
@@ -148,14 +161,21 @@ impl Exchange {
             self.receiver.close_requests()?;
         }
         match kind {
-            MessageKind::Welcome => self.handle_welcome(Input(body))?,
+            MessageKind::Welcome => {
+                take_welcome(&self.request, &mut self.context.terms, Input(body))?;
+                self.agree();
+            }
             MessageKind::Verdicts => {
-                self.sender.handle_verdicts(&mut self.context, &mut self.receiver.batch, body)?
+                self.sender.handle_verdicts(&mut self.context, self.job.intake(), body)?
             }
             MessageKind::Requested => {
                 let mut reader = RecordReader::new(body)?;
                 while let Some(arrival) = reader.next()? {
-                    self.receiver.accept_requested(&mut self.context, arrival)?;
+                    self.receiver.accept_requested(
+                        &mut self.context,
+                        self.job.intake(),
+                        arrival,
+                    )?;
                 }
             }
             MessageKind::Records => self.handle_records(body)?,
@@ -163,10 +183,29 @@ impl Exchange {
             MessageKind::End => return self.handle_end(body).map(Some),
             MessageKind::Hello | MessageKind::Farewell => {}
         }
-        if self.receiver.batch.is_overdue() {
+        if self.context.batch.is_overdue() {
             self.commit()?;
         }
         Ok(None)
+    }
+
+    /// Goes on from the terms, now that both sides have told of their trees.
+    fn agree(&mut self) {
+        let Context { terms, reconciler, .. } = &mut self.context;
+        self.greeted = true;
+        self.job.agree(terms);
+        reconciler.set_mut().leave_out(|tree| terms.left_out.contains(tree));
+        let records = reconciler.set_mut().len();
+        if self.search == Search::Everything && terms.sends(Side::Here) && records > 0 {
+            self.sender.refill([(0..records, true)]);
+        }
+        tracing::debug!(
+            purpose = ?self.request.purpose,
+            metered = self.request.metered,
+            records_here = terms.ours.records,
+            records_there = terms.theirs.records,
+            "agreed on terms"
+        );
     }
 
     fn handle_records(&mut self, body: &[u8]) -> Result<()> {
@@ -179,17 +218,11 @@ impl Exchange {
             if *arrival.item <= *self.last_item {
                 return Err(Violation::OutOfOrder.into());
             }
-            if !self.context.terms.hands_over() && !self.context.reconciler.expects(arrival.item) {
+            if self.search == Search::Ranges && !self.context.reconciler.expects(arrival.item) {
                 return Err(Violation::Unasked("a record").into());
             }
             arrival.item.clone_into(&mut self.last_item);
-            if let Some(strays) = &mut self.strays {
-                strays.claim(&mut self.context, arrival.item)?;
-            }
-            match &mut self.differences {
-                Some(differences) => differences.accept(&mut self.context, arrival)?,
-                None => self.receiver.accept(&mut self.context, arrival)?,
-            }
+            self.job.take_arrival(&mut self.context, &mut self.receiver, arrival)?;
             self.context.ledger.records += 1;
             self.found += 1;
         }
@@ -202,15 +235,13 @@ impl Exchange {
         let surplus = self.context.reconciler.take_surplus();
         let records: u64 = surplus.iter().map(|run| run.ranks.end - run.ranks.start).sum();
         tracing::trace!(bytes = body.len(), surplus = records, "compared ranges");
-        if let Some(differences) = &mut self.differences {
+        if self.job.deals_with(Side::Here, &self.context.terms) {
             self.found += records;
-            differences.advance(&mut self.context, surplus)?;
-        } else if let Some(strays) = &mut self.strays {
-            strays.advance(&mut self.context, &mut self.receiver.batch, surplus)?;
-        } else if self.context.terms.sends(Side::Here) {
-            self.found += records;
-            self.sender.refill(surplus);
         }
+        if !self.context.terms.sends(Side::Here) {
+            return self.job.take_surplus(&mut self.context, surplus);
+        }
+        self.sender.refill(surplus.into_iter().map(|run| (run.ranks, run.contested)));
         Ok(())
     }
 
@@ -224,7 +255,7 @@ impl Exchange {
             if !all_sent || !self.receiver.is_idle() || self.has_postponed() {
                 return Err(Error::protocol("the end of the sync before it was done"));
             }
-            self.conclude()?;
+            self.job.finish(&mut self.context)?;
         } else if all_sent && ending == Ending::Reply && !self.receiver.awaits_records() {
             self.sender.release_postponed(self.receiver.smallest_postponed());
         }
@@ -243,7 +274,7 @@ impl Exchange {
 
     /// Whether all differences have been found, and the peer has been shown its own.
     fn is_compared(&self) -> bool {
-        self.context.terms.hands_over()
+        self.search == Search::Everything
             || (self.context.reconciler.is_done() && self.ranges.is_none())
     }
 
@@ -253,7 +284,13 @@ impl Exchange {
 
     /// Commits the whole records that have come.
     pub fn commit(&mut self) -> Result<()> {
-        self.receiver.batch.commit(&mut self.context)
+        self.context.commit(self.job.intake())
+    }
+
+    /// Lets go of the snapshot and of the buffers, once no message is to come or go.
+    pub fn release(&mut self) {
+        self.context.reconciler = Reconciler::answer(Forest::default(), &Config::new());
+        (self.context.batch, self.sender, self.receiver, self.ranges) = Default::default();
     }
 
     /// Whether a whole message of this kind, from either side, brings the end nearer.
@@ -264,13 +301,13 @@ impl Exchange {
 
     /// How many differing records will be dealt with, at least.
     pub fn records_expected(&self) -> u64 {
-        let (ours, theirs) = (self.context.terms.ours.records, self.context.terms.theirs.records);
-        if self.context.terms.hands_over() {
-            return if self.context.terms.initiator { ours } else { theirs };
+        let terms = &self.context.terms;
+        let (ours, theirs) = (terms.ours.records, terms.theirs.records);
+        if self.search == Search::Everything {
+            return if terms.sends(Side::Here) { ours } else { theirs };
         }
         let sender = if ours > theirs { Side::Here } else { Side::There };
-        let counts_show =
-            self.greeted && (self.context.terms.sends(sender) || self.differences.is_some());
+        let counts_show = self.greeted && self.job.deals_with(sender, terms);
         self.found.max(if counts_show { ours.abs_diff(theirs) } else { 0 })
     }
 }

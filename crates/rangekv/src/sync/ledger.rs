@@ -3,17 +3,14 @@
 //! A side counts a record only once it is durable, so the end of a turn acknowledges all that came
 //! before it.
 
-use std::collections::BTreeSet;
-
 use rangekv_reconcile::codec::{Input, put_string, put_varint};
 use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 
-use super::echoes::Echoes;
-use super::forest::{item_prefix, split_item};
-use super::protocol::Protocol;
+use super::wire::Protocol;
 use crate::error::Result;
 use crate::record::{HoldReason, Version};
-use crate::report::{DiffReport, FutureHorizon, HeldBack, MAX_LISTED, Report, Side, Stranded};
+use crate::report::{FutureHorizon, HeldBack, MAX_LISTED, Report, Side, Stranded};
+use crate::store::replica::{Applied, item_prefix, split_item};
 
 pub(super) const MAX_END_BYTES: usize = 64 + 3 * MAX_LISTED * (MAX_ITEM_BYTES + 16);
 
@@ -37,53 +34,24 @@ pub(super) enum Ending {
     More,
 }
 
-/// What happened in one side's store.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Tally {
-    pub changed: u64,
-    pub held: u64,
-    pub kept: u64,
-    pub dropped: u64,
-    pub stranded: u64,
-    /// This and those after it are not told to the peer.
-    pub replaced: u64,
-    pub removed: u64,
-    pub evicted: u64,
-}
-
-impl Tally {
-    /// Adds what a commit did.
-    pub fn add(&mut self, commit: Self) {
-        self.changed += commit.changed;
-        self.dropped += commit.dropped;
-        self.replaced += commit.replaced;
-        self.removed += commit.removed;
-        self.evicted += commit.evicted;
-    }
-}
-
 #[derive(Default)]
 pub(super) struct Ledger {
-    pub ours: Tally,
-    theirs: Tally,
+    /// Here and there. Of the peer's counts, only those in an end of turn are known.
+    pub ours: Applied,
+    theirs: Report,
     held: [Vec<HeldBack>; 2],
     horizons: [Vec<FutureHorizon>; 2],
     stranded: Vec<Stranded>,
     /// The notices that the peer has not been sent yet.
     notices: Vec<u8>,
     tells_stranded: bool,
-    /// The trees that got a key which they lacked, in a store that has evicted records.
-    pub grown: BTreeSet<Vec<u8>>,
-    /// For a sync that a live phase comes after.
-    pub echoes: Echoes,
-    pub diff: DiffReport,
     /// The differing records that have been dealt with, in both directions.
     pub records: u64,
 }
 
 impl Ledger {
     pub fn hold_back(&mut self, tree: &[u8], key: &[u8], version: Version, reason: HoldReason) {
-        self.ours.held += 1;
+        self.ours.report.held_back += 1;
         let code = match reason {
             HoldReason::Future => FUTURE_RECORD,
             HoldReason::Late => LATE_RECORD,
@@ -93,13 +61,13 @@ impl Ledger {
 
     /// Notes a late record of ours that we would neither keep nor drop.
     pub fn leave_unsettled(&mut self, tree: &[u8], key: &[u8], version: Version) {
-        self.ours.held += 1;
+        self.ours.report.held_back += 1;
         self.notify(UNSETTLED_RECORD, tree, key, version);
     }
 
     /// Notes a record of ours that the sender of a one-way sync lacks, and has purged past.
     pub fn strand(&mut self, tree: &[u8], key: &[u8], version: Version, tell_peer: bool) {
-        self.ours.stranded += 1;
+        self.ours.report.stranded += 1;
         self.tells_stranded = tell_peer;
         if tell_peer {
             self.notify(STRANDED_RECORD, tree, key, version);
@@ -114,8 +82,9 @@ impl Ledger {
 
     pub fn encode_end(&mut self, ending: Ending) -> Vec<u8> {
         let mut body = vec![ending as u8];
-        let Tally { changed, held, kept, dropped, stranded, .. } = self.ours;
-        for count in [changed, held, kept, dropped] {
+        let Report { received, held_back, late_kept, late_dropped, stranded, .. } =
+            self.ours.report;
+        for count in [received, held_back, late_kept, late_dropped] {
             put_varint(&mut body, count);
         }
         body.append(&mut self.notices);
@@ -134,8 +103,8 @@ impl Ledger {
         let malformed = Violation::Malformed("end of turn");
         let endings = [Ending::Final, Ending::Reply, Ending::More];
         let ending = *endings.get(usize::from(input.byte("end of turn")?)).ok_or(malformed)?;
-        let Tally { changed, held, kept, dropped, .. } = &mut self.theirs;
-        for count in [changed, held, kept, dropped] {
+        let Report { received, held_back, late_kept, late_dropped, .. } = &mut self.theirs;
+        for count in [received, held_back, late_kept, late_dropped] {
             *count = input.varint("end of turn")?;
         }
         while !input.is_empty() {
@@ -157,21 +126,17 @@ impl Ledger {
     }
 
     pub fn report(&self) -> Report {
-        let (ours, theirs) = (self.ours, self.theirs);
+        let (ours, theirs) = (&self.ours.report, &self.theirs);
         Report {
-            sent: theirs.changed,
-            received: ours.changed,
-            held_back: ours.held.saturating_add(theirs.held),
+            sent: theirs.received,
+            held_back: ours.held_back.saturating_add(theirs.held_back),
             held: self.held.concat(),
-            late_kept: ours.kept.saturating_add(theirs.kept),
-            late_dropped: ours.dropped.saturating_add(theirs.dropped),
-            replaced: ours.replaced,
-            removed: ours.removed,
-            evicted: ours.evicted,
+            late_kept: ours.late_kept.saturating_add(theirs.late_kept),
+            late_dropped: ours.late_dropped.saturating_add(theirs.late_dropped),
             stranded: ours.stranded.saturating_add(theirs.stranded),
             stranded_records: self.stranded.clone(),
             future_horizons: self.horizons.concat(),
-            ..Report::default()
+            ..ours.clone()
         }
     }
 

@@ -7,18 +7,37 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rangekv_reconcile::Config;
-use rangekv_tree::MAX_KEY_BYTES;
 
-use super::direction::Direction;
-use super::scope::Scope;
 use crate::cancel::Cancel;
+use crate::record::MAX_KEY_BYTES;
 use crate::report::{Difference, Progress, Replaced};
-use crate::store::{DeleteLimit, KeyRange, Prefix};
+use crate::store::replica::{DeleteLimit, Saver, Scope};
+use crate::store::{KeyRange, Prefix};
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub(crate) type Callback<T> = Arc<dyn Fn(&T) + Send + Sync>;
-pub(super) type Saver = Arc<dyn Fn(&[Replaced]) -> io::Result<()> + Send + Sync>;
+
+/// Which way records move.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Direction {
+    /// Both ways, so that the stores end equal.
+    #[default]
+    Both,
+    /// Only from the peer to this store. The peer is not written.
+    Pull,
+    /// Only from this store to the peer.
+    Push,
+    /// Makes this store's scope equal to the peer's, which is not written. Local edits lose, and
+    /// keys that the peer has no record of go without tombstones. The horizon of a whole tree
+    /// becomes the peer's. Records from the future are still held back.
+    ///
+    /// A mirror first counts what it would remove, and refuses more than
+    /// [`max_delete`](crate::SyncOptions::max_delete). The count is a session of its own, so on a
+    /// stream of the caller's the other end must answer again and again until the stream ends.
+    Mirror,
+}
 
 /// What becomes of a *late* record: one older than the receiver's horizon, for a key that the
 /// receiver lacks. It may be a deleted record coming back, or a write that was never seen.
@@ -54,10 +73,9 @@ pub struct SyncOptions {
     pub(super) on_difference: Option<Callback<Difference>>,
     pub(super) on_replace: Option<Saver>,
     pub(crate) direction: Direction,
-    pub(super) follows: bool,
     pub(super) max_delete: DeleteLimit,
     pub(super) scope: Scope,
-    pub(crate) evict: bool,
+    pub(super) evict: bool,
     pub(super) metered: bool,
     pub(super) late: Late,
     pub(super) config: Config,
@@ -77,7 +95,6 @@ impl SyncOptions {
             on_replace: None,
             max_delete: DeleteLimit::default(),
             direction: Direction::default(),
-            follows: false,
             scope: Scope::default(),
             evict: false,
             metered: false,
@@ -249,18 +266,6 @@ impl SyncOptions {
     ) -> Self {
         self.on_replace = Some(Arc::new(save));
         self
-    }
-
-    pub(crate) fn lists_differences(&self) -> bool {
-        self.on_difference.is_some()
-    }
-
-    pub(crate) fn without_listing(self) -> Self {
-        Self { on_difference: None, ..self }
-    }
-
-    pub(crate) fn is_mirror(&self) -> bool {
-        self.direction == Direction::Mirror
     }
 }
 

@@ -5,10 +5,10 @@
 
 use std::fmt;
 
-use super::direction::Direction;
-use super::scope::Scope;
+use super::wire::Purpose;
 use crate::error::{Result, SyncError, quoted};
-use crate::store::{Prefix, ToSpan};
+use crate::store::Prefix;
+use crate::store::replica::{Scope, ToSpan};
 
 /// The trees and keys that a peer may read and write, for
 /// [`AnswerOptions::rights`](crate::AnswerOptions::rights).
@@ -78,19 +78,13 @@ impl Rights {
         covers(&self.read, scope)
     }
 
-    /// Refuses a sync in `direction`, or else a diff, that the grants do not cover.
-    pub(super) fn check(
-        &self,
-        direction: Option<Direction>,
-        scope: &Scope,
-    ) -> Result<(), SyncError> {
+    /// Refuses a sync that the grants do not cover.
+    pub(super) fn check(&self, purpose: Purpose, scope: &Scope) -> Result<(), SyncError> {
         let (reads, writes) = (self.may_read(scope), covers(&self.write, scope));
-        let (allowed, needs) = match direction {
-            Some(Direction::Both) => {
-                (reads && writes, "a two-way sync needs the rights to read and write")
-            }
-            Some(Direction::Push) => (writes, "a push needs the right to write"),
-            _ => (reads, "a pull or a diff needs the right to read"),
+        let (allowed, needs) = match (purpose.reads(), purpose.writes()) {
+            (true, true) => (reads && writes, "a two-way sync needs the rights to read and write"),
+            (false, true) => (writes, "a push needs the right to write"),
+            (_, false) => (reads, "a pull or a diff needs the right to read"),
         };
         if allowed {
             return Ok(());

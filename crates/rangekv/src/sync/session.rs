@@ -3,8 +3,6 @@
 //! A session lets go of its snapshot as soon as it is done or has failed, and commits the whole
 //! records that it has received however it ends. Only a drop does not wait for the writer's turn.
 
-mod mirroring;
-
 use std::fmt;
 use std::time::{Duration, Instant};
 
@@ -12,22 +10,18 @@ use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
 use super::answer_options::AnswerOptions;
-use super::direction::Direction;
-use super::echoes::Echoes;
 use super::exchange::Exchange;
-use super::farewell;
-use super::forest::split_item;
-use super::frames::{Assembly, Message, MessageKind};
-use super::ledger::{Ending, Ledger};
-use super::mirror::Mirror;
+use super::job::{Call, Job};
+use super::ledger::Ending;
+use super::opening::{Opening, needs_new_peer};
 use super::options::SyncOptions;
-use super::protocol::{Protocol, offers_protocol_2};
-use super::records::large_value;
-use super::terms::Terms;
+use super::wire::farewell;
+use super::wire::{Assembly, Message, MessageKind, Protocol, large_value, offers_protocol_2};
 use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
 use crate::report::{DiffReport, Progress, Report};
 use crate::store::Store;
+use crate::store::replica::{Removals, split_item};
 
 enum Phase {
     Sending,
@@ -76,10 +70,8 @@ pub struct Session {
     /// The message being sent, and how our turn ends if that is its last.
     outgoing: Option<(Message, Option<Ending>)>,
     incoming: Assembly,
-    /// What is left of the exchange once it has ended.
-    ledger: Ledger,
-    /// Those of an exchange that has run to its end.
-    terms: Option<Box<Terms>>,
+    /// Whether the last turn is over.
+    has_run_to_its_end: bool,
     /// The bytes and turns so far. The records are counted in the ledger.
     progress: Progress,
     steps: u64,
@@ -87,10 +79,6 @@ pub struct Session {
     has_limited_peer: bool,
     /// The item and size of a large value that has begun to travel, and is not known to be there.
     large_value: Option<(Vec<u8>, usize)>,
-    /// Whether the dry run of a mirror found nothing to do.
-    mirrored: bool,
-    /// What a mirror has removed, once its exchange has ended.
-    mirror: Option<Mirror>,
     cancel: Cancel,
     started: Instant,
     elapsed: Option<Duration>,
@@ -101,17 +89,12 @@ impl Session {
     /// Starts a sync of everything that `store` has committed by now. A mirror is refused: it
     /// takes two sessions, which [`Store::reconcile_with`] runs.
     pub fn reconcile(store: &Store, options: &SyncOptions) -> Result<Self> {
-        if options.is_mirror() {
-            let problem = "a mirror takes two sessions; start it with `reconcile_with`";
-            return Err(SyncError::Options { problem }.into());
-        }
-        let span = tracing::info_span!("sync", path = ?store.path());
-        Self::initiate(store, options, Some(options.direction), span)
+        Self::start(store, options, Call::OneSession, None)
     }
 
     /// Starts a diff, which writes to neither side.
     pub fn diff(store: &Store, options: &SyncOptions) -> Result<Self> {
-        Self::initiate(store, options, None, tracing::info_span!("diff", path = ?store.path()))
+        Self::start(store, options, Call::Diff, None)
     }
 
     /// Makes the side that answers a sync or a diff. It reads nothing until the first frame comes.
@@ -158,8 +141,9 @@ impl Session {
 
     /// How far the session has come. Its bytes are those of the frames.
     pub fn progress(&self) -> Progress {
-        let records = self.ledger().records;
-        let expected = self.exchange.as_ref().map(|exchange| exchange.records_expected());
+        let records = self.exchange.as_ref().map_or(0, |it| it.context.ledger.records);
+        let expected =
+            self.exchange.as_ref().filter(|_| self.is_open()).map(|it| it.records_expected());
         Progress { records, records_expected: expected.unwrap_or(records), ..self.progress }
     }
 
@@ -167,23 +151,16 @@ impl Session {
     pub fn report(&self) -> Report {
         let Progress { bytes_sent, bytes_received, round_trips, .. } = self.progress;
         let elapsed = self.elapsed();
-        Report { bytes_sent, bytes_received, round_trips, elapsed, ..self.ledger().report() }
+        Report { bytes_sent, bytes_received, round_trips, elapsed, ..self.records_report() }
     }
 
     /// What the diff has found; complete once it is done.
     pub fn diff_report(&self) -> DiffReport {
         let Progress { bytes_sent, bytes_received, round_trips, .. } = self.progress;
-        DiffReport {
-            bytes_sent,
-            bytes_received,
-            round_trips,
-            elapsed: self.elapsed(),
-            ..self.ledger().diff.clone()
-        }
+        let (found, elapsed) = (self.job().map(Job::differences), self.elapsed());
+        DiffReport { bytes_sent, bytes_received, round_trips, elapsed, ..found.unwrap_or_default() }
     }
-}
 
-impl Session {
     pub(crate) fn store(&self) -> &Store {
         &self.store
     }
@@ -216,15 +193,12 @@ impl Session {
             exchange: None,
             outgoing: None,
             incoming: Assembly::default(),
-            ledger: Ledger::default(),
-            terms: None,
+            has_run_to_its_end: false,
             progress: Progress::default(),
             steps: 0,
             new_peer: false,
             has_limited_peer: false,
             large_value: None,
-            mirrored: false,
-            mirror: None,
             cancel: cancel.clone(),
             started: Instant::now(),
             elapsed: None,
@@ -232,17 +206,28 @@ impl Session {
         }
     }
 
-    fn initiate(
+    /// Starts the side that sends the hello. A mirror goes on from the removals of an `earlier` try.
+    pub(super) fn start(
         store: &Store,
         options: &SyncOptions,
-        direction: Option<Direction>,
-        span: tracing::Span,
+        call: Call,
+        earlier: Option<&Removals>,
     ) -> Result<Self> {
+        let (job, request) = Job::choose(store, options, call, earlier)?;
+        let span = match job {
+            Job::Diff(_) => tracing::info_span!("diff", path = ?store.path()),
+            Job::Mirror(_) => tracing::info_span!("mirror", path = ?store.path()),
+            _ => tracing::info_span!("sync", path = ?store.path()),
+        };
         let mut session = Self::new(store, &options.cancel, span);
-        let exchange = Exchange::initiate(store, options, direction)?;
-        session.exchange = Some(Box::new(exchange));
-        session.phase = Phase::Sending;
+        let opening = Opening::hello(store, options, job, request)?;
+        (session.exchange, session.phase) =
+            (Some(Box::new(Exchange::new(opening))), Phase::Sending);
         Ok(session)
+    }
+
+    fn is_open(&self) -> bool {
+        matches!(self.phase, Phase::Sending | Phase::Receiving)
     }
 
     /// Runs one call inside the span. Any error ends the session.
@@ -250,15 +235,13 @@ impl Session {
         let _span = self.span.clone().entered();
         let outcome = match self.phase {
             Phase::Failed { .. } => return Err(SyncError::Over.into()),
-            Phase::Sending | Phase::Receiving if self.cancel.is_cancelled() => {
-                Err(SyncError::Cancelled.into())
-            }
+            _ if self.is_open() && self.cancel.is_cancelled() => Err(SyncError::Cancelled.into()),
             _ => call(self),
         };
         outcome.map_err(|error| {
             // The error may quote a key, so it is left to the caller to log.
             tracing::debug!("failed");
-            if let Phase::Sending | Phase::Receiving = self.phase {
+            if self.is_open() {
                 self.close(Phase::Failed { peer_knows: false });
             }
             error
@@ -291,7 +274,8 @@ impl Session {
     fn take_frame(&mut self, frame: &[u8]) -> Result<()> {
         let kind = MessageKind::of(frame)?;
         if kind == MessageKind::Farewell {
-            let needs = self.exchange.as_ref().and_then(|it| it.context.terms.needs_new_peer());
+            let open = self.exchange.as_ref().filter(|_| self.is_open());
+            let needs = open.and_then(|it| needs_new_peer(&it.request, &it.context.terms));
             self.close(Phase::Failed { peer_knows: true });
             return Err(farewell::decode(&frame[1..], self.store.scheme(), needs).into());
         }
@@ -313,7 +297,8 @@ impl Session {
         };
         self.large_value = None;
         if let Some(options) = self.waiting.take() {
-            self.exchange = Some(Box::new(Exchange::answer(&self.store, &options, Input(&body))?));
+            let opening = Opening::welcome(&self.store, &options, Input(&body))?;
+            self.exchange = Some(Box::new(Exchange::new(opening)));
             self.steps += 1;
         } else if let Some(exchange) = &mut self.exchange {
             self.steps += u64::from(exchange.advances(kind));
@@ -334,8 +319,8 @@ impl Session {
         }
         let report = self.report();
         let exchange = self.exchange.as_deref();
-        self.mirrored = exchange.is_some_and(Exchange::is_mirrored);
-        let error = exchange.and_then(|exchange| exchange.last_error(&report));
+        let error = exchange.and_then(|it| it.job.last_error(&it.context.terms, &report));
+        self.has_run_to_its_end = true;
         self.close(error.map_or(Phase::Done, Phase::Failing));
         let Report { sent, received, held_back, bytes_sent, bytes_received, round_trips, .. } =
             report;
@@ -353,27 +338,29 @@ impl Session {
 
     fn close(&mut self, phase: Phase) {
         self.phase = phase;
-        if let Some(mut exchange) = self.exchange.take() {
+        if let Some(exchange) = &mut self.exchange {
             // Nobody has been promised these records, so losing them costs only sending them again.
             if exchange.commit().is_err() {
                 tracing::debug!("could not commit the last records of a failed sync");
             }
-            (self.ledger, self.mirror) = (exchange.context.ledger, exchange.context.mirror);
-            if !matches!(self.phase, Phase::Failed { .. }) {
-                self.terms = Some(Box::new(exchange.context.terms));
-            }
+            exchange.release();
         }
         (self.outgoing, self.incoming) = (None, Assembly::default());
         self.elapsed = Some(self.elapsed());
     }
 
-    /// What the live phase goes on from, once the last turn is over.
-    pub(super) fn take_ending(&mut self) -> Option<(Terms, Echoes)> {
-        Some((*self.terms.take()?, std::mem::take(&mut self.ledger.echoes)))
+    /// The exchange, for what comes after it, once the last turn is over.
+    pub(super) fn take_ending(&mut self) -> Option<Box<Exchange>> {
+        self.exchange.take_if(|_| self.has_run_to_its_end)
     }
 
-    pub(super) fn ledger(&self) -> &Ledger {
-        self.exchange.as_ref().map_or(&self.ledger, |exchange| &exchange.context.ledger)
+    pub(super) fn job(&self) -> Option<&Job> {
+        self.exchange.as_ref().map(|exchange| &exchange.job)
+    }
+
+    /// The report without its bytes and times.
+    pub(super) fn records_report(&self) -> Report {
+        self.exchange.as_ref().map(|it| it.context.ledger.report()).unwrap_or_default()
     }
 
     fn elapsed(&self) -> Duration {

@@ -1,26 +1,31 @@
 //! Packets on a byte stream, encrypted or not, as docs/transport.md specifies them. A packet's
 //! length is checked before any room is made for it.
 //!
-//! Below the packets, `noise` encrypts, and `timed` counts, paces and times the bytes of a `stream`.
+//! Above the packets, a `carrier` adds keep-alives to the turns of a sync.
+//! Below them, `noise` encrypts, and `timed` counts, paces and times the bytes of a `stream`.
 
+mod carrier;
 pub(super) mod noise;
-pub(super) mod pace;
-pub(super) mod status;
-pub(super) mod stream;
-pub(crate) mod timed;
+mod pace;
+mod status;
+mod stream;
+mod timed;
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+pub(super) use self::carrier::{Carrier, Turn};
 pub(super) use self::noise::{Cipher, HELLO_BYTES, PROOF_BYTES};
 pub(super) use self::pace::Pace;
 pub(super) use self::status::{KeepAlives, STATUS_INTERVAL, Status};
-pub(super) use self::stream::{Borrowed, NOT_NOW, Polled, Stream, unless, wait};
-pub(crate) use self::timed::Traffic;
-pub(super) use self::timed::{STRIDE_BYTES, TimedStream, WaitLimits};
+pub(super) use self::stream::{Borrowed, NOT_NOW, Polled, Stream, await_ready, unless};
+pub(super) use self::timed::{TimedStream, WaitLimits};
 use crate::cancel::{Cancel, TICK};
-use crate::error::{Error, LinkError, Result};
+use crate::error::{Error, LinkError, Result, SyncError};
 use crate::sync::MAX_FRAME_BYTES;
+
+/// How long a failed link stays open, for the peer to read why it failed.
+pub(crate) const LINGER: Duration = Duration::from_secs(1);
 
 pub(crate) const HEADER_BYTES: usize = 4;
 /// Small packets wait for each other up to this size, so that a short turn is one write.
@@ -204,6 +209,28 @@ impl<'a> Link<'a> {
     pub fn shrink(&mut self) {
         self.outgoing.shrink_to(IDLE_BYTES);
         self.cipher.iter_mut().for_each(|cipher| cipher.shrink_to(IDLE_BYTES));
+    }
+
+    /// Tells the peer why this side leaves, if it can hear, and gives the error to report.
+    pub fn leave(
+        &mut self,
+        error: Error,
+        farewell: impl FnOnce(&Error) -> Option<Vec<u8>>,
+    ) -> Error {
+        let cancelled = self.timed.limits.cancel.check();
+        let is_deaf = match error {
+            Error::Sync(SyncError::Link(LinkError::Closed | LinkError::Io { .. })) => true,
+            // A peer that was only suspended will read why we left.
+            Error::Sync(SyncError::Link(LinkError::Silent { .. })) => self.timed.blocks(),
+            _ => false,
+        };
+        if let Some(frame) = farewell(&error).filter(|_| !is_deaf) {
+            self.hurry(LINGER);
+            // The peer may be gone, and then our own error is all that there is to say.
+            let _ = self.send(PacketKind::Frame, &frame).and_then(|()| self.flush());
+        }
+        // Ctrl-C reaches a command that leads to the peer too, and its hang-up may be seen first.
+        cancelled.err().filter(|_| is_deaf).unwrap_or(error)
     }
 
     /// Gives a last exchange a short time of its own, even after a cancellation.

@@ -4,8 +4,9 @@
 
 use snow::{Builder, HandshakeState, TransportState};
 
-use super::timed::{TimedStream, Traffic};
+use super::timed::TimedStream;
 use crate::error::{LinkError, Result};
+use crate::report::Traffic;
 use crate::secret::Secret;
 
 /// Both sides prove the shared key, and the ephemeral keys give forward secrecy.

@@ -34,7 +34,7 @@ pub(crate) trait Stream {
     /// Waits up to `limit` until a read is sure to return at once, and says whether it is.
     fn await_input(&self, limit: Duration) -> bool {
         self.input().is_some_and(|input| {
-            wait(&mut [PollFd::new(&input, PollFlags::IN)], Some(limit)).unwrap_or(false)
+            await_ready(&mut [PollFd::new(&input, PollFlags::IN)], Some(limit)).unwrap_or(false)
         })
     }
 }
@@ -111,14 +111,14 @@ where
     for<'a> &'a F: Read + Write,
 {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
-        if !wait(&mut [PollFd::new(&*self.input, PollFlags::IN)], Some(TICK))? {
+        if !await_ready(&mut [PollFd::new(&*self.input, PollFlags::IN)], Some(TICK))? {
             return Ok(None);
         }
         unless(NOT_NOW, (&*self.input).read(buffer))
     }
 
     fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>> {
-        if !wait(&mut [PollFd::new(&*self.output, PollFlags::OUT)], Some(TICK))? {
+        if !await_ready(&mut [PollFd::new(&*self.output, PollFlags::OUT)], Some(TICK))? {
             return Ok(None);
         }
         let piece = &bytes[..bytes.len().min(self.write_bytes)];
@@ -146,7 +146,7 @@ pub(crate) fn unless<T>(harmless: &[ErrorKind], result: io::Result<T>) -> io::Re
 }
 
 /// Waits until one of `files` is ready or has hung up, and says whether one is.
-pub(crate) fn wait(files: &mut [PollFd<'_>], limit: Option<Duration>) -> io::Result<bool> {
+pub(crate) fn await_ready(files: &mut [PollFd<'_>], limit: Option<Duration>) -> io::Result<bool> {
     let limit = limit.and_then(|limit| Timespec::try_from(limit).ok());
     match rustix::event::poll(files, limit.as_ref()) {
         Err(Errno::INTR) => Ok(false),

@@ -15,6 +15,7 @@ use super::pace::Pace;
 use super::stream::Stream;
 use crate::cancel::Cancel;
 use crate::error::{Error, LinkError, Result};
+use crate::report::Traffic;
 use crate::sync::{AnswerOptions, SyncOptions};
 
 /// The least that a link must move within each time-out.
@@ -37,13 +38,6 @@ impl From<&AnswerOptions> for WaitLimits {
     fn from(options: &AnswerOptions) -> Self {
         Self { timeout: options.timeout, cancel: options.cancel.clone() }
     }
-}
-
-/// Bytes on the wire, with all framing and encryption.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Traffic {
-    pub sent: u64,
-    pub received: u64,
 }
 
 pub(crate) struct TimedStream<'a> {

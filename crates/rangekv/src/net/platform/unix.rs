@@ -13,7 +13,7 @@ use std::sync::Arc;
 use rustix::io::Errno;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions};
 
-use crate::net::link::stream::Polled;
+use crate::net::link::Polled;
 
 pub(crate) type Pipes = Polled<File>;
 

@@ -8,11 +8,10 @@ use std::io::{Read, Write};
 use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
+use super::access::{Access, Key};
 use crate::error::{LinkError, Result};
-use crate::net::access::{Access, Key};
 use crate::net::link::noise;
-use crate::net::link::{Cipher, HELLO_BYTES, NOT_NOW, PROOF_BYTES, PacketKind, unless};
-use crate::net::tcp::LINGER;
+use crate::net::link::{Cipher, HELLO_BYTES, LINGER, NOT_NOW, PROOF_BYTES, PacketKind, unless};
 
 /// With a full queue, still under the usual limit of 1,024 open files.
 pub(super) const MAX_GUESTS: usize = 256;

@@ -2,10 +2,10 @@
 //! gets a thread of its own, on which it waits for a slot. Nothing that a client does ends the
 //! server.
 
-mod followers;
+mod access;
+mod answer;
 mod lobby;
 mod roster;
-mod served;
 mod service;
 mod slots;
 
@@ -18,21 +18,20 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 
-use self::followers::Followers;
+pub use self::access::Access;
 use self::lobby::{Lobby, MAX_GUESTS};
 use self::roster::Roster;
-use self::served::Served;
-use self::service::{Observer, Service};
+use self::service::{Followers, Observer, Service};
 use self::slots::Slots;
-use super::access::Access;
-use super::link::stream;
+use super::link::await_ready;
 use super::platform::{self, WakeReader, WakeWriter};
-use super::wake::Wake;
+use super::pump::Wake;
 use crate::cancel::{Cancel, TICK};
 use crate::error::{LinkError, Result};
 use crate::report::Report;
 use crate::secret::Secret;
 use crate::store::Store;
+use crate::store::replica::Served;
 use crate::sync::AnswerOptions;
 
 /// Handshakes get their turn before a flood of new connections could replace them all.
@@ -321,7 +320,7 @@ impl Acceptor {
         ];
         files.extend(self.lobby.sockets().map(|socket| PollFd::new(socket, PollFlags::IN)));
         let limit = (!self.lobby.is_empty()).then_some(TICK);
-        if stream::wait(&mut files, limit).is_err() {
+        if await_ready(&mut files, limit).is_err() {
             thread::sleep(TICK);
         }
     }

@@ -2,12 +2,12 @@
 //! allow is either refused or cancelled, however the change falls.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, ThreadId};
 
+use super::access::{Access, Account, Key};
 use crate::cancel::Cancel;
 use crate::mutex::lock;
-use crate::net::access::{Access, Account, Key};
 
 pub(super) struct Roster(Mutex<State>);
 
@@ -31,12 +31,12 @@ impl Roster {
     }
 
     pub fn access(&self) -> Arc<Access> {
-        Arc::clone(&self.state().access)
+        Arc::clone(&lock(&self.0).access)
     }
 
     /// `None` if the key has been revoked since the handshake.
     pub fn admit(&self, key: Key) -> Option<Admission<'_>> {
-        let (mut state, cancel) = (self.state(), Cancel::new());
+        let (mut state, cancel) = (lock(&self.0), Cancel::new());
         let account = Arc::clone(state.access.account(&key)?);
         state.admitted.insert(thread::current().id(), (key, Arc::clone(&account), cancel.clone()));
         Some(Admission { roster: self, account, cancel })
@@ -44,7 +44,7 @@ impl Roster {
 
     /// Takes new rules, and cancels the clients that have less under them.
     pub fn replace(&self, access: Access) {
-        let mut state = self.state();
+        let mut state = lock(&self.0);
         for (key, old, cancel) in state.admitted.values() {
             let new = access.account(key).and_then(|account| account.rights.as_ref());
             if !new.zip(old.rights.as_ref()).is_some_and(|(new, old)| new.includes(old)) {
@@ -53,14 +53,10 @@ impl Roster {
         }
         state.access = Arc::new(access);
     }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        lock(&self.0)
-    }
 }
 
 impl Drop for Admission<'_> {
     fn drop(&mut self) {
-        self.roster.state().admitted.remove(&thread::current().id());
+        lock(&self.roster.0).admitted.remove(&thread::current().id());
     }
 }

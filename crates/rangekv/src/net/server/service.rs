@@ -2,19 +2,22 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
-use super::followers::{Followers, ServerHost};
+use super::answer::{Host, first_frame};
 use super::lobby::Client;
 use super::roster::{Admission, Roster};
-use super::served::Served;
 use super::slots::Slots;
 use crate::cancel::Cancel;
 use crate::error::{Error, LinkError, Result, SyncError};
 use crate::net::link::noise;
 use crate::net::link::{Link, Polled, TimedStream};
-use crate::net::{driver, tcp};
+use crate::net::pump::{Wake, answer_on_link};
+use crate::net::transport::linger;
 use crate::report::Report;
-use crate::sync::{AnswerOptions, asks_to_follow, offers_protocol_2};
+use crate::store::replica::Served;
+use crate::sync::{AnswerOptions, LiveSession, Session, asks_to_follow, offers_protocol_2};
 
 pub(super) type Observer = Arc<dyn Fn(Option<&str>, SocketAddr, &Result<Report>) + Send + Sync>;
 
@@ -47,7 +50,7 @@ impl Service {
         };
         self.observe(name, address, &outcome);
         if outcome.is_err() {
-            tcp::linger(&socket);
+            linger(&socket);
         }
     }
 
@@ -79,25 +82,61 @@ impl Service {
         observe: &dyn Fn(&Result<Report>),
     ) -> Result<Report> {
         let mut store = self.served.current().unwrap_or_else(|_| self.served.last());
-        let (mut slot, first) = (None, driver::first_frame(&store, link));
+        let (mut slot, first) = (None, first_frame(&store, link));
         if let Ok(hello) = &first
             && asks_to_follow(hello)
-            && let (Ok(store), Some(follower)) = (self.served.current(), self.followers.add())
+            && let (Ok(store), Some(_counted)) = (self.served.current(), self.followers.add())
         {
-            let host = ServerHost { slots: &self.slots, observe };
-            return follower.answer(&store, link, first?, options, &host);
+            // A follower whose rights are reduced is only cancelled. It comes back, and is then refused
+            // if those that are left do not cover it.
+            let (slots, sleep) = (Some(&self.slots), (&self.followers.wake, Duration::MAX));
+            let host = Host { slots, sleep, note_first_sync: &|report| observe(&Ok(report)) };
+            return host.answer_follower(&mut LiveSession::answer(&store, options), link, first?);
         }
         let first = first.and_then(|frame| {
             slot = Some(self.slots.take(link, offers_protocol_2(&frame))?);
             store = self.served.current()?;
             Ok(frame)
         });
-        driver::answer(&store, link, options, first, |error| match error {
+        answer_on_link(&mut Session::answer(&store, options), link, first, |error| match error {
             Error::Sync(SyncError::Cancelled) if !self.stop.is_cancelled() => {
                 let reason = "refused: this client's rights were revoked or reduced".to_owned();
                 SyncError::Denied { reason }.into()
             }
             error => error,
         })
+    }
+}
+
+/// A server's followers. Each keeps its thread, which sleeps until there is something to do.
+pub(super) struct Followers {
+    count: AtomicUsize,
+    limit: usize,
+    /// For a commit, and for a cancellation.
+    wake: Arc<Wake>,
+}
+
+/// One follower, counted until this is dropped.
+struct Counted<'a>(&'a Followers);
+
+impl Followers {
+    pub fn new(limit: usize, wake: &Arc<Wake>) -> Self {
+        Self { count: AtomicUsize::new(0), limit, wake: Arc::clone(wake) }
+    }
+
+    pub fn count(&self) -> usize {
+        self.count.load(Relaxed)
+    }
+
+    /// `None` at the limit.
+    fn add(&self) -> Option<Counted<'_>> {
+        let counted = Counted(self);
+        (self.count.fetch_add(1, Relaxed) < self.limit).then_some(counted)
+    }
+}
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        self.0.count.fetch_sub(1, Relaxed);
     }
 }

@@ -1,7 +1,7 @@
 //! The slots in which a server's syncs run, and the queue for them: first come, first served.
 
 use std::collections::VecDeque;
-use std::sync::{Mutex, MutexGuard};
+use std::sync::Mutex;
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
@@ -37,7 +37,7 @@ impl Slots {
     /// Waits for a slot. Meanwhile a `new_client` is told its place.
     pub fn take(&self, link: &mut Link<'_>, new_client: bool) -> Result<Claim<'_>> {
         let started = Instant::now();
-        self.state().queue.push_back(thread::current());
+        lock(&self.state).queue.push_back(thread::current());
         let mut claim = Claim { slots: self, has_slot: false };
         while let Some(place) = claim.wait() {
             link.timed.limits.cancel.check()?;
@@ -52,22 +52,19 @@ impl Slots {
         link.timed.advanced();
         Ok(claim)
     }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        lock(&self.state)
-    }
 }
 
 impl Claim<'_> {
     /// Takes a slot, or after a while gives the place in the queue, counted from one.
     fn wait(&mut self) -> Option<usize> {
-        let (me, started, mut state) = (thread::current().id(), Instant::now(), self.slots.state());
+        let (me, started, mut state) =
+            (thread::current().id(), Instant::now(), lock(&self.slots.state));
         while !state.queue.iter().take(state.free).any(|waiter| waiter.id() == me)
             && let Some(rest) = STATUS_INTERVAL.checked_sub(started.elapsed())
         {
             drop(state);
             thread::park_timeout(rest);
-            state = self.slots.state();
+            state = lock(&self.slots.state);
         }
         let ahead = state.queue.iter().take_while(|waiter| waiter.id() != me).count();
         if ahead >= state.free {
@@ -82,7 +79,7 @@ impl Claim<'_> {
 
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
-        let (mut state, me) = (self.slots.state(), thread::current().id());
+        let (mut state, me) = (lock(&self.slots.state), thread::current().id());
         state.free += usize::from(self.has_slot);
         state.queue.retain(|waiter| waiter.id() != me);
         // Only those whose turn it is, as a burst may send all of a hub's followers here at once.

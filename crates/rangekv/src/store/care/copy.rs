@@ -6,7 +6,7 @@ use rangekv_tree::{Catalog, Config, Database, Draft};
 
 use crate::error::{Error, Result};
 use crate::record::{Scheme, entry};
-use crate::store::coverage::dropped;
+use crate::store::coverage::is_about_forgetting;
 use crate::store::handle::Store;
 use crate::store::snapshot::Snapshot;
 
@@ -38,7 +38,7 @@ fn copy_records(source: &Database, dest: &Database) -> Result<()> {
         txn.require_format_2()?;
     }
     for (catalog, name) in commit.all_tree_names()? {
-        if catalog == Catalog::Internal && !name.starts_with(dropped::TREES) {
+        if catalog == Catalog::Internal && !is_about_forgetting(&name) {
             continue;
         }
         let id = txn.open_in(catalog, &name)?;

@@ -143,11 +143,7 @@ impl Survey {
 
 fn mend_tree(writer: &mut Writer, now: Version) -> Result<()> {
     // The horizon comes first, or a restamped tombstone would be older than it, and be dropped.
-    let mut policy = writer.tree().policy.clone();
-    if policy.horizon > now {
-        policy.horizon = now;
-        writer.set_policy(policy)?;
-    }
+    writer.lower_horizon(now)?;
     let mut cursor = writer.committed().cursor();
     while let Some(record) = cursor.next()? {
         if writer.shared.is_future(Version::from_micros(record.stamp()), now) {

@@ -2,8 +2,8 @@
 
 use rangekv_tree::{Catalog, Damage, Database, Result, Snapshot};
 
-use crate::record::{Clock, EvictionMark, Policy, Version};
-use crate::store::coverage::dropped;
+use crate::record::{Clock, Version};
+use crate::store::coverage::{is_about_forgetting, note_lost_records, note_lost_trees};
 
 /// Mends the notes of a salvaged copy, before it gets its name.
 pub(crate) fn amend(copy: &Database, lost: &[Damage]) -> Result<()> {
@@ -13,29 +13,19 @@ pub(crate) fn amend(copy: &Database, lost: &[Damage]) -> Result<()> {
     for name in base.tree_names()? {
         let concerns = |damage: &Damage| !damage.local && damage.tree.as_ref() == Some(&name);
         let tree = txn.open(&name)?;
-        if (bookkeeping_lost || lost.iter().any(concerns))
-            && Policy::decode(txn.tree_note(tree)).merge.is_none()
-        {
-            // With a horizon, the tree would hold back the lost records when a peer brings them.
-            // It may also have lost the mark of an eviction.
-            let note = match base.is_format_2() {
-                true => EvictionMark::after(base.commit(), None).encode(),
-                false => Policy::default().encode(),
-            };
-            txn.set_tree_note(tree, &note)?;
+        if bookkeeping_lost || lost.iter().any(concerns) {
+            note_lost_records(&mut txn, tree)?;
         }
     }
     // Indexes name commits of the source, and can be built again.
     for name in base.tree_names_in(Catalog::Internal, b"")? {
-        if !name.starts_with(dropped::TREES) {
+        if !is_about_forgetting(&name) {
             let tree = txn.open_in(Catalog::Internal, &name)?;
             txn.drop_tree(tree)?;
         }
     }
-    if bookkeeping_lost && base.is_format_2() {
-        dropped::remember_all(&mut txn)?;
-    }
     if bookkeeping_lost {
+        note_lost_trees(&mut txn)?;
         // The clock may be older than the records.
         let mut clock = Clock::decode(txn.base().note());
         clock.allow_for(highest_version(txn.base())?);

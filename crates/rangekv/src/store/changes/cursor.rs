@@ -2,15 +2,19 @@
 
 use rangekv_tree::{Catalog, CommitNo, Database, Snapshot, Tree};
 
+use super::walk::{Known, Walk};
 use crate::error::Result;
+use crate::record::{Policy, RecordRef, Version};
+use crate::store::coverage::{Inventory, shared_horizon};
+use crate::store::scope::{Scope, item_prefix};
 
 /// All the commits of a store up to some moment. See
 /// [`LiveSession::checkpoint`](crate::LiveSession::checkpoint).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Checkpoint(pub(crate) CommitNo);
+pub struct Checkpoint(CommitNo);
 
 impl Checkpoint {
-    pub(crate) fn latest(database: &Database) -> Result<Self> {
+    pub(in crate::store) fn latest(database: &Database) -> Result<Self> {
         Ok(Self(database.latest_commit()?))
     }
 }
@@ -28,7 +32,105 @@ impl ChangeCursor {
         Checkpoint(self.0.commit())
     }
 
-    pub(in crate::store) fn tree(&self, catalog: Catalog, name: &[u8]) -> Result<Tree> {
+    /// Lets writers reuse the commit's pages. Where they do, a later walk takes more records for new.
+    pub fn unpin(&mut self) {
+        self.0 = self.0.unpinned();
+    }
+
+    /// The trees in `scope` that were written between this commit and a `later` one, in the order
+    /// of their items.
+    pub fn trees_until(
+        &self,
+        later: &Self,
+        scope: &Scope,
+    ) -> Result<impl Iterator<Item = Result<WrittenTree>>> {
+        let mut names = later.0.trees_written_since(self.0.commit())?;
+        names.retain(|name| scope.has_tree(name));
+        names.sort_by_key(Vec::len);
+        Ok(names.into_iter().map(|name| {
+            let (new, old) = (later.0.tree(&name)?, self.0.tree(&name).ok());
+            let policy = Policy::decode(new.note());
+            Ok(WrittenTree { name, since: self.0.commit(), old, new, policy })
+        }))
+    }
+
+    /// A hash of all that the commit has in `scope`, and the number of those records.
+    pub fn digest(
+        &self,
+        scope: &Scope,
+        leaves_out: impl Fn(&[u8]) -> bool,
+    ) -> Result<([u8; 32], u64)> {
+        let (mut hasher, mut records) = (blake3::Hasher::new(), 0);
+        for name in scope.tree_names(&self.0)? {
+            let tree = self.0.tree(&name)?;
+            let summary = tree.range_summary(&scope.from, scope.to.as_deref())?;
+            let horizon = shared_horizon(scope, tree.note()).as_micros();
+            if (summary.count > 0 || horizon > 0) && !leaves_out(&name) {
+                hasher.update(&item_prefix(&name)).update(&horizon.to_le_bytes());
+                hasher.update(&summary.count.to_le_bytes()).update(&summary.label);
+                records += summary.count;
+            }
+        }
+        Ok((hasher.finalize().into(), records))
+    }
+
+    pub(super) fn tree(&self, catalog: Catalog, name: &[u8]) -> Result<Tree> {
         Ok(self.0.tree_in(catalog, name)?)
+    }
+}
+
+/// One tree in two commits.
+pub(crate) struct WrittenTree {
+    pub name: Vec<u8>,
+    since: CommitNo,
+    /// `None` if its pages have been reused.
+    old: Option<Tree>,
+    new: Tree,
+    policy: Policy,
+}
+
+/// How much more a walk may take. It stops at what does not fit.
+pub(crate) struct Allowance {
+    /// The records to read, changed or not.
+    pub records: usize,
+    /// Of one value.
+    pub value_bytes: usize,
+}
+
+impl WrittenTree {
+    pub fn has_merge_of(&self, ours: &Inventory) -> bool {
+        ours.has_merge(&self.name, &self.policy)
+    }
+
+    pub fn has_horizon_of(&self, ours: &Inventory) -> bool {
+        ours.has_horizon(&self.name, &self.policy)
+    }
+
+    /// Shows `take` each record in `scope` that may be new, for as long as it asks for more. Says
+    /// whether it has taken all.
+    pub fn each_new_record(
+        &self,
+        scope: &Scope,
+        allowance: &mut Allowance,
+        mut take: impl FnMut(RecordRef<'_>) -> bool,
+    ) -> Result<bool> {
+        // Compaction writes every leaf anew, and changes no label.
+        let summary = |tree: &Tree| tree.range_summary(&scope.from, scope.to.as_deref());
+        if self.old.as_ref().and_then(|old| summary(old).ok()) == Some(summary(&self.new)?) {
+            return Ok(true);
+        }
+        let walk = Walk { tree: &self.new, known: Known::Hint(self.old.as_ref()) };
+        walk.written(self.since, &scope.keys(), |key, new, old| {
+            let Some(left) = allowance.records.checked_sub(1) else { return Ok(false) };
+            allowance.records = left;
+            match new.filter(|new| old.is_none_or(|old| old.label() != new.label())) {
+                None => Ok(true),
+                Some(new) if new.value_bytes() > allowance.value_bytes => Ok(false),
+                Some(new) => {
+                    let (version, value) = (Version::from_micros(new.stamp()), new.value()?);
+                    Ok(take(RecordRef { tree: &self.name, key, version, value: value.as_deref() }))
+                }
+            }
+        })
     }
 }

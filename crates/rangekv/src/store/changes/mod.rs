@@ -11,6 +11,7 @@ mod walk;
 mod watch;
 
 pub use self::cursor::Checkpoint;
+pub(crate) use self::cursor::{Allowance, ChangeCursor};
 pub(crate) use self::signal::Alarm;
 pub(super) use self::signal::CommitSignal;
 pub(super) use self::walk::{Known, Walk};

@@ -12,14 +12,6 @@ use crate::store::Shared;
 const FIRST_SLICE: Duration = Duration::from_millis(50);
 
 impl Shared {
-    /// Puts every deferred commit on disk. If that takes the turn, `cancel` can end the wait.
-    pub fn await_flush(&self, cancel: &Cancel) -> Result<()> {
-        match self.database.flush_within(Duration::ZERO) {
-            Err(StorageError::Busy { .. }) => Ok(self.await_turn(cancel)?.commit_with(true)?),
-            flushed => Ok(flushed?),
-        }
-    }
-
     /// Waits up to the lock time-out, in slices between which `cancel` can end the wait. A turn
     /// that is free is taken even then, so that a cancelled sync keeps what it has received.
     pub fn await_turn(&self, cancel: &Cancel) -> Result<Transaction> {

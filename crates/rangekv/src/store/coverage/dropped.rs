@@ -13,7 +13,7 @@ use crate::record::EvictionMark;
 
 /// The tree of this name has the mark of the latest drop, and then one more byte if every name
 /// counts as dropped. Those whose names go on with one byte each have a block of the filter.
-pub(crate) const TREES: &[u8] = b"dropped";
+pub(super) const TREES: &[u8] = b"dropped";
 
 const BLOCK_BYTES: usize = 256;
 const BITS_PER_NAME: usize = 6;
@@ -69,8 +69,8 @@ pub(super) fn remember(
 }
 
 /// Makes every name count as dropped, for a store that may have lost track of its trees.
-pub(crate) fn remember_all(txn: &mut Transaction) -> Result<()> {
-    advance(txn, None, true).map(drop)
+pub(crate) fn note_lost_trees(txn: &mut Transaction) -> Result<()> {
+    if txn.base().is_format_2() { advance(txn, None, true).map(drop) } else { Ok(()) }
 }
 
 fn advance(

@@ -57,7 +57,7 @@ impl Store {
 
 /// The mark of the tree that has this `name` and `note`, if it may have forgotten records. A tree
 /// with no note yet may be one that was dropped and made again.
-pub(crate) fn eviction_mark(
+pub(super) fn eviction_mark(
     snapshot: &Snapshot,
     name: &[u8],
     note: &[u8],
@@ -117,7 +117,7 @@ impl Writer {
     }
 
     /// Fails if the selected tree has a merge function.
-    pub(crate) fn check_evictable(&self) -> Result<()> {
+    fn check_evictable(&self) -> Result<()> {
         match self.tree() {
             OpenTree { policy: Policy { merge: None, .. }, .. } => Ok(()),
             OpenTree { name, .. } => Err(Error::MergeEvict { tree: name.clone() }),
@@ -125,7 +125,7 @@ impl Writer {
     }
 
     /// The selected tree's mark, if it may have forgotten records.
-    pub(crate) fn eviction_mark(&self) -> Result<Option<EvictionMark>> {
+    pub(super) fn eviction_mark(&self) -> Result<Option<EvictionMark>> {
         let tree = self.tree();
         match self.txn.tree_note(tree.id) {
             [] if tree.dropped.is_some() => Ok(tree.dropped),
@@ -136,7 +136,7 @@ impl Writer {
     /// Clears the selected tree's mark if it is still `seen`, so that nothing has been evicted
     /// since. Returns whether it did. The caller vouches that the tree holds again whatever it had
     /// forgotten: a source that merely has no mark may never have had those records.
-    pub(crate) fn clear_eviction_mark(&mut self, seen: EvictionMark) -> Result<bool> {
+    pub(super) fn clear_eviction_mark(&mut self, seen: EvictionMark) -> Result<bool> {
         let unchanged = self.eviction_mark()? == Some(seen);
         if unchanged {
             self.txn.set_tree_note(self.tree().id, &Policy::default().encode())?;

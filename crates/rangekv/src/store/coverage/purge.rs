@@ -165,7 +165,7 @@ impl Tree {
 
 impl Writer {
     /// Purges the selected tree. The caller has checked that `before` is not in the future.
-    pub(crate) fn purge(&mut self, before: Version) -> Result<u64> {
+    pub(super) fn purge(&mut self, before: Version) -> Result<u64> {
         self.check_purgeable()?;
         if before <= self.tree().policy.horizon || self.tree().is_local() {
             return Ok(0);

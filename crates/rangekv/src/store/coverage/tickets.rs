@@ -34,14 +34,14 @@ impl Ticket {
         }
     }
 
-    pub fn check_stands(self, writer: &Writer) -> Result<()> {
+    pub(in crate::store) fn check_stands(self, writer: &Writer) -> Result<()> {
         match tickets(writer.txn.base().note()).contains(&self.0) {
             true => Ok(()),
             false => Err(SyncError::Crossed.into()),
         }
     }
 
-    pub fn void_all(writer: &mut Writer) {
+    pub(in crate::store) fn void_all(writer: &mut Writer) {
         writer.tickets = Some(Vec::new());
     }
 }

@@ -177,8 +177,7 @@ impl Refresh {
     }
 
     fn apply(&mut self, Row { key, value, version }: Row<'_>) -> Result<()> {
-        let horizon = self.writer.tree().policy.horizon;
-        let late = value.is_some() && version.is_some_and(|version| version < horizon);
+        let late = value.is_some() && version.is_some_and(|it| self.writer.is_below_horizon(it));
         self.cursor.seek(key)?;
         let rank = self.cursor.rank();
         let Some(old) = self.cursor.next()?.filter(|old| has_key(old, key)) else {
@@ -249,8 +248,7 @@ impl Refresh {
 
     /// Whether a delete of this version leaves no tombstone.
     fn erases(&self, version: Option<Version>) -> bool {
-        let tree = self.writer.tree();
-        tree.is_local() || version.is_some_and(|version| version < tree.policy.horizon)
+        self.writer.tree().is_local() || version.is_some_and(|it| self.writer.is_below_horizon(it))
     }
 }
 

@@ -8,8 +8,9 @@ use rangekv_tree::{Bytes, Catalog, Tree};
 
 use super::queue::{Event, EventQueue};
 use crate::error::Result;
-use crate::record::Policy;
+use crate::record::Version;
 use crate::store::changes::cursor::ChangeCursor;
+use crate::store::coverage::was_deleted;
 
 /// The watchers' queues, by prefix.
 #[derive(Default)]
@@ -133,8 +134,7 @@ fn event(catalog: Catalog, old: &Tree, new: &Tree, key: &[u8]) -> Result<Option<
         Some(None) => Some(Event::Remove { key }),
         None => match old.stamp(&key)? {
             Some((_, true)) if catalog == Catalog::Local => Some(Event::Remove { key }),
-            // Only a delete below the horizon leaves no tombstone, and evicting clears the horizon.
-            Some((stamp, true)) if stamp < Policy::decode(new.note()).horizon.as_micros() => {
+            Some((stamp, true)) if was_deleted(Version::from_micros(stamp), new.note()) => {
                 Some(Event::Remove { key })
             }
             Some((_, true)) => Some(Event::Evict { key }),
@@ -148,7 +148,6 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::record::version::Version;
     use crate::store::Store;
 
     /// The events for each of `prefixes` in the tree "t".

@@ -1,0 +1,238 @@
+//! A follower's thread: it connects, carries a live session, and connects again.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::board::Board;
+use super::status::{FollowEvent, FollowState, FollowStatus};
+use super::turns::{FirstSyncTurn, TurnTaker};
+use crate::error::{Error, Result, SyncError};
+use crate::net::attempts::{Backoff, run_attempts};
+use crate::net::peer::{LastingPeer, Reached};
+use crate::net::pump::{CANCEL_INTERVAL, LivePeer, Wake};
+use crate::report::Traffic;
+use crate::store::Store;
+use crate::sync::{AnswerOptions, Direction, LiveSession, SyncOptions, checkpoint_to_confirm};
+
+/// With a peer that cannot be followed: about how often to sync, and how soon after a commit here.
+const REPEAT_INTERVAL: Duration = Duration::from_secs(4);
+const REPEAT_GAP: Duration = Duration::from_millis(500);
+
+pub(super) struct Following {
+    peer: LastingPeer,
+    pub options: SyncOptions,
+    board: Arc<Board>,
+    wake: Arc<Wake>,
+    taker: TurnTaker,
+}
+
+impl Following {
+    pub fn new(
+        store: &Store,
+        peer: LastingPeer,
+        options: SyncOptions,
+        board: &Arc<Board>,
+        wake: &Arc<Wake>,
+    ) -> Self {
+        let (taker, theirs) = (TurnTaker::new(store, board), options.on_progress.clone());
+        let options = options.on_progress(move |progress| {
+            taker.note_progress(progress);
+            theirs.iter().for_each(|callback| callback(progress));
+        });
+        Self { peer, options, board: Arc::clone(board), wake: Arc::clone(wake), taker }
+    }
+
+    pub fn run(self, mut session: LiveSession) {
+        let _span = tracing::info_span!("follow", path = ?session.store().path()).entered();
+        let mut stop = Stop(Arc::clone(&self.board), None);
+        let sleep = |pause| {
+            // The error may quote a key, so it is left to the application to log.
+            tracing::debug!(?pause, "the link failed, and will be made again");
+            self.sleep(pause, || false)
+        };
+        stop.1 = run_attempts(|backoff| self.attempt(&mut session, backoff), sleep).err();
+        self.publish(&mut session, None);
+    }
+
+    /// Follows until a link fails.
+    fn attempt(
+        &self,
+        session: &mut LiveSession,
+        backoff: &mut Backoff,
+    ) -> Result<Option<Infallible>> {
+        let error = loop {
+            let (started, outcome) = (Instant::now(), self.connect(session, backoff));
+            session.restart();
+            match outcome {
+                Ok(()) => backoff.reset(),
+                Err(error) if error.stops_a_follower() => return Err(error),
+                Err(error) => break error,
+            }
+            self.await_next_sync(session, started)?;
+        };
+        let received = self.board.notes().status.received;
+        self.publish(session, None);
+        let mut notes = self.board.notes();
+        // A link that breaks again and again may still get the work done.
+        if notes.status.received > received {
+            backoff.reset();
+        }
+        notes.status.last_error = Some(Arc::new(error));
+        notes.enter(FollowState::Waiting);
+        self.board.announce(notes);
+        Ok(None)
+    }
+
+    /// Uses one link until it fails, or has carried the one sync that its peer takes.
+    fn connect(&self, session: &mut LiveSession, backoff: &mut Backoff) -> Result<()> {
+        let repeats = self.board.notes().status.state == FollowState::Live;
+        self.publish(session, (!repeats).then_some(FollowState::Connecting));
+        let (turn, options) = (self.await_turn(session)?, &self.options);
+        self.peer.as_peer().reach(options, |peer| {
+            let mut peer = match peer {
+                Reached::Store(store) => {
+                    let answer = AnswerOptions::new().cancel(options.cancel.clone());
+                    let theirs = LiveSession::answer(store, &answer.timeout(options.timeout));
+                    LivePeer::Store(Box::new(theirs), Traffic::default())
+                }
+                Reached::Link(link) => LivePeer::Link(link),
+            };
+            self.publish(session, (!repeats).then_some(FollowState::Syncing));
+            let earlier = self.board.notes().status();
+            let outcome = self.carry(session, &mut peer, turn, backoff, &earlier);
+            self.count(&earlier, peer.traffic());
+            outcome
+        })
+    }
+
+    /// Runs syncs and live phases in turn. `earlier` is the status from before this link.
+    fn carry(
+        &self,
+        session: &mut LiveSession,
+        peer: &mut LivePeer<'_, '_>,
+        mut turn: Option<FirstSyncTurn>,
+        backoff: &mut Backoff,
+        earlier: &FollowStatus,
+    ) -> Result<()> {
+        let mut syncs = session.peer_state.syncs;
+        let mut attend = |session: &mut LiveSession, traffic| {
+            self.take_requests(session);
+            self.count(earlier, traffic);
+            let caught_up = std::mem::replace(&mut syncs, session.peer_state.syncs) != syncs;
+            if caught_up {
+                backoff.reset();
+                self.board.notes().status.repeats_syncs = false;
+            }
+            self.publish(session, caught_up.then_some(FollowState::Live));
+        };
+        loop {
+            let mut notes = self.board.notes();
+            (notes.retry, notes.syncing_since) = (false, Some(Instant::now()));
+            drop(notes);
+            peer.start_sync(session, &self.options)?;
+            turn.take();
+            if session.is_done() {
+                return Ok(());
+            }
+            peer.stay_live(session, (&self.wake, CANCEL_INTERVAL), &mut attend)?;
+        }
+    }
+
+    fn await_turn(&self, session: &LiveSession) -> Result<Option<FirstSyncTurn>> {
+        if session.peer_state.syncs > 0 || self.options.direction == Direction::Push {
+            return Ok(None);
+        }
+        loop {
+            if let Some(turn) = self.taker.try_take() {
+                return Ok(Some(turn));
+            }
+            self.options.cancel.sleep(CANCEL_INTERVAL / 10)?;
+        }
+    }
+
+    /// After a plain sync that began at `started`.
+    fn await_next_sync(&self, session: &mut LiveSession, started: Instant) -> Result<()> {
+        let mut notes = self.board.notes();
+        if !std::mem::replace(&mut notes.status.repeats_syncs, true) {
+            tracing::warn!("the peer cannot be followed, so plain syncs are repeated");
+            notes.tell(FollowEvent::RepeatsSyncs);
+        }
+        drop(notes);
+        session.peer_state.behind_since = Some(started);
+        self.publish(session, Some(FollowState::Live));
+        self.sleep(REPEAT_INTERVAL.mul_f64(1.0 - fastrand::f64() / 2.0), || {
+            let latest = checkpoint_to_confirm(session.store(), self.options.direction);
+            let is_new = latest.is_ok_and(|it| matches!(session.is_confirmed(it), Ok(false)));
+            is_new && started.elapsed() >= REPEAT_GAP
+        })
+    }
+
+    /// Until `pause` is over, `is_due`, or the application asks to retry now.
+    fn sleep(&self, pause: Duration, is_due: impl Fn() -> bool) -> Result<()> {
+        let started = Instant::now();
+        loop {
+            let rest = pause.saturating_sub(started.elapsed());
+            let slice = rest.min(CANCEL_INTERVAL);
+            let retry =
+                self.board.wait(slice, |notes| std::mem::take(&mut notes.retry).then_some(()));
+            self.options.cancel.check()?;
+            if retry.is_some() || rest == slice || is_due() {
+                return Ok(());
+            }
+        }
+    }
+
+    fn take_requests(&self, session: &mut LiveSession) {
+        let mut notes = self.board.notes();
+        if std::mem::take(&mut notes.retry) {
+            session.ask_for_sync();
+        }
+        notes.wanted.into_iter().for_each(|wanted| session.await_confirmation(wanted));
+    }
+
+    fn count(&self, earlier: &FollowStatus, link: Traffic) {
+        let status = &mut self.board.notes().status;
+        status.bytes_sent = earlier.bytes_sent + link.sent;
+        status.bytes_received = earlier.bytes_received + link.received;
+    }
+
+    /// Puts what the session knows on the board.
+    fn publish(&self, session: &mut LiveSession, state: Option<FollowState>) {
+        let (report, peer_state) = (session.take_report(), &session.peer_state);
+        let (confirmation, mut notes) = (peer_state.confirmation(), self.board.notes());
+        let mut is_news = state.is_some() || notes.confirmation != confirmation;
+        notes.confirmation = confirmation;
+        if peer_state.syncs > 0 {
+            notes.behind_since = peer_state.behind_since;
+        }
+        let status = &mut notes.status;
+        status.first_sync_done = peer_state.syncs > 0;
+        status.sent = status.sent.saturating_add(report.sent);
+        status.received += report.received;
+        status.held_back = peer_state.held_back();
+        if report.held_back > 0 || report.stranded > 0 || !report.future_horizons.is_empty() {
+            tracing::warn!(report.held_back, report.stranded, "records need attention");
+            notes.tell(FollowEvent::Attention(Box::new(report)));
+            is_news = true;
+        }
+        state.into_iter().for_each(|state| notes.enter(state));
+        if is_news {
+            self.board.announce(notes);
+        }
+    }
+}
+
+/// Tells the application that the thread has ended, with this error or else by a callback's panic.
+struct Stop(Arc<Board>, Option<Error>);
+
+impl Drop for Stop {
+    fn drop(&mut self) {
+        let panicked = || SyncError::Stopped { reason: "a callback panicked".to_owned() }.into();
+        let mut notes = self.0.notes();
+        notes.status.last_error = Some(Arc::new(self.1.take().unwrap_or_else(panicked)));
+        notes.behind_since.get_or_insert_with(Instant::now);
+        notes.enter(FollowState::Stopped);
+        self.0.announce(notes);
+    }
+}

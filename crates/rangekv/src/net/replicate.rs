@@ -1,0 +1,69 @@
+//! Making a store with a peer's scheme. No file is made until the peer has answered and its scheme
+//! is known, so a wrong address or secret leaves nothing behind.
+
+use std::path::Path;
+
+use super::link::{Link, Packet, PacketKind};
+use super::peer::{Peer, Reached};
+use crate::error::{Error, LinkError, Result, SyncError};
+use crate::record::Scheme;
+use crate::report::Report;
+use crate::store::{Options, Store};
+use crate::sync::{Course, SyncOptions};
+
+impl Options {
+    /// Makes a store at `path` with the peer's scheme, whatever the scheme of these options, and
+    /// syncs it over the same connection. A store that is there already must have that scheme.
+    ///
+    /// A keyed scheme needs the `label_secret` that was given to [`Scheme::with_secret`], unless the
+    /// peer is an open [`Store`]. If the sync fails part of the way the new store stays, and any
+    /// later sync resumes.
+    pub fn replicate<'a>(
+        &self,
+        path: impl AsRef<Path>,
+        peer: impl Into<Peer<'a>>,
+        label_secret: Option<&[u8]>,
+        options: &SyncOptions,
+    ) -> Result<(Store, Report)> {
+        let mut made = None;
+        let mut fill = |mut peer: Reached<'_, '_>, course: &mut Course<'_>| {
+            let scheme = match (&mut peer, label_secret) {
+                (Reached::Store(peer), None) => peer.scheme().clone(),
+                (Reached::Store(peer), _) => matching(&peer.scheme().description(), label_secret)?,
+                (Reached::Link(link), _) => matching(&ask_scheme(link)?, label_secret)?,
+            };
+            let store = made.take().map_or_else(|| self.clone().scheme(scheme).open(&path), Ok)?;
+            let store: &Store = made.insert(store);
+            Ok((store.clone(), course.fill(store, &mut |it| peer.carry(it, options))?))
+        };
+        peer.into().call(options, |peer, course| peer.reach(options, |peer| fill(peer, course)))
+    }
+}
+
+fn ask_scheme(link: &mut Link<'_>) -> Result<Vec<u8>> {
+    link.send(PacketKind::Scheme, &[])?;
+    link.flush()?;
+    match link.receive()? {
+        Packet { kind: PacketKind::Scheme, body } => Ok(body),
+        packet => Err(packet.unexpected()),
+    }
+}
+
+/// The scheme that has this description.
+fn matching(description: &[u8], label_secret: Option<&[u8]>) -> Result<Scheme> {
+    let theirs = description.first().and_then(|&kind| Scheme::from_kind(kind));
+    let theirs =
+        theirs.ok_or_else(|| Error::protocol("a scheme that this version does not know"))?;
+    let ours = match label_secret {
+        Some(secret) => theirs.clone().with_secret(secret)?,
+        None if theirs.is_keyed() => return Err(LinkError::LabelSecretNeeded.into()),
+        None => theirs.clone(),
+    };
+    if ours.kind() != theirs.kind() {
+        return Err(SyncError::Scheme { ours: ours.name(), theirs: theirs.name() }.into());
+    }
+    if ours.is_keyed() && ours.description() != description {
+        return Err(SyncError::LabelSecret.into());
+    }
+    Ok(ours)
+}

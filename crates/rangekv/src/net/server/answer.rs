@@ -1,0 +1,134 @@
+//! Answering one client on one link, with a server around it or without.
+
+use std::io::{Read, Write};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::slots::Slots;
+use crate::error::{LinkError, Result};
+use crate::net::link::{Borrowed, Link, Pace, PacketKind, Stream, TimedStream};
+use crate::net::platform;
+use crate::net::pump::{CANCEL_INTERVAL, LivePeer, Wake, answer_on_link};
+use crate::report::{Report, Traffic};
+use crate::store::Store;
+use crate::sync::{AnswerOptions, LiveSession, Session, asks_to_follow};
+
+impl Store {
+    /// Answers one sync or diff that a peer starts on the other end of `stream`. What [`Peer`] says
+    /// of streams holds here too. The peer is trusted with every tree.
+    ///
+    /// ```
+    /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// let listener = std::net::TcpListener::bind("127.0.0.1:0")?;
+    /// let near = std::net::TcpStream::connect(listener.local_addr()?)?;
+    /// let (far, _) = listener.accept()?;
+    /// let there = rangekv::Store::temporary()?;
+    /// there.insert("apple", "red")?;
+    /// let answering = std::thread::spawn(move || there.answer(far));
+    ///
+    /// let here = rangekv::Store::temporary()?;
+    /// assert_eq!(here.reconcile(near)?.received, 1);
+    /// assert_eq!(answering.join().unwrap()?.sent, 1);
+    /// # Ok(()) }
+    /// ```
+    pub fn answer(&self, stream: impl Read + Write) -> Result<Report> {
+        self.answer_with(stream, &AnswerOptions::new())
+    }
+
+    /// [`answer`](Self::answer), read-only, with limits, or with the peer's [`Rights`](crate::Rights).
+    pub fn answer_with(
+        &self,
+        stream: impl Read + Write,
+        options: &AnswerOptions,
+    ) -> Result<Report> {
+        self.answer_on(Box::new(Borrowed(stream)), options)
+    }
+
+    /// Answers one sync or diff on this process's standard input and output, for a peer that runs
+    /// it as a [`Remote::command`](crate::Remote::command). Time-outs and cancellation work in
+    /// full. Nothing else may use either stream meanwhile. A [follower](Self::follow) is answered
+    /// until it hangs up.
+    pub fn answer_stdio(&self, options: &AnswerOptions) -> Result<Report> {
+        self.answer_on(Box::new(platform::standard_pipes().map_err(LinkError::from_io)?), options)
+    }
+
+    fn answer_on(&self, stream: Box<dyn Stream + '_>, options: &AnswerOptions) -> Result<Report> {
+        let link = &mut Link::new(TimedStream::new(stream, options.into()), None);
+        match first_frame(self, link) {
+            // A follower needs a link that can be read while it is written.
+            Ok(hello) if asks_to_follow(&hello) && !link.timed.blocks() => {
+                let sleep = (&Arc::default(), CANCEL_INTERVAL);
+                let host = Host { slots: None, sleep, note_first_sync: &drop };
+                host.answer_follower(&mut LiveSession::answer(self, options), link, hello)
+            }
+            first => answer_on_link(&mut Session::answer(self, options), link, first, |it| it),
+        }
+    }
+}
+
+/// Deals with the packets that may come before the first frame, each at most once.
+pub(super) fn first_frame(store: &Store, link: &mut Link<'_>) -> Result<Vec<u8>> {
+    let mut last = None;
+    loop {
+        let packet = link.receive()?;
+        match (last.replace(packet.kind), packet.kind, <[u8; 8]>::try_from(&packet.body[..])) {
+            (_, PacketKind::Frame, _) => return Ok(packet.body),
+            (None, PacketKind::Scheme, _) => {
+                link.send(PacketKind::Scheme, &store.scheme().description())?;
+                link.flush()?;
+            }
+            (None | Some(PacketKind::Scheme), PacketKind::Pace, Ok(rate)) => {
+                link.timed.pace = Some(Pace::new(u64::from_be_bytes(rate)));
+            }
+            _ => return Err(packet.unexpected()),
+        }
+    }
+}
+
+/// What a follower is answered by.
+pub(super) struct Host<'a> {
+    /// A follower takes one only for as long as it syncs.
+    pub slots: Option<&'a Slots>,
+    /// What ends its thread's sleep, and how long that may last without.
+    pub sleep: (&'a Arc<Wake>, Duration),
+    pub note_first_sync: &'a dyn Fn(Report),
+}
+
+impl Host<'_> {
+    /// From the first frame of its hello until it hangs up. Gives all that was done.
+    pub fn answer_follower(
+        &self,
+        session: &mut LiveSession,
+        link: &mut Link<'_>,
+        hello: Vec<u8>,
+    ) -> Result<Report> {
+        let (started, mut hello, mut total) = (Instant::now(), Some(hello), Report::default());
+        let mut sum = |session: &mut LiveSession, Traffic { sent, received }| {
+            total.add_counts(&session.take_report());
+            total.held_back = session.peer_state.held_back();
+            let elapsed = started.elapsed();
+            Report { bytes_sent: sent, bytes_received: received, elapsed, ..total.clone() }
+        };
+        loop {
+            let (is_first, mut slot) = (hello.is_some(), None);
+            link.prepare_for_sync();
+            let first = hello.take().map_or_else(|| first_frame(session.store(), link), Ok);
+            let first = first.and_then(|frame| {
+                slot = self.slots.map(|slots| slots.take(link, true)).transpose()?;
+                Ok(frame)
+            });
+            session.sync(|ours| answer_on_link(ours, link, first, |it| it).map(drop))?;
+            drop(slot);
+            if session.is_done() {
+                return Ok(sum(session, link.timed.traffic));
+            }
+            if is_first {
+                (self.note_first_sync)(sum(session, link.timed.traffic));
+            }
+            match LivePeer::Link(link).stay_live(session, self.sleep, &mut |_, _| {}) {
+                Err(error) if error.is_hang_up() => return Ok(sum(session, link.timed.traffic)),
+                outcome => outcome?,
+            }
+        }
+    }
+}

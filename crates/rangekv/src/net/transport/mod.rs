@@ -1,0 +1,118 @@
+//! How to reach a peer in another process: by `tcp`, or through a `command` such as `ssh`. A `Remote`
+//! holds no connection, as each sync opens its own. `address` reads one as a user writes it.
+
+mod address;
+mod command;
+mod ssh;
+mod tcp;
+
+use std::fmt;
+use std::process::Command;
+use std::sync::{Arc, Mutex};
+
+use self::command::Child;
+use self::ssh::Ssh;
+pub(super) use self::tcp::linger;
+use super::link::{Cipher, Link, Polled, TimedStream, WaitLimits};
+use crate::error::{LinkError, Result};
+use crate::mutex::lock;
+use crate::secret::Secret;
+
+/// A peer in another process or on another machine. Each sync with it makes a new connection, on
+/// which time-outs and cancellation always work.
+///
+/// ```no_run
+/// # fn main() -> rangekv::Result<()> {
+/// use rangekv::{Remote, Secret, Store};
+///
+/// let store = Store::open("a.rkv")?;
+/// store.reconcile(&Remote::tcp("db1.example:7400", &Secret::read("sync.key")?))?;
+/// store.reconcile(&Remote::ssh("ssh://backup@db2.example/var/lib/app/a.rkv")?)?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Remote(Transport);
+
+#[derive(Clone)]
+enum Transport {
+    Tcp {
+        address: String,
+        secret: Secret,
+    },
+    Ssh(Ssh),
+    /// Spawning needs `&mut`, and a `Command` cannot be cloned.
+    Command(Arc<Mutex<Command>>),
+}
+
+impl Remote {
+    /// The [`Server`](crate::Server) or `rangekv serve --listen` at `HOST:PORT`, which holds the
+    /// same secret. The name is resolved anew for each sync.
+    pub fn tcp(address: impl ToString, secret: &Secret) -> Self {
+        Self(Transport::Tcp { address: address.to_string(), secret: secret.clone() })
+    }
+
+    /// The store at `ssh://[USER@]HOST[:PORT]/PATH`, reached by running `rangekv serve --stdio`
+    /// there through the user's own `ssh`, with the sync's time-out.
+    ///
+    /// The path is absolute, or relative to the remote home if it starts with `/~/`. It is taken
+    /// literally: no percent-decoding, and no expansion by a shell.
+    pub fn ssh(address: &str) -> Result<Self> {
+        Ok(Self(Transport::Ssh(Ssh::new(address)?)))
+    }
+
+    /// A command whose standard input and output reach `rangekv serve --stdio` or
+    /// [`Store::answer_stdio`](crate::Store::answer_stdio).
+    ///
+    /// The end of its standard error is quoted in the error if it exits early or times out, and is
+    /// logged otherwise. A command that has not ended soon after the sync is killed.
+    pub fn command(command: Command) -> Self {
+        Self(Transport::Command(Arc::new(Mutex::new(command))))
+    }
+
+    /// Does `work` on a new link. However that ends, no socket or process is left behind.
+    pub(crate) fn reach<T>(
+        &self,
+        limits: WaitLimits,
+        work: impl FnOnce(&mut Link<'_>) -> Result<T>,
+    ) -> Result<T> {
+        limits.cancel.check()?;
+        let (mut child, pipes) = match &self.0 {
+            Transport::Tcp { address, secret } => {
+                let socket = tcp::connect(address, &limits)?;
+                let stream = Polled::socket(Arc::new(socket)).map_err(LinkError::from_io)?;
+                let mut timed = TimedStream::new(Box::new(stream), limits);
+                let cipher = Cipher::initiate(&mut timed, secret)?;
+                timed.advanced();
+                return work(&mut Link::new(timed, Some(cipher)));
+            }
+            Transport::Ssh(ssh) => Child::spawn(&mut ssh.command(limits.timeout))?,
+            Transport::Command(command) => Child::spawn(&mut lock(command))?,
+        };
+        let mut link = Link::new(TimedStream::new(Box::new(pipes), limits), None);
+        let mut outcome = work(&mut link);
+        if let Err(error) = &mut outcome {
+            child.explain_time_out(error);
+        }
+        // The end of its input is what tells a command to exit.
+        drop(link);
+        match outcome {
+            Ok(_) => child.finish(),
+            Err(error) => return Err(child.explain(error)),
+        }
+        outcome
+    }
+}
+
+/// Leaves out the secret, and a command's arguments and environment, which may hold one.
+impl fmt::Debug for Remote {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Transport::Tcp { address, .. } => f.debug_tuple("Tcp").field(address).finish(),
+            Transport::Ssh(_) => f.debug_tuple("Command").field(&"ssh").finish(),
+            Transport::Command(command) => {
+                let command = lock(command);
+                f.debug_tuple("Command").field(&command.get_program()).finish()
+            }
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! What a store may claim once it has received all that a source has in scope.
+//!
+//! Horizons cover whole trees, so a sync of some keys changes no claim.
+
+use std::collections::BTreeSet;
+
+use super::forgotten::Forgotten;
+use super::inventory::Inventory;
+use crate::cancel::Cancel;
+use crate::error::Result;
+use crate::record::{Rule, Version};
+use crate::store::handle::Store;
+use crate::store::options::Durability;
+use crate::store::scope::Scope;
+use crate::store::writer::Writer;
+
+pub(crate) struct Adoption<'a> {
+    pub receiver: &'a Inventory,
+    pub source: &'a Inventory,
+    pub scope: &'a Scope,
+    /// By which the records were taken.
+    pub rule: Rule,
+}
+
+impl<'a> Adoption<'a> {
+    /// Whether the receiver has no horizon to take over.
+    pub fn is_empty(&self) -> bool {
+        self.horizons().next().is_none()
+    }
+
+    /// Takes over the source's horizons in one commit, however many trees there are. Those that are
+    /// ahead of the wall clock go to `refuse`.
+    pub fn take_horizons(
+        &self,
+        store: &Store,
+        cancel: &Cancel,
+        mut refuse: impl FnMut(&[u8], Version),
+    ) -> Result<()> {
+        let now = store.now();
+        let (future, due): (Vec<_>, _) = self.horizons().partition(|(_, horizon)| *horizon > now);
+        future.into_iter().for_each(|(tree, horizon)| refuse(tree, horizon));
+        in_one_commit(store, cancel, due, |writer, horizon| {
+            if self.rule == Rule::Source {
+                writer.lower_horizon(horizon)?;
+            }
+            writer.purge(horizon).map(drop)
+        })
+    }
+
+    /// For a receiver that has held nothing back. A tree that had evicted records is whole again if
+    /// the source has evicted none, and the records are back. `grown` got keys which they lacked.
+    pub fn clear_marks(
+        &self,
+        store: &Store,
+        cancel: &Cancel,
+        grown: &BTreeSet<Vec<u8>>,
+    ) -> Result<()> {
+        let (Self { receiver, source, scope, .. }, now) = (self, store.now());
+        let mut refilled = Vec::new();
+        for (tree, mark) in receiver.evicted.iter().filter(|_| scope.has_every_key()) {
+            if !source.has_evicted(tree) && receiver.lacks_merge(source, tree).is_none() {
+                let horizon = Some(source.horizon(tree)).filter(|horizon| *horizon <= now);
+                let snapshot = store.database().snapshot()?;
+                let is_back = Forgotten::is_back(&snapshot, tree, horizon.unwrap_or_default())?;
+                // A tree that was only salvaged is filled by any source that has something for it.
+                let is_back = is_back.unwrap_or(grown.contains(tree));
+                refilled.extend(mark.filter(|_| is_back).map(|mark| (&tree[..], mark)));
+            }
+        }
+        in_one_commit(store, cancel, refilled, |it, mark| it.clear_eviction_mark(mark).map(drop))
+    }
+
+    /// Only a store that is made equal to the source takes a horizon that is lower than its own.
+    fn horizons(&self) -> impl Iterator<Item = (&'a [u8], Version)> {
+        let Self { receiver, source, scope, rule } = *self;
+        let has_one = move |tree: &[u8]| source.horizon(tree) != Version::default();
+        let raised = source.trees().filter(move |tree| has_one(tree));
+        let lowered = receiver.trees().filter(move |tree| !has_one(tree));
+        let horizons = raised.chain(lowered).map(move |tree| (tree, source.horizon(tree)));
+        horizons.filter(move |&(tree, horizon)| {
+            let (own, merge) =
+                (receiver.horizon(tree), receiver.merge(tree).or(source.merge(tree)));
+            let differs = horizon > own || (rule == Rule::Source && horizon < own);
+            scope.has_every_key() && merge.is_none() && differs
+        })
+    }
+}
+
+/// Makes one durable commit, unless there is no tree to change.
+fn in_one_commit<T>(
+    store: &Store,
+    cancel: &Cancel,
+    trees: Vec<(&[u8], T)>,
+    change: impl Fn(&mut Writer, T) -> Result<()>,
+) -> Result<()> {
+    if trees.is_empty() {
+        return Ok(());
+    }
+    let mut writer = Writer::over(store.shared.await_turn(cancel)?, &store.shared, b"")?;
+    for (tree, with) in trees {
+        writer.select(tree)?;
+        change(&mut writer, with)?;
+    }
+    writer.commit_with(Durability::Durable)
+}

@@ -1,0 +1,131 @@
+//! What one side of a sync says of its trees, and what follows from that for a record.
+
+use std::collections::BTreeMap;
+
+use rangekv_tree::Snapshot;
+
+use super::evict::eviction_mark;
+use crate::error::{Error, Result};
+use crate::record::{EvictionMark, Policy, Rule, Version, Window};
+use crate::report::Side;
+use crate::store::Shared;
+use crate::store::handle::Store;
+
+/// What one side says of its store, within the scope.
+#[derive(Default)]
+pub(crate) struct Inventory {
+    pub records: u64,
+    /// The trees that have a horizon or a merge function, and whether the side can apply it.
+    pub policies: BTreeMap<Vec<u8>, (Policy, bool)>,
+    /// The trees that have evicted records. Only this side's marks are known.
+    pub(super) evicted: BTreeMap<Vec<u8>, Option<EvictionMark>>,
+}
+
+/// How a record of ours stands with a peer that lacks its key.
+pub(crate) enum Lateness {
+    InTime,
+    /// The peer has purged past it, and accepts versions from this one on.
+    Before(Version),
+    /// The peer's horizon is ahead of our clock, so one of the two clocks is wrong. By such a horizon
+    /// even our newest writes are late, and no version that we could honestly give them would do.
+    Doubtful,
+}
+
+impl Inventory {
+    /// Adds the tree of this store's `snapshot` that has this `name` and `note`.
+    pub(in crate::store) fn add(
+        &mut self,
+        shared: &Shared,
+        snapshot: &Snapshot,
+        name: &[u8],
+        note: &[u8],
+    ) -> Result<()> {
+        let policy = Policy::decode(note);
+        if policy != Policy::default() {
+            let able = shared.merge_function(name, &policy).is_ok();
+            self.policies.insert(name.to_vec(), (policy, able));
+        }
+        let mark = eviction_mark(snapshot, name, note)?;
+        self.evicted.extend(mark.map(|mark| (name.to_vec(), Some(mark))));
+        Ok(())
+    }
+
+    /// Takes the peer's word that `tree` has evicted records.
+    pub fn add_evicted(&mut self, tree: &[u8]) {
+        self.evicted.insert(tree.to_vec(), None);
+    }
+
+    pub fn evicted_trees(&self) -> impl Iterator<Item = &[u8]> {
+        self.evicted.keys().map(Vec::as_slice)
+    }
+
+    pub fn has_purged(&self) -> bool {
+        self.policies.values().any(|(policy, _)| policy.horizon != Version::default())
+    }
+
+    /// Whether the side takes a record of `version` for deleted, if it lacks the key.
+    pub fn has_purged_past(&self, tree: &[u8], version: Version) -> bool {
+        version < self.horizon(tree)
+    }
+
+    /// Of a record in `store`, with the peer that has this inventory.
+    pub fn lateness(&self, store: &Store, tree: &[u8], version: Version) -> Lateness {
+        match self.horizon(tree) {
+            horizon if version >= horizon => Lateness::InTime,
+            horizon if horizon > store.now() => Lateness::Doubtful,
+            horizon => Lateness::Before(horizon),
+        }
+    }
+
+    /// The versions that a tree of `store`, whose inventory this is, accepts from a peer.
+    pub fn window(&self, store: &Store, tree: &[u8], rule: Rule) -> Window {
+        Window { rule, horizon: self.horizon(tree), latest: store.shared.latest_accepted() }
+    }
+
+    /// Fails if a tree has a merge function, so that none of its records may be forgotten.
+    pub fn check_evictable(&self) -> Result<()> {
+        let merging = self.trees().find(|tree| self.merge(tree).is_some());
+        merging.map_or(Ok(()), |tree| Err(Error::MergeEvict { tree: tree.to_vec() }))
+    }
+
+    /// The name of the tree's merge function, and whether the side has the function.
+    pub fn merge(&self, tree: &[u8]) -> Option<(&str, bool)> {
+        let (policy, able) = self.policies.get(tree)?;
+        Some((policy.merge.as_deref()?, *able))
+    }
+
+    /// If no records of `tree` can pass between this side and the peer: the name of its merge
+    /// function, and a side that lacks that.
+    pub fn lacks_merge<'a>(&'a self, theirs: &'a Self, tree: &[u8]) -> Option<(&'a str, Side)> {
+        match (self.merge(tree), theirs.merge(tree)) {
+            (None, None) => None,
+            (Some((name, false)), _) | (None, Some((name, _))) => Some((name, Side::Here)),
+            (Some((name, true)), theirs) => {
+                (theirs != Some((name, true))).then_some((name, Side::There))
+            }
+        }
+    }
+
+    /// The trees that have a horizon or a merge function.
+    pub fn trees(&self) -> impl Iterator<Item = &[u8]> {
+        self.policies.keys().map(Vec::as_slice)
+    }
+
+    /// Whether `policy` names the merge function that the tree had, or like it none.
+    pub(in crate::store) fn has_merge(&self, tree: &[u8], policy: &Policy) -> bool {
+        self.merge(tree).map(|(name, _)| name) == policy.merge.as_deref()
+    }
+
+    /// Whether `policy` has the horizon that the tree had.
+    pub(in crate::store) fn has_horizon(&self, tree: &[u8], policy: &Policy) -> bool {
+        self.horizon(tree) == policy.horizon
+    }
+
+    pub(super) fn has_evicted(&self, tree: &[u8]) -> bool {
+        self.evicted.contains_key(tree)
+    }
+
+    pub(super) fn horizon(&self, tree: &[u8]) -> Version {
+        self.policies.get(tree).map(|(policy, _)| policy.horizon).unwrap_or_default()
+    }
+}

@@ -1,0 +1,289 @@
+//! Writing a peer's records to the store, in one transaction.
+//!
+//! A record is judged against the store as it is at the time of writing, not against the snapshot
+//! that the sync reads, so a sync never undoes a write made while it ran.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rangekv_tree::{Bytes, Error as StorageError, Stored, Transaction};
+
+use super::lookup::{Frontier, Lookup};
+use crate::cancel::Cancel;
+use crate::error::{Error, Result, SyncError};
+use crate::record::{HoldReason, Precedence, RecordRef, Rule, Version, Winner, entry, winner};
+use crate::report::{Replaced, Report};
+use crate::store::coverage::{Forgotten, Inventory, Ticket};
+use crate::store::delete_limit::Removals;
+use crate::store::handle::Store;
+use crate::store::options::Durability;
+use crate::store::writer::Writer;
+
+/// The records that are about to be replaced are saved in parts of about this size.
+const SAVE_BYTES: usize = 4 << 20;
+
+pub(crate) type Saver = Arc<dyn Fn(&[Replaced]) -> io::Result<()> + Send + Sync>;
+
+/// What the commits of a sync have done.
+#[derive(Default)]
+pub(crate) struct Applied {
+    /// Only its counts are used.
+    pub report: Report,
+    /// The trees that got a key which they lacked.
+    pub grown: BTreeSet<Vec<u8>>,
+}
+
+/// One transaction's worth of records from a peer. It holds the writer's turn until it is
+/// committed or dropped. It is fastest if each tree's keys come in ascending order.
+///
+/// Where a method takes a record that is `ours`, that is one of the snapshot, given
+/// [by its label](super::OwnRecord::by_label). If it has been written since, it is left alone.
+pub(crate) struct Applier {
+    writer: Writer,
+    /// The highest version that is not held back.
+    latest_accepted: Version,
+    /// Of the selected tree.
+    frontier: Frontier,
+    has_grown: bool,
+    /// What counts once the transaction is committed.
+    applied: Applied,
+    /// Whether a peer is to forget records on the strength of this commit.
+    confirms: bool,
+    on_replace: Option<Saver>,
+    unsaved: Vec<Replaced>,
+    unsaved_bytes: usize,
+}
+
+impl Applier {
+    /// Waits for the writer's turn.
+    pub fn begin(store: &Store, cancel: &Cancel, on_replace: Option<&Saver>) -> Result<Self> {
+        Self::over(store.shared.await_turn(cancel)?, store, on_replace)
+    }
+
+    /// `None` if another writer keeps the turn for longer than `patience`.
+    pub fn within(
+        store: &Store,
+        patience: Duration,
+        on_replace: Option<&Saver>,
+    ) -> Result<Option<Self>> {
+        match store.database().write_within(patience) {
+            Err(StorageError::Busy { .. }) => Ok(None),
+            txn => Self::over(txn?, store, on_replace).map(Some),
+        }
+    }
+
+    fn over(txn: Transaction, store: &Store, on_replace: Option<&Saver>) -> Result<Self> {
+        Ok(Self {
+            writer: Writer::over(txn, &store.shared, b"")?,
+            latest_accepted: store.shared.latest_accepted(),
+            frontier: Frontier::Fresh,
+            has_grown: false,
+            applied: Applied::default(),
+            confirms: false,
+            on_replace: on_replace.cloned(),
+            unsaved: Vec::new(),
+            unsaved_bytes: 0,
+        })
+    }
+
+    /// Applies a peer's record if it wins, or says why it is held back.
+    pub fn receive(&mut self, new: RecordRef<'_>) -> Result<Option<HoldReason>> {
+        let (lookup, writer) = (self.touch(new)?, &mut self.writer);
+        let window = writer.window(Rule::Winner, self.latest_accepted);
+        let (merge, old) = (writer.merge_function()?, lookup.precedence(writer, new.key)?);
+        let by_value = || {
+            let old = lookup.stored(writer, new.key);
+            old.map(|old| winner(new.entry(), old.as_ref(), merge.as_ref()))
+        };
+        match window.judge(Precedence::of(new.entry()), old, by_value)? {
+            Ok(Winner::Old) if self.confirms => Ticket::void_all(&mut self.writer),
+            Ok(Winner::Old) => {}
+            Ok(winner) => self.put(lookup, old, new, &winner)?,
+            Err(reason) => return Ok(Some(reason)),
+        }
+        Ok(None)
+    }
+
+    /// [`receive`](Self::receive), for a peer that will forget the record unless it is held back.
+    pub fn confirm(&mut self, new: RecordRef<'_>) -> Result<Option<HoldReason>> {
+        self.confirms = true;
+        self.receive(new)
+    }
+
+    /// Whether our record is still there, for such a peer to count on.
+    pub fn vouch(&mut self, ours: RecordRef<'_>) -> Result<bool> {
+        self.confirms = true;
+        Ticket::void_all(&mut self.writer);
+        Ok(self.find_unchanged(ours)?.is_some())
+    }
+
+    /// Evicts our record, which the peer has confirmed, as long as `ticket` stands.
+    pub fn evict(&mut self, ours: RecordRef<'_>, ticket: Ticket) -> Result<()> {
+        ticket.check_stands(&self.writer)?;
+        if let Some((_, live)) = self.find_unchanged(ours)? {
+            self.writer.evict_key(ours.key, live)?;
+            self.applied.report.evicted += 1;
+        }
+        Ok(())
+    }
+
+    /// Applies a record of `source` whatever it replaces, or says why it is held back.
+    pub fn overwrite(
+        &mut self,
+        new: RecordRef<'_>,
+        source: &Inventory,
+        removals: &mut Removals,
+    ) -> Result<Option<HoldReason>> {
+        let (lookup, no_tie) = (self.touch(new)?, || Ok::<_, Error>(Winner::New));
+        let window = self.writer.window(Rule::Source, self.latest_accepted);
+        if let Err(reason) = window.judge(Precedence::of(new.entry()), None, no_tie)? {
+            return Ok(Some(reason));
+        }
+        let old = lookup.precedence(&mut self.writer, new.key)?;
+        if new.value.is_none() {
+            self.writer.yield_horizon(new.version, source)?;
+            old.filter(|old| old.live).map_or(Ok(()), |_| removals.remove(new.tree))?;
+        }
+        self.put(lookup, old, new, &Winner::New).map(|()| None)
+    }
+
+    /// Removes our record, whose key `source` lacks.
+    pub fn remove_stray(
+        &mut self,
+        ours: RecordRef<'_>,
+        source: &Inventory,
+        removals: &mut Removals,
+    ) -> Result<()> {
+        let Some((lookup, live)) = self.find_unchanged(ours)? else { return Ok(()) };
+        if live {
+            removals.remove(ours.tree)?;
+            self.replace(lookup, ours.key)?;
+            self.applied.report.removed += 1;
+        }
+        self.writer.forget_stray(ours.key, Precedence { version: ours.version, live }, source)
+    }
+
+    /// Keeps our record, which a peer holds back as late, by giving it a new version of at `least`
+    /// this. Returns that version, or `None` if the key no longer has a live record of the old one.
+    pub fn keep_late(&mut self, ours: RecordRef<'_>, least: Version) -> Result<Option<Version>> {
+        let Some(value) = self.late_value(ours)? else { return Ok(None) };
+        let version = self.writer.next_version(ours.key)?.max(least);
+        self.writer.put(entry(ours.key, version, Some(&value)))?;
+        self.writer.clock.allow_for(version);
+        Ok(Some(version))
+    }
+
+    /// Removes such a record, on the same condition.
+    pub fn drop_late(&mut self, ours: RecordRef<'_>) -> Result<()> {
+        if self.late_value(ours)?.is_some() {
+            self.replace(Lookup::Transaction, ours.key)?;
+            self.applied.report.late_dropped += 1;
+            // Until this store has the peer's horizon too, only a tombstone keeps the record, and
+            // those that it had beaten, from coming back. At this version it beats no other.
+            self.writer.put(entry(ours.key, ours.version, None))?;
+        }
+        Ok(())
+    }
+
+    /// Whether the last record's tree still has the merge function that it has in `ours`.
+    pub fn has_merge_of(&self, ours: &Inventory) -> bool {
+        ours.has_merge(&self.writer.tree().name, &self.writer.tree().policy)
+    }
+
+    /// Commits, and adds what was done to `total`. It is durable on return even in a store that
+    /// defers its commits, because the peer is about to be told so.
+    pub fn commit(mut self, total: &mut Applied) -> Result<()> {
+        self.save()?;
+        let shared = self.writer.shared.clone();
+        self.writer.commit_with(Durability::Durable)?;
+        // What is confirmed may be in a file whose name is not yet on disk.
+        if self.confirms {
+            shared.database.flush()?;
+        }
+        total.report.add_counts(&self.applied.report);
+        total.grown.extend(self.applied.grown);
+        tracing::debug!(changed = self.applied.report.received, "committed a batch");
+        Ok(())
+    }
+
+    /// Selects the record's tree, notes that its key may be written, and says where to look for it.
+    fn touch(&mut self, record: RecordRef<'_>) -> Result<Lookup> {
+        if !self.writer.is_selected(record.tree) {
+            let opened = self.writer.select(record.tree)?;
+            self.frontier = if opened { Frontier::Fresh } else { Frontier::Unknown };
+            self.has_grown = false;
+        }
+        self.frontier.touch(&self.writer, record.key)
+    }
+
+    fn put(
+        &mut self,
+        lookup: Lookup,
+        old: Option<Precedence>,
+        new: RecordRef<'_>,
+        winner: &Winner,
+    ) -> Result<()> {
+        if old.is_some_and(|old| old.live) {
+            self.replace(lookup, new.key)?;
+        }
+        if old.is_none() {
+            Forgotten::note_arrival(&mut self.writer.txn, new.tree, new.entry())?;
+            if !std::mem::replace(&mut self.has_grown, true) {
+                self.applied.grown.insert(new.tree.to_vec());
+            }
+        }
+        self.writer.put_winner(new.entry(), winner)?;
+        self.writer.clock.advance_to(new.version);
+        self.applied.report.received += 1;
+        Ok(())
+    }
+
+    /// If our record is still there: where, and whether it is live.
+    fn find_unchanged(&mut self, ours: RecordRef<'_>) -> Result<Option<(Lookup, bool)>> {
+        let lookup = self.touch(ours)?;
+        let Some(now) = lookup.stored(&mut self.writer, ours.key)? else { return Ok(None) };
+        let (version, value) = (Version::from_micros(now.stamp), now.value.as_deref());
+        let label = self.writer.shared.label_of(RecordRef { version, value, ..ours });
+        Ok((ours.value == Some(&label)).then_some((lookup, value.is_some())))
+    }
+
+    fn late_value(&mut self, ours: RecordRef<'_>) -> Result<Option<Bytes>> {
+        let lookup = self.touch(ours)?;
+        if self.writer.tree().policy.merge.is_some() {
+            // Such a tree has no horizon, so none of its records is late.
+            return Ok(None);
+        }
+        let stored = lookup.stored(&mut self.writer, ours.key)?;
+        Ok(stored.and_then(|old| old.value.filter(|_| old.stamp == ours.version.as_micros())))
+    }
+
+    /// Counts the live record that is about to be overwritten or deleted, and has it saved.
+    fn replace(&mut self, lookup: Lookup, key: &[u8]) -> Result<()> {
+        self.applied.report.replaced += 1;
+        if self.on_replace.is_some()
+            && let Some(Stored { stamp, value: Some(value), .. }) =
+                lookup.stored(&mut self.writer, key)?
+        {
+            self.unsaved_bytes += size_of::<Replaced>() + key.len() + value.len();
+            self.unsaved.push(Replaced {
+                tree: self.writer.tree().name[..].into(),
+                key: key.into(),
+                version: Version::from_micros(stamp),
+                // A copy, so as not to keep the whole page that it lies in.
+                value: value[..].into(),
+            });
+        }
+        if self.unsaved_bytes >= SAVE_BYTES { self.save() } else { Ok(()) }
+    }
+
+    fn save(&mut self) -> Result<()> {
+        if let (Some(save), [_, ..]) = (&self.on_replace, &self.unsaved[..]) {
+            save(&self.unsaved).map_err(|source| SyncError::Save { source })?;
+        }
+        self.unsaved.clear();
+        self.unsaved_bytes = 0;
+        Ok(())
+    }
+}

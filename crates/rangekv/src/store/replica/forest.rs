@@ -1,0 +1,383 @@
+//! The records in scope of all trees of a snapshot, as one ordered set.
+//!
+//! An *item* is the length of a tree's name in one byte, the name, and a key. So all trees share
+//! the same round trips, and equal stores cost one fingerprint however many trees they have. The
+//! label of a range lists, for each tree with records in it, the name, their count and their label.
+
+#[cfg(test)]
+mod tests;
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use rangekv_reconcile::{Set, Violation};
+use rangekv_tree::{
+    Bytes, Cursor, EntryRef, Error as StorageError, Label, MAX_KEY_BYTES, Result, Tree,
+};
+
+use crate::error::Error;
+use crate::record::{Precedence, RecordRef, Version};
+use crate::store::coverage::Inventory;
+use crate::store::handle::Store;
+use crate::store::scope::{Scope, item_prefix};
+
+/// Each cursor pins a few pages, so a store with very many trees keeps only the latest.
+const MAX_CURSORS: usize = 32;
+
+/// The tree's name and the key in an item.
+pub(crate) fn split_item(item: &[u8]) -> Result<(&[u8], &[u8]), Violation> {
+    let parts = item.split_first().and_then(|(&bytes, rest)| rest.split_at_checked(bytes.into()));
+    match parts.ok_or(Violation::Malformed("record"))? {
+        (_, key) if key.len() > MAX_KEY_BYTES => Err(Violation::Oversized("key")),
+        parts => Ok(parts),
+    }
+}
+
+/// The records in scope of one tree. There is at least one.
+struct ScopedTree {
+    prefix: Vec<u8>,
+    tree: Tree,
+    /// The number of the tree's records below the scope.
+    skipped: u64,
+    /// Their ranks in the forest.
+    ranks: Range<u64>,
+    label: Label,
+    live: u64,
+}
+
+impl ScopedTree {
+    fn to_tree(&self, rank: u64) -> u64 {
+        rank - self.ranks.start + self.skipped
+    }
+
+    fn to_forest(&self, rank: u64) -> u64 {
+        rank - self.skipped + self.ranks.start
+    }
+
+    fn put_label(&self, count: u64, label: &[u8], out: &mut Vec<u8>) {
+        if count > 0 {
+            out.extend_from_slice(&self.prefix);
+            out.extend_from_slice(&count.to_le_bytes());
+            out.extend_from_slice(label);
+        }
+    }
+}
+
+/// A cursor, and the places that it can reach without a search.
+struct Walker {
+    tree: usize,
+    cursor: Cursor,
+    /// The rank of the cursor's mark.
+    marked: u64,
+    /// The bound that the last range ended at, and its rank. The next range often starts there.
+    last_bound: (Vec<u8>, u64),
+}
+
+impl Walker {
+    fn go_to(&mut self, rank: u64) -> Result<&mut Cursor> {
+        if self.cursor.rank() != rank {
+            if self.marked == rank {
+                self.cursor.rewind();
+            } else {
+                self.cursor.seek_rank(rank)?;
+            }
+        }
+        Ok(&mut self.cursor)
+    }
+}
+
+#[derive(Default)]
+struct Walkers(VecDeque<Walker>);
+
+impl Walkers {
+    fn of(&mut self, trees: &[ScopedTree], tree: usize) -> &mut Walker {
+        let index = self.0.iter().rposition(|walker| walker.tree == tree).unwrap_or_else(|| {
+            if self.0.len() == MAX_CURSORS {
+                self.0.pop_front();
+            }
+            let cursor = trees[tree].tree.cursor();
+            self.0.push_back(Walker { tree, cursor, marked: 0, last_bound: Default::default() });
+            self.0.len() - 1
+        });
+        &mut self.0[index]
+    }
+}
+
+/// A record of a snapshot. Its value is read only when it is asked for.
+#[derive(Clone, Copy)]
+pub(crate) struct OwnRecord<'a> {
+    pub item: &'a [u8],
+    pub tree: &'a [u8],
+    pub key: &'a [u8],
+    entry: EntryRef<'a>,
+}
+
+impl<'a> OwnRecord<'a> {
+    fn new(item: &'a [u8], prefix_bytes: usize, entry: EntryRef<'a>) -> Self {
+        Self { item, tree: &item[1..prefix_bytes], key: &item[prefix_bytes..], entry }
+    }
+
+    pub fn version(&self) -> Version {
+        Version::from_micros(self.entry.stamp())
+    }
+
+    pub fn is_live(&self) -> bool {
+        self.entry.is_live()
+    }
+
+    pub fn precedence(&self) -> Precedence {
+        Precedence { version: self.version(), live: self.is_live() }
+    }
+
+    pub fn label(&self) -> &'a [u8] {
+        self.entry.label()
+    }
+
+    pub fn value_bytes(&self) -> usize {
+        self.entry.value_bytes()
+    }
+
+    pub fn value(&self) -> Result<Option<Bytes>> {
+        self.entry.value()
+    }
+
+    /// With its label in place of its value, by which to tell later whether it is still there.
+    pub fn by_label(&self) -> RecordRef<'a> {
+        let Self { tree, key, .. } = *self;
+        RecordRef { tree, key, version: self.version(), value: Some(self.label()) }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Forest {
+    /// In the order of their items.
+    trees: Vec<ScopedTree>,
+    walkers: Walkers,
+    scope: Scope,
+    item: Vec<u8>,
+}
+
+impl Forest {
+    /// Takes a snapshot of `store`.
+    pub fn open(store: &Store, scope: &Scope) -> Result<(Self, Inventory), Error> {
+        let snapshot = store.database().snapshot()?;
+        let (mut trees, mut inventory) = (Vec::new(), Inventory::default());
+        for name in scope.tree_names(&snapshot)? {
+            let tree = snapshot.tree(&name)?;
+            inventory.add(&store.shared, &snapshot, &name, tree.note())?;
+            let mut cursor = tree.cursor();
+            cursor.seek(&scope.from)?;
+            let (skipped, summary) = (cursor.rank(), cursor.advance_to(scope.to.as_deref())?);
+            let ranks = inventory.records..inventory.records + summary.count;
+            inventory.records = ranks.end;
+            if !ranks.is_empty() {
+                trees.push(ScopedTree {
+                    prefix: item_prefix(&name),
+                    tree,
+                    skipped,
+                    ranks,
+                    label: summary.label,
+                    live: summary.live,
+                });
+            }
+        }
+        let (walkers, scope) = (Walkers::default(), scope.clone());
+        Ok((Self { trees, walkers, scope, item: Vec::new() }, inventory))
+    }
+
+    /// Leaves out some trees. It changes ranks, so it must come before any is remembered.
+    pub fn leave_out(&mut self, is_left_out: impl Fn(&[u8]) -> bool) {
+        self.trees.retain(|scoped| !is_left_out(&scoped.prefix[1..]));
+        self.walkers = Walkers::default();
+        let mut rank = 0;
+        for scoped in &mut self.trees {
+            scoped.ranks = rank..rank + (scoped.ranks.end - scoped.ranks.start);
+            rank = scoped.ranks.end;
+        }
+    }
+
+    /// Each tree's name, and how many live records it has in scope.
+    pub fn live_counts(&self) -> impl Iterator<Item = (&[u8], u64)> {
+        self.trees.iter().map(|scoped| (&scoped.prefix[1..], scoped.live))
+    }
+
+    /// The record of the given rank.
+    pub fn record(&mut self, rank: u64) -> Result<Option<OwnRecord<'_>>> {
+        let index = self.tree_of(rank);
+        let Some(scoped) = self.trees.get(index) else { return Ok(None) };
+        let cursor = self.walkers.of(&self.trees, index).go_to(scoped.to_tree(rank))?;
+        let Some(entry) = cursor.next()? else { return Ok(None) };
+        let (shared, rest) = entry.key_parts();
+        self.item.clear();
+        for part in [&scoped.prefix, shared, rest] {
+            self.item.extend_from_slice(part);
+        }
+        Ok(Some(OwnRecord::new(&self.item, scoped.prefix.len(), entry)))
+    }
+
+    /// The rank and the record of an item that is in scope, if there is such a record.
+    pub fn find<'a>(&'a mut self, item: &'a [u8]) -> Result<Option<(u64, OwnRecord<'a>)>> {
+        let index = self.first_tree_from(item);
+        let Some(scoped) = self.trees.get(index) else { return Ok(None) };
+        let Some(key) = item.strip_prefix(&scoped.prefix[..]) else { return Ok(None) };
+        let cursor = &mut self.walkers.of(&self.trees, index).cursor;
+        cursor.seek(key)?;
+        let rank = scoped.to_forest(cursor.rank());
+        let found = cursor.next()?.filter(|entry| entry.key() == key);
+        Ok(found.map(|entry| (rank, OwnRecord::new(item, scoped.prefix.len(), entry))))
+    }
+
+    pub fn len(&self) -> u64 {
+        self.trees.last().map_or(0, |scoped| scoped.ranks.end)
+    }
+
+    fn tree_of(&self, rank: u64) -> usize {
+        self.trees.partition_point(|scoped| scoped.ranks.end <= rank)
+    }
+
+    /// The first tree that may have an item at or above `bound`.
+    fn first_tree_from(&self, bound: &[u8]) -> usize {
+        self.trees.partition_point(|scoped| {
+            *scoped.prefix < bound[..bound.len().min(scoped.prefix.len())]
+        })
+    }
+
+    /// Summarises one tree's records between two keys, where `None` is that end of the tree.
+    fn summarize_tree(
+        &mut self,
+        index: usize,
+        from: Option<&[u8]>,
+        to: Option<&[u8]>,
+        label: &mut Vec<u8>,
+    ) -> Result<Range<u64>> {
+        let (scoped, scope_end) = (&self.trees[index], self.scope.to.as_deref());
+        let from = from.filter(|from| !from.is_empty() && self.scope.is_from(from));
+        let to = to.filter(|to| scope_end.is_none_or(|end| *to < end));
+        if from.is_none() && to.is_none() {
+            scoped.put_label(scoped.ranks.end - scoped.ranks.start, &scoped.label, label);
+            return Ok(scoped.ranks.clone());
+        }
+        let from = from.unwrap_or(&self.scope.from);
+        if scope_end.is_some_and(|end| from >= end) {
+            return Ok(scoped.ranks.end..scoped.ranks.end);
+        }
+        let walker = self.walkers.of(&self.trees, index);
+        if walker.last_bound.0 != from || walker.last_bound.1 != walker.cursor.rank() {
+            walker.cursor.seek(from)?;
+        }
+        walker.cursor.mark();
+        walker.marked = walker.cursor.rank();
+        let to = to.or(scope_end).map(|to| to.max(from));
+        let summary = walker.cursor.advance_to(to)?;
+        if let Some(to) = to {
+            to.clone_into(&mut walker.last_bound.0);
+            walker.last_bound.1 = walker.marked + summary.count;
+        }
+        scoped.put_label(summary.count, &summary.label, label);
+        let start = scoped.to_forest(walker.marked);
+        Ok(start..start + summary.count)
+    }
+}
+
+impl Set for Forest {
+    type Error = StorageError;
+
+    fn summarize(
+        &mut self,
+        from: &[u8],
+        to: Option<&[u8]>,
+        label: &mut Vec<u8>,
+    ) -> Result<Range<u64>> {
+        let first = self.first_tree_from(from);
+        let start = self.trees.get(first).map_or(self.len(), |scoped| scoped.ranks.start);
+        let mut ranks = start..start;
+        for index in first..self.trees.len() {
+            let prefix = &self.trees[index].prefix[..];
+            if to.is_some_and(|to| to <= prefix) {
+                break;
+            }
+            let (low, high) =
+                (from.strip_prefix(prefix), to.and_then(|to| to.strip_prefix(prefix)));
+            let part = self.summarize_tree(index, low, high, label)?;
+            ranks = if index == first { part } else { ranks.start..part.end };
+        }
+        Ok(ranks)
+    }
+
+    fn item(&mut self, rank: u64) -> Result<Option<&[u8]>> {
+        Ok(self.record(rank)?.map(|record| record.item))
+    }
+
+    fn summarize_near(
+        &mut self,
+        ranks: Range<u64>,
+        slack: u64,
+        label: &mut Vec<u8>,
+    ) -> Result<u64> {
+        let mut rank = ranks.start;
+        for (index, scoped) in self.trees.iter().enumerate().skip(self.tree_of(rank)) {
+            // The end of a tree is the cheapest place of all to stop.
+            let (end, leeway) = match scoped.ranks.end <= ranks.end + slack {
+                true => (scoped.ranks.end, 0),
+                false => (ranks.end, slack),
+            };
+            if (rank..end) == scoped.ranks {
+                scoped.put_label(end - rank, &scoped.label, label);
+                rank = end;
+            } else {
+                let cursor = self.walkers.of(&self.trees, index).go_to(scoped.to_tree(rank))?;
+                let summary = cursor.advance_near(scoped.to_tree(end), leeway)?;
+                scoped.put_label(summary.count, &summary.label, label);
+                rank += summary.count;
+            }
+            if rank < scoped.ranks.end || rank + slack >= ranks.end {
+                break;
+            }
+        }
+        Ok(rank)
+    }
+
+    fn bound(&mut self, rank: u64, bound: &mut Vec<u8>) -> Result<()> {
+        let index = self.tree_of(rank);
+        let Some(scoped) = self.trees.get(index) else { return Ok(()) };
+        bound.extend_from_slice(&scoped.prefix);
+        if rank > scoped.ranks.start {
+            let cursor = self.walkers.of(&self.trees, index).go_to(scoped.to_tree(rank))?;
+            bound.extend_from_slice(&cursor.bound()?.unwrap_or_default());
+        }
+        Ok(())
+    }
+
+    /// Only the bounds in the first one's tree are used.
+    fn prefetch(&mut self, bounds: &[&[u8]]) {
+        let first = bounds.first().and_then(|bound| self.trees.get(self.first_tree_from(bound)));
+        if let Some(ScopedTree { prefix, tree, .. }) = first {
+            tree.prefetch(bounds.iter().map_while(|bound| bound.strip_prefix(&prefix[..])));
+        }
+    }
+
+    /// A record's hash does not cover its tree, so outside the default tree the prefix is added.
+    fn identify(&mut self, ranks: Range<u64>, visit: &mut impl FnMut(&[u8])) -> Result<()> {
+        for (index, scoped) in self.trees.iter().enumerate().skip(self.tree_of(ranks.start)) {
+            let (start, end) =
+                (ranks.start.max(scoped.ranks.start), ranks.end.min(scoped.ranks.end));
+            if start >= end {
+                break;
+            }
+            let cursor = self.walkers.of(&self.trees, index).go_to(scoped.to_tree(start))?;
+            self.item.clear();
+            self.item.extend(scoped.label.iter().chain(&scoped.prefix));
+            while let labels @ [_, ..] = cursor.next_labels(scoped.to_tree(end))? {
+                for label in labels.chunks_exact(scoped.label.len()) {
+                    if scoped.prefix.len() == 1 {
+                        visit(label);
+                    } else {
+                        self.item[..label.len()].copy_from_slice(label);
+                        visit(&self.item);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}

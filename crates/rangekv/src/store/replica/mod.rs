@@ -1,0 +1,88 @@
+//! The one door through which `sync` and `net` reach a store.
+//!
+//! | a sync gets | as |
+//! |---|---|
+//! | a snapshot to compare | a [`Forest`], and the [`Inventory`] of its trees |
+//! | a cursor over changes | a [`ChangeCursor`], and an [`Alarm`] for the next commit |
+//! | a way to apply records | an [`Applier`], and at the end an [`Adoption`] |
+//!
+//! No page, transaction or note passes through it, and the rules of `coverage` stay behind it.
+
+mod apply;
+mod forest;
+mod lookup;
+mod served;
+
+use std::time::Duration;
+
+pub(crate) use self::apply::{Applied, Applier, Saver};
+pub(crate) use self::forest::{Forest, OwnRecord, split_item};
+pub(crate) use self::served::Served;
+use super::changes::Checkpoint;
+pub(crate) use super::changes::{Alarm, Allowance, ChangeCursor};
+pub(crate) use super::coverage::{Adoption, Inventory, Lateness, Ticket};
+pub(crate) use super::delete_limit::{DeleteLimit, Removals};
+use super::handle::Store;
+pub(crate) use super::range::ToSpan;
+pub(crate) use super::scope::{Scope, item_prefix};
+use crate::cancel::Cancel;
+use crate::error::Result;
+use crate::record::RecordRef;
+
+impl Store {
+    pub(crate) fn cursor_at_latest(&self) -> Result<ChangeCursor> {
+        ChangeCursor::latest(self.database())
+    }
+
+    pub(crate) fn latest_checkpoint(&self) -> Result<Checkpoint> {
+        Checkpoint::latest(self.database())
+    }
+
+    /// Whether `tree` has a record of `key` by now, even a tombstone.
+    pub(crate) fn has_record(&self, tree: &[u8], key: &[u8]) -> Result<bool> {
+        Ok(self.database().snapshot()?.tree(tree)?.stamp(key)?.is_some())
+    }
+
+    /// The label that `record` has, or would have, in this store.
+    pub(crate) fn label_of(&self, record: RecordRef<'_>) -> Vec<u8> {
+        self.shared.label_of(record)
+    }
+
+    /// Names the scheme, and holds its secret if it has one.
+    pub(crate) fn scheme_descriptor(&self) -> Vec<u8> {
+        self.database().monoid().descriptor()
+    }
+
+    /// Puts every deferred commit on disk. If that takes the turn, `cancel` can end the wait.
+    pub(crate) fn await_flush(&self, cancel: &Cancel) -> Result<()> {
+        match self.database().flush_within(Duration::ZERO) {
+            Err(rangekv_tree::Error::Busy { .. }) => {
+                Ok(self.shared.await_turn(cancel)?.commit_with(true)?)
+            }
+            flushed => Ok(flushed?),
+        }
+    }
+
+    /// Fails in a child of `fork`.
+    pub(crate) fn check_process(&self) -> Result<()> {
+        Ok(self.database().check_process()?)
+    }
+
+    /// Fails if the path no longer leads to the open file, which reading alone does not notice.
+    pub(crate) fn check_in_place(&self) -> Result<()> {
+        Ok(self.database().check_in_place()?)
+    }
+
+    pub(crate) fn is_writing_on_this_thread(&self) -> bool {
+        self.database().is_writing_on_this_thread()
+    }
+
+    pub(crate) fn lock_timeout(&self) -> Duration {
+        self.shared.options.config.lock_timeout
+    }
+
+    /// The same for all clones of a handle, and for no other handle that is open.
+    pub(crate) fn handle_id(&self) -> usize {
+        std::sync::Arc::as_ptr(&self.shared).addr()
+    }
+}

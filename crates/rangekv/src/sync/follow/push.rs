@@ -1,0 +1,105 @@
+//! A push: the records that are new in a link's scope since the last, in one frame.
+//!
+//! Whatever a push cannot do exactly as a sync would, it leaves to a sync.
+
+use std::time::Duration;
+
+use rangekv_reconcile::Violation;
+
+use crate::error::{Error, Result};
+use crate::record::{HoldReason, RecordRef};
+use crate::store::Store;
+use crate::store::replica::{Allowance, Applier, ChangeCursor, Saver, item_prefix};
+use crate::sync::job::Sequel;
+use crate::sync::ledger::Ledger;
+use crate::sync::terms::Terms;
+use crate::sync::transfer::Echoes;
+use crate::sync::wire::{PushSize, RecordReader, RecordWriter};
+
+/// Beyond so many records in written leaves, comparing fingerprints is the cheaper way.
+const MAX_READ_RECORDS: usize = 1 << 15;
+
+/// The body of a push, which may be empty. `None` if it takes a sync to pass the changes on.
+pub(super) fn gather(
+    (old, new): (&ChangeCursor, &ChangeCursor),
+    terms: &Terms,
+    sequel: Sequel,
+    echoes: &Echoes,
+) -> Result<Option<Vec<u8>>> {
+    let (mut writer, mut size) = (RecordWriter::default(), PushSize::default());
+    let mut allowance = Allowance { records: MAX_READ_RECORDS, value_bytes: PushSize::MAX_BYTES };
+    let mut fits = |record: RecordRef<'_>| {
+        if echoes.contains(record) {
+            return true;
+        }
+        let item = [&item_prefix(record.tree), record.key].concat();
+        writer.push(&item, record.version, record.value.into());
+        !echoes.has_overflowed() && size.add(item.len(), record.value.unwrap_or_default().len())
+    };
+    for tree in old.trees_until(new, &terms.scope)? {
+        let tree = tree?;
+        let was_purged = sequel == Sequel::Pushes && !tree.has_horizon_of(&terms.ours);
+        if was_purged || !tree.has_merge_of(&terms.ours) {
+            return Ok(None);
+        }
+        let is_left_out = terms.left_out.contains(&tree.name);
+        if !is_left_out && !tree.each_new_record(&terms.scope, &mut allowance, &mut fits)? {
+            return Ok(None);
+        }
+    }
+    Ok(Some(writer.body))
+}
+
+/// Shows `visit` each record of a push that keeps to the terms.
+pub(super) fn each_record(
+    body: &[u8],
+    terms: &Terms,
+    mut visit: impl FnMut(RecordRef<'_>) -> Result<()>,
+) -> Result<()> {
+    if body.is_empty() {
+        return Ok(());
+    }
+    let (mut reader, mut size) = (RecordReader::new(body)?, PushSize::default());
+    while let Some(arrival) = reader.next()? {
+        let record = arrival.whole()?;
+        if !terms.admits(record.tree, record.key) {
+            return Err(Violation::OutOfScope.into());
+        }
+        if !size.add(arrival.item.len(), record.value.unwrap_or_default().len()) {
+            return Err(Violation::Oversized("push").into());
+        }
+        visit(record)?;
+    }
+    Ok(())
+}
+
+/// Commits a push durably, and gives what it did. Commits nothing and gives `None` if it takes a
+/// sync: to settle a late record, to agree on a merge function, or to wait for another writer for
+/// longer than `patience`, which only a sync can tell the peer of.
+pub(super) fn apply(
+    store: &Store,
+    terms: &Terms,
+    on_replace: Option<&Saver>,
+    patience: Duration,
+    body: &[u8],
+) -> Result<Option<Ledger>> {
+    let Some(mut applier) = Applier::within(store, patience, on_replace)? else { return Ok(None) };
+    let (mut ledger, mut takes_a_sync) = (Ledger::default(), false);
+    each_record(body, terms, |record| {
+        let held = match applier.receive(record) {
+            Err(Error::MergeMissing { .. }) => None,
+            held => held?,
+        };
+        takes_a_sync |= !applier.has_merge_of(&terms.ours)
+            || (held == Some(HoldReason::Late) && terms.peer_settles_late());
+        if let Some(reason) = held {
+            ledger.hold_back(record.tree, record.key, record.version, reason);
+        }
+        Ok(())
+    })?;
+    if takes_a_sync {
+        return Ok(None);
+    }
+    applier.commit(&mut ledger.ours)?;
+    Ok(Some(ledger))
+}

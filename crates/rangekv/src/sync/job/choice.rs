@@ -1,0 +1,105 @@
+//! Which job a call asks for. This is the one place that refuses options that do not go together.
+
+use super::Job;
+use super::diff::Diff;
+use super::hand_over::HandOver;
+use super::mirror::Mirror;
+use super::plain::PlainSync;
+use super::strays::Strays;
+use crate::error::{LinkError, Result, SyncError};
+use crate::report::Side;
+use crate::store::Store;
+use crate::store::replica::Removals;
+use crate::sync::answer_options::AnswerOptions;
+use crate::sync::options::{Direction, Late, SyncOptions};
+use crate::sync::wire::{LIVE_MARKER, MARKER, Protocol, Purpose, Request};
+
+/// How a job is started.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Call {
+    /// By a caller that makes a dry run first, where the job needs one.
+    Sync,
+    /// By a caller that carries just this session.
+    OneSession,
+    Follow,
+    /// With the options of a mirror, it is that mirror's dry run.
+    Diff,
+}
+
+impl Call {
+    /// What to ask of the peer, unless the options make no sense for this call and this store.
+    pub fn purpose(self, store: &Store, options: &SyncOptions) -> Result<Purpose> {
+        let refuse = |problem| Err(SyncError::Options { problem }.into());
+        let purpose = match (self, options.direction, options.evict, options.scope.problem()) {
+            (Self::OneSession, Direction::Mirror, ..) => {
+                return refuse("a mirror takes two sessions; start it with `reconcile_with`");
+            }
+            (Self::Follow, Direction::Mirror, ..) => {
+                return refuse("a mirror cannot follow, as a wiped source would empty it at once");
+            }
+            (.., Some(problem)) => return refuse(problem),
+            (Self::Diff, ..) => Purpose::Diff,
+            (_, Direction::Push, true, _) => Purpose::HandOver,
+            (_, _, true, _) => return refuse("only a push can evict"),
+            (_, Direction::Both, ..) => Purpose::Both,
+            (_, Direction::Pull | Direction::Mirror, ..) => Purpose::Pull,
+            (_, Direction::Push, ..) => Purpose::Push,
+        };
+        if store.is_read_only() && !matches!(purpose, Purpose::Diff | Purpose::Push) {
+            return Err(SyncError::ReadOnly { side: Side::Here }.into());
+        }
+        Ok(purpose)
+    }
+}
+
+impl Job {
+    /// The initiator's job, and its request. A mirror goes on from the removals of an `earlier` try.
+    pub fn choose(
+        store: &Store,
+        options: &SyncOptions,
+        call: Call,
+        earlier: Option<&Removals>,
+    ) -> Result<(Self, Request)> {
+        let (purpose, follows) = (call.purpose(store, options)?, call == Call::Follow);
+        let removals = (options.direction == Direction::Mirror)
+            .then(|| earlier.cloned().unwrap_or_else(|| Removals::new(options.max_delete)));
+        // A hand-over splits no ranges, and its ticket must be unlike any other.
+        let seed = options.seed.filter(|_| purpose != Purpose::HandOver);
+        let mut nonce = u128::from(seed.unwrap_or_default()).to_le_bytes();
+        if seed.is_none() {
+            getrandom::fill(&mut nonce).map_err(LinkError::crypto)?;
+        }
+        if options.offers_protocol_2.unwrap_or(seed.is_none() || follows) {
+            nonce[MARKER.len()..].copy_from_slice(if follows { &LIVE_MARKER } else { &MARKER });
+        }
+        let request = Request {
+            protocol: if purpose == Purpose::HandOver { Protocol::Two } else { Protocol::One },
+            purpose,
+            late: if removals.is_some() { Late::Hold } else { options.late },
+            metered: options.metered,
+            seeded: seed.is_some(),
+            nonce,
+            scope: options.scope.clone(),
+        };
+        let job = match (purpose, removals) {
+            (Purpose::Diff, removals) => Self::Diff(Some(Diff::new(options, removals))),
+            (Purpose::HandOver, _) => Self::HandOver(HandOver::give(&request)),
+            (_, Some(removals)) => Self::Mirror(Mirror { removals, strays: Strays::default() }),
+            (_, None) => Self::Sync(PlainSync::new(true)),
+        };
+        Ok((job, request))
+    }
+
+    /// The answerer's job for a request that the peer's rights cover.
+    pub fn answer(store: &Store, options: &AnswerOptions, request: &Request) -> Result<Self> {
+        if request.purpose.writes() && (options.read_only || store.is_read_only()) {
+            return Err(SyncError::ReadOnly { side: Side::Here }.into());
+        }
+        let may_read = options.rights.as_ref().is_none_or(|rights| rights.may_read(&request.scope));
+        Ok(match request.purpose {
+            Purpose::Diff => Self::Diff(None),
+            Purpose::HandOver => Self::HandOver(HandOver::take(store, request)?),
+            _ => Self::Sync(PlainSync::new(may_read)),
+        })
+    }
+}

@@ -1,0 +1,154 @@
+//! A diff: joins the peer's heads with our own surplus, key by key, and writes nothing.
+
+use rangekv_reconcile::{Surplus, Violation};
+
+use super::strays::Strays;
+use crate::cancel::Cancel;
+use crate::error::Result;
+use crate::record::{Precedence, Winner};
+use crate::report::{DiffReport, Difference, DifferenceKind, MAX_LISTED, Side};
+use crate::store::replica::{Removals, split_item};
+use crate::sync::options::{Callback, SyncOptions};
+use crate::sync::terms::Terms;
+use crate::sync::transfer::{Context, Intake, same_value};
+use crate::sync::wire::{Arrival, Payload};
+
+/// Differences are found out of order, and sorted in runs of about this much memory.
+const RUN_BYTES: usize = 16 << 20;
+
+pub(crate) struct Diff {
+    pub(super) report: DiffReport,
+    /// In the dry run of a mirror, what that would remove.
+    pub(super) removals: Option<Removals>,
+    strays: Strays,
+    run: Vec<Difference>,
+    run_bytes: usize,
+    callback: Option<Callback<Difference>>,
+    cancel: Cancel,
+}
+
+/// Neither side of a diff is sent a record.
+impl Intake for Option<Diff> {}
+
+impl Diff {
+    pub(super) fn new(options: &SyncOptions, removals: Option<Removals>) -> Self {
+        Self {
+            report: DiffReport::default(),
+            removals,
+            strays: Strays::default(),
+            run: Vec::new(),
+            run_bytes: 0,
+            callback: options.on_difference.clone(),
+            cancel: options.cancel.clone(),
+        }
+    }
+
+    pub(super) fn take_head(&mut self, context: &mut Context, head: Arrival<'_>) -> Result<()> {
+        let Context { store, terms, reconciler, .. } = context;
+        let ours = match head.payload {
+            Payload::Head(None) => None,
+            Payload::Head(Some(_)) | Payload::Tombstone => reconciler.set_mut().find(head.item)?,
+            _ => return Err(Violation::Unasked("a value").into()),
+        };
+        let mut kind = DifferenceKind::OnlyThere;
+        if let Some((rank, ours)) = ours {
+            self.strays.claim(rank);
+            let same = match head.payload {
+                // Records that differ under one version can differ only in their values.
+                _ if ours.version() == head.version => false,
+                Payload::Head(Some(digest)) => {
+                    same_value(store, terms, ours, head.version, &digest)?.is_some()
+                }
+                _ => !ours.is_live(),
+            };
+            kind = if same { DifferenceKind::VersionOnly } else { DifferenceKind::Different };
+        }
+        let live = !matches!(head.payload, Payload::Tombstone);
+        let there = Some(Precedence { version: head.version, live });
+        self.note(terms, head.item, kind, [ours.map(|(_, ours)| ours.precedence()), there])
+    }
+
+    pub(super) fn take_surplus(
+        &mut self,
+        context: &mut Context,
+        surplus: Vec<Surplus>,
+    ) -> Result<()> {
+        for (rank, only_here) in self.strays.advance(surplus) {
+            context.ledger.records += 1;
+            if !only_here {
+                continue;
+            }
+            if !self.names_keys() && self.removals.is_none() {
+                self.report.only_here += 1;
+            } else if let Some(ours) = context.reconciler.set_mut().record(rank)? {
+                let sides = [Some(ours.precedence()), None];
+                self.note(&context.terms, ours.item, DifferenceKind::OnlyHere, sides)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether anyone will see further keys, or only their number.
+    fn names_keys(&self) -> bool {
+        self.callback.is_some() || self.report.differences.len() + self.run.len() < MAX_LISTED
+    }
+
+    fn note(
+        &mut self,
+        terms: &Terms,
+        item: &[u8],
+        kind: DifferenceKind,
+        [here, there]: [Option<Precedence>; 2],
+    ) -> Result<()> {
+        let (tree, key) = split_item(item)?;
+        if let Some(removals) = &mut self.removals {
+            if terms.ours.lacks_merge(&terms.theirs, tree).is_some() {
+                return Ok(());
+            }
+            if here.is_some_and(|here| here.live) && there.is_none_or(|there| !there.live) {
+                // The count goes on past the limit, so that the refusal can give all of it.
+                let _ = removals.remove(tree);
+            }
+        }
+        *match kind {
+            DifferenceKind::OnlyHere => &mut self.report.only_here,
+            DifferenceKind::OnlyThere => &mut self.report.only_there,
+            DifferenceKind::Different => &mut self.report.different,
+            DifferenceKind::VersionOnly => &mut self.report.version_only,
+        } += 1;
+        if self.names_keys() {
+            let winner = match (here, there) {
+                (Some(here), Some(there)) => there.against(here),
+                (_, there) => Some(there.map_or(Winner::Old, |_| Winner::New)),
+            };
+            self.run.push(Difference {
+                tree: tree.into(),
+                key: key.into(),
+                kind,
+                here: here.map(|here| here.version),
+                there: there.map(|there| there.version),
+                winner: winner.map(|it| if it == Winner::Old { Side::Here } else { Side::There }),
+            });
+            self.run_bytes += size_of::<Difference>() + item.len();
+        }
+        if self.run_bytes >= RUN_BYTES {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn flush(&mut self) -> Result<()> {
+        self.run.sort_by(|left, right| (&left.tree, &left.key).cmp(&(&right.tree, &right.key)));
+        self.run_bytes = 0;
+        for difference in self.run.drain(..) {
+            self.cancel.check()?;
+            if let Some(callback) = &self.callback {
+                callback(&difference);
+            }
+            if self.report.differences.len() < MAX_LISTED {
+                self.report.differences.push(difference);
+            }
+        }
+        Ok(())
+    }
+}

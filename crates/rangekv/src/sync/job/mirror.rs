@@ -1,0 +1,49 @@
+//! A mirror: a pull in which the source's record always stays, and strays go. It stops at its limit
+//! on removals, though its dry run has usually refused by then.
+
+use rangekv_reconcile::Surplus;
+
+use super::strays::Strays;
+use crate::error::Result;
+use crate::record::{HoldReason, RecordRef, Rule};
+use crate::store::replica::{Applier, Removals};
+use crate::sync::terms::Terms;
+use crate::sync::transfer::{Context, Intake};
+
+pub(crate) struct Mirror {
+    pub(super) removals: Removals,
+    pub(super) strays: Strays,
+}
+
+impl Mirror {
+    pub(super) fn take_surplus(
+        &mut self,
+        context: &mut Context,
+        surplus: Vec<Surplus>,
+    ) -> Result<()> {
+        for (rank, _) in self.strays.advance(surplus).filter(|&(_, only_here)| only_here) {
+            context.cancel.check()?;
+            context.settle(rank, self)?;
+        }
+        Ok(())
+    }
+}
+
+impl Intake for Mirror {
+    fn rule(&self) -> Rule {
+        Rule::Source
+    }
+
+    fn write(
+        &mut self,
+        applier: &mut Applier,
+        record: RecordRef<'_>,
+        terms: &Terms,
+    ) -> Result<Option<HoldReason>> {
+        applier.overwrite(record, &terms.theirs, &mut self.removals)
+    }
+
+    fn settle(&mut self, applier: &mut Applier, ours: RecordRef<'_>, terms: &Terms) -> Result<()> {
+        applier.remove_stray(ours, &terms.theirs, &mut self.removals)
+    }
+}

@@ -1,0 +1,199 @@
+//! What a session is for. Each kind of job has a file, and owns its state.
+//!
+//! The exchange finds which records differ, and moves those that the terms say. It tells its job of
+//! each step through the methods here, and never asks which job that is. `choice` turns options into
+//! a job, and is where those that do not go together are refused.
+
+mod choice;
+mod diff;
+mod hand_over;
+mod mirror;
+mod plain;
+mod strays;
+
+use rangekv_reconcile::Surplus;
+
+pub(super) use self::choice::Call;
+use self::diff::Diff;
+use self::hand_over::HandOver;
+use self::mirror::Mirror;
+use self::plain::PlainSync;
+use super::terms::Terms;
+use super::transfer::{Cargo, Context, Intake, Receiver};
+use super::wire::Arrival;
+use crate::error::{Error, Result};
+use crate::record::Rule;
+use crate::report::{DiffReport, Report, Side};
+use crate::store::replica::Removals;
+
+pub(super) enum Job {
+    Sync(PlainSync),
+    /// The side that answers a diff only sends, and so has no state.
+    Diff(Option<Diff>),
+    /// The peer sees a pull.
+    Mirror(Mirror),
+    HandOver(HandOver),
+}
+
+/// How the two sides find the records to move.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Search {
+    /// By comparing ranges.
+    Ranges,
+    /// They do not: whoever sends, sends or offers all that it has in scope.
+    Everything,
+}
+
+/// How the commits that come after a sync reach the peer of a live link.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sequel {
+    Pushes,
+    /// The job runs again while this side has more records than are held back. It passes no horizon
+    /// on, and may clear one.
+    Reruns,
+}
+
+impl Job {
+    pub fn search(&self) -> Search {
+        if let Self::HandOver(_) = self { Search::Everything } else { Search::Ranges }
+    }
+
+    pub fn cargo(&self) -> Cargo {
+        match self {
+            Self::Sync(_) | Self::Mirror(_) => Cargo::Records,
+            Self::Diff(_) => Cargo::Heads,
+            Self::HandOver(_) => HandOver::CARGO,
+        }
+    }
+
+    pub fn sequel(&self) -> Sequel {
+        if let Self::HandOver(_) = self { Sequel::Reruns } else { Sequel::Pushes }
+    }
+
+    pub fn intake(&mut self) -> &mut dyn Intake {
+        match self {
+            Self::Sync(sync) => sync,
+            Self::Diff(diff) => diff,
+            Self::Mirror(mirror) => mirror,
+            Self::HandOver(hand_over) => hand_over,
+        }
+    }
+
+    /// The keys that it removes, or would, if it has a limit on those.
+    pub fn removals(&self) -> Option<&Removals> {
+        match self {
+            Self::Mirror(mirror) => Some(&mirror.removals),
+            Self::Diff(Some(diff)) => diff.removals.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// Whether the hello tells our horizons. No record is late for a mirror, or for its dry run.
+    pub fn tells_horizons(&self) -> bool {
+        self.removals().is_none()
+    }
+
+    /// Whether the live phase may come after it.
+    pub fn can_be_followed(&self) -> bool {
+        !matches!(self, Self::Diff(_))
+    }
+
+    /// The initiator has taken its snapshot, and is about to send its hello.
+    pub fn open(&mut self, context: &mut Context) -> Result<()> {
+        match self {
+            Self::Mirror(Mirror { removals, .. })
+            | Self::Diff(Some(Diff { removals: Some(removals), .. })) => {
+                removals.note_live(context.forest().live_counts())
+            }
+            Self::HandOver(hand_over) => hand_over.open(context)?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Both sides have told of their trees. A diff compares even those whose records cannot move.
+    pub fn agree(&mut self, terms: &mut Terms) {
+        if !matches!(self, Self::Diff(_)) {
+            terms.left_out = terms.unmergeable().map(|it| it.tree).collect();
+        }
+        if let Self::Sync(sync) = self {
+            sync.agree(terms);
+        }
+    }
+
+    /// Whether the surplus of `side` counts towards the progress.
+    pub fn deals_with(&self, side: Side, terms: &Terms) -> bool {
+        terms.sends(side) || matches!(self, Self::Diff(Some(_)))
+    }
+
+    /// Takes one of the peer's records, which is known to be in scope and asked for.
+    pub fn take_arrival(
+        &mut self,
+        context: &mut Context,
+        receiver: &mut Receiver,
+        arrival: Arrival<'_>,
+    ) -> Result<()> {
+        match self {
+            Self::Diff(Some(diff)) => return diff.take_head(context, arrival),
+            Self::Mirror(Mirror { strays, .. })
+            | Self::Sync(PlainSync { strays: Some(strays), .. }) => {
+                strays.claim_item(context, arrival.item)?
+            }
+            _ => {}
+        }
+        receiver.accept(context, self.intake(), arrival)
+    }
+
+    /// Takes the surplus that a message of ranges showed, on a side that does not send it.
+    pub fn take_surplus(&mut self, context: &mut Context, surplus: Vec<Surplus>) -> Result<()> {
+        match self {
+            Self::Sync(sync) => sync.take_surplus(context, surplus),
+            Self::Diff(Some(diff)) => diff.take_surplus(context, surplus),
+            Self::Mirror(mirror) => mirror.take_surplus(context, surplus),
+            Self::Diff(None) | Self::HandOver(_) => Ok(()),
+        }
+    }
+
+    /// Whether this side has to leave the last turn to the peer.
+    pub fn peer_ends(&self, terms: &Terms) -> bool {
+        matches!(self, Self::Sync(_)) && PlainSync::peer_ends(terms)
+    }
+
+    /// Does what has to wait until both sides have everything.
+    pub fn finish(&mut self, context: &mut Context) -> Result<()> {
+        self.take_surplus(context, Vec::new())?;
+        match self {
+            Self::Diff(Some(diff)) => diff.flush(),
+            Self::Sync(_) | Self::Mirror(_) if context.terms.sends(Side::There) => {
+                context.commit(self.intake())?;
+                adopt(context, self.intake().rule())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Why the initiator fails although the session has run to its end: it is the side that asked
+    /// for what could not be done.
+    pub fn last_error(&self, terms: &Terms, report: &Report) -> Option<Error> {
+        let refusal = self.removals().and_then(|removals| removals.check().err());
+        let only_looks = matches!(self, Self::Diff(_)) && self.removals().is_none();
+        let left_out = terms.unmergeable().next().filter(|_| terms.initiator && !only_looks);
+        refusal.or_else(|| Some(left_out?.error(report.clone())))
+    }
+
+    /// What a diff has found so far.
+    pub fn differences(&self) -> DiffReport {
+        if let Self::Diff(Some(diff)) = self { diff.report.clone() } else { DiffReport::default() }
+    }
+}
+
+/// Takes over what the sender claims, now that all its records are here.
+fn adopt(context: &mut Context, rule: Rule) -> Result<()> {
+    let Context { store, cancel, terms, ledger, .. } = context;
+    let adoption = terms.adoption(Side::Here, rule);
+    // Only an initiator is told which of the peer's trees have evicted records.
+    if terms.initiator && ledger.ours.report.held_back == 0 {
+        adoption.clear_marks(store, cancel, &ledger.ours.grown)?;
+    }
+    adoption.take_horizons(store, cancel, |tree, horizon| ledger.refuse_horizon(tree, horizon))
+}

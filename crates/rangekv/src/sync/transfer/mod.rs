@@ -1,0 +1,151 @@
+//! Moving records: the `sender` streams our surplus, the `receiver` takes the peer's, and what
+//! arrives waits in a `batch` until it is committed.
+//!
+//! Nothing here knows which job it serves. A job chooses the sender's [`Cargo`], and is the
+//! [`Intake`] that writes the batch.
+
+mod batch;
+mod echoes;
+mod receiver;
+mod sender;
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use rangekv_reconcile::Reconciler;
+
+use self::batch::Batch;
+pub(super) use self::echoes::Echoes;
+pub(super) use self::receiver::Receiver;
+pub(super) use self::sender::{Cargo, Sender};
+use super::ledger::Ledger;
+use super::terms::Terms;
+use crate::cancel::Cancel;
+use crate::error::Result;
+use crate::record::{Bytes, HoldReason, RecordRef, Rule, Version};
+use crate::report::Side;
+use crate::store::Store;
+use crate::store::replica::{Applier, Forest, OwnRecord, Saver};
+
+/// What the parts of an exchange work on.
+pub(super) struct Context {
+    pub store: Store,
+    pub cancel: Cancel,
+    pub on_replace: Option<Saver>,
+    pub terms: Terms,
+    /// Its set is this side's snapshot.
+    pub reconciler: Reconciler<Forest>,
+    pub ledger: Ledger,
+    pub batch: Batch,
+    /// For a sync that a live phase comes after.
+    pub echoes: Echoes,
+}
+
+/// How a job takes records into the store. By default, the winner of each key stays.
+pub(super) trait Intake {
+    /// By which offers are judged. It must be the one that `write` follows.
+    fn rule(&self) -> Rule {
+        Rule::Winner
+    }
+
+    /// Writes a record of the peer's, or says why it is held back.
+    fn write(
+        &mut self,
+        applier: &mut Applier,
+        record: RecordRef<'_>,
+        _terms: &Terms,
+    ) -> Result<Option<HoldReason>> {
+        applier.receive(record)
+    }
+
+    /// Deals with a record of ours that was put into the batch.
+    fn settle(&mut self, _: &mut Applier, _ours: RecordRef<'_>, _: &Terms) -> Result<()> {
+        Ok(())
+    }
+
+    /// If the peer gets a receipt for every record: whether each change that was written, in turn,
+    /// has left the store with that record or one that beats it.
+    fn receipts(&mut self) -> Option<&mut VecDeque<bool>> {
+        None
+    }
+}
+
+impl Context {
+    pub fn new(
+        store: &Store,
+        cancel: &Cancel,
+        terms: Terms,
+        reconciler: Reconciler<Forest>,
+    ) -> Self {
+        let (on_replace, ledger, batch, echoes) = Default::default();
+        let (store, cancel) = (store.clone(), cancel.clone());
+        Self { store, cancel, on_replace, terms, reconciler, ledger, batch, echoes }
+    }
+
+    pub fn forest(&mut self) -> &mut Forest {
+        self.reconciler.set_mut()
+    }
+
+    /// Waits for the writer's turn.
+    pub fn applier(&self) -> Result<Applier> {
+        Applier::begin(&self.store, &self.cancel, self.on_replace.as_ref())
+    }
+
+    /// Adds a record of the peer's to the batch.
+    pub fn receive(&mut self, record: RecordRef<'_>, intake: &mut dyn Intake) -> Result<()> {
+        // The record that fills a batch is not copied, as it may be huge.
+        if self.batch.is_full_with(record.value.unwrap_or_default()) {
+            return self.commit_with(Some(record), intake);
+        }
+        self.batch.add(Side::There, record);
+        Ok(())
+    }
+
+    /// Adds our record of this rank to the batch, for `intake` to settle.
+    pub fn settle(&mut self, rank: u64, intake: &mut dyn Intake) -> Result<()> {
+        if let Some(record) = self.reconciler.set_mut().record(rank)? {
+            self.batch.add(Side::Here, record.by_label());
+        }
+        if self.batch.is_full_with(&[]) { self.commit(intake) } else { Ok(()) }
+    }
+
+    /// Makes the batch durable. After a failure its changes are gone, and the next sync makes them.
+    pub fn commit(&mut self, intake: &mut dyn Intake) -> Result<()> {
+        if self.batch.is_empty() { Ok(()) } else { self.commit_with(None, intake) }
+    }
+
+    fn commit_with(&mut self, last: Option<RecordRef<'_>>, intake: &mut dyn Intake) -> Result<()> {
+        let outcome = self.applier().and_then(|mut applier| {
+            let (Self { terms, ledger, batch, echoes, .. }, started) = (&mut *self, Instant::now());
+            for (owner, record) in batch.records().chain(last.map(|last| (Side::There, last))) {
+                if owner == Side::Here {
+                    intake.settle(&mut applier, record, terms)?;
+                    continue;
+                }
+                if terms.follows {
+                    echoes.note(record);
+                }
+                if let Some(reason) = intake.write(&mut applier, record, terms)? {
+                    ledger.hold_back(record.tree, record.key, record.version, reason);
+                }
+            }
+            applier.commit(&mut ledger.ours).map(|()| batch.learn(started.elapsed()))
+        });
+        self.batch.clear();
+        outcome
+    }
+}
+
+/// Our value, if the peer's record has it too: hashed with the peer's `version`, it gives the
+/// peer's `digest`.
+pub(super) fn same_value(
+    store: &Store,
+    terms: &Terms,
+    ours: OwnRecord<'_>,
+    version: Version,
+    digest: &[u8],
+) -> Result<Option<Bytes>> {
+    let Some(value) = ours.value()? else { return Ok(None) };
+    let label = store.label_of(RecordRef { version, value: Some(&value), ..ours.by_label() });
+    Ok(terms.digest(&label).starts_with(digest).then_some(value))
+}
