@@ -43,7 +43,7 @@ impl Database {
         let mut config = config.clone();
         let file = open_file(path, &mut config)?;
         let header = Header::read(&file)?;
-        Self::start(pager_for(file, &header, &config, monoid_for)?, config)
+        Shared::open(pager_for(file, &header, &config, monoid_for)?, config).map(Self)
     }
 
     /// Creates a database without a name in the directory for temporary files. It is never synced,
@@ -79,13 +79,7 @@ impl Database {
         {
             file.write(page, offset)?;
         }
-        Self::start(Pager::new(file, monoid, config.cache_bytes), config.clone())
-    }
-
-    fn start(pager: Pager, config: Config) -> Result<Self> {
-        let shared = Shared::new(pager, config);
-        shared.start()?;
-        Ok(Self(Arc::new(shared)))
+        Shared::open(Pager::new(file, monoid, config.cache_bytes), config.clone()).map(Self)
     }
 
     pub(crate) fn publish(&self) -> Result<()> {
@@ -176,19 +170,19 @@ impl Database {
     /// Begins a transaction, waiting up to [`Config::lock_timeout`] for the writers before it.
     pub fn write(&self) -> Result<Transaction> {
         let request = Request { may_go_on: true, ..Request::within(self.0.config.lock_timeout) };
-        Transaction::begin(self.0.turn_for(request)?)
+        Transaction::begin(self.0.turn(request)?)
     }
 
     /// Begins a transaction after all that wait for one, or fails with [`Error::Busy`] after `timeout`.
     pub fn write_within(&self, timeout: Duration) -> Result<Transaction> {
-        Transaction::begin(self.0.turn(timeout)?)
+        Transaction::begin(self.0.turn(Request::within(timeout))?)
     }
 
     /// Waits for the writer's turn until [`Config::lock_timeout`] after `asked`.
     #[doc(hidden)]
     pub fn hold_turn(&self, asked: Instant) -> Result<HeldTurn> {
         let request = Request { asked, timeout: self.0.config.lock_timeout, may_go_on: false };
-        self.0.turn_for(request).map(HeldTurn)
+        self.0.turn(request).map(HeldTurn)
     }
 
     /// Makes all [deferred](Config::deferred) commits durable. Closing the database tries this too.

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use crate::write::Placement;
-use crate::{Config, Database, Result, Snapshot, Transaction};
+use crate::{Config, Database, Result};
 
 impl Database {
     /// Writes a compact copy of the latest commit to `dest`, which must not exist.
@@ -13,21 +13,16 @@ impl Database {
         let config = Config { cache_bytes: 0, read_only: false, ..self.0.config.clone() };
         let copy = Self::draft_after(&snapshot, dest, &config)?;
         let mut txn = copy.write()?;
-        txn.output.place(Placement::End);
-        copy_all(&snapshot, &mut txn)?;
+        txn.output.room.placement = Placement::End;
+        txn.set_note(snapshot.note())?;
+        if snapshot.is_format_2() {
+            txn.require_format_2()?;
+        }
+        for (catalog, name) in snapshot.all_tree_names()? {
+            let tree = txn.open_in(catalog, &name)?;
+            txn.copy_from(tree, &snapshot.tree_in(catalog, &name)?)?;
+        }
         txn.finish(true, false)?;
         copy.publish()
     }
-}
-
-fn copy_all(source: &Snapshot, txn: &mut Transaction) -> Result<()> {
-    txn.set_note(source.note())?;
-    if source.is_format_2() {
-        txn.require_format_2()?;
-    }
-    for (catalog, name) in source.all_tree_names()? {
-        let tree = txn.open_in(catalog, &name)?;
-        txn.copy_from(tree, &source.tree_in(catalog, &name)?)?;
-    }
-    Ok(())
 }

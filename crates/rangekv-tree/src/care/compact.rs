@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use crate::file::wait_for;
-use crate::handle::Turn;
+use crate::handle::{Request, Turn};
 use crate::page::{CommitNo, PageNo};
 use crate::space::Space;
 use crate::write::{Goal, Placement, Repack, reserve_pages};
@@ -43,7 +43,7 @@ impl Database {
             return gathered;
         }
         // One turn for the rest: another writer's pages at the end would keep the file long.
-        compaction.turn = Some(self.0.turn(self.0.config.lock_timeout)?);
+        compaction.turn = Some(self.0.turn(Request::within(self.0.config.lock_timeout))?);
         compaction.lower(since)?;
         compaction.cut_off_the_end().and(gathered)
     }
@@ -61,7 +61,7 @@ impl Compaction<'_> {
     fn begin(&self) -> Result<Transaction> {
         let (shared, latest) = (&self.database.0, self.database.latest_commit()?);
         if !wait_for(shared.config.lock_timeout.min(READER_WAIT), || {
-            Ok(shared.pinned_before(latest)?.is_empty())
+            Ok(shared.pins.before(latest)?.is_empty())
         })? {
             let detail = "compacting needs all older snapshots closed, and a reader or sync holds \
                           one open; try again when it has finished";
@@ -69,7 +69,7 @@ impl Compaction<'_> {
         }
         let turn = self.turn.clone();
         let mut txn = turn.map_or_else(|| self.database.write(), Transaction::begin)?;
-        txn.output.place(Placement::Lowest(PageNo(0)));
+        txn.output.room.placement = Placement::Lowest(PageNo(0));
         Ok(txn)
     }
 
@@ -85,7 +85,7 @@ impl Compaction<'_> {
         while let Some(from) = &position {
             let mut txn = self.begin()?;
             if let Goal::Clear(pages) = &goal {
-                txn.output.place(Placement::Lowest(pages.end));
+                txn.output.room.placement = Placement::Lowest(pages.end);
             }
             let most = (txn.base().record().end.0 / 16).clamp(STEP_PAGES.0, STEP_PAGES.1);
             self.pages = self.pages.min(most);

@@ -34,23 +34,13 @@ impl Damage {
     fn at(tree: Option<&[u8]>, place: &Place<'_>, detail: String) -> Self {
         let detail =
             if tree.is_some() { detail } else { format!("in the list of trees, {detail}") };
-        Self {
-            tree: tree.map(<[u8]>::to_vec),
-            local: false,
-            from: place.lower.to_vec(),
-            to: place.upper.map(<[u8]>::to_vec),
-            detail,
-        }
+        let (from, to) = (place.lower.to_vec(), place.upper.map(<[u8]>::to_vec));
+        Self { tree: tree.map(<[u8]>::to_vec), from, to, ..Self::in_file(detail) }
     }
 
     fn at_key(tree: Option<&[u8]>, key: &[u8], detail: String) -> Self {
-        Self {
-            tree: tree.map(<[u8]>::to_vec),
-            local: false,
-            from: key.to_vec(),
-            to: Some([key, &[0]].concat()),
-            detail,
-        }
+        let (from, to) = (key.to_vec(), Some([key, &[0]].concat()));
+        Self { tree: tree.map(<[u8]>::to_vec), from, to, ..Self::in_file(detail) }
     }
 
     /// Says which catalog the tree is in.

@@ -9,7 +9,7 @@ use crate::{PAGE_BYTES, Result};
 pub(super) struct Owners {
     bits: Vec<u64>,
     /// Where the commit's pages end, or the file if that is sooner.
-    present: PageNo,
+    pub present: PageNo,
     end: PageNo,
 }
 
@@ -42,17 +42,12 @@ impl Owners {
 
     /// Claims the free pages, and those that list them.
     pub fn claim_free_space(&mut self, pager: &Pager, commit: &Commit) -> Result<()> {
-        let space = commit.free_space(pager)?;
+        let space = commit.free_space(pager, None)?;
         let sole = space.unused().all(|extent| self.claim(extent));
         if !(sole && commit.space.base.is_none_or(|base| self.claim_blob(base))) {
             return Err(pager.file.corrupt("its list of free pages names a page twice"));
         }
         Ok(())
-    }
-
-    /// The first page that is not both in the commit and in the file.
-    pub fn present(&self) -> PageNo {
-        self.present
     }
 
     fn is_owned(&self, page: PageNo) -> bool {

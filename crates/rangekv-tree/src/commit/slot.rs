@@ -86,13 +86,9 @@ impl Commit {
         plausible.then_some((commit, identity))
     }
 
-    /// Reads the free space that this commit saved.
-    pub fn free_space(&self, pager: &Pager) -> Result<Space> {
-        self.free_space_from(pager, None)
-    }
-
-    /// The same, at the cost of only the steps since the `known` space of an earlier commit.
-    pub fn free_space_from(&self, pager: &Pager, known: Option<Space>) -> Result<Space> {
+    /// Reads the free space that this commit saved. With the `known` space of an earlier commit, it
+    /// costs only the steps since.
+    pub fn free_space(&self, pager: &Pager, known: Option<Space>) -> Result<Space> {
         let malformed = || pager.file.corrupt("its list of free pages is malformed");
         let space = Space::load(&self.space, known, |blob| {
             if blob.at.page.plus(blob.pages()) > self.end {

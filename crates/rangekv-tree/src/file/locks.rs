@@ -71,10 +71,6 @@ impl StoreFile {
         self.raw()?.any_locked_by_others(bytes).map_err(self.failed("test the locks of"))
     }
 
-    fn locked_by_others(&self, bytes: Range<u64>) -> Result<Option<u64>> {
-        self.raw()?.locked_by_others(bytes).map_err(self.failed("test the locks of"))
-    }
-
     /// Whether another handle, which has recovered the file, still has it open.
     pub fn others_present(&self) -> Result<bool> {
         // Only such handles take the bytes in between.
@@ -190,7 +186,8 @@ impl StoreFile {
         let (mut found, mut unsearched) = (Vec::new(), Vec::new());
         unsearched.push(PINS..PINS + limit.0);
         while let Some(bytes) = unsearched.pop() {
-            if let Some(byte) = self.locked_by_others(bytes.clone())? {
+            let locked = self.raw()?.locked_by_others(bytes.clone());
+            if let Some(byte) = locked.map_err(self.failed("test the locks of"))? {
                 found.push(CommitNo(byte - PINS));
                 let parts = [bytes.start..byte, byte + 1..bytes.end];
                 unsearched.extend(parts.into_iter().filter(|part| !part.is_empty()));

@@ -34,7 +34,7 @@ pub(crate) struct Shared {
     pub pager: Pager,
     pub config: Config,
     pub latest: Latest,
-    pins: Pins,
+    pub pins: Pins,
     pub turns: Turns,
     pub space: Mutex<Kept>,
     directory_synced: AtomicBool,
@@ -42,14 +42,16 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub fn new(pager: Pager, config: Config) -> Self {
+    pub fn open(pager: Pager, config: Config) -> Result<Arc<Self>> {
         let pins = Pins::new(&pager.file);
         let (latest, turns, space, directory_synced, unflushed) = Default::default();
-        Self { pager, config, latest, pins, turns, space, directory_synced, unflushed }
+        let shared =
+            Self { pager, config, latest, pins, turns, space, directory_synced, unflushed };
+        shared.start().map(|()| Arc::new(shared))
     }
 
     /// Finds the latest commit of a file that was just opened, and may have been through a crash.
-    pub fn start(&self) -> Result<()> {
+    fn start(&self) -> Result<()> {
         let (pager, file) = (&self.pager, &self.pager.file);
         if !self.config.read_only {
             file.join(self.config.lock_timeout, || {
@@ -143,17 +145,8 @@ impl Shared {
         Ok(Pin { shared: Arc::clone(self), head, holds: true })
     }
 
-    /// The commits before `limit` that are being read.
-    pub fn pinned_before(&self, limit: CommitNo) -> Result<Vec<CommitNo>> {
-        self.pins.before(limit)
-    }
-
     /// Waits for the writer's turn.
-    pub fn turn(self: &Arc<Self>, timeout: Duration) -> Result<Rc<Turn>> {
-        self.turn_for(Request::within(timeout))
-    }
-
-    pub fn turn_for(self: &Arc<Self>, request: Request) -> Result<Rc<Turn>> {
+    pub fn turn(self: &Arc<Self>, request: Request) -> Result<Rc<Turn>> {
         self.pager.file.check_process()?;
         if self.config.read_only {
             return Err(Error::ReadOnly { path: self.pager.file.path.clone() });

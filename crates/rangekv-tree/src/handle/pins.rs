@@ -22,7 +22,7 @@ const LINGER: Duration = Duration::from_millis(10);
 /// Locks linger once so many were released within that time, which then pays for a thread.
 const BUSY_RELEASES: u32 = 100;
 
-pub(super) struct Pins {
+pub(crate) struct Pins {
     file: Arc<StoreFile>,
     state: Arc<Mutex<State>>,
 }

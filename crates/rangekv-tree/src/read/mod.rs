@@ -1,4 +1,4 @@
-//! Reading the trees of one commit: single keys, summaries of ranges, cursors, and what has changed.
+//! Reading the trees of one commit: single keys, summaries of ranges, cursors and changes.
 //! Nothing here writes to the file or waits for a writer.
 
 mod changes;

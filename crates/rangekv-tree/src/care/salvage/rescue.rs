@@ -189,7 +189,7 @@ impl<'a> Rescue<'a> {
     /// Each tree's latest stamp and listing, from the catalog leaves anywhere in the file.
     fn search_for_listings(&self, up_to: CommitNo) -> BTreeMap<(Catalog, Bytes), (u64, Vec<u8>)> {
         let mut latest = BTreeMap::new();
-        let leaves = (FRONT_PAGES..self.owners.present().0)
+        let leaves = (FRONT_PAGES..self.owners.present.0)
             .filter_map(|number| self.intact_leaf(PageNo(number)));
         for leaf in leaves.filter(|leaf| Catalog::is_own_tag(leaf.tree_tag())) {
             let catalog = Catalog::of_tag(leaf.tree_tag());

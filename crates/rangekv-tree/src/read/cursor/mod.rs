@@ -4,7 +4,7 @@
 //! the child that the path goes through. The path may end at a branch: a page is entered only when
 //! a move ends inside it, so ranges that end on page boundaries are answered without their leaves.
 //!
-//! Here are the path and the steps by an entry or a leaf, which tell a long scan from a few of them.
+//! Here are the path and the steps by an entry or a leaf, which also notice a long scan.
 //! The searches by key and by rank are in `moves`.
 
 mod moves;

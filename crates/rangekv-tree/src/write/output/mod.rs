@@ -107,10 +107,6 @@ impl Output {
         self.base.commit.number.next()
     }
 
-    pub fn place(&mut self, placement: Placement) {
-        self.room.placement = placement;
-    }
-
     /// Says how many tree pages, at most, are about to be written.
     pub fn expect_pages(&mut self, pages: u64) {
         self.expected_pages = pages;

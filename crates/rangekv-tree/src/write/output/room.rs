@@ -86,8 +86,8 @@ impl Room {
             let mut kept = lock(&self.shared.space);
             (kept.space.take(), kept.has_no_holes)
         };
-        let mut space = base.commit.free_space_from(pager, known)?;
-        let mut pins = self.shared.pinned_before(base.commit.number)?;
+        let mut space = base.commit.free_space(pager, known)?;
+        let mut pins = self.shared.pins.before(base.commit.number)?;
         pins.extend([base.commit.number, base.durable().0]);
         space.release(pins).ok_or_else(|| contradiction(&self.shared))?;
         let end = space.end();
