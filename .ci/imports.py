@@ -1,7 +1,9 @@
 """Checks that imports point one way.
 
 In every crate, sibling modules may not import each other in a circle. In `rangekv`, a module may
-also import only from its own floor or a lower one, and never a name through the crate root.
+also import only from its own floor or a lower one, and never a name through the crate root. And
+`sync` and `net` reach the store only through its door, `store::replica`: they name nothing else of
+`store` but its public handles, and nothing of `rangekv_tree` but what `rangekv` itself exports.
 
 An import is any path in the code, in a `use` or not. It counts against the module that defines the
 name, so a re-export hides nothing. Comments, strings and `#[cfg(test)]` modules do not count, and
@@ -18,8 +20,14 @@ from pathlib import Path
 
 # From the bottom. The modules at the root that have no floor of their own share one.
 SHARED = "error, report and the other loose modules"
-FLOORS = ("record", SHARED, "store", "sync", "net", "live")
+FLOORS = ("record", SHARED, "store", "sync", "net")
 CRATE_WITH_FLOORS = "rangekv"
+
+OUTSIDE_THE_DOOR = ("sync", "net")
+DOOR = ("store", "replica")
+PUBLIC_HANDLES = ("Store", "Options", "KeyRange", "Prefix", "Checkpoint")
+# Those names of other crates that may be had through a re-export.
+EXPORTED = ("Bytes", "StorageError", "MAX_KEY_BYTES", "MAX_TREE_NAME_BYTES", "MAX_VALUE_BYTES")
 
 Names = tuple[str, ...]
 
@@ -216,11 +224,28 @@ def floor_faults(crate: Crate) -> Iterator[str]:
                 yield f"{place} is on a higher floor than {name[0]}"
 
 
+def door_faults(crate: Crate) -> Iterator[str]:
+    for name, module in crate.modules.items():
+        for imported in module.imports if name[:1] and name[0] in OUTSIDE_THE_DOOR else []:
+            place = f"{imported.place}: {'::'.join(imported.path)}"
+            if imported.path[0] == "rangekv_tree":
+                yield f"{place} names the tree's crate; go through store::replica"
+            if (target := crate.named(name, imported.path)) is None:
+                continue
+            owner, item = target[0], "".join(target[1][:1])
+            is_handle = owner == ("store",) and item in PUBLIC_HANDLES
+            if owner[:1] == ("store",) and owner != DOOR and not is_handle:
+                yield f"{place} goes round the door; go through store::replica"
+            elif crate.definer(*target) is None and owner[:1] != name[:1] and item not in EXPORTED:
+                yield f"{place} is another crate's, passed on under a name of ours"
+
+
 def faults(crate_folder: Path) -> list[str]:
     library = crate_folder / "src/lib.rs"
     crate = Crate(library if library.exists() else library.with_name("main.rs"))
-    has_floors = crate_folder.name == CRATE_WITH_FLOORS
-    return [*(floor_faults(crate) if has_floors else []), *circles(crate)]
+    if crate_folder.name != CRATE_WITH_FLOORS:
+        return list(circles(crate))
+    return [*floor_faults(crate), *door_faults(crate), *circles(crate)]
 
 
 def main() -> int:

@@ -111,3 +111,34 @@ fn passing_if(may_pass: bool) -> ErrorClass {
 fn stopped(cause: &impl ToString) -> SyncError {
     SyncError::Stopped { reason: cause.to_string() }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether a plain sync tries again, and whether a follower does.
+    fn tries_again(error: impl Into<Error>) -> (bool, bool) {
+        let error = error.into();
+        (error.may_pass(), !error.stops_a_follower())
+    }
+
+    #[test]
+    fn a_follower_tries_again_after_more_than_a_sync_does() {
+        let peer = |reason: &str| SyncError::Peer { reason: reason.to_owned(), busy: false };
+        let connect =
+            |kind: ErrorKind| LinkError::Connect { address: "".into(), source: kind.into() };
+        let large = |source| SyncError::LargeValue { tree: vec![], key: vec![], bytes: 0, source };
+        assert_eq!(tries_again(connect(ErrorKind::ConnectionRefused)), (true, true));
+        assert_eq!(tries_again(large(LinkError::Closed.into())), (true, true));
+        assert_eq!(tries_again(peer("it timed out after waiting 1.0s")), (true, true));
+        assert_eq!(tries_again(SyncError::Crossed), (true, true));
+
+        assert_eq!(tries_again(peer("its disk is full")), (false, true));
+        assert_eq!(tries_again(large(LinkError::Tampered.into())), (false, true));
+        assert_eq!(tries_again(Error::protocol("nonsense")), (false, true));
+
+        assert_eq!(tries_again(connect(ErrorKind::InvalidInput)), (false, false));
+        assert_eq!(tries_again(LinkError::WrongSecret), (false, false));
+        assert_eq!(tries_again(SyncError::Cancelled), (false, false));
+    }
+}

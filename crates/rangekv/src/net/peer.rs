@@ -5,7 +5,7 @@ use std::fmt;
 use std::io::{Read, Write};
 
 use super::attempts::run_attempts;
-use super::link::{Borrowed, Link, Stream, TimedStream};
+use super::link::{Borrowed, Link, TimedStream};
 use super::pump::{start_locally, start_on_link};
 use super::transport::Remote;
 use crate::error::{Result, SyncError};
@@ -30,9 +30,13 @@ pub struct Peer<'a>(Route<'a>);
 
 enum Route<'a> {
     Store(&'a Store),
-    Stream(Box<dyn Stream + 'a>),
+    Stream(Box<dyn ReadWrite + 'a>),
     Remote(&'a Remote),
 }
+
+trait ReadWrite: Read + Write {}
+
+impl<S: Read + Write> ReadWrite for S {}
 
 impl<'a> From<&'a Store> for Peer<'a> {
     fn from(store: &'a Store) -> Self {
@@ -48,7 +52,7 @@ impl<'a> From<&'a Remote> for Peer<'a> {
 
 impl<'a, S: Read + Write + 'a> From<S> for Peer<'a> {
     fn from(stream: S) -> Self {
-        Self(Route::Stream(Box::new(Borrowed(stream))))
+        Self(Route::Stream(Box::new(stream)))
     }
 }
 
@@ -119,7 +123,7 @@ impl Peer<'_> {
         match &mut self.0 {
             Route::Store(store) => work(Reached::Store(store)),
             Route::Stream(stream) => {
-                let timed = TimedStream::new(Box::new(&mut **stream), options.into());
+                let timed = TimedStream::new(Box::new(Borrowed(&mut **stream)), options.into());
                 work(Reached::Link(&mut Link::new(timed, None)))
             }
             Route::Remote(remote) => remote.reach(options.into(), |link| work(Reached::Link(link))),

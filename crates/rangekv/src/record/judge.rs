@@ -9,7 +9,6 @@ use rangekv_tree::{Entry, Stored};
 
 use super::policy::MergeFn;
 use super::version::Version;
-use crate::error::Result;
 
 /// A record without its key and value: enough to find the winner, unless both records are live
 /// and of one version.

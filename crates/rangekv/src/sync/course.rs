@@ -9,8 +9,7 @@ use super::job::{Call, Job};
 use super::options::SyncOptions;
 use super::session::Session;
 use crate::error::{Error, Result, SyncError};
-use crate::record::Rule;
-use crate::report::{DiffReport, Report, Side, Traffic};
+use crate::report::{DiffReport, Report, Traffic};
 use crate::store::Store;
 use crate::store::replica::Removals;
 
@@ -42,7 +41,7 @@ impl<'a> Course<'a> {
             let counting = SyncOptions { on_difference: None, ..self.options.clone() };
             let mut dry_run = self.start(store, &counting, Call::Diff)?;
             self.earlier = match self.carry(&mut dry_run, carry) {
-                Ok(report) if finds_nothing_to_do(&mut dry_run) => return Ok(report),
+                Ok(report) if dry_run.has_found_nothing_to_do() => return Ok(report),
                 Ok(report) => report,
                 // The other trees are synced all the same, and that ends with this error.
                 Err(Error::Sync(SyncError::Merge { report, .. })) => *report,
@@ -107,11 +106,4 @@ impl<'a> Course<'a> {
 
 fn needs_dry_run(session: &Session) -> bool {
     session.job().and_then(Job::removals).is_some_and(Removals::could_pass_limit)
-}
-
-fn finds_nothing_to_do(dry_run: &mut Session) -> bool {
-    dry_run.take_ending().is_some_and(|ended| {
-        ended.job.differences().total() == 0
-            && ended.context.terms.adoption(Side::Here, Rule::Source).is_empty()
-    })
 }

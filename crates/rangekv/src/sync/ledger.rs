@@ -7,7 +7,6 @@ use rangekv_reconcile::codec::{Input, put_string, put_varint};
 use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 
 use super::wire::Protocol;
-use crate::error::Result;
 use crate::record::{HoldReason, Version};
 use crate::report::{FutureHorizon, HeldBack, MAX_LISTED, Report, Side, Stranded};
 use crate::store::replica::{Applied, item_prefix, split_item};

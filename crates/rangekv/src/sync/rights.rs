@@ -6,7 +6,7 @@
 use std::fmt;
 
 use super::wire::Purpose;
-use crate::error::{Result, SyncError, quoted};
+use crate::error::{SyncError, quoted};
 use crate::store::Prefix;
 use crate::store::replica::{Scope, ToSpan};
 

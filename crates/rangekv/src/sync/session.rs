@@ -238,13 +238,12 @@ impl Session {
             _ if self.is_open() && self.cancel.is_cancelled() => Err(SyncError::Cancelled.into()),
             _ => call(self),
         };
-        outcome.map_err(|error| {
+        outcome.inspect_err(|_| {
             // The error may quote a key, so it is left to the caller to log.
             tracing::debug!("failed");
             if self.is_open() {
                 self.close(Phase::Failed { peer_knows: false });
             }
-            error
         })
     }
 
@@ -330,7 +329,7 @@ impl Session {
     /// Fails, once, if the last turn is over and the sync is to fail.
     fn check_complete(&mut self) -> Result<()> {
         match std::mem::replace(&mut self.phase, Phase::Failed { peer_knows: true }) {
-            Phase::Failing(error) => return Err(error.into()),
+            Phase::Failing(error) => return Err(error),
             phase => self.phase = phase,
         }
         Ok(())
@@ -352,6 +351,10 @@ impl Session {
     /// The exchange, for what comes after it, once the last turn is over.
     pub(super) fn take_ending(&mut self) -> Option<Box<Exchange>> {
         self.exchange.take_if(|_| self.has_run_to_its_end)
+    }
+
+    pub(super) fn has_found_nothing_to_do(&self) -> bool {
+        self.exchange.as_ref().is_some_and(|it| it.job.has_found_nothing_to_do(&it.context.terms))
     }
 
     pub(super) fn job(&self) -> Option<&Job> {

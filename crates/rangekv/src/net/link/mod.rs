@@ -1,8 +1,8 @@
-//! Packets on a byte stream, encrypted or not, as docs/transport.md specifies them. A packet's
-//! length is checked before any room is made for it.
+//! Packets on a byte stream, encrypted or not, as `docs/internals/transport.md` specifies them. A
+//! packet's length is checked before any room is made for it.
 //!
-//! Above the packets, a `carrier` adds keep-alives to the turns of a sync.
-//! Below them, `noise` encrypts, and `timed` counts, paces and times the bytes of a `stream`.
+//! Above the packets, a `carrier` adds keep-alives to the turns of a sync. Below them, `noise`
+//! encrypts, and `timed` counts, paces and times the bytes of a `stream`.
 
 mod carrier;
 pub(super) mod noise;

@@ -1,5 +1,5 @@
-//! The handshake and the encryption of a TCP link, as docs/transport.md specifies them. All the
-//! cryptography is `snow`'s. No byte of a sync is sent or believed outside a Noise transport
+//! The handshake and the encryption of a TCP link, as `docs/internals/transport.md` specifies them.
+//! All the cryptography is `snow`'s. No byte of a sync is sent or believed outside a Noise transport
 //! message.
 
 use snow::{Builder, HandshakeState, TransportState};

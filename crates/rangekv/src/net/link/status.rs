@@ -1,5 +1,5 @@
-//! Status packets, by which a side shows that it is slow and not dead, as docs/transport.md
-//! specifies them. No run of them can keep a side waiting for ever.
+//! Status packets, by which a side shows that it is slow and not dead. No run of them can keep a side
+//! waiting for ever. `docs/internals/transport.md` specifies them.
 
 use std::time::Duration;
 

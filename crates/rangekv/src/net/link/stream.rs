@@ -39,36 +39,6 @@ pub(crate) trait Stream {
     }
 }
 
-impl Stream for &mut (dyn Stream + '_) {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
-        (**self).read(buffer)
-    }
-
-    fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>> {
-        (**self).write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        (**self).flush()
-    }
-
-    fn input(&self) -> Option<BorrowedFd<'_>> {
-        (**self).input()
-    }
-
-    fn blocks(&self) -> bool {
-        (**self).blocks()
-    }
-
-    fn unreported_bytes(&self) -> usize {
-        (**self).unreported_bytes()
-    }
-
-    fn await_input(&self, limit: Duration) -> bool {
-        (**self).await_input(limit)
-    }
-}
-
 /// The caller's own stream. Its time-outs are final, since not every stream can go on after one.
 pub(crate) struct Borrowed<S>(pub S);
 

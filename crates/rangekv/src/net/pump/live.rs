@@ -51,8 +51,8 @@ impl LivePeer<'_, '_> {
         })
     }
 
-    /// Runs the live phase until a sync is next. It calls `attend` after each `wake`, and before each
-    /// sleep. None of those lasts longer than `longest_sleep`.
+    /// Runs the live phase until a sync is next. It calls `attend` first, and then before and after
+    /// each sleep. One ends at a `wake`, and after `longest_sleep` at the latest.
     pub fn stay_live(
         &mut self,
         session: &mut LiveSession,
@@ -63,6 +63,7 @@ impl LivePeer<'_, '_> {
             link.prepare_for_live_phase();
         }
         let (listener, said) = (wake.listen().map_err(LinkError::from_io)?, VecDeque::new());
+        attend(session, self.traffic());
         let mut live =
             Live { peer: self, wake, listener, longest_sleep, attend, heard_bytes: 0, said };
         pump(session, &mut live).map_err(|error| {

@@ -9,7 +9,7 @@ use std::net::{IpAddr, Shutdown, SocketAddr, TcpStream};
 use std::time::{Duration, Instant};
 
 use super::access::{Access, Key};
-use crate::error::{LinkError, Result};
+use crate::error::LinkError;
 use crate::net::link::noise;
 use crate::net::link::{Cipher, HELLO_BYTES, LINGER, NOT_NOW, PROOF_BYTES, PacketKind, unless};
 

@@ -5,7 +5,7 @@ use std::ffi::OsStr;
 use std::path::{Component, Path};
 
 use super::Remote;
-use crate::error::{Error, LinkError, Result};
+use crate::error::{Error, LinkError};
 use crate::net::platform::shell;
 use crate::secret::Secret;
 

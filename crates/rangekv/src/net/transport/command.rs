@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crate::cancel::TICK;
-use crate::error::{Error, LinkError, Result, SyncError, printable};
+use crate::error::{Error, LinkError, SyncError, printable};
 use crate::mutex::lock;
 use crate::net::link::LINGER;
 use crate::net::platform::{self, Group, Pipes, has_exited};

@@ -4,7 +4,7 @@
 use std::process::Command;
 use std::time::Duration;
 
-use crate::error::{LinkError, Result};
+use crate::error::LinkError;
 use crate::sync::DEFAULT_TIMEOUT;
 
 const FORM: &str = "write ssh://[USER@]HOST[:PORT]/PATH";

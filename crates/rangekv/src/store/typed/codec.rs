@@ -3,8 +3,6 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::error::Result;
-
 /// Why a [`Codec`] failed. Any error or string converts to it.
 pub type CodecError = Box<dyn std::error::Error + Send + Sync>;
 

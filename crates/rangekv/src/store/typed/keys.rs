@@ -8,7 +8,6 @@ use std::any::type_name;
 use storekey::{Decode, Encode, Reader, Writer};
 
 use super::codec::{Codec, CodecError};
-use crate::error::Result;
 
 /// The default codec of keys, whose bytes sort as their type does.
 ///

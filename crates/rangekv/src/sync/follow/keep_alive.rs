@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::error::{LinkError, Result};
+use crate::error::LinkError;
 
 /// A longer time-out counts as this, which no clock overflows on.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);

@@ -181,6 +181,12 @@ impl Job {
         refusal.or_else(|| Some(left_out?.error(report.clone())))
     }
 
+    /// Whether this is a dry run that has ended, and left nothing for the mirror to do.
+    pub fn has_found_nothing_to_do(&self, terms: &Terms) -> bool {
+        matches!(self, Self::Diff(Some(diff)) if diff.report.total() == 0)
+            && terms.adoption(Side::Here, Rule::Source).is_empty()
+    }
+
     /// What a diff has found so far.
     pub fn differences(&self) -> DiffReport {
         if let Self::Diff(Some(diff)) = self { diff.report.clone() } else { DiffReport::default() }

@@ -7,8 +7,6 @@ use std::borrow::Cow;
 
 use rangekv_reconcile::Violation;
 
-use crate::error::Result;
-
 /// The size of the largest frame that a [`Session`](crate::Session) makes or accepts.
 pub const MAX_FRAME_BYTES: usize = 64 << 10;
 

@@ -6,7 +6,6 @@ use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::{Input, put_varint};
 
 use super::frames::MAX_FRAME_BYTES;
-use crate::error::Result;
 
 const READY: u8 = 16;
 const PUSH: u8 = 17;

@@ -7,7 +7,6 @@ use rangekv_reconcile::codec::{Input, put_bound, put_string, put_varint};
 
 use super::frames::{MAX_PIECE_BYTES, MessageKind};
 use super::protocol::Protocol;
-use crate::error::Result;
 use crate::record::{MAX_VALUE_BYTES, RecordRef, Version};
 use crate::store::replica::split_item;
 

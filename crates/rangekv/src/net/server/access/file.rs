@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use crate::error::{LinkError, Result};
+use crate::error::LinkError;
 use crate::record::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES};
 use crate::sync::Rights;
 
