@@ -1,5 +1,5 @@
 //! Carries a sync between a [`Session`](crate::Session) and a peer. It reaches the store only through
-//! `store::replica`, and never parses a frame.
+//! `store::replica`, and asks `sync` for what it needs to know of a frame.
 //!
 //! `calls` and `replicate` have the public methods that start a sync with a `peer`, and a `follower`
 //! keeps one going. Both make `attempts`. A `transport` opens a `link`, a `server` accepts links, and

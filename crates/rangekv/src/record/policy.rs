@@ -31,6 +31,10 @@ pub(crate) struct Policy {
 }
 
 impl Policy {
+    pub fn merging(name: &str) -> Self {
+        Self { horizon: Version::default(), merge: Some(name.to_owned()) }
+    }
+
     /// Reads a tree's note: the horizon as a little-endian `u64`, then the merge function's name.
     /// An empty note is the default policy.
     pub fn decode(note: &[u8]) -> Self {

@@ -13,7 +13,7 @@ use super::tree::Tree;
 use super::writer::Writer;
 use super::{Shared, takes_merge_name};
 use crate::error::Result;
-use crate::record::{Fingerprint, Policy, Scheme, Version};
+use crate::record::{Fingerprint, Policy, Scheme};
 
 /// An ordered key-value store in one file. It derefs to its default [`Tree`], which has the
 /// methods that read and write records. So `store.len()`, `store.clear()`, `store.fingerprint(..)`
@@ -88,10 +88,7 @@ impl Store {
             writer.select(tree)?;
             // Another process may have written the tree since the first look.
             if takes_merge_name(tree, writer.committed(), name)? {
-                writer.set_policy(Policy {
-                    horizon: Version::default(),
-                    merge: Some(name.clone()),
-                })?;
+                writer.set_policy(Policy::merging(name))?;
             }
         }
         writer.commit()

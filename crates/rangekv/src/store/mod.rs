@@ -1,7 +1,7 @@
-//! One store. It may use `record`, and knows nothing of peers.
+//! One store. It may use `record`, and knows nothing of the protocol or of links.
 //!
-//! The files here are the public handles; start with `handle`, `tree`, `view` and `writer`. Each
-//! folder is one job, and `replica` has all that a sync may do to a store.
+//! The files here are the public handles and the few types that several folders share; start with
+//! `handle`, `tree`, `view` and `writer`. `replica` has all that a sync may do to a store.
 
 mod care;
 mod changes;

@@ -216,7 +216,7 @@ impl Writer {
             && let Some(merge) = self.shared.options.merges.get(name)
             && takes_merge_name(name, self.txn.committed(id), &merge.name)?
         {
-            policy = Policy { horizon: Version::default(), merge: Some(merge.name.clone()) };
+            policy = Policy::merging(&merge.name);
             self.txn.set_tree_note(id, &policy.encode())?;
         }
         Ok(policy)

@@ -287,10 +287,12 @@ impl Exchange {
         self.context.commit(self.job.intake())
     }
 
-    /// Lets go of the snapshot and of the buffers, once no message is to come or go.
+    /// Keeps only the terms and the results, once no message is to come or go.
     pub fn release(&mut self) {
         self.context.reconciler = Reconciler::answer(Forest::default(), &Config::new());
-        (self.context.batch, self.sender, self.receiver, self.ranges) = Default::default();
+        (self.context.batch, self.context.on_replace) = Default::default();
+        (self.sender, self.receiver, self.greeting, self.ranges) = Default::default();
+        self.job.release();
     }
 
     /// Whether a whole message of this kind, from either side, brings the end nearer.

@@ -87,7 +87,9 @@ impl Terms {
             Side::Here => (&self.ours, &self.theirs),
             Side::There => (&self.theirs, &self.ours),
         };
-        Adoption { receiver, source, scope: &self.scope, rule }
+        // Only a welcome tells of evictions.
+        let knows_evictions = self.initiator == (side == Side::Here);
+        Adoption { receiver, source, knows_evictions, scope: &self.scope, rule }
     }
 
     /// A salted hash of a record's hash, of which a diff uses the first half.

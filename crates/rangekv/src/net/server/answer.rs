@@ -14,8 +14,8 @@ use crate::store::Store;
 use crate::sync::{AnswerOptions, LiveSession, Session, asks_to_follow};
 
 impl Store {
-    /// Answers one sync or diff that a peer starts on the other end of `stream`. What [`Peer`] says
-    /// of streams holds here too. The peer is trusted with every tree.
+    /// Answers one sync or diff that a peer starts on the other end of `stream`. What
+    /// [`Peer`](crate::Peer) says of streams holds here too. The peer is trusted with every tree.
     ///
     /// ```
     /// # fn main() -> Result<(), Box<dyn std::error::Error>> {

@@ -1,6 +1,6 @@
 //! A TCP server for one store. One thread accepts and authenticates, and each authenticated client
 //! gets a thread of its own, on which it waits for a slot. Nothing that a client does ends the
-//! server.
+//! server. `answer` deals with one link, and serves a caller's stream or standard input too.
 
 mod access;
 mod answer;

@@ -51,12 +51,14 @@ impl CommitSignal {
             return;
         }
         let mut table = lock(&self.table);
+        let mut due = Vec::from_iter(table.set.remove(&PARKED));
         if table.set.len() > FEW_ALARMS {
-            return table.thread.iter().for_each(|thread| thread.thread().unpark());
+            table.thread.iter().for_each(|thread| thread.thread().unpark());
+        } else {
+            due.extend(std::mem::take(&mut table.set).into_values());
         }
-        let due = std::mem::take(&mut table.set);
         drop(table);
-        due.into_values().for_each(|(_, waker)| waker.wake());
+        due.into_iter().for_each(|(_, waker)| waker.wake());
     }
 
     /// Parks this thread until the handle commits, for `limit` at most. A call that starts to listen

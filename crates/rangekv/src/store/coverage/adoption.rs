@@ -9,14 +9,26 @@ use super::inventory::Inventory;
 use crate::cancel::Cancel;
 use crate::error::Result;
 use crate::record::{Rule, Version};
+use crate::report::Report;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
 use crate::store::scope::Scope;
 use crate::store::writer::Writer;
 
+/// What the commits of a sync have done.
+#[derive(Default)]
+pub(crate) struct Applied {
+    /// Only its counts are used.
+    pub report: Report,
+    /// The trees that got a key which they lacked.
+    pub grown: BTreeSet<Vec<u8>>,
+}
+
 pub(crate) struct Adoption<'a> {
     pub receiver: &'a Inventory,
     pub source: &'a Inventory,
+    /// Whether the source has said which of its trees have evicted records.
+    pub knows_evictions: bool,
     pub scope: &'a Scope,
     /// By which the records were taken.
     pub rule: Rule,
@@ -47,23 +59,20 @@ impl<'a> Adoption<'a> {
         })
     }
 
-    /// For a receiver that has held nothing back. A tree that had evicted records is whole again if
-    /// the source has evicted none, and the records are back. `grown` got keys which they lacked.
-    pub fn clear_marks(
-        &self,
-        store: &Store,
-        cancel: &Cancel,
-        grown: &BTreeSet<Vec<u8>>,
-    ) -> Result<()> {
+    /// A tree that had evicted records is whole again if the source has evicted none, nothing was
+    /// held back, and the records are back.
+    pub fn clear_marks(&self, store: &Store, cancel: &Cancel, applied: &Applied) -> Result<()> {
         let (Self { receiver, source, scope, .. }, now) = (self, store.now());
+        let has_all =
+            self.knows_evictions && scope.has_every_key() && applied.report.held_back == 0;
         let mut refilled = Vec::new();
-        for (tree, mark) in receiver.evicted.iter().filter(|_| scope.has_every_key()) {
+        for (tree, mark) in receiver.evicted.iter().filter(|_| has_all) {
             if !source.has_evicted(tree) && receiver.lacks_merge(source, tree).is_none() {
                 let horizon = Some(source.horizon(tree)).filter(|horizon| *horizon <= now);
                 let snapshot = store.database().snapshot()?;
                 let is_back = Forgotten::is_back(&snapshot, tree, horizon.unwrap_or_default())?;
                 // A tree that was only salvaged is filled by any source that has something for it.
-                let is_back = is_back.unwrap_or(grown.contains(tree));
+                let is_back = is_back.unwrap_or(applied.grown.contains(tree));
                 refilled.extend(mark.filter(|_| is_back).map(|mark| (&tree[..], mark)));
             }
         }
@@ -72,7 +81,7 @@ impl<'a> Adoption<'a> {
 
     /// Only a store that is made equal to the source takes a horizon that is lower than its own.
     fn horizons(&self) -> impl Iterator<Item = (&'a [u8], Version)> {
-        let Self { receiver, source, scope, rule } = *self;
+        let Self { receiver, source, scope, rule, .. } = *self;
         let has_one = move |tree: &[u8]| source.horizon(tree) != Version::default();
         let raised = source.trees().filter(move |tree| has_one(tree));
         let lowered = receiver.trees().filter(move |tree| !has_one(tree));

@@ -7,6 +7,7 @@
 //!
 //! In a sync, each side tells its claims in an `inventory`, and the receiver ends with an
 //! `adoption` of the sender's. The rules for single records and for mending a store are here.
+//! The judge in `record` is given a tree's horizon as a `Window`, and only compares versions with it.
 
 mod adoption;
 mod dropped;
@@ -18,7 +19,7 @@ mod tickets;
 
 use rangekv_tree::{Transaction, TreeId};
 
-pub(crate) use self::adoption::Adoption;
+pub(crate) use self::adoption::{Adoption, Applied};
 pub(super) use self::dropped::note_lost_trees;
 pub(super) use self::forgotten::Forgotten;
 pub(crate) use self::inventory::{Inventory, Lateness};
@@ -27,7 +28,7 @@ pub(crate) use self::tickets::Ticket;
 use super::scope::Scope;
 use super::writer::Writer;
 use crate::error::Result;
-use crate::record::{EvictionMark, Policy, Precedence, Rule, Version, Window};
+use crate::record::{EvictionMark, Policy, Precedence, Rule, Version, Window, entry};
 
 impl Writer {
     /// Whether a record of `version` is older than the selected tree's horizon. A delete that is
@@ -40,6 +41,25 @@ impl Writer {
     /// The versions that the selected tree accepts from a peer.
     pub(super) fn window(&self, rule: Rule, latest: Version) -> Window {
         Window { rule, horizon: self.tree().policy.horizon, latest }
+    }
+
+    /// Writes a late record again, with a version of at `least` the peer's horizon, and gives that.
+    pub(super) fn keep_late(
+        &mut self,
+        key: &[u8],
+        value: &[u8],
+        least: Version,
+    ) -> Result<Version> {
+        let version = self.next_version(key)?.max(least);
+        self.put(entry(key, version, Some(value)))?;
+        self.clock.allow_for(version);
+        Ok(version)
+    }
+
+    /// Until this store has the peer's horizon too, only a tombstone keeps a late record, and those
+    /// that it had beaten, from coming back. At the record's own `version` it beats no other.
+    pub(super) fn drop_late(&mut self, key: &[u8], version: Version) -> Result<()> {
+        self.put(entry(key, version, None))
     }
 
     /// Removes the record of a key that `source` lacks, and leaves no tombstone.

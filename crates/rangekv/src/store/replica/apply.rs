@@ -3,7 +3,6 @@
 //! A record is judged against the store as it is at the time of writing, not against the snapshot
 //! that the sync reads, so a sync never undoes a write made while it ran.
 
-use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +12,9 @@ use rangekv_tree::{Bytes, Error as StorageError, Stored, Transaction};
 use super::lookup::{Frontier, Lookup};
 use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
-use crate::record::{HoldReason, Precedence, RecordRef, Rule, Version, Winner, entry, winner};
-use crate::report::{Replaced, Report};
-use crate::store::coverage::{Forgotten, Inventory, Ticket};
+use crate::record::{HoldReason, Precedence, RecordRef, Rule, Version, Winner, winner};
+use crate::report::Replaced;
+use crate::store::coverage::{Applied, Forgotten, Inventory, Ticket};
 use crate::store::delete_limit::Removals;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
@@ -25,15 +24,6 @@ use crate::store::writer::Writer;
 const SAVE_BYTES: usize = 4 << 20;
 
 pub(crate) type Saver = Arc<dyn Fn(&[Replaced]) -> io::Result<()> + Send + Sync>;
-
-/// What the commits of a sync have done.
-#[derive(Default)]
-pub(crate) struct Applied {
-    /// Only its counts are used.
-    pub report: Report,
-    /// The trees that got a key which they lacked.
-    pub grown: BTreeSet<Vec<u8>>,
-}
 
 /// One transaction's worth of records from a peer. It holds the writer's turn until it is
 /// committed or dropped. It is fastest if each tree's keys come in ascending order.
@@ -168,11 +158,8 @@ impl Applier {
     /// Keeps our record, which a peer holds back as late, by giving it a new version of at `least`
     /// this. Returns that version, or `None` if the key no longer has a live record of the old one.
     pub fn keep_late(&mut self, ours: RecordRef<'_>, least: Version) -> Result<Option<Version>> {
-        let Some(value) = self.late_value(ours)? else { return Ok(None) };
-        let version = self.writer.next_version(ours.key)?.max(least);
-        self.writer.put(entry(ours.key, version, Some(&value)))?;
-        self.writer.clock.allow_for(version);
-        Ok(Some(version))
+        let value = self.late_value(ours)?;
+        value.map(|value| self.writer.keep_late(ours.key, &value, least)).transpose()
     }
 
     /// Removes such a record, on the same condition.
@@ -180,9 +167,7 @@ impl Applier {
         if self.late_value(ours)?.is_some() {
             self.replace(Lookup::Transaction, ours.key)?;
             self.applied.report.late_dropped += 1;
-            // Until this store has the peer's horizon too, only a tombstone keeps the record, and
-            // those that it had beaten, from coming back. At this version it beats no other.
-            self.writer.put(entry(ours.key, ours.version, None))?;
+            self.writer.drop_late(ours.key, ours.version)?;
         }
         Ok(())
     }

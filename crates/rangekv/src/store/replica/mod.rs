@@ -15,12 +15,12 @@ mod served;
 
 use std::time::Duration;
 
-pub(crate) use self::apply::{Applied, Applier, Saver};
+pub(crate) use self::apply::{Applier, Saver};
 pub(crate) use self::forest::{Forest, OwnRecord, split_item};
 pub(crate) use self::served::Served;
 use super::changes::Checkpoint;
 pub(crate) use super::changes::{Alarm, Allowance, ChangeCursor};
-pub(crate) use super::coverage::{Adoption, Inventory, Lateness, Ticket};
+pub(crate) use super::coverage::{Adoption, Applied, Inventory, Lateness, Ticket};
 pub(crate) use super::delete_limit::{DeleteLimit, Removals};
 use super::handle::Store;
 pub(crate) use super::range::ToSpan;

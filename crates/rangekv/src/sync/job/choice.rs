@@ -61,8 +61,8 @@ impl Job {
         earlier: Option<&Removals>,
     ) -> Result<(Self, Request)> {
         let (purpose, follows) = (call.purpose(store, options)?, call == Call::Follow);
-        let removals = (options.direction == Direction::Mirror)
-            .then(|| earlier.cloned().unwrap_or_else(|| Removals::new(options.max_delete)));
+        let mirrors = options.direction == Direction::Mirror;
+        let removals = || earlier.cloned().unwrap_or_else(|| Removals::new(options.max_delete));
         // A hand-over splits no ranges, and its ticket must be unlike any other.
         let seed = options.seed.filter(|_| purpose != Purpose::HandOver);
         let mut nonce = u128::from(seed.unwrap_or_default()).to_le_bytes();
@@ -75,17 +75,19 @@ impl Job {
         let request = Request {
             protocol: if purpose == Purpose::HandOver { Protocol::Two } else { Protocol::One },
             purpose,
-            late: if removals.is_some() { Late::Hold } else { options.late },
+            late: if mirrors { Late::Hold } else { options.late },
             metered: options.metered,
             seeded: seed.is_some(),
             nonce,
             scope: options.scope.clone(),
         };
-        let job = match (purpose, removals) {
-            (Purpose::Diff, removals) => Self::Diff(Some(Diff::new(options, removals))),
-            (Purpose::HandOver, _) => Self::HandOver(HandOver::give(&request)),
-            (_, Some(removals)) => Self::Mirror(Mirror { removals, strays: Strays::default() }),
-            (_, None) => Self::Sync(PlainSync::new(true)),
+        let job = match purpose {
+            Purpose::Diff => Self::Diff(Some(Diff::new(options, mirrors.then(removals)))),
+            Purpose::HandOver => Self::HandOver(HandOver::give(&request)),
+            _ if mirrors => {
+                Self::Mirror(Mirror { removals: removals(), strays: Strays::default() })
+            }
+            _ => Self::Sync(PlainSync::new(true)),
         };
         Ok((job, request))
     }

@@ -18,8 +18,8 @@ const RUN_BYTES: usize = 16 << 20;
 
 pub(crate) struct Diff {
     pub(super) report: DiffReport,
-    /// In the dry run of a mirror, what that would remove.
-    pub(super) removals: Option<Removals>,
+    /// If it is the dry run of a mirror: what that would remove.
+    pub(super) dry_run: Option<Removals>,
     strays: Strays,
     run: Vec<Difference>,
     run_bytes: usize,
@@ -31,10 +31,10 @@ pub(crate) struct Diff {
 impl Intake for Option<Diff> {}
 
 impl Diff {
-    pub(super) fn new(options: &SyncOptions, removals: Option<Removals>) -> Self {
+    pub(super) fn new(options: &SyncOptions, dry_run: Option<Removals>) -> Self {
         Self {
             report: DiffReport::default(),
-            removals,
+            dry_run,
             strays: Strays::default(),
             run: Vec::new(),
             run_bytes: 0,
@@ -78,7 +78,7 @@ impl Diff {
             if !only_here {
                 continue;
             }
-            if !self.names_keys() && self.removals.is_none() {
+            if !self.names_keys() && self.dry_run.is_none() {
                 self.report.only_here += 1;
             } else if let Some(ours) = context.reconciler.set_mut().record(rank)? {
                 let sides = [Some(ours.precedence()), None];
@@ -86,6 +86,10 @@ impl Diff {
             }
         }
         Ok(())
+    }
+
+    pub(super) fn release(&mut self) {
+        (self.strays, self.run, self.callback) = Default::default();
     }
 
     /// Whether anyone will see further keys, or only their number.
@@ -101,7 +105,7 @@ impl Diff {
         [here, there]: [Option<Precedence>; 2],
     ) -> Result<()> {
         let (tree, key) = split_item(item)?;
-        if let Some(removals) = &mut self.removals {
+        if let Some(removals) = &mut self.dry_run {
             if terms.ours.lacks_merge(&terms.theirs, tree).is_some() {
                 return Ok(());
             }

@@ -13,7 +13,8 @@ use crate::sync::wire::Request;
 
 pub(crate) enum HandOver {
     Give(Ticket),
-    /// For each change that is written and has no receipt yet, whether it can be confirmed.
+    /// For each change that is written and has no receipt yet, whether it can be confirmed. Receipts
+    /// go out only after the commit, and a commit that fails ends the session.
     Take(VecDeque<bool>),
 }
 

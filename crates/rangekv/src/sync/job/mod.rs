@@ -18,6 +18,7 @@ use self::diff::Diff;
 use self::hand_over::HandOver;
 use self::mirror::Mirror;
 use self::plain::PlainSync;
+use self::strays::Strays;
 use super::terms::Terms;
 use super::transfer::{Cargo, Context, Intake, Receiver};
 use super::wire::Arrival;
@@ -83,14 +84,14 @@ impl Job {
     pub fn removals(&self) -> Option<&Removals> {
         match self {
             Self::Mirror(mirror) => Some(&mirror.removals),
-            Self::Diff(Some(diff)) => diff.removals.as_ref(),
+            Self::Diff(Some(diff)) => diff.dry_run.as_ref(),
             _ => None,
         }
     }
 
     /// Whether the hello tells our horizons. No record is late for a mirror, or for its dry run.
     pub fn tells_horizons(&self) -> bool {
-        self.removals().is_none()
+        !matches!(self, Self::Mirror(_) | Self::Diff(Some(Diff { dry_run: Some(_), .. })))
     }
 
     /// Whether the live phase may come after it.
@@ -102,7 +103,7 @@ impl Job {
     pub fn open(&mut self, context: &mut Context) -> Result<()> {
         match self {
             Self::Mirror(Mirror { removals, .. })
-            | Self::Diff(Some(Diff { removals: Some(removals), .. })) => {
+            | Self::Diff(Some(Diff { dry_run: Some(removals), .. })) => {
                 removals.note_live(context.forest().live_counts())
             }
             Self::HandOver(hand_over) => hand_over.open(context)?,
@@ -166,9 +167,22 @@ impl Job {
             Self::Diff(Some(diff)) => diff.flush(),
             Self::Sync(_) | Self::Mirror(_) if context.terms.sends(Side::There) => {
                 context.commit(self.intake())?;
-                adopt(context, self.intake().rule())
+                let Context { store, cancel, terms, ledger, .. } = context;
+                let adoption = terms.adoption(Side::Here, self.intake().rule());
+                adoption.clear_marks(store, cancel, &ledger.ours)?;
+                adoption.take_horizons(store, cancel, |tree, at| ledger.refuse_horizon(tree, at))
             }
             _ => Ok(()),
+        }
+    }
+
+    /// Lets go of all but its results.
+    pub fn release(&mut self) {
+        match self {
+            Self::Sync(sync) => sync.strays = None,
+            Self::Diff(Some(diff)) => diff.release(),
+            Self::Mirror(mirror) => mirror.strays = Strays::default(),
+            Self::Diff(None) | Self::HandOver(_) => {}
         }
     }
 
@@ -176,7 +190,7 @@ impl Job {
     /// for what could not be done.
     pub fn last_error(&self, terms: &Terms, report: &Report) -> Option<Error> {
         let refusal = self.removals().and_then(|removals| removals.check().err());
-        let only_looks = matches!(self, Self::Diff(_)) && self.removals().is_none();
+        let only_looks = matches!(self, Self::Diff(Some(Diff { dry_run: None, .. })));
         let left_out = terms.unmergeable().next().filter(|_| terms.initiator && !only_looks);
         refusal.or_else(|| Some(left_out?.error(report.clone())))
     }
@@ -191,15 +205,4 @@ impl Job {
     pub fn differences(&self) -> DiffReport {
         if let Self::Diff(Some(diff)) = self { diff.report.clone() } else { DiffReport::default() }
     }
-}
-
-/// Takes over what the sender claims, now that all its records are here.
-fn adopt(context: &mut Context, rule: Rule) -> Result<()> {
-    let Context { store, cancel, terms, ledger, .. } = context;
-    let adoption = terms.adoption(Side::Here, rule);
-    // Only an initiator is told which of the peer's trees have evicted records.
-    if terms.initiator && ledger.ours.report.held_back == 0 {
-        adoption.clear_marks(store, cancel, &ledger.ours.grown)?;
-    }
-    adoption.take_horizons(store, cancel, |tree, horizon| ledger.refuse_horizon(tree, horizon))
 }
