@@ -6,6 +6,7 @@ import shlex
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import time
 import unittest
@@ -17,17 +18,23 @@ from support import NEW, SCHEMES, SECRET, TIMEOUT_SECONDS, Case, Command, drifte
 
 EXE = Path(os.environ["RANGEKV_WINDOWS"])
 LAUNCHER = Path(tempfile.mkdtemp()) / "rangekv"
+REPEATING_LAUNCHER = LAUNCHER.with_name("repeating")
 
 LINUX = Command("Linux", NEW.path)
 WINDOWS = Command("Windows", LAUNCHER)
+# For a job that starts children inside Wine. It must read no input, and be safe to run twice.
+WINDOWS_PARENT = Command("Windows", REPEATING_LAUNCHER)
 X86 = Command("32-bit Linux", Path(os.environ["RANGEKV_X86"]))
 COMMANDS = (LINUX, WINDOWS, X86)
 
 
 def setUpModule() -> None:
     unittest.addModuleCleanup(shutil.rmtree, LAUNCHER.parent)
-    LAUNCHER.write_text(f'#!/bin/sh\nexec wine {shlex.quote(str(EXE))} "$@"\n')
-    LAUNCHER.chmod(0o700)
+    retry = [sys.executable, "-IS", str(Path(__file__).resolve().with_name("retry_wine.py"))]
+    for launcher, flags in ((LAUNCHER, []), (REPEATING_LAUNCHER, ["--repeatable"])):
+        words = shlex.join([*retry, *flags, "wine", str(EXE)])
+        launcher.write_text(f'#!/bin/sh\nexec {words} "$@"\n')
+        launcher.chmod(0o700)
     os.environ["WINEPATH"] = on_drive(EXE.parent).replace("/", "\\")
 
 
@@ -56,8 +63,13 @@ def listening(command: Command, store: str) -> Iterator[list[str]]:
     """Gives the arguments by which a client reaches `store` over loopback."""
     secret = ["--secret-file", SECRET]
     with running(command, "serve", store, "--listen", "127.0.0.1:0", *secret) as server:
-        said = server.stderr.readline() if server.stderr else ""
-        if not said.startswith("listening on "):
+        # Wine's errors may come first.
+        said = ""
+        for line in server.stderr or ():
+            said += line
+            if line.startswith("listening on "):
+                break
+        else:
             raise AssertionError(f"{command.name} does not serve: {said}")
         yield [f"tcp://{said.split()[-1]}", *secret]
 
@@ -129,7 +141,7 @@ class Exchange(Case):
         ):
 
             def sync(peer: str = peer) -> None:
-                WINDOWS.run("sync", on_drive("a.rkv"), peer)
+                WINDOWS_PARENT.run("sync", on_drive("a.rkv"), peer)
 
             with self.subTest(peer=peer):
                 self.assert_syncs(WINDOWS, LINUX, sync)
