@@ -66,6 +66,8 @@ class Rights(Case):
                 ):
                     with self.subTest(client=client.name, transport=transport, flags=flags):
                         report = client.json("sync", "here.rkv", *peer, *flags, exit_code=2)
-                        self.assertIn('may read tree "users"', report["peers"][0]["error"])
+                        error = report["peers"][0]["error"]
+                        self.assertIn('may read tree "users"', error)
+                        self.assertNotIn("the peer failed", error)
         self.assert_both_read("here.rkv", self.here)
         self.assert_both_read("there.rkv", self.there)
