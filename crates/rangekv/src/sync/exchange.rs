@@ -24,7 +24,7 @@ const MAX_FRUITLESS_TURNS: u32 = 256;
 pub(super) struct Exchange {
     pub job: Job,
     pub request: Request,
-    pub context: Context,
+    pub context: Box<Context>,
     search: Search,
     sender: Sender,
     receiver: Receiver,
@@ -191,7 +191,7 @@ impl Exchange {
 
     /// Goes on from the terms, now that both sides have told of their trees.
     fn agree(&mut self) {
-        let Context { terms, reconciler, .. } = &mut self.context;
+        let Context { terms, reconciler, .. } = &mut *self.context;
         self.greeted = true;
         self.job.agree(terms);
         reconciler.set_mut().leave_out(|tree| terms.left_out.contains(tree));

@@ -27,7 +27,7 @@ const MANY_TREES: &str = "a sync of so many purged trees";
 pub(super) struct Opening {
     pub job: Job,
     pub request: Request,
-    pub context: Context,
+    pub context: Box<Context>,
     /// The hello or the welcome.
     pub greeting: Message,
     /// The reconciler's first frame, if it goes with the hello.

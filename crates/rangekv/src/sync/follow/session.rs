@@ -292,25 +292,36 @@ impl LiveSession {
     /// Makes a call on the sync, which it starts and ends as need be.
     fn with_sync<T: Default>(&mut self, call: impl FnOnce(&mut Session) -> Result<T>) -> Result<T> {
         if self.is_before_sync() {
-            self.store.check_in_place()?;
-            let base = self.store.cursor_at_latest()?;
-            let session = match &mut self.role {
-                Role::Answers(options) => Session::answer(&self.store, options),
-                Role::Follows(options) => {
-                    options.seed = options.seed.map(|seed| seed.wrapping_add(1));
-                    Session::start(&self.store, options, Call::Follow, None)?
-                }
-            };
-            self.phase = Phase::Syncing(Box::new(session), base);
+            self.start_sync()?;
         }
-        let Phase::Syncing(session, base) = &mut self.phase else { return Ok(T::default()) };
+        let Phase::Syncing(session, _) = &mut self.phase else { return Ok(T::default()) };
         let outcome = match call(session) {
             // The other trees are followed all the same.
             Err(Error::Sync(SyncError::Merge { .. })) => T::default(),
             outcome => outcome?,
         };
-        let Some(ended) = session.take_ending() else { return Ok(outcome) };
-        let (sequel, Context { terms, ledger, echoes, .. }) = (ended.job.sequel(), ended.context);
+        self.end_sync_if_over();
+        Ok(outcome)
+    }
+
+    fn start_sync(&mut self) -> Result<()> {
+        self.store.check_in_place()?;
+        let base = self.store.cursor_at_latest()?;
+        let session = match &mut self.role {
+            Role::Answers(options) => Session::answer(&self.store, options),
+            Role::Follows(options) => {
+                options.seed = options.seed.map(|seed| seed.wrapping_add(1));
+                Session::start(&self.store, options, Call::Follow, None)?
+            }
+        };
+        self.phase = Phase::Syncing(Box::new(session), base);
+        Ok(())
+    }
+
+    fn end_sync_if_over(&mut self) {
+        let Phase::Syncing(session, base) = &mut self.phase else { return };
+        let Some(ended) = session.take_ending() else { return };
+        let (sequel, Context { terms, ledger, echoes, .. }) = (ended.job.sequel(), *ended.context);
         let (report, base) = (ledger.report(), base.clone());
         let dealt_with = report.evicted.saturating_add(report.held_back);
         let is_whole = sequel == Sequel::Pushes || dealt_with >= terms.ours.records;
@@ -329,7 +340,6 @@ impl LiveSession {
             }
             self.phase = Phase::Done;
         }
-        Ok(outcome)
     }
 
     /// Gives a sync up once it has come no nearer to its end for the time-out.

@@ -71,15 +71,16 @@ pub(super) trait Intake {
 }
 
 impl Context {
+    /// It takes kilobytes, and a follower's thread keeps every page of stack that it has touched.
     pub fn new(
         store: &Store,
         cancel: &Cancel,
         terms: Terms,
         reconciler: Reconciler<Forest>,
-    ) -> Self {
+    ) -> Box<Self> {
         let (on_replace, ledger, batch, echoes) = Default::default();
         let (store, cancel) = (store.clone(), cancel.clone());
-        Self { store, cancel, on_replace, terms, reconciler, ledger, batch, echoes }
+        Box::new(Self { store, cancel, on_replace, terms, reconciler, ledger, batch, echoes })
     }
 
     pub fn forest(&mut self) -> &mut Forest {
