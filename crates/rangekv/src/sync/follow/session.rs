@@ -354,6 +354,8 @@ impl LiveSession {
         Ok(self.sync_timer.get_or_insert(fresh).0.check(now)?)
     }
 
+    // Inlined, its large frame would lie under every poll, and cost each follower a page of stack.
+    #[inline(never)]
     fn go_live(&mut self, now: Instant) -> Result<()> {
         let mut synced = match std::mem::replace(&mut self.phase, Phase::BeforeSync) {
             Phase::Synced(synced) => *synced,
