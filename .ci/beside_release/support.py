@@ -118,11 +118,6 @@ only_0_1 = unittest.skipUnless(IS_0_1, "later releases differ")
 since_0_2 = unittest.skipIf(IS_0_1, "release 0.1 lacks it")
 
 
-def maker(wanted: Command) -> Command:
-    """Who makes a store that the release must open. Only 0.1 is promised this tree's new ones."""
-    return wanted if IS_0_1 else OLD
-
-
 def line(key: bytes, version: int, value: bytes | None) -> str:
     row: dict[str, object] = {"key_b64": base64.b64encode(key).decode(), "version": version}
     row |= {"deleted": True} if value is None else {"value_b64": base64.b64encode(value).decode()}

@@ -8,7 +8,6 @@ from support import (
     SCHEMES,
     Case,
     drifted,
-    maker,
     only_0_1,
     sample,
     winners,
@@ -30,7 +29,7 @@ class Stores(Case):
 
     def test_the_release_uses_a_store_that_this_tree_wrote_and_compacted(self) -> None:
         for scheme in SCHEMES:
-            for creator in dict.fromkeys([OLD, maker(NEW)]):
+            for creator in (OLD, NEW):
                 with self.subTest(scheme, made_by=creator.name):
                     records = sample(1000)
                     creator.create("a.rkv", records, scheme)
@@ -42,7 +41,6 @@ class Stores(Case):
                             NEW.run("compact", "a.rkv")
                         self.assert_both_read("a.rkv", records)
 
-    @only_0_1
     def test_each_reads_the_others_backup(self) -> None:
         records = sample(1000)
         for creator, copier in ROLES:
@@ -64,8 +62,8 @@ class Stores(Case):
         for writer, server in ROLES:
             with self.subTest(server=server.name):
                 records = sample(1000)
-                maker(server).create("a.rkv", records)
-                maker(server).create("b.rkv", {})
+                server.create("a.rkv", records)
+                server.create("b.rkv", {})
                 with server.serving("a.rkv", "tcp") as peer:
                     for seed in (1, 2):
                         ours, theirs = sample(200, seed * 10), sample(200, seed * 10 + 1)
