@@ -58,6 +58,8 @@ mod transaction;
 mod write;
 
 pub use care::Damage;
+#[doc(hidden)]
+pub use care::{Gap, Survey};
 pub use catalog::Catalog;
 pub use config::Config;
 pub use database::{Database, HeldTurn};

@@ -8,9 +8,11 @@ use std::sync::Arc;
 use crate::commit::{Commit, Head, Header, Listing};
 use crate::error::check_size;
 use crate::handle::Turn;
-use crate::page::{Body, Kind, Root};
+use crate::page::{Body, Kind, Pointer, Root};
 use crate::read::{get, lookup};
-use crate::write::{Change, Finished, Output, Pending, Repack, Scan, copy_tree, free_tree};
+use crate::write::{
+    Change, Finished, Output, Pending, Repack, Scan, copy_tree, cut_out, free_tree,
+};
 use crate::{
     Catalog, Entry, Error, MAX_KEY_BYTES, MAX_NOTE_BYTES, MAX_VALUE_BYTES, Result, Snapshot,
     Stored, Tree,
@@ -394,6 +396,17 @@ impl Transaction {
             pending.root =
                 copy_tree(source.pager(), &source.listing.root, pending.tag, &mut txn.output)?;
             Ok(())
+        })
+    }
+
+    /// Cuts the `lost` subtrees out of a tree that has not been written yet, and says whether it had
+    /// them all. Each is given by a key in its range, in ascending order, and its pointer.
+    pub(crate) fn cut_out(&mut self, tree: TreeId, lost: &[(&[u8], Pointer)]) -> Result<bool> {
+        self.attempt(|txn| {
+            let pending = &mut txn.trees[tree.0].pending;
+            let (root, cut) = cut_out(&pending.root, pending.tag, lost, &mut txn.output)?;
+            pending.root = root;
+            txn.output.flush().map(|()| cut == lost.len())
         })
     }
 

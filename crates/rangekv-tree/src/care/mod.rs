@@ -1,11 +1,13 @@
-//! The care of a database: checking it, copying it, shrinking it and rescuing it.
+//! The care of a database: checking it, copying it, shrinking it, repairing it and rescuing it.
 
 mod backup;
 mod compact;
 mod owners;
+mod repair;
 mod salvage;
 mod verify;
 
+pub use self::repair::{Gap, Survey};
 use crate::file::walk::Place;
 use crate::{Catalog, Error};
 

@@ -1,12 +1,14 @@
 //! Checking all of a commit against the file itself, never against the cache.
 
 use super::owners::Owners;
+use super::repair::{Gap, Spot};
 use super::{Damage, detail_of};
 use crate::commit::{Commit, Header, Listing};
 use crate::file::Pager;
 use crate::file::walk::{Place, Visitor, walk};
+use crate::label::Counts;
 use crate::page::{Page, Pointer, Root};
-use crate::{Bytes, Catalog, Database, Entry, Error, Label, Result, Snapshot};
+use crate::{Bytes, Catalog, Database, Entry, Error, Label, Result, Snapshot, Summary};
 
 impl Database {
     /// Reads the whole of the latest commit, and lists what is damaged.
@@ -15,22 +17,37 @@ impl Database {
     /// count above it, and that each page belongs to exactly one tree, value or list of free pages.
     /// Writers may carry on meanwhile.
     pub fn verify(&self) -> Result<Vec<Damage>> {
-        let snapshot = self.snapshot()?;
+        let Findings { front, gaps, others, .. } = Findings::of(&self.snapshot()?)?;
+        let gaps = gaps.into_iter().map(|gap| gap.damage.within(gap.catalog));
+        Ok(front.into_iter().chain(others).chain(gaps).collect())
+    }
+}
+
+/// A commit's damage, sorted by what it takes to mend it.
+pub(super) struct Findings {
+    /// In the spare header and the marks, which can be written anew.
+    pub front: Vec<Damage>,
+    /// By catalog, tree and key.
+    pub gaps: Vec<Gap>,
+    /// What only a salvage mends.
+    pub others: Vec<Damage>,
+    pub owners: Owners,
+}
+
+impl Findings {
+    pub fn of(snapshot: &Snapshot) -> Result<Self> {
         let (pager, commit) = (snapshot.pager(), snapshot.record());
         let owners = Owners::new(pager, commit.end)?;
-        let (catalog, tree, trees, found) = Default::default();
-        let mut check = Check { pager, commit, owners, catalog, tree, trees, found };
-        let bookkeeping = [
-            Header::read(&pager.file).map(drop),
-            Header::read_copy(&pager.file)
-                .map(drop)
-                .map_err(|_| pager.file.corrupt("its spare header is lost")),
-            check_marks(&snapshot),
-            check.owners.claim_free_space(pager, commit),
-        ];
-        check.found.extend(
-            bookkeeping.into_iter().filter_map(Result::err).map(detail_of).map(Damage::in_file),
-        );
+        let (catalog, tree, trees, found, gaps) = Default::default();
+        let mut check = Check { pager, commit, owners, catalog, tree, trees, found, gaps };
+        let damage = |checks: [Result<()>; 2]| {
+            checks.into_iter().filter_map(Result::err).map(detail_of).map(Damage::in_file).collect()
+        };
+        let spare = Header::read_copy(&pager.file).map(drop);
+        let spare = spare.map_err(|_| pager.file.corrupt("its spare header is lost"));
+        let front: Vec<_> = damage([spare, check_marks(snapshot)]);
+        let header = Header::read(&pager.file).map(drop);
+        check.found = damage([header, check.owners.claim_free_space(pager, commit)]);
         for (catalog, root) in commit.catalogs() {
             (check.catalog, check.tree) = (catalog, None);
             walk(pager, root, &mut check)?;
@@ -40,10 +57,12 @@ impl Database {
             }
         }
         // The pages under a damaged one have no owner either, and need no second mention.
-        if let Some(page) = check.owners.unowned().next().filter(|_| check.found.is_empty()) {
-            check.found.push(Damage::in_file(format!("{page} is neither in use nor free")));
+        let Check { mut found, gaps, owners, .. } = check;
+        if let Some(page) = owners.unowned().next().filter(|_| found.is_empty() && gaps.is_empty())
+        {
+            found.push(Damage::in_file(format!("{page} is neither in use nor free")));
         }
-        Ok(check.found)
+        Ok(Self { front, gaps, others: found, owners })
     }
 }
 
@@ -66,12 +85,21 @@ struct Check<'a> {
     tree: Option<Bytes>,
     trees: Vec<(Bytes, Root)>,
     found: Vec<Damage>,
+    gaps: Vec<Gap>,
 }
 
 impl Check<'_> {
     fn report(&mut self, place: &Place<'_>, problem: &str) {
         let detail = format!("{} {problem}", place.root.to.page);
         self.found.push(Damage::at(self.tree.as_deref(), place, detail).within(self.catalog));
+    }
+
+    /// A hole in a catalog is no gap: no peer has what was in it.
+    fn lose(&mut self, damage: Damage, spot: Spot, summary: Summary) {
+        match damage.tree {
+            Some(_) => self.gaps.push(Gap::new(self.catalog, damage, spot, summary)),
+            None => self.found.push(damage),
+        }
     }
 
     fn entry(&mut self, page: &Page, index: usize, leaf: Pointer) -> Result<()> {
@@ -84,8 +112,12 @@ impl Check<'_> {
                 .file
                 .corrupt(format!("the value at {} is not in pages of its own", blob.at.page)));
         }
-        checked_value(self.pager, page, index)?;
-        if self.tree.is_none() {
+        if let Err(error) = checked_value(self.pager, page, index) {
+            let damage = Damage::at_key(self.tree.as_deref(), &page.key(index), detail_of(error));
+            let counts = Counts { all: 1, live: body.kind.is_live().into() };
+            let label = Label::from_bytes(page.labels(index..index + 1));
+            self.lose(damage, Spot::Entry(body.bytes.to_vec()), Summary::new(label, counts));
+        } else if self.tree.is_none() {
             let root = Listing::decode(self.pager, body.payload(), self.commit.end)?.root;
             self.trees.push((page.key(index), root));
         }
@@ -130,7 +162,7 @@ impl Visitor for Check<'_> {
 
     fn lost(&mut self, place: &Place<'_>, error: Error) -> Result<()> {
         let damage = Damage::at(self.tree.as_deref(), place, detail_of(error));
-        self.found.push(damage.within(self.catalog));
+        self.lose(damage, Spot::Page(place.root.clone()), place.root.summary.clone());
         Ok(())
     }
 }

@@ -54,6 +54,11 @@ impl Header {
         Ok(())
     }
 
+    /// Writes the second copy anew. The caller has the turn, and syncs.
+    pub fn mend_copy(file: &StoreFile, monoid: &dyn Monoid) -> Result<()> {
+        file.write(&Self::encode(monoid, Self::read(file)?.format)?, COPY_OFFSET as u64)
+    }
+
     pub fn read(file: &StoreFile) -> Result<Self> {
         Self::read_at(file, 0).map_err(|error| match error {
             // A store that lost its first bytes should not be mistaken for some other file.

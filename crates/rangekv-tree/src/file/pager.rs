@@ -116,6 +116,12 @@ impl Pager {
         RawPage::new(self.blank_page()?, |block| self.file.read(&mut block.0, number.offset()))
     }
 
+    /// The leaf that was written as page `number`, if that is what lies there.
+    pub fn intact_leaf(&self, number: PageNo) -> Option<PageRef> {
+        let raw = self.read_raw(number).ok().filter(|raw| raw.is_intact(number))?;
+        raw.check(self.width).filter(|page| page.is_leaf())
+    }
+
     /// A value that lies outside its leaf, through the cache if it fits one page.
     pub fn large_value(&self, blob: Blob, purpose: Purpose) -> Result<Bytes> {
         if !(1..=PAGE_BYTES).contains(&blob.len) {

@@ -14,7 +14,7 @@ mod pending;
 mod scan;
 mod spill;
 
-pub(crate) use build::{Goal, Repack, copy_tree, free_tree};
+pub(crate) use build::{Goal, Repack, copy_tree, cut_out, free_tree};
 pub(crate) use output::{Change, Finished, Output, Placement, reserve_pages};
 pub(crate) use pending::Pending;
 pub use scan::Scan;

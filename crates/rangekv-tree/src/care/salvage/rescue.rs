@@ -13,7 +13,7 @@ use crate::care::{Damage, detail_of};
 use crate::commit::{Commit, Listing};
 use crate::file::Pager;
 use crate::file::walk::{Place, Visitor, walk};
-use crate::page::{FRONT_PAGES, Page, PageNo, PageRef, Root};
+use crate::page::{FRONT_PAGES, Page, PageNo, Root};
 use crate::{Bytes, Catalog, CommitNo, Entry, Error, PAGE_BYTES, Result, Transaction};
 
 /// Where the trees are to be found.
@@ -180,17 +180,11 @@ impl<'a> Rescue<'a> {
         self.trees.entry(tag).or_default()
     }
 
-    /// The leaf that was written as page `number`, if that is what lies there.
-    fn intact_leaf(&self, number: PageNo) -> Option<PageRef> {
-        let raw = self.pager.read_raw(number).ok().filter(|raw| raw.is_intact(number))?;
-        raw.check(self.pager.width).filter(|page| page.is_leaf())
-    }
-
     /// Each tree's latest stamp and listing, from the catalog leaves anywhere in the file.
     fn search_for_listings(&self, up_to: CommitNo) -> BTreeMap<(Catalog, Bytes), (u64, Vec<u8>)> {
         let mut latest = BTreeMap::new();
         let leaves = (FRONT_PAGES..self.owners.present.0)
-            .filter_map(|number| self.intact_leaf(PageNo(number)));
+            .filter_map(|number| self.pager.intact_leaf(PageNo(number)));
         for leaf in leaves.filter(|leaf| Catalog::is_own_tag(leaf.tree_tag())) {
             let catalog = Catalog::of_tag(leaf.tree_tag());
             for (index, body) in leaf.bodies().enumerate() {
@@ -206,7 +200,7 @@ impl<'a> Rescue<'a> {
 
     fn for_orphans(&mut self, adopt: impl Fn(&mut Self, &Page) -> Result<()>) -> Result<()> {
         for number in self.owners.unowned().collect::<Vec<_>>() {
-            self.intact_leaf(number).map_or(Ok(()), |leaf| adopt(self, &leaf))?;
+            self.pager.intact_leaf(number).map_or(Ok(()), |leaf| adopt(self, &leaf))?;
         }
         Ok(())
     }

@@ -141,6 +141,21 @@ impl Builder {
         Ok(root)
     }
 
+    /// [`finish`](Self::finish), for a tree that has taken over old subtrees. Those on the right edge
+    /// may have a single child, which the root should not.
+    pub fn finish_over_old(&mut self, output: &mut Output) -> Result<Root> {
+        let mut root = self.finish(output)?;
+        while root.level > 0 && self.root_is_old() {
+            let page = output.pager().page_to_replace(root.link(), root.level)?;
+            if page.len() > 1 {
+                break;
+            }
+            output.free_page(root.to)?;
+            root = page.child(0);
+        }
+        Ok(root)
+    }
+
     fn write_right_edge(&mut self, output: &mut Output) -> Result<Root> {
         let mut level = 0;
         while let Some(top) = self.levels.iter().rposition(|waiting| waiting.len() > 0) {

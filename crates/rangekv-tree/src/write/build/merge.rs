@@ -36,17 +36,7 @@ impl<'a> Merge<'a> {
         } else {
             self.open(&Place { root, lower: &[], upper: None })?;
         }
-        let mut root = self.builder.finish(self.output)?;
-        // Old pages on the right edge may have a single child. The root should not.
-        while root.level > 0 && self.builder.root_is_old() {
-            let page = self.output.pager().page_to_replace(root.link(), root.level)?;
-            if page.len() > 1 {
-                break;
-            }
-            self.output.free_page(root.to)?;
-            root = page.child(0);
-        }
-        Ok((root, self.writes.replaced))
+        Ok((self.builder.finish_over_old(self.output)?, self.writes.replaced))
     }
 
     /// Frees the page at `place`, and gives its contents and their writes to the builder.
