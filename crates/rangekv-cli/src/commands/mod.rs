@@ -6,6 +6,7 @@ mod forget;
 mod init;
 mod read;
 mod repair;
+mod restore;
 mod stat;
 mod write;
 
@@ -26,7 +27,7 @@ Examples:
 
 Exit codes:
   0  done
-  1  no such key (get), differences (diff), records held back (sync), damage (verify)
+  1  no such key (get), differences (diff), records held back or lost (sync), damage (verify)
   2  an error";
 
 /// An ordered key-value store whose replicas sync at a cost set by their difference
@@ -158,6 +159,10 @@ First make sure that this machine's clock is right.")]
   rangekv backup a.rkv a-monday.rkv")]
     Backup(care::Copy),
 
+    /// Make a store read as a backup does, by new writes and deletes that reach every replica
+    #[command(after_help = restore::HELP)]
+    Restore(restore::Restore),
+
     /// Copy what is intact in a damaged store, and list what is lost
     ///
     /// Intact records that may be outdated or uncommitted, or whose tree has lost its name, go to a
@@ -197,6 +202,7 @@ impl Command {
             Self::RepairClock(repair) => repair.run(globals),
             Self::Compact(store) => store.compact(globals),
             Self::Backup(copy) => copy.backup(globals),
+            Self::Restore(restore) => restore.run(globals),
             Self::Salvage(copy) => copy.salvage(globals),
             Self::Completions { shell } => completions(shell),
         }?;

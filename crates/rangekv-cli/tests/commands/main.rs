@@ -17,6 +17,7 @@ mod help;
 mod import;
 mod limits;
 mod records;
+mod restore;
 mod schemes;
 mod sled_databases;
 mod terminal;

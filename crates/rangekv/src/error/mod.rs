@@ -221,6 +221,70 @@ pub enum Error {
         tree: Vec<u8>,
     },
 
+    /// A tree settles conflicts in another way than it does in the backup.
+    #[error(
+        "cannot restore tree {}: it has {} here, and {} in the backup",
+        quoted(tree),
+        merge_function(here),
+        merge_function(backup)
+    )]
+    #[non_exhaustive]
+    MergeRestore {
+        /// The tree's name.
+        tree: Vec<u8>,
+        /// The name of its merge function in this store.
+        here: Option<String>,
+        /// The name of its merge function in the backup.
+        backup: Option<String>,
+    },
+
+    /// The options of a restore make no sense.
+    #[error("cannot restore: {problem}")]
+    #[non_exhaustive]
+    RestoreOptions {
+        /// What is wrong with them.
+        problem: &'static str,
+    },
+
+    /// The damage is in the file's own bookkeeping, which no peer has.
+    #[error("{path:?} cannot be repaired in place: {detail}; salvage it into a new store")]
+    #[non_exhaustive]
+    BeyondRepair {
+        /// The store's file.
+        path: PathBuf,
+        /// The first such damage.
+        detail: String,
+    },
+
+    /// A repair needs records that its scope does not let it fetch.
+    #[error(
+        "the damaged keys from {} in tree {} are out of this repair's scope; give it one that has them",
+        quoted(from),
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    DamageOutOfScope {
+        /// The tree's name.
+        tree: Vec<u8>,
+        /// The least key that may be affected.
+        from: Vec<u8>,
+    },
+
+    /// A mirror would remove a record that its source may only have lost.
+    #[error(
+        "refused to remove key {} of tree {}: the source has lost records to damage, and this may \
+         be the last copy of one; push to the source first, or evict the key here",
+        quoted(key),
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    LostAtSource {
+        /// The tree's name.
+        tree: Vec<u8>,
+        /// The first such key.
+        key: Vec<u8>,
+    },
+
     /// A repair of the clock [needs force](crate::RepairReport::needs_force).
     #[error(
         "refused to restamp {restamped} of {records} records: the store's clock is at {clock} and \
@@ -320,6 +384,10 @@ impl From<LinkError> for Error {
 pub struct CompareAndSwapError {
     /// The value that the key had.
     pub current: Option<Bytes>,
+}
+
+fn merge_function(name: &Option<String>) -> String {
+    name.as_ref().map_or("no merge function".into(), |name| format!("the merge function {name:?}"))
 }
 
 /// A key or a tree's name in quotes, with control characters escaped.

@@ -1,9 +1,9 @@
 //! Carries a sync between a [`Session`](crate::Session) and a peer. It reaches the store only through
 //! `store::replica`, and asks `sync` for what it needs to know of a frame.
 //!
-//! `calls` and `replicate` have the public methods that start a sync with a `peer`, and a `follower`
-//! keeps one going. Both make `attempts`. A `transport` opens a `link`, a `server` accepts links, and
-//! on either side the `pump` moves the frames.
+//! `calls`, `replicate` and `repair` have the public methods that start a sync with a `peer`, and a
+//! `follower` keeps one going. Both make `attempts`. A `transport` opens a `link`, a `server` accepts
+//! links, and on either side the `pump` moves the frames.
 
 mod attempts;
 mod calls;
@@ -12,6 +12,7 @@ mod link;
 mod peer;
 mod platform;
 mod pump;
+mod repair;
 mod replicate;
 mod server;
 mod transport;

@@ -114,6 +114,15 @@ impl Peer<'_> {
         }
     }
 
+    /// The same peer, for one of several calls.
+    pub(super) fn again(&mut self) -> Peer<'_> {
+        Peer(match &mut self.0 {
+            Route::Store(store) => Route::Store(store),
+            Route::Stream(stream) => Route::Stream(Box::new(&mut **stream)),
+            Route::Remote(remote) => Route::Remote(remote),
+        })
+    }
+
     /// Does `work` with the peer, over a new connection unless it is the caller's own stream.
     pub(super) fn reach<T>(
         &mut self,

@@ -30,7 +30,9 @@ use std::sync::{Arc, Mutex, Weak};
 
 use rangekv_tree::Database;
 
-pub use self::care::{RepairMode, RepairReport};
+pub use self::care::{
+    RepairMode, RepairReport, Repairs, RestoreChange, RestoreKind, RestoreOptions, RestoreReport,
+};
 pub use self::changes::{Checkpoint, Event, Watcher};
 use self::changes::{CommitSignal, WatchThread};
 pub use self::clocks::Clocks;

@@ -2,11 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use rangekv_tree::{MAX_TREE_NAME_BYTES, Result, Snapshot};
+use rangekv_tree::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, Result, Snapshot};
 
 use super::range::Span;
 
-/// The records that a sync covers.
+/// The records that a sync or a restore covers.
 #[derive(Clone, Default)]
 pub(crate) struct Scope {
     /// `None` for every tree.
@@ -18,6 +18,16 @@ pub(crate) struct Scope {
 impl Scope {
     pub fn has_every_key(&self) -> bool {
         self.from.is_empty() && self.to.is_none()
+    }
+
+    pub fn is_everything(&self) -> bool {
+        self.trees.is_none() && self.has_every_key()
+    }
+
+    pub fn set_keys(&mut self, span: &Span<'_>) {
+        // Bytes past the longest key and one more cannot change how a bound compares with a key.
+        let shorten = |bound: &[u8]| bound[..bound.len().min(MAX_KEY_BYTES + 1)].to_vec();
+        (self.from, self.to) = (shorten(&span.from), span.to.as_deref().map(shorten));
     }
 
     pub fn has_tree(&self, name: &[u8]) -> bool {

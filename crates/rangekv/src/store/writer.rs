@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use rangekv_tree::{Bytes, Catalog, Entry, Stored, TreeId};
 
+use super::coverage::Parts;
 use super::iter::Iter;
 use super::options::Durability;
 use super::range::{KeyRange, Prefix};
@@ -25,8 +26,10 @@ pub struct Writer {
     pub(crate) txn: rangekv_tree::Transaction,
     pub(crate) shared: Arc<Shared>,
     pub(crate) clock: Clock,
-    /// What is to follow the clock in the store's note, if that changes: the tickets of hand-overs.
+    /// What is to follow the clock in the store's note, if that changes: the tickets of hand-overs,
+    /// and then the parts of a partial store.
     pub(crate) tickets: Option<Vec<u8>>,
+    pub(super) parts: Option<Option<Parts>>,
     /// The version of this transaction's writes, once there has been one. They share it, so that
     /// where two transactions conflict on several keys, the same one wins them all.
     issued: Option<Version>,
@@ -167,6 +170,7 @@ impl Writer {
             txn,
             shared: shared.clone(),
             tickets: None,
+            parts: None,
             issued: None,
             trees: Vec::new(),
             indices: Default::default(),
@@ -257,10 +261,16 @@ impl Writer {
         self.save_indexes(durability)?;
         let note = self.txn.base().note();
         let standing = note.get(Clock::BYTES..).unwrap_or_default();
-        let tickets = self.tickets.as_deref().unwrap_or(standing);
-        if self.clock != Clock::decode(note) || !tickets.iter().eq(standing) {
+        let changed = (self.tickets.is_some() || self.parts.is_some()).then(|| {
+            let (before, parts) = Parts::split(note);
+            let tickets = self.tickets.as_deref().or(before.get(Clock::BYTES..));
+            let parts = self.parts.take().unwrap_or(parts).map(|parts| parts.encode());
+            [tickets.unwrap_or_default(), &parts.unwrap_or_default()].concat()
+        });
+        let rest = changed.as_deref().unwrap_or(standing);
+        if self.clock != Clock::decode(note) || !rest.iter().eq(standing) {
             let mut note = self.clock.encode();
-            note.extend_from_slice(tickets);
+            note.extend_from_slice(rest);
             self.txn.set_note(&note)?;
         }
         self.txn.commit_with(durability == Durability::Durable)?;
@@ -319,6 +329,26 @@ impl Writer {
         let version = above(stamp, key)?.max(issued);
         self.clock.allow_for(version);
         Ok(version)
+    }
+
+    /// Makes later writes beat the record of `key`, which is about to go without one that beats it.
+    /// Gives a version that the record is not above.
+    pub(crate) fn outlast(&mut self, key: &[u8]) -> Result<Version> {
+        if self.clock.highest() == self.clock.latest() || self.tree().is_local() {
+            return Ok(self.clock.latest());
+        }
+        let stamp = self.txn.stamp(self.tree().id, key)?.map_or(0, |(stamp, _)| stamp);
+        Ok(self.outlast_version(Version::from_micros(stamp)))
+    }
+
+    /// Likewise for a record of `version`, unless no peer would take it yet. Then it would drag every
+    /// later write into the future with it.
+    pub(crate) fn outlast_version(&mut self, version: Version) -> Version {
+        let is_ahead = version > self.clock.latest() && self.tree().policy.merge.is_none();
+        if is_ahead && version <= self.shared.latest_accepted() {
+            self.clock.advance_to(version);
+        }
+        version
     }
 
     pub(super) fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {

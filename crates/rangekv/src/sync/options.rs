@@ -9,7 +9,6 @@ use std::time::Duration;
 use rangekv_reconcile::Config;
 
 use crate::cancel::Cancel;
-use crate::record::MAX_KEY_BYTES;
 use crate::report::{Difference, Progress, Replaced};
 use crate::store::replica::{DeleteLimit, Saver, Scope};
 use crate::store::{KeyRange, Prefix};
@@ -138,11 +137,7 @@ impl SyncOptions {
     /// adopted. A range that can hold no key is refused.
     #[must_use]
     pub fn range(mut self, range: impl KeyRange) -> Self {
-        // Bytes past the longest key and one more cannot change how a bound compares with a key.
-        let shorten = |bound: &[u8]| bound[..bound.len().min(MAX_KEY_BYTES + 1)].to_vec();
-        let span = range.span();
-        self.scope.from = shorten(&span.from);
-        self.scope.to = span.to.as_deref().map(shorten);
+        self.scope.set_keys(&range.span());
         self
     }
 
@@ -266,6 +261,19 @@ impl SyncOptions {
     ) -> Self {
         self.on_replace = Some(Arc::new(save));
         self
+    }
+}
+
+impl SyncOptions {
+    pub(crate) fn scope(&self) -> &Scope {
+        &self.scope
+    }
+
+    /// A pull of `scope` that has only the settings of the link from these.
+    pub(crate) fn plain_pull(&self, scope: Scope) -> Self {
+        let Self { timeout, bandwidth_limit, retries, metered, .. } = *self;
+        let (direction, cancel) = (Direction::Pull, self.cancel.clone());
+        Self { timeout, bandwidth_limit, retries, metered, direction, cancel, scope, ..Self::new() }
     }
 }
 

@@ -11,6 +11,7 @@ mod opening;
 mod platform;
 mod records;
 mod refresh;
+mod restore;
 mod schemes;
 #[allow(dead_code, unused_imports, reason = "the tests of storage use the rest")]
 #[path = "../storage/sim/mod.rs"]

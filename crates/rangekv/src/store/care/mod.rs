@@ -1,7 +1,9 @@
-//! Looking after a store as a whole: checking, copying, compacting and mending it.
+//! Looking after a store as a whole: checking, copying, compacting, mending and restoring it.
 
 mod copy;
+mod repair;
 mod repair_clock;
+mod restore;
 mod salvage;
 #[cfg(feature = "sled")]
 mod sled;
@@ -10,7 +12,10 @@ use std::path::Path;
 
 use rangekv_tree::{Damage, Database};
 
+pub(crate) use self::repair::Repair;
+pub use self::repair::Repairs;
 pub use self::repair_clock::{RepairMode, RepairReport};
+pub use self::restore::{RestoreChange, RestoreKind, RestoreOptions, RestoreReport};
 use super::handle::Store;
 use super::options::Options;
 use crate::error::Result;

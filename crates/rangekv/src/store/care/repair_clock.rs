@@ -87,6 +87,7 @@ impl Store {
             writer.select_in(*catalog, name)?;
             mend_tree(&mut writer, clocks.wall)?;
         }
+        writer.lower_forgotten(clocks.wall)?;
         if !to_mend.is_empty() || clocks.store > clocks.wall {
             writer.clock = Clock::restarted(clocks.wall, highest_kept);
         }

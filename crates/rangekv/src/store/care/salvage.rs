@@ -3,7 +3,7 @@
 use rangekv_tree::{Catalog, Damage, Database, Result, Snapshot};
 
 use crate::record::{Clock, Version};
-use crate::store::coverage::{is_about_forgetting, note_lost_records, note_lost_trees};
+use crate::store::coverage::{Parts, is_about_forgetting, note_lost_records, note_lost_trees};
 
 /// Mends the notes of a salvaged copy, before it gets its name.
 pub(crate) fn amend(copy: &Database, lost: &[Damage]) -> Result<()> {
@@ -24,12 +24,14 @@ pub(crate) fn amend(copy: &Database, lost: &[Damage]) -> Result<()> {
             txn.drop_tree(tree)?;
         }
     }
+    let mut clock = Clock::decode(base.note());
     if bookkeeping_lost {
         note_lost_trees(&mut txn)?;
         // The clock may be older than the records.
-        let mut clock = Clock::decode(txn.base().note());
-        clock.allow_for(highest_version(txn.base())?);
-        txn.set_note(&clock.encode())?;
+        clock.allow_for(highest_version(&base)?);
+    }
+    if lost.iter().any(|damage| !damage.local) {
+        txn.set_note(&[clock.encode(), Parts::default().encode()].concat())?;
     }
     txn.commit()
 }

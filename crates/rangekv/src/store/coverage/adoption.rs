@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 
 use super::forgotten::Forgotten;
 use super::inventory::Inventory;
+use super::parts::Parts;
 use crate::cancel::Cancel;
 use crate::error::Result;
 use crate::record::{Rule, Version};
@@ -60,7 +61,7 @@ impl<'a> Adoption<'a> {
     }
 
     /// A tree that had evicted records is whole again if the source has evicted none, nothing was
-    /// held back, and the records are back.
+    /// held back, and the records are back. A partial store is whole once it has synced everything.
     pub fn clear_marks(&self, store: &Store, cancel: &Cancel, applied: &Applied) -> Result<()> {
         let (Self { receiver, source, scope, .. }, now) = (self, store.now());
         let has_all =
@@ -72,11 +73,20 @@ impl<'a> Adoption<'a> {
                 let snapshot = store.database().snapshot()?;
                 let is_back = Forgotten::is_back(&snapshot, tree, horizon.unwrap_or_default())?;
                 // A tree that was only salvaged is filled by any source that has something for it.
-                let is_back = is_back.unwrap_or(applied.grown.contains(tree));
+                let is_back = match receiver.lost.get(tree) {
+                    Some(&newest) => horizon > Some(newest) && is_back != Some(false),
+                    None => is_back.unwrap_or(applied.grown.contains(tree)),
+                };
                 refilled.extend(mark.filter(|_| is_back).map(|mark| (&tree[..], mark)));
             }
         }
-        in_one_commit(store, cancel, refilled, |it, mark| it.clear_eviction_mark(mark).map(drop))
+        in_one_commit(store, cancel, refilled, |it, mark| it.clear_eviction_mark(mark).map(drop))?;
+        let is_partial = Parts::split(store.database().snapshot()?.note()).1.is_some();
+        let filled = is_partial && scope.is_everything() && applied.report.held_back == 0;
+        in_one_commit(store, cancel, Vec::from_iter(filled.then_some((&[][..], ()))), |it, ()| {
+            it.parts = Some(None);
+            Ok(())
+        })
     }
 
     /// Only a store that is made equal to the source takes a horizon that is lower than its own.

@@ -6,10 +6,10 @@
 
 use rangekv_tree::{Catalog, Snapshot};
 
-use super::dropped;
 use super::forgotten::Forgotten;
+use super::{dropped, loss};
 use crate::error::{Error, Result};
-use crate::record::{EvictionMark, Policy};
+use crate::record::{EvictionMark, Policy, Version};
 use crate::store::handle::Store;
 use crate::store::range::KeyRange;
 use crate::store::tree::Tree;
@@ -74,7 +74,7 @@ impl Writer {
         self.check_evictable()?;
         let mut forgotten = self.forgotten()?;
         let keys = self.for_each_key(&range.span(), false, |writer, key| {
-            forgotten.add(key);
+            forgotten.add(key, writer.outlast(key)?);
             writer.mark_and_erase(key)
         });
         // Also after an error, as the caller may commit what was done.
@@ -88,12 +88,12 @@ impl Writer {
 
     /// Forgets the record of `key` in the selected tree, which is `live` or a tombstone.
     pub(crate) fn evict_key(&mut self, key: &[u8], live: bool) -> Result<()> {
-        let is_first = !self.tree().evicting;
+        let (is_first, version) = (!self.tree().evicting, self.outlast(key)?);
         self.mark_and_erase(key)?;
         if (live || is_first) && !self.tree().is_local() {
             let mut forgotten = self.forgotten()?;
             if live {
-                forgotten.add(key);
+                forgotten.add(key, version);
             }
             forgotten.save(&mut self.txn)?;
         }
@@ -102,10 +102,15 @@ impl Writer {
 
     fn forgotten(&mut self) -> Result<Forgotten> {
         let name = self.tree().name.clone();
-        Ok(Forgotten::open(&mut self.txn, &name, self.clock.highest())?)
+        Ok(Forgotten::open(&mut self.txn, &name, self.clock.latest())?)
     }
 
     fn mark_and_erase(&mut self, key: &[u8]) -> Result<()> {
+        self.mark_as_forgetting()?;
+        self.erase(key)
+    }
+
+    pub(super) fn mark_as_forgetting(&mut self) -> Result<()> {
         if !self.tree().evicting && !self.tree().is_local() {
             self.check_evictable()?;
             self.txn.require_format_2()?;
@@ -113,7 +118,7 @@ impl Writer {
             self.set_mark(mark)?;
             self.tree_mut().evicting = true;
         }
-        self.erase(key)
+        Ok(())
     }
 
     /// Fails if the selected tree has a merge function.
@@ -143,6 +148,7 @@ impl Writer {
             self.tree_mut().evicting = false;
             let name = self.tree().name.clone();
             Forgotten::clear(&mut self.txn, &name)?;
+            loss::clear(&mut self.txn, &name)?;
         }
         Ok(unchanged)
     }
@@ -174,16 +180,19 @@ impl Writer {
             let mark = EvictionMark::decode(self.txn.tree_note(id));
             // A merge function's name takes the place of any mark that the tree had.
             let hides_mark = self.tree().policy.merge.is_some() && self.txn.base().is_format_2();
+            let mut forgotten = None;
             if self.committed().summary().live > 0 || mark.is_some() || hides_mark {
                 dropped = Some(dropped::remember(&mut self.txn, &name, mark)?);
-                let (mut forgotten, mut records) = (self.forgotten()?, self.committed().cursor());
-                while let Some(record) = records.next()? {
-                    if record.is_live() {
-                        forgotten.add(&record.key());
-                    }
-                }
-                forgotten.save(&mut self.txn)?;
+                forgotten = Some(self.forgotten()?);
             }
+            let mut records = self.committed().cursor();
+            while let Some(record) = records.next()? {
+                let version = self.outlast_version(Version::from_micros(record.stamp()));
+                if let Some(forgotten) = forgotten.as_mut().filter(|_| record.is_live()) {
+                    forgotten.add(&record.key(), version);
+                }
+            }
+            forgotten.map_or(Ok(()), |forgotten| forgotten.save(&mut self.txn))?;
         }
         self.drop_indexes()?;
         let existed = self.txn.drop_tree(id)?;

@@ -67,8 +67,9 @@ impl Forgotten {
         })
     }
 
-    /// Adds the key of a live record.
-    pub fn add(&mut self, key: &[u8]) {
+    /// Adds the key of a live record, whose version is no higher than this.
+    pub fn add(&mut self, key: &[u8], version: Version) {
+        self.newest = self.newest.max(version);
         self.sum = self.sum.wrapping_add(xxh3_64_with_seed(key, self.tree));
         let start = start_of(key);
         (self.lowest, self.highest) = (self.lowest.min(start), self.highest.max(start));
@@ -103,6 +104,21 @@ impl Forgotten {
         let tree = xxh3_64(name);
         let stored = Self::decode(tree, snapshot.tree_in(Catalog::Internal, &place(tree))?.note());
         Ok(stored.filter(Self::is_ours).map(|it| it.sum == 0 || horizon > it.newest))
+    }
+
+    /// Replaces each sum's newest version for which `mend` gives another.
+    pub fn restamp_all(
+        txn: &mut Transaction,
+        mend: impl Fn(Version) -> Option<Version>,
+    ) -> Result<()> {
+        for tree in 0..=u8::MAX.into() {
+            if let Some(sum) = Self::stored(txn, tree)?
+                && let Some(newest) = mend(sum.newest)
+            {
+                Self { newest, ..sum }.save(txn)?;
+            }
+        }
+        Ok(())
     }
 
     /// Removes the sum of a tree that is whole again, unless it is shared.

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use rangekv_tree::Snapshot;
 
 use super::evict::eviction_mark;
+use super::loss;
 use crate::error::{Error, Result};
-use crate::record::{EvictionMark, Policy, Rule, Version, Window};
+use crate::record::{EvictionMark, Policy, Precedence, Rule, Version, Window};
 use crate::report::Side;
 use crate::store::Shared;
 use crate::store::handle::Store;
@@ -19,6 +20,8 @@ pub(crate) struct Inventory {
     pub policies: BTreeMap<Vec<u8>, (Policy, bool)>,
     /// The trees that have evicted records. Only this side's marks are known.
     pub(super) evicted: BTreeMap<Vec<u8>, Option<EvictionMark>>,
+    /// Those of them that have lost records to damage, with a version that none of those is above.
+    pub(super) lost: BTreeMap<Vec<u8>, Version>,
 }
 
 /// How a record of ours stands with a peer that lacks its key.
@@ -45,18 +48,33 @@ impl Inventory {
             let able = shared.merge_function(name, &policy).is_ok();
             self.policies.insert(name.to_vec(), (policy, able));
         }
-        let mark = eviction_mark(snapshot, name, note)?;
-        self.evicted.extend(mark.map(|mark| (name.to_vec(), Some(mark))));
+        if let Some(mark) = eviction_mark(snapshot, name, note)? {
+            self.evicted.insert(name.to_vec(), Some(mark));
+            self.lost.extend(loss::newest(snapshot, name)?.map(|newest| (name.to_vec(), newest)));
+        }
         Ok(())
     }
 
-    /// Takes the peer's word that `tree` has evicted records.
-    pub fn add_evicted(&mut self, tree: &[u8]) {
+    /// Takes the peer's word that `tree` has evicted records, and has lost some up to version `lost`
+    /// unless that is zero.
+    pub fn add_evicted(&mut self, tree: &[u8], lost: Version) {
         self.evicted.insert(tree.to_vec(), None);
+        self.lost.extend((lost > Version::default()).then(|| (tree.to_vec(), lost)));
     }
 
-    pub fn evicted_trees(&self) -> impl Iterator<Item = &[u8]> {
-        self.evicted.keys().map(Vec::as_slice)
+    /// Each as for [`add_evicted`](Self::add_evicted).
+    pub fn evicted_trees(&self) -> impl Iterator<Item = (&[u8], Version)> {
+        self.evicted
+            .keys()
+            .map(|tree| (&tree[..], self.lost.get(tree).copied().unwrap_or_default()))
+    }
+
+    /// Fails if the side lacks this record of ours because it may have lost it.
+    pub fn check_not_lost(&self, tree: &[u8], key: &[u8], record: Precedence) -> Result<()> {
+        match self.lost.get(tree).is_some_and(|&newest| record.live && record.version <= newest) {
+            true => Err(Error::LostAtSource { tree: tree.to_vec(), key: key.to_vec() }),
+            false => Ok(()),
+        }
     }
 
     pub fn has_purged(&self) -> bool {

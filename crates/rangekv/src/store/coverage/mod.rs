@@ -3,7 +3,8 @@
 //! A tree's *horizon* claims that it has seen every older record, so one that it lacks was deleted.
 //! It holds no older tombstone. `purge` raises a horizon. A tree that forgets records, by `evict`,
 //! has none until `forgotten` finds that they are back, and `dropped` remembers the trees that are
-//! gone altogether. `tickets` keep two stores from each forgetting the last copy.
+//! gone altogether. `tickets` keep two stores from each forgetting the last copy. `loss` is what a
+//! repair could not bring back, and `parts` are the ranges of a store that holds only some.
 //!
 //! In a sync, each side tells its claims in an `inventory`, and the receiver ends with an
 //! `adoption` of the sender's. The rules for single records and for mending a store are here.
@@ -14,15 +15,18 @@ mod dropped;
 mod evict;
 mod forgotten;
 mod inventory;
+mod loss;
+mod parts;
 mod purge;
 mod tickets;
 
-use rangekv_tree::{Transaction, TreeId};
+use rangekv_tree::{Snapshot, Transaction, TreeId};
 
 pub(crate) use self::adoption::{Adoption, Applied};
 pub(super) use self::dropped::note_lost_trees;
 pub(super) use self::forgotten::Forgotten;
 pub(crate) use self::inventory::{Inventory, Lateness};
+pub(super) use self::parts::Parts;
 pub use self::purge::PurgeReport;
 pub(crate) use self::tickets::Ticket;
 use super::scope::Scope;
@@ -69,11 +73,13 @@ impl Writer {
         record: Precedence,
         source: &Inventory,
     ) -> Result<()> {
+        source.check_not_lost(&self.tree().name, key, record)?;
         if source.has_evicted(&self.tree().name) {
             // The source may only have forgotten it, and so this tree must not claim more.
             return self.evict_key(key, record.live);
         }
         self.yield_horizon(record.version, source)?;
+        self.outlast_version(record.version);
         self.erase(key)
     }
 
@@ -84,6 +90,28 @@ impl Writer {
             true => self.lower_horizon(source.horizon(&self.tree().name)),
             false => Ok(()),
         }
+    }
+
+    /// For a repair of the clock: what was forgotten or lost in the future counts as of `now`.
+    pub(super) fn lower_forgotten(&mut self, now: Version) -> Result<()> {
+        let mend = |version| self.shared.is_future(version, now).then_some(now);
+        Forgotten::restamp_all(&mut self.txn, mend)?;
+        Ok(loss::restamp_all(&mut self.txn, mend)?)
+    }
+
+    /// Notes that the selected tree may have lost records that no one can name.
+    pub(super) fn note_loss(&mut self) -> Result<()> {
+        if self.tree().is_local() {
+            return Ok(());
+        }
+        if self.tree().policy.merge.is_some() {
+            // It has no horizon to lose, and its note has no room for a mark.
+            self.parts = Some(Some(Parts::default()));
+            return Ok(());
+        }
+        self.mark_as_forgetting()?;
+        let name = self.tree().name.clone();
+        Ok(loss::set_newest(&mut self.txn, &name, self.clock.highest())?)
     }
 
     /// Makes the selected tree's horizon no later than this.
@@ -105,6 +133,16 @@ pub(super) fn was_deleted(version: Version, tree_note: &[u8]) -> bool {
 /// some keys passes none on.
 pub(super) fn shared_horizon(scope: &Scope, tree_note: &[u8]) -> Version {
     if scope.has_every_key() { Policy::decode(tree_note).horizon } else { Version::default() }
+}
+
+/// The only ranges in which it means something that the tree called `name` lacks a key. `None` if
+/// nothing is known against any range.
+pub(super) fn known_parts(snapshot: &Snapshot, name: &[u8]) -> Result<Option<Vec<Scope>>> {
+    if evict::eviction_mark(snapshot, name, snapshot.tree(name)?.note())?.is_some() {
+        return Ok(Some(Vec::new()));
+    }
+    let scopes = Parts::split(snapshot.note()).1.map(|parts| parts.scopes());
+    Ok(scopes.map(|scopes| scopes.into_iter().filter(|it| it.has_tree(name)).collect()))
 }
 
 /// Whether the internal tree called `name` tells what was forgotten, so that every copy needs it.

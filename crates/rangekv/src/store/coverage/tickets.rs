@@ -6,6 +6,7 @@
 //! itself, even to the same peer. So it voids its tickets in the commit before it confirms, and a
 //! hand-over evicts only while its ticket stands.
 
+use super::parts::Parts;
 use crate::cancel::Cancel;
 use crate::error::{Result, SyncError};
 use crate::record::Clock;
@@ -48,5 +49,5 @@ impl Ticket {
 
 /// They follow the clock in the store's note, the newest first.
 fn tickets(note: &[u8]) -> &[[u8; 8]] {
-    note.get(Clock::BYTES..).unwrap_or_default().as_chunks().0
+    Parts::split(note).0.get(Clock::BYTES..).unwrap_or_default().as_chunks().0
 }

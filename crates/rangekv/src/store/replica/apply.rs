@@ -113,6 +113,8 @@ impl Applier {
     pub fn evict(&mut self, ours: RecordRef<'_>, ticket: Ticket) -> Result<()> {
         ticket.check_stands(&self.writer)?;
         if let Some((_, live)) = self.find_unchanged(ours)? {
+            // The peer has taken this version, however far ahead it is.
+            self.writer.clock.advance_to(ours.version);
             self.writer.evict_key(ours.key, live)?;
             self.applied.report.evicted += 1;
         }
@@ -132,6 +134,7 @@ impl Applier {
             return Ok(Some(reason));
         }
         let old = lookup.precedence(&mut self.writer, new.key)?;
+        old.map(|old| self.writer.outlast_version(old.version));
         if new.value.is_none() {
             self.writer.yield_horizon(new.version, source)?;
             old.filter(|old| old.live).map_or(Ok(()), |_| removals.remove(new.tree))?;

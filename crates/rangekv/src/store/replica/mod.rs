@@ -5,6 +5,7 @@
 //! | a snapshot to compare | a [`Forest`], and the [`Inventory`] of its trees |
 //! | a cursor over changes | a [`ChangeCursor`], and an [`Alarm`] for the next commit |
 //! | a way to apply records | an [`Applier`], and at the end an [`Adoption`] |
+//! | a place for the records of a damaged range | a [`Repair`] |
 //!
 //! No page, transaction or note passes through it, and the rules of `coverage` stay behind it.
 
@@ -18,6 +19,7 @@ use std::time::Duration;
 pub(crate) use self::apply::{Applier, Saver};
 pub(crate) use self::forest::{Forest, OwnRecord, split_item};
 pub(crate) use self::served::Served;
+pub(crate) use super::care::Repair;
 use super::changes::Checkpoint;
 pub(crate) use super::changes::{Alarm, Allowance, ChangeCursor};
 pub(crate) use super::coverage::{Adoption, Applied, Inventory, Lateness, Ticket};

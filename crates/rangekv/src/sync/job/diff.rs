@@ -109,6 +109,9 @@ impl Diff {
             if terms.ours.lacks_merge(&terms.theirs, tree).is_some() {
                 return Ok(());
             }
+            if let (Some(here), None) = (here, there) {
+                terms.theirs.check_not_lost(tree, key, here)?;
+            }
             if here.is_some_and(|here| here.live) && there.is_none_or(|there| !there.live) {
                 // The count goes on past the limit, so that the refusal can give all of it.
                 let _ = removals.remove(tree);

@@ -101,6 +101,9 @@ impl Job {
 
     /// The initiator has taken its snapshot, and is about to send its hello.
     pub fn open(&mut self, context: &mut Context) -> Result<()> {
+        if !matches!(self, Self::Diff(_)) {
+            context.store.note_own_scope(&context.terms.scope)?;
+        }
         match self {
             Self::Mirror(Mirror { removals, .. })
             | Self::Diff(Some(Diff { dry_run: Some(removals), .. })) => {

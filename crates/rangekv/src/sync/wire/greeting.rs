@@ -155,9 +155,11 @@ impl Inventory {
 
     /// Ends a welcome of protocol 2.
     pub fn encode_evicted(&self, out: &mut Vec<u8>) {
-        for name in self.evicted_trees() {
+        for (name, lost) in self.evicted_trees() {
             put_string(out, name);
-            out.extend([0, 0, HAS_EVICTED]);
+            // In the place of the horizon, which release 0.2 ignores here.
+            put_varint(out, lost.as_micros());
+            out.extend([0, HAS_EVICTED]);
         }
     }
 
@@ -175,7 +177,7 @@ impl Inventory {
                 return Err(Violation::OutOfScope);
             }
             if able == HAS_EVICTED {
-                inventory.add_evicted(name);
+                inventory.add_evicted(name, horizon);
                 continue;
             }
             let merge = (!merge.is_empty()).then(|| merge.to_owned());

@@ -1,5 +1,7 @@
-//! Backup, compaction and salvage.
+//! Backup, compaction, repair and salvage.
 
 mod backup;
 mod compaction;
+mod repair;
+mod repair_cut_short;
 mod salvage;

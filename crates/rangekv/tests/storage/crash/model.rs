@@ -36,6 +36,18 @@ fn apply(records: &Rc<Records>, step: &Step, second: u64) -> Rc<Records> {
                 writes.iter().cloned().map(|(place, value)| (place, Written { second, value }));
             Rc::make_mut(&mut records).extend(written);
         }
+        Step::Restore(writes) => {
+            let backup: BTreeMap<_, _> = writes.iter().cloned().collect();
+            let records = Rc::make_mut(&mut records);
+            for (_, written) in records.iter_mut().filter(|(place, _)| place.0.is_empty()) {
+                if written.value.is_some() {
+                    *written = Written { second, value: None };
+                }
+            }
+            let live =
+                backup.into_iter().filter(|(place, value)| place.0.is_empty() && value.is_some());
+            records.extend(live.map(|(place, value)| (place, Written { second, value })));
+        }
         Step::Purge(tree) => Rc::make_mut(&mut records)
             .retain(|place, written| place.0 != *tree || written.value.is_some()),
         _ => {}

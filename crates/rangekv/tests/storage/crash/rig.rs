@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
 use rangekv::{
-    Bytes, Direction, Durability, Options, Record, Snapshot, Store, SyncOptions, Transaction,
-    Version,
+    Bytes, Direction, Durability, Options, Record, RestoreOptions, Snapshot, Store, SyncOptions,
+    Transaction, Version,
 };
 
 use super::model::{Model, Place};
@@ -139,6 +139,12 @@ impl Rig {
                 write(&peer, writes)?.commit()?;
                 let options = SyncOptions::new().direction(Direction::Pull).seed(1);
                 store.reconcile_with(&peer, &options).map(drop)
+            }
+            Step::Restore(writes) => {
+                let backup = self.options(&SimDisk::default()).open(STORE)?;
+                write(&backup, writes)?.commit()?;
+                let options = RestoreOptions::new().trees([""]).rewrite(true).assume_whole(true);
+                store.restore(&backup, &options.max_delete(u64::MAX)).map(drop)
             }
             Step::Purge(tree) => {
                 let now = Version::from_micros(self.second.load(Ordering::Relaxed) * 1_000_000);

@@ -31,6 +31,8 @@ pub enum Step {
     OnFullDisk(Box<Step>),
     /// Syncs from a peer that has these records, all newer than the store's.
     Pull(Writes),
+    /// Restores the default tree from a backup that has these records, equal values included.
+    Restore(Writes),
     Purge(Rc<[u8]>),
     Flush,
     Compact,
@@ -43,7 +45,10 @@ pub enum Step {
 impl Step {
     /// Whether it changes the records.
     pub fn writes(&self) -> bool {
-        matches!(self.inner(), Self::Commit(_) | Self::Mixed(_) | Self::Pull(_) | Self::Purge(_))
+        matches!(
+            self.inner(),
+            Self::Commit(_) | Self::Mixed(_) | Self::Pull(_) | Self::Restore(_) | Self::Purge(_)
+        )
     }
 
     /// The step, whatever the disk is like.
@@ -59,6 +64,7 @@ impl Step {
             Self::OnFullDisk(step) => format!("{} on a full disk", step.name()),
             Self::RollBack(writes) => format!("rollback of {}", writes.len()),
             Self::Pull(writes) => format!("pull of {}", writes.len()),
+            Self::Restore(writes) => format!("restore of {}", writes.len()),
             Self::Close => "close".into(),
             Self::Purge(_) => "purge".into(),
             Self::Flush => "flush".into(),
@@ -82,6 +88,7 @@ pub enum StepKind {
     CompactOnFullDisk,
     RollBack,
     Pull,
+    Restore,
     Purge,
     Flush,
     Compact,
@@ -92,7 +99,7 @@ pub enum StepKind {
 }
 
 impl StepKind {
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 18] = [
         Self::FewWrites,
         Self::Growth,
         Self::LargeValues,
@@ -103,6 +110,7 @@ impl StepKind {
         Self::CompactOnFullDisk,
         Self::RollBack,
         Self::Pull,
+        Self::Restore,
         Self::Purge,
         Self::Flush,
         Self::Compact,
@@ -178,6 +186,7 @@ impl Workload {
             }
             StepKind::CompactOnFullDisk => Step::OnFullDisk(Step::Compact.into()),
             StepKind::Pull => Step::Pull(self.writes(5..30, 0..2_000)),
+            StepKind::Restore => Step::Restore(self.writes(30..120, 0..300)),
             StepKind::Purge => Step::Purge(TREES[0].into()),
             StepKind::Flush => Step::Flush,
             StepKind::Compact => Step::Compact,

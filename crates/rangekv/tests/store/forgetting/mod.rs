@@ -4,4 +4,5 @@ mod all_trees;
 mod eviction;
 mod filling;
 mod horizons;
+mod later_writes;
 mod purge;

@@ -1,0 +1,207 @@
+//! Mending a damaged store in place.
+//!
+//! What is intact in the damaged ranges goes to a scratch store, which then pulls those ranges from
+//! peers. One commit puts the result in place, so a repair that fails has changed nothing.
+//!
+//! It only fills in what is missing. A peer's newer record of an intact key is left to a sync, which
+//! has the rules and limits for that.
+
+use std::time::Duration;
+
+use rangekv_tree::{Catalog, Damage, Entry, EntryRef, Gap, Snapshot, Survey};
+
+use crate::cancel::Cancel;
+use crate::error::{Error, Result};
+use crate::record::{Clock, MAX_KEY_BYTES, Policy, Version};
+use crate::store::changes::{Known, Walk};
+use crate::store::coverage::is_about_forgetting;
+use crate::store::handle::Store;
+use crate::store::options::{Durability, Options};
+use crate::store::scope::Scope;
+use crate::store::writer::Writer;
+
+/// What [`Store::repair`] found, and what became of it.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Repairs {
+    /// The damage that is undone: these ranges have exactly the records that they had.
+    pub repaired: Vec<Damage>,
+    /// The ranges that can be read again, but of which nothing proves that all records are back.
+    pub lost: Vec<Damage>,
+    /// The bytes that went to the peers.
+    pub bytes_sent: u64,
+    /// The bytes that came from the peers.
+    pub bytes_received: u64,
+}
+
+/// A repair between finding the damage and committing.
+pub(crate) struct Repair {
+    store: Store,
+    survey: Survey,
+    scratch: Store,
+    /// The scratch store before anything was fetched.
+    remains: Snapshot,
+}
+
+impl Repair {
+    /// Verifies the store. `None` if it is sound.
+    pub fn begin(store: &Store) -> Result<Option<Self>> {
+        let mut survey = store.database().survey()?;
+        if let Some(damage) = survey.beyond_repair().first() {
+            let (path, detail) = (store.path().to_owned(), damage.detail.clone());
+            return Err(Error::BeyondRepair { path, detail });
+        }
+        if survey.gaps().is_empty() && survey.in_front().is_empty() {
+            return Ok(None);
+        }
+        // It holds no record back for being from the future: this store may have had it.
+        let mut options = Options::new()
+            .scheme(store.scheme().clone())
+            .cache_bytes(store.shared.options.config.cache_bytes / 2)
+            .max_clock_skew(Duration::MAX);
+        for gap in survey.gaps().iter().filter(|gap| gap.catalog == Catalog::Main) {
+            if let Some(name) = Policy::decode(survey.snapshot().tree(gap.tree())?.note()).merge {
+                // The real function may not be at hand. Any replica's value will do until a sync.
+                options = options.merge(gap.tree(), name, |_, kept, _| kept.to_vec());
+            }
+        }
+        let scratch = options.temporary()?;
+        let mut txn = scratch.database().write()?;
+        survey.copy_remains(&mut txn)?;
+        txn.commit_with(false)?;
+        let remains = scratch.database().snapshot()?;
+        Ok(Some(Self { store: store.clone(), survey, scratch, remains }))
+    }
+
+    /// The store to pull into.
+    pub fn scratch(&self) -> &Store {
+        &self.scratch
+    }
+
+    /// The parts of `scope` in which records may still be missing. Neighbours are joined.
+    pub fn wanted(&self, scope: &Scope) -> Result<Vec<Scope>> {
+        let mut wanted: Vec<Scope> = Vec::new();
+        for gap in self.survey.gaps() {
+            if gap.catalog != Catalog::Main || self.is_whole(gap)? {
+                continue;
+            }
+            let Damage { from, to, .. } = &gap.damage;
+            let part = Scope {
+                trees: Some([gap.tree().to_vec()].into()),
+                from: from.max(&scope.from).clone(),
+                to: to.iter().chain(&scope.to).min().cloned(),
+            };
+            if !scope.has_tree(gap.tree()) || part.problem().is_some() {
+                return Err(Error::DamageOutOfScope {
+                    tree: gap.tree().to_vec(),
+                    from: from.clone(),
+                });
+            }
+            match wanted.last_mut() {
+                Some(last) if last.trees == part.trees && last.to.as_ref() == Some(&part.from) => {
+                    last.to = part.to
+                }
+                _ => wanted.push(part),
+            }
+        }
+        for whole in wanted.iter_mut().filter(|scope| scope.has_every_key()) {
+            // Past every key. A pull of a whole tree would give the scratch store a horizon.
+            whole.to = Some(vec![u8::MAX; MAX_KEY_BYTES + 1]);
+        }
+        Ok(wanted)
+    }
+
+    /// Replaces the damaged ranges, and adds them to `repairs`. Returns false, and changes nothing, if
+    /// a writer has replaced one of them meanwhile.
+    pub fn commit(self, cancel: &Cancel, repairs: &mut Repairs) -> Result<bool> {
+        let (gaps, shared) = (self.survey.gaps(), &self.store.shared);
+        let whole: Vec<bool> = gaps.iter().map(|gap| self.is_whole(gap)).collect::<Result<_>>()?;
+        let mut writer = Writer::over(shared.await_turn(cancel)?, shared, b"")?;
+        if !self.survey.cut_out(&mut writer.txn)? {
+            return Ok(false);
+        }
+        if gaps.iter().any(|gap| gap.catalog == Catalog::Internal) {
+            drop_indexes(&mut writer)?;
+        }
+        let had = Clock::decode(self.survey.snapshot().note()).highest();
+        for (gap, &whole) in gaps.iter().zip(&whole).filter(|it| it.0.catalog != Catalog::Internal)
+        {
+            cancel.check()?;
+            writer.select_in(gap.catalog, gap.tree())?;
+            let newest = if whole { had } else { had.max(shared.latest_accepted()) };
+            self.each_record(gap, newest, |key, record| {
+                let (stamp, value) = (record.stamp(), record.value()?);
+                if stamp > had.as_micros() && writer.tree().policy.merge.is_none() {
+                    writer.clock.advance_to(Version::from_micros(stamp));
+                }
+                // Not as a write of the application's: an index that is behind catches up by itself.
+                Ok(writer
+                    .txn
+                    .put(writer.tree().id, Entry { key, stamp, value: value.as_deref() })?)
+            })?;
+            if !whole {
+                writer.note_loss()?;
+            }
+        }
+        writer.commit_with(Durability::Durable)?;
+        self.survey.mend_front(self.store.database())?;
+        repairs.repaired.extend_from_slice(self.survey.in_front());
+        for (gap, whole) in gaps.iter().zip(whole) {
+            if whole { &mut repairs.repaired } else { &mut repairs.lost }.push(gap.listed());
+        }
+        Ok(true)
+    }
+
+    /// Whether the records at hand are just those that `gap` had. An index is built anew.
+    fn is_whole(&self, gap: &Gap) -> Result<bool> {
+        let monoid = self.store.database().monoid();
+        let (mut label, mut count) = (vec![0; monoid.width()], 0);
+        monoid.identity(&mut label);
+        self.each_record(
+            gap,
+            Clock::decode(self.survey.snapshot().note()).highest(),
+            |_, record| {
+                monoid.fold(&mut label, record.label());
+                count += 1;
+                Ok(())
+            },
+        )?;
+        let matches = count == gap.summary.count && *label == *gap.summary.label;
+        Ok(matches || gap.catalog == Catalog::Internal)
+    }
+
+    /// Visits the intact records of `gap`, and the fetched ones up to version `newest` that may stand
+    /// for a lost one.
+    fn each_record(
+        &self,
+        gap: &Gap,
+        newest: Version,
+        mut visit: impl FnMut(&[u8], EntryRef<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let open = |snapshot: &Snapshot| snapshot.tree_in(gap.catalog, gap.tree());
+        let policy = Policy::decode(open(self.survey.snapshot())?.note());
+        let (fetched, remains) =
+            (open(&self.scratch.database().snapshot()?)?, open(&self.remains)?);
+        let walk = Walk { tree: &fetched, known: Known::Held(&remains) };
+        walk.range(&gap.damage.from, gap.damage.to.as_deref(), |key, fetched, intact| {
+            let fits = |record: &EntryRef<'_>| {
+                let version = Version::from_micros(record.stamp());
+                let is_purged = !record.is_live() && version < policy.horizon;
+                (policy.merge.is_some() || version <= newest) && !is_purged && !gap.rules_out(key)
+            };
+            intact.or(fetched.filter(fits)).map_or(Ok(()), |it| visit(key, it)).map(|()| true)
+        })
+        .map(drop)
+    }
+}
+
+/// Each is built anew when it is next read.
+fn drop_indexes(writer: &mut Writer) -> Result<()> {
+    for name in writer.txn.base().tree_names_in(Catalog::Internal, b"")? {
+        if !is_about_forgetting(&name) {
+            let tree = writer.txn.open_in(Catalog::Internal, &name)?;
+            writer.txn.drop_tree(tree)?;
+        }
+    }
+    Ok(())
+}

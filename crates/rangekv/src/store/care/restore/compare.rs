@@ -1,0 +1,181 @@
+//! Finding what a restore has to do in one tree.
+//!
+//! That the backup lacks a key means something only if it could have had it. It could not if it has
+//! forgotten or lost records, or is partial and the key is in none of its parts. Nor could it in a
+//! *hole*: a stretch between two of its keys where this store has a record that is no newer than the
+//! backup. That record was there to be had, and the backup missed it.
+
+use rangekv_tree::{Bytes, EntryRef, Snapshot, Tree};
+
+use super::options::{RestoreKind, RestoreOptions};
+use crate::error::{Error, Result};
+use crate::record::{Clock, Policy, Version};
+use crate::store::changes::{Known, Walk};
+use crate::store::coverage::known_parts;
+use crate::store::handle::Store;
+use crate::store::scope::Scope;
+
+/// A range in which the backup has no more records than this is compared key by key.
+const COMPARED_RECORDS: u64 = 128;
+
+/// One key that differs.
+pub(super) struct Step {
+    pub key: Bytes,
+    pub kind: RestoreKind,
+    /// This store's record: its stamp, and whether it is live.
+    pub here: Option<(u64, bool)>,
+    pub stamp_there: u64,
+}
+
+pub(super) struct Comparison<'a> {
+    options: &'a RestoreOptions,
+    here: Tree,
+    backup: Tree,
+    /// Whether equal records have equal labels.
+    same_scheme: bool,
+    /// The ranges that the backup holds, if it is known to lack the rest.
+    parts: Option<Vec<Scope>>,
+    /// The backup's newest version, and its horizon.
+    newest: Version,
+    horizon: Version,
+}
+
+impl<'a> Comparison<'a> {
+    /// Refuses a tree that settles conflicts in one way here, and in another in the backup.
+    pub fn new(
+        [(store, ours), (from, theirs)]: [(&Store, &Snapshot); 2],
+        name: &[u8],
+        options: &'a RestoreOptions,
+    ) -> Result<Self> {
+        let (here, backup) = (ours.tree(name)?, theirs.tree(name)?);
+        let (merge, policy) = (Policy::decode(here.note()).merge, Policy::decode(backup.note()));
+        let is_set = |tree: &Tree, merge: &Option<_>| merge.is_some() || tree.summary().count > 0;
+        if merge != policy.merge && is_set(&here, &merge) && is_set(&backup, &policy.merge) {
+            return Err(Error::MergeRestore {
+                tree: name.to_vec(),
+                here: merge,
+                backup: policy.merge,
+            });
+        }
+        let clock = Clock::decode(theirs.note());
+        let newest = match merge {
+            // Generations tell no time. So only a tree that the backup lacks is a hole.
+            Some(_) if policy.merge.is_some() => Version::default(),
+            _ if store.shared.is_future(clock.highest(), store.now()) => clock.latest(),
+            _ => clock.highest(),
+        };
+        let (parts, same_scheme) = (known_parts(theirs, name)?, store.scheme() == from.scheme());
+        let horizon = policy.horizon;
+        Ok(Self { options, here, backup, same_scheme, parts, newest, horizon })
+    }
+
+    pub fn live_here(&self) -> Result<u64> {
+        let Scope { from, to, .. } = &self.options.scope;
+        Ok(self.here.range_summary(from, to.as_deref())?.live)
+    }
+
+    /// Gives the steps in the order of their keys.
+    pub fn run(&self, take: &mut dyn FnMut(Step) -> Result<()>) -> Result<()> {
+        let Scope { from, to, .. } = &self.options.scope;
+        self.range(from, to.as_deref(), take)
+    }
+
+    fn range(
+        &self,
+        from: &[u8],
+        to: Option<&[u8]>,
+        take: &mut dyn FnMut(Step) -> Result<()>,
+    ) -> Result<()> {
+        let theirs = self.backup.range_summary(from, to)?;
+        if self.same_scheme
+            && !self.options.rewrite
+            && theirs == self.here.range_summary(from, to)?
+        {
+            return Ok(());
+        }
+        if theirs.count > COMPARED_RECORDS {
+            let mut cursor = self.backup.cursor();
+            cursor.seek(from)?;
+            cursor.seek_rank(cursor.rank() + theirs.count / 2)?;
+            if let Some(middle) = cursor.next()?.map(|record| record.key()) {
+                self.range(from, Some(&middle), take)?;
+                return self.range(&middle, to, take);
+            }
+        }
+        // Of the stretch since the backup's last key, once that has been looked into.
+        let mut is_hole = None;
+        let walk = Walk { tree: &self.backup, known: Known::Held(&self.here) };
+        walk.range(from, to, |key, theirs, ours| {
+            self.options.cancel.check()?;
+            is_hole = is_hole.filter(|_| theirs.is_none());
+            let kind = match (ours.filter(EntryRef::is_live), theirs) {
+                (None, Some(theirs)) if theirs.is_live() => Some(RestoreKind::Add),
+                (None, _) => None,
+                (Some(ours), Some(theirs)) if theirs.is_live() => {
+                    self.between_values(ours, theirs)?
+                }
+                _ if self.options.missing_only => None,
+                (_, None) if !self.could_have_had(key, &mut is_hole)? => Some(RestoreKind::Keep),
+                _ => Some(RestoreKind::Delete),
+            };
+            let Some(kind) = kind else { return Ok(true) };
+            let here = ours.map(|ours| (ours.stamp(), ours.is_live()));
+            let stamp_there = theirs.map_or(0, |theirs| theirs.stamp());
+            take(Step { key: key.into(), kind, here, stamp_there }).map(|()| true)
+        })
+        .map(drop)
+    }
+
+    fn between_values(
+        &self,
+        ours: EntryRef<'_>,
+        theirs: EntryRef<'_>,
+    ) -> Result<Option<RestoreKind>> {
+        let RestoreOptions { missing_only, rewrite, .. } = *self.options;
+        if missing_only && !rewrite {
+            return Ok(None);
+        }
+        let is_equal = (self.same_scheme && ours.label() == theirs.label())
+            || (ours.value_bytes() == theirs.value_bytes() && ours.value()? == theirs.value()?);
+        Ok(match is_equal {
+            true => rewrite.then_some(RestoreKind::Rewrite),
+            false => (!missing_only).then_some(RestoreKind::Replace),
+        })
+    }
+
+    fn could_have_had(&self, key: &[u8], is_hole: &mut Option<bool>) -> Result<bool> {
+        if self.options.assume_whole {
+            return Ok(true);
+        }
+        if self.parts.as_ref().is_some_and(|parts| !parts.iter().any(|part| part.has_key(key))) {
+            return Ok(false);
+        }
+        let known = is_hole.map_or_else(|| self.lies_in_hole(key), Ok)?;
+        Ok(!*is_hole.insert(known))
+    }
+
+    /// Of a key that the backup lacks. The stretch may reach beyond the scope, but not beyond the
+    /// part of a partial backup that the key is in.
+    fn lies_in_hole(&self, key: &[u8]) -> Result<bool> {
+        let mut neighbours = self.backup.cursor();
+        neighbours.seek(key)?;
+        let before = neighbours.clone().prev()?.map(|record| [&record.key(), &[0][..]].concat());
+        let after = neighbours.next()?.map(|record| record.key());
+        let mut records = self.here.cursor();
+        records.seek(&before.unwrap_or_default())?;
+        while let Some(record) = records.next()? {
+            let (key, version) = (record.key(), Version::from_micros(record.stamp()));
+            if after.as_ref().is_some_and(|after| key >= *after) {
+                break;
+            }
+            let is_held =
+                self.parts.as_ref().is_none_or(|all| all.iter().any(|it| it.has_key(&key)));
+            let was_purged = !record.is_live() && version < self.horizon;
+            if is_held && !was_purged && self.newest > Version::default() && version <= self.newest
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+}

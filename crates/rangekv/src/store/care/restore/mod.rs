@@ -1,0 +1,146 @@
+//! Making a store read as a backup does, by ordinary writes and deletes.
+//!
+//! It compares two snapshots: once to count the deletes, and again to write in batches. A key that
+//! has been written since the snapshot is left alone, as if that write had come after the restore.
+
+mod compare;
+mod options;
+
+use rangekv_tree::{Bytes, Snapshot};
+
+use self::compare::{Comparison, Step};
+pub use self::options::{RestoreChange, RestoreKind, RestoreOptions, RestoreReport};
+use crate::error::{Error, Result};
+use crate::record::{Policy, Version, entry};
+use crate::store::delete_limit::Removals;
+use crate::store::handle::Store;
+use crate::store::options::Durability;
+use crate::store::writer::Writer;
+
+/// A commit has about this much, so that other writers do not wait long.
+const BATCH_BYTES: usize = 4 << 20;
+
+impl Store {
+    /// Makes this store read as `from` does, which is usually a [backup](Self::backup). It writes and
+    /// deletes what differs, with new versions, so the result reaches every replica. It works in
+    /// batches between other writers, and can be interrupted and repeated.
+    ///
+    /// A key that `from` has no record of is deleted only if `from` could have had it. The rest is
+    /// [kept](RestoreReport::kept). It refuses to delete more than a mirror would, before it writes
+    /// anything. In a tree with a merge function it starts a new generation, so the restored value
+    /// replaces the others and is not merged with them.
+    ///
+    /// ```
+    /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let directory = tempfile::tempdir()?;
+    /// # let monday = directory.path().join("monday.rkv");
+    /// let store = rangekv::Store::temporary()?;
+    /// store.insert("apple", "red")?;
+    /// store.backup(&monday)?;
+    /// store.clear()?;
+    /// let report = store.restore(&rangekv::Store::open(&monday)?, &Default::default())?;
+    /// assert_eq!((report.written, store.len()?), (1, 1));
+    /// # Ok(()) }
+    /// ```
+    pub fn restore(&self, from: &Store, options: &RestoreOptions) -> Result<RestoreReport> {
+        let _span =
+            tracing::info_span!("restore", path = ?self.path(), from = ?from.path()).entered();
+        if let Some(problem) = options.scope.problem() {
+            return Err(Error::RestoreOptions { problem });
+        }
+        let (ours, theirs) = (self.database().snapshot()?, from.database().snapshot()?);
+        let mut names =
+            [options.scope.tree_names(&ours)?, options.scope.tree_names(&theirs)?].concat();
+        names.sort();
+        names.dedup();
+        let compare = |name| Comparison::new([(self, &ours), (from, &theirs)], name, options);
+        let (mut report, mut removals) = (RestoreReport::default(), Removals::new(options.limit));
+        for name in &names {
+            let comparison = compare(name)?;
+            removals.note_live([(&name[..], comparison.live_here()?)].into_iter());
+            if options.dry_run || !options.missing_only {
+                comparison.run(&mut |step| {
+                    if step.kind == RestoreKind::Delete {
+                        // The count goes on past the limit, so that the refusal can give all of it.
+                        let _ = removals.remove(name);
+                    }
+                    if options.dry_run {
+                        report.note(options, name, &step.key, step.kind);
+                    }
+                    Ok(())
+                })?;
+            }
+        }
+        removals.check()?;
+        if options.dry_run {
+            return Ok(report);
+        }
+        let mut batch =
+            Batch { store: self, from: &theirs, options, report, steps: vec![], bytes: 0 };
+        for name in &names {
+            compare(name)?.run(&mut |step| batch.add(name, step))?;
+        }
+        batch.commit().map(|()| batch.report)
+    }
+}
+
+struct Batch<'a> {
+    store: &'a Store,
+    from: &'a Snapshot,
+    options: &'a RestoreOptions,
+    report: RestoreReport,
+    /// Each with its tree, and the value to write.
+    steps: Vec<(&'a [u8], Step, Option<Bytes>)>,
+    bytes: usize,
+}
+
+impl<'a> Batch<'a> {
+    fn add(&mut self, tree: &'a [u8], step: Step) -> Result<()> {
+        let value = match step.kind {
+            RestoreKind::Keep => {
+                self.report.note(self.options, tree, &step.key, step.kind);
+                return Ok(());
+            }
+            RestoreKind::Delete => None,
+            _ => self.from.tree(tree)?.get(&step.key)?.and_then(|stored| stored.value),
+        };
+        self.bytes += size_of::<Step>() + step.key.len() + value.as_ref().map_or(0, |it| it.len());
+        // A copy, so as not to keep the whole page that it lies in.
+        self.steps.push((tree, step, value.map(|value| value[..].into())));
+        if self.bytes >= BATCH_BYTES { self.commit() } else { Ok(()) }
+    }
+
+    fn commit(&mut self) -> Result<()> {
+        if self.steps.is_empty() {
+            return Ok(());
+        }
+        let (shared, mut steps) = (&self.store.shared, std::mem::take(&mut self.steps));
+        let mut writer = Writer::over(shared.await_turn(&self.options.cancel)?, shared, b"")?;
+        for (tree, step, value) in &mut steps {
+            if writer.select(tree)? && writer.committed().summary().count == 0 {
+                // A tree that was dropped gets its merge function's name back.
+                let merge = Policy::decode(self.from.tree(tree)?.note()).merge;
+                merge.map_or(Ok(()), |name| writer.set_policy(Policy::merging(&name)))?;
+            }
+            match writer.committed().stamp(&step.key)? == step.here {
+                true => write(&mut writer, step, value.as_deref())?,
+                false => step.kind = RestoreKind::Overtaken,
+            }
+        }
+        writer.commit_with(Durability::Durable)?;
+        steps
+            .iter()
+            .for_each(|(tree, it, _)| self.report.note(self.options, tree, &it.key, it.kind));
+        self.bytes = 0;
+        Ok(())
+    }
+}
+
+fn write(writer: &mut Writer, step: &Step, value: Option<&[u8]>) -> Result<()> {
+    if writer.tree().policy.merge.is_none() || value.is_none() {
+        return writer.write(&step.key, value);
+    }
+    let generation = step.here.map_or(0, |(stamp, _)| stamp).max(step.stamp_there);
+    let next = Version::from_micros(generation).successor();
+    writer.put(entry(&step.key, next.ok_or(Error::LastVersion { key: step.key.to_vec() })?, value))
+}
