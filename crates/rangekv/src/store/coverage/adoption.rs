@@ -74,6 +74,8 @@ impl<'a> Adoption<'a> {
                 let is_back = Forgotten::is_back(&snapshot, tree, horizon.unwrap_or_default())?;
                 // A tree that was only salvaged is filled by any source that has something for it.
                 let is_back = match receiver.lost.get(tree) {
+                    // A mirror claims only what its source does.
+                    Some(_) if self.rule == Rule::Source => is_back != Some(false),
                     Some(&newest) => horizon > Some(newest) && is_back != Some(false),
                     None => is_back.unwrap_or(applied.grown.contains(tree)),
                 };

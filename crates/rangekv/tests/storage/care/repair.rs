@@ -197,6 +197,15 @@ fn what_did_not_come_back_never_passes_for_deleted() {
 }
 
 #[test]
+fn a_mirror_is_whole_again_once_it_equals_its_source() {
+    let [store, source, _] = with_stale_peer();
+    source.purge(Version::from_micros(5)).unwrap();
+    assert_eq!(counts(&repair(&store, &source)), (0, 1));
+    store.reconcile_with(&source, &SyncOptions::new().direction(Direction::Mirror)).unwrap();
+    assert_eq!(store.snapshot().unwrap().horizon(), Some(Version::from_micros(5)));
+}
+
+#[test]
 fn a_peer_that_fails_leaves_the_damage_for_another_try() {
     let [store, stale, _] = with_stale_peer();
     let other_scheme = rangekv::Options::new().scheme(rangekv::Scheme::ristretto());
