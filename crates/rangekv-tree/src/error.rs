@@ -26,10 +26,14 @@ pub enum Error {
     #[non_exhaustive]
     Exists { path: PathBuf, link_to: Option<PathBuf> },
 
-    /// The file is something else, or empty.
-    #[error("{} is not a rangekv store, and was left untouched", path.display())]
+    /// The file is something else, or `empty`. An empty one can be made a store.
+    #[error(
+        "{} is {}not a rangekv store, and was left untouched",
+        path.display(),
+        if *empty { "an empty file, " } else { "" }
+    )]
     #[non_exhaustive]
-    NotAStore { path: PathBuf },
+    NotAStore { path: PathBuf, empty: bool },
 
     /// A later release wrote the file.
     #[error("{} has format {found}, newer than this release reads; upgrade rangekv", path.display())]
@@ -61,10 +65,11 @@ pub enum Error {
     #[non_exhaustive]
     TooLarge { what: &'static str, bytes: usize, limit: usize },
 
-    /// The database was opened for reading, or its file cannot be written.
-    #[error("{} is open for reading only", path.display())]
+    /// The database was opened for reading, or the system refused with `cause` to open its file
+    /// for writing.
+    #[error("{} is open for reading only{}", path.display(), unwritable(*cause))]
     #[non_exhaustive]
-    ReadOnly { path: PathBuf },
+    ReadOnly { path: PathBuf, cause: Option<io::ErrorKind> },
 
     /// A sync failed, so this handle no longer knows what is on the disk.
     #[error("an earlier sync of {} failed; check the disk and open the store again", path.display())]
@@ -115,6 +120,14 @@ impl Error {
 fn dangling(link_to: &Option<PathBuf>) -> String {
     let say = |to| format!(": it is a symbolic link to {to:?}, which does not exist");
     link_to.as_ref().map(say).unwrap_or_default()
+}
+
+fn unwritable(cause: Option<io::ErrorKind>) -> &'static str {
+    match cause {
+        None => "",
+        Some(io::ErrorKind::ReadOnlyFilesystem) => ", as its file system is mounted read-only",
+        Some(_) => ", as this user has no permission to write to it",
+    }
 }
 
 /// Refuses a `what` of more than `limit` bytes.

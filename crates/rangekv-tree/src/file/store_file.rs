@@ -11,6 +11,8 @@ pub(crate) struct StoreFile {
     raw: Box<dyn DiskFile>,
     pub path: PathBuf,
     pub process: Process,
+    /// Why the file is open for reading, if it was wanted for writing.
+    pub unwritable: Option<ErrorKind>,
     sync_failed: AtomicBool,
     pub(super) stays_present: AtomicBool,
 }
@@ -18,7 +20,14 @@ pub(crate) struct StoreFile {
 impl StoreFile {
     pub fn new(raw: Box<dyn DiskFile>, path: PathBuf) -> Self {
         let (sync_failed, stays_present) = Default::default();
-        Self { raw, path, process: Process::current(), sync_failed, stays_present }
+        Self {
+            raw,
+            path,
+            process: Process::current(),
+            unwritable: None,
+            sync_failed,
+            stays_present,
+        }
     }
 
     /// Fails in a child of the process that opened the file. It makes no system call, and must come
@@ -50,6 +59,10 @@ impl StoreFile {
     #[cold]
     pub fn corrupt(&self, detail: impl Into<String>) -> Error {
         Error::Corrupt { path: self.path.clone(), detail: detail.into() }
+    }
+
+    pub fn read_only(&self) -> Error {
+        Error::ReadOnly { path: self.path.clone(), cause: self.unwritable }
     }
 
     pub fn busy(&self, detail: impl Into<String>) -> Error {

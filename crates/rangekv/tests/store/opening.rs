@@ -41,6 +41,36 @@ fn threads_that_race_to_make_a_store_all_get_the_same_one() {
 }
 
 #[test]
+fn an_empty_file_is_made_a_store_in_place_and_only_when_that_is_wanted() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let (path, bytes) = (file.path(), || file.as_file().metadata().unwrap().len());
+    assert_refused!(Options::new().create(false).open(path), NotAStore);
+    assert_refused!(Options::new().read_only(true).open(path), NotAStore);
+    assert_refused!(Options::new().create_new(true).open(path), Exists);
+    assert_eq!(bytes(), 0);
+
+    let scheme = rangekv::Scheme::ristretto();
+    Options::new().scheme(scheme.clone()).open(path).unwrap().insert("k", "v").unwrap();
+    let store = Store::open(path).unwrap();
+    assert!(*store.scheme() == scheme && store.verify().unwrap().is_empty());
+    assert_eq!((store.len().unwrap(), store.file_bytes().unwrap()), (1, bytes()));
+}
+
+#[test]
+fn threads_that_race_for_an_empty_file_all_get_the_same_store() {
+    for _ in 0..20 {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let path = file.path();
+        std::thread::scope(|scope| {
+            for number in 0..6 {
+                scope.spawn(move || quick().open(path).unwrap().insert(key(number), "").unwrap());
+            }
+        });
+        assert_eq!(Store::open(path).unwrap().len().unwrap(), 6);
+    }
+}
+
+#[test]
 fn deferred_commits_are_there_after_the_last_handle_is_dropped() {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("s");
