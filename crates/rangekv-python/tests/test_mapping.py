@@ -125,6 +125,16 @@ def test_backup_compact_and_verify(store: Store, tmp_path: Path) -> None:
             list(damaged.values())
 
 
+def test_an_empty_file_counts_as_missing(tmp_path: Path) -> None:
+    path = tmp_path / "empty"
+    path.touch()
+    with pytest.raises(rangekv.FileError, match="an empty file"):
+        rangekv.open(path, create=False)
+    with rangekv.open(path) as store:
+        store["a"] = "1"
+        assert len(store) == 1
+
+
 def test_each_failure_has_its_class(store: Store, tmp_path: Path) -> None:
     with pytest.raises(FileNotFoundError, match="no store"):
         rangekv.open(tmp_path / "missing.rkv", create=False)

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::commit::{Front, Header};
+use crate::commit::{Front, Header, empty};
 use crate::disk::{dangling_link, scratch_file};
 use crate::file::{Pager, StoreFile};
 use crate::handle::{Request, Shared, Turn};
@@ -36,12 +36,31 @@ impl Database {
         Ok(database)
     }
 
+    /// Makes a database in the empty file at `path`, unless another process is first, and opens it.
+    #[doc(hidden)]
+    pub fn create_in_empty(
+        path: &Path,
+        config: &Config,
+        monoid: &dyn Monoid,
+        monoid_for: MonoidFor<'_>,
+    ) -> Result<Self> {
+        let filled =
+            empty::fill(&open_file(path, &mut config.clone())?, monoid, config.lock_timeout);
+        match filled {
+            Ok(()) | Err(Error::Exists { .. }) => Self::open(path, config, monoid_for),
+            Err(error) => Err(error),
+        }
+    }
+
     /// Opens a database, and recovers it if its last writer crashed. A file that cannot be written
     /// is opened for reading. `monoid_for` gets the [descriptor](Monoid::descriptor) that the
     /// database was created with.
     pub fn open(path: &Path, config: &Config, monoid_for: MonoidFor<'_>) -> Result<Self> {
         let mut config = config.clone();
         let file = open_file(path, &mut config)?;
+        if empty::is_empty(&file)? {
+            return Err(Error::NotAStore { path: path.into(), empty: true });
+        }
         let header = Header::read(&file)?;
         Shared::open(pager_for(file, &header, &config, monoid_for)?, config).map(Self)
     }
@@ -239,7 +258,9 @@ pub(crate) fn open_file(path: &Path, config: &mut Config) -> Result<StoreFile> {
             }
             ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem if !config.read_only => {
                 config.read_only = true;
-                open_file(path, config)
+                let mut file = open_file(path, config)?;
+                file.unwritable = Some(error.kind());
+                Ok(file)
             }
             _ => Err(Error::Io { path: path.into(), action: "open", source: error }),
         },

@@ -74,7 +74,7 @@ impl Header {
         file.read(&mut sector, offset)?;
         let mut reader = Reader(&sector);
         if reader.take(MAGIC.len()) != Some(MAGIC) {
-            return Err(Error::NotAStore { path: file.path.clone() });
+            return Err(Error::NotAStore { path: file.path.clone(), empty: false });
         }
         // Only the magic and the format keep their meaning in later formats.
         let found = reader.uint::<4>().unwrap_or(0) as u32;

@@ -1,6 +1,7 @@
 //! How the file records its commits: the header, the root slots with their marks, and the catalogs'
 //! listings. Recovery finds the latest whole commit from these after a crash.
 
+pub(crate) mod empty;
 mod front;
 mod header;
 mod listing;

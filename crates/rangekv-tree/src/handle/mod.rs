@@ -149,7 +149,7 @@ impl Shared {
     pub fn turn(self: &Arc<Self>, request: Request) -> Result<Rc<Turn>> {
         self.pager.file.check_process()?;
         if self.config.read_only {
-            return Err(Error::ReadOnly { path: self.pager.file.path.clone() });
+            return Err(self.pager.file.read_only());
         }
         self.turns.enter(&self.pager.file, request)?;
         Ok(Rc::new(Turn(Arc::clone(self))))

@@ -71,7 +71,8 @@ impl Options {
         Self::default()
     }
 
-    /// Whether to make the store if it is missing. On by default.
+    /// Whether to make the store if it is missing. On by default. An empty file counts as missing,
+    /// and keeps its owner and mode.
     pub fn create(mut self, create: bool) -> Self {
         self.create = create;
         self
@@ -170,7 +171,7 @@ impl Options {
     pub(super) fn open_database(&self, path: &Path) -> Result<Database, StorageError> {
         let open = || Database::open(path, &self.config, &Scheme::monoid_for);
         let monoid = self.scheme.clone().unwrap_or_default().monoid();
-        let create = || Database::create(path, &self.config, monoid);
+        let create = || Database::create(path, &self.config, Arc::clone(&monoid));
         if self.config.read_only {
             return open();
         }
@@ -183,6 +184,9 @@ impl Options {
                 Err(StorageError::Exists { .. }) => open(),
                 created => created,
             },
+            Err(StorageError::NotAStore { empty: true, .. }) if self.create => {
+                Database::create_in_empty(path, &self.config, &*monoid, &Scheme::monoid_for)
+            }
             opened => opened,
         }
     }

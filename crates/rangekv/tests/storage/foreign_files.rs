@@ -28,7 +28,7 @@ fn a_file_that_is_not_a_store_is_refused_untouched() {
     let mut noise = vec![0; 100_000];
     fastrand::Rng::with_seed(0).fill(&mut noise);
     let sqlite = [&b"SQLite format 3\0"[..], &[0; 8_176]].concat();
-    for contents in [&b""[..], b"rangekv", b"key,value\na,1\n", &[0; 65_536], &noise, &sqlite] {
+    for contents in [&b"rangekv"[..], b"key,value\na,1\n", &[0; 65_536], &noise, &sqlite] {
         assert_refused(contents, |error| matches!(error, StorageError::NotAStore { .. }));
     }
 }

@@ -86,3 +86,16 @@ fn a_read_only_handle_leaves_a_crashed_store_as_it_is() {
     assert_only_reads(&disk.options().read_only(true).open(STORE).unwrap());
     assert!(disk.contents(STORE) == before);
 }
+
+#[test]
+fn a_power_cut_while_an_empty_file_is_filled_leaves_one_that_opens() {
+    let disk = SimDisk::with_file(STORE, b"");
+    let (_store, moments) = disk.record(|| disk.options().open(STORE).unwrap());
+    assert!(moments.len() >= 6, "it writes and syncs three times");
+    for (media, seed) in moments.iter().flat_map(|media| (0..40).map(move |seed| (media, seed))) {
+        let disk = SimDisk::holding(media.after_power_cut(&mut Rng::with_seed(seed)));
+        let store = disk.options().open(STORE).unwrap();
+        store.insert("key", "value").unwrap();
+        assert_sound(&store);
+    }
+}
