@@ -77,7 +77,8 @@ fn a_refresh_does_and_counts_what_the_model_does() {
             }
             counts.lost += u64::from(!wins && !same);
             match (old_value, &new.1) {
-                _ if same || !wins => counts.unchanged += u64::from(dump.contains_key(key)),
+                _ if !same && !wins => {}
+                _ if same => counts.unchanged += u64::from(dump.contains_key(key)),
                 (None, _) => counts.added += 1,
                 (_, None) => counts.deleted += 1,
                 _ => counts.changed += 1,

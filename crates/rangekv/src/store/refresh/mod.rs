@@ -63,7 +63,7 @@ pub struct Refresh {
     limit: DeleteLimit,
 }
 
-/// What a [`Refresh`] did. Each key counts in one of the first four fields at most.
+/// What a [`Refresh`] did. Each key counts in one of the first five fields at most.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RefreshReport {
@@ -71,7 +71,7 @@ pub struct RefreshReport {
     pub added: u64,
     /// Keys that got another value.
     pub changed: u64,
-    /// Keys of the dump that have the value that they had, or still have none. A delete that
+    /// Keys that had the dump's value already, or none if it has them as deleted. A delete that
     /// finds no record and leaves no tombstone counts here even if its key comes again.
     pub unchanged: u64,
     /// Keys that lost their value, because the dump lacks them or has them as deleted.
@@ -230,10 +230,11 @@ impl Refresh {
         let new_keys = (after.count + erased).saturating_sub(before.count) + self.traceless_rows;
         let added = (after.live + deleted_by_rows + deleted).saturating_sub(before.live);
         let keys = self.counts.iter().sum::<u64>() + new_keys;
+        let differed = added + count(Fate::Changed) + deleted_by_rows + count(Fate::Won);
         let report = RefreshReport {
             added,
             changed: count(Fate::Changed),
-            unchanged: keys.saturating_sub(added + count(Fate::Changed) + deleted_by_rows),
+            unchanged: keys.saturating_sub(differed),
             deleted: deleted_by_rows + deleted,
             lost: count(Fate::Won) + kept,
             repeated: self.rows.saturating_sub(keys),
