@@ -41,7 +41,9 @@ impl Follow<'_> {
     /// Runs until a signal, or until every peer has stopped. Gives the errors that stopped any.
     pub fn run(&self, typed: &[OsString], writes_peers: bool) -> Result<Vec<Result<Outcome>>> {
         let store = match self.globals.options().create(false).open(self.store) {
-            Err(rangekv::Error::Storage(StorageError::Missing { .. })) if self.may_create => None,
+            Err(rangekv::Error::Storage(
+                StorageError::Missing { .. } | StorageError::NotAStore { empty: true, .. },
+            )) if self.may_create => None,
             opened => Some(opened?),
         };
         let mut named = BTreeSet::new();

@@ -119,7 +119,7 @@ pub fn advice(error: &rangekv::Error) -> Option<&'static str> {
             Some("give it with --label-secret-file FILE")
         }
         rangekv::Error::Sync(SyncError::ReadOnly { side: rangekv::Side::There, .. }) => {
-            Some("add --pull")
+            Some("add --pull, or check that it has permission to write its store")
         }
         rangekv::Error::TooManyDeletes { .. } => Some("if it is, allow more with --max-delete N"),
         _ => None,

@@ -34,6 +34,7 @@ pub enum Command {
     #[command(after_help = "Examples:\n  rangekv keygen sync.key")]
     Keygen {
         /// The file to make; it must not exist
+        #[arg(value_parser = crate::draft::file_path())]
         file: PathBuf,
     },
 }

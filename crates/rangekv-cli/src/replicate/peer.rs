@@ -6,7 +6,7 @@ use std::path::Path;
 use rangekv::{Peer, Remote, Store};
 
 use crate::args::Globals;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require_writable};
 
 pub const HELP: &str = "\
 A PEER is one of:
@@ -35,7 +35,12 @@ impl Opened {
         };
         match Remote::parse(typed, secret)? {
             Some(remote) => Ok(Self::Remote(remote)),
-            None if writes => globals.open(typed.as_ref()).map(Self::Store),
+            None if writes => {
+                let store = globals.open(typed.as_ref())?;
+                require_writable(&store)
+                    .map_err(|error| error.hint_first("add --pull to only read it"))?;
+                Ok(Self::Store(store))
+            }
             None => globals.open_read_only(typed.as_ref()).map(Self::Store),
         }
     }

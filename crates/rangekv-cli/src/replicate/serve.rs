@@ -126,8 +126,12 @@ impl Args {
         let (log, lines) = mpsc::sync_channel(LOG_BACKLOG_LINES);
         let (lose, lost) = mpsc::sync_channel(1);
         let hang_ups = self.access.as_ref().map(|_| signals::watch_hang_ups()).transpose()?;
+        let unwritable = crate::error::require_writable(&store).err().filter(|_| !self.read_only);
         let server = self.start(store, address, self.server_options(log.clone(), lose))?;
         output::note(format_args!("listening on {}", server.local_addr()));
+        unwritable
+            .iter()
+            .for_each(|why| output::warn(format_args!("clients can only read: {why}")));
 
         let (drained, when_drained) = mpsc::channel();
         std::thread::spawn(move || {

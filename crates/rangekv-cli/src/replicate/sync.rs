@@ -16,7 +16,7 @@ use super::summary::{self, Attempt};
 use super::{metrics, signals};
 use crate::args::Globals;
 use crate::clock::warn_of_clock;
-use crate::error::{Error, Outcome, Result};
+use crate::error::{Error, Outcome, Result, require_writable};
 use crate::{draft, escape, output, secret};
 
 pub const HELP: &str = "\
@@ -35,6 +35,7 @@ Examples:
 #[derive(clap::Args, Debug)]
 pub struct Args {
     /// The store's file; if it is missing, it is made with the peer's scheme, except by --push, --dry-run or --no-create
+    #[arg(value_parser = draft::file_path())]
     store: PathBuf,
     /// What to reconcile it with, one after another
     #[arg(required = true, value_name = "PEER")]
@@ -63,7 +64,7 @@ pub struct Args {
     #[arg(long)]
     no_create: bool,
     /// Add to this file each record of STORE that is overwritten or deleted, for `import --restore`
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = draft::file_path())]
     save_replaced: Option<PathBuf>,
     /// Write nothing; list the keys that would move, and exit as diff does
     #[arg(short = 'n', long)]
@@ -72,7 +73,7 @@ pub struct Args {
     #[arg(long, value_enum)]
     late: Option<LateChoice>,
     /// Write the outcome to this file in Prometheus' text format, on failure too
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", value_parser = draft::file_path())]
     metrics_file: Option<PathBuf>,
     /// The peer's label secret, to make a missing STORE whose scheme is keyed
     #[arg(long, value_name = "FILE")]
@@ -147,6 +148,9 @@ impl Args {
     }
 
     fn follow(&self, globals: &Globals, cancel: &Cancel) -> Result<Vec<Result<Outcome>>> {
+        if let (true, Ok(store)) = (!self.push || self.evict, globals.open(&self.store)) {
+            require_writable(&store)?;
+        }
         let follow = Follow {
             store: &self.store,
             job: &self.job,
@@ -220,9 +224,12 @@ impl Args {
     ) -> Result<Report> {
         let may_create = !self.push && !self.no_create;
         let existing = match globals.options().create(false).open(&self.store) {
-            Err(rangekv::Error::Storage(StorageError::Missing { .. })) if may_create => None,
+            Err(rangekv::Error::Storage(
+                StorageError::Missing { .. } | StorageError::NotAStore { empty: true, .. },
+            )) if may_create => None,
             opened => Some(opened?),
         };
+        existing.iter().filter(|_| !self.push || self.evict).try_for_each(require_writable)?;
         let (options, was_missing) =
             (job::with_bar(self.options(globals, cancel)?), existing.is_none());
         let with_peer = || {
@@ -249,7 +256,7 @@ impl Args {
         };
         let synced = with_peer().map_err(|error| error.at(job::peer_name(peer)));
         drop(options);
-        if was_missing && self.store.exists() {
+        if was_missing && globals.open_read_only(&self.store).is_ok() {
             output::note(format_args!("made a new store at {}", self.store.display()));
         }
         let (store, report) = synced?;

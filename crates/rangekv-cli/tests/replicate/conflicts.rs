@@ -10,8 +10,13 @@ fn lines(text: &[u8]) -> Vec<Value> {
     text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
+/// The saved lines, each of which must say when it was replaced, without that time.
 fn saved(sandbox: &Sandbox) -> Vec<Value> {
-    lines(&sandbox.read("saved"))
+    let mut lines = lines(&sandbox.read("saved"));
+    for line in &mut lines {
+        line.as_object_mut().unwrap().remove("replaced_at").unwrap();
+    }
+    lines
 }
 
 #[test]

@@ -13,6 +13,7 @@ mod metrics;
 mod mirror;
 #[path = "../../../rangekv/tests/platform/mod.rs"]
 mod platform;
+mod saved;
 mod serve;
 mod signals;
 #[cfg(unix)] // Its `ssh` is a shell script. `.ci/platforms` has one for Windows.

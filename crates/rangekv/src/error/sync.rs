@@ -80,7 +80,7 @@ pub enum SyncError {
 
     /// The sync would write to a side that is read-only.
     #[error("{}", match side {
-        Side::Here => "this side is read-only, and the sync would write to it; only its peer can receive records",
+        Side::Here => "this side is read-only, by choice or for lack of permission to write its file, and the sync would write to it; only its peer can receive records",
         Side::There => "the peer is read-only; pull from it instead",
     })]
     #[non_exhaustive]
