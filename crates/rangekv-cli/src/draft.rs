@@ -1,53 +1,47 @@
 //! The command's output files, which appear whole or not at all. A signal leaves no draft behind.
 
 use std::fs::{self, File};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
-use std::time::Duration;
 
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use rangekv::Draft;
 
 use crate::error::{Error, Result};
-use crate::output::BUFFER_BYTES;
-use crate::platform;
+use crate::output::{self, BUFFER_BYTES};
+use crate::platform::{self, Permissions};
+use crate::stop;
 
-const REMOVAL_TRIES: usize = 10;
-const REMOVAL_PAUSE: Duration = Duration::from_millis(20);
-
-/// Held from a request to stop until the process ends, so that no half-removed folder is published.
-static STOPPING: Mutex<()> = Mutex::new(());
+/// Parses the path of a file that the command may make. Whoever types `-` means a standard stream,
+/// unless there is a file of that name.
+pub fn file_path() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(|path| match path == Path::new("-") && !path.exists() {
+        true => Err("this must be a file, and cannot be standard input or output; for a file of that name, write ./-"),
+        false => Ok(path),
+    })
+}
 
 /// A place to make `destination`.
 pub fn of(destination: &Path) -> Result<Draft> {
-    Draft::of(destination).map_err(|source| Error::io("create", destination, source))
+    let failed = |source: io::Error| {
+        let is_denied = source.kind() == ErrorKind::PermissionDenied;
+        let error = Error::io("create", destination, source);
+        // Even to replace a file, it is the folder that must be written.
+        if is_denied { error.denied(&destination.with_file_name("")) } else { error }
+    };
+    stop::removing(|| Draft::of(destination).map_err(failed), Draft::folder)
 }
 
-/// Has a request to stop remove the draft before it ends the process.
-pub fn remove_on_signal(draft: &Draft) -> Result<()> {
-    let stops = platform::stops(Default::default())
-        .map_err(|source| Error::new(format!("cannot watch for signals: {source}")))?;
-    let folder = draft.folder().to_owned();
-    std::thread::spawn(move || {
-        for stop in stops {
-            let _stopping = STOPPING.lock();
-            // The work goes on meanwhile, and may add a file or even make the folder again.
-            let _ = (0..REMOVAL_TRIES).find(|_| {
-                let _ = fs::remove_dir_all(&folder);
-                std::thread::sleep(REMOVAL_PAUSE);
-                !folder.exists()
-            });
-            stop.end_process();
-        }
-    });
-    Ok(())
+/// A place for what will be copied into `destination`, whose own folder may be closed to us.
+pub fn for_copy_into(destination: &Path) -> Result<Draft> {
+    of(destination).or_else(|error| of(&std::env::temp_dir().join("draft")).map_err(|_| error))
 }
 
 /// Gives the draft of `destination` its name, unless that is taken. Returns whether it did.
 pub fn publish_if_free(draft: &Draft, destination: &Path) -> Result<bool> {
     match draft.publish_new() {
         Ok(()) => Ok(true),
-        Err(source) if source.kind() == io::ErrorKind::AlreadyExists => Ok(false),
+        Err(source) if source.kind() == ErrorKind::AlreadyExists => Ok(false),
         Err(source) => Err(Error::io("create", destination, source)),
     }
 }
@@ -63,48 +57,58 @@ pub fn make_new(destination: &Path, make: impl FnOnce(&Path) -> Result<()>) -> R
         return Err(taken());
     }
     let draft = of(destination)?;
-    remove_on_signal(&draft)?;
-    let made = make(&draft.path());
-    let _publishing = STOPPING.lock();
-    made?;
-    publish_if_free(&draft, destination)?.then_some(()).ok_or_else(taken)
+    make(&draft.path())?;
+    // So that no half-removed folder is published.
+    stop::put_off(|| publish_if_free(&draft, destination))?.then_some(()).ok_or_else(taken)
 }
 
-/// A file that replaces its destination when finished, and keeps that file's permissions.
+/// A file that replaces its destination when finished, and keeps that file's owner and permissions.
 pub struct AtomicFile {
     file: BufWriter<File>,
     path: PathBuf,
-    /// `None` for a device or a pipe, which is written in place: a rename would destroy it.
-    draft: Option<Draft>,
+    ending: Ending,
+}
+
+/// How the bytes reach the destination.
+enum Ending {
+    /// A device or a pipe is written in place: a rename would destroy it.
+    InPlace,
+    Rename {
+        draft: Draft,
+        keeps_owner: bool,
+    },
+    /// A file that is mounted by itself cannot be replaced, only overwritten.
+    Copy {
+        _draft: Draft,
+    },
 }
 
 impl AtomicFile {
     pub fn create(path: &Path) -> Result<Self> {
         let failed = |source| Error::io("write", path, source);
-        let is_special = platform::is_special(path);
-        let existing = if is_special { None } else { fs::metadata(path).ok() };
-        let draft = match &existing {
-            None if is_special => None,
-            Some(metadata) if !metadata.is_file() => None,
+        let open = |draft: &Draft| File::create_new(draft.path()).map_err(failed);
+        let existing = fs::metadata(path).ok();
+        let (file, ending) = if platform::is_special(path)
+            || existing.as_ref().is_some_and(|it| !it.is_file())
+        {
+            (File::options().append(true).open(path).map_err(failed)?, Ending::InPlace)
+        } else if existing.is_none() {
+            let draft = of(path)?;
+            (open(&draft)?, Ending::Rename { draft, keeps_owner: true })
+        } else if platform::is_mounted(path) {
+            let draft = for_copy_into(path).map_err(|error| {
+                    error.hint("the file is mounted by itself, and its draft needs a folder: mount the file's folder, or set TMPDIR")
+                })?;
+            (draft.create_private().map_err(failed)?, Ending::Copy { _draft: draft })
+        } else {
             // Replace what a symbolic link points to, and not the link.
-            Some(_) => Some(of(&fs::canonicalize(path).map_err(failed)?)?),
-            None => Some(of(path)?),
+            let draft = of(&fs::canonicalize(path).map_err(failed)?)?;
+            let file = draft.create_private().map_err(failed)?;
+            let given = Permissions::of(path).and_then(|it| it.give(&file, &draft.path()));
+            (file, Ending::Rename { draft, keeps_owner: given.map_err(failed)? })
         };
-        let written = draft.as_ref().map_or_else(|| path.to_owned(), Draft::path);
-        let file = File::options().create(true).append(true).open(&written).map_err(failed)?;
-        if existing.is_some() && draft.is_some() {
-            platform::copy_permissions(path, &written).map_err(failed)?;
-        }
-        Ok(Self {
-            file: BufWriter::with_capacity(BUFFER_BYTES, file),
-            path: path.to_owned(),
-            draft,
-        })
-    }
-
-    /// See [`remove_on_signal`].
-    pub fn remove_on_signal(&self) -> Result<()> {
-        self.draft.iter().try_for_each(remove_on_signal)
+        let file = BufWriter::with_capacity(BUFFER_BYTES, file);
+        Ok(Self { file, path: path.to_owned(), ending })
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) -> Result<()> {
@@ -115,12 +119,46 @@ impl AtomicFile {
     pub fn finish(mut self) -> Result<()> {
         let failed = |source| Error::io("write", &self.path, source);
         self.file.flush().map_err(failed)?;
-        let Some(draft) = &self.draft else {
-            return Ok(());
+        let (draft, keeps_owner) = match &self.ending {
+            Ending::InPlace => return Ok(()),
+            Ending::Copy { .. } => return self.copy_into_mount(),
+            Ending::Rename { draft, keeps_owner } => (draft, *keeps_owner),
         };
         self.file.get_ref().sync_all().map_err(failed)?;
-        draft.publish_replacing().map_err(failed)
+        match draft.publish_replacing() {
+            // An older kernel does not say beforehand that the file is mounted.
+            Err(error) if error.kind() == ErrorKind::ResourceBusy => return self.copy_into_mount(),
+            published => published.map_err(failed)?,
+        }
+        if !keeps_owner {
+            output::warn(format_args!(
+                "{} has another owner or group now, as this user has no permission to give it the old ones",
+                self.path.display()
+            ));
+        }
+        Ok(())
     }
+
+    fn copy_into_mount(&self) -> Result<()> {
+        stop::put_off(|| overwrite(&self.path, self.file.get_ref()))
+            .map_err(|source| Error::io("overwrite the mounted file", &self.path, source))
+    }
+}
+
+/// Writes the part that needs more room first, so that a full disk leaves the old content.
+fn overwrite(path: &Path, source: &File) -> io::Result<()> {
+    let file = File::options().write(true).open(path)?;
+    let (old_bytes, new_bytes) = (file.metadata()?.len(), source.metadata()?.len());
+    let copy = |from: u64, to: u64| {
+        let (mut source, mut file) = (source, &file);
+        source.seek(SeekFrom::Start(from))?;
+        file.seek(SeekFrom::Start(from))?;
+        io::copy(&mut source.take(to.saturating_sub(from)), &mut file)
+    };
+    copy(old_bytes, new_bytes).inspect_err(|_| drop(file.set_len(old_bytes)))?;
+    copy(0, old_bytes)?;
+    file.set_len(new_bytes)?;
+    file.sync_all()
 }
 
 /// Replaces the file at `path`, so that a reader sees all of the old content or all of the new.

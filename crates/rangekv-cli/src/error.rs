@@ -4,6 +4,8 @@ use std::fmt::{self, Display};
 use std::io;
 use std::path::Path;
 
+use crate::platform;
+
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// The exit code of a command that failed.
@@ -44,9 +46,18 @@ impl Error {
         let error = Self::new(format!("cannot {action} {}: {source}", path.display()));
         match source.kind() {
             io::ErrorKind::NotFound => error.hint("check the path"),
-            io::ErrorKind::PermissionDenied => error.hint("check its owner and permissions"),
+            io::ErrorKind::PermissionDenied => error.denied(path),
             io::ErrorKind::StorageFull => error.hint("make room on the disk and try again"),
             _ => error,
+        }
+    }
+
+    /// Names the permissions in the way: those of `path`, or of the nearest folder that can be seen.
+    pub fn denied(self, path: &Path) -> Self {
+        let owner = path.ancestors().chain([Path::new(".")]).find_map(platform::describe_owner);
+        match owner {
+            Some(owner) => self.hint(format_args!("{owner}: check its owner and permissions")),
+            None => self.hint("check its owner and permissions"),
         }
     }
 
@@ -62,6 +73,12 @@ impl Error {
     pub fn hint(mut self, advice: impl Display) -> Self {
         self.hint = Some(advice.to_string());
         self
+    }
+
+    /// Puts more advice before what there is.
+    pub fn hint_first(self, advice: impl Display) -> Self {
+        let rest = self.hint.as_ref().map(|hint| format!("; {hint}")).unwrap_or_default();
+        self.hint(format_args!("{advice}{rest}"))
     }
 
     /// Says where it happened, such as a file and line.
@@ -93,7 +110,20 @@ impl From<rangekv::Error> for Error {
             Storage(StorageError::Io { path, action, source, .. }) => {
                 Self::io(action, &path, source)
             }
+            Storage(StorageError::ReadOnly {
+                ref path,
+                cause: Some(io::ErrorKind::PermissionDenied),
+                ..
+            }) => Self::new(&error).denied(path),
             _ => Self::new(error),
         }
     }
+}
+
+/// Fails with the cause if a store could be opened only for reading. A sync would not name it.
+pub fn require_writable(store: &rangekv::Store) -> Result<()> {
+    if store.is_read_only() {
+        drop(store.write()?);
+    }
+    Ok(())
 }

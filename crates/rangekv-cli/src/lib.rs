@@ -14,6 +14,7 @@ mod progress;
 mod record;
 mod replicate;
 mod secret;
+mod stop;
 
 use std::ffi::OsString;
 
@@ -40,7 +41,9 @@ fn run_here(args: Vec<OsString>) -> u8 {
         Err(help) => help.exit(),
     };
     output::start_logging(cli.globals.verbose);
-    match cli.command.run(&cli.globals) {
+    let outcome = stop::prepare().and_then(|()| cli.command.run(&cli.globals));
+    // A request to stop may have taken the draft away, and that is no error to report.
+    match stop::put_off(|| outcome) {
         Ok(outcome) => outcome.into(),
         Err(error) if error.is_closed_pipe() => 0,
         Err(error) => {

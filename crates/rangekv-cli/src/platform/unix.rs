@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -18,10 +19,18 @@ pub fn run(main: impl FnOnce() -> u8) -> u8 {
 pub struct Stop(i32);
 
 impl Stop {
-    /// Does what the request would have done if nothing had watched for it.
+    /// Dies of the signal. A process that cannot exits with the code that a shell shows for that.
     pub fn end_process(self) {
+        if drops_unwatched_stops() {
+            signal_hook::low_level::exit(128 + self.0);
+        }
         let _ = signal_hook::low_level::emulate_default_handler(self.0);
     }
+}
+
+/// Process 1, as of a container, gets only the signals that it has a handler for.
+pub fn drops_unwatched_stops() -> bool {
+    std::process::id() == 1
 }
 
 /// Waits for each request to stop. One sets `flag` before any thread can notice its other effects.
@@ -53,8 +62,48 @@ pub fn is_special(path: &Path) -> bool {
     starts.iter().any(|start| path.starts_with(start)) && path.exists()
 }
 
-pub fn copy_permissions(from: &Path, to: &Path) -> io::Result<()> {
-    fs::set_permissions(to, fs::metadata(from)?.permissions())
+/// Whether something is mounted on `path` itself, so that no rename can replace it.
+#[cfg(target_os = "linux")]
+pub fn is_mounted(path: &Path) -> bool {
+    use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, statx};
+    statx(CWD, path, AtFlags::empty(), StatxFlags::empty())
+        .is_ok_and(|found| found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT))
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn is_mounted(_: &Path) -> bool {
+    false
+}
+
+/// A file's owner, group and mode.
+pub struct Permissions(fs::Metadata);
+
+impl Permissions {
+    pub fn of(path: &Path) -> io::Result<Self> {
+        fs::metadata(path).map(Self)
+    }
+
+    /// Gives them to a new file. Returns whether it got the owner and group too, which only root
+    /// may choose freely.
+    pub fn give(&self, file: &File, _: &Path) -> io::Result<bool> {
+        let (old, new) = (&self.0, file.metadata()?);
+        let has_group = new.gid() == old.gid() || fchown(file, None, Some(old.gid())).is_ok();
+        // While the file is still ours. A change of owner clears only bits that are for programs.
+        file.set_permissions(old.permissions())?;
+        let has_owner = new.uid() == old.uid() || fchown(file, Some(old.uid()), None).is_ok();
+        Ok(has_owner && has_group)
+    }
+}
+
+/// Whose `path` is, for a user who was refused.
+pub fn describe_owner(path: &Path) -> Option<String> {
+    let found = fs::metadata(path).ok()?;
+    let (owner, group, mode) = (found.uid(), found.gid(), found.mode() & 0o7777);
+    Some(format!(
+        "{} has owner {owner}, group {group} and mode {mode:03o}, and this is user {}",
+        path.display(),
+        rustix::process::geteuid().as_raw()
+    ))
 }
 
 /// Waits for a lock on the whole file. The standard library's is missing on Android.

@@ -43,6 +43,11 @@ impl Stop {
     }
 }
 
+/// Any process can be stopped.
+pub fn drops_unwatched_stops() -> bool {
+    false
+}
+
 static WATCHERS: Mutex<Vec<(Arc<AtomicBool>, Sender<Stop>)>> = Mutex::new(Vec::new());
 
 /// Waits for each request to stop. One sets `flag` first.
@@ -100,27 +105,53 @@ pub fn is_special(path: &Path) -> bool {
     })
 }
 
-/// Copies the access list, if the file system has such things.
-pub fn copy_permissions(from: &Path, to: &Path) -> io::Result<()> {
-    let wide = |path: &Path| -> io::Result<Vec<u16>> {
-        Ok(path.canonicalize()?.as_os_str().encode_wide().chain([0]).collect())
-    };
-    let (from, to, part, mut bytes) = (wide(from)?, wide(to)?, DACL_SECURITY_INFORMATION, 0);
-    // SAFETY: both names end with a zero, and `list` is aligned and has room for `bytes`.
-    let copied = unsafe {
-        GetFileSecurityW(from.as_ptr(), part, null_mut(), 0, &raw mut bytes);
-        match io::Error::last_os_error().raw_os_error().map(i32::cast_unsigned) {
-            Some(ERROR_INVALID_FUNCTION | ERROR_NOT_SUPPORTED) => true,
-            Some(ERROR_INSUFFICIENT_BUFFER) => {
-                let mut list = vec![0u64; (bytes as usize).div_ceil(size_of::<u64>())];
-                let list = list.as_mut_ptr().cast();
-                GetFileSecurityW(from.as_ptr(), part, list, bytes, &raw mut bytes) != 0
-                    && SetFileSecurityW(to.as_ptr(), part, list) != 0
-            }
-            _ => false,
+/// Nothing can be mounted on a file.
+pub fn is_mounted(_: &Path) -> bool {
+    false
+}
+
+/// A file's access list, if its file system has such things.
+pub struct Permissions(Option<Vec<u64>>);
+
+impl Permissions {
+    pub fn of(path: &Path) -> io::Result<Self> {
+        let (path, part, mut bytes) = (wide(path)?, DACL_SECURITY_INFORMATION, 0);
+        // SAFETY: the name ends with a zero, and with a length of 0 nothing is written but `bytes`.
+        unsafe { GetFileSecurityW(path.as_ptr(), part, null_mut(), 0, &raw mut bytes) };
+        let error = io::Error::last_os_error();
+        match error.raw_os_error().map(i32::cast_unsigned) {
+            Some(ERROR_INVALID_FUNCTION | ERROR_NOT_SUPPORTED) => return Ok(Self(None)),
+            Some(ERROR_INSUFFICIENT_BUFFER) => {}
+            _ => return Err(error),
         }
-    };
-    if copied { Ok(()) } else { Err(io::Error::last_os_error()) }
+        let mut list = vec![0u64; (bytes as usize).div_ceil(size_of::<u64>())];
+        let place = list.as_mut_ptr().cast();
+        // SAFETY: the name ends with a zero, and `list` is aligned and has room for `bytes`.
+        match unsafe { GetFileSecurityW(path.as_ptr(), part, place, bytes, &raw mut bytes) } {
+            0 => Err(io::Error::last_os_error()),
+            _ => Ok(Self(Some(list))),
+        }
+    }
+
+    /// Gives them to a new file. Returns whether all who could use the old one can use this.
+    pub fn give(&self, _: &File, path: &Path) -> io::Result<bool> {
+        let Some(list) = &self.0 else { return Ok(true) };
+        let (path, list) = (wide(path)?, list.as_ptr().cast_mut().cast());
+        // SAFETY: the name ends with a zero, and `list` is as Windows wrote it, and is only read.
+        match unsafe { SetFileSecurityW(path.as_ptr(), DACL_SECURITY_INFORMATION, list) } {
+            0 => Err(io::Error::last_os_error()),
+            _ => Ok(true),
+        }
+    }
+}
+
+fn wide(path: &Path) -> io::Result<Vec<u16>> {
+    Ok(path.canonicalize()?.as_os_str().encode_wide().chain([0]).collect())
+}
+
+/// An access list is too long for a message.
+pub fn describe_owner(_: &Path) -> Option<String> {
+    None
 }
 
 /// Waits for a lock on the whole file. No one else can read the file meanwhile.

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use rangekv::Cancel;
 
 use crate::error::{Error, Result};
-use crate::platform;
+use crate::{platform, stop};
 
 /// `timeout` and some supervisors send one request twice: to the process, and to its group.
 const SAME_REQUEST: Duration = Duration::from_secs(1);
@@ -23,6 +23,7 @@ pub fn watch() -> Result<Cancel> {
 fn try_watch() -> io::Result<Cancel> {
     let flag = Arc::new(AtomicBool::new(false));
     let stops = platform::stops(Arc::clone(&flag))?;
+    stop::leave_to_command();
     let caller = std::thread::current();
     std::thread::Builder::new().spawn(move || {
         let mut first = None;

@@ -14,6 +14,7 @@ mod clocks;
 mod export;
 mod forget;
 mod help;
+mod host;
 mod import;
 mod limits;
 mod records;
