@@ -1,77 +1,121 @@
-//! The file of `--save-replaced`. It only grows, by whole lines, and each addition is on disk before
-//! the commit that replaces its records.
+//! The file of `--save-replaced`. It only grows, by whole lines, and each addition is on disk, in
+//! the file that has the name, before the commit that replaces its records.
 
 use std::fs::File;
-use std::io::{self, BufReader, BufWriter, Read, Seek, SeekFrom, Write};
+use std::io::{self, BufReader, BufWriter, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::path::{Path, PathBuf};
 
 use rangekv::Replaced;
 use serde::de::IgnoredAny;
 
+use crate::args::time;
 use crate::error::{Error, Result};
-use crate::json;
+use crate::json::{self, Origin};
 use crate::output::BUFFER_BYTES;
-use crate::platform;
+use crate::platform::{self, Permissions};
 
 /// What each line starts with, whether the tree's name is text or base64.
 const LINE_START: &[u8] = b"{\"tree";
 
+/// How often an addition is written if the file is taken away each time.
+const TRIES: usize = 3;
+
+/// It is opened anew for each addition, since it may be rotated or deleted at any time.
 pub struct SavedFile {
     path: PathBuf,
-    file: File,
+    /// Those of the first file, for any that is made in its place.
+    permissions: Permissions,
 }
 
 impl SavedFile {
-    /// Makes the file, or opens one that earlier syncs have written.
+    /// Makes the file, or checks one that earlier syncs have written.
     pub fn open(path: &Path) -> Result<Self> {
-        let refuse = |why| {
-            let cause = format!("{} {why}, and was left untouched", path.display());
-            Err(Error::new(cause).hint("give --save-replaced another path"))
-        };
-        if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
-            return refuse("is not a file");
+        match Locked::open(path, None).and_then(|_| Permissions::of(path)) {
+            Ok(permissions) => Ok(Self { path: path.into(), permissions }),
+            Err(error) if error.kind() == ErrorKind::InvalidData => {
+                Err(Error::new(format!("{} {error}", path.display()))
+                    .hint("give --save-replaced another path"))
+            }
+            Err(error) => Err(Error::io("open", path, error)),
         }
-        let open = || {
-            let file =
-                File::options().read(true).write(true).create(true).truncate(false).open(path)?;
-            let mut start = Vec::new();
-            platform::lock(&file)?;
-            (&file).take(LINE_START.len() as u64).read_to_end(&mut start)?;
-            platform::unlock(&file)?;
-            sync_directory(path)?;
-            Ok((file, start))
-        };
-        let (file, start) = open().map_err(|error| Error::io("open", path, error))?;
-        if !LINE_START.starts_with(&start) {
-            return refuse("holds something else than saved records");
-        }
-        Ok(Self { path: path.into(), file })
     }
 
     /// Other syncs may add to the same file meanwhile.
     pub fn append(&self, records: &[Replaced]) -> io::Result<()> {
-        let appended = platform::lock(&self.file).and_then(|()| self.append_locked(records));
-        appended.and(platform::unlock(&self.file)).map_err(|error| {
+        self.append_under_name(records).map_err(|error| {
             io::Error::new(error.kind(), format!("{}: {error}", self.path.display()))
         })
     }
 
-    fn append_locked(&self, records: &[Replaced]) -> io::Result<()> {
+    fn append_under_name(&self, records: &[Replaced]) -> io::Result<()> {
+        for _ in 0..TRIES {
+            let file = Locked::open(&self.path, Some(&self.permissions))?;
+            let end = file.append(records)?;
+            // A file that was rotated meanwhile may have been compressed without these lines.
+            if self.path.metadata().is_ok_and(|named| named.len() == end) {
+                return Ok(());
+            }
+        }
+        Err(io::Error::other("another program keeps moving or changing it"))
+    }
+}
+
+/// A file of saved records that no other sync writes to meanwhile.
+struct Locked(File);
+
+impl Drop for Locked {
+    fn drop(&mut self) {
+        // Closing is not enough while a child that is about to `exec` shares the descriptor.
+        let _ = platform::unlock(&self.0);
+    }
+}
+
+impl Locked {
+    fn open(path: &Path, permissions_if_new: Option<&Permissions>) -> io::Result<Self> {
+        let refuse = |why| {
+            Err(io::Error::new(ErrorKind::InvalidData, format!("{why}, and was left untouched")))
+        };
+        if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
+            return refuse("is not a file");
+        }
+        let file = match (File::create_new(path), permissions_if_new) {
+            (Ok(file), Some(permissions)) => permissions.give(&file, path).map(|_| file),
+            (Err(error), _) if error.kind() == ErrorKind::AlreadyExists => {
+                File::options().read(true).write(true).create(true).truncate(false).open(path)
+            }
+            (made, _) => made,
+        }?;
+        platform::lock(&file)?;
+        let (locked, mut start) = (Self(file), Vec::new());
+        (&locked.0).take(LINE_START.len() as u64).read_to_end(&mut start)?;
+        if !LINE_START.starts_with(&start) {
+            return refuse("holds something else than saved records");
+        }
+        if start.is_empty() || permissions_if_new.is_none() {
+            sync_directory(path)?;
+        }
+        Ok(locked)
+    }
+
+    /// Returns where the lines end.
+    fn append(&self, records: &[Replaced]) -> io::Result<u64> {
         self.end_last_line()?;
-        let (mut out, mut line) =
-            (BufWriter::with_capacity(BUFFER_BYTES, &self.file), String::new());
+        let (mut out, mut line) = (BufWriter::with_capacity(BUFFER_BYTES, &self.0), String::new());
+        let at = &time::show(time::now());
         for Replaced { tree, key, version, value, .. } in records {
-            json::record_line(&mut line, Some(tree), key, Some(value), Some(*version));
+            let origin = Origin::Replaced { tree, at };
+            json::record_line(&mut line, origin, key, Some(value), Some(*version));
             out.write_all(line.as_bytes())?;
         }
         out.flush()?;
-        self.file.sync_data()
+        self.0.sync_data()?;
+        (&self.0).stream_position()
     }
 
     /// Cuts off a line that a crash or a full disk left half written, whose record was therefore
     /// never replaced. Leaves the position at the file's end.
     fn end_last_line(&self) -> io::Result<()> {
-        let mut file = &self.file;
+        let mut file = &self.0;
         let (end, mut part) = (file.seek(SeekFrom::End(0))?, Vec::new());
         let mut start = end;
         while start > 0 {
@@ -95,5 +139,9 @@ impl SavedFile {
 
 /// Makes a new file's name as durable as its lines.
 fn sync_directory(path: &Path) -> io::Result<()> {
-    path.canonicalize()?.parent().map_or(Ok(()), rangekv::sync_directory)
+    match path.canonicalize() {
+        // It is gone again, which an addition notices at its end.
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        real => real?.parent().map_or(Ok(()), rangekv::sync_directory),
+    }
 }
