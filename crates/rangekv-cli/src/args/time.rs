@@ -1,11 +1,20 @@
 //! TIME: the ways to write a version. None of them depends on the machine's time zone.
 
+use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
 use jiff::Timestamp;
 use rangekv::Version;
 
 use super::quantity::age_micros;
+use crate::output;
+
+/// The years 2001 to 2286 in Unix seconds and in milliseconds. As microseconds both are in 1970.
+const LIKE_A_COARSER_UNIT: [Range<u64>; 2] =
+    [1_000_000_000..10_000_000_000, 1_000_000_000_000..10_000_000_000_000];
+
+/// Early in 1973. Days, seconds, milliseconds and a date's bare digits all make smaller numbers.
+const EARLIEST_REAL_MICROS: u64 = 100_000_000_000_000;
 
 /// Why some text is not an RFC 3339 time that can be a version.
 #[derive(Debug, PartialEq, Eq)]
@@ -39,6 +48,36 @@ pub fn parse_time(text: &str) -> Result<Version, String> {
         }
         .into()
     })
+}
+
+/// [`parse_time`], for a moment at which something happened. A version may be any number.
+pub fn parse_real_time(text: &str) -> Result<Version, String> {
+    let time = parse_time(text)?;
+    doubt(time).map_or(Ok(time), Err)
+}
+
+/// What to tell a user who has probably left out the unit of an age, or meant another unit.
+pub fn doubt(time: Version) -> Option<String> {
+    let micros = time.as_micros();
+    let age = if (1..10_000).contains(&micros) { micros } else { 30 };
+    (micros < EARLIEST_REAL_MICROS).then(|| {
+        format!(
+            "a plain number is Unix microseconds, so {micros} means {}; write an age with its unit, such as {age}d, or a time such as 2025-01-31T12:00:00Z",
+            show(time)
+        )
+    })
+}
+
+/// Whether a version was probably meant as Unix seconds or milliseconds.
+pub fn is_like_a_coarser_unit(version: Version) -> bool {
+    LIKE_A_COARSER_UNIT.iter().any(|range| range.contains(&version.as_micros()))
+}
+
+/// Warns if `flag` gave such a version. Small ones are left alone, since they may be counters.
+pub fn warn_of_unit(flag: &str, version: Option<Version>) {
+    if let Some(doubt) = version.filter(|it| is_like_a_coarser_unit(*it)).and_then(doubt) {
+        output::warn(format_args!("{flag}: {doubt}"));
+    }
 }
 
 /// Parses a date and time. One that has no offset is `assumed_offset_seconds` ahead of UTC.

@@ -8,7 +8,7 @@ use super::repair::skipped;
 use crate::args::{Globals, TreeName, parse_time, time};
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Outcome, Result};
-use crate::{escape, output, progress};
+use crate::{draft, escape, output, progress};
 
 #[derive(clap::Args, Debug)]
 pub struct Purge {
@@ -29,6 +29,9 @@ impl Purge {
         let store = globals.open(&self.store)?;
         self.tree.require(&store)?;
         let tree = store.open_tree(self.tree.bytes())?;
+        if let Some(doubt) = time::doubt(self.before) {
+            output::warn(format_args!("--before: {doubt}"));
+        }
         let before = time::show(self.before);
         let purge = || match self.all_trees {
             true => store.purge_all_trees(self.before).map(|all| (all.dropped, all.skipped_trees)),
@@ -110,6 +113,7 @@ pub struct Copy {
     /// The store's file
     store: PathBuf,
     /// The new store's file, which must not exist
+    #[arg(value_parser = draft::file_path())]
     dest: PathBuf,
 }
 

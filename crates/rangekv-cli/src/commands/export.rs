@@ -7,8 +7,9 @@ use rangekv::{Snapshot, Store};
 use crate::args::{Bounds, Globals, ScopeFlags, TreeName};
 use crate::draft::{self, AtomicFile};
 use crate::error::{Error, Result};
+use crate::json::{self, Origin};
 use crate::output::{self, Stdout};
-use crate::{json, progress};
+use crate::progress;
 
 #[derive(clap::Args, Debug)]
 pub struct Export {
@@ -18,6 +19,9 @@ pub struct Export {
     scope: ScopeFlags,
     #[command(flatten)]
     tree: TreeName,
+    /// Write every tree; each line names its own, and `import` puts it there
+    #[arg(long, conflicts_with = "tree")]
+    all_trees: bool,
     /// Add versions and tombstones, so that an import makes an equal replica
     #[arg(long)]
     with_versions: bool,
@@ -43,9 +47,9 @@ impl Export {
             return self.write_sled(&store, &bounds, path);
         }
         let snapshot = self.tree.snapshot(&store)?;
-        if self.tree.given().is_none() && snapshot.tree_names()?.len() > 1 {
+        if !self.all_trees && self.tree.given().is_none() && snapshot.tree_names()?.len() > 1 {
             output::warn(
-                "this is the default tree alone; the store's named trees each need --tree",
+                "this is the default tree alone; the store's named trees need --all-trees, or --tree NAME",
             );
         }
         let Some(path) = self.output.as_deref().filter(|path| *path != Path::new("-")) else {
@@ -55,7 +59,6 @@ impl Export {
         };
         globals.refuse_a_store(path, "--output")?;
         let mut file = AtomicFile::create(path)?;
-        file.remove_on_signal()?;
         progress::during("exporting", || {
             self.write_lines(&snapshot, &bounds, |line| file.bytes(line))?;
             file.finish()
@@ -69,12 +72,23 @@ impl Export {
         mut write: impl FnMut(&[u8]) -> Result<()>,
     ) -> Result<()> {
         let mut line = String::new();
-        for record in snapshot.records(bounds.range()) {
-            let record = record?;
-            if self.with_versions || record.value.is_some() {
-                let version = self.with_versions.then_some(record.version);
-                json::record_line(&mut line, None, &record.key, record.value.as_deref(), version);
-                write(line.as_bytes())?;
+        let names =
+            if self.all_trees { snapshot.tree_names()? } else { vec![self.tree.bytes().into()] };
+        for tree in &names {
+            let origin = if self.all_trees { Origin::AllTrees { tree } } else { Origin::OneTree };
+            for record in snapshot.open_tree(tree)?.records(bounds.range()) {
+                let record = record?;
+                if self.with_versions || record.value.is_some() {
+                    let version = self.with_versions.then_some(record.version);
+                    json::record_line(
+                        &mut line,
+                        origin,
+                        &record.key,
+                        record.value.as_deref(),
+                        version,
+                    );
+                    write(line.as_bytes())?;
+                }
             }
         }
         Ok(())

@@ -11,6 +11,7 @@ use crate::{draft, output, progress, secret};
 #[derive(clap::Args, Debug)]
 pub struct Init {
     /// The file to make, which must not exist
+    #[arg(value_parser = draft::file_path())]
     store: PathBuf,
     /// How records are fingerprinted; replicas must agree [default: xor, or that of OLD]
     #[arg(long)]

@@ -3,6 +3,8 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
+use rangekv::Snapshot;
+
 use crate::args::{Globals, ScopeFlags, TreeName};
 use crate::error::{Outcome, Result};
 use crate::escape;
@@ -48,6 +50,9 @@ pub struct Scan {
     scope: ScopeFlags,
     #[command(flatten)]
     tree: TreeName,
+    /// List every tree, with its name before each key
+    #[arg(long, conflicts_with = "tree")]
+    all_trees: bool,
     /// Stop after N records
     #[arg(long, value_name = "N")]
     limit: Option<usize>,
@@ -63,28 +68,54 @@ impl Scan {
     pub fn run(self, globals: &Globals) -> Result<()> {
         let bounds = self.scope.bounds(globals)?;
         let snapshot = self.tree.snapshot(&globals.open_read_only(&self.store)?)?;
-        let records = snapshot.range(bounds.range());
-        if self.keys_only {
-            return self.list(records.keys(), |key| globals.show_key(&key));
+        let mut names = vec![self.tree.bytes().to_vec()];
+        if self.all_trees {
+            names = snapshot.tree_names()?;
+        } else {
+            hint_at_named_trees(&self.tree, &snapshot)?;
         }
-        self.list(records, |(key, value)| {
-            format!("{}\t{}", globals.show_key(&key), escape::line(&value))
-        })
-    }
-
-    fn list<T>(
-        &self,
-        mut items: impl DoubleEndedIterator<Item = rangekv::Result<T>>,
-        line: impl Fn(T) -> String,
-    ) -> Result<()> {
-        let ordered =
-            std::iter::from_fn(|| if self.reverse { items.next_back() } else { items.next() });
-        let mut out = Stdout::new();
-        for item in ordered.take(self.limit.unwrap_or(usize::MAX)) {
-            out.line(line(item?))?;
+        let (mut out, mut left) = (Stdout::new(), self.limit.unwrap_or(usize::MAX));
+        for name in self.in_order(names.iter()) {
+            let tree = if self.all_trees { escape::line(name) + "\t" } else { String::new() };
+            let records = snapshot.open_tree(name)?.range(bounds.range());
+            if self.keys_only {
+                for key in self.in_order(records.keys()).take(left) {
+                    out.line(format_args!("{tree}{}", globals.show_key(&key?)))?;
+                    left -= 1;
+                }
+                continue;
+            }
+            for record in self.in_order(records).take(left) {
+                let (key, value) = record?;
+                out.line(format_args!(
+                    "{tree}{}\t{}",
+                    globals.show_key(&key),
+                    escape::line(&value)
+                ))?;
+                left -= 1;
+            }
         }
         out.finish()
     }
+
+    fn in_order<I: DoubleEndedIterator>(&self, mut items: I) -> impl Iterator<Item = I::Item> {
+        std::iter::from_fn(move || if self.reverse { items.next_back() } else { items.next() })
+    }
+}
+
+/// Keeps a store whose records are all in named trees from passing for an empty one.
+pub fn hint_at_named_trees(tree: &TreeName, snapshot: &Snapshot) -> Result<()> {
+    if tree.given().is_some() || !snapshot.is_empty() {
+        return Ok(());
+    }
+    let named = snapshot.tree_names()?.iter().filter(|name| !name.is_empty()).count();
+    if named > 0 {
+        output::note(format_args!(
+            "the default tree is empty, but the store has {}; give --all-trees, or --tree NAME",
+            output::count(named as u64, "named tree")
+        ));
+    }
+    Ok(())
 }
 
 #[derive(clap::Args, Debug)]

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use rangekv::Clocks;
 
+use super::read::hint_at_named_trees;
 use crate::args::{Globals, ScopeFlags, TreeName, time};
 use crate::error::Result;
 use crate::{escape, json, output};
@@ -32,6 +33,7 @@ impl Stat {
         let (summary, horizon, merge) = if self.all_trees {
             (snapshot.summary_all_trees(bounds.range())?, None, None)
         } else {
+            hint_at_named_trees(&self.tree, &snapshot)?;
             (snapshot.summary(bounds.range())?, snapshot.horizon(), snapshot.merge_name())
         };
         let rangekv::Summary { records, tombstones, fingerprint, .. } = summary;

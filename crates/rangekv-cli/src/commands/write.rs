@@ -11,12 +11,13 @@ use crate::args::{Globals, TreeName, parse_time, time};
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Result};
 use crate::record::write_record;
-use crate::{output, progress};
+use crate::{draft, escape, output, progress};
 
 /// Where and how a command writes.
 #[derive(clap::Args, Debug)]
 struct Target {
     /// The store's file
+    #[arg(value_parser = draft::file_path())]
     store: PathBuf,
     /// Write with this version instead of the clock's: RFC 3339, Unix microseconds, or an age
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
@@ -107,9 +108,21 @@ impl Target {
         let tree = store.open_tree(self.tree.bytes())?;
         let mut txn = tree.write()?;
         let horizon = tree.snapshot()?.horizon();
+        let deletes_nothing = value.is_none() && !txn.contains_key(key)?;
         let changed = write_record(&mut txn, key, value, self.at)?;
         txn.commit()?;
         warn_of_clock(&store);
+        time::warn_of_unit("--at", self.at);
+        if deletes_nothing {
+            let tree = self.tree.given().map(|name| format!(" in tree {}", escape::quoted(name)));
+            let kept = if changed && self.at.is_none_or(|at| Some(at) >= horizon) {
+                "; the delete is recorded all the same, for peers that have it"
+            } else {
+                ""
+            };
+            let (key, tree) = (globals.show_key(key), tree.unwrap_or_default());
+            output::note(format_args!("no such key{tree}: {key}{kept}"));
+        }
         if !changed {
             output::warn("nothing changed: the stored record wins over one of this version");
         } else if self.at.is_some_and(time::is_far_ahead) {

@@ -3,7 +3,7 @@
 
 use std::path::Path;
 
-use rangekv::Store;
+use rangekv::{StorageError, Store};
 
 use crate::args::Globals;
 use crate::draft;
@@ -16,15 +16,19 @@ pub fn fill<T>(
     globals: &Globals,
     load: impl FnOnce(&Store) -> Result<T>,
 ) -> Result<T> {
-    if path.symlink_metadata().is_ok() {
-        return load(&globals.open(path)?);
-    }
-    let draft = draft::of(path)?;
-    draft::remove_on_signal(&draft)?;
+    let (draft, is_free) = match globals.options().create(false).open(path) {
+        Err(rangekv::Error::Storage(StorageError::Missing { link_to: None, .. })) => {
+            (draft::of(path)?, true)
+        }
+        Err(rangekv::Error::Storage(StorageError::NotAStore { empty: true, .. })) => {
+            (draft::for_copy_into(path)?, false)
+        }
+        opened => return load(&opened?),
+    };
     let loaded = load(&globals.open_or_create(&draft.path())?)?;
-    if !draft::publish_if_free(&draft, path)? {
-        // Another process made the store meanwhile, and the input cannot be read twice.
-        copy_records(&globals.open_read_only(&draft.path())?, &globals.open(path)?)?;
+    if !(is_free && draft::publish_if_free(&draft, path)?) {
+        // An empty file has the name, or a store that another process has made meanwhile.
+        copy_records(&globals.open_read_only(&draft.path())?, &globals.open_or_create(path)?)?;
     }
     Ok(loaded)
 }

@@ -10,9 +10,9 @@ const LISTED_NAMES: usize = 20;
 
 #[derive(clap::Args, Debug, Default, PartialEq)]
 pub struct Fields {
-    /// The field or column that holds the key [default: key]
+    /// The field or column that holds the key; repeat it to join several with tabs [default: key]
     #[arg(long, value_name = "FIELD")]
-    pub key: Option<String>,
+    pub key: Vec<String>,
     /// The field or column that holds the value [default: the whole row as canonical JSON]
     #[arg(long, value_name = "FIELD")]
     pub value: Option<String>,
@@ -29,8 +29,10 @@ pub struct Wanted<'a> {
 }
 
 impl Fields {
-    pub fn key(&self) -> Wanted<'_> {
-        Wanted { name: self.key.as_deref().unwrap_or("key"), flag: "--key" }
+    /// The parts of the key, of which there is at least one.
+    pub fn keys(&self) -> impl Iterator<Item = Wanted<'_>> {
+        let names = self.key.iter().map(String::as_str).chain(self.key.is_empty().then_some("key"));
+        names.map(|name| Wanted { name, flag: "--key" })
     }
 
     pub fn value(&self) -> Option<Wanted<'_>> {
@@ -42,28 +44,26 @@ impl Fields {
     }
 
     fn wanted(&self) -> impl Iterator<Item = Wanted<'_>> {
-        [Some(self.key()), self.value(), self.version()].into_iter().flatten()
+        self.keys().chain(self.value()).chain(self.version())
     }
 
     /// A wanted field that is not among these folded names.
     pub fn missing_from(&self, names: &[String]) -> Option<Wanted<'_>> {
-        let has_key = names.iter().any(|name| self.is_key(name));
-        let mut others = [self.value(), self.version()].into_iter().flatten();
-        if has_key {
-            others.find(|wanted| !names.contains(&fold(wanted.name)))
-        } else {
-            Some(self.key())
-        }
+        let mut others = self.value().into_iter().chain(self.version());
+        (self.keys().find(|key| !names.iter().any(|name| self.is_key(*key, name))))
+            .or_else(|| others.find(|wanted| !names.contains(&fold(wanted.name))))
     }
 
     /// Whether these flags let a row be in the form that `export` writes.
     pub fn allow_export_form(&self) -> bool {
-        self.value.is_none() && folds_to(self.key().name, "key")
+        self.value.is_none()
+            && self.key.len() <= 1
+            && self.keys().all(|it| folds_to(it.name, "key"))
     }
 
-    /// Whether the column with this folded name holds the key.
-    pub fn is_key(&self, name: &str) -> bool {
-        fold(self.key().name) == name || (name == "key_b64" && self.allow_export_form())
+    /// Whether the column with this folded name holds that part of the key.
+    pub fn is_key(&self, part: Wanted<'_>, name: &str) -> bool {
+        fold(part.name) == name || (name == "key_b64" && self.allow_export_form())
     }
 
     /// Whether the column with this folded name has a part in the record.

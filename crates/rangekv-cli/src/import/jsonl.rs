@@ -1,7 +1,10 @@
 //! Reads JSON Lines: one object on each line that is not blank.
 
+use std::path::Path;
+
 use serde::de::IgnoredAny;
 
+use super::long_line::{self, LONG_LINE_BYTES};
 use super::text::{Text, first_line};
 use crate::error::{Error, Result};
 use crate::escape;
@@ -18,10 +21,12 @@ pub enum LastLine {
 }
 
 /// Calls `each` for every row, and adds the line to its errors. Returns the place of a last line
-/// that was cut short, and skipped.
+/// that was cut short, and skipped. `value_field` and `store` are for [`long_line::read`].
 pub fn read(
     text: &mut Text,
     last_line: LastLine,
+    value_field: Option<&str>,
+    store: &Path,
     each: &mut dyn FnMut(&Members<'_>) -> Result<()>,
 ) -> Result<Option<String>> {
     text.may_end_mid_character = last_line == LastLine::MayBeCut;
@@ -30,11 +35,24 @@ pub fn read(
         if text.rest().starts_with('[') {
             return Err(not_an_object(text.rest()).at(text.place(0)));
         }
-        let Some((line, bytes)) = first_line(text.rest(), text.ended()) else {
-            text.extend(ONE_A_LINE)?;
-            continue;
+        let long;
+        let (line, bytes, has_ending) = match first_line(text.rest(), text.ended()) {
+            Some((line, bytes)) => (line, bytes, line.len() < bytes),
+            None if text.rest().len() < LONG_LINE_BYTES => {
+                text.extend(ONE_A_LINE)?;
+                continue;
+            }
+            None => {
+                let start = text.rest().trim_start_matches('\u{feff}').trim_start();
+                if start.starts_with(|c| !matches!(c, '{' | '\0')) {
+                    return Err(not_an_object(start).at(text.place(0)));
+                }
+                long = long_line::read(text, value_field, store, ONE_A_LINE)?;
+                // Its ending is left, and reads as a blank line.
+                (&*long, 0, !text.rest().is_empty())
+            }
         };
-        if last_line == LastLine::MayBeCut && line.len() == bytes && is_cut_short(line) {
+        if last_line == LastLine::MayBeCut && !has_ending && is_cut_short(line) {
             return Ok(Some(text.place(0)));
         }
         // Files joined with `cat` keep their byte-order marks.

@@ -5,6 +5,8 @@ mod decode;
 mod destination;
 mod fields;
 mod jsonl;
+mod key;
+mod long_line;
 mod record;
 mod refresh;
 mod restore;
@@ -25,20 +27,22 @@ use self::fields::Fields;
 use self::jsonl::LastLine;
 use self::record::Record;
 use self::refresh::RefreshFlags;
+use self::restore::Period;
 use self::table::TableFlags;
-use self::tally::Tally;
+use self::tally::{Before, Fate, Tally};
 use self::text::Text;
 use self::version::VersionFlags;
-use crate::args::{Bounds, Globals, TreeName, parse_time};
+use crate::args::{Bounds, Globals, TreeName, parse_time, time};
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Result};
 use crate::json::Members;
 use crate::record::write_record;
-use crate::{output, progress};
+use crate::{draft, escape, output, progress};
 
 #[derive(clap::Args, Debug)]
 pub struct Import {
     /// The store's file, which is made if it is missing
+    #[arg(value_parser = draft::file_path())]
     store: PathBuf,
     /// The data, or - for standard input
     file: PathBuf,
@@ -59,6 +63,11 @@ pub struct Import {
     /// Write back a file of `sync --save-replaced`: each row to its tree, with a new version
     #[arg(long, conflicts_with_all = ["key", "value", "version_field", "at", "skip_unchanged", "delete_missing"])]
     restore: bool,
+    #[command(flatten)]
+    period: Period,
+    /// Print the counts as one JSON object
+    #[arg(long)]
+    json: bool,
     /// The encoding of text without a byte-order mark [default: UTF-8, or else Windows-1252]
     #[arg(long, value_name = "NAME", value_parser = decode::parse_encoding)]
     encoding: Option<&'static Encoding>,
@@ -103,21 +112,28 @@ impl Import {
             }
             format => format.or_else(|| Format::of_path(&self.file)),
         };
-        let (records, report) = if format == Some(Format::Sled) {
-            (self.import_sled(globals)?, None)
+        if self.period.is_given() && !self.restore {
+            return Err(Error::new("--replaced-since and --replaced-before go with --restore"));
+        }
+        time::warn_of_unit("--at", self.at);
+        let tally = if format == Some(Format::Sled) {
+            Tally::of_records(self.import_sled(globals)?)
         } else {
             // Warnings wait until the progress bar is gone, and often explain a failure.
             let mut warnings = Vec::new();
             let tally = self.import_text(format, &bounds, globals, &mut warnings);
             warnings.iter().for_each(output::warn);
-            tally.map(|tally| (tally.records(), tally.refresh))?
+            tally?
         };
         if let Ok(store) = globals.open_read_only(&self.store) {
             warn_of_clock(&store);
         }
+        if self.json {
+            return output::print(tally.json());
+        }
         let verb = if self.restore { "restored" } else { "imported" };
-        let counts = report.map(|report| format!(": {}", refresh::describe(&report)));
-        let records = output::count(records, "record");
+        let counts = tally.refresh.map(|report| format!(": {}", refresh::describe(&report)));
+        let records = output::count(tally.records(), "record");
         output::print(format_args!("{verb} {records}{}", counts.unwrap_or_default()))
     }
 
@@ -159,7 +175,7 @@ impl Import {
         }
         let loaded = destination::fill(&self.store, globals, |store| {
             let tally = if self.restore {
-                restore::load(store, &mut text, self.tree.given())?
+                restore::load(store, &mut text, self.tree.given(), &self.period, globals, warnings)?
             } else {
                 self.load(store, &mut text, format, bounds, &bar, warnings)?
             };
@@ -215,20 +231,37 @@ impl Import {
     ) -> Result<Tally> {
         let tree = store.open_tree(self.tree.bytes())?;
         let mut read = |write: &mut WriteRow<'_>| {
-            let tally = Tally::new(tree.snapshot()?.horizon());
-            let tally = self.read_rows(text, format, tally, warnings, write);
+            let tally = self.read_rows(text, format, warnings, write);
             tally.inspect(|_| bar.set_message("writing"))
         };
         if self.refresh.are_given() {
             let mut refresh = self.refresh.begin(&tree, bounds, self.at)?;
-            let mut tally =
-                read(&mut |key, value, version| refresh.row(key, value, version).map(|()| true))?;
+            let mut tally = read(&mut |record, version| {
+                if let Some(other) = record.tree.as_deref().filter(|it| *it != self.tree.bytes()) {
+                    return Err(Error::new(format!(
+                        "the row belongs to tree {}, and a refresh covers one tree",
+                        escape::quoted(other)
+                    ))
+                    .hint("export and refresh each with --tree, or leave out --skip-unchanged and --delete-missing"));
+                }
+                refresh.row(&record.key, record.value.as_deref(), version)?;
+                Ok(Fate::Written)
+            })?;
             tally.add_refresh(refresh::commit(refresh)?);
             return Ok(tally);
         }
         let mut txn = tree.write()?;
-        let mut tally =
-            read(&mut |key, value, version| write_record(&mut txn, key, value, version))?;
+        // The tree of the latest row, as it was before the import.
+        let mut before = Before::of(&tree.snapshot()?, self.tree.bytes())?;
+        let mut tally = read(&mut |record, version| {
+            let (key, value) = (&*record.key, record.value.as_deref());
+            let name = record.tree_within(self.tree.given())?;
+            if !name.iter().eq(&before.name) {
+                before = Before::of(&before.snapshot, name)?;
+            }
+            let stands = write_record(txn.open_tree(name)?, key, value, version)?;
+            before.fate(record, version, stands)
+        })?;
         tally.duplicates = txn.repeated_keys()?;
         txn.commit()?;
         Ok(tally)
@@ -238,27 +271,29 @@ impl Import {
         &self,
         text: &mut Text,
         format: Format,
-        mut tally: Tally,
         warnings: &mut Vec<String>,
         write: &mut WriteRow<'_>,
     ) -> Result<Tally> {
+        let mut tally = Tally::default();
         let mut each = |row: &Members<'_>| {
             let record = Record::of(row, format, &self.fields, &self.versions)?;
             let version = self.at.or(record.version);
-            let stands = write(&record.key, record.value.as_deref(), version)?;
-            tally.add(&record, version, stands);
+            tally.add(&record, version, write(&record, version)?);
             tally.doubtful_unit |= self.fields.version_field.is_some()
                 && version.is_some_and(|version| self.versions.doubts_unit_of(version));
             Ok(())
         };
         let delimiter = if format == Format::Tsv { b'\t' } else { b',' };
         match format {
-            Format::Jsonl => jsonl::read(text, LastLine::MustBeWhole, &mut each).map(drop),
+            Format::Jsonl => {
+                let value = self.fields.value.as_deref();
+                jsonl::read(text, LastLine::MustBeWhole, value, &self.store, &mut each).map(drop)
+            }
             _ => table::read(text, &self.table, delimiter, &self.fields, warnings, &mut each),
         }?;
         Ok(tally)
     }
 }
 
-/// Takes a key, a value and a version, and says whether they stand as far as it knows.
-type WriteRow<'a> = dyn FnMut(&[u8], Option<&[u8]>, Option<Version>) -> rangekv::Result<bool> + 'a;
+/// Writes a record with this version.
+type WriteRow<'a> = dyn FnMut(&Record<'_>, Option<Version>) -> Result<Fate> + 'a;

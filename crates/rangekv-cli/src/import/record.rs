@@ -5,15 +5,18 @@ use std::borrow::Cow;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use rangekv::Version;
 
-use super::Format;
 use super::fields::{self, Fields, folds_to};
 use super::version::VersionFlags;
+use super::{Format, key};
+use crate::args::time;
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::json::{self, Members, Value};
 
 /// What to write for one row.
 pub struct Record<'a> {
+    /// `None` if the row names no tree.
+    pub tree: Option<Cow<'a, [u8]>>,
     pub key: Cow<'a, [u8]>,
     /// `None` for a tombstone.
     pub value: Option<Cow<'a, [u8]>>,
@@ -35,48 +38,85 @@ impl<'a> Record<'a> {
         let version_at = fields.version().map(|wanted| wanted.position(row)).transpose()?;
         let parse = |value: &Value<'_>| versions.parse(&value.text()?);
         let version = version_at.map(|at| parse(&row[at].1)).transpose()?;
+        let (mark_at, tree_at) =
+            mark_position(row).and_then(|at| Some((at, tree_position(row)?))).unzip();
         if fields.allow_export_form()
-            && let Some(form) = ExportForm::of(row, version_at)
+            && let Some(form) = ExportForm::of(row, &[version_at, mark_at, tree_at])
             && form.applies(format, fields)?
         {
             let record = form.record()?;
             let own = form.version.filter(|_| version.is_none()).map(parse).transpose()?;
-            return Ok(Self { version: version.or(own), ..record });
+            let tree = tree_at.map(|at| tree(row, at)).transpose()?;
+            return Ok(Self { tree, version: version.or(own), ..record });
         }
         let named = fields.value().map(|wanted| wanted.of(row)).transpose()?;
         let value = match named {
-            Some(value) => value.text()?,
+            Some(value) => value.bytes()?,
             None => {
                 let mut whole = String::new();
                 json::write_canonical_object(&mut whole, row, 0)?;
-                whole.into()
+                whole.into_bytes().into()
             }
         };
         Ok(Self {
-            key: key(fields.key().of(row)?)?,
-            value: Some(bytes(value)),
+            tree: None,
+            key: key::of_row(row, fields)?,
+            value: Some(value),
             version,
             exported: false,
             null: matches!(named, Some(Value::Other("null"))),
         })
     }
 
-    /// Reads a row in export form that may also name its tree. Its version is of no use.
-    pub fn saved(row: &'a Members<'_>) -> Result<(Option<Cow<'a, [u8]>>, Self)> {
-        let tree_at = row.iter().position(|(name, _)| matches!(&**name, "tree" | "tree_b64"));
-        let form = ExportForm::of(row, tree_at).ok_or_else(|| {
-            let names = fields::list(row.iter().map(|(name, _)| &**name));
-            Error::new(format!("the row has {names}, so it is not a saved record"))
-                .hint("--restore reads what `sync --save-replaced` or `export` wrote")
-        })?;
-        let tree = match tree_at.map(|at| (&*row[at].0, &row[at].1)) {
-            None => None,
-            Some(("tree", Value::String(name))) => Some(name.as_bytes().into()),
-            Some(("tree", _)) => return Err(Error::new("\"tree\" is not a string")),
-            Some((name, encoded)) => Some(base64(name, encoded)?),
+    /// The tree that the record goes to, if the command line allows `only` one.
+    pub fn tree_within<'t>(&'t self, only: Option<&'t [u8]>) -> Result<&'t [u8]> {
+        let tree = self.tree.as_deref().or(only).unwrap_or_default();
+        if only.is_some_and(|only| only != tree) {
+            return Err(Error::new(format!("the row belongs to tree {}", escape::quoted(tree)))
+                .hint("leave out --tree, which is for rows that name none"));
+        }
+        Ok(tree)
+    }
+
+    /// Reads a row in export form that may also name its tree, and say when it was replaced. Its
+    /// version is of no use.
+    pub fn saved(row: &'a Members<'_>) -> Result<(Self, Option<Version>)> {
+        let (tree_at, time_at) = (tree_position(row), position(row, "replaced_at"));
+        let form =
+            ExportForm::of(row, &[tree_at, time_at, mark_position(row)]).ok_or_else(|| {
+                let names = fields::list(row.iter().map(|(name, _)| &**name));
+                Error::new(format!("the row has {names}, so it is not a saved record"))
+                    .hint("--restore reads what `sync --save-replaced` or `export` wrote")
+            })?;
+        let replaced_at = |at: usize| {
+            time::rfc3339(&row[at].1.text()?, None)
+                .map_err(|_| Error::new("\"replaced_at\" is not a time in RFC 3339"))
         };
         // The usual advice names flags that --restore does not take.
-        Ok((tree, form.record().map_err(|error| error.hint("mend the row, or remove it"))?))
+        let record = form.record().map_err(|error| error.hint("mend the row, or remove it"))?;
+        let tree = tree_at.map(|at| tree(row, at)).transpose()?;
+        Ok((Self { tree, ..record }, time_at.map(replaced_at).transpose()?))
+    }
+}
+
+fn position(row: &Members<'_>, name: &str) -> Option<usize> {
+    row.iter().position(|member| member.0 == name)
+}
+
+fn tree_position(row: &Members<'_>) -> Option<usize> {
+    position(row, "tree").or_else(|| position(row, "tree_b64"))
+}
+
+/// Where a line of `export --all-trees` says that it is one.
+fn mark_position(row: &Members<'_>) -> Option<usize> {
+    position(row, "all_trees").filter(|&at| matches!(row[at].1, Value::Other("true")))
+}
+
+fn tree<'a>(row: &'a Members<'_>, at: usize) -> Result<Cow<'a, [u8]>> {
+    match (&*row[at].0, &row[at].1) {
+        ("tree", Value::String(name)) => Ok(name.as_bytes().into()),
+        ("tree", _) => Err(Error::new("\"tree\" is not a string")),
+        (name, encoded) => base64(name, encoded),
     }
 }
 
@@ -92,8 +132,8 @@ struct ExportForm<'r, 'a> {
 }
 
 impl<'r, 'a> ExportForm<'r, 'a> {
-    /// The member at `other_at` may have any name.
-    fn of(row: &'r Members<'a>, other_at: Option<usize>) -> Option<Self> {
+    /// The members at `others` may have any names.
+    fn of(row: &'r Members<'a>, others: &[Option<usize>]) -> Option<Self> {
         let mut form = Self::default();
         for (at, (name, value)) in row.iter().enumerate() {
             let slots = [
@@ -105,7 +145,7 @@ impl<'r, 'a> ExportForm<'r, 'a> {
                 ("version", &mut form.version),
             ];
             match slots.into_iter().find(|(word, _)| folds_to(name, word)) {
-                Some(("version", _)) | None if other_at == Some(at) => {}
+                Some(("version", _)) | None if others.contains(&Some(at)) => {}
                 Some((_, slot @ None)) => *slot = Some(value),
                 _ => return None,
             }
@@ -117,13 +157,13 @@ impl<'r, 'a> ExportForm<'r, 'a> {
     /// broken export is an error, and never a row of another kind.
     fn applies(&self, format: Format, fields: &Fields) -> Result<bool> {
         if format == Format::Jsonl {
-            return Ok(fields.key.is_none() || self.is_typed_as_exported());
+            return Ok(fields.key.is_empty() || self.is_typed_as_exported());
         }
         // `export` writes no tables, so a table's "version" or "deleted" may mean anything.
         let has_value = self.value.or(self.value_b64).is_some();
         let (column, or_as_versions) = match (self.deleted, self.version) {
             (None, None) => return Ok(has_value),
-            _ if !has_value || fields.key.is_some() => return Ok(false),
+            _ if !has_value || !fields.key.is_empty() => return Ok(false),
             (Some(_), _) => ("deleted", ""),
             (None, Some(_)) => {
                 ("version", ", or --version-field version if it holds the times of the records")
@@ -150,7 +190,7 @@ impl<'r, 'a> ExportForm<'r, 'a> {
 
     fn record(&self) -> Result<Record<'r>> {
         let key = match (self.key, self.key_b64) {
-            (Some(text), None) => key(text)?,
+            (Some(text), None) => key::of_value(text)?,
             (None, Some(encoded)) => base64("key_b64", encoded)?,
             _ => {
                 return Err(Error::new("the row must have one of \"key\" and \"key_b64\"")
@@ -176,18 +216,7 @@ impl<'r, 'a> ExportForm<'r, 'a> {
                 ));
             }
         };
-        Ok(Record { key, value, version: None, exported: true, null: false })
-    }
-}
-
-fn key<'a>(value: &'a Value<'_>) -> Result<Cow<'a, [u8]>> {
-    match value {
-        Value::Other(text) if !value.is_number() => Err(Error::new(format!(
-            "the key is {}, not a string or a number",
-            escape::quoted(text)
-        ))
-        .hint("mend the row, or choose another field with --key")),
-        _ => Ok(bytes(value.text()?)),
+        Ok(Record { tree: None, key, value, version: None, exported: true, null: false })
     }
 }
 
@@ -202,12 +231,5 @@ fn base64<'a>(name: &str, value: &Value<'_>) -> Result<Cow<'a, [u8]>> {
             .map(Cow::Owned)
             .map_err(|error| refuse(error.to_string())),
         Value::Other(_) => Err(refuse("it is not a string".into())),
-    }
-}
-
-fn bytes(text: Cow<'_, str>) -> Cow<'_, [u8]> {
-    match text {
-        Cow::Borrowed(text) => text.as_bytes().into(),
-        Cow::Owned(text) => text.into_bytes().into(),
     }
 }

@@ -58,9 +58,12 @@ pub fn commit(refresh: Refresh) -> Result<RefreshReport> {
     })
 }
 
-/// The four counts.
+/// The four counts, and any keys that still differ from the file.
 pub fn describe(report: &RefreshReport) -> String {
     let [added, changed, unchanged, deleted] =
         [report.added, report.changed, report.unchanged, report.deleted].map(HumanCount);
-    format!("{added} added, {changed} changed, {unchanged} unchanged, {deleted} deleted")
+    let lost =
+        (report.lost > 0).then(|| format!(", {} lost to the old record", HumanCount(report.lost)));
+    let lost = lost.unwrap_or_default();
+    format!("{added} added, {changed} changed, {unchanged} unchanged, {deleted} deleted{lost}")
 }

@@ -1,10 +1,55 @@
 //! Counts what an import did, so that nothing surprising about it goes unsaid.
 
-use rangekv::{RefreshReport, Version};
+use rangekv::{RefreshReport, Snapshot, Version};
 
 use super::record::Record;
 use crate::args::time;
+use crate::error::Result;
 use crate::output::count;
+
+/// What became of a row, as far as is known when it is read.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fate {
+    Written,
+    /// A value was written with a version older than its tree's horizon.
+    Late,
+    /// The stored record wins, and has the row's value.
+    Same,
+    /// The stored record wins, and differs.
+    Lost,
+}
+
+/// A tree as it was before the import.
+pub struct Before {
+    pub name: Vec<u8>,
+    pub snapshot: Snapshot,
+    horizon: Option<Version>,
+    merges: bool,
+}
+
+impl Before {
+    pub fn of(store: &Snapshot, name: &[u8]) -> Result<Self> {
+        let snapshot = store.open_tree(name)?;
+        let (horizon, merges) = (snapshot.horizon(), snapshot.merge_name().is_some());
+        Ok(Self { name: name.to_vec(), snapshot, horizon, merges })
+    }
+
+    /// The fate of a row of this tree, given whether its write `stands`.
+    pub fn fate(
+        &self,
+        record: &Record<'_>,
+        version: Option<Version>,
+        stands: bool,
+    ) -> Result<Fate> {
+        if stands {
+            let is_old = version.is_some() && version < self.horizon;
+            return Ok(if is_old && record.value.is_some() { Fate::Late } else { Fate::Written });
+        }
+        let is_same =
+            self.merges || self.snapshot.get(&record.key)?.as_deref() == record.value.as_deref();
+        Ok(if is_same { Fate::Same } else { Fate::Lost })
+    }
+}
 
 #[derive(Default)]
 pub struct Tally {
@@ -15,7 +60,8 @@ pub struct Tally {
     /// Rows that did not beat the record in the store.
     beaten: u64,
     latest: Option<Version>,
-    horizon: Option<Version>,
+    /// Those of them that differ from it.
+    lost: u64,
     /// Values written with a version older than the horizon.
     late: u64,
     /// Rows that a later row with the same key replaced.
@@ -29,23 +75,25 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn new(horizon: Option<Version>) -> Self {
-        Self { horizon, ..Self::default() }
+    /// For records that were copied, and not read as rows.
+    pub fn of_records(rows: u64) -> Self {
+        Self { rows, ..Self::default() }
     }
 
-    pub fn add(&mut self, record: &Record<'_>, version: Option<Version>, stands: bool) {
+    pub fn add(&mut self, record: &Record<'_>, version: Option<Version>, fate: Fate) {
         self.rows += 1;
         self.exported += u64::from(record.exported);
         self.nulls += u64::from(record.null);
-        self.beaten += u64::from(!stands);
-        let is_old = version.is_some() && version < self.horizon;
-        self.late += u64::from(is_old && stands && record.value.is_some());
+        self.beaten += u64::from(matches!(fate, Fate::Same | Fate::Lost));
+        self.lost += u64::from(fate == Fate::Lost);
+        self.late += u64::from(fate == Fate::Late);
         self.latest = self.latest.max(version);
     }
 
     /// Takes the counts that a refresh knows only at its end.
     pub fn add_refresh(&mut self, report: RefreshReport) {
-        (self.duplicates, self.late, self.refresh) = (report.repeated, report.late, Some(report));
+        (self.duplicates, self.late, self.lost) = (report.repeated, report.late, report.lost);
+        self.refresh = Some(report);
     }
 
     /// The number of distinct keys.
@@ -53,10 +101,29 @@ impl Tally {
         self.rows.saturating_sub(self.duplicates)
     }
 
+    /// The counts as a JSON object. Those that only a refresh knows are otherwise null.
+    pub fn json(&self) -> String {
+        let of = |count: fn(RefreshReport) -> u64| self.refresh.map(count);
+        let counts = [
+            ("records", Some(self.records())),
+            ("added", of(|report| report.added)),
+            ("changed", of(|report| report.changed)),
+            ("unchanged", of(|report| report.unchanged)),
+            ("deleted", of(|report| report.deleted)),
+            ("lost", Some(self.lost)),
+            ("repeated", Some(self.duplicates)),
+            ("late", Some(self.late)),
+        ];
+        let member = |(name, count): (&str, Option<u64>)| {
+            format!("\"{name}\":{}", count.map_or("null".into(), |count| count.to_string()))
+        };
+        format!("{{{}}}", counts.map(member).join(","))
+    }
+
     pub fn warnings(&self) -> impl Iterator<Item = String> {
         let rows = |number| count(number, "row");
         let whole = self.rows - self.exported;
-        let lost = self.refresh.map_or(0, |report| report.lost);
+        let lost = self.lost;
         [
             (self.rows == 0).then(|| "the input has no rows".into()),
             (self.duplicates > 0).then(|| {

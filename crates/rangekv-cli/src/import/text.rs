@@ -95,14 +95,19 @@ impl Text {
     pub fn extend(&mut self, advice_if_too_long: &str) -> Result<()> {
         let held = self.rest().len();
         if held > MAX_LINE_BYTES {
-            let [row, value] =
-                [MAX_LINE_BYTES, MAX_VALUE_BYTES].map(|bytes| output::size(bytes as u64));
-            let too_long = Error::new(format!(
-                "the row is longer than the limit of {row}, which has room for the largest value ({value})"
-            ));
-            return Err(too_long.at(self.place(0)).hint(advice_if_too_long));
+            return Err(self.too_long(advice_if_too_long));
         }
         self.fill((2 * held).min(MAX_LINE_BYTES) + 1)
+    }
+
+    /// The error for a row past [`MAX_LINE_BYTES`].
+    pub fn too_long(&self, advice: &str) -> Error {
+        let [row, value] =
+            [MAX_LINE_BYTES, MAX_VALUE_BYTES].map(|bytes| output::size(bytes as u64));
+        let too_long = Error::new(format!(
+            "the row is longer than the limit of {row}, which has room for the largest value ({value})"
+        ));
+        too_long.at(self.place(0)).hint(advice)
     }
 
     /// Reads until the rest has `bytes`, or the input ends.

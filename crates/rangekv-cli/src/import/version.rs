@@ -1,18 +1,12 @@
 //! Reads versions out of data. The result depends on the text and the flags alone, never on the
 //! machine's clock or time zone.
 
-use std::ops::Range;
-
 use rangekv::Version;
 
 use crate::args::scaled;
 use crate::args::time::{self, BadTime};
 use crate::error::{Error, Result};
 use crate::escape;
-
-/// The years 2001 to 2286 in Unix seconds and in milliseconds. As microseconds both are in 1970.
-const LIKE_A_COARSER_UNIT: [Range<u64>; 2] =
-    [1_000_000_000..10_000_000_000, 1_000_000_000_000..10_000_000_000_000];
 
 #[derive(clap::Args, Debug, Default, PartialEq)]
 pub struct VersionFlags {
@@ -56,7 +50,6 @@ impl VersionFlags {
 
     /// Whether a version was probably meant in another unit than the one assumed.
     pub fn doubts_unit_of(&self, version: Version) -> bool {
-        self.version_unit.is_none()
-            && LIKE_A_COARSER_UNIT.iter().any(|range| range.contains(&version.as_micros()))
+        self.version_unit.is_none() && time::is_like_a_coarser_unit(version)
     }
 }

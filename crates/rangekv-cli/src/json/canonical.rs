@@ -2,9 +2,9 @@
 //!
 //! Stores filled on different machines are equal only while this form stays as it is.
 
-use serde_json::value::RawValue;
+use rangekv::MAX_VALUE_BYTES;
 
-use super::{Members, Value, members, number, syntax_error, write_string};
+use super::{Members, Value, each_part, members, number, value_too_large, write_string};
 use crate::error::{Error, Result};
 
 /// Bounds the recursion, and with it how often one byte is parsed.
@@ -15,6 +15,9 @@ pub fn write_canonical(out: &mut String, value: &Value<'_>, depth: usize) -> Res
     if depth > MAX_DEPTH {
         return Err(Error::new(format!("the JSON is nested more than {MAX_DEPTH} deep")));
     }
+    if out.len() > MAX_VALUE_BYTES {
+        return Err(value_too_large());
+    }
     match value {
         Value::String(text) => write_string(out, text, |_| false),
         Value::Other(text) if value.is_number() => number::write(out, text)?,
@@ -22,13 +25,12 @@ pub fn write_canonical(out: &mut String, value: &Value<'_>, depth: usize) -> Res
             write_canonical_object(out, &members(text)?, depth)?;
         }
         Value::Other(text) if text.starts_with('[') => {
-            let items: Vec<&RawValue> =
-                serde_json::from_str(text).map_err(|error| syntax_error(text, &error))?;
             out.push('[');
-            for (index, item) in items.into_iter().enumerate() {
-                out.push_str(if index == 0 { "" } else { "," });
-                write_canonical(out, &Value::new(item)?, depth + 1)?;
-            }
+            let mut separator = "";
+            each_part(text, |_, item| {
+                out.push_str(std::mem::replace(&mut separator, ","));
+                write_canonical(out, &Value::new(item)?, depth + 1)
+            })?;
             out.push(']');
         }
         Value::Other(literal) => out.push_str(literal),

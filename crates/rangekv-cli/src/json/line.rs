@@ -11,17 +11,28 @@ use crate::escape;
 /// The longest JSON string that leaves room in a line for the other fields.
 const MAX_STRING_BYTES: usize = MAX_LINE_BYTES - (1 << 20);
 
+/// What a line says of where its record was.
+#[derive(Clone, Copy)]
+pub enum Origin<'a> {
+    /// Nothing: the export has one tree.
+    OneTree,
+    /// Its tree, and a mark that tells it from a user's row that has a field called `tree`.
+    AllTrees { tree: &'a [u8] },
+    /// Its tree, and when a sync replaced it, in RFC 3339.
+    Replaced { tree: &'a [u8], at: &'a str },
+}
+
 /// Replaces `line` with a record's line, ended by a line feed. A tombstone has no `value`.
 pub fn record_line(
     line: &mut String,
-    tree: Option<&[u8]>,
+    origin: Origin<'_>,
     key: &[u8],
     value: Option<&[u8]>,
     version: Option<Version>,
 ) {
     line.clear();
     line.push('{');
-    if let Some(tree) = tree {
+    if let Origin::AllTrees { tree } | Origin::Replaced { tree, .. } = origin {
         bytes_member(line, "tree", tree);
         line.push(',');
     }
@@ -33,6 +44,11 @@ pub fn record_line(
     }
     if let Some(version) = version {
         let _ = write!(line, ",\"version\":{version}");
+    }
+    match origin {
+        Origin::OneTree => {}
+        Origin::AllTrees { .. } => line.push_str(",\"all_trees\":true"),
+        Origin::Replaced { at, .. } => line.extend([",\"replaced_at\":\"", at, "\""]),
     }
     line.push_str("}\n");
 }

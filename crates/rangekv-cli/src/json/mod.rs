@@ -2,21 +2,24 @@
 //! syntax, while numbers stay the text that they were written as.
 
 mod canonical;
+mod gauge;
 mod line;
 mod number;
 
 use std::borrow::Cow;
 use std::fmt::{self, Write};
 
+use rangekv::MAX_VALUE_BYTES;
 use serde::Deserializer;
-use serde::de::{MapAccess, Visitor};
+use serde::de::{self, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 use crate::error::{Error, Result};
-use crate::escape;
+use crate::{escape, output};
 
 pub use canonical::{write_canonical, write_canonical_object};
-pub use line::record_line;
+pub use gauge::Gauge;
+pub use line::{Origin, record_line};
 
 /// The longest line that `import` reads and `export` writes: the largest value in base64, and room
 /// to spare.
@@ -51,42 +54,87 @@ impl<'a> Value<'a> {
         write_canonical(&mut text, self, 0)?;
         Ok(text.into())
     }
+
+    /// The bytes of [`Value::text`].
+    pub fn bytes(&self) -> Result<Cow<'_, [u8]>> {
+        Ok(match self.text()? {
+            Cow::Borrowed(text) => text.as_bytes().into(),
+            Cow::Owned(text) => text.into_bytes().into(),
+        })
+    }
 }
 
 /// The names and values of an object, or of a table's row.
 pub type Members<'a> = Vec<(Cow<'a, str>, Value<'a>)>;
 
+/// From this many members on, an object is checked for repeats whenever their number has doubled.
+const MANY_MEMBERS: usize = 1024;
+
 /// Parses an object into its members, sorted by name. No name may occur twice.
 pub fn members(text: &str) -> Result<Members<'_>> {
-    let mut parser = serde_json::Deserializer::from_str(text);
-    let raw = parser.deserialize_map(RawMembers).and_then(|raw| parser.end().map(|()| raw));
-    let raw = raw.map_err(|error| syntax_error(text, &error))?;
-    let mut members = (raw.into_iter())
-        .map(|(name, value)| Ok((unquote(name.get())?, Value::new(value)?)))
-        .collect::<Result<Members>>()?;
-    members.sort_by(|a, b| a.0.cmp(&b.0));
+    let mut members = Members::new();
+    each_part(text, |name, value| {
+        members.push((unquote(name.map_or("\"\"", RawValue::get))?, Value::new(value)?));
+        let has_doubled = members.len() >= MANY_MEMBERS && members.len().is_power_of_two();
+        if has_doubled { sort(&mut members) } else { Ok(()) }
+    })?;
+    sort(&mut members).map(|()| members)
+}
+
+fn sort(members: &mut Members<'_>) -> Result<()> {
+    members.sort_unstable_by(|a, b| a.0.cmp(&b.0));
     match members.windows(2).find(|pair| pair[0].0 == pair[1].0) {
         Some(pair) => Err(Error::new(format!(
             "an object has the member {} twice",
             escape::quoted(&*pair[0].0)
         ))
         .hint("remove the one that is wrong")),
-        None => Ok(members),
+        None => Ok(()),
     }
 }
 
-struct RawMembers;
+/// Visits the members of an object, or the items of an array, which have no names. It holds none.
+fn each_part<'a>(
+    text: &'a str,
+    mut visit: impl FnMut(Option<&'a RawValue>, &'a RawValue) -> Result<()>,
+) -> Result<()> {
+    let (mut parser, mut refusal) = (serde_json::Deserializer::from_str(text), None);
+    let parts = Parts(|name, value| visit(name, value).map_err(|it| refusal = Some(it)).is_ok());
+    let parsed = parser.deserialize_any(parts).and_then(|()| parser.end());
+    parsed.map_err(|error| refusal.unwrap_or_else(|| syntax_error(text, &error)))
+}
 
-impl<'a> Visitor<'a> for RawMembers {
-    type Value = Vec<(&'a RawValue, &'a RawValue)>;
+/// Its function says whether to go on.
+struct Parts<F>(F);
+
+impl<'a, F: FnMut(Option<&'a RawValue>, &'a RawValue) -> bool> Visitor<'a> for Parts<F> {
+    type Value = ();
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("an object")
+        f.write_str("an object or an array")
     }
 
-    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Self::Value, A::Error> {
-        std::iter::from_fn(|| map.next_entry().transpose()).collect()
+    fn visit_map<A: MapAccess<'a>>(mut self, mut map: A) -> Result<(), A::Error> {
+        while let Some((name, value)) = map.next_entry()? {
+            (self.0)(Some(name), value)
+                .then_some(())
+                .ok_or_else(|| de::Error::custom("refused"))?;
+        }
+        Ok(())
     }
+
+    fn visit_seq<A: SeqAccess<'a>>(mut self, mut items: A) -> Result<(), A::Error> {
+        while let Some(item) = items.next_element()? {
+            (self.0)(None, item).then_some(()).ok_or_else(|| de::Error::custom("refused"))?;
+        }
+        Ok(())
+    }
+}
+
+fn value_too_large() -> Error {
+    let limit = output::size(MAX_VALUE_BYTES as u64);
+    Error::new(format!("the value is larger than the limit of {limit} ({MAX_VALUE_BYTES} bytes)"))
+        .hint("split the row, or store one field of it with --value")
 }
 
 fn unquote(quoted: &str) -> Result<Cow<'_, str>> {

@@ -8,8 +8,33 @@ const MAX_PLAIN_DIGITS: i64 = 80;
 /// Fractions are written in full up to this many zeros after the point, as in JavaScript.
 const MAX_LEADING_ZEROS: i64 = 5;
 
+/// Whether a valid JSON number is plainly in its canonical spelling already, as most are.
+pub fn is_plain(text: &[u8]) -> bool {
+    let unsigned = text.strip_prefix(b"-").unwrap_or(text);
+    let mut has_point = false;
+    for &byte in unsigned {
+        match byte {
+            b'0'..=b'9' => {}
+            b'.' => has_point = true,
+            _ => return false,
+        }
+    }
+    match has_point {
+        true => !unsigned.ends_with(b"0") && !unsigned.starts_with(b"0.000000"),
+        false => unsigned.len() as i64 <= MAX_PLAIN_DIGITS && text != b"-0",
+    }
+}
+
 /// Writes a valid JSON number in its canonical spelling.
 pub fn write(out: &mut String, text: &str) -> Result<()> {
+    if is_plain(text.as_bytes()) {
+        out.push_str(text);
+        return Ok(());
+    }
+    respell(out, text)
+}
+
+fn respell(out: &mut String, text: &str) -> Result<()> {
     let unsigned = text.trim_start_matches('-');
     let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
     let exponent: i32 = exponent.parse().map_err(|_| {
@@ -66,6 +91,27 @@ mod tests {
             ("1e+400", ["1e400", "10e399", "0.1e401"]),
         ] {
             assert_eq!(spellings.map(canonical), [expected; 3]);
+        }
+    }
+
+    #[test]
+    fn a_plain_number_needs_no_respelling() {
+        let zeros = |count| "0".repeat(count);
+        let forms = |n| {
+            let zeros = zeros(n);
+            [
+                format!("1{zeros}"),
+                format!("0.{zeros}1"),
+                format!("1.{zeros}1"),
+                format!("0.0{zeros}"),
+            ]
+        };
+        for unsigned in (0..90).flat_map(forms).chain(["0".into()]) {
+            for text in [format!("-{unsigned}"), unsigned] {
+                let mut respelled = String::new();
+                super::respell(&mut respelled, &text).unwrap();
+                assert_eq!(canonical(&text), respelled);
+            }
         }
     }
 

@@ -1,4 +1,4 @@
-//! `stat --all-trees` and `purge --all-trees`.
+//! `--all-trees`, of `stat`, `scan`, `export` and `purge`.
 
 use serde_json::Value;
 
@@ -39,4 +39,76 @@ fn a_purge_of_all_trees_names_those_that_it_skips() {
     let said = sandbox.ok(&["purge", "a", "--before", "1d", "--all-trees"]);
     assert_says(&said, &["purged 0 tombstones", "skipped tree \"best\""]);
     assert_eq!(stat(&sandbox, "a")["tombstones"], 1);
+}
+
+fn only_named_trees() -> Sandbox {
+    let sandbox = Sandbox::new();
+    for (tree, key) in [("t", "a"), ("t", "b"), ("u\tv", "a")] {
+        sandbox.ok(&["put", "a", key, "1", "--tree", tree]);
+    }
+    sandbox
+}
+
+#[test]
+fn a_store_with_only_named_trees_does_not_pass_for_empty() {
+    let sandbox = only_named_trees();
+    for command in ["scan", "stat", "export"] {
+        let run = sandbox.run(&[command, "a"]);
+        assert_eq!(run.code, 0);
+        assert_says(&run.stderr, &["--all-trees"]);
+        assert_eq!(sandbox.run(&[command, "a", "--all-trees"]).stderr, "");
+        assert_eq!(sandbox.run(&[command, "a", "--tree", ""]).stderr, "");
+    }
+}
+
+#[test]
+fn a_scan_of_all_trees_is_one_listing() {
+    let sandbox = only_named_trees();
+    sandbox.ok(&["put", "a", "z", "0"]);
+    let scan = |flags: &[&str]| sandbox.ok(&[&["scan", "a", "--all-trees"], flags].concat());
+    assert_eq!(scan(&[]), "\tz\t0\nt\ta\t1\nt\tb\t1\nu\\tv\ta\t1\n");
+    assert_eq!(scan(&["--reverse", "--limit", "2", "--keys-only"]), "u\\tv\ta\nt\tb\n");
+    assert_eq!(scan(&["--prefix", "a", "--limit", "1"]), "t\ta\t1\n");
+}
+
+#[test]
+fn an_export_of_all_trees_imports_again_with_its_trees() {
+    let sandbox = only_named_trees();
+    sandbox.ok(&["put", "a", "z", "0"]);
+    sandbox.ok(&["del", "a", "gone", "--tree", "t"]);
+    let odd = rangekv::Store::open(sandbox.path("a")).unwrap().open_tree([0xff]).unwrap();
+    odd.insert([0xfe], [0xfd]).unwrap();
+    sandbox.ok(&["export", "a", "--all-trees", "--with-versions", "-o", "all"]);
+    assert_eq!(sandbox.run(&["import", "b", "all"]).stderr, "");
+    sandbox.ok(&["diff", "a", "b"]);
+
+    let plain = sandbox.ok(&["export", "a", "--all-trees"]);
+    sandbox.write("plain", &plain);
+    sandbox.ok(&["import", "c", "plain"]);
+    sandbox.ok(&["import", "d", "plain", "--restore"]);
+    for store in ["c", "d"] {
+        assert_eq!(sandbox.ok(&["export", store, "--all-trees"]), plain);
+    }
+    assert_says(&sandbox.fails(&["import", "e", "all", "--tree", "t"]), &["belongs to tree"]);
+    assert_says(&sandbox.fails(&["import", "b", "all", "--delete-missing"]), &["one tree"]);
+    sandbox.ok(&["diff", "a", "b"]);
+}
+
+#[test]
+fn each_imported_row_is_judged_by_the_horizon_of_its_own_tree() {
+    let sandbox = Sandbox::new();
+    for tree in ["", "t", "u"] {
+        sandbox.ok(&["put", "a", "k", "v", "--tree", tree, "--at", "5"]);
+    }
+    sandbox.ok(&["export", "a", "--all-trees", "--with-versions", "-o", "all"]);
+    sandbox.ok(&["put", "b", "other", "v", "--tree", "t"]);
+    sandbox.ok(&["purge", "b", "--tree", "t", "--before", "1d"]);
+    assert_says(&sandbox.run(&["import", "b", "all"]).stderr, &["1 row had a version older"]);
+}
+
+#[test]
+fn a_users_field_called_tree_chooses_no_tree() {
+    let row = r#"{"tree":"oak","key":"k","value":"v"}"#;
+    let whole = r#"{"key":"k","tree":"oak","value":"v"}"#;
+    assert_eq!(crate::import("rows.jsonl", row, &[]).0, crate::map([("k", whole)]));
 }

@@ -43,6 +43,7 @@ fn after_one_write_under_a_fast_clock_each_write_warns_and_one_command_mends_it(
     sandbox.ok(&["sync", "a", "b"]);
     assert_eq!(sandbox.stat("a")["fingerprint"], sandbox.stat("b")["fingerprint"]);
     assert_eq!(sandbox.stat("a")["clock_ahead"], false);
+    sandbox.ok(&["put", "a", "gone", "again"]);
     writes.iter().for_each(|write| assert_eq!(sandbox.run(write).stderr, ""));
     assert_says(&sandbox.ok(&["repair-clock", "a"]), &["nothing needs repair"]);
 }

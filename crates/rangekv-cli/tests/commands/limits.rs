@@ -1,7 +1,7 @@
 //! Keys, values and lines at their size limits and past them.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::process::Stdio;
 
 use crate::support::Sandbox;
@@ -41,6 +41,37 @@ fn input_past_the_limit_is_refused_before_its_end() {
     assert_says(&message, &["line 2", "384 MiB"]);
     let message = endless(&sandbox, &["import", "a.rkv", "-"], "");
     assert_says(&message, &["no header", "1 MiB"]);
+}
+
+#[test]
+fn a_row_whose_value_is_too_large_is_refused_before_its_end() {
+    for (start, part, flags) in [
+        (r#"{"key":"a","x":["#, "1,", &[][..]),
+        (r#"{"key":"a","x":{"y":["#, r#"{"a":[1.5,"b"]},"#, &["--value", "x"]),
+        (r#"{"key":"a","value":""#, "x", &[]),
+    ] {
+        let sandbox = Sandbox::new();
+        let mut command = sandbox.command(&[&["import", "a.rkv", "-"], flags].concat());
+        let mut child = command.stdin(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let (mut input, mebibyte) =
+            (child.stdin.take().unwrap(), part.repeat((1 << 20) / part.len()));
+        input.write_all(start.as_bytes()).unwrap();
+        assert!((0..280).any(|_| input.write_all(mebibyte.as_bytes()).is_err()), "{start}");
+        let message = String::from_utf8(child.wait_with_output().unwrap().stderr).unwrap();
+        assert_says(&message, &["line 1", "the value is larger", "256 MiB"]);
+        assert!(sandbox.names().is_empty());
+    }
+}
+
+#[test]
+fn a_long_row_is_read_like_any_other() {
+    let long = format!("{{\"key\":\"a\",\"x\":[1.50,{}2]}}", " ".repeat(20 << 20));
+    let rows = format!("{long}\r\n{long}");
+    assert_eq!(
+        crate::import("t.jsonl", &rows, &["--value", "x"]).0,
+        crate::map([("a", "[1.5,2]")])
+    );
+    refused("t.jsonl", rows + "\nx", &["--value", "x"], &["line 3"]);
 }
 
 /// NUL is valid UTF-8 and six times as long in JSON, so 65 MiB of it already overflows a line.

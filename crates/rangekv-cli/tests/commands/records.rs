@@ -162,3 +162,31 @@ fn logs_come_on_request_and_hold_no_values() {
     let logs = sandbox.run(&["put", "a.rkv", "k", "private", "-vvv", "--cache", "32MiB"]).stderr;
     assert!(logs.contains("commit") && !logs.contains("private"), "{logs}");
 }
+
+#[test]
+fn a_delete_of_a_key_that_is_not_there_says_so() {
+    let sandbox = Sandbox::new();
+    sandbox.ok(&["put", "a", "k", "v"]);
+    assert_eq!(sandbox.run(&["del", "a", "k"]).stderr, "");
+    for args in [&["del", "a", "k"][..], &["del", "a", "typo"], &["del", "a", "k", "--tree", "t"]] {
+        let run = sandbox.run(args);
+        assert!(run.code == 0 && run.stdout.is_empty());
+        crate::assert_says(&run.stderr, &["no such key", args[2]]);
+    }
+    assert_eq!(sandbox.stat("a")["tombstones"], 2);
+}
+
+#[test]
+fn a_time_that_lacks_its_unit_is_taken_as_ever_and_warned_of() {
+    let sandbox = Sandbox::new();
+    let warning = sandbox.run(&["put", "a", "k", "v", "--at", "1738324800"]).stderr;
+    crate::assert_says(&warning, &["--at", "microseconds", "1970"]);
+    for (before, advice) in [("7", "7d"), ("20250131", "1970"), ("1738324800000", "1970")] {
+        let run = sandbox.run(&["purge", "a", "--before", before]);
+        assert_eq!((run.code, sandbox.stat("a")["horizon"].to_string()), (0, before.into()));
+        crate::assert_says(&run.stderr, &["--before", "microseconds", advice]);
+    }
+    for before in ["1738324800000000", "30d"] {
+        assert_eq!(sandbox.run(&["purge", "a", "--before", before]).stderr, "");
+    }
+}

@@ -11,6 +11,9 @@ pub enum Doubt {
     SpacedKey,
     QuotesInTsv,
     Totals,
+    Comment,
+    CutShort,
+    LoneCell,
 }
 
 impl Doubt {
@@ -25,19 +28,42 @@ impl Doubt {
                 "took the quotes around a cell for quoting; if they are part of the text, give --no-quotes"
             }
             Self::Totals => "this looks like a row of totals, and was imported like any other",
+            Self::Comment => {
+                "this looks like a comment, and was imported as a row; --comment '#' skips such lines"
+            }
+            Self::LoneCell => {
+                "this row has a single cell, so it may be a note, and was imported like any other"
+            }
+            Self::CutShort => {
+                "the last row lacks cells and a line ending, so the file may be cut short"
+            }
         }
     }
 
-    /// The first doubt about a row of data whose key is `key`.
-    pub fn about(header: &Header, row: &Row<'_>, key: &str) -> Option<Self> {
+    /// The first doubt about a row of data whose key has the parts `key`.
+    pub fn about<'a>(
+        header: &Header,
+        row: &Row<'_>,
+        mut key: impl Iterator<Item = &'a str> + Clone,
+        was_short: bool,
+    ) -> Option<Self> {
+        let first = &row.cells[0];
+        let is_comment = !first.quoted
+            && first.text.strip_prefix('#').is_some_and(|rest| was_short || rest.starts_with(' '));
         let is_padded = |cell: &Cell<'_>| !cell.quoted && cell.text.starts_with(' ');
         let is_totals = ["total", "totals", "grand total", "sum"]
             .iter()
-            .any(|word| key.eq_ignore_ascii_case(word));
+            .any(|word| key.clone().any(|part| part.eq_ignore_ascii_case(word)));
         let rarely_quotes = header.dialect.delimiter == b'\t' && !header.quoted;
-        if header.padded && row.cells[1..].iter().all(is_padded) {
+        if is_comment {
+            Some(Self::Comment)
+        } else if was_short && row.ending.is_empty() {
+            Some(Self::CutShort)
+        } else if was_short && header.names.len() > 2 && row.filled() == 1 {
+            Some(Self::LoneCell)
+        } else if header.padded && row.cells[1..].iter().all(is_padded) {
             Some(Self::Padding)
-        } else if key.trim() != key {
+        } else if key.any(|part| part.trim() != part) {
             Some(Self::SpacedKey)
         } else if rarely_quotes && row.cells.iter().any(is_oddly_quoted) {
             Some(Self::QuotesInTsv)

@@ -3,8 +3,8 @@
 
 use std::cmp::Reverse;
 
-use super::TableFlags;
 use super::split::{Cell, Dialect, NoRow, Row};
+use super::{TableFlags, skip_line};
 use crate::error::{Error, Result};
 use crate::import::fields::{Fields, Wanted, fold, list};
 use crate::import::text::{Text, first_line};
@@ -68,14 +68,15 @@ pub fn find(
 ) -> Result<Option<Header>> {
     let declared = take_sep_line(text)?;
     skip_to_line(text, flags.header_line.unwrap_or(1))?;
+    skip_comments(text, flags)?;
     text.fill(HEAD_BYTES)?;
     let delimiters = match flags.delimiter.or(declared) {
         Some(delimiter) => vec![delimiter],
         None => [&[usual_delimiter], &DELIMITERS[..]].concat(),
     };
     let quotes = !flags.no_quotes;
-    let readings =
-        (delimiters.into_iter()).map(|delimiter| first_rows(text, Dialect { delimiter, quotes }));
+    let readings = (delimiters.into_iter())
+        .map(|delimiter| first_rows(text, flags, Dialect { delimiter, quotes }));
     if !flags.columns.is_empty() {
         return given(text, flags, readings, fields);
     }
@@ -90,10 +91,16 @@ pub fn find(
         Some((rows[index].start, Reverse(rows[index].filled), reading, index))
     });
     let Some((.., reading, index)) = matches.min() else {
-        return Err(not_found(text, &readings, fields));
+        let error = flags.advise(not_found(text, &readings, fields), text.rest());
+        return Err(match flags.comment.filter(|_| flags.header_line.is_none()) {
+            Some(_) => error.hint_first(
+                "if the header is written as a comment, give --header-line or --columns",
+            ),
+            None => error,
+        });
     };
     let mut rows = readings.swap_remove(reading);
-    let index = settle(text, &rows, index, fields)?;
+    let index = settle(text, &rows, index, fields).map_err(|it| flags.advise(it, text.rest()))?;
     let header = rows.swap_remove(index);
     if index > 0 {
         let place = text.place(header.start);
@@ -131,11 +138,31 @@ fn skip_to_line(text: &mut Text, line: u64) -> Result<()> {
     Ok(())
 }
 
-/// The first rows that are not blank, each read as if it were the header.
-fn first_rows(text: &Text, dialect: Dialect) -> Vec<Header> {
+/// Consumes the comments at the top, however many. The line that `--header-line` names is the header
+/// even if it is written as a comment, and loses only its mark.
+fn skip_comments(text: &mut Text, flags: &TableFlags) -> Result<()> {
+    let Some(mark) = flags.comment else { return Ok(()) };
+    text.fill(1)?;
+    if flags.header_line.is_some() {
+        text.consume(if flags.is_comment(text.rest()) { mark.len_utf8() } else { 0 });
+        return Ok(());
+    }
+    while text.rest().starts_with([mark, '\r', '\n']) {
+        skip_line(text)?;
+    }
+    Ok(())
+}
+
+/// The first rows that are not blank or comments, each read as if it were the header.
+fn first_rows(text: &Text, flags: &TableFlags, dialect: Dialect) -> Vec<Header> {
     let (mut rows, mut start) = (Vec::new(), 0);
     while rows.len() < HEAD_ROWS && start < text.rest().len() {
         let rest = &text.rest()[start..];
+        if flags.is_comment(rest) && !(start == 0 && flags.header_line.is_some()) {
+            let Some((_, bytes)) = first_line(rest, text.ended()) else { break };
+            start += bytes;
+            continue;
+        }
         // A title is free text, and may use quotes as it likes.
         let literally = |_| Dialect { quotes: false, ..dialect }.split(rest, text.ended());
         let row = match dialect.split(rest, text.ended()) {
@@ -163,8 +190,17 @@ fn given(
         return Err(Error::new(format!("--columns does not have {}", escape::quoted(name)))
             .hint(format!("name one of them with {flag}")));
     }
-    let first_rows = readings.filter_map(|rows| rows.into_iter().next());
-    match first_rows.min_by_key(|row| row.names.len().abs_diff(names.len())) {
+    // If rows may be short, the first says too little.
+    let judged = if flags.short_rows { HEAD_ROWS } else { 1 };
+    let misfit = |rows: &Vec<Header>| -> usize {
+        let misfit = |row: &Header| match row.names.len().checked_sub(names.len()) {
+            Some(extra @ 1..) if flags.short_rows => extra * names.len(),
+            _ => row.names.len().abs_diff(names.len()),
+        };
+        rows.iter().take(judged).map(misfit).sum()
+    };
+    let best = readings.filter(|rows| !rows.is_empty()).min_by_key(misfit);
+    match best.and_then(|rows| rows.into_iter().next()) {
         Some(row) => Ok(Some(Header { names, padded: false, ..row })),
         None if text.ended() && text.rest().trim().is_empty() => Ok(None),
         None => Err(Error::new("cannot tell how the first row is split")

@@ -22,7 +22,7 @@ pub struct Dialect {
     pub quotes: bool,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Cell<'a> {
     pub text: Cow<'a, str>,
     pub quoted: bool,

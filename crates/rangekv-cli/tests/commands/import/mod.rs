@@ -1,5 +1,7 @@
 //! `import` of text files.
 
+mod comments;
+mod joined_keys;
 mod json;
 mod refresh;
 mod resaved_files;

@@ -74,7 +74,7 @@ fn changes_that_lose_under_a_fixed_version_are_warned_of() {
     sandbox.ok(&["put", "a", "newer", "5"]);
     sandbox.write("dump.csv", "key,value\nsame,5\nup,6\ndown,4\n");
     let run = sandbox.run(&refresh);
-    assert_eq!(run.stdout, b"imported 3 records: 0 added, 1 changed, 2 unchanged, 1 deleted\n");
+    assert_eq!(run.stdout, b"imported 3 records: 0 added, 1 changed, 1 unchanged, 1 deleted, 2 lost to the old record\n");
     assert_says(&run.stderr, &["differs from the file in 2 keys", "--at"]);
     let expected = map([("down", "5"), ("newer", "5"), ("same", "5"), ("up", "6")]);
     assert_eq!(contents(&sandbox, "a"), expected);
@@ -85,4 +85,22 @@ fn flags_that_would_do_nothing_are_refused() {
     let rows = "key,value\na,1\n";
     refused("a.csv", rows, &["--prefix", "a"], &["--delete-missing"]);
     refused("a.csv", rows, &["--format", "sled", "--delete-missing"], &["sled"]);
+}
+
+#[test]
+fn a_row_that_changed_while_its_time_did_not_counts_as_lost() {
+    let sandbox = Sandbox::new();
+    let plain = ["import", "a", "dump.csv", "--version-field", "at"];
+    let refresh = [&plain[..], &REFRESH[3..]].concat();
+    sandbox.write("dump.csv", "key,value,at\nsame,5,1\nedited,5,1\n");
+    sandbox.ok(&refresh);
+    sandbox.write("dump.csv", "key,value,at\nsame,5,1\nedited,4,1\n");
+    assert_says(&sandbox.ok(&refresh), &["1 unchanged, 0 deleted, 1 lost to the old record"]);
+    let counts = |args: &[&str]| {
+        let json = sandbox.ok(&[args, &["--json"]].concat());
+        let json: serde_json::Value = serde_json::from_str(&json).unwrap();
+        ["records", "unchanged", "lost"].map(|name| json[name].as_u64())
+    };
+    assert_eq!(counts(&refresh), [Some(2), Some(1), Some(1)]);
+    assert_eq!(counts(&plain), [Some(2), None, Some(1)]);
 }

@@ -55,3 +55,39 @@ fn other_rows_are_refused_and_a_plain_import_stores_saved_rows_whole() {
     let row = r#"{"key":"k","tree":"t","value":"v","version":5}"#;
     assert_eq!(import("saved", row, &[]).0, map([("k", row)]));
 }
+
+const NIGHTS: &str = r#"{"tree":"","key":"undated","value":"0","version":1}
+{"tree":"","key":"a","value":"before 1","version":1,"replaced_at":"2025-01-01T03:00:00Z"}
+{"tree":"","key":"b","value":"before 2","version":1,"replaced_at":"2025-01-02T03:00:00Z"}
+{"tree":"","key":"b","value":"before 3","version":2,"replaced_at":"2025-01-03T03:00:00Z"}
+{"tree":"","key":"c","value":"before 3","version":1,"replaced_at":"2025-01-03T03:00:00.5Z"}
+"#;
+
+#[test]
+fn a_restore_can_undo_one_night_of_many() {
+    let since = ["--restore", "--replaced-since", "2025-01-02T03:00:00Z"];
+    let night = [&since[..], &["--replaced-before", "2025-01-03T03:00:00Z"]].concat();
+    let (records, warnings) = import("saved", NIGHTS, &night);
+    assert_eq!(records, map([("b", "before 2")]));
+    assert_says(&warnings, &["left out 1 row"]);
+
+    // Each key gets the value that it had then, in whatever order rotated files were joined.
+    let reversed: Vec<_> = NIGHTS.lines().rev().collect();
+    for rows in [NIGHTS, &reversed.join("\n")] {
+        assert_eq!(import("saved", rows, &since).0, map([("b", "before 2"), ("c", "before 3")]));
+    }
+    let (records, warnings) = import("saved", NIGHTS, &["--restore"]);
+    assert_eq!((records.len(), &*records["b"]), (4, "before 3"));
+    assert_says(&warnings, &["from 2025-01-01T03:00:00Z", "--replaced-since"]);
+}
+
+#[test]
+fn a_period_that_chooses_nothing_is_refused() {
+    let flags = ["--restore", "--replaced-since", "1h"];
+    refused("saved", NIGHTS, &flags, &["no row", "from 2025-01-01T03:00:00Z to 2025-01-03"]);
+    refused("saved", SAVED, &flags, &["no row", "saved no times"]);
+    assert_says(
+        &Sandbox::new().fails(&["import", "a", "-", "--restore", "--replaced-since", "2"]),
+        &["2d"],
+    );
+}
