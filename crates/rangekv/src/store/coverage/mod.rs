@@ -14,6 +14,7 @@ mod dropped;
 mod evict;
 mod forgotten;
 mod inventory;
+mod losses;
 mod purge;
 mod tickets;
 
@@ -23,6 +24,7 @@ pub(crate) use self::adoption::{Adoption, Applied};
 pub(super) use self::dropped::note_lost_trees;
 pub(super) use self::forgotten::Forgotten;
 pub(crate) use self::inventory::{Inventory, Lateness};
+pub(crate) use self::losses::LossWatch;
 pub use self::purge::PurgeReport;
 pub(crate) use self::tickets::Ticket;
 use super::scope::Scope;
