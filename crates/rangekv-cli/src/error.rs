@@ -33,19 +33,22 @@ pub struct Error {
     cause: String,
     hint: Option<String>,
     closed_pipe: bool,
+    disk_full: bool,
 }
 
 impl Error {
     pub fn new(cause: impl Display) -> Self {
-        Self { cause: cause.to_string(), hint: None, closed_pipe: false }
+        Self { cause: cause.to_string(), hint: None, closed_pipe: false, disk_full: false }
     }
 
     pub fn io(action: &str, path: &Path, source: io::Error) -> Self {
-        let error = Self::new(format!("cannot {action} {}: {source}", path.display()));
+        use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+        let mut error = Self::new(format!("cannot {action} {}: {source}", path.display()));
+        error.disk_full = matches!(source.kind(), StorageFull | QuotaExceeded | FileTooLarge);
         match source.kind() {
             io::ErrorKind::NotFound => error.hint("check the path"),
             io::ErrorKind::PermissionDenied => error.hint("check its owner and permissions"),
-            io::ErrorKind::StorageFull => error.hint("make room on the disk and try again"),
+            StorageFull => error.hint("make room on the disk and try again"),
             _ => error,
         }
     }
@@ -73,6 +76,11 @@ impl Error {
     /// Whether the reader of standard output went away, as `head` does once it has enough.
     pub fn is_closed_pipe(&self) -> bool {
         self.closed_pipe
+    }
+
+    /// Whether a write found no room.
+    pub fn is_disk_full(&self) -> bool {
+        self.disk_full
     }
 }
 
