@@ -205,9 +205,10 @@ pub struct Difference {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum DifferenceKind {
-    /// The peer has no record of it, not even a tombstone.
+    /// The peer has no record of it, not even a tombstone. With
+    /// [`values_only`](crate::SyncOptions::values_only), the peer has no live one.
     OnlyHere,
-    /// This store has no record of it, not even a tombstone.
+    /// The same for this store.
     OnlyThere,
     /// It has different values, or is live on one side and deleted on the other.
     Different,

@@ -192,15 +192,16 @@ pub enum Error {
         name: Vec<u8>,
     },
 
-    /// A mirror or a refresh would remove more keys than its limit allows.
+    /// A sync or a refresh would remove more keys than its limit allows, and so removes none.
     #[error(
-        "refused to remove {keys} of the {live} keys in scope in tree {}, as the limit is {limit}; \
+        "refused to remove {keys} of the {live} keys in scope in {}, as the limit is {limit}{}; \
          check that the source is the right one, and is whole",
-        quoted(tree)
+        if *is_total { "all trees".to_owned() } else { format!("tree {}", quoted(tree)) },
+        losses(trees, *is_total)
     )]
     #[non_exhaustive]
     TooManyDeletes {
-        /// The tree's name.
+        /// The tree's name. Under the limit for all trees, that of the one that would lose most.
         tree: Vec<u8>,
         /// How many live keys would go.
         keys: u64,
@@ -208,6 +209,10 @@ pub enum Error {
         live: u64,
         /// The most that may go.
         limit: u64,
+        /// Whether those three numbers are for all trees together.
+        is_total: bool,
+        /// Each tree that would lose keys, and how many, from the most down.
+        trees: Box<[(Vec<u8>, u64)]>,
     },
 
     /// A tree with a merge function cannot be made equal to a dump.
@@ -281,6 +286,13 @@ impl Error {
         move |source| Self::Io { action, path: path.to_owned(), source }
     }
 
+    /// How many live keys a limit on deletes has counted in all trees, if this is its refusal.
+    #[doc(hidden)]
+    pub fn refused_deletes(&self) -> Option<u64> {
+        let Self::TooManyDeletes { trees, .. } = self else { return None };
+        Some(trees.iter().map(|(_, keys)| keys).sum())
+    }
+
     /// The peer has broken the protocol by sending `what`.
     pub(crate) fn protocol(what: impl ToString) -> Self {
         SyncError::Protocol { detail: what.to_string() }.into()
@@ -328,6 +340,22 @@ pub(crate) fn quoted(bytes: &[u8]) -> String {
         Ok(text) => format!("{text:?}"),
         Err(_) => format!("\"{}\"", bytes.escape_ascii()),
     }
+}
+
+/// Where keys would be lost, unless the rest of the message has said it all.
+fn losses(trees: &[(Vec<u8>, u64)], is_total: bool) -> String {
+    const NAMED_TREES: usize = 5;
+    if trees.len() < 2 && !is_total {
+        return String::new();
+    }
+    let (named, rest) = trees.split_at(trees.len().min(NAMED_TREES));
+    let name = |(tree, keys): &(Vec<u8>, u64)| format!("{keys} in tree {}", quoted(tree));
+    let mut parts: Vec<_> = named.iter().map(name).collect();
+    if !rest.is_empty() {
+        let keys: u64 = rest.iter().map(|(_, keys)| keys).sum();
+        parts.push(format!("and {keys} in {} more", rest.len()));
+    }
+    format!(" ({})", parts.join(", "))
 }
 
 /// Text from a record, a peer or a command, on one line that cannot steer a terminal or a log.

@@ -143,7 +143,7 @@ impl Peer<'_> {
     pub(super) fn call<T>(
         mut self,
         options: &SyncOptions,
-        mut attempt: impl FnMut(&mut Self, &mut Course<'_>) -> Result<T>,
+        mut attempt: impl FnMut(&mut Self, &mut Course) -> Result<T>,
     ) -> Result<T> {
         // A caller's stream is of no use after a failure.
         let retries = Cell::new(if let Route::Stream(_) = self.0 { 0 } else { options.retries });

@@ -26,7 +26,7 @@ impl Options {
         options: &SyncOptions,
     ) -> Result<(Store, Report)> {
         let mut made = None;
-        let mut fill = |mut peer: Reached<'_, '_>, course: &mut Course<'_>| {
+        let mut fill = |mut peer: Reached<'_, '_>, course: &mut Course| {
             let scheme = match (&mut peer, label_secret) {
                 (Reached::Store(peer), None) => peer.scheme().clone(),
                 (Reached::Store(peer), _) => matching(&peer.scheme().description(), label_secret)?,

@@ -79,11 +79,14 @@ impl Exchange {
         let awaits_welcome = self.search == Search::Everything && !self.greeted;
         let ending = if self.sender.has_more() || awaits_welcome {
             Ending::More
-        } else if self.wants_reply
-            || self.job.peer_ends(&self.context.terms)
-            || !self.is_compared()
-            || self.has_postponed()
-        {
+        } else if self.has_postponed() {
+            Ending::Reply
+        } else if self.wants_reply || !self.is_compared() {
+            // After `Reply` the peer may end the sync, and adopt our horizons, though we have yet
+            // to take its deletes or refuse them.
+            if self.context.has_deletes_waiting() { Ending::More } else { Ending::Reply }
+        } else if self.job.peer_ends(&self.context.terms) {
+            self.context.apply_deletes(self.job.intake())?;
             Ending::Reply
         } else {
             self.job.finish(&mut self.context)?;
@@ -290,7 +293,7 @@ impl Exchange {
     /// Keeps only the terms and the results, once no message is to come or go.
     pub fn release(&mut self) {
         self.context.reconciler = Reconciler::answer(Forest::default(), &Config::new());
-        (self.context.batch, self.context.on_replace) = Default::default();
+        (self.context.batch, self.context.deletes, self.context.on_replace) = Default::default();
         (self.sender, self.receiver, self.greeting, self.ranges) = Default::default();
         self.job.release();
     }

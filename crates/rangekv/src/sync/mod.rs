@@ -3,9 +3,11 @@
 //! A `session` takes frames and gives frames. Its `opening` agrees on the `terms`, and its `exchange`
 //! then runs the turns: the reconciler of `rangekv-reconcile` finds which records differ, `transfer`
 //! moves them, and the `ledger` counts. What all that is for is the session's `job`. A `course` is
-//! the sessions of one call, `follow` keeps a link open between syncs, and `wire` has the bytes.
+//! the sessions of one call, a `budget` limits their deletes, `follow` keeps a link open between
+//! syncs, and `wire` has the bytes.
 
 mod answer_options;
+mod budget;
 mod course;
 mod exchange;
 mod follow;
@@ -22,7 +24,7 @@ mod wire;
 pub use self::answer_options::AnswerOptions;
 pub(crate) use self::course::Course;
 pub use self::follow::LiveSession;
-pub(crate) use self::follow::{Confirmation, checkpoint_to_confirm};
+pub(crate) use self::follow::{Ask, Confirmation, checkpoint_to_confirm};
 pub(crate) use self::options::DEFAULT_TIMEOUT;
 pub use self::options::{Direction, Late, SyncOptions};
 pub use self::rights::Rights;

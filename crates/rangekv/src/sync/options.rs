@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use rangekv_reconcile::Config;
 
+use super::budget::Tally;
 use crate::cancel::Cancel;
 use crate::record::MAX_KEY_BYTES;
 use crate::report::{Difference, Progress, Replaced};
@@ -74,6 +75,10 @@ pub struct SyncOptions {
     pub(super) on_replace: Option<Saver>,
     pub(crate) direction: Direction,
     pub(super) max_delete: DeleteLimit,
+    pub(super) max_delete_total: Option<u64>,
+    /// Where it is `None`, each call or follower counts its own deletes.
+    pub(super) tally: Option<Tally>,
+    pub(super) values_only: bool,
     pub(super) scope: Scope,
     pub(super) evict: bool,
     pub(super) metered: bool,
@@ -94,6 +99,9 @@ impl SyncOptions {
             on_difference: None,
             on_replace: None,
             max_delete: DeleteLimit::default(),
+            max_delete_total: None,
+            tally: None,
+            values_only: false,
             direction: Direction::default(),
             scope: Scope::default(),
             evict: false,
@@ -106,16 +114,63 @@ impl SyncOptions {
         }
     }
 
-    /// The most live keys that a [mirror](Direction::Mirror) may remove from each tree. By default,
-    /// half of those in scope, or 100 if that is more.
+    /// The most live keys that the sync may remove from each tree of this store: by the peer's
+    /// tombstones, as a [mirror](Direction::Mirror), or by [`Late::Drop`]. One that would remove more
+    /// fails with [`Error::TooManyDeletes`](crate::Error::TooManyDeletes), and removes none. Its
+    /// other records may have moved. A diff with a limit fails where the sync would.
+    ///
+    /// A [follower](crate::Store::follow) counts the deletes of the last hour too, and is
+    /// [blocked](crate::FollowState::Blocked) while they are too many.
+    ///
+    /// Only a mirror has a limit by default: half of the keys in scope, or 100 if that is more, for
+    /// each tree and for all together. This or [`max_delete_total`](Self::max_delete_total)
+    /// replaces both.
+    ///
+    /// ```
+    /// # fn main() -> rangekv::Result<()> {
+    /// let (here, there) = (rangekv::Store::temporary()?, rangekv::Store::temporary()?);
+    /// here.insert("apple", "red")?;
+    /// here.reconcile(&there)?;
+    /// there.remove("apple")?;
+    /// assert!(here.reconcile_with(&there, &rangekv::SyncOptions::new().max_delete(0)).is_err());
+    /// assert!(here.contains_key("apple")?);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn max_delete(mut self, keys: u64) -> Self {
         self.max_delete = DeleteLimit(Some(keys));
         self
     }
 
-    /// Which way records move. A diff ignores this, except that with [`Direction::Mirror`] it is a
-    /// dry run: it fails where the mirror would.
+    /// Like [`max_delete`](Self::max_delete), for all trees together. Both may be set.
+    #[must_use]
+    pub fn max_delete_total(mut self, keys: u64) -> Self {
+        self.max_delete_total = Some(keys);
+        self
+    }
+
+    /// Makes one limit on deletes hold for all calls and followers that get these options or a
+    /// clone. If their diffs have found too many deletes together, none of their syncs deletes any.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn share_delete_limit(mut self) -> Self {
+        self.tally = Some(Tally::of_several_peers());
+        self
+    }
+
+    /// Makes a diff find only the keys whose live values differ. Versions do not count, and a
+    /// tombstone equals no record. A sync refuses it.
+    ///
+    /// It costs what any diff does: a few bytes travel with each key whose version differs, and its
+    /// value is read here.
+    #[must_use]
+    pub fn values_only(mut self, values_only: bool) -> Self {
+        self.values_only = values_only;
+        self
+    }
+
+    /// Which way records move. A diff ignores this, except as a dry run: with [`Direction::Mirror`]
+    /// or a [limit on deletes](Self::max_delete), it fails where the sync would remove too much.
     #[must_use]
     pub fn direction(mut self, direction: Direction) -> Self {
         self.direction = direction;
@@ -266,6 +321,17 @@ impl SyncOptions {
     ) -> Self {
         self.on_replace = Some(Arc::new(save));
         self
+    }
+}
+
+impl SyncOptions {
+    pub(super) fn limits_deletes(&self) -> bool {
+        self.max_delete.0.or(self.max_delete_total).is_some()
+    }
+
+    /// For sessions that count their deletes together.
+    pub(super) fn with_tally(&self) -> Self {
+        Self { tally: Some(self.tally.clone().unwrap_or_default()), ..self.clone() }
     }
 }
 

@@ -21,7 +21,7 @@ use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
 use crate::report::{DiffReport, Progress, Report};
 use crate::store::Store;
-use crate::store::replica::{Removals, split_item};
+use crate::store::replica::split_item;
 
 enum Phase {
     Sending,
@@ -89,12 +89,12 @@ impl Session {
     /// Starts a sync of everything that `store` has committed by now. A mirror is refused: it
     /// takes two sessions, which [`Store::reconcile_with`] runs.
     pub fn reconcile(store: &Store, options: &SyncOptions) -> Result<Self> {
-        Self::start(store, options, Call::OneSession, None)
+        Self::start(store, options, Call::OneSession)
     }
 
     /// Starts a diff, which writes to neither side.
     pub fn diff(store: &Store, options: &SyncOptions) -> Result<Self> {
-        Self::start(store, options, Call::Diff, None)
+        Self::start(store, options, Call::Diff)
     }
 
     /// Makes the side that answers a sync or a diff. It reads nothing until the first frame comes.
@@ -206,14 +206,9 @@ impl Session {
         }
     }
 
-    /// Starts the side that sends the hello. A mirror goes on from the removals of an `earlier` try.
-    pub(super) fn start(
-        store: &Store,
-        options: &SyncOptions,
-        call: Call,
-        earlier: Option<&Removals>,
-    ) -> Result<Self> {
-        let (job, request) = Job::choose(store, options, call, earlier)?;
+    /// Starts the side that sends the hello.
+    pub(super) fn start(store: &Store, options: &SyncOptions, call: Call) -> Result<Self> {
+        let (job, request) = Job::choose(store, options, call)?;
         let span = match job {
             Job::Diff(_) => tracing::info_span!("diff", path = ?store.path()),
             Job::Mirror(_) => tracing::info_span!("mirror", path = ?store.path()),
@@ -357,7 +352,13 @@ impl Session {
         self.exchange.as_ref().is_some_and(|it| it.job.has_found_nothing_to_do(&it.context.terms))
     }
 
-    pub(super) fn job(&self) -> Option<&Job> {
+    /// Whether it is a mirror that some source could take past its limit on deletes.
+    pub(super) fn needs_dry_run(&self) -> bool {
+        let exchange = self.exchange.as_ref();
+        exchange.is_some_and(|it| matches!(it.job, Job::Mirror(_)) && it.context.deletes.is_some())
+    }
+
+    fn job(&self) -> Option<&Job> {
         self.exchange.as_ref().map(|exchange| &exchange.job)
     }
 

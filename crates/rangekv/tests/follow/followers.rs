@@ -1,5 +1,6 @@
 //! A follower as its application sees it.
 
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use rangekv::{
@@ -116,6 +117,42 @@ fn it_catches_up_after_a_cut_and_notices_a_dead_link() {
     there.insert("later", "").unwrap();
     relay.stall(false);
     eventually(|| are_equal(&here, &there));
+}
+
+#[test]
+fn asking_to_retry_replaces_a_dead_link_and_keeps_a_sound_one() {
+    for dies_in_a_sync in [false, true] {
+        let (here, there) = (empty(), empty());
+        fill(&there, 0..5000);
+        let (server, _) = hub(&there, &ServerOptions::new());
+        let relay = Arc::new(Relay::new());
+        relay.aim(server.local_addr());
+        let (stalled, has_stalled) = (Arc::clone(&relay), Arc::new(Once::new()));
+        let once = Arc::clone(&has_stalled);
+        // No time-out comes to its aid.
+        let options = SyncOptions::new().timeout(HOUR).on_progress(move |progress| {
+            if dies_in_a_sync && progress.bytes_sent > 0 && progress.round_trips == 0 {
+                once.call_once(|| stalled.stall(true));
+            }
+        });
+        let follower = here.follow(&Remote::tcp(relay.address, &secret()), &options).unwrap();
+        if !dies_in_a_sync {
+            follower.wait_first_sync(LONG).unwrap();
+            follower.retry_now();
+            std::thread::sleep(Duration::from_millis(1500));
+            follower.wait_synced(LONG).unwrap();
+            assert!(!events(&follower).contains(&"waiting".to_owned()));
+            has_stalled.call_once(|| relay.stall(true));
+        }
+        eventually(|| has_stalled.is_completed());
+        eventually(|| {
+            follower.retry_now();
+            follower.status().last_error.is_some_and(|it| it.to_string().contains("probe"))
+        });
+        relay.stall(false);
+        follower.wait_synced(LONG).unwrap();
+        assert!(are_equal(&here, &there));
+    }
 }
 
 #[test]

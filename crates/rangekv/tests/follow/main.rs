@@ -5,10 +5,12 @@
 
 mod bad_peers;
 mod deferred;
+mod delete_limits;
 mod followers;
 mod held_back;
 mod hubs;
 mod idle;
+mod losses;
 mod pair;
 mod pushes;
 mod relay;

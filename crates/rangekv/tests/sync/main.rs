@@ -13,3 +13,4 @@ mod replaced;
 mod stranded;
 mod support;
 mod transcripts;
+mod values_only;

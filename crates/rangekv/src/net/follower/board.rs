@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::task::Waker;
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use super::probe::WatchedLink;
 use super::status::{FollowEvent, FollowState, FollowStatus};
 use crate::mutex::lock;
-use crate::store::Checkpoint;
-use crate::sync::Confirmation;
+use crate::sync::{Ask, Confirmation};
 
 /// Of events that nobody takes, the oldest are dropped.
 const MAX_EVENTS: usize = 256;
@@ -31,8 +32,11 @@ pub(super) struct Notes {
     pub confirmation: Confirmation,
     pub events: VecDeque<FollowEvent>,
     /// What the application has asked for.
-    pub wanted: Option<Checkpoint>,
+    pub wanted: Option<Ask>,
     pub retry: bool,
+    pub link: Option<WatchedLink>,
+    /// The thread that times a probe of the link, while there is one.
+    pub prober: Option<JoinHandle<()>>,
     /// Those of the futures that wait, by their numbers.
     pub wakers: BTreeMap<u64, Waker>,
     pub futures_made: u64,
@@ -84,10 +88,16 @@ impl Notes {
         }
         if state == FollowState::Live {
             self.status.last_error = self.confirmation.check_trees().err().map(Arc::new);
+            self.status.refused_deletes = 0;
         }
         if std::mem::replace(&mut self.status.state, state) != state {
             self.tell(FollowEvent::State(self.status()));
         }
+    }
+
+    /// Takes the count of bytes that the present link has brought.
+    pub fn note_received(&mut self, bytes: u64) {
+        self.link.iter_mut().for_each(|link| link.note_received(bytes));
     }
 
     pub fn tell(&mut self, event: FollowEvent) {
@@ -98,7 +108,8 @@ impl Notes {
     }
 
     fn notice_long_sync(&mut self) {
-        if self.syncing_since.is_some_and(|since| since.elapsed() >= LONG_SYNC) {
+        let is_long = self.syncing_since.is_some_and(|since| since.elapsed() >= LONG_SYNC);
+        if is_long && self.status.state != FollowState::Blocked {
             self.enter(FollowState::Syncing);
         }
     }

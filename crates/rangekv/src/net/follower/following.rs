@@ -1,13 +1,15 @@
 //! A follower's thread: it connects, carries a live session, and connects again.
 
 use std::convert::Infallible;
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::board::Board;
+use super::probe::WatchedLink;
 use super::status::{FollowEvent, FollowState, FollowStatus};
 use super::turns::{FirstSyncTurn, TurnTaker};
-use crate::error::{Error, Result, SyncError};
+use crate::error::{Error, LinkError, Result, SyncError};
 use crate::net::attempts::{Backoff, run_attempts};
 use crate::net::peer::{LastingPeer, Reached};
 use crate::net::pump::{CANCEL_INTERVAL, LivePeer, Wake};
@@ -36,7 +38,9 @@ impl Following {
         wake: &Arc<Wake>,
     ) -> Self {
         let (taker, theirs) = (TurnTaker::new(store, board), options.on_progress.clone());
+        let told = Arc::clone(board);
         let options = options.on_progress(move |progress| {
+            told.notes().note_received(progress.bytes_received);
             taker.note_progress(progress);
             theirs.iter().for_each(|callback| callback(progress));
         });
@@ -74,22 +78,29 @@ impl Following {
         let received = self.board.notes().status.received;
         self.publish(session, None);
         let mut notes = self.board.notes();
+        let refused = error.refused_deletes();
         // A link that breaks again and again may still get the work done.
-        if notes.status.received > received {
+        if notes.status.received > received && refused.is_none() {
             backoff.reset();
         }
         notes.status.last_error = Some(Arc::new(error));
-        notes.enter(FollowState::Waiting);
+        notes.status.refused_deletes = refused.unwrap_or(notes.status.refused_deletes);
+        notes.enter(refused.map_or(FollowState::Waiting, |_| FollowState::Blocked));
         self.board.announce(notes);
         Ok(None)
     }
 
     /// Uses one link until it fails, or has carried the one sync that its peer takes.
     fn connect(&self, session: &mut LiveSession, backoff: &mut Backoff) -> Result<()> {
-        let repeats = self.board.notes().status.state == FollowState::Live;
+        let state = self.board.notes().status.state;
+        let repeats = matches!(state, FollowState::Live | FollowState::Blocked);
         self.publish(session, (!repeats).then_some(FollowState::Connecting));
         let (turn, options) = (self.await_turn(session)?, &self.options);
-        self.peer.as_peer().reach(options, |peer| {
+        let cancel = options.cancel.child();
+        if let LastingPeer::Remote(_) = self.peer {
+            self.board.notes().link = Some(WatchedLink::new(&cancel));
+        }
+        let outcome = self.peer.as_peer().reach(&options.clone().cancel(cancel.clone()), |peer| {
             let mut peer = match peer {
                 Reached::Store(store) => {
                     let answer = AnswerOptions::new().cancel(options.cancel.clone());
@@ -103,7 +114,15 @@ impl Following {
             let outcome = self.carry(session, &mut peer, turn, backoff, &earlier);
             self.count(&earlier, peer.traffic());
             outcome
-        })
+        });
+        let mut notes = self.board.notes();
+        notes.link = None;
+        if outcome.is_err() && cancel.is_cancelled() && !options.cancel.is_cancelled() {
+            notes.retry = true;
+            let source = io::Error::new(io::ErrorKind::TimedOut, "it did not answer a probe");
+            return Err(LinkError::Io { source }.into());
+        }
+        outcome
     }
 
     /// Runs syncs and live phases in turn. `earlier` is the status from before this link.
@@ -129,6 +148,7 @@ impl Following {
         loop {
             let mut notes = self.board.notes();
             (notes.retry, notes.syncing_since) = (false, Some(Instant::now()));
+            notes.wanted.into_iter().for_each(|wanted| session.await_confirmation(wanted));
             drop(notes);
             peer.start_sync(session, &self.options)?;
             turn.take();
@@ -164,7 +184,10 @@ impl Following {
         self.sleep(REPEAT_INTERVAL.mul_f64(1.0 - fastrand::f64() / 2.0), || {
             let latest = checkpoint_to_confirm(session.store(), self.options.direction);
             let is_new = latest.is_ok_and(|it| matches!(session.is_confirmed(it), Ok(false)));
-            is_new && started.elapsed() >= REPEAT_GAP
+            let notes = self.board.notes();
+            let is_asked =
+                notes.wanted.is_some_and(|it| matches!(notes.confirmation.covers(it), Ok(false)));
+            (is_new || is_asked) && started.elapsed() >= REPEAT_GAP
         })
     }
 
@@ -192,7 +215,9 @@ impl Following {
     }
 
     fn count(&self, earlier: &FollowStatus, link: Traffic) {
-        let status = &mut self.board.notes().status;
+        let mut notes = self.board.notes();
+        notes.note_received(link.received);
+        let status = &mut notes.status;
         status.bytes_sent = earlier.bytes_sent + link.sent;
         status.bytes_received = earlier.bytes_received + link.received;
     }

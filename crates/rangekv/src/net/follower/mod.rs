@@ -3,9 +3,11 @@
 //! A [`Follower`] is the application's handle. Its thread is `following`: it connects, runs a live
 //! session over the link, and connects again. The two share a `board`, from which the application
 //! reads the `status` and on which it can `wait`. Followers of one store take `turns` at first syncs.
+//! A `probe` finds out whether a link has died.
 
 mod board;
 mod following;
+mod probe;
 mod status;
 mod turns;
 mod wait;
@@ -24,7 +26,7 @@ use super::pump::Wake;
 use crate::cancel::Cancel;
 use crate::error::{Error, Result};
 use crate::store::Store;
-use crate::sync::{Direction, LiveSession, SyncOptions, checkpoint_to_confirm};
+use crate::sync::{Ask, Direction, LiveSession, SyncOptions, checkpoint_to_confirm};
 
 /// Keeps a store and one peer equal, in the background, until it is dropped. It comes from
 /// [`Store::follow`], and keeps the store open. Its methods may be called from any thread.
@@ -81,7 +83,7 @@ impl Store {
 
 impl Follower {
     /// Waits until the peer has on disk all that this store has committed in scope by now, or
-    /// records that beat those.
+    /// records that beat those. The peer is asked each time, and is sent again what it has lost.
     ///
     /// It fails with [`SyncError::HeldBack`](crate::SyncError::HeldBack) for as long as the peer
     /// holds one of them back, and with [`SyncError::NotSynced`](crate::SyncError::NotSynced) after
@@ -141,26 +143,30 @@ impl Follower {
     }
 
     /// Ends a pause between tries, as when the network has come back. On a live link it starts a
-    /// sync, which offers held-back records again and soon shows whether the link is dead.
+    /// sync, which offers held-back records again. A link on which nothing comes within a second is
+    /// taken for dead, and replaced at once.
     pub fn retry_now(&self) {
         if self.check_process().is_ok() {
-            let mut notes = self.board.notes();
-            notes.retry = true;
-            self.board.announce(notes);
-            self.wake.wake_all();
+            probe::start(&mut self.board.notes(), &self.board, &self.wake);
+            self.end_pause();
         }
+    }
+
+    fn end_pause(&self) {
+        let mut notes = self.board.notes();
+        notes.retry = true;
+        self.board.announce(notes);
+        self.wake.wake_all();
     }
 
     fn ask_for_confirmation(&self) -> Result<Goal> {
         let checkpoint = checkpoint_to_confirm(&self.store, self.direction)?;
         let mut notes = self.board.notes();
-        notes.wanted = notes.wanted.max(Some(checkpoint));
-        let is_new = matches!(notes.confirmation.covers(checkpoint), Ok(false));
+        let ask = Ask::after(notes.wanted, checkpoint);
+        notes.wanted = Some(ask);
         drop(notes);
-        if is_new {
-            self.wake.wake_all();
-        }
-        Ok(Goal::Confirmed(checkpoint))
+        self.wake.wake_all();
+        Ok(Goal::Confirmed(ask))
     }
 
     /// A child of `fork` has neither the thread, nor a board that is sure to be unlocked.
@@ -176,10 +182,12 @@ impl Drop for Follower {
             return std::mem::forget(thread);
         }
         self.stop.cancel();
-        self.retry_now();
+        self.end_pause();
         // A waker or a callback may drop the follower on its own thread.
         if thread.thread().id() != thread::current().id() {
             let _ = thread.join();
+            let prober = self.board.notes().prober.take();
+            prober.map(JoinHandle::join);
         }
     }
 }

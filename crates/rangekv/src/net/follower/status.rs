@@ -22,6 +22,9 @@ pub enum FollowState {
     Waiting,
     /// It was cancelled, or has met an error that no further try would mend.
     Stopped,
+    /// The peer has more deletes for it than its [limit](crate::SyncOptions::max_delete) allows, and
+    /// it applies none of them. It keeps trying, after pauses, and other records move with each try.
+    Blocked,
 }
 
 impl fmt::Display for FollowState {
@@ -32,6 +35,7 @@ impl fmt::Display for FollowState {
             Self::Live => "live",
             Self::Waiting => "waiting",
             Self::Stopped => "stopped",
+            Self::Blocked => "blocked",
         })
     }
 }
@@ -58,6 +62,9 @@ pub struct FollowStatus {
     pub received: u64,
     /// The records that either side holds back at present.
     pub held_back: u64,
+    /// The live keys that the limit on deletes counted when it last refused, until the follower is
+    /// live again.
+    pub refused_deletes: u64,
     /// The bytes that went to the peer.
     pub bytes_sent: u64,
     /// The bytes that came from the peer.

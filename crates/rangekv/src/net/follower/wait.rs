@@ -8,12 +8,12 @@ use std::time::Duration;
 use super::board::{Board, Notes};
 use super::status::FollowState;
 use crate::error::{Error, ErrorClass, Result, SyncError};
-use crate::store::Checkpoint;
+use crate::sync::Ask;
 
 #[derive(Clone, Copy)]
 pub(super) enum Goal {
     FirstSync,
-    Confirmed(Checkpoint),
+    Confirmed(Ask),
 }
 
 impl Goal {
@@ -33,7 +33,7 @@ impl Goal {
         let reached = match self {
             Self::FirstSync if !notes.status.first_sync_done => Ok(false),
             Self::FirstSync => notes.confirmation.check_trees().map(|()| true),
-            Self::Confirmed(checkpoint) => notes.confirmation.covers(checkpoint),
+            Self::Confirmed(ask) => notes.confirmation.covers(ask),
         };
         match reached {
             Ok(false) if notes.status.state != FollowState::Stopped => None,

@@ -111,6 +111,7 @@ impl Live<'_, '_, '_> {
                 Ok(None)
             }
             LivePeer::Link(link) => {
+                link.timed.limits.cancel.check()?;
                 let limit = arm(session)?;
                 if !link.has_buffered_input() {
                     link.shrink();

@@ -12,10 +12,9 @@ use rangekv_tree::{Bytes, Error as StorageError, Stored, Transaction};
 use super::lookup::{Frontier, Lookup};
 use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
-use crate::record::{HoldReason, Precedence, RecordRef, Rule, Version, Winner, winner};
+use crate::record::{HoldReason, Precedence, RecordRef, Rule, Version, Window, Winner, winner};
 use crate::report::Replaced;
 use crate::store::coverage::{Applied, Forgotten, Inventory, Ticket};
-use crate::store::delete_limit::Removals;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
 use crate::store::writer::Writer;
@@ -124,7 +123,6 @@ impl Applier {
         &mut self,
         new: RecordRef<'_>,
         source: &Inventory,
-        removals: &mut Removals,
     ) -> Result<Option<HoldReason>> {
         let (lookup, no_tie) = (self.touch(new)?, || Ok::<_, Error>(Winner::New));
         let window = self.writer.window(Rule::Source, self.latest_accepted);
@@ -134,21 +132,14 @@ impl Applier {
         let old = lookup.precedence(&mut self.writer, new.key)?;
         if new.value.is_none() {
             self.writer.yield_horizon(new.version, source)?;
-            old.filter(|old| old.live).map_or(Ok(()), |_| removals.remove(new.tree))?;
         }
         self.put(lookup, old, new, &Winner::New).map(|()| None)
     }
 
     /// Removes our record, whose key `source` lacks.
-    pub fn remove_stray(
-        &mut self,
-        ours: RecordRef<'_>,
-        source: &Inventory,
-        removals: &mut Removals,
-    ) -> Result<()> {
+    pub fn remove_stray(&mut self, ours: RecordRef<'_>, source: &Inventory) -> Result<()> {
         let Some((lookup, live)) = self.find_unchanged(ours)? else { return Ok(()) };
         if live {
-            removals.remove(ours.tree)?;
             self.replace(lookup, ours.key)?;
             self.applied.report.removed += 1;
         }
@@ -170,6 +161,26 @@ impl Applier {
             self.writer.drop_late(ours.key, ours.version)?;
         }
         Ok(())
+    }
+
+    /// Whether a peer's record is a tombstone that would remove a live key, by `rule`.
+    pub fn would_delete(&mut self, new: RecordRef<'_>, rule: Rule) -> Result<bool> {
+        if new.value.is_some() {
+            return Ok(false);
+        }
+        let old = self.touch(new)?.precedence(&mut self.writer, new.key)?;
+        let window = self.writer.window(rule, self.latest_accepted);
+        Ok(deletes(window, Precedence::of(new.entry()), old))
+    }
+
+    /// Whether [`remove_stray`](Self::remove_stray) would remove a live key.
+    pub fn would_remove(&mut self, ours: RecordRef<'_>) -> Result<bool> {
+        Ok(self.find_unchanged(ours)?.is_some_and(|(_, live)| live))
+    }
+
+    /// Whether [`drop_late`](Self::drop_late) would.
+    pub fn would_drop(&mut self, ours: RecordRef<'_>) -> Result<bool> {
+        Ok(self.late_value(ours)?.is_some())
     }
 
     /// Whether the last record's tree still has the merge function that it has in `ours`.
@@ -271,4 +282,12 @@ impl Applier {
         self.unsaved_bytes = 0;
         Ok(())
     }
+}
+
+/// Whether a peer's `new` record is a tombstone that `window` lets remove a live `old` one.
+pub(crate) fn deletes(window: Window, new: Precedence, old: Option<Precedence>) -> bool {
+    let no_tie = || Ok::<_, ()>(Winner::Old);
+    !new.live
+        && old.is_some_and(|old| old.live)
+        && window.judge(new, old, no_tie) == Ok(Ok(Winner::New))
 }

@@ -15,12 +15,12 @@ mod served;
 
 use std::time::Duration;
 
-pub(crate) use self::apply::{Applier, Saver};
+pub(crate) use self::apply::{Applier, Saver, deletes};
 pub(crate) use self::forest::{Forest, OwnRecord, split_item};
 pub(crate) use self::served::Served;
 use super::changes::Checkpoint;
 pub(crate) use super::changes::{Alarm, Allowance, ChangeCursor};
-pub(crate) use super::coverage::{Adoption, Applied, Inventory, Lateness, Ticket};
+pub(crate) use super::coverage::{Adoption, Applied, Inventory, Lateness, LossWatch, Ticket};
 pub(crate) use super::delete_limit::{DeleteLimit, Removals};
 use super::handle::Store;
 pub(crate) use super::range::ToSpan;
@@ -41,6 +41,11 @@ impl Store {
     /// Whether `tree` has a record of `key` by now, even a tombstone.
     pub(crate) fn has_record(&self, tree: &[u8], key: &[u8]) -> Result<bool> {
         Ok(self.database().snapshot()?.tree(tree)?.stamp(key)?.is_some())
+    }
+
+    /// Whether `tree` has a live record of `key` by now.
+    pub(crate) fn is_live(&self, tree: &[u8], key: &[u8]) -> Result<bool> {
+        Ok(self.database().snapshot()?.tree(tree)?.stamp(key)?.is_some_and(|(_, live)| live))
     }
 
     /// The label that `record` has, or would have, in this store.

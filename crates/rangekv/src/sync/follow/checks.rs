@@ -102,6 +102,11 @@ impl Checks {
         Ok(self.settle(store, terms)? == theirs && peer_state.held_back() == 0)
     }
 
+    /// A check that is not due.
+    pub fn make_one(&mut self, store: &Store, terms: &Terms) -> Result<LiveFrame<'static>> {
+        self.settle(store, terms).map(LiveFrame::Check)
+    }
+
     /// From here on, either the two are found equal or a sync follows.
     fn settle(&mut self, store: &Store, terms: &Terms) -> Result<[u8; 16]> {
         Ok(self.settled.insert(brief(&store.cursor_at_latest()?, terms)?).1)

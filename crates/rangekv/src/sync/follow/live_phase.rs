@@ -11,10 +11,10 @@ use rangekv_reconcile::codec::Input;
 use super::checks::Checks;
 use super::keep_alive::KeepAlive;
 use super::peer_state::PeerState;
-use super::push;
+use super::push::{self, Care, Taken};
 use crate::error::{Error, Result};
 use crate::report::{Report, Side};
-use crate::store::replica::{ChangeCursor, Saver};
+use crate::store::replica::{ChangeCursor, LossWatch};
 use crate::store::{Checkpoint, Store};
 use crate::sync::job::Sequel;
 use crate::sync::ledger::{Ending, Ledger};
@@ -34,6 +34,9 @@ const BUSY_PUSHES: u32 = 4;
 const RERUN_REST: Duration = Duration::from_millis(100);
 /// The longest that a push waits for the writer's turn, during which no ping is sent.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// Under a limit on deletes, how long a sync that may bring some is put off. A large delete reaches a
+/// hub in many commits, and the first of them alone would look harmless.
+const DELETE_PAUSE: Duration = Duration::from_secs(1);
 
 /// A sync that has just ended.
 pub(super) struct Synced {
@@ -42,6 +45,8 @@ pub(super) struct Synced {
     pub echoes: Echoes,
     /// A commit from before it began.
     pub base: ChangeCursor,
+    /// From before it began, too.
+    pub losses: LossWatch,
     /// Whether the peer has dealt with all of that commit.
     pub is_whole: bool,
     pub has_received: bool,
@@ -56,11 +61,22 @@ struct Sent {
     at: Instant,
 }
 
+/// Whether the sync that is needed is put off.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Pause {
+    NotYet,
+    /// From when the time is next given.
+    Due,
+    Until(Instant),
+    Over,
+}
+
 pub(super) struct LivePhase {
     store: Store,
     terms: Terms,
     sequel: Sequel,
-    on_replace: Option<Saver>,
+    care: Care,
+    losses: LossWatch,
     pub keep_alive: KeepAlive,
     checks: Checks,
     /// The last commit whose changes have been sent, and until when it is pinned.
@@ -71,7 +87,10 @@ pub(super) struct LivePhase {
     /// For each side, whether it has said that it is ready, and whether it has asked for a sync.
     ready: [bool; 2],
     resync: [bool; 2],
-    pub needs_sync: bool,
+    needs_sync: bool,
+    pause: Pause,
+    /// The number of the last request for a confirmation that a check has gone out for.
+    checked: u64,
     sent: Option<Sent>,
     ack: Option<Vec<u8>>,
     /// Whether the peer has pushed since we last did. Its record may have beaten one of ours, and
@@ -87,13 +106,14 @@ impl LivePhase {
         synced: Synced,
         checks: Checks,
         keep_alive: KeepAlive,
-        on_replace: Option<Saver>,
+        care: Care,
     ) -> Self {
-        let (Synced { terms, sequel, echoes, base, is_whole, .. }, now) =
+        let (Synced { terms, sequel, echoes, base, losses, is_whole, .. }, now) =
             (synced, keep_alive.heard_at);
         Self {
             store: store.clone(),
-            on_replace,
+            care,
+            losses,
             keep_alive,
             checks,
             base,
@@ -103,6 +123,8 @@ impl LivePhase {
             ready: [false; 2],
             resync: [false; 2],
             needs_sync: false,
+            pause: Pause::NotYet,
+            checked: 0,
             sent: None,
             ack: None,
             has_news: false,
@@ -122,6 +144,11 @@ impl LivePhase {
         self.resync == [true; 2]
     }
 
+    /// Gives way to a sync at once.
+    pub fn ask_for_sync(&mut self) {
+        (self.needs_sync, self.pause) = (true, Pause::Over);
+    }
+
     /// The commit after which any other would give this side something to do at once.
     pub fn awaited_after(&self) -> Option<Checkpoint> {
         (self.may_push() && self.rest_until.is_none()).then(|| self.base.checkpoint())
@@ -130,7 +157,8 @@ impl LivePhase {
     pub fn poll_at(&self) -> Instant {
         let speaks = !self.resync[Side::Here as usize] && self.is_ready();
         let timers = [self.keep_alive.ping_at(), self.checks.due_at].map(|at| speaks.then_some(at));
-        let others = [self.pinned_until, self.rest_until];
+        let paused_until = if let Pause::Until(until) = self.pause { Some(until) } else { None };
+        let others = [self.pinned_until, self.rest_until, paused_until];
         timers.into_iter().chain(others).flatten().fold(self.keep_alive.give_up_at(), Instant::min)
     }
 
@@ -140,6 +168,13 @@ impl LivePhase {
             self.base.unpin();
         }
         self.rest_until.take_if(|until| *until <= now || peer_state.is_awaited());
+        let KeepAlive { timeout, interval, .. } = self.keep_alive;
+        self.pause = match self.pause {
+            // The peer is silent meanwhile, and waits for us.
+            Pause::Due => Pause::Until(now + DELETE_PAUSE.min(timeout / 4).min(interval / 2)),
+            Pause::Until(until) if until <= now => Pause::Over,
+            pause => pause,
+        };
         let frame = self.next_frame(peer_state, now)?;
         frame.iter().for_each(|_| self.keep_alive.note_sent(now));
         Ok(frame)
@@ -155,7 +190,7 @@ impl LivePhase {
         if let Some(ack) = self.ack.take() {
             return Ok(Some(LiveFrame::Ack(&ack).encode()));
         }
-        if !self.terms.sends(Side::Here) {
+        if !self.terms.sends(Side::Here) && !self.needs_sync {
             peer_state.behind_since = None;
         } else if self.may_push()
             && self.rest_until.is_none()
@@ -172,9 +207,11 @@ impl LivePhase {
             }
         }
         if self.needs_sync {
+            peer_state.behind_since.get_or_insert(now);
+        }
+        if self.needs_sync && !matches!(self.pause, Pause::Until(_)) {
             self.resync[Side::Here as usize] = true;
             self.keep_alive.asked_at = Some(now);
-            peer_state.behind_since.get_or_insert(now);
             return Ok(Some(LiveFrame::Resync.encode()));
         }
         if self.keep_alive.ping_at() > now {
@@ -208,12 +245,22 @@ impl LivePhase {
                 self.rest_until = Some(now + REST);
             }
         }
-        if body.is_empty() && !(self.has_news && peer_state.is_awaited()) {
+        // What was handed over is no longer here, so it could not be sent again.
+        let must_ask = peer_state.is_asked() && self.sequel == Sequel::Pushes;
+        if body.is_empty() && !must_ask && !(self.has_news && peer_state.is_awaited()) {
             if !self.has_news {
                 peer_state.confirmed = Some(self.base.checkpoint());
+                peer_state.answered = peer_state.asked();
             }
             peer_state.behind_since = None;
             return Ok(None);
+        }
+        // Where the two should be equal, a check shows any loss, even to a peer that looks for none.
+        let should_be_equal =
+            !self.has_news && self.terms.sends(Side::There) && peer_state.held_back() == 0;
+        if body.is_empty() && should_be_equal && self.checked < peer_state.asked() {
+            self.checked = peer_state.asked();
+            return Ok(Some(self.checks.make_one(&self.store, &self.terms)?.encode()));
         }
         let frame = LiveFrame::Push(&body).encode();
         (self.sent, self.has_news) =
@@ -241,7 +288,7 @@ impl LivePhase {
                 (self.ready[there], self.keep_alive.asked_at) = (true, None);
                 peer_state.syncs += 1;
                 if self.base_is_whole && self.terms.sends(Side::Here) {
-                    peer_state.confirmed = Some(self.base.checkpoint());
+                    peer_state.confirm_by_sync(self.base.checkpoint());
                 }
             }
             LiveFrame::Push(body) => self.handle_push(peer_state, body)?,
@@ -251,25 +298,46 @@ impl LivePhase {
                 self.needs_sync |=
                     !self.checks.agrees(digest, &self.store, &self.terms, peer_state)?;
             }
-            LiveFrame::Resync => (self.resync[there], self.needs_sync) = (true, true),
+            LiveFrame::Resync => {
+                self.resync[there] = true;
+                self.await_deletes();
+            }
         }
         Ok(())
+    }
+
+    /// Gives way to a sync that may bring deletes.
+    fn await_deletes(&mut self) {
+        let counts = self.care.limits_deletes && self.terms.sends(Side::There);
+        if counts && self.pause == Pause::NotYet && !self.resync[Side::Here as usize] {
+            self.pause = Pause::Due;
+        }
+        self.needs_sync = true;
     }
 
     fn handle_push(&mut self, peer_state: &mut PeerState, body: &[u8]) -> Result<()> {
         if !self.terms.sends(Side::There) || self.sequel != Sequel::Pushes || self.ack.is_some() {
             return Err(Error::protocol("a push that was not asked for"));
         }
+        // An acknowledgement stands for all that the peer has sent so far.
+        self.needs_sync = self.needs_sync
+            || self.losses.has_lost(&self.store, &self.terms.scope, &self.terms.ours)?;
         // The sync that is to come brings these records too.
         if self.needs_sync {
             return Ok(());
         }
         let patience = PATIENCE.min(self.keep_alive.interval / 2);
         let (store, terms) = (&self.store, &self.terms);
-        let Some(mut ledger) = push::apply(store, terms, self.on_replace.as_ref(), patience, body)?
-        else {
-            self.needs_sync = true;
-            return Ok(());
+        let mut ledger = match push::apply(store, terms, &self.care, patience, body)? {
+            Taken::Committed(ledger) => ledger,
+            Taken::NeedsSync => {
+                self.needs_sync = true;
+                return Ok(());
+            }
+            Taken::Deletes => {
+                self.await_deletes();
+                return Ok(());
+            }
         };
         if terms.sends(Side::Here) && !body.is_empty() {
             self.has_news = true;
@@ -293,6 +361,7 @@ impl LivePhase {
         }
         self.settle(peer_state, Side::There, &sent.body, &report)?;
         (peer_state.confirmed, peer_state.behind_since) = (Some(sent.commit), Some(sent.at));
+        peer_state.answered = peer_state.asked();
         if !self.resync[Side::Here as usize] {
             self.keep_alive.asked_at = None;
         }

@@ -12,6 +12,6 @@ mod peer_state;
 mod push;
 mod session;
 
-pub(crate) use self::peer_state::Confirmation;
+pub(crate) use self::peer_state::{Ask, Confirmation};
 pub use self::session::LiveSession;
 pub(crate) use self::session::checkpoint_to_confirm;

@@ -10,11 +10,30 @@ use crate::report::{FutureHorizon, HeldBack, MAX_LISTED, Report, Side, Stranded}
 use crate::store::{Checkpoint, Store};
 use crate::sync::terms::Unmergeable;
 
+/// A request that the peer confirm a commit. The peer may have lost records since it last did, so
+/// only a word of its that comes after the request answers it.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Ask {
+    /// Requests are numbered from one.
+    pub number: u64,
+    pub commit: Checkpoint,
+}
+
+impl Ask {
+    /// The one that comes after `last`.
+    pub fn after(last: Option<Self>, commit: Checkpoint) -> Self {
+        let commit = last.map_or(commit, |last| last.commit.max(commit));
+        Self { number: last.map_or(0, |last| last.number) + 1, commit }
+    }
+}
+
 /// What the peer is known to have of this store's records.
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct Confirmation {
     /// The latest commit that it has dealt with, durably.
     pub commit: Option<Checkpoint>,
+    /// The number of the last request that it has answered.
+    answered: u64,
     /// One of the records that it holds back.
     held: Option<HeldBack>,
     /// A tree that the two do not sync.
@@ -22,9 +41,9 @@ pub(crate) struct Confirmation {
 }
 
 impl Confirmation {
-    /// Whether the peer has all of `checkpoint`; an error if it has all that it will take.
-    pub fn covers(&self, checkpoint: Checkpoint) -> Result<bool> {
-        if self.commit < Some(checkpoint) {
+    /// Whether the peer has all that was asked for; an error if it has all that it will take.
+    pub fn covers(&self, ask: Ask) -> Result<bool> {
+        if self.commit < Some(ask.commit) || self.answered < ask.number {
             return Ok(false);
         }
         if let Some(record) = &self.held {
@@ -42,8 +61,11 @@ impl Confirmation {
 #[derive(Default)]
 pub(crate) struct PeerState {
     pub(super) confirmed: Option<Checkpoint>,
-    /// The latest commit whose confirmation someone awaits.
-    pub(super) wanted: Option<Checkpoint>,
+    /// The latest request for a confirmation.
+    pub(super) wanted: Option<Ask>,
+    /// The number of the last request that is answered, and of the last before the latest sync.
+    pub(super) answered: u64,
+    pub(super) asked_before_sync: u64,
     /// How many syncs have run to their end, with the peer's word that they are on its disk.
     pub syncs: u64,
     /// Since when the two may have differed. `None` while they are known to be in step.
@@ -61,7 +83,12 @@ pub(crate) struct PeerState {
 impl PeerState {
     pub fn confirmation(&self) -> Confirmation {
         let held = self.held_by(Side::There).next().cloned();
-        Confirmation { commit: self.confirmed, held, left_out: self.left_out.clone() }
+        Confirmation {
+            commit: self.confirmed,
+            answered: self.answered,
+            held,
+            left_out: self.left_out.clone(),
+        }
     }
 
     /// How many records the two sides hold back.
@@ -74,7 +101,21 @@ impl PeerState {
     }
 
     pub(super) fn is_awaited(&self) -> bool {
-        self.wanted > self.confirmed
+        self.wanted.map(|ask| ask.commit) > self.confirmed || self.is_asked()
+    }
+
+    /// Whether a request waits for any word of the peer's.
+    pub fn is_asked(&self) -> bool {
+        self.asked() > self.answered
+    }
+
+    pub(super) fn asked(&self) -> u64 {
+        self.wanted.map_or(0, |ask| ask.number)
+    }
+
+    /// Takes a sync for the peer's word that it has all of `commit`.
+    pub(super) fn confirm_by_sync(&mut self, commit: Checkpoint) {
+        (self.confirmed, self.answered) = (Some(commit), self.asked_before_sync);
     }
 
     /// Takes the report of a sync that ran to its end, and so has met all that is held back.

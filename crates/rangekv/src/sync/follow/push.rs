@@ -7,7 +7,7 @@ use std::time::Duration;
 use rangekv_reconcile::Violation;
 
 use crate::error::{Error, Result};
-use crate::record::{HoldReason, RecordRef};
+use crate::record::{HoldReason, RecordRef, Rule};
 use crate::store::Store;
 use crate::store::replica::{Allowance, Applier, ChangeCursor, Saver, item_prefix};
 use crate::sync::job::Sequel;
@@ -73,19 +73,39 @@ pub(super) fn each_record(
     Ok(())
 }
 
-/// Commits a push durably, and gives what it did. Commits nothing and gives `None` if it takes a
-/// sync: to settle a late record, to agree on a merge function, or to wait for another writer for
-/// longer than `patience`, which only a sync can tell the peer of.
+/// How a side takes pushes in.
+#[derive(Default)]
+pub(super) struct Care {
+    pub on_replace: Option<Saver>,
+    pub limits_deletes: bool,
+}
+
+pub(super) enum Taken {
+    Committed(Box<Ledger>),
+    /// It takes a sync: to settle a late record, to agree on a merge function, or to wait for another
+    /// writer, which only a sync can tell the peer of.
+    NeedsSync,
+    /// It would delete a live key under a limit, which only a sync counts.
+    Deletes,
+}
+
+/// Commits all of a push durably, or nothing. It waits for the writer's turn for up to `patience`.
 pub(super) fn apply(
     store: &Store,
     terms: &Terms,
-    on_replace: Option<&Saver>,
+    care: &Care,
     patience: Duration,
     body: &[u8],
-) -> Result<Option<Ledger>> {
-    let Some(mut applier) = Applier::within(store, patience, on_replace)? else { return Ok(None) };
-    let (mut ledger, mut takes_a_sync) = (Ledger::default(), false);
+) -> Result<Taken> {
+    let Some(mut applier) = Applier::within(store, patience, care.on_replace.as_ref())? else {
+        return Ok(Taken::NeedsSync);
+    };
+    let (mut ledger, mut takes_a_sync, mut deletes) = (Box::<Ledger>::default(), false, false);
     each_record(body, terms, |record| {
+        deletes = deletes || (care.limits_deletes && applier.would_delete(record, Rule::Winner)?);
+        if deletes {
+            return Ok(());
+        }
         let held = match applier.receive(record) {
             Err(Error::MergeMissing { .. }) => None,
             held => held?,
@@ -97,9 +117,9 @@ pub(super) fn apply(
         }
         Ok(())
     })?;
-    if takes_a_sync {
-        return Ok(None);
+    if deletes || takes_a_sync {
+        return Ok(if deletes { Taken::Deletes } else { Taken::NeedsSync });
     }
     applier.commit(&mut ledger.ours)?;
-    Ok(Some(ledger))
+    Ok(Taken::Committed(ledger))
 }

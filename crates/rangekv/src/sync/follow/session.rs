@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use super::checks::Checks;
 use super::keep_alive::KeepAlive;
 use super::live_phase::{LivePhase, Synced};
-use super::peer_state::PeerState;
+use super::peer_state::{Ask, PeerState};
+use super::push::Care;
 use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
 use crate::report::{Report, Side};
-use crate::store::replica::{Alarm, ChangeCursor};
+use crate::store::replica::{Alarm, ChangeCursor, LossWatch};
 use crate::store::{Checkpoint, Store};
 use crate::sync::answer_options::AnswerOptions;
 use crate::sync::job::{Call, Sequel};
@@ -29,8 +30,8 @@ enum Role {
 enum Phase {
     /// A sync is next. It holds no snapshot yet.
     BeforeSync,
-    /// With a commit from before the sync's own.
-    Syncing(Box<Session>, ChangeCursor),
+    /// With a commit and a watch from before the sync's own commit.
+    Syncing(Box<Session>, ChangeCursor, LossWatch),
     /// A sync has ended, and the live phase starts when the time is next given.
     Synced(Box<Synced>),
     Live(Box<LivePhase>),
@@ -88,7 +89,7 @@ impl LiveSession {
     /// mirror at once.
     pub fn follow(store: &Store, options: &SyncOptions) -> Result<Self> {
         Call::Follow.purpose(store, options)?;
-        Ok(Self::new(store, Role::Follows(Box::new(options.clone()))))
+        Ok(Self::new(store, Role::Follows(Box::new(options.with_tally()))))
     }
 
     /// Makes the side that answers. It answers a plain sync or a diff too, and is then done.
@@ -144,16 +145,19 @@ impl LiveSession {
     }
 
     /// Asks that the peer confirm all that the store has committed by now. Poll the session next.
+    /// The peer is asked even if it has confirmed that before, as it may have lost records since.
     pub fn checkpoint(&mut self) -> Result<Checkpoint> {
         let checkpoint = checkpoint_to_confirm(&self.store, self.direction())?;
-        self.await_confirmation(checkpoint);
+        self.await_confirmation(Ask::after(self.peer_state.wanted, checkpoint));
         Ok(checkpoint)
     }
 
     /// Whether the peer has on disk all the records in scope up to `checkpoint`, or ones that beat
     /// them. It fails if the peer holds back a record of this store's, or a tree is left out.
     pub fn is_confirmed(&self, checkpoint: Checkpoint) -> Result<bool> {
-        self.peer_state.confirmation().covers(checkpoint)
+        let asked = self.peer_state.wanted.filter(|ask| ask.commit <= checkpoint);
+        let number = asked.map_or(0, |ask| ask.number);
+        self.peer_state.confirmation().covers(Ask { number, commit: checkpoint })
     }
 
     /// What has been done since the last call. Each held-back record is in only one report.
@@ -192,7 +196,7 @@ impl LiveSession {
     /// Has the live phase give way to a sync.
     pub(crate) fn ask_for_sync(&mut self) {
         if let Phase::Live(live) = &mut self.phase {
-            live.needs_sync = true;
+            live.ask_for_sync();
         }
     }
 
@@ -208,8 +212,8 @@ impl LiveSession {
         }
     }
 
-    pub(crate) fn await_confirmation(&mut self, checkpoint: Checkpoint) {
-        self.peer_state.wanted = self.peer_state.wanted.max(Some(checkpoint));
+    pub(crate) fn await_confirmation(&mut self, ask: Ask) {
+        self.peer_state.wanted = self.peer_state.wanted.max(Some(ask));
     }
 
     fn new(store: &Store, role: Role) -> Self {
@@ -294,7 +298,7 @@ impl LiveSession {
         if self.is_before_sync() {
             self.start_sync()?;
         }
-        let Phase::Syncing(session, _) = &mut self.phase else { return Ok(T::default()) };
+        let Phase::Syncing(session, ..) = &mut self.phase else { return Ok(T::default()) };
         let outcome = match call(session) {
             // The other trees are followed all the same.
             Err(Error::Sync(SyncError::Merge { .. })) => T::default(),
@@ -306,23 +310,24 @@ impl LiveSession {
 
     fn start_sync(&mut self) -> Result<()> {
         self.store.check_in_place()?;
-        let base = self.store.cursor_at_latest()?;
+        let (base, losses) = (self.store.cursor_at_latest()?, LossWatch::start(&self.store)?);
+        self.peer_state.asked_before_sync = self.peer_state.asked();
         let session = match &mut self.role {
             Role::Answers(options) => Session::answer(&self.store, options),
             Role::Follows(options) => {
                 options.seed = options.seed.map(|seed| seed.wrapping_add(1));
-                Session::start(&self.store, options, Call::Follow, None)?
+                Session::start(&self.store, options, Call::Follow)?
             }
         };
-        self.phase = Phase::Syncing(Box::new(session), base);
+        self.phase = Phase::Syncing(Box::new(session), base, losses);
         Ok(())
     }
 
     fn end_sync_if_over(&mut self) {
-        let Phase::Syncing(session, base) = &mut self.phase else { return };
+        let Phase::Syncing(session, base, losses) = &mut self.phase else { return };
         let Some(ended) = session.take_ending() else { return };
         let (sequel, Context { terms, ledger, echoes, .. }) = (ended.job.sequel(), *ended.context);
-        let (report, base) = (ledger.report(), base.clone());
+        let (report, base, losses) = (ledger.report(), base.clone(), losses.clone());
         let dealt_with = report.evicted.saturating_add(report.held_back);
         let is_whole = sequel == Sequel::Pushes || dealt_with >= terms.ours.records;
         let has_received = report.received > 0;
@@ -331,12 +336,12 @@ impl LiveSession {
         self.sync_timer = None;
         if terms.follows {
             let synced =
-                Synced { terms, sequel, echoes, base, is_whole, has_received, early: None };
+                Synced { terms, sequel, echoes, base, losses, is_whole, has_received, early: None };
             self.phase = Phase::Synced(Box::new(synced));
         } else {
             self.peer_state.syncs += 1;
             if is_whole && terms.sends(Side::Here) {
-                self.peer_state.confirmed = Some(base.checkpoint());
+                self.peer_state.confirm_by_sync(base.checkpoint());
             }
             self.phase = Phase::Done;
         }
@@ -345,7 +350,7 @@ impl LiveSession {
     /// Gives a sync up once it has come no nearer to its end for the time-out.
     fn time_sync(&mut self, now: Instant) -> Result<()> {
         let steps = match &self.phase {
-            Phase::Syncing(session, _) => session.steps(),
+            Phase::Syncing(session, ..) => session.steps(),
             Phase::BeforeSync => 0,
             _ => return Ok(()),
         };
@@ -370,12 +375,15 @@ impl LiveSession {
         }
         let settled = Some(&synced.base).filter(|_| !synced.has_received);
         let checks = Checks::new(&self.store, settled, &synced.terms, &self.peer_state, now)?;
-        let on_replace = match &self.role {
-            Role::Follows(options) => options.on_replace.clone(),
-            Role::Answers(_) => None,
+        let care = match &self.role {
+            Role::Follows(options) => Care {
+                on_replace: options.on_replace.clone(),
+                limits_deletes: options.limits_deletes(),
+            },
+            Role::Answers(_) => Care::default(),
         };
         let (early, keep_alive) = (synced.early.take(), KeepAlive::new(self.limits().0, now));
-        let live = LivePhase::new(&self.store, synced, checks, keep_alive, on_replace);
+        let live = LivePhase::new(&self.store, synced, checks, keep_alive, care);
         self.phase = Phase::Live(Box::new(live));
         early.map_or(Ok(()), |frame| self.take_frame(&frame))
     }
@@ -384,7 +392,7 @@ impl LiveSession {
     fn leave(&mut self, next: Phase) {
         self.sync_timer = None;
         match std::mem::replace(&mut self.phase, next) {
-            Phase::Syncing(mut session, _) => {
+            Phase::Syncing(mut session, ..) => {
                 session.farewell(&SyncError::Over.into());
                 self.peer_state.add(&session.records_report());
             }

@@ -9,7 +9,6 @@ use super::strays::Strays;
 use crate::error::{LinkError, Result, SyncError};
 use crate::report::Side;
 use crate::store::Store;
-use crate::store::replica::Removals;
 use crate::sync::answer_options::AnswerOptions;
 use crate::sync::options::{Direction, Late, SyncOptions};
 use crate::sync::wire::{LIVE_MARKER, MARKER, Protocol, Purpose, Request};
@@ -22,7 +21,7 @@ pub(crate) enum Call {
     /// By a caller that carries just this session.
     OneSession,
     Follow,
-    /// With the options of a mirror, it is that mirror's dry run.
+    /// With the options of a mirror, or a limit on deletes, it is that sync's dry run.
     Diff,
 }
 
@@ -39,6 +38,7 @@ impl Call {
             }
             (.., Some(problem)) => return refuse(problem),
             (Self::Diff, ..) => Purpose::Diff,
+            _ if options.values_only => return refuse("only a diff can ignore versions"),
             (_, Direction::Push, true, _) => Purpose::HandOver,
             (_, _, true, _) => return refuse("only a push can evict"),
             (_, Direction::Both, ..) => Purpose::Both,
@@ -53,16 +53,10 @@ impl Call {
 }
 
 impl Job {
-    /// The initiator's job, and its request. A mirror goes on from the removals of an `earlier` try.
-    pub fn choose(
-        store: &Store,
-        options: &SyncOptions,
-        call: Call,
-        earlier: Option<&Removals>,
-    ) -> Result<(Self, Request)> {
+    /// The initiator's job, and its request.
+    pub fn choose(store: &Store, options: &SyncOptions, call: Call) -> Result<(Self, Request)> {
         let (purpose, follows) = (call.purpose(store, options)?, call == Call::Follow);
         let mirrors = options.direction == Direction::Mirror;
-        let removals = || earlier.cloned().unwrap_or_else(|| Removals::new(options.max_delete));
         // A hand-over splits no ranges, and its ticket must be unlike any other.
         let seed = options.seed.filter(|_| purpose != Purpose::HandOver);
         let mut nonce = u128::from(seed.unwrap_or_default()).to_le_bytes();
@@ -82,11 +76,9 @@ impl Job {
             scope: options.scope.clone(),
         };
         let job = match purpose {
-            Purpose::Diff => Self::Diff(Some(Diff::new(options, mirrors.then(removals)))),
+            Purpose::Diff => Self::Diff(Some(Box::new(Diff::new(options)))),
             Purpose::HandOver => Self::HandOver(HandOver::give(&request)),
-            _ if mirrors => {
-                Self::Mirror(Mirror { removals: removals(), strays: Strays::default() })
-            }
+            _ if mirrors => Self::Mirror(Mirror { strays: Strays::default() }),
             _ => Self::Sync(PlainSync::new(true)),
         };
         Ok((job, request))

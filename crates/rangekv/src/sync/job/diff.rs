@@ -5,10 +5,12 @@ use rangekv_reconcile::{Surplus, Violation};
 use super::strays::Strays;
 use crate::cancel::Cancel;
 use crate::error::Result;
-use crate::record::{Precedence, Winner};
+use crate::record::{Precedence, Rule, Winner};
 use crate::report::{DiffReport, Difference, DifferenceKind, MAX_LISTED, Side};
-use crate::store::replica::{Removals, split_item};
-use crate::sync::options::{Callback, SyncOptions};
+use crate::store::Store;
+use crate::store::replica::{Lateness, deletes, split_item};
+use crate::sync::budget::Budget;
+use crate::sync::options::{Callback, Direction, Late, SyncOptions};
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Context, Intake, same_value};
 use crate::sync::wire::{Arrival, Payload};
@@ -18,8 +20,11 @@ const RUN_BYTES: usize = 16 << 20;
 
 pub(crate) struct Diff {
     pub(super) report: DiffReport,
-    /// If it is the dry run of a mirror: what that would remove.
-    pub(super) dry_run: Option<Removals>,
+    /// If it is the dry run of a sync with a limit on deletes: what that would remove.
+    pub(super) budget: Option<Budget>,
+    /// That of the sync.
+    pub(super) direction: Direction,
+    values_only: bool,
     strays: Strays,
     run: Vec<Difference>,
     run_bytes: usize,
@@ -28,13 +33,15 @@ pub(crate) struct Diff {
 }
 
 /// Neither side of a diff is sent a record.
-impl Intake for Option<Diff> {}
+impl Intake for Option<Box<Diff>> {}
 
 impl Diff {
-    pub(super) fn new(options: &SyncOptions, dry_run: Option<Removals>) -> Self {
+    pub(super) fn new(options: &SyncOptions) -> Self {
         Self {
             report: DiffReport::default(),
-            dry_run,
+            budget: None,
+            direction: options.direction,
+            values_only: options.values_only,
             strays: Strays::default(),
             run: Vec::new(),
             run_bytes: 0,
@@ -65,7 +72,7 @@ impl Diff {
         }
         let live = !matches!(head.payload, Payload::Tombstone);
         let there = Some(Precedence { version: head.version, live });
-        self.note(terms, head.item, kind, [ours.map(|(_, ours)| ours.precedence()), there])
+        self.note(store, terms, head.item, kind, [ours.map(|(_, ours)| ours.precedence()), there])
     }
 
     pub(super) fn take_surplus(
@@ -78,11 +85,17 @@ impl Diff {
             if !only_here {
                 continue;
             }
-            if !self.names_keys() && self.dry_run.is_none() {
+            if !self.names_keys() && self.budget.is_none() && !self.values_only {
                 self.report.only_here += 1;
             } else if let Some(ours) = context.reconciler.set_mut().record(rank)? {
                 let sides = [Some(ours.precedence()), None];
-                self.note(&context.terms, ours.item, DifferenceKind::OnlyHere, sides)?;
+                self.note(
+                    &context.store,
+                    &context.terms,
+                    ours.item,
+                    DifferenceKind::OnlyHere,
+                    sides,
+                )?;
             }
         }
         Ok(())
@@ -97,23 +110,54 @@ impl Diff {
         self.callback.is_some() || self.report.differences.len() + self.run.len() < MAX_LISTED
     }
 
+    /// Whether the sync would remove a key that has these records.
+    fn would_remove(
+        &self,
+        (store, terms): (&Store, &Terms),
+        tree: &[u8],
+        [here, there]: [Option<Precedence>; 2],
+    ) -> bool {
+        let Some(ours) = here.filter(|here| here.live) else { return false };
+        let rule = if self.direction == Direction::Mirror { Rule::Source } else { Rule::Winner };
+        match (self.direction, there) {
+            (Direction::Mirror, None) => true,
+            (Direction::Pull, None) | (Direction::Push, Some(_)) => false,
+            (_, Some(theirs)) => deletes(terms.ours.window(store, tree, rule), theirs, here),
+            (_, None) => {
+                terms.late == Late::Drop
+                    && matches!(
+                        terms.theirs.lateness(store, tree, ours.version),
+                        Lateness::Before(_)
+                    )
+            }
+        }
+    }
+
     fn note(
         &mut self,
+        store: &Store,
         terms: &Terms,
         item: &[u8],
         kind: DifferenceKind,
         [here, there]: [Option<Precedence>; 2],
     ) -> Result<()> {
         let (tree, key) = split_item(item)?;
-        if let Some(removals) = &mut self.dry_run {
+        if self.budget.is_some() {
             if terms.ours.lacks_merge(&terms.theirs, tree).is_some() {
-                return Ok(());
-            }
-            if here.is_some_and(|here| here.live) && there.is_none_or(|there| !there.live) {
-                // The count goes on past the limit, so that the refusal can give all of it.
-                let _ = removals.remove(tree);
+                if self.direction == Direction::Mirror {
+                    return Ok(());
+                }
+            } else if self.would_remove((store, terms), tree, [here, there]) {
+                self.budget.iter_mut().for_each(|budget| budget.foresee(tree, key));
             }
         }
+        let kind = match [here, there].map(|side| side.is_some_and(|record| record.live)) {
+            _ if !self.values_only => kind,
+            [true, true] if kind == DifferenceKind::Different => kind,
+            [true, false] => DifferenceKind::OnlyHere,
+            [false, true] => DifferenceKind::OnlyThere,
+            _ => return Ok(()),
+        };
         *match kind {
             DifferenceKind::OnlyHere => &mut self.report.only_here,
             DifferenceKind::OnlyThere => &mut self.report.only_there,

@@ -1,17 +1,15 @@
-//! A mirror: a pull in which the source's record always stays, and strays go. It stops at its limit
-//! on removals, though its dry run has usually refused by then.
+//! A mirror: a pull in which the source's record always stays, and strays go.
 
 use rangekv_reconcile::Surplus;
 
 use super::strays::Strays;
 use crate::error::Result;
 use crate::record::{HoldReason, RecordRef, Rule};
-use crate::store::replica::{Applier, Removals};
+use crate::store::replica::Applier;
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Context, Intake};
 
 pub(crate) struct Mirror {
-    pub(super) removals: Removals,
     pub(super) strays: Strays,
 }
 
@@ -40,10 +38,14 @@ impl Intake for Mirror {
         record: RecordRef<'_>,
         terms: &Terms,
     ) -> Result<Option<HoldReason>> {
-        applier.overwrite(record, &terms.theirs, &mut self.removals)
+        applier.overwrite(record, &terms.theirs)
     }
 
     fn settle(&mut self, applier: &mut Applier, ours: RecordRef<'_>, terms: &Terms) -> Result<()> {
-        applier.remove_stray(ours, &terms.theirs, &mut self.removals)
+        applier.remove_stray(ours, &terms.theirs)
+    }
+
+    fn would_remove(&self, applier: &mut Applier, ours: RecordRef<'_>) -> Result<bool> {
+        applier.would_remove(ours)
     }
 }

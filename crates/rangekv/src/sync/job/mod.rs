@@ -19,18 +19,19 @@ use self::hand_over::HandOver;
 use self::mirror::Mirror;
 use self::plain::PlainSync;
 use self::strays::Strays;
+use super::budget::Budget;
+use super::options::Direction;
 use super::terms::Terms;
-use super::transfer::{Cargo, Context, Intake, Receiver};
+use super::transfer::{Cargo, Context, Deletes, Intake, Receiver};
 use super::wire::Arrival;
 use crate::error::{Error, Result};
 use crate::record::Rule;
 use crate::report::{DiffReport, Report, Side};
-use crate::store::replica::Removals;
 
 pub(super) enum Job {
     Sync(PlainSync),
     /// The side that answers a diff only sends, and so has no state.
-    Diff(Option<Diff>),
+    Diff(Option<Box<Diff>>),
     /// The peer sees a pull.
     Mirror(Mirror),
     HandOver(HandOver),
@@ -80,18 +81,12 @@ impl Job {
         }
     }
 
-    /// The keys that it removes, or would, if it has a limit on those.
-    pub fn removals(&self) -> Option<&Removals> {
-        match self {
-            Self::Mirror(mirror) => Some(&mirror.removals),
-            Self::Diff(Some(diff)) => diff.dry_run.as_ref(),
-            _ => None,
-        }
-    }
-
     /// Whether the hello tells our horizons. No record is late for a mirror, or for its dry run.
     pub fn tells_horizons(&self) -> bool {
-        !matches!(self, Self::Mirror(_) | Self::Diff(Some(Diff { dry_run: Some(_), .. })))
+        match self {
+            Self::Diff(Some(diff)) => diff.direction != Direction::Mirror,
+            job => !matches!(job, Self::Mirror(_)),
+        }
     }
 
     /// Whether the live phase may come after it.
@@ -100,15 +95,16 @@ impl Job {
     }
 
     /// The initiator has taken its snapshot, and is about to send its hello.
-    pub fn open(&mut self, context: &mut Context) -> Result<()> {
+    pub fn open(&mut self, context: &mut Context, mut budget: Option<Budget>) -> Result<()> {
+        budget.iter_mut().for_each(|budget| budget.note_live(context.forest().live_counts()));
         match self {
-            Self::Mirror(Mirror { removals, .. })
-            | Self::Diff(Some(Diff { dry_run: Some(removals), .. })) => {
-                removals.note_live(context.forest().live_counts())
-            }
+            Self::Diff(Some(diff)) => diff.budget = budget.take(),
+            // One that may remove every key frees room as it goes.
+            Self::Mirror(_) => budget = budget.filter(Budget::could_be_passed),
             Self::HandOver(hand_over) => hand_over.open(context)?,
             _ => {}
         }
+        context.deletes = budget.map(Deletes::new);
         Ok(())
     }
 
@@ -163,6 +159,7 @@ impl Job {
     /// Does what has to wait until both sides have everything.
     pub fn finish(&mut self, context: &mut Context) -> Result<()> {
         self.take_surplus(context, Vec::new())?;
+        context.apply_deletes(self.intake())?;
         match self {
             Self::Diff(Some(diff)) => diff.flush(),
             Self::Sync(_) | Self::Mirror(_) if context.terms.sends(Side::There) => {
@@ -189,8 +186,9 @@ impl Job {
     /// Why the initiator fails although the session has run to its end: it is the side that asked
     /// for what could not be done.
     pub fn last_error(&self, terms: &Terms, report: &Report) -> Option<Error> {
-        let refusal = self.removals().and_then(|removals| removals.check().err());
-        let only_looks = matches!(self, Self::Diff(Some(Diff { dry_run: None, .. })));
+        let diff = if let Self::Diff(diff) = self { diff.as_ref() } else { None };
+        let refusal = diff.and_then(|diff| diff.budget.as_ref()?.check().err());
+        let only_looks = diff.is_some_and(|diff| diff.direction != Direction::Mirror);
         let left_out = terms.unmergeable().next().filter(|_| terms.initiator && !only_looks);
         refusal.or_else(|| Some(left_out?.error(report.clone())))
     }

@@ -1,10 +1,11 @@
 //! Moving records: the `sender` streams our surplus, the `receiver` takes the peer's, and what
-//! arrives waits in a `batch` until it is committed.
+//! arrives waits in a `batch` until it is committed. Under a limit, `deletes` wait for the end.
 //!
 //! Nothing here knows which job it serves. A job chooses the sender's [`Cargo`], and is the
 //! [`Intake`] that writes the batch.
 
 mod batch;
+mod deletes;
 mod echoes;
 mod receiver;
 mod sender;
@@ -15,6 +16,7 @@ use std::time::Instant;
 use rangekv_reconcile::Reconciler;
 
 use self::batch::Batch;
+pub(super) use self::deletes::Deletes;
 pub(super) use self::echoes::Echoes;
 pub(super) use self::receiver::Receiver;
 pub(super) use self::sender::{Cargo, Sender};
@@ -37,6 +39,8 @@ pub(super) struct Context {
     pub reconciler: Reconciler<Forest>,
     pub ledger: Ledger,
     pub batch: Batch,
+    /// For a sync with a limit on them.
+    pub deletes: Option<Deletes>,
     /// For a sync that a live phase comes after.
     pub echoes: Echoes,
 }
@@ -63,6 +67,11 @@ pub(super) trait Intake {
         Ok(())
     }
 
+    /// Whether `settle` would remove a live key, in a way that counts against a limit on deletes.
+    fn would_remove(&self, _: &mut Applier, _ours: RecordRef<'_>) -> Result<bool> {
+        Ok(false)
+    }
+
     /// If the peer gets a receipt for every record: whether each change that was written, in turn,
     /// has left the store with that record or one that beats it.
     fn receipts(&mut self) -> Option<&mut VecDeque<bool>> {
@@ -78,9 +87,19 @@ impl Context {
         terms: Terms,
         reconciler: Reconciler<Forest>,
     ) -> Box<Self> {
-        let (on_replace, ledger, batch, echoes) = Default::default();
+        let (on_replace, ledger, batch, deletes, echoes) = Default::default();
         let (store, cancel) = (store.clone(), cancel.clone());
-        Box::new(Self { store, cancel, on_replace, terms, reconciler, ledger, batch, echoes })
+        Box::new(Self {
+            store,
+            cancel,
+            on_replace,
+            terms,
+            reconciler,
+            ledger,
+            batch,
+            deletes,
+            echoes,
+        })
     }
 
     pub fn forest(&mut self) -> &mut Forest {
@@ -94,11 +113,15 @@ impl Context {
 
     /// Adds a record of the peer's to the batch.
     pub fn receive(&mut self, record: RecordRef<'_>, intake: &mut dyn Intake) -> Result<()> {
+        self.add(Side::There, record, intake)
+    }
+
+    fn add(&mut self, owner: Side, record: RecordRef<'_>, intake: &mut dyn Intake) -> Result<()> {
         // The record that fills a batch is not copied, as it may be huge.
         if self.batch.is_full_with(record.value.unwrap_or_default()) {
-            return self.commit_with(Some(record), intake);
+            return self.commit_with(Some((owner, record)), intake);
         }
-        self.batch.add(Side::There, record);
+        self.batch.add(owner, record);
         Ok(())
     }
 
@@ -115,10 +138,24 @@ impl Context {
         if self.batch.is_empty() { Ok(()) } else { self.commit_with(None, intake) }
     }
 
-    fn commit_with(&mut self, last: Option<RecordRef<'_>>, intake: &mut dyn Intake) -> Result<()> {
+    fn commit_with(
+        &mut self,
+        last: Option<(Side, RecordRef<'_>)>,
+        intake: &mut dyn Intake,
+    ) -> Result<()> {
         let outcome = self.applier().and_then(|mut applier| {
-            let (Self { terms, ledger, batch, echoes, .. }, started) = (&mut *self, Instant::now());
-            for (owner, record) in batch.records().chain(last.map(|last| (Side::There, last))) {
+            let (Self { terms, ledger, batch, deletes, echoes, .. }, started) =
+                (&mut *self, Instant::now());
+            for (owner, record) in batch.records().chain(last) {
+                if let Some(deletes) = deletes
+                    && match owner {
+                        Side::Here => intake.would_remove(&mut applier, record)?,
+                        Side::There => applier.would_delete(record, intake.rule())?,
+                    }
+                {
+                    deletes.keep(owner, record);
+                    continue;
+                }
                 if owner == Side::Here {
                     intake.settle(&mut applier, record, terms)?;
                     continue;

@@ -180,7 +180,8 @@ impl Sender {
 fn settle_late(context: &mut Context, ranks: &[u64]) -> Result<Vec<(u64, Option<Version>)>> {
     let mut applier =
         context.terms.may_rewrite(Side::Here).then(|| context.applier()).transpose()?;
-    let (Context { store, terms, reconciler, ledger, .. }, mut kept) = (context, Vec::new());
+    let (Context { store, terms, reconciler, ledger, deletes, .. }, mut kept) =
+        (context, Vec::new());
     for &rank in ranks {
         let Some(ours) = reconciler.set_mut().record(rank)?.map(|it| it.by_label()) else {
             continue;
@@ -189,7 +190,11 @@ fn settle_late(context: &mut Context, ranks: &[u64]) -> Result<Vec<(u64, Option<
             (Late::Keep | Late::Drop, _, Lateness::Doubtful) => {
                 ledger.leave_unsettled(ours.tree, ours.key, ours.version)
             }
-            (Late::Drop, Some(applier), Lateness::Before(_)) => applier.drop_late(ours)?,
+            (Late::Drop, Some(applier), Lateness::Before(_)) => match deletes {
+                Some(deletes) if applier.would_drop(ours)? => deletes.keep_late(ours),
+                Some(_) => {}
+                None => applier.drop_late(ours)?,
+            },
             (Late::Keep, Some(applier), Lateness::Before(least)) => {
                 kept.extend(applier.keep_late(ours, least)?.map(|new| (rank, Some(new))));
             }

@@ -101,7 +101,7 @@ fn the_limit_holds_against_a_source_that_is_wiped_after_the_count() {
         }
     });
     assert!(matches!(copy.reconcile_with(&source, &options), Err(Error::TooManyDeletes { .. })));
-    assert!(copy.len().unwrap() >= 500);
+    assert!(copy.len().unwrap() >= 1000);
 }
 
 #[test]
