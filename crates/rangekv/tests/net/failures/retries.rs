@@ -68,7 +68,7 @@ fn a_first_mirror_that_is_cut_goes_on() {
 
 #[test]
 fn a_mirrors_delete_limit_holds_over_all_tries() {
-    // The first try removes 400 of 1,000 keys and is cut. By the next, `more` are gone.
+    // The first try is sent 400 deletes among 1,000 keys, and is cut. By the next, `more` are gone.
     for (more, refused) in [(100, false), (101, true)] {
         let (copy, source) = (store_of(&model(0..1000, 1)), store_of(&model(0..1000, 1)));
         let remove = |keys| {
@@ -80,10 +80,10 @@ fn a_mirrors_delete_limit_holds_over_all_tries() {
         source.insert("large", vec![0; 1_000_000]).unwrap();
         let (server, _) = serve(&source, &ServerOptions::new());
         let (address, _) = cutting_relay(server.local_addr(), 500_000);
-        let (watched, changed, once) = (copy.clone(), source.clone(), std::sync::Once::new());
+        let (changed, once) = (source.clone(), std::sync::Once::new());
         let options = SyncOptions::new().direction(Direction::Mirror).retries(1);
-        let options = options.on_progress(move |_| {
-            if watched.len().unwrap() == 600 {
+        let options = options.on_progress(move |progress| {
+            if progress.bytes_received > 200_000 {
                 once.call_once(|| {
                     let keys = model(400..400 + more, 0).into_keys().chain([b"large".to_vec()]);
                     keys.for_each(|key| changed.remove(key).unwrap());
@@ -96,7 +96,7 @@ fn a_mirrors_delete_limit_holds_over_all_tries() {
                 assert_eq!(report.replaced, 500);
             }
             Err(Error::TooManyDeletes { keys, live, .. }) => {
-                assert_eq!((refused, keys, live, copy.len().unwrap()), (true, 501, 1000, 600));
+                assert_eq!((refused, keys, live, copy.len().unwrap()), (true, 501, 1000, 1000));
             }
             Err(error) => panic!("{error}"),
         }
