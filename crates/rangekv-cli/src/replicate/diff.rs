@@ -8,7 +8,9 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
 
-use rangekv::{Cancel, DiffReport, Difference, DifferenceKind, Direction, Store, Version};
+use rangekv::{
+    Cancel, DiffReport, Difference, DifferenceKind, Direction, Store, SyncOptions, Version,
+};
 use serde_json::{Value, json};
 
 use super::job::{self, Job};
@@ -25,6 +27,7 @@ Each line has a kind, a key and, for a named tree, the tree, separated by tabs:
   different     the values differ, or one side has deleted the key
   version_only  only the versions differ
 
+With --values-only a deleted key counts as one with no record, and versions do not count.
 With --list each line is a JSON object: tree, key, kind, version_here, version_there and winner.
 
 Exit codes: 0 no differences, 1 differences, 2 an error.
@@ -32,6 +35,7 @@ Exit codes: 0 no differences, 1 differences, 2 an error.
 Examples:
   rangekv diff a.rkv b.rkv
   rangekv diff a.rkv b.rkv --list
+  rangekv diff crm.rkv billing.rkv --values-only
   rangekv diff a.rkv tcp://db1:7400 --secret-file sync.key --json
   rangekv diff a.rkv ssh://db1/var/lib/app/a.rkv --prefix user/ --metered";
 
@@ -52,6 +56,9 @@ pub struct Args {
     /// Print each key as a JSON object, with both versions and the side that would win a sync
     #[arg(long, conflicts_with = "json")]
     list: bool,
+    /// List only the keys whose live values differ, whatever their versions
+    #[arg(long)]
+    values_only: bool,
 }
 
 /// How each difference is printed.
@@ -69,7 +76,8 @@ pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
         _ => Listing::Text,
     };
     let Args { store, job, .. } = args;
-    let diff = Diff { store, job, direction: Direction::Both, max_delete: None, listing, globals };
+    let options = &SyncOptions::new().values_only(args.values_only);
+    let diff = Diff { store, job, direction: Direction::Both, options, listing, globals };
     diff.against(&args.peer, &signals::watch()?)
 }
 
@@ -78,7 +86,8 @@ pub struct Diff<'a> {
     pub store: &'a Path,
     pub job: &'a Job,
     pub direction: Direction,
-    pub max_delete: Option<u64>,
+    /// The command's own, without those of `job`.
+    pub options: &'a SyncOptions,
     pub listing: Listing,
     pub globals: &'a Globals,
 }
@@ -154,12 +163,9 @@ impl Diff<'_> {
         cancel: &Cancel,
         found: SyncSender<Difference>,
     ) -> Result<DiffReport> {
-        let options = self.job.options(self.globals, cancel)?.direction(self.direction);
+        let options = self.job.options(self.options, self.globals, cancel)?;
         let mut options =
             options.on_difference(move |difference| drop(found.send(difference.clone())));
-        if let Some(keys) = self.max_delete {
-            options = options.max_delete(keys);
-        }
         // A bar would run into a listing on the same terminal.
         if self.job.json || !io::stdout().is_terminal() {
             options = job::with_bar(options);

@@ -52,7 +52,9 @@ impl Follow<'_> {
         };
         let peers: Vec<_> =
             typed.iter().filter(|typed| named.insert(*typed)).map(open).collect::<Result<_>>()?;
-        self.write_metrics(&peers)?;
+        // A full disk is waited out, and warned of with the next write.
+        self.write_metrics(&peers)
+            .or_else(|it| if it.is_disk_full() { Ok(()) } else { Err(it) })?;
         let (main, going) = (thread::current(), AtomicUsize::new(peers.len()));
         let outcomes = thread::scope(|scope| {
             let work = scope.spawn(|| {

@@ -4,7 +4,9 @@ use std::sync::{Arc, Mutex, MutexGuard, Once, OnceLock, PoisonError};
 use std::time::Instant;
 
 use indicatif::HumanCount;
-use rangekv::{FollowState, FollowStatus, Follower, Peer, Report, Store, SyncError, SyncOptions};
+use rangekv::{
+    FollowState, FollowStatus, Follower, Peer, Report, StorageError, Store, SyncError, SyncOptions,
+};
 use serde_json::json;
 
 use super::job;
@@ -67,7 +69,7 @@ impl Followed {
                     (report.bytes_sent, report.bytes_received);
             }
             Err(rangekv::Error::Sync(SyncError::Merge { .. })) => {}
-            Err(error @ rangekv::Error::Sync(_)) if !error.stops_a_follower() => {
+            Err(error) if is_worth_waiting_out(&error) => {
                 lock(&self.early).last_error = Some(Arc::new(error));
                 enter(FollowState::Waiting);
             }
@@ -99,18 +101,38 @@ impl Followed {
     }
 }
 
+/// Unlike a full disk, a fault such as a missing folder means that the command itself is wrong.
+fn is_worth_waiting_out(error: &rangekv::Error) -> bool {
+    use std::io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    match error {
+        rangekv::Error::Storage(error) => {
+            error.is_disk_full() || matches!(error, StorageError::Busy { .. })
+        }
+        rangekv::Error::Io { source, .. } => {
+            matches!(source.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+        }
+        rangekv::Error::Sync(_) | rangekv::Error::TooManyDeletes { .. } => {
+            !error.stops_a_follower()
+        }
+        _ => false,
+    }
+}
+
 fn lock(status: &Mutex<FollowStatus>) -> MutexGuard<'_, FollowStatus> {
     status.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 /// Following goes on whatever becomes of standard output.
 fn print(peer: &str, json: bool, status: &FollowStatus) {
-    let FollowStatus { state, sent, received, held_back, .. } = *status;
-    let is_news = matches!(state, FollowState::Waiting | FollowState::Live);
+    let FollowStatus { state, sent, received, held_back, refused_deletes, .. } = *status;
+    let is_news = matches!(state, FollowState::Waiting | FollowState::Live | FollowState::Blocked);
     // A follower resumes by itself.
     let text =
         |error: &Arc<rangekv::Error>| error.to_string().replace("; sync again to resume", "");
-    let error = status.last_error.as_ref().filter(|_| is_news).map(text);
+    let mut error = status.last_error.as_ref().filter(|_| is_news).map(text);
+    if let (Some(error), FollowState::Blocked) = (&mut error, state) {
+        *error += "; if it is, sync once with a higher limit, and following goes on by itself";
+    }
     let _ = if json {
         let mut line = json!({
             "peer": peer,
@@ -119,6 +141,7 @@ fn print(peer: &str, json: bool, status: &FollowStatus) {
             "sent": sent,
             "received": received,
             "held_back": held_back,
+            "refused_deletes": refused_deletes,
         });
         error.into_iter().for_each(|error| line["error"] = error.into());
         output::print(line)

@@ -42,11 +42,17 @@ pub struct Job {
 }
 
 impl Job {
-    pub fn options(&self, globals: &Globals, cancel: &Cancel) -> Result<SyncOptions> {
+    /// Adds these flags to the command's `own` options.
+    pub fn options(
+        &self,
+        own: &SyncOptions,
+        globals: &Globals,
+        cancel: &Cancel,
+    ) -> Result<SyncOptions> {
         let bounds = self.scope.bounds(globals)?;
         let mut options = match bounds.to {
-            Some(to) => SyncOptions::new().range(bounds.from..to),
-            None => SyncOptions::new().range(bounds.from..),
+            Some(to) => own.clone().range(bounds.from..to),
+            None => own.clone().range(bounds.from..),
         };
         if !self.trees.is_empty() {
             options = options.trees(self.trees.iter().map(|name| name.as_encoded_bytes()));
@@ -120,6 +126,9 @@ pub fn advice(error: &rangekv::Error) -> Option<&'static str> {
         }
         rangekv::Error::Sync(SyncError::ReadOnly { side: rangekv::Side::There, .. }) => {
             Some("add --pull")
+        }
+        rangekv::Error::TooManyDeletes { is_total: true, .. } => {
+            Some("if it is, allow more with --max-delete-total N")
         }
         rangekv::Error::TooManyDeletes { .. } => Some("if it is, allow more with --max-delete N"),
         _ => None,

@@ -1,5 +1,8 @@
 //! A run of `sync` in Prometheus' text format. No series appears twice, and no label can leave its
 //! quotes, since either would make a collector discard the whole file.
+//!
+//! A collector joins all files of its folder, and drops a series that another file has too, or that
+//! has another help text there. So each metric has one text, and a follower has a label of its own.
 
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
@@ -11,18 +14,30 @@ use rangekv::{FollowState, FollowStatus, SyncError};
 use super::summary::{Attempt, COUNTS};
 use crate::escape;
 
+/// A metric's name and help text.
+type Metric = (&'static str, &'static str);
+
+const SUCCESS: Metric = ("success", "Whether the sync ran to its end.");
+const LAST_RUN: Metric = ("last_run_timestamp_seconds", "When the run ended.");
+const DURATION: Metric = ("duration_seconds", "How long the sync took.");
+const REFUSED_DELETES: Metric =
+    ("refused_deletes", "Live keys counted by a limit on deletes that refused.");
+const LIVE: Metric = ("live", "Whether commits are passed on as they happen.");
+const LAG: Metric = ("lag_seconds", "For how long the two may have differed.");
+
 /// The counts of a sync that broke off are left out, since zero would be untrue.
 pub fn text(store: &Path, scope: &str, attempts: &[Attempt]) -> String {
-    let mut page = Page::new(store, scope, attempts.iter().map(|it| (&it.peer[..], it)));
-    page.gauge("success", "Whether the sync ran to its end.", |attempts| {
+    let mut page = Page::new(store, scope, "", attempts.iter().map(|it| (&it.peer[..], it)));
+    page.gauge(SUCCESS, |attempts| {
         Some(u8::from(attempts.iter().all(|attempt| attempt.outcome.is_ok())))
     });
-    page.gauge("last_run_timestamp_seconds", "When the run ended.", |_| Some(now()));
-    page.gauge("duration_seconds", "How long the sync took.", |attempts| {
+    page.gauge(LAST_RUN, |_| Some(now()));
+    page.gauge(DURATION, |attempts| {
         Some(attempts.iter().map(|attempt| attempt.elapsed.as_secs_f64()).sum::<f64>())
     });
+    page.gauge(REFUSED_DELETES, |attempts| attempts.iter().map(|it| it.refused_deletes).max());
     for count in COUNTS {
-        page.gauge(count.metric, count.meaning, |attempts| {
+        page.gauge((count.metric, count.meaning), |attempts| {
             let reports = attempts.iter().filter_map(|attempt| attempt.report());
             reports.map(count.of).reduce(u64::saturating_add)
         });
@@ -37,24 +52,29 @@ pub fn following<'a>(
     scope: &str,
     peers: impl Iterator<Item = (&'a str, FollowStatus)>,
 ) -> String {
-    let mut page = Page::new(store, scope, peers);
-    let mut gauge = |name, meaning, of: fn(&FollowStatus) -> f64| {
-        page.gauge(name, meaning, |statuses| statuses.first().map(of));
+    let mut page = Page::new(store, scope, r#",mode="follow""#, peers);
+    let mut gauge = |metric, of: fn(&FollowStatus) -> f64| {
+        page.gauge(metric, |statuses| statuses.first().map(of));
     };
-    gauge("success", "Whether it has synced, and nothing has failed since.", |status| {
+    gauge(SUCCESS, |status| {
         let was_stopped = |error| matches!(error, &rangekv::Error::Sync(SyncError::Cancelled));
         (status.first_sync_done && status.last_error.as_deref().is_none_or(was_stopped)).into()
     });
-    gauge("last_run_timestamp_seconds", "When this was written.", |_| now() as f64);
-    gauge("live", "Whether commits are passed on as they happen.", |status| {
-        (status.state == FollowState::Live).into()
-    });
-    gauge("lag_seconds", "For how long the two may have differed.", |it| it.lag.as_secs_f64());
-    gauge("held_back_records", "Records that either side holds back.", |it| it.held_back as f64);
-    gauge("sent_records", "Records that changed the peer.", |it| it.sent as f64);
-    gauge("received_records", "Records that changed the store.", |it| it.received as f64);
-    gauge("sent_bytes", "Bytes sent to the peer.", |it| it.bytes_sent as f64);
-    gauge("received_bytes", "Bytes received from the peer.", |it| it.bytes_received as f64);
+    gauge(LAST_RUN, |_| now() as f64);
+    gauge(LIVE, |status| (status.state == FollowState::Live).into());
+    gauge(LAG, |status| status.lag.as_secs_f64());
+    gauge(REFUSED_DELETES, |status| status.refused_deletes as f64);
+    for count in COUNTS {
+        let of: fn(&FollowStatus) -> f64 = match count.field {
+            "held_back" => |status| status.held_back as f64,
+            "sent" => |status| status.sent as f64,
+            "received" => |status| status.received as f64,
+            "bytes_sent" => |status| status.bytes_sent as f64,
+            "bytes_received" => |status| status.bytes_received as f64,
+            _ => continue,
+        };
+        gauge((count.metric, count.meaning), of);
+    }
     page.text
 }
 
@@ -69,17 +89,23 @@ struct Page<S> {
 }
 
 impl<S> Page<S> {
-    fn new<'a>(store: &Path, scope: &str, peers: impl Iterator<Item = (&'a str, S)>) -> Self {
+    fn new<'a>(
+        store: &Path,
+        scope: &str,
+        more_labels: &str,
+        peers: impl Iterator<Item = (&'a str, S)>,
+    ) -> Self {
         let store = label(&escape::line(store.as_os_str().as_encoded_bytes()));
         let mut series = BTreeMap::<_, Vec<_>>::new();
         for (peer, source) in peers {
-            let labels = format!("store={store},peer={},scope={}", label(peer), label(scope));
+            let labels =
+                format!("store={store},peer={},scope={}{more_labels}", label(peer), label(scope));
             series.entry(labels).or_default().push(source);
         }
         Self { series, text: String::new() }
     }
 
-    fn gauge<T: Display>(&mut self, name: &str, meaning: &str, value: impl Fn(&[S]) -> Option<T>) {
+    fn gauge<T: Display>(&mut self, (name, meaning): Metric, value: impl Fn(&[S]) -> Option<T>) {
         let name = format!("rangekv_sync_{name}");
         let _ = writeln!(self.text, "# HELP {name} {meaning}\n# TYPE {name} gauge");
         for (labels, attempts) in &self.series {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use indicatif::HumanCount;
-use rangekv::{FutureHorizon, HeldBack, HoldReason, Report, Side, Stranded};
+use rangekv::{FutureHorizon, HeldBack, HoldReason, Report, Side, Stranded, SyncError};
 use serde_json::{Value, json};
 
 use crate::args::Globals;
@@ -45,10 +45,25 @@ pub struct Attempt {
     pub outcome: Result<Report>,
     /// Of a sync that ran to its end, and failed only because it left a tree out.
     pub partial: Option<Report>,
+    /// The live keys that the limit on deletes counted, if it refused.
+    pub refused_deletes: u64,
     pub elapsed: Duration,
 }
 
 impl Attempt {
+    pub fn new(peer: String) -> Self {
+        let (outcome, elapsed) = (Ok(Report::default()), Duration::ZERO);
+        Self { peer, outcome, partial: None, refused_deletes: 0, elapsed }
+    }
+
+    /// Notes what an error of the library tells.
+    pub fn note(&mut self, error: &rangekv::Error) {
+        self.refused_deletes = error.refused_deletes().unwrap_or(0);
+        if let rangekv::Error::Sync(SyncError::Merge { report, .. }) = error {
+            self.partial = Some(Report::clone(report));
+        }
+    }
+
     pub fn report(&self) -> Option<&Report> {
         self.outcome.as_ref().ok().or(self.partial.as_ref())
     }
@@ -85,6 +100,7 @@ impl Attempt {
         }
         if let Err(error) = &self.outcome {
             object["error"] = error.to_string().into();
+            object["refused_deletes"] = self.refused_deletes.into();
         }
         object["peer"] = self.peer.as_str().into();
         object

@@ -20,13 +20,14 @@ use crate::error::{Error, Outcome, Result};
 use crate::{draft, escape, output, secret};
 
 pub const HELP: &str = "\
-Exit codes: 0 both sides have committed everything, 1 records were held back, 2 a peer failed.
+Exit codes: 0 both sides have committed everything, 1 records were held back, 2 a peer failed or
+would have deleted too much.
 An interrupted sync keeps what it has received, and the next one goes on from there.
 With --follow it runs until SIGINT or SIGTERM and exits 0, or 2 if a peer has refused it.
 
 Examples:
   rangekv sync a.rkv tcp://db1:7400 --follow --secret-file sync.key
-  rangekv sync a.rkv b.rkv
+  rangekv sync a.rkv b.rkv --max-delete-total 1000
   rangekv sync new.rkv ssh://db1/var/lib/app/a.rkv --pull
   rangekv sync copy.rkv ssh://db1/var/lib/app/a.rkv --mirror --no-create
   rangekv sync a.rkv tcp://db1:7400 tcp://db2:7400 --no-create --secret-file sync.key --metrics-file sync.prom
@@ -56,9 +57,12 @@ pub struct Args {
     /// Make the store equal to its one peer: local edits lose, and keys that the peer lacks go
     #[arg(long, conflicts_with_all = ["push", "late"])]
     mirror: bool,
-    /// The most keys that --mirror may remove from a tree [default: half, or 100 if that is more]
-    #[arg(long, value_name = "N", requires = "mirror")]
+    /// Fail and delete nothing if a tree of STORE would lose over N live keys; with --follow, in an hour [default: no limit, but for --mirror half, or 100 if that is more]
+    #[arg(long, value_name = "N")]
     max_delete: Option<u64>,
+    /// The same for all trees together; either flag replaces both defaults of --mirror
+    #[arg(long, value_name = "N")]
+    max_delete_total: Option<u64>,
     /// Fail if STORE is missing, in place of making it
     #[arg(long)]
     no_create: bool,
@@ -130,7 +134,7 @@ impl Args {
             store: &self.store,
             job: &self.job,
             direction: self.direction(),
-            max_delete: self.max_delete,
+            options: &self.own_options(),
             listing: if self.job.json { Listing::None } else { Listing::Text },
             globals,
         };
@@ -150,7 +154,7 @@ impl Args {
         let follow = Follow {
             store: &self.store,
             job: &self.job,
-            options: self.options(globals, cancel)?,
+            options: self.options(&self.own_options(), globals, cancel)?,
             may_create: !self.push && !self.no_create,
             label_secret: self.label_secret_file.as_deref().map(secret::read).transpose()?,
             metrics_file: self.metrics_file.as_deref(),
@@ -163,19 +167,22 @@ impl Args {
     /// The outcome of each peer, and then any failure to write the results.
     fn sync_each(&self, globals: &Globals, cancel: &Cancel) -> Vec<Result<Outcome>> {
         let mut printed = Ok(());
-        let mut attempts = Vec::new();
-        for peer in &self.peers {
-            let started = Instant::now();
-            let mut partial = None;
-            let outcome = self.sync(peer, globals, cancel, &mut partial);
-            let attempt = Attempt {
-                peer: job::peer_name(peer),
-                outcome,
-                partial,
-                elapsed: started.elapsed(),
-            };
+        let own = self.own_options();
+        let count = |peer: &OsString| {
+            let (started, mut attempt) = (Instant::now(), Attempt::new(job::peer_name(peer)));
+            if let Err(error) = self.count_deletes(peer, &own, globals, cancel) {
+                attempt.outcome = Err(error.at(&attempt.peer));
+            }
+            Attempt { elapsed: started.elapsed(), ..attempt }
+        };
+        let mut attempts: Vec<_> = self.peers.iter().map(count).collect();
+        for (peer, attempt) in self.peers.iter().zip(&mut attempts) {
+            if attempt.outcome.is_ok() {
+                let started = Instant::now();
+                attempt.outcome = self.sync(peer, &own, globals, cancel, attempt);
+                attempt.elapsed += started.elapsed();
+            }
             printed = printed.and(attempt.tell(self.job.json, globals));
-            attempts.push(attempt);
         }
         let recorded = self.metrics_file.as_ref().map_or(Ok(()), |path| {
             let text = metrics::text(&self.store, &self.job.scope_name(globals), &attempts);
@@ -192,17 +199,51 @@ impl Args {
         attempts.into_iter().map(Attempt::verdict).chain(unwritten).collect()
     }
 
-    fn options(&self, globals: &Globals, cancel: &Cancel) -> Result<SyncOptions> {
+    /// Under a limit, finds what one of several peers would delete before any is synced. Otherwise
+    /// the first one's deletes would be done by the time that the next one's proved too many.
+    fn count_deletes(
+        &self,
+        peer: &OsStr,
+        own: &SyncOptions,
+        globals: &Globals,
+        cancel: &Cancel,
+    ) -> Result<()> {
+        let has_limit = self.max_delete.or(self.max_delete_total).is_some();
+        let may_delete = !self.push || matches!(self.late, Some(LateChoice::Drop));
+        if self.peers.len() < 2 || !has_limit || !may_delete || !self.store.exists() {
+            return Ok(());
+        }
+        let store = globals.open_read_only(&self.store)?;
+        let options = job::with_bar(self.job.options(own, globals, cancel)?);
+        match store.diff_with(self.job.open_peer(peer, false, globals)?.as_peer(), &options) {
+            // The sync has the last word on both. A push needs no right to read.
+            Ok(_)
+            | Err(rangekv::Error::TooManyDeletes { .. })
+            | Err(rangekv::Error::Sync(SyncError::Denied { .. })) => Ok(()),
+            Err(error) => Err(job::advise(error)),
+        }
+    }
+
+    /// Those that a dry run takes too. All peers that get them share the limit on deletes.
+    fn own_options(&self) -> SyncOptions {
         let late = match self.late {
             None => Late::Hold,
             Some(LateChoice::Keep) => Late::Keep,
             Some(LateChoice::Drop) => Late::Drop,
         };
-        let mut options = self.job.options(globals, cancel)?.direction(self.direction()).late(late);
-        options = options.evict(self.evict);
-        if let Some(keys) = self.max_delete {
-            options = options.max_delete(keys);
-        }
+        let mut options = SyncOptions::new().direction(self.direction()).late(late);
+        options = self.max_delete.into_iter().fold(options, SyncOptions::max_delete);
+        options = self.max_delete_total.into_iter().fold(options, SyncOptions::max_delete_total);
+        if self.peers.len() > 1 { options.share_delete_limit() } else { options }
+    }
+
+    fn options(
+        &self,
+        own: &SyncOptions,
+        globals: &Globals,
+        cancel: &Cancel,
+    ) -> Result<SyncOptions> {
+        let mut options = self.job.options(own, globals, cancel)?.evict(self.evict);
         if let Some(path) = &self.save_replaced {
             self.check_output(path, "--save-replaced", globals)?;
             let file = Arc::new(SavedFile::open(path)?);
@@ -214,9 +255,10 @@ impl Args {
     fn sync(
         &self,
         peer: &OsStr,
+        own: &SyncOptions,
         globals: &Globals,
         cancel: &Cancel,
-        partial: &mut Option<Report>,
+        attempt: &mut Attempt,
     ) -> Result<Report> {
         let may_create = !self.push && !self.no_create;
         let existing = match globals.options().create(false).open(&self.store) {
@@ -224,7 +266,7 @@ impl Args {
             opened => Some(opened?),
         };
         let (options, was_missing) =
-            (job::with_bar(self.options(globals, cancel)?), existing.is_none());
+            (job::with_bar(self.options(own, globals, cancel)?), existing.is_none());
         let with_peer = || {
             let peer = self.job.open_peer(peer, !self.pull && !self.mirror, globals)?;
             let synced = match existing {
@@ -242,10 +284,7 @@ impl Args {
                     )
                 }
             };
-            if let Err(rangekv::Error::Sync(SyncError::Merge { report, .. })) = &synced {
-                *partial = Some(Report::clone(report));
-            }
-            synced.map_err(job::advise)
+            synced.inspect_err(|error| attempt.note(error)).map_err(job::advise)
         };
         let synced = with_peer().map_err(|error| error.at(job::peer_name(peer)));
         drop(options);

@@ -108,3 +108,15 @@ fn a_tree_that_neither_side_has_is_warned_of() {
         );
     }
 }
+
+#[test]
+fn values_only_leaves_out_versions_and_tombstones() {
+    let sandbox = drifted();
+    sandbox.ok(&["put", "a", "gone", "1"]);
+    sandbox.ok(&["del", "a", "gone"]);
+    sandbox.ok(&["del", "b", "same"]);
+    let run = sandbox.run(&["diff", "a", "b", "--values-only"]);
+    let listed = "different\tchanged\nonly_here\tmine\nonly_here\tsame\nonly_there\ttheirs\n";
+    assert_eq!((run.code, String::from_utf8(run.stdout).unwrap().as_str()), (1, listed));
+    sandbox.ok(&["diff", "a", "b", "--values-only", "--from", "to"]);
+}

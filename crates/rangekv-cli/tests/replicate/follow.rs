@@ -1,12 +1,13 @@
 //! `sync --follow`, between real processes.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{BufRead, BufReader, Lines, Read};
-use std::process::{Child, ChildStdout, Stdio};
+use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
-use crate::fixtures::{Running, contents, drifted, exec_peer};
+use crate::fixtures::{Running, contents, drifted, exec_peer, fill};
 use crate::support::Sandbox;
 
 /// A follower in the background, which is killed if the test ends first.
@@ -14,7 +15,10 @@ struct Following(Child, Lines<BufReader<ChildStdout>>);
 
 impl Following {
     fn start(sandbox: &Sandbox, args: &[&str]) -> Self {
-        let mut command = sandbox.command(&[&["sync", "--follow", "--json"], args].concat());
+        Self::spawn(sandbox.command(&[&["sync", "--follow", "--json"], args].concat()))
+    }
+
+    fn spawn(mut command: Command) -> Self {
         let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
         let lines = BufReader::new(child.stdout.take().unwrap()).lines();
         Self(child, lines)
@@ -179,4 +183,68 @@ fn a_follower_lasts_as_long_as_its_rights() {
         let (code, stderr) = following.end();
         assert!(code == Some(2) && stderr.contains("refused"), "{stderr}");
     }
+}
+
+#[test]
+fn a_blocked_follower_says_so_until_a_sync_lets_the_deletes_through() {
+    let sandbox = Sandbox::new();
+    fill(&sandbox, "b", 300);
+    sandbox.ok(&["backup", "b", "c"]);
+    let args = ["a", "b", "c", "--max-delete", "100", "--metrics-file", "m.prom"];
+    let mut following = Following::start(&sandbox, &args);
+    following.until("live");
+    following.until("live");
+    // Both peers bring these, and they count once.
+    for peer in ["b", "c"] {
+        sandbox.ok(&["del", peer, "--to", "00000060"]);
+    }
+    eventually(|| sandbox.stat("a")["records"] == 240);
+    sandbox.ok(&["del", "b", "--all"]);
+    let line = following.until("blocked").pop().unwrap();
+    assert_eq!((&line["peer"], &line["refused_deletes"]), (&"b".into(), &300.into()));
+    eventually(|| metric(&sandbox, "refused_deletes") == 300.0);
+    assert_eq!((metric(&sandbox, "success"), metric(&sandbox, "live")), (0.0, 0.0));
+    assert_eq!(sandbox.stat("a")["records"], 240);
+    sandbox.ok(&["sync", "a", "b"]);
+    following.until("live");
+    eventually(|| metric(&sandbox, "refused_deletes") == 0.0 && metric(&sandbox, "success") == 1.0);
+}
+
+#[test]
+fn its_metrics_can_lie_beside_those_of_a_job_for_the_same_peer() {
+    let sandbox = drifted();
+    sandbox.ok(&["sync", "a", "b", "--metrics-file", "job.prom"]);
+    Following::start(&sandbox, &["a", "b", "--metrics-file", "m.prom"]).until("live");
+    let text =
+        String::from_utf8([sandbox.read("job.prom"), sandbox.read("m.prom")].concat()).unwrap();
+    let (mut helps, mut series) = (BTreeMap::new(), BTreeSet::new());
+    for line in text.lines() {
+        if let Some((name, help)) = line.strip_prefix("# HELP ").and_then(|it| it.split_once(' ')) {
+            assert_eq!(*helps.entry(name).or_insert(help), help);
+        } else if !line.starts_with('#') {
+            assert!(series.insert(line.rsplit_once(' ').unwrap().0), "{line}");
+        }
+    }
+    assert_eq!(series.iter().filter(|it| it.starts_with("rangekv_sync_success")).count(), 2);
+}
+
+#[test]
+#[cfg(unix)] // It needs `ulimit`.
+fn it_keeps_trying_if_the_disk_fills_while_it_makes_its_store() {
+    // There is no room for the metrics, for an empty store, or for all records.
+    for blocks in [0, 8, 400] {
+        let sandbox = Sandbox::new();
+        fill(&sandbox, "b", 1000);
+        let script = format!(
+            "trap '' XFSZ; ulimit -f {blocks}; exec \"$0\" sync a b --follow --json --metrics-file m.prom"
+        );
+        let mut command = Command::new("sh");
+        command.args(["-c", &script, crate::support::BINARY]).current_dir(sandbox.path(""));
+        let mut following = Following::spawn(command);
+        for _ in 0..2 {
+            let line = following.until("waiting").pop().unwrap();
+            assert!(line["error"].as_str().unwrap().contains("too large"), "{line}");
+        }
+    }
+    assert!(drifted().fails(&["sync", "typo/a", "b", "--follow"]).contains("typo"));
 }

@@ -1,4 +1,5 @@
-//! A pull tells of deletes that can no longer reach it, and `--mirror` carries them out.
+//! A pull tells of deletes that can no longer reach it, and `--mirror` carries them out. Any sync
+//! can be given a limit on its deletes.
 
 use crate::fixtures::{contents, drifted, exec_peer, fill, json};
 use crate::support::Sandbox;
@@ -61,10 +62,56 @@ fn a_wrong_source_wipes_nothing_until_the_limit_is_raised() {
 #[test]
 fn flags_that_make_no_sense_and_a_mistyped_store_are_refused() {
     let sandbox = drifted();
-    for flags in [&["b", "--mirror"][..], &["--mirror", "--push"], &["--max-delete", "1"]] {
+    for flags in [&["b", "--mirror"][..], &["--mirror", "--push"], &["--max-delete", "-1"]] {
         sandbox.fails(&[&["sync", "a", "b"], flags].concat());
     }
     assert!(sandbox.fails(&["sync", "typo", "b", "--no-create"]).contains("typo"));
     assert_eq!(sandbox.names(), ["a", "b"]);
     assert_eq!(contents(&sandbox, "a"), "changed=new mine=1 same=0 touched=3");
+}
+
+/// The store `a` with 300 keys, and for each range a peer that has deleted those.
+fn with_peers_that_deleted(ranges: &[(&str, &str, &str)]) -> Sandbox {
+    let sandbox = Sandbox::new();
+    fill(&sandbox, "a", 300);
+    for (peer, from, to) in ranges {
+        sandbox.ok(&["backup", "a", peer]);
+        sandbox.ok(&["del", peer, "--from", from, "--to", to]);
+    }
+    sandbox
+}
+
+#[test]
+fn any_sync_takes_a_limit_and_says_what_it_refused() {
+    let sandbox = with_peers_that_deleted(&[("b", "0", "1")]);
+    let peer = exec_peer("b");
+    for flag in ["--max-delete", "--max-delete-total"] {
+        for more in [&["--pull"][..], &["--dry-run"], &["--metrics-file", "m.prom"]] {
+            let error = sandbox.fails(&[&["sync", "a", &peer, flag, "299"], more].concat());
+            assert!(
+                error.contains("300 of the 300") && error.contains(&format!("{flag} N")),
+                "{error}"
+            );
+        }
+    }
+    let metrics = String::from_utf8(sandbox.read("m.prom")).unwrap();
+    assert!(metrics.lines().any(|it| it.contains("refused_deletes{") && it.ends_with(" 300")));
+    assert_eq!(sandbox.stat("a")["records"], 300);
+    sandbox.ok(&["sync", "a", &peer, "--max-delete", "300", "--max-delete-total", "300"]);
+    assert_eq!(sandbox.stat("a")["records"], 0);
+}
+
+#[test]
+fn several_peers_share_one_limit_and_a_key_counts_once() {
+    let ranges = [("b", "0", "00000060"), ("c", "00000040", "00000100"), ("sound", "x", "y")];
+    let sandbox = with_peers_that_deleted(&ranges);
+    sandbox.ok(&["put", "sound", "new", "1"]);
+    let sync = ["sync", "a", "b", "c", "sound", "--max-delete"];
+    assert!(sandbox.fails(&[&sync[..], &["99", "-n"]].concat()).contains("remove 100 of"));
+    let (code, report) = json(&sandbox, &[&sync[..], &["99"]].concat());
+    assert_eq!((code, &report["failed"]), (2, &2.into()));
+    assert_eq!(report["peers"][0]["refused_deletes"], 100);
+    assert_eq!(sandbox.stat("a")["records"], 301);
+    sandbox.ok(&[&sync[..], &["100"]].concat());
+    assert_eq!(sandbox.stat("a")["records"], 201);
 }
