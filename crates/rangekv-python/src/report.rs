@@ -56,7 +56,8 @@ pub fn diff<'py>(py: Python<'py>, report: &DiffReport) -> PyResult<Fields<'py>> 
 
 pub fn status<'py>(py: Python<'py>, status: &FollowStatus) -> PyResult<Fields<'py>> {
     let fields = fields!(py, status,
-        first_sync_done lag repeats_syncs sent received held_back bytes_sent bytes_received);
+        first_sync_done lag repeats_syncs sent received held_back bytes_sent bytes_received
+        refused_deletes);
     fields.set_item("state", status.state.to_string())?;
     fields.set_item("last_error", status.last_error.as_ref().map(ToString::to_string))?;
     Ok(fields)

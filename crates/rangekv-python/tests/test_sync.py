@@ -58,6 +58,7 @@ def test_each_kind_of_peer(
     ],
 )
 def test_each_mode(store: Store, other: Store, options: dict, here: str, there: str) -> None:
+    other.open_tree("x")["key"] = "value"
     store.reconcile(other, **options)
     assert (b" ".join(store).decode(), b" ".join(other).decode()) == (here, there)
 
@@ -76,6 +77,48 @@ def test_bad_peers_and_options_are_named(store: Store, other: Store, tmp_path: P
         with pytest.raises(error, match=words):
             store.reconcile(peer, **options)
     assert list(store) == [b"both", b"here"]
+
+
+def test_a_misspelt_tree_gets_a_warning(store: Store, other: Store) -> None:
+    other.open_tree("users")["ann"] = "1"
+    trees = ["users", "usres", ""]
+
+    def follow() -> None:
+        with store.follow(other, trees=trees) as follower:
+            follower.wait_first_sync()
+            follower.wait_synced()
+
+    for call in (
+        lambda: store.diff(other, trees=trees),
+        follow,
+        lambda: store.reconcile(other, trees=iter(trees)),
+    ):
+        with pytest.warns(UserWarning, match="no tree b'usres'") as caught:
+            call()
+        assert [it.filename for it in caught] == [__file__]
+
+
+@pytest.mark.parametrize("limit", ["max_delete", "max_delete_total"])
+def test_a_limit_on_deletes(store: Store, other: Store, limit: str) -> None:
+    store.reconcile(other)
+    other.clear()
+    for call in store.diff, store.reconcile:
+        with pytest.raises(rangekv.SyncError, match="refused to remove 3 of the 3"):
+            call(other, **{limit: 2})
+    with store.follow(other, **{limit: 2}) as follower:
+        while (status := follower.next_event()).state != "blocked":
+            pass
+        assert status.refused_deletes == len(store) == 3
+    assert store.reconcile(other, **{limit: 3}).replaced == 3
+
+
+def test_a_diff_of_values(store: Store, other: Store) -> None:
+    store["both"] = "new"
+    del other["there"]
+    found = store.diff(other, values_only=True).differences
+    assert [(it.key, it.kind) for it in found] == [(b"here", "only_here")]
+    with pytest.raises(rangekv.InvalidError, match="only a diff"):
+        store.reconcile(other, values_only=True)
 
 
 def test_late_records_are_reported_and_settled(store: Store, other: Store) -> None:

@@ -137,7 +137,7 @@ class Progress:
 class FollowStatus:
     """How a follower stands with its peer. The counts are since it began."""
 
-    state: Literal["connecting", "syncing", "live", "waiting", "stopped"]
+    state: Literal["connecting", "syncing", "live", "waiting", "blocked", "stopped"]
     first_sync_done: bool
     lag: timedelta
     """For how long the two stores may have differed."""
@@ -149,6 +149,8 @@ class FollowStatus:
     held_back: int
     bytes_sent: int
     bytes_received: int
+    refused_deletes: int = 0
+    """The live keys that the limit on deletes counted when it blocked the follower."""
 
 
 @dataclass(frozen=True)

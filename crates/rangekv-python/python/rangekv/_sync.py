@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypedDict
 
@@ -28,7 +29,14 @@ class SyncOptions(TypedDict, total=False):
     late: Literal["hold", "keep", "drop"]
     """What becomes of records that are older than the receiver's purge."""
     max_delete: int | None
-    """The most live keys that a mirror may remove from each tree."""
+    """The most live keys to remove from each tree of this store. Past it, none is removed.
+
+    A follower counts over the last hour. Only a mirror has a limit by default.
+    """
+    max_delete_total: int | None
+    """The same for all trees together."""
+    values_only: bool
+    """In a diff, find only the keys whose live values differ, whatever their versions."""
     evict: bool
     """With a push, forget each record that the peer confirms."""
     metered: bool
@@ -61,10 +69,42 @@ def settings(peer: _core.File | AnyPath, options: Mapping[str, Any]) -> dict[str
         "metered": check.flag(get("metered", False), "metered"),
         "evict": check.flag(get("evict", False), "evict"),
         "max_delete": check.optional(check.number, get("max_delete"), "max_delete"),
+        "max_delete_total": check.optional(
+            check.number, get("max_delete_total"), "max_delete_total"
+        ),
+        "values_only": check.flag(get("values_only", False), "values_only"),
         "timeout": check.optional(check.link_timeout, get("timeout"), "timeout"),
         "retries": check.number(get("retries", 0), "retries", 2**32),
         "bandwidth_limit": check.number(get("bandwidth_limit", 0), "bandwidth_limit"),
     }
+
+
+def unknown_trees(file: _core.File, checked: Mapping[str, Any]) -> set[bytes]:
+    """The named trees that the store lacks. A misspelt one would cover nothing, with success."""
+    named = set(checked["trees"] or ()) - {b""}
+    if named:
+        named -= set(_core.Source(file, (b"", False)).tree_names(False))
+    return named
+
+
+def warn_of_trees(names: Iterable[bytes], remark: str, stacklevel: int) -> None:
+    """`stacklevel` counts from the caller."""
+    for name in sorted(names):
+        warnings.warn(f"the store has no tree {name!r}{remark}", stacklevel=stacklevel + 1)
+
+
+class TreeWarning:
+    """Warns once of the named trees that the store lacks after a follower's first sync."""
+
+    def __init__(self, file: _core.File, checked: Mapping[str, Any]) -> None:
+        self._file, self._checked = file, checked
+        self._is_due = bool(unknown_trees(file, checked))
+
+    def give(self, follower: _core.Follower) -> None:
+        """For a public method of the follower to call."""
+        if self._is_due and follower.status()["first_sync_done"]:
+            self._is_due = False
+            warn_of_trees(unknown_trees(self._file, self._checked), " so far", 3)
 
 
 def run(
@@ -78,20 +118,29 @@ def run(
     if cancel is not None and not hasattr(cancel, "is_set"):
         raise check.wrong_type(cancel, "cancel", "a threading.Event")
     callbacks = {name: check.function(it, name) for name, it in given.items() if it is not None}
-    job, partial = _core.Job(file, checked, is_diff, list(callbacks)), None
+    unseen = unknown_trees(file, checked) if is_diff else set()
+    wanted = [*callbacks, "on_difference"] if unseen else list(callbacks)
+    job, partial = _core.Job(file, checked, is_diff, wanted), None
     try:
         while True:
             if cancel is not None and cancel.is_set():
                 job.cancel()
             match job.wait():
                 case ("done", fields):
+                    if is_diff:
+                        warn_of_trees(unseen, ", and the peer showed no record of it", 3)
+                    else:
+                        warn_of_trees(unknown_trees(file, checked), ", even after the sync", 3)
                     return dict(fields)
                 case ("partial", fields):
                     partial = sync_report(fields)
                 case ("on_progress", row):
                     callbacks["on_progress"](Progress(*row))
                 case ("on_difference", row):
-                    callbacks["on_difference"](Difference(*row))
+                    difference = Difference(*row)
+                    unseen.discard(difference.tree)
+                    if "on_difference" in callbacks:
+                        callbacks["on_difference"](difference)
                 case ("on_replace", rows):
                     callbacks["on_replace"]([Replaced(*row) for row in rows])
                     job.resume()

@@ -46,6 +46,8 @@ pub struct Settings {
     metered: bool,
     evict: bool,
     max_delete: Option<u64>,
+    max_delete_total: Option<u64>,
+    values_only: bool,
     timeout: Option<Duration>,
     retries: u32,
     bandwidth_limit: u64,
@@ -93,10 +95,12 @@ impl Settings {
             .range(self.span.range())
             .metered(self.metered)
             .evict(self.evict)
+            .values_only(self.values_only)
             .retries(self.retries)
             .bandwidth_limit(self.bandwidth_limit);
         options = self.trees.iter().fold(options, SyncOptions::trees);
         options = self.max_delete.into_iter().fold(options, SyncOptions::max_delete);
+        options = self.max_delete_total.into_iter().fold(options, SyncOptions::max_delete_total);
         self.timeout.into_iter().fold(options, SyncOptions::timeout)
     }
 
