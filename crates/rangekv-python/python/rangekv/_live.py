@@ -8,6 +8,7 @@ from . import _core
 from ._arguments import AnyPath, Duration
 from ._errors import ClosedError, NotSyncedError
 from ._reports import Event, FollowStatus, Report, ServedSync, sync_report
+from ._sync import TreeWarning
 from ._waiting import ready, wait
 
 if TYPE_CHECKING:
@@ -114,11 +115,12 @@ class Follower(Background):
 
     _native: _core.Follower
 
-    def __init__(self, native: _core.Follower) -> None:
-        self._native = native
+    def __init__(self, native: _core.Follower, warning: TreeWarning) -> None:
+        self._native, self._warning = native, warning
 
     def status(self) -> FollowStatus:
         """Its state, lag, last error and counts."""
+        self._warning.give(self._native)
         return FollowStatus(**self._native.status())
 
     def wait_synced(self, timeout: Duration | None = None) -> None:
@@ -128,25 +130,31 @@ class Follower(Background):
         or the follower has stopped.
         """
         self._wait(self._native.synced(), timeout)
+        self._warning.give(self._native)
 
     def wait_first_sync(self, timeout: Duration | None = None) -> None:
         """Waits until this store has what the peer had when the follower reached it."""
         self._wait(self._native.first_sync(), timeout)
+        self._warning.give(self._native)
 
     async def synced(self) -> None:
         """`wait_synced` for asyncio."""
         await ready(self._native.synced())
+        self._warning.give(self._native)
 
     async def first_sync(self) -> None:
         """`wait_first_sync` for asyncio."""
         await ready(self._native.first_sync())
+        self._warning.give(self._native)
 
     def next_event(self, timeout: Duration | None = None) -> FollowStatus | Report | None:
         """The next change of state, or report of records that need attention.
 
         It gives None after `timeout`, or if the follower has stopped. The latest 256 are kept.
         """
-        match wait(self._native.wait, timeout):
+        event = wait(self._native.wait, timeout)
+        self._warning.give(self._native)
+        match event:
             case ("status", fields):
                 return FollowStatus(**fields)
             case ("report", fields):
@@ -155,7 +163,7 @@ class Follower(Background):
                 return None
 
     def retry_now(self) -> None:
-        """Ends a pause between tries, as when the network has come back."""
+        """Ends a pause between tries, and replaces a link that does not answer within a second."""
         self._native.retry_now()
 
     def _wait(self, goal: _core.Pending, timeout: Duration | None) -> None:

@@ -223,7 +223,8 @@ class Store(Tree):
         It returns at once, and goes on until the follower or the store is closed.
         """
         checked = _sync.settings(_plain(peer), options)
-        return self._keep(Follower(_core.Follower(self._file, checked)))
+        warning = _sync.TreeWarning(self._file, checked)
+        return self._keep(Follower(_core.Follower(self._file, checked), warning))
 
     def serve(
         self,
