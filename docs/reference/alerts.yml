@@ -16,6 +16,10 @@ groups:
         for: 1h
         annotations:
           summary: "No sync has written its metrics, or the file is not collected."
+      - alert: RangekvDeletesRefused
+        expr: rangekv_sync_refused_deletes > 0
+        annotations:
+          summary: "{{ $labels.peer }} would delete {{ $value }} keys of {{ $labels.store }}, which is over the limit."
       - alert: RangekvRecordsHeldBack
         expr: rangekv_sync_held_back_records > 0
         annotations:
