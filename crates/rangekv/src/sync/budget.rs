@@ -7,7 +7,6 @@ use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::{Arc, Mutex};
 
-use super::options::{Direction, SyncOptions};
 use crate::error::Result;
 use crate::mutex::lock;
 use crate::record::Version;
@@ -63,16 +62,8 @@ pub(crate) struct Budget {
 }
 
 impl Budget {
-    /// `None` if the options set no limit.
-    pub(super) fn of(options: &SyncOptions, follows: bool) -> Option<Self> {
-        let limits = Removals::new(options.max_delete).with_total(options.max_delete_total);
-        (options.limits_deletes() || options.direction == Direction::Mirror).then(|| Self {
-            counted: limits.clone(),
-            limits,
-            is_within: true,
-            tally: options.tally.clone().unwrap_or_default(),
-            follows,
-        })
+    pub(super) fn new(limits: Removals, tally: Tally, follows: bool) -> Self {
+        Self { counted: limits.clone(), limits, is_within: true, tally, follows }
     }
 
     /// Takes each tree's live keys in scope, before any is counted.

@@ -6,7 +6,6 @@ use rangekv_reconcile::codec::Input;
 use rangekv_reconcile::{Anchor, Config, Reconciler, Violation};
 
 use super::answer_options::AnswerOptions;
-use super::budget::Budget;
 use super::job::{Job, Search};
 use super::options::SyncOptions;
 use super::terms::Terms;
@@ -61,7 +60,7 @@ impl Opening {
         };
         let mut context = Context::new(store, &options.cancel, terms, reconciler);
         context.on_replace = options.on_replace.clone();
-        job.open(&mut context, Budget::of(options, request.asks_to_follow()))?;
+        job.open(&mut context, options.budget(request.asks_to_follow()))?;
         Ok(Self { job, request, context, greeting, ranges })
     }
 

@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use rangekv_reconcile::Config;
 
-use super::budget::Tally;
+use super::budget::{Budget, Tally};
 use crate::cancel::Cancel;
 use crate::record::MAX_KEY_BYTES;
 use crate::report::{Difference, Progress, Replaced};
-use crate::store::replica::{DeleteLimit, Saver, Scope};
+use crate::store::replica::{DeleteLimit, Removals, Saver, Scope};
 use crate::store::{KeyRange, Prefix};
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
@@ -322,9 +322,15 @@ impl SyncOptions {
         self.on_replace = Some(Arc::new(save));
         self
     }
-}
 
-impl SyncOptions {
+    /// A session's count of its deletes, if they have a limit.
+    pub(super) fn budget(&self, follows: bool) -> Option<Budget> {
+        (self.limits_deletes() || self.direction == Direction::Mirror).then(|| {
+            let limits = Removals::new(self.max_delete).with_total(self.max_delete_total);
+            Budget::new(limits, self.tally.clone().unwrap_or_default(), follows)
+        })
+    }
+
     pub(super) fn limits_deletes(&self) -> bool {
         self.max_delete.0.or(self.max_delete_total).is_some()
     }

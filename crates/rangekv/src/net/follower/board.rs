@@ -6,8 +6,8 @@ use std::task::Waker;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use super::probe::WatchedLink;
 use super::status::{FollowEvent, FollowState, FollowStatus};
+use crate::cancel::Cancel;
 use crate::mutex::lock;
 use crate::sync::{Ask, Confirmation};
 
@@ -40,6 +40,14 @@ pub(super) struct Notes {
     /// Those of the futures that wait, by their numbers.
     pub wakers: BTreeMap<u64, Waker>,
     pub futures_made: u64,
+}
+
+/// The link that a follower has, or is making.
+pub(super) struct WatchedLink {
+    pub cancel: Cancel,
+    pub received_bytes: u64,
+    /// While it is being probed.
+    pub give_up_at: Option<Instant>,
 }
 
 impl Board {
@@ -95,9 +103,11 @@ impl Notes {
         }
     }
 
-    /// Takes the count of bytes that the present link has brought.
+    /// Takes the count of bytes that the present link has brought. Any new one answers a probe.
     pub fn note_received(&mut self, bytes: u64) {
-        self.link.iter_mut().for_each(|link| link.note_received(bytes));
+        if let Some(link) = self.link.as_mut().filter(|link| bytes > link.received_bytes) {
+            (link.received_bytes, link.give_up_at) = (bytes, None);
+        }
     }
 
     pub fn tell(&mut self, event: FollowEvent) {

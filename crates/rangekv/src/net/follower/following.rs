@@ -5,8 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::board::Board;
-use super::probe::WatchedLink;
+use super::board::{Board, WatchedLink};
 use super::status::{FollowEvent, FollowState, FollowStatus};
 use super::turns::{FirstSyncTurn, TurnTaker};
 use crate::error::{Error, LinkError, Result, SyncError};
@@ -98,7 +97,8 @@ impl Following {
         let (turn, options) = (self.await_turn(session)?, &self.options);
         let cancel = options.cancel.child();
         if let LastingPeer::Remote(_) = self.peer {
-            self.board.notes().link = Some(WatchedLink::new(&cancel));
+            let link = WatchedLink { cancel: cancel.clone(), received_bytes: 0, give_up_at: None };
+            self.board.notes().link = Some(link);
         }
         let outcome = self.peer.as_peer().reach(&options.clone().cancel(cancel.clone()), |peer| {
             let mut peer = match peer {

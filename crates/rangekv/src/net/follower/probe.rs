@@ -7,33 +7,13 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use super::board::{Board, Notes};
-use crate::cancel::{Cancel, TICK};
+use super::board::{Board, Notes, WatchedLink};
+use crate::cancel::TICK;
 use crate::net::pump::Wake;
 
 /// How long a probed link has to answer, and how long one that is still being made.
 const TO_ANSWER: Duration = Duration::from_secs(1);
 const TO_CONNECT: Duration = Duration::from_secs(5);
-
-/// The link that a follower has, or is making.
-pub(super) struct WatchedLink {
-    cancel: Cancel,
-    received_bytes: u64,
-    give_up_at: Option<Instant>,
-}
-
-impl WatchedLink {
-    pub fn new(cancel: &Cancel) -> Self {
-        Self { cancel: cancel.clone(), received_bytes: 0, give_up_at: None }
-    }
-
-    /// Takes the count of bytes that the link has brought. Any new one answers a probe.
-    pub fn note_received(&mut self, bytes: u64) {
-        if bytes > self.received_bytes {
-            (self.received_bytes, self.give_up_at) = (bytes, None);
-        }
-    }
-}
 
 /// Has the link cancelled unless something comes on it soon.
 pub(super) fn start(notes: &mut Notes, board: &Arc<Board>, wake: &Arc<Wake>) {
