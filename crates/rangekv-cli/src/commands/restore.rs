@@ -52,6 +52,9 @@ pub struct Restore {
     /// The most keys to delete from a tree [default: half, or 100 if that is more]
     #[arg(long, value_name = "N")]
     max_delete: Option<u64>,
+    /// The most keys to delete from all trees together [default: likewise]
+    #[arg(long, value_name = "N")]
+    max_delete_total: Option<u64>,
     /// Write nothing; list the changes
     #[arg(short = 'n', long)]
     dry_run: bool,
@@ -83,9 +86,8 @@ impl Restore {
             .rewrite(self.rewrite)
             .assume_whole(self.assume_whole)
             .dry_run(self.dry_run);
-        if let Some(keys) = self.max_delete {
-            options = options.max_delete(keys);
-        }
+        options = self.max_delete.into_iter().fold(options, RestoreOptions::max_delete);
+        options = self.max_delete_total.into_iter().fold(options, RestoreOptions::max_delete_total);
         if self.trees.is_empty() {
             return Ok(options);
         }

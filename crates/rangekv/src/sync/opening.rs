@@ -60,7 +60,7 @@ impl Opening {
         };
         let mut context = Context::new(store, &options.cancel, terms, reconciler);
         context.on_replace = options.on_replace.clone();
-        job.open(&mut context)?;
+        job.open(&mut context, options.budget(request.asks_to_follow()))?;
         Ok(Self { job, request, context, greeting, ranges })
     }
 

@@ -7,7 +7,7 @@
 use rangekv_tree::{Catalog, Snapshot};
 
 use super::forgotten::Forgotten;
-use super::{dropped, loss};
+use super::{dropped, damage};
 use crate::error::{Error, Result};
 use crate::record::{EvictionMark, Policy, Version};
 use crate::store::handle::Store;
@@ -148,7 +148,7 @@ impl Writer {
             self.tree_mut().evicting = false;
             let name = self.tree().name.clone();
             Forgotten::clear(&mut self.txn, &name)?;
-            loss::clear(&mut self.txn, &name)?;
+            damage::clear(&mut self.txn, &name)?;
         }
         Ok(unchanged)
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rangekv_tree::Snapshot;
 
 use super::evict::eviction_mark;
-use super::loss;
+use super::damage;
 use crate::error::{Error, Result};
 use crate::record::{EvictionMark, Policy, Precedence, Rule, Version, Window};
 use crate::report::Side;
@@ -50,7 +50,7 @@ impl Inventory {
         }
         if let Some(mark) = eviction_mark(snapshot, name, note)? {
             self.evicted.insert(name.to_vec(), Some(mark));
-            self.lost.extend(loss::newest(snapshot, name)?.map(|newest| (name.to_vec(), newest)));
+            self.lost.extend(damage::newest(snapshot, name)?.map(|newest| (name.to_vec(), newest)));
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 //! A tree's *horizon* claims that it has seen every older record, so one that it lacks was deleted.
 //! It holds no older tombstone. `purge` raises a horizon. A tree that forgets records, by `evict`,
 //! has none until `forgotten` finds that they are back, and `dropped` remembers the trees that are
-//! gone altogether. `tickets` keep two stores from each forgetting the last copy. `loss` is what a
+//! gone altogether. `tickets` keep two stores from each forgetting the last copy. `damage` is what a
 //! repair could not bring back, and `parts` are the ranges of a store that holds only some.
 //!
 //! In a sync, each side tells its claims in an `inventory`, and the receiver ends with an
@@ -15,7 +15,8 @@ mod dropped;
 mod evict;
 mod forgotten;
 mod inventory;
-mod loss;
+mod losses;
+mod damage;
 mod parts;
 mod purge;
 mod tickets;
@@ -26,6 +27,7 @@ pub(crate) use self::adoption::{Adoption, Applied};
 pub(super) use self::dropped::note_lost_trees;
 pub(super) use self::forgotten::Forgotten;
 pub(crate) use self::inventory::{Inventory, Lateness};
+pub(crate) use self::losses::LossWatch;
 pub(super) use self::parts::Parts;
 pub use self::purge::PurgeReport;
 pub(crate) use self::tickets::Ticket;
@@ -96,7 +98,7 @@ impl Writer {
     pub(super) fn lower_forgotten(&mut self, now: Version) -> Result<()> {
         let mend = |version| self.shared.is_future(version, now).then_some(now);
         Forgotten::restamp_all(&mut self.txn, mend)?;
-        Ok(loss::restamp_all(&mut self.txn, mend)?)
+        Ok(damage::restamp_all(&mut self.txn, mend)?)
     }
 
     /// Notes that the selected tree may have lost records that no one can name.
@@ -111,7 +113,7 @@ impl Writer {
         }
         self.mark_as_forgetting()?;
         let name = self.tree().name.clone();
-        Ok(loss::set_newest(&mut self.txn, &name, self.clock.highest())?)
+        Ok(damage::set_newest(&mut self.txn, &name, self.clock.highest())?)
     }
 
     /// Makes the selected tree's horizon no later than this.

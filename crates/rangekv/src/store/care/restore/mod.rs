@@ -54,16 +54,13 @@ impl Store {
         names.sort();
         names.dedup();
         let compare = |name| Comparison::new([(self, &ours), (from, &theirs)], name, options);
-        let (mut report, mut removals) = (RestoreReport::default(), Removals::new(options.limit));
+        let (mut report, mut removals) = (RestoreReport::default(), Removals::new(options.limit).with_total(options.total_limit));
         for name in &names {
             let comparison = compare(name)?;
             removals.note_live([(&name[..], comparison.live_here()?)].into_iter());
             if options.dry_run || !options.missing_only {
                 comparison.run(&mut |step| {
-                    if step.kind == RestoreKind::Delete {
-                        // The count goes on past the limit, so that the refusal can give all of it.
-                        let _ = removals.remove(name);
-                    }
+                    removals.count(name, (step.kind == RestoreKind::Delete).into());
                     if options.dry_run {
                         report.note(options, name, &step.key, step.kind);
                     }

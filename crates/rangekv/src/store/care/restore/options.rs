@@ -21,6 +21,7 @@ pub struct RestoreOptions {
     pub(super) assume_whole: bool,
     pub(super) dry_run: bool,
     pub(super) limit: DeleteLimit,
+    pub(super) total_limit: Option<u64>,
     pub(super) cancel: Cancel,
     on_change: Option<Callback>,
 }
@@ -78,6 +79,12 @@ impl RestoreOptions {
     /// [mirror](crate::SyncOptions::max_delete).
     pub fn max_delete(mut self, keys: u64) -> Self {
         self.limit = DeleteLimit(Some(keys));
+        self
+    }
+
+    /// The most live keys that it may delete from all trees together. Either limit replaces both defaults.
+    pub fn max_delete_total(mut self, keys: u64) -> Self {
+        self.total_limit = Some(keys);
         self
     }
 
