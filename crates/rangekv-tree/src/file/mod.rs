@@ -10,7 +10,7 @@ mod store_file;
 pub(crate) mod walk;
 
 pub(crate) use cache::{Purpose, Table};
-pub(crate) use locks::{poll, wait_for};
+pub(crate) use locks::{Stalled, poll, wait_for};
 pub(crate) use pager::Pager;
 pub(crate) use sharded::Sharded;
 pub(crate) use store_file::StoreFile;
