@@ -32,6 +32,20 @@ const PINS: u64 = GATE + 16;
 /// The least that a writer waits for another handle to finish opening.
 const OPENING_WAIT: Duration = Duration::from_millis(250);
 
+/// A turn that stays free this long is not going to be taken by those at the front of the queue.
+const STALL: Duration = Duration::from_millis(250);
+/// And this much longer for each writer ahead, so that the first one that runs is the first to pass.
+const STALL_PER_WRITER: Duration = Duration::from_millis(10);
+/// How long a handle goes on passing them. Then it waits for them again, as they may have resumed.
+const PASSING: Duration = Duration::from_secs(2);
+
+/// The front of the queue, which a handle has found to be suspended.
+#[derive(Clone, Copy)]
+pub(crate) struct Stalled {
+    before: u64,
+    found: Instant,
+}
+
 /// Asks `ready` at growing intervals. Returns whether it said yes within `timeout`.
 pub(crate) fn poll(timeout: Duration, mut ready: impl FnMut() -> Result<bool>) -> Result<bool> {
     let start = Instant::now();
@@ -105,9 +119,13 @@ impl StoreFile {
     }
 
     /// Takes the locks of the writer's turn. Returns whether it did.
-    pub fn lock_for_writing(&self, timeout: Duration) -> Result<bool> {
+    pub fn lock_for_writing(
+        &self,
+        timeout: Duration,
+        stalled: &mut Option<Stalled>,
+    ) -> Result<bool> {
         let start = Instant::now();
-        if !self.queue_for_writing(timeout)? {
+        if !self.queue_for_writing(timeout, stalled)? {
             return Ok(false);
         }
         if self.stays_present.load(Relaxed) {
@@ -130,39 +148,49 @@ impl StoreFile {
         self.stays_present.store(true, Relaxed);
     }
 
-    /// Takes the writer's lock after all other handles that wait for it. Returns whether it did.
-    fn queue_for_writing(&self, timeout: Duration) -> Result<bool> {
-        let start = Instant::now();
-        if !self.any_locked_by_others(QUEUE)?
-            && !self.any_locked_by_others(NEXT..NEXT + 1)?
-            && self.acquire(WRITER, true, Duration::ZERO)?
+    /// Takes the writer's lock after all other handles that wait for it, but for those that are
+    /// suspended. Returns whether it did. Only the order rests on the queue, so passing is safe.
+    fn queue_for_writing(&self, timeout: Duration, stalled: &mut Option<Stalled>) -> Result<bool> {
+        stalled.take_if(|stalled| stalled.found.elapsed() >= PASSING);
+        let (front, is_passing) = (stalled.map_or(QUEUE.start, |it| it.before), stalled.is_some());
+        let try_lock = |byte, exclusive| self.acquire(byte, exclusive, Duration::ZERO);
+        if !self.any_locked_by_others(front..QUEUE.end)?
+            && (is_passing || !self.any_locked_by_others(NEXT..NEXT + 1)?)
+            && try_lock(WRITER, true)?
         {
             return Ok(true);
         }
-        let left = || timeout.saturating_sub(start.elapsed());
-        let micros = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64;
-        let place = QUEUE.start + micros % (QUEUE.end - QUEUE.start);
-        self.holding(place, false, left(), || {
-            let is_first = || Ok(!self.any_locked_by_others(QUEUE.start..place)?);
-            let take_turn = || self.acquire(WRITER, true, left());
-            Ok(wait_for(left(), is_first)? && self.holding(NEXT, true, left(), take_turn)?)
-        })
-    }
-
-    /// Runs `work` under a lock on `byte`. Says no if it does, or if the lock is not to be had.
-    fn holding(
-        &self,
-        byte: u64,
-        exclusive: bool,
-        timeout: Duration,
-        work: impl FnOnce() -> Result<bool>,
-    ) -> Result<bool> {
-        if !self.acquire(byte, exclusive, timeout)? {
-            return Ok(false);
+        let (start, since_1970) = (Instant::now(), UNIX_EPOCH.elapsed().unwrap_or_default());
+        let place = QUEUE.start + since_1970.as_micros() as u64 % (QUEUE.end - QUEUE.start);
+        let (mut has_place, mut is_next, mut free_since) = (false, false, None);
+        let taken = wait_for(timeout, || {
+            has_place = has_place || try_lock(place, false)?;
+            let is_first = is_next || !self.any_locked_by_others(front.min(place)..place)?;
+            is_next = is_next || (is_first && try_lock(NEXT, true)?);
+            if is_next || (is_first && is_passing) {
+                return try_lock(WRITER, true);
+            }
+            if self.any_locked_by_others(WRITER..WRITER + 1)? {
+                free_since = None;
+                return Ok(false);
+            }
+            let free = free_since.get_or_insert_with(Instant::now).elapsed();
+            let ahead =
+                || self.all_locked_by_others(QUEUE.start..place).map(|all| all.len() as u32);
+            if free >= STALL && free >= STALL + STALL_PER_WRITER * ahead()? {
+                *stalled = Some(Stalled { before: place, found: Instant::now() });
+                return try_lock(WRITER, true);
+            }
+            Ok(false)
+        });
+        if is_next {
+            self.release(NEXT);
         }
-        let done = work();
-        self.release(byte);
-        done
+        if has_place {
+            self.release(place);
+        }
+        // A wait may be too short to tell. It does not fail if the turn is free.
+        Ok(taken? || (start.elapsed() >= timeout && try_lock(WRITER, true)?))
     }
 
     pub fn unlock_for_writing(&self) {
@@ -183,12 +211,17 @@ impl StoreFile {
 
     /// The commits before `limit` that other handles read, in no order.
     pub fn commits_locked_before(&self, limit: CommitNo) -> Result<Vec<CommitNo>> {
+        let bytes = self.all_locked_by_others(PINS..PINS + limit.0)?;
+        Ok(bytes.into_iter().map(|byte| CommitNo(byte - PINS)).collect())
+    }
+
+    fn all_locked_by_others(&self, bytes: Range<u64>) -> Result<Vec<u64>> {
         let (mut found, mut unsearched) = (Vec::new(), Vec::new());
-        unsearched.push(PINS..PINS + limit.0);
+        unsearched.push(bytes);
         while let Some(bytes) = unsearched.pop() {
             let locked = self.raw()?.locked_by_others(bytes.clone());
             if let Some(byte) = locked.map_err(self.failed("test the locks of"))? {
-                found.push(CommitNo(byte - PINS));
+                found.push(byte);
                 let parts = [bytes.start..byte, byte + 1..bytes.end];
                 unsearched.extend(parts.into_iter().filter(|part| !part.is_empty()));
             }

@@ -10,7 +10,7 @@ use std::thread::{self, Thread, ThreadId};
 use std::time::{Duration, Instant};
 
 use crate::Result;
-use crate::file::{StoreFile, give_up};
+use crate::file::{Stalled, StoreFile, give_up};
 use crate::mutex::lock;
 
 /// How long a thread may go on ahead of those that wait.
@@ -26,6 +26,7 @@ struct State {
     taken: bool,
     /// The last thread that got to the front by waiting its turn, and when.
     run: Option<(ThreadId, Instant)>,
+    stalled: Option<Stalled>,
 }
 
 /// A request for the turn.
@@ -79,8 +80,12 @@ impl Turns {
         if !goes_on {
             state.run = Some((me.id(), Instant::now()));
         }
+        let mut stalled = state.stalled.take();
         drop(state);
-        let locked = file.lock_for_writing(left());
+        let locked = file.lock_for_writing(left(), &mut stalled);
+        if stalled.is_some() {
+            lock(&self.0).stalled = stalled;
+        }
         locked
             .and_then(|locked| locked.then_some(()).ok_or_else(timed_out))
             .inspect_err(|_| self.step())

@@ -1,10 +1,13 @@
 //! Writers get the turn in the order in which they asked for it.
 
+use std::path::Path;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use rangekv::Store;
+use rangekv_tree::{Disk, DiskFile, OsDisk};
 
 use crate::support::{PATIENCE, deferred, key, place};
 use crate::tapped_disk::{Call, TappedDisk};
@@ -89,4 +92,51 @@ fn threads_with_short_transactions_take_turns_by_the_run() {
     });
     let order = order.into_inner().unwrap();
     assert!(order.iter().map(|(_, turns)| turns).sum::<u32>() > 60, "{order:?}");
+}
+
+/// The locks of writers that were suspended in the queue: their places, and the first one's claim
+/// to be next. With no places, that is a writer of release 0.1.
+fn suspended_writers(path: &Path, places: u64) -> Box<dyn DiskFile> {
+    let file = OsDisk.open(path, true).unwrap();
+    (0..places).for_each(|place| assert!(file.try_lock((1 << 61) + 2 * place, false).unwrap()));
+    assert!(file.try_lock((1 << 62) + 2, true).unwrap());
+    file
+}
+
+#[test]
+fn writes_and_syncs_pass_writers_that_are_suspended_in_the_queue() {
+    for places in [0, 1, 5] {
+        let (_directory, path) = place();
+        let open = |timeout| deferred().lock_timeout(timeout).open(&path).unwrap();
+        let (patient, impatient, syncing) =
+            (open(Duration::MAX), open(Duration::ZERO), open(PATIENCE));
+        let _suspended = suspended_writers(&path, places);
+        impatient.insert("impatient", "").unwrap();
+        // A handle that waited anew for each of these would take a quarter of an hour.
+        (0..4000).for_each(|number| patient.insert(key(number), "").unwrap());
+        let peer = Store::temporary().unwrap();
+        peer.insert("synced", "").unwrap();
+        assert_eq!(syncing.reconcile(&peer).unwrap().received, 1);
+        assert_eq!(patient.len().unwrap(), 4002);
+    }
+}
+
+#[test]
+fn a_busy_writer_that_passes_a_suspended_one_starves_no_other() {
+    let (_directory, path) = place();
+    let [busy, other] = [(); 2].map(|()| deferred().lock_timeout(PATIENCE).open(&path).unwrap());
+    let (_suspended, done) = (suspended_writers(&path, 1), AtomicBool::new(false));
+    busy.insert("busy", "").unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Relaxed) {
+                let _txn = busy.write().unwrap();
+                thread::sleep(Duration::from_millis(20));
+            }
+        });
+        let written = (0..20).try_for_each(|number| other.insert(key(number), ""));
+        done.store(true, Relaxed);
+        written.unwrap();
+    });
+    assert_eq!(busy.len().unwrap(), 21);
 }
