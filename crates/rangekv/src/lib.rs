@@ -37,7 +37,7 @@ mod secret;
 mod store;
 mod sync;
 
-pub use rangekv_tree::Damage;
+pub use rangekv_tree::{Damage, Warning};
 #[doc(hidden)]
 pub use rangekv_tree::{Draft, sync_directory};
 
