@@ -5,7 +5,8 @@ use std::fmt;
 use std::io::{Read, Write};
 
 use super::attempts::run_attempts;
-use super::link::{Borrowed, Link, TimedStream};
+use super::link::{Link, TimedStream};
+use super::platform::Borrowed;
 use super::pump::{start_locally, start_on_link};
 use super::transport::Remote;
 use crate::error::{Result, SyncError};
