@@ -1,6 +1,7 @@
-//! The settings of a handle.
+//! The settings of a handle, and the warnings that it gives.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,13 +23,24 @@ pub struct Config {
     pub deferred: bool,
     /// How long to wait for another writer; by default 60 seconds.
     pub lock_timeout: Duration,
+    /// Whether a busy reader may set a handler for `SIGBUS`, and map a part of the file, to spare
+    /// a system call in each read. On by default. Only Linux does so.
+    pub sigbus_handler: bool,
+    /// Gets each warning. By default it is logged.
+    pub on_warning: Arc<dyn Fn(&Warning) + Send + Sync>,
 }
 
 impl Default for Config {
     fn default() -> Self {
-        let (disk, lock_timeout) = (Arc::new(OsDisk), Duration::from_secs(60));
-        let cache_bytes = if usize::BITS < 64 { 64 << 20 } else { 256 << 20 };
-        Self { disk, cache_bytes, read_only: false, deferred: false, lock_timeout }
+        Self {
+            disk: Arc::new(OsDisk),
+            cache_bytes: if usize::BITS < 64 { 64 << 20 } else { 256 << 20 },
+            read_only: false,
+            deferred: false,
+            lock_timeout: Duration::from_secs(60),
+            sigbus_handler: true,
+            on_warning: Arc::new(|warning| tracing::warn!("{warning}")),
+        }
     }
 }
 
@@ -39,6 +51,52 @@ impl fmt::Debug for Config {
             .field("read_only", &self.read_only)
             .field("deferred", &self.deferred)
             .field("lock_timeout", &self.lock_timeout)
+            .field("sigbus_handler", &self.sigbus_handler)
             .finish_non_exhaustive()
+    }
+}
+
+/// A danger or a loss that does not keep a store from opening, but that its user should hear of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Warning {
+    /// The store was opened for writing on a file system whose users may not see each other's
+    /// locks and writes.
+    #[non_exhaustive]
+    UnsafeFileSystem {
+        /// The store's file.
+        path: PathBuf,
+        /// Its kind in words, such as "NFS" or "a FUSE mount".
+        kind: &'static str,
+    },
+    /// Deferred commits are not whole in the file, so it opened as of its last flush. Opening it
+    /// for writing removes their last trace, and so is the last to give this warning.
+    #[non_exhaustive]
+    CommitsDropped {
+        /// The store's file.
+        path: PathBuf,
+        /// How many, at least.
+        commits: u64,
+    },
+}
+
+impl fmt::Display for Warning {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::UnsafeFileSystem { path, kind } => write!(
+                f,
+                "{} is on {kind}, where locks and writes may not reach its other users: if it is \
+                 also written from another machine or by another mount, acknowledged commits can \
+                 be lost in silence; keep it on a local disk, and sync a replica",
+                path.display()
+            ),
+            Self::CommitsDropped { path, commits } => write!(
+                f,
+                "unsynced commits were dropped from {} (at least {commits}), so it is as of its \
+                 last flush: the power failed, or it was copied while it was written; copy a \
+                 store that is in use with `backup`",
+                path.display()
+            ),
+        }
     }
 }

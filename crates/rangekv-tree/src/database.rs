@@ -15,7 +15,7 @@ use crate::page::Top;
 use crate::read::{find_listing, get_under};
 use crate::{
     Catalog, CommitNo, Config, DiskFile, Error, MAX_LABEL_BYTES, Monoid, PAGE_BYTES, Result,
-    Snapshot, Stored, Transaction,
+    Snapshot, Stored, Transaction, Warning,
 };
 
 /// Finds the monoid for the [descriptor](Monoid::descriptor) in a file's header.
@@ -33,7 +33,7 @@ impl Database {
     pub fn create(path: &Path, config: &Config, monoid: Arc<dyn Monoid>) -> Result<Self> {
         let database = Self::draft(path, config, monoid)?;
         database.publish()?;
-        Ok(database)
+        database.check_file_system()
     }
 
     /// Opens a database, and recovers it if its last writer crashed. A file that cannot be written
@@ -43,7 +43,22 @@ impl Database {
         let mut config = config.clone();
         let file = open_file(path, &mut config)?;
         let header = Header::read(&file)?;
-        Shared::open(pager_for(file, &header, &config, monoid_for)?, config).map(Self)
+        Shared::open(pager_for(file, &header, &config, monoid_for)?, config)
+            .map(Self)?
+            .check_file_system()
+    }
+
+    /// Only warns, since one writer on one mount is safe, and nothing can tell that it is alone.
+    fn check_file_system(self) -> Result<Self> {
+        if !self.is_read_only()
+            && let Some(kind) = self.0.pager.file.raw()?.unsafe_file_system()
+        {
+            (self.0.config.on_warning)(&Warning::UnsafeFileSystem {
+                path: self.path().into(),
+                kind,
+            });
+        }
+        Ok(self)
     }
 
     /// Creates a database without a name in the directory for temporary files. It is never synced,

@@ -59,7 +59,7 @@ mod write;
 
 pub use care::Damage;
 pub use catalog::Catalog;
-pub use config::Config;
+pub use config::{Config, Warning};
 pub use database::{Database, HeldTurn};
 pub use disk::{Disk, DiskFile, OsDisk};
 #[doc(hidden)]

@@ -13,9 +13,11 @@ impl Database {
     ///
     /// It checks every checksum, the order of the keys, each entry's label and every label and
     /// count above it, and that each page belongs to exactly one tree, value or list of free pages.
-    /// Writers may carry on meanwhile.
+    /// Writers may carry on meanwhile. Commits that were [dropped](crate::Warning::CommitsDropped)
+    /// on opening are no damage, but it warns of them again.
     pub fn verify(&self) -> Result<Vec<Damage>> {
         let snapshot = self.snapshot()?;
+        self.0.warn_of_dropped_commits();
         let (pager, commit) = (snapshot.pager(), snapshot.record());
         let owners = Owners::new(pager, commit.end)?;
         let (catalog, tree, trees, found) = Default::default();

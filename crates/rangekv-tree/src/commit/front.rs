@@ -198,6 +198,15 @@ impl Front {
         marks.any(|mark| mark.latest > newest.max(self.marks.settled()))
     }
 
+    /// How many commits after `kept` are known to have been acknowledged. A torn durable commit was
+    /// not, but those before it were.
+    pub fn acknowledged_after(&self, kept: CommitNo) -> u64 {
+        let marked = (0..2).filter_map(|slot| self.marks.for_slot(slot)).map(|mark| mark.latest.0);
+        let written =
+            self.heads.iter().map(|head| head.commit.number.0 - u64::from(!head.is_deferred()));
+        marked.chain(written).max().unwrap_or(0).saturating_sub(kept.0)
+    }
+
     /// The commit that the marks point at.
     pub fn published(&self) -> Option<&Head> {
         self.heads.iter().find(|head| head.is_published())

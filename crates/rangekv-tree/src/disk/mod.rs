@@ -40,6 +40,16 @@ pub trait DiskFile: Send + Sync + 'static {
         false
     }
 
+    /// Keeps [`is_seen_to_have`](Self::is_seen_to_have) from ever mapping the file.
+    #[doc(hidden)]
+    fn forbid_mapping(&self) {}
+
+    /// The kind of file system, if it is one whose users may not see each other's locks and writes.
+    #[doc(hidden)]
+    fn unsafe_file_system(&self) -> Option<&'static str> {
+        None
+    }
+
     /// Writes all of `bytes`, growing the file if need be.
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
 

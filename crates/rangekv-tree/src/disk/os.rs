@@ -85,6 +85,14 @@ impl DiskFile for OsFile {
         self.file.get().is_ok_and(|file| self.window.shows(file, bytes, offset))
     }
 
+    fn forbid_mapping(&self) {
+        self.window.forbid();
+    }
+
+    fn unsafe_file_system(&self) -> Option<&'static str> {
+        platform::unsafe_file_system(self.file.get().ok()?, &self.name.as_ref()?.directory)
+    }
+
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         platform::write_at(self.file.get()?, bytes, offset)
     }

@@ -19,7 +19,7 @@ use crate::file::{Pager, poll};
 use crate::mutex::lock;
 use crate::page::CommitNo;
 use crate::space::Kept;
-use crate::{Config, Error, Result};
+use crate::{Config, Error, Result, Warning};
 
 /// How long marks and slots may disagree because a live writer is between two writes.
 const WRITE_IN_PASSING: Duration = Duration::from_millis(20);
@@ -39,36 +39,63 @@ pub(crate) struct Shared {
     pub space: Mutex<Kept>,
     directory_synced: AtomicBool,
     unflushed: Mutex<Unflushed>,
+    /// The acknowledged commits that opening found to be lost.
+    dropped_commits: u64,
 }
 
 impl Shared {
     pub fn open(pager: Pager, config: Config) -> Result<Arc<Self>> {
         let pins = Pins::new(&pager.file);
-        let (latest, turns, space, directory_synced, unflushed) = Default::default();
-        let shared =
-            Self { pager, config, latest, pins, turns, space, directory_synced, unflushed };
+        if !config.sigbus_handler {
+            pager.file.raw()?.forbid_mapping();
+        }
+        let (latest, turns, space, directory_synced, unflushed, dropped_commits) =
+            Default::default();
+        let mut shared = Self {
+            pager,
+            config,
+            latest,
+            pins,
+            turns,
+            space,
+            directory_synced,
+            unflushed,
+            dropped_commits,
+        };
         shared.start().map(|()| Arc::new(shared))
     }
 
     /// Finds the latest commit of a file that was just opened, and may have been through a crash.
-    fn start(&self) -> Result<()> {
+    fn start(&mut self) -> Result<()> {
         let (pager, file) = (&self.pager, &self.pager.file);
         if !self.config.read_only {
             file.join(self.config.lock_timeout, || {
-                recovery::recover(pager, &Front::read(pager)?).map(drop)
+                let front = Front::read(pager)?;
+                let kept = recovery::recover(pager, &front)?.commit.number;
+                self.dropped_commits = front.acknowledged_after(kept);
+                Ok(())
             })?;
         } else if !file.others_present()? {
             let front = Front::read(pager)?;
             let chosen = recovery::choose(pager, &front);
             // A writer that arrived meanwhile has recovered the file, and its marks hold.
             if !file.others_present()? && Marks::read(file)? == front.marks {
-                self.latest.set(chosen?.clone());
+                let kept = self.latest.set(chosen?.clone()).commit.number;
+                self.dropped_commits = front.acknowledged_after(kept);
             }
         }
+        self.warn_of_dropped_commits();
         let head = self.head()?;
         let length = recovery::check_length(pager, &head.commit);
         // A later commit may rightly have shortened the file.
         if length.is_err() && Marks::read(file)? == head.marks { length } else { Ok(()) }
+    }
+
+    pub fn warn_of_dropped_commits(&self) {
+        if let commits @ 1.. = self.dropped_commits {
+            let path = self.pager.file.path.clone();
+            (self.config.on_warning)(&Warning::CommitsDropped { path, commits });
+        }
     }
 
     /// The latest commit of any process. Its pages may be reused unless it is pinned.

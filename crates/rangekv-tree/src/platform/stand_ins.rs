@@ -12,6 +12,8 @@ impl Window {
     pub fn shows(&self, _: &File, _bytes: &[u8], _offset: u64) -> bool {
         false
     }
+
+    pub fn forbid(&self) {}
 }
 
 /// A new file needs a name from the start.

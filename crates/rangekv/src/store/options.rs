@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use rangekv_tree::{Config, Database, Disk, Error as StorageError};
+use rangekv_tree::{Config, Database, Disk, Error as StorageError, Warning};
 
 use crate::error::{Error, Result};
 use crate::record::{MAX_MERGE_NAME_BYTES, Merge, Scheme, WallClock};
@@ -105,6 +105,27 @@ impl Options {
     /// How long a write waits for its turn before it fails. The default is 60 seconds.
     pub fn lock_timeout(mut self, timeout: Duration) -> Self {
         self.config.lock_timeout = timeout;
+        self
+    }
+
+    /// Calls `callback` with each [`Warning`], on the thread that opens or verifies the store.
+    /// Without this, warnings are logged through `tracing`.
+    ///
+    /// ```
+    /// let options = rangekv::Options::new().on_warning(|warning| eprintln!("warning: {warning}"));
+    /// ```
+    pub fn on_warning(mut self, callback: impl Fn(&Warning) + Send + Sync + 'static) -> Self {
+        self.config.on_warning = Arc::new(callback);
+        self
+    }
+
+    /// Whether the handle may set a handler for `SIGBUS`. On by default.
+    ///
+    /// On Linux, a handle that is read a lot maps a part of its file, which spares a system call in
+    /// each read. The handler covers that mapping if the file is cut short. It stays for the life
+    /// of the process, and so a shared library that has set it is not unloaded by `dlclose`.
+    pub fn sigbus_handler(mut self, allowed: bool) -> Self {
+        self.config.sigbus_handler = allowed;
         self
     }
 
@@ -219,6 +240,7 @@ impl fmt::Debug for Options {
             .field("cache_bytes", &self.config.cache_bytes)
             .field("deferred", &self.config.deferred)
             .field("lock_timeout", &self.config.lock_timeout)
+            .field("sigbus_handler", &self.config.sigbus_handler)
             .field("scheme", &self.scheme)
             .field("max_clock_skew", &self.max_clock_skew)
             .finish_non_exhaustive()

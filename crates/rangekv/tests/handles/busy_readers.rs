@@ -150,3 +150,20 @@ fn a_fault_in_the_programs_own_mapping_still_ends_it() {
     });
     assert_eq!(libc::WTERMSIG(child.status()), libc::SIGBUS);
 }
+
+#[test]
+fn a_handle_can_do_without_the_mapping_and_its_signal_handler() {
+    let (_directory, path) = place();
+    let child = fork(|_| {
+        // SAFETY: it has no precondition.
+        let reset = || unsafe { libc::signal(libc::SIGBUS, libc::SIG_DFL) };
+        reset();
+        let store = Options::new().sigbus_handler(false).open(&path).unwrap();
+        load(&store, RECORDS, 100);
+        assert!(!reads_without_calls(&store));
+        assert_eq!(reset(), libc::SIG_DFL);
+        let maps = std::fs::read_to_string("/proc/self/maps").unwrap();
+        assert!(!maps.contains(path.parent().unwrap().to_str().unwrap()));
+    });
+    child.finish();
+}

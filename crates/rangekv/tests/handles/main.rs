@@ -17,5 +17,8 @@ mod memory;
 mod paths;
 mod scans;
 mod shared_commits;
+#[cfg(unix)] // Windows has no signals.
+mod sigpipe;
 mod turns;
+mod warnings;
 mod watchers;

@@ -25,9 +25,15 @@ type Stall = Box<dyn FnOnce() -> io::Result<()> + Send>;
 pub struct TappedDisk {
     calls: Arc<Mutex<Vec<Call>>>,
     stall: Arc<Mutex<Option<Stall>>>,
+    kind: Option<&'static str>,
 }
 
 impl TappedDisk {
+    /// One that passes for a network file system.
+    pub fn of_kind(kind: &'static str) -> Self {
+        Self { kind: Some(kind), ..Self::default() }
+    }
+
     pub fn under(&self, options: Options) -> Options {
         options.disk(Arc::new(self.clone()))
     }
@@ -74,6 +80,10 @@ impl DiskFile for TappedFile {
             stall()?;
         }
         self.call(Call::Write(offset)).write_at(bytes, offset)
+    }
+
+    fn unsafe_file_system(&self) -> Option<&'static str> {
+        self.1.kind
     }
 
     fn sync(&self) -> io::Result<()> {

@@ -4,6 +4,7 @@ mod files;
 mod fork;
 mod locks;
 mod memory;
+mod mounts;
 
 #[cfg(target_os = "android")]
 mod android;
@@ -23,4 +24,5 @@ pub(crate) use files::*;
 pub(crate) use fork::{PrivateFile, Process};
 pub(crate) use locks::Locks;
 pub(crate) use memory::{HUGE_PAGE_BYTES, Mapping};
+pub(crate) use mounts::unsafe_file_system;
 pub(crate) use system::{Window, allocate, give_name, has_holes, nameless_in, start_sync};

@@ -8,7 +8,7 @@ use std::io::{self, ErrorKind};
 use std::os::windows::ffi::OsStrExt;
 use std::os::windows::fs::{FileExt, OpenOptionsExt};
 use std::os::windows::io::{AsRawHandle, FromRawHandle};
-use std::path::Path;
+use std::path::{Component, Path, Prefix};
 use std::sync::OnceLock;
 use std::time::Duration;
 
@@ -132,6 +132,14 @@ fn retry_on<T>(codes: &[u32], mut call: impl FnMut() -> io::Result<T>) -> io::Re
         }
     }
     call()
+}
+
+/// The full name of a folder on a share names its server, even if it is reached by a drive letter.
+pub(crate) fn unsafe_file_system(_: &File, directory: &Path) -> Option<&'static str> {
+    let directory = fs::canonicalize(directory).ok()?;
+    let Component::Prefix(start) = directory.components().next()? else { return None };
+    matches!(start.kind(), Prefix::UNC(..) | Prefix::VerbatimUNC(..))
+        .then_some("a network share (SMB, NFS or 9p)")
 }
 
 /// On FAT, a file's number is its place in its folder, which another can take.

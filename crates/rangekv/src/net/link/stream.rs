@@ -1,4 +1,4 @@
-//! The two kinds of byte stream under a link. A call on one that we opened returns within a tick,
+//! The byte stream under a link. A call on one that we opened returns within a tick,
 //! which is what lets time-outs and cancellation work. A call on the caller's own stream blocks
 //! for as long as that stream does.
 
@@ -36,27 +36,6 @@ pub(crate) trait Stream {
         self.input().is_some_and(|input| {
             await_ready(&mut [PollFd::new(&input, PollFlags::IN)], Some(limit)).unwrap_or(false)
         })
-    }
-}
-
-/// The caller's own stream. Its time-outs are final, since not every stream can go on after one.
-pub(crate) struct Borrowed<S>(pub S);
-
-impl<S: Read + Write> Stream for Borrowed<S> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
-        unless(&[ErrorKind::Interrupted], self.0.read(buffer))
-    }
-
-    fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>> {
-        unless(&[ErrorKind::Interrupted], self.0.write(bytes))
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        self.0.flush()
-    }
-
-    fn input(&self) -> Option<BorrowedFd<'_>> {
-        None
     }
 }
 

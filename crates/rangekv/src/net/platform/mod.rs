@@ -1,6 +1,9 @@
 //! All that differs between operating systems: pipes, wakes, the shell, and ending a command. Each
 //! offers the same names, and no other module of the crate asks which system it is on.
 
+mod borrowed;
+pub(super) use borrowed::Borrowed;
+
 #[cfg(unix)]
 mod unix;
 #[cfg(unix)]

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use super::slots::Slots;
 use crate::error::{LinkError, Result};
-use crate::net::link::{Borrowed, Link, Pace, PacketKind, Stream, TimedStream};
-use crate::net::platform;
+use crate::net::link::{Link, Pace, PacketKind, Stream, TimedStream};
+use crate::net::platform::{self, Borrowed};
 use crate::net::pump::{CANCEL_INTERVAL, LivePeer, Wake, answer_on_link};
 use crate::report::{Report, Traffic};
 use crate::store::Store;

@@ -5,6 +5,9 @@
 //! the mapping's place, which confirm nothing. The program may replace that handler or block the
 //! signal, so each thread checks both at every tick of the kernel's clock in which it looks, and
 //! does without the mapping if they are not in order.
+//!
+//! The handler is never taken back, as a later one may have saved its address to call it. So a
+//! shared library that sets it stays loaded for good.
 
 #![allow(unsafe_code)]
 
@@ -68,11 +71,17 @@ impl Window {
             }
         }
     }
+
+    pub fn forbid(&self) {
+        self.mapping.get_or_init(|| None);
+    }
 }
 
 impl Mapping {
     #[cold]
     fn of(file: &File) -> Option<Self> {
+        // Not between forks: a thread that loads a library holds the loader's lock, and may fork.
+        stay_loaded().then_some(())?;
         let (process, descriptor) = (Process::current(), file.as_raw_fd());
         // A mapping keeps the file's locks alive as a descriptor does, so no child may get it.
         between_forks(|| {
@@ -179,6 +188,25 @@ fn current_action() -> sigaction {
 fn handler() -> usize {
     static HANDLER: extern "C" fn(c_int, *mut siginfo_t, *mut c_void) = on_fault;
     HANDLER as usize
+}
+
+/// Makes sure that no `dlclose` takes the handler's code away, and says whether it is sure.
+fn stay_loaded() -> bool {
+    let object_at = |address: usize| {
+        // SAFETY: zeros are a valid `Dl_info`, which the call only fills in. It reads no `address`.
+        unsafe {
+            let mut object: libc::Dl_info = std::mem::zeroed();
+            (libc::dladdr(address as *const c_void, &raw mut object) != 0).then_some(object)
+        }
+    };
+    // A statically linked program has no loader to ask.
+    let Some(ours) = object_at(handler()) else { return true };
+    // SAFETY: it has no precondition.
+    let program = object_at(unsafe { libc::getauxval(libc::AT_PHDR) } as usize);
+    let flags = libc::RTLD_LAZY | libc::RTLD_NOLOAD | libc::RTLD_NODELETE;
+    // SAFETY: the name is the loader's own, and with these flags it loads and runs nothing.
+    program.is_some_and(|program| program.dli_fbase == ours.dli_fbase)
+        || !unsafe { libc::dlopen(ours.dli_fname, flags) }.is_null()
 }
 
 /// Only once: a program that replaces it has the last word.

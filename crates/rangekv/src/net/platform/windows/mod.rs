@@ -43,6 +43,11 @@ impl Write for WakeWriter {
     }
 }
 
+/// There is no such signal.
+pub(crate) fn without_sigpipe<T>(write: impl FnOnce() -> T) -> T {
+    write()
+}
+
 pub(crate) fn is_out_of_files(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NOBUFS))
 }

@@ -1,5 +1,7 @@
 //! Linux, macOS and Android.
 
+mod sigpipe;
+
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, PipeReader, PipeWriter};
@@ -13,9 +15,11 @@ use std::sync::Arc;
 use rustix::io::Errno;
 use rustix::process::{Pid, Signal, WaitId, WaitIdOptions};
 
+use self::sigpipe::Pipe;
+pub(crate) use self::sigpipe::without_sigpipe;
 use crate::net::link::Polled;
 
-pub(crate) type Pipes = Polled<File>;
+pub(crate) type Pipes = Polled<Pipe>;
 
 /// Ends of pipes that no other process shares.
 pub(crate) fn pipes(input: PipeReader, output: PipeWriter) -> io::Result<Pipes> {
@@ -31,16 +35,16 @@ pub(crate) fn standard_pipes() -> io::Result<Pipes> {
 }
 
 fn polled(input: OwnedFd, output: OwnedFd, write_bytes: usize) -> Pipes {
-    Polled { input: Arc::new(input.into()), output: Arc::new(output.into()), write_bytes }
+    Polled { input: Arc::new(Pipe::new(input)), output: Arc::new(Pipe::new(output)), write_bytes }
 }
 
 /// What can be polled beside sockets.
 pub(crate) type WakeReader = PipeReader;
 /// A write to it makes its [`WakeReader`] ready.
-pub(crate) type WakeWriter = PipeWriter;
+pub(crate) type WakeWriter = Pipe;
 
 pub(crate) fn waker() -> io::Result<(WakeReader, WakeWriter)> {
-    io::pipe()
+    io::pipe().map(|(reader, writer)| (reader, Pipe::new(writer)))
 }
 
 pub(crate) fn is_out_of_files(error: &io::Error) -> bool {
