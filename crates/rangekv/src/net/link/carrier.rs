@@ -86,6 +86,10 @@ impl<'a, 'stream> Carrier<'a, 'stream> {
             self.pause()?;
         }
         self.link.send(PacketKind::Frame, frame)?;
+        // A client acknowledges once it has the whole welcome, of which only the last frame is short.
+        if self.new_peer && listens && frame.len() < MAX_FRAME_BYTES {
+            self.link.expect_acknowledgements()?;
+        }
         self.quiet_since = Instant::now();
         let was_long = self.count(frame, closes, Turn::Theirs);
         if closes != Closes::Nothing {

@@ -18,7 +18,7 @@ pub(super) use self::carrier::{Carrier, Turn};
 pub(super) use self::noise::{Cipher, HELLO_BYTES, PROOF_BYTES};
 pub(super) use self::pace::Pace;
 pub(super) use self::status::{KeepAlives, STATUS_INTERVAL, Status};
-pub(super) use self::stream::{Borrowed, NOT_NOW, Polled, Stream, await_ready, unless};
+pub(super) use self::stream::{NOT_NOW, Polled, Stream, await_ready, unless};
 pub(super) use self::timed::{TimedStream, WaitLimits};
 use crate::cancel::{Cancel, TICK};
 use crate::error::{Error, LinkError, Result, SyncError};
@@ -90,6 +90,8 @@ pub(crate) struct Link<'a> {
     pub timed: TimedStream<'a>,
     /// Without this, a keep-alive is a packet like any other.
     pub keep_alives: Option<KeepAlives>,
+    /// Whether our bytes are paced, and the peer tells us during our turn what it has read.
+    peer_acknowledges: bool,
     cipher: Option<Cipher>,
     header: [u8; HEADER_BYTES],
     /// The packet that is being read, once its header is whole.
@@ -111,6 +113,7 @@ impl<'a> Link<'a> {
         Self {
             timed,
             keep_alives: None,
+            peer_acknowledges: false,
             cipher,
             header: [0; HEADER_BYTES],
             incoming: None,
@@ -196,8 +199,18 @@ impl<'a> Link<'a> {
         self.has_packet() || self.cipher.as_ref().is_some_and(Cipher::has_plain)
     }
 
+    /// Times the peer by its silence in our turns too, if they are paced. It may need to read what
+    /// is queued before it acknowledges, so that is not sealed together with what follows.
+    pub fn expect_acknowledgements(&mut self) -> Result<()> {
+        if self.timed.pace.is_some() && !self.peer_acknowledges {
+            self.flush()?;
+            self.peer_acknowledges = true;
+        }
+        Ok(())
+    }
+
     pub fn prepare_for_live_phase(&mut self) {
-        self.max_early = LIVE_EARLY_PACKETS;
+        (self.max_early, self.peer_acknowledges) = (LIVE_EARLY_PACKETS, false);
     }
 
     pub fn prepare_for_sync(&mut self) {
@@ -274,7 +287,11 @@ impl<'a> Link<'a> {
         self.timed.restart();
         while !rest.is_empty() {
             if self.listened_at.elapsed() >= TICK {
+                let started = Instant::now();
                 self.listen()?;
+                if self.peer_acknowledges {
+                    self.timed.check_acknowledged(started)?;
+                }
             }
             rest = rest.get(self.timed.write_some(rest)?..).unwrap_or_default();
         }

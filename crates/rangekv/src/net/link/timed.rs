@@ -5,6 +5,9 @@
 //! that a slow link can carry a large frame it also starts anew with each KiB, but that is taken
 //! back if the frame turns out to achieve nothing. A peer that says it is at work gets a limited
 //! extension.
+//!
+//! Under a bandwidth limit, buffers take our bytes for minutes after the peer has stopped. So there
+//! a peer that acknowledges what it reads is timed by its own silence too.
 
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
@@ -20,6 +23,9 @@ use crate::sync::{AnswerOptions, SyncOptions};
 
 /// The least that a link must move within each time-out.
 pub(crate) const STRIDE_BYTES: u64 = 1024;
+
+/// A peer that acknowledges has done so by the time that it has read this much more.
+const ACKNOWLEDGED_BYTES: u64 = 4 * STRIDE_BYTES;
 
 /// When to stop waiting for a peer.
 #[derive(Clone)]
@@ -53,6 +59,10 @@ pub(crate) struct TimedStream<'a> {
     stride_bytes: u64,
     /// When the peer last sent anything.
     heard_at: Instant,
+    /// The bytes that we had sent by then.
+    sent_when_heard: u64,
+    /// Since when we have sent so many more that an acknowledgement is due.
+    owed_since: Option<Instant>,
     /// When the peer first asked for more time since the sync last advanced.
     extended_at: Option<Instant>,
 }
@@ -69,6 +79,8 @@ impl<'a> TimedStream<'a> {
             waiting_since: now,
             stride_bytes: 0,
             heard_at: now,
+            sent_when_heard: 0,
+            owed_since: None,
             extended_at: None,
         }
     }
@@ -111,6 +123,7 @@ impl<'a> TimedStream<'a> {
         let outcome = self.stream.read(buffer);
         if matches!(outcome, Ok(Some(1..))) {
             self.heard_at = Instant::now();
+            (self.sent_when_heard, self.owed_since) = (self.traffic.sent, None);
             // On a stream that is kept open between syncs, the next may begin much later.
             if self.traffic.received == 0 {
                 self.advanced();
@@ -145,6 +158,18 @@ impl<'a> TimedStream<'a> {
 
     pub fn flush(&mut self) -> Result<()> {
         self.stream.flush().map_err(|source| self.failure(source))
+    }
+
+    /// Fails if a peer that acknowledges paced bytes has not done so within the time-out. All that
+    /// it had sent by `listened_at` has been read.
+    pub fn check_acknowledged(&mut self, listened_at: Instant) -> Result<()> {
+        if self.traffic.sent - self.sent_when_heard >= ACKNOWLEDGED_BYTES
+            && listened_at - *self.owed_since.get_or_insert(listened_at) >= self.limits.timeout
+        {
+            let waited = self.heard_at.elapsed();
+            return Err(LinkError::Silent { waited, stderr: String::new() }.into());
+        }
+        Ok(())
     }
 
     /// Notes that the sync advanced.

@@ -103,6 +103,60 @@ fn a_pull_lasts_through_a_relay_that_buffers_it_all() {
 }
 
 #[test]
+fn a_client_with_a_bandwidth_limit_that_stops_is_dropped_long_before_the_buffers_fill() {
+    let (log, logged) = mpsc::channel();
+    let logging = ServerOptions::new().timeout(TIMEOUT).on_sync(move |_, outcome| {
+        _ = log.send(outcome.as_ref().map(drop).map_err(Error::to_string));
+    });
+    let (_server, remote) = serve(&store_of(&model(0..3000, 1000)), &logging);
+    let (resume, resumed) = mpsc::channel::<()>();
+    let resumed = std::sync::Mutex::new(resumed);
+    let options = SyncOptions::new().bandwidth_limit(10_000).on_progress(move |progress| {
+        if progress.bytes_received > 10_000 {
+            _ = resumed.lock().unwrap().recv();
+        }
+    });
+    let client = thread::spawn(move || empty().reconcile_with(&remote, &options));
+    // Sending it all, or filling the buffers, would take minutes.
+    let error = logged.recv_timeout(Duration::from_secs(60)).unwrap().unwrap_err();
+    assert!(error.contains("silent"), "{error}");
+    drop(resume);
+    client.join().unwrap().unwrap_err();
+}
+
+#[test]
+fn the_lowest_bandwidth_limit_is_not_taken_for_silence() {
+    thread::scope(|scope| {
+        for direction in [Direction::Pull, Direction::Push] {
+            scope.spawn(move || {
+                on_each_transport(|sync| {
+                    let (all, none) = (model(0..10, 1000), empty());
+                    let mut sides = [&store_of(&all), &none];
+                    sides.rotate_left(usize::from(direction == Direction::Pull));
+                    let options = SyncOptions::new().direction(direction).bandwidth_limit(1024);
+                    sync(sides[0], sides[1], &options, None).unwrap();
+                    assert!(contents(&none) == all);
+                });
+            });
+        }
+    });
+}
+
+#[test]
+fn a_long_welcome_under_a_bandwidth_limit_is_not_taken_for_silence() {
+    let there = empty();
+    let mut txn = there.write().unwrap();
+    for number in 0..400 {
+        let name = format!("{number:03}").repeat(80);
+        txn.open_tree(name).unwrap().insert("key", "value").unwrap();
+    }
+    txn.commit().unwrap();
+    there.purge_all_trees(rangekv::Version::from_micros(1)).unwrap();
+    let options = SyncOptions::new().direction(Direction::Pull).bandwidth_limit(20_000);
+    assert_eq!(TRANSPORTS[0](&empty(), &there, &options, None).unwrap().received, 400);
+}
+
+#[test]
 fn a_long_last_turn_arrives_whole_though_its_receiver_acknowledges() {
     let there = store_of(&model(0..20_000, 1));
     let (server, _) = serve(&there, &ServerOptions::new());
