@@ -62,6 +62,7 @@ pub(crate) struct Shared {
     pub watch_thread: Mutex<Weak<WatchThread>>,
     pub waiting_writes: WaitingWrites,
     pub indexes: OpenIndexes,
+    pub first_syncs: replica::FirstSyncs,
 }
 
 impl Shared {
@@ -74,6 +75,7 @@ impl Shared {
             watch_thread: Mutex::default(),
             waiting_writes: WaitingWrites::default(),
             indexes: OpenIndexes::default(),
+            first_syncs: Arc::default(),
         })
     }
 

@@ -36,8 +36,9 @@ impl Following {
         wake: &Arc<Wake>,
     ) -> Self {
         let (taker, theirs) = (TurnTaker::new(store, board), options.on_progress.clone());
+        let noting = taker.clone();
         let options = options.on_progress(move |progress| {
-            taker.note_progress(progress);
+            noting.note_progress(progress);
             theirs.iter().for_each(|callback| callback(progress));
         });
         Self { peer, options, board: Arc::clone(board), wake: Arc::clone(wake), taker }

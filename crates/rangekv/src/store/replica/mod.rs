@@ -13,7 +13,9 @@ mod forest;
 mod lookup;
 mod served;
 
-use std::time::Duration;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 pub(crate) use self::apply::{Applier, Saver};
 pub(crate) use self::forest::{Forest, OwnRecord, split_item};
@@ -28,6 +30,9 @@ pub(crate) use super::scope::{Scope, item_prefix};
 use crate::cancel::Cancel;
 use crate::error::Result;
 use crate::record::RecordRef;
+
+/// The followers of one handle that are at their first syncs, and when the turn of each runs out.
+pub(crate) type FirstSyncs = Arc<Mutex<BTreeMap<usize, Instant>>>;
 
 impl Store {
     pub(crate) fn cursor_at_latest(&self) -> Result<ChangeCursor> {
@@ -81,8 +86,7 @@ impl Store {
         self.shared.options.config.lock_timeout
     }
 
-    /// The same for all clones of a handle, and for no other handle that is open.
-    pub(crate) fn handle_id(&self) -> usize {
-        std::sync::Arc::as_ptr(&self.shared).addr()
+    pub(crate) fn first_syncs(&self) -> FirstSyncs {
+        self.shared.first_syncs.clone()
     }
 }
