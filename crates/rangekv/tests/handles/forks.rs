@@ -1,11 +1,13 @@
 //! What a child of `fork` inherits fails when it is used, and does nothing when it is dropped.
 
+use std::io::{Read, Write};
+use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
-use rangekv::{Options, Store};
+use rangekv::{Options, Remote, Store, SyncOptions};
 use rangekv_tree::{Disk, OsDisk};
 
 use crate::child::{die, fork};
@@ -190,4 +192,52 @@ fn a_daemon_without_standard_streams_does_not_print_into_its_store() {
     })
     .finish();
     assert_eq!(Store::open(&path).unwrap().get("key").unwrap().unwrap(), "value");
+}
+
+/// No test can make a fork hit a lock that is held for a few instructions, so this reads the source.
+#[test]
+fn no_lock_is_global_but_those_that_a_fork_waits_for() {
+    let crates = Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap();
+    let mut paths = ["rangekv", "rangekv-tree", "rangekv-reconcile"]
+        .map(|name| crates.join(name).join("src"))
+        .to_vec();
+    let mut found = Vec::new();
+    while let Some(path) = paths.pop() {
+        if let Ok(entries) = path.read_dir() {
+            paths.extend(entries.map(|entry| entry.unwrap().path()));
+            continue;
+        }
+        for line in std::fs::read_to_string(path).unwrap().lines() {
+            let mut words = line.split_whitespace().skip_while(|word| *word != "static");
+            if ["Mutex", "Lock", "Once", "Condvar"].iter().any(|lock| line.contains(lock)) {
+                found.extend(words.nth(1).map(str::to_owned));
+            }
+        }
+    }
+    found.sort();
+    assert_eq!(found, ["DESCRIPTORS:", "PREVIOUS:"]);
+}
+
+#[test]
+#[allow(unsafe_code)]
+fn a_child_does_not_hang_on_a_command_that_a_thread_was_starting_at_the_fork() {
+    let (mut ours, theirs) = crate::platform::socket_pair();
+    let mut command = crate::platform::shell("exit 3");
+    let stall = move || (&theirs).write_all(&[0]).and_then(|()| (&theirs).read_exact(&mut [0]));
+    // SAFETY: it only writes to and reads from a socket.
+    unsafe { command.pre_exec(stall) };
+    let remote = Remote::command(command);
+    let status = thread::scope(|scope| {
+        scope.spawn(|| Store::temporary().unwrap().reconcile(&remote).unwrap_err());
+        ours.read_exact(&mut [0]).unwrap();
+        let child = fork(|_| {
+            let options = SyncOptions::new().timeout(Duration::from_millis(200));
+            assert_fails(Store::temporary().unwrap().reconcile_with(&remote, &options), "fork");
+            assert!(format!("{remote:?}").contains("Command"));
+        });
+        let status = child.status();
+        ours.write_all(&[0]).unwrap();
+        status
+    });
+    assert_eq!(status, 0);
 }

@@ -6,16 +6,16 @@ mod command;
 mod ssh;
 mod tcp;
 
-use std::fmt;
 use std::process::Command;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
+use std::time::{Duration, Instant};
+use std::{fmt, io};
 
 use self::command::Child;
 use self::ssh::Ssh;
 pub(super) use self::tcp::linger;
-use super::link::{Cipher, Link, Polled, TimedStream, WaitLimits};
+use super::link::{Cipher, LINGER, Link, Polled, TimedStream, WaitLimits};
 use crate::error::{LinkError, Result};
-use crate::mutex::lock;
 use crate::secret::Secret;
 
 /// A peer in another process or on another machine. Each sync with it makes a new connection, on
@@ -35,13 +35,33 @@ pub struct Remote(Transport);
 
 #[derive(Clone)]
 enum Transport {
-    Tcp {
-        address: String,
-        secret: Secret,
-    },
+    Tcp { address: String, secret: Secret },
     Ssh(Ssh),
-    /// Spawning needs `&mut`, and a `Command` cannot be cloned.
-    Command(Arc<Mutex<Command>>),
+    Command(Arc<SharedCommand>),
+}
+
+/// Spawning needs `&mut`, and a `Command` cannot be cloned.
+struct SharedCommand {
+    program: String,
+    command: Mutex<Command>,
+}
+
+impl SharedCommand {
+    /// The wait has a limit, since a child of `fork` may find the mutex locked for good.
+    fn lock(&self, limits: &WaitLimits) -> Result<MutexGuard<'_, Command>> {
+        let started = Instant::now();
+        while started.elapsed() <= limits.timeout.max(LINGER) {
+            match self.command.try_lock() {
+                Ok(command) => return Ok(command),
+                Err(TryLockError::Poisoned(poisoned)) => return Ok(poisoned.into_inner()),
+                Err(TryLockError::WouldBlock) => limits.cancel.sleep(Duration::from_millis(1))?,
+            }
+        }
+        let source = io::Error::other(
+            "another thread is starting it, or was when this process was forked; make a new `Remote`",
+        );
+        Err(LinkError::Spawn { program: self.program.clone(), source }.into())
+    }
 }
 
 impl Remote {
@@ -66,7 +86,8 @@ impl Remote {
     /// The end of its standard error is quoted in the error if it exits early or times out, and is
     /// logged otherwise. A command that has not ended soon after the sync is killed.
     pub fn command(command: Command) -> Self {
-        Self(Transport::Command(Arc::new(Mutex::new(command))))
+        let program = command.get_program().to_string_lossy().into_owned();
+        Self(Transport::Command(Arc::new(SharedCommand { program, command: Mutex::new(command) })))
     }
 
     /// Does `work` on a new link. However that ends, no socket or process is left behind.
@@ -86,7 +107,7 @@ impl Remote {
                 return work(&mut Link::new(timed, Some(cipher)));
             }
             Transport::Ssh(ssh) => Child::spawn(&mut ssh.command(limits.timeout))?,
-            Transport::Command(command) => Child::spawn(&mut lock(command))?,
+            Transport::Command(command) => Child::spawn(&mut *command.lock(&limits)?)?,
         };
         let mut link = Link::new(TimedStream::new(Box::new(pipes), limits), None);
         let mut outcome = work(&mut link);
@@ -110,8 +131,7 @@ impl fmt::Debug for Remote {
             Transport::Tcp { address, .. } => f.debug_tuple("Tcp").field(address).finish(),
             Transport::Ssh(_) => f.debug_tuple("Command").field(&"ssh").finish(),
             Transport::Command(command) => {
-                let command = lock(command);
-                f.debug_tuple("Command").field(&command.get_program()).finish()
+                f.debug_tuple("Command").field(&command.program).finish()
             }
         }
     }
