@@ -12,6 +12,20 @@ const FORM: &str = "write ssh://[USER@]HOST[:PORT]/PATH";
 /// Ten years, which every release can parse and add to the time.
 const MAX_TIMEOUT_MS: u128 = 10 * 365 * 86_400_000;
 
+/// Overrides what a user may have configured for logins, and would break a command on pipes.
+const FOR_PIPES: [&str; 7] = [
+    // An older `ssh` lacks some of these. A list of them would replace the user's own list.
+    "-oIgnoreUnknown=*",
+    "-oRemoteCommand=none",
+    "-oSessionType=default",
+    "-oStdinNull=no",
+    "-oForkAfterAuthentication=no",
+    // A local command prints into the link.
+    "-oPermitLocalCommand=no",
+    // A port that a login has forwarded is taken, which can be fatal.
+    "-oClearAllForwardings=yes",
+];
+
 /// The arguments of `ssh`, of which the last is the remote command.
 #[derive(Clone)]
 pub(crate) struct Ssh(Vec<String>);
@@ -32,7 +46,7 @@ impl Ssh {
             };
         }
         let mut command = Command::new("ssh");
-        command.args(arguments);
+        command.args(FOR_PIPES).args(arguments);
         command
     }
 }
@@ -142,6 +156,33 @@ mod tests {
         );
         let on_drive = arguments("ssh://pc/C:/R & D/a.rkv").unwrap();
         assert_eq!(on_drive[3], r#"rangekv serve "/C:/R & D/a.rkv" --stdio"#);
+    }
+
+    #[test]
+    #[cfg_attr(windows, ignore = "needs OpenSSH")]
+    fn settings_for_logins_do_not_reach_the_command() {
+        let config = tempfile::NamedTempFile::new().unwrap();
+        let settings = "IgnoreUnknown Mine\nMine yes\nUser kept\nRemoteCommand tmux\n\
+            RequestTTY force\nSessionType none\nStdinNull yes\nForkAfterAuthentication yes\n\
+            PermitLocalCommand yes\nLocalForward 7400 127.0.0.1:7400\n";
+        std::fs::write(&config, settings).unwrap();
+        let ours = Ssh::new("ssh://127.0.0.1/a.rkv").unwrap().command(DEFAULT_TIMEOUT);
+        // With -G it prints its settings, and connects to nothing.
+        let mut ssh = Command::new("ssh");
+        let output = ssh.arg("-GF").arg(config.path()).args(ours.get_args()).output().unwrap();
+        let used = String::from_utf8_lossy(&output.stdout);
+        assert!(used.lines().any(|line| line == "user kept"), "{output:?}");
+        for harmful in [
+            "remotecommand tmux",
+            "requesttty force",
+            "sessiontype none",
+            "stdinnull yes",
+            "forkafterauthentication yes",
+            "permitlocalcommand yes",
+            "localforward",
+        ] {
+            assert!(!used.lines().any(|line| line.starts_with(harmful)), "{harmful}");
+        }
     }
 
     #[test]
