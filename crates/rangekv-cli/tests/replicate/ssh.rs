@@ -44,9 +44,10 @@ fn an_awkward_path_reaches_the_store_and_runs_nothing() {
     let output = sync(&sandbox, &format!("ssh://me@localhost:2222/~/{name}"), &[]);
     assert!(output.status.success(), "{output:?}");
     assert_eq!(sandbox.ok(&["get", "a", "key"]), "value");
-    assert!(
-        sandbox.read("arguments").starts_with(b"-T\n-p\n2222\n--\nme@localhost\nrangekv serve ")
-    );
+    let arguments = String::from_utf8(sandbox.read("arguments")).unwrap();
+    let (settings, rest) = arguments.split_once("-T\n").unwrap();
+    assert!(settings.lines().count() == 7 && settings.contains("-oRemoteCommand=none\n"));
+    assert!(rest.starts_with("-p\n2222\n--\nme@localhost\nrangekv serve "));
     assert_eq!(sandbox.names(), [name, "a", "arguments", "bin"]);
 }
 
