@@ -65,6 +65,11 @@ impl<T: Serialize + DeserializeOwned> Codec<T> for MessagePack {
     }
 
     fn decode(input: &mut &[u8]) -> Result<T, CodecError> {
+        // The deserializer counts no level for an enum. Each is a map, whose marker is one of these.
+        let is_marker = |byte: &&u8| matches!(byte, 0x81 | 0xde | 0xdf);
+        if input.iter().filter(is_marker).count() >= MAX_DEPTH {
+            read::<serde::de::IgnoredAny>(&mut &**input)?;
+        }
         read(input)
     }
 }

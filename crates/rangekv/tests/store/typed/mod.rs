@@ -185,6 +185,28 @@ fn a_value_too_deep_to_read_back_is_not_stored() {
 }
 
 #[test]
+fn a_record_of_enums_nested_too_deeply_does_not_decode() {
+    #[derive(Debug, Serialize, Deserialize)]
+    enum Nest {
+        End,
+        In(Box<Nest>),
+    }
+    let store = quick().temporary().unwrap();
+    let tree = store.typed::<u8, Nest>();
+    // MessagePack has three ways to begin a map of one entry.
+    for map in [&[0x81][..], &[0xde, 0, 1], &[0xdf, 0, 0, 0, 1]] {
+        let nest = |levels| [&[map, b"\xa2In"].concat().repeat(levels)[..], b"\xa3End"].concat();
+        store.insert([0], nest(127)).unwrap();
+        assert!(matches!(tree.get(&0), Ok(Some(Nest::In(_)))));
+        for levels in [100_000, 128] {
+            store.insert([0], nest(levels)).unwrap();
+            assert!(matches!(tree.get(&0), Err(Error::Decode { .. })));
+            assert!(matches!(tree.iter().next(), Some(Err(Error::Decode { .. }))));
+        }
+    }
+}
+
+#[test]
 fn a_codec_of_the_application_replaces_the_default() {
     enum Decimal {}
     impl Codec<u32> for Decimal {
