@@ -8,7 +8,7 @@ use rangekv::{Options, StorageError, Store};
 
 use super::{parse_seconds, parse_size};
 use crate::error::{Error, Result};
-use crate::escape;
+use crate::{escape, output};
 
 #[derive(clap::Args, Debug)]
 #[command(next_help_heading = "Options for any command")]
@@ -30,7 +30,7 @@ pub struct Globals {
 impl Globals {
     /// The library's defaults, changed by these flags.
     pub fn options(&self) -> Options {
-        let mut options = Options::new();
+        let mut options = Options::new().on_warning(|warning| output::warn(warning));
         if let Some(bytes) = self.cache {
             options = options.cache_bytes(usize::try_from(bytes).unwrap_or(usize::MAX));
         }
