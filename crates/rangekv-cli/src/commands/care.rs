@@ -1,6 +1,7 @@
 //! Care of a store: `purge`, `verify`, `compact`, `backup` and `salvage`.
 
 use std::path::PathBuf;
+use std::sync::{Arc, OnceLock};
 
 use rangekv::{Damage, StorageError, Version};
 
@@ -73,7 +74,12 @@ pub struct InPlace {
 
 impl InPlace {
     pub fn verify(self, globals: &Globals) -> Result<Outcome> {
-        let options = globals.options().read_only(true);
+        // The only warning that a reader gets is of dropped commits.
+        let dropped = Arc::new(OnceLock::new());
+        let noted = Arc::clone(&dropped);
+        let options = globals.options().read_only(true).on_warning(move |warning| {
+            noted.get_or_init(|| output::warn(warning));
+        });
         let findings = match progress::during("verifying", || options.open(&self.store)?.verify()) {
             Ok(damage) => damage.iter().map(|damage| describe(damage, globals)).collect(),
             // Damage that keeps the store from opening is a finding too.
@@ -84,7 +90,10 @@ impl InPlace {
         };
         let path = self.store.display();
         if findings.is_empty() {
-            output::print(format_args!("{path} is sound"))?;
+            output::print(match dropped.get() {
+                None => format!("{path} is sound"),
+                Some(()) => format!("{path} has no damage, but unsynced commits were dropped"),
+            })?;
             return Ok(Outcome::Done);
         }
         match output::print(findings.join("\n")) {

@@ -26,6 +26,23 @@ pub fn damage(sandbox: &Sandbox) {
 }
 
 #[test]
+fn verify_and_any_other_command_say_that_unsynced_commits_were_dropped() {
+    let sandbox = Sandbox::new();
+    let deferred = rangekv::Options::new().durability(rangekv::Durability::Deferred);
+    let store = deferred.open(sandbox.path("a.rkv")).unwrap();
+    store.insert("key", "value").unwrap();
+    // A copy that has the root slots, and not the pages that they lead to.
+    sandbox.write("copy.rkv", &sandbox.read("a.rkv")[..16 << 10]);
+    let verify = sandbox.run(&["verify", "copy.rkv"]);
+    assert_eq!(verify.code, 0);
+    for run in [verify, sandbox.run(&["scan", "copy.rkv"])] {
+        assert_eq!(run.stderr.matches("warning: unsynced commits were dropped").count(), 1);
+    }
+    assert_says(&sandbox.run(&["put", "copy.rkv", "key", "value"]).stderr, &["were dropped"]);
+    assert_says(&sandbox.ok(&["verify", "copy.rkv"]), &["is sound"]);
+}
+
+#[test]
 fn purge_drops_only_older_tombstones_and_refuses_the_future() {
     let sandbox = Sandbox::new();
     sandbox.ok(&["put", "a.rkv", "live", "v", "--at", "90d"]);
