@@ -1,5 +1,7 @@
 //! A store's path and options, with this process's handle to it, and the calls on a whole store.
 
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, Weak};
@@ -16,6 +18,16 @@ use crate::wait::interruptibly;
 
 /// How long `close` waits to flush. A flush that gives up has still synced the file.
 const FLUSH_WAIT: Duration = Duration::from_millis(250);
+
+thread_local! {
+    /// The library's warnings, until Python takes them: `warnings.warn` may not run under Rust.
+    static WARNINGS: RefCell<BTreeSet<String>> = const { RefCell::new(BTreeSet::new()) };
+}
+
+#[pyfunction]
+pub fn take_warnings() -> Vec<String> {
+    WARNINGS.take().into_iter().collect()
+}
 
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
@@ -90,6 +102,9 @@ impl File {
         let given_options = options.unbind();
         let durability = if durable { Durability::Durable } else { Durability::Deferred };
         let mut options = Options::new().create(false).read_only(read_only).durability(durability);
+        options = options.on_warning(|warning| {
+            WARNINGS.with_borrow_mut(|all| all.insert(warning.to_string()));
+        });
         options = cache_bytes.into_iter().fold(options, Options::cache_bytes);
         options = lock_timeout.into_iter().fold(options, Options::lock_timeout);
         options = max_clock_skew.into_iter().fold(options, Options::max_clock_skew);

@@ -50,6 +50,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(run_command, module)?)?;
     module.add_function(wrap_pyfunction!(keygen, module)?)?;
     module.add_function(wrap_pyfunction!(convert::to_bytes, module)?)?;
+    module.add_function(wrap_pyfunction!(file::take_warnings, module)?)?;
     module.add_function(wrap_pyfunction!(held::count_fork, module)?)?;
     module.add_function(wrap_pyfunction!(wait::set_main_thread, module)?)?;
     module.add_class::<file::File>()?;

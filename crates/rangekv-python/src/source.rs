@@ -138,12 +138,12 @@ impl Source {
         Ok(self.sibling(py, Kind::Transaction(txn)))
     }
 
-    fn commit(&self, py: Python<'_>) -> Result<()> {
+    pub fn commit(&self, py: Python<'_>) -> Result<()> {
         let Kind::Transaction(txn) = &*self.kind else { return Err(misuse()) };
         py.detach(|| txn.commit())
     }
 
-    fn check(&self) -> Result<()> {
+    pub fn check(&self) -> Result<()> {
         match &*self.kind {
             Kind::Store(..) => self.file.get().check(),
             Kind::Snapshot(held) => held.owner.check(),
@@ -151,7 +151,7 @@ impl Source {
         }
     }
 
-    fn close(&self, py: Python<'_>) -> Result<()> {
+    pub fn close(&self, py: Python<'_>) -> Result<()> {
         match &*self.kind {
             Kind::Store(..) => return Err(misuse()),
             Kind::Snapshot(held) => held.close(py),

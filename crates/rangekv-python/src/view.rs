@@ -1,7 +1,11 @@
 //! The base classes of the package's mappings. They have the calls on single keys, which are too
 //! short to afford a Python frame, and those on batches.
+//!
+//! They also have both ends of a `with` block. Ctrl-C can strike before the first line of a Python
+//! method, which would leave a transaction or a snapshot open.
 
 use pyo3::exceptions::{PyKeyError, PyTypeError};
+use pyo3::intern;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList, PyTuple};
 use rangekv::Bytes;
@@ -70,6 +74,15 @@ impl View {
         Ok(len.try_into().unwrap_or(usize::MAX))
     }
 
+    fn _enter(this: Bound<'_, Self>) -> Result<Bound<'_, Self>> {
+        this.get().source.get().check().map(|()| this)
+    }
+
+    #[pyo3(signature = (*_exception))]
+    fn _close_on_exit(&self, py: Python<'_>, _exception: &Bound<'_, PyTuple>) -> Result<()> {
+        self.source.get().close(py)
+    }
+
     fn _get_many<'py>(
         &self,
         py: Python<'py>,
@@ -119,6 +132,18 @@ impl Writer {
             writer.contains_key(raw)?.then(|| writer.remove(raw)).transpose()
         })?;
         found.ok_or_else(|| key_error(key))
+    }
+
+    #[pyo3(signature = (kind, /, *_rest))]
+    fn _commit_on_exit(
+        this: &Bound<'_, Self>,
+        kind: &Object<'_>,
+        _rest: &Bound<'_, PyTuple>,
+    ) -> Result<()> {
+        let (py, source) = (this.py(), this.get().source.get());
+        let commits = kind.is_none() && !this.getattr(intern!(py, "_ended"))?.is_truthy()?;
+        let committed = if commits { source.commit(py) } else { Ok(()) };
+        committed.and(source.close(py))
     }
 
     fn _insert_many(&self, py: Python<'_>, items: &Bound<'_, PyList>) -> Result<()> {

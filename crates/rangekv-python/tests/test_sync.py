@@ -173,3 +173,21 @@ def test_a_follower_keeps_two_stores_equal(store: Store, other: Store) -> None:
 def test_a_wait_for_a_follower_times_out(store: Store, silent_peer: str) -> None:
     with pytest.raises(TimeoutError, match="connecting"):
         store.follow(silent_peer, secret=SECRET, timeout=HOUR).wait_synced(0.1)
+
+
+def test_a_server_whose_syncs_are_not_read_keeps_few_of_their_records(
+    store: Store, other: Store
+) -> None:
+    store.update({f"late/{n}": "" for n in range(6000)})
+    other.purge(timedelta())
+    server = other.serve("127.0.0.1:0", secret=SECRET)
+
+    def listed(syncs: int) -> list[int]:
+        for _ in range(syncs):
+            store.reconcile(f"tcp://{server.address}", secret=SECRET)
+        reports = [server.next_sync(HOUR).report for _ in range(syncs)]
+        assert all(report.held_back >= 6000 for report in reports)
+        return [len(report.held) for report in reports]
+
+    assert 6000 <= sum(listed(8)) < 20_000
+    assert listed(1)[0] >= 6000

@@ -124,3 +124,24 @@ def test_ctrl_c_interrupts_a_wait_for_the_turn(store: Store, other: Store, rival
                     wait()
         assert "a" not in store
         store["a"] = "2"
+
+
+@pytest.mark.parametrize("begin", ["write", "snapshot"])
+def test_ctrl_c_in_a_tight_loop_leaves_nothing_open(tmp_path: Path, begin: str) -> None:
+    # The timer that stands in for Ctrl-C runs the same handler.
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    with rangekv.open(tmp_path / "a.rkv", durable=False, lock_timeout=0) as store:
+        for attempt in range(2000):
+            opened = None
+            try:
+                signal.setitimer(signal.ITIMER_REAL, (100 + attempt % 200) / 1e6)
+                while True:
+                    with getattr(store, begin)() as opened:
+                        opened.get("a")
+            except KeyboardInterrupt:
+                # The traceback, and all that its frames hold, is still alive.
+                store.write().rollback()
+                if opened is not None:
+                    with pytest.raises(rangekv.ClosedError):
+                        opened.get("a")
+    signal.signal(signal.SIGALRM, before)

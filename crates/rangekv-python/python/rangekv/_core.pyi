@@ -23,6 +23,7 @@ __all__ = [
     "keygen",
     "run_command",
     "set_main_thread",
+    "take_warnings",
     "to_bytes",
 ]
 
@@ -44,6 +45,7 @@ def keygen(path: Path) -> None:
 def to_bytes(data: _Data, name: str) -> bytes:
     """The bytes of the argument called `name`."""
 
+def take_warnings() -> list[str]: ...
 def count_fork() -> None:
     """Tells the module that this is a new child of fork."""
 
@@ -68,6 +70,8 @@ class View:
         """Whether a key has a value. It does not read the value."""
     def __len__(self) -> int:
         """The number of keys, which is known without a scan."""
+    def _enter(self) -> Self: ...
+    def _close_on_exit(self, *_exception: object) -> None: ...
     def _get_many(self, keys: list[_Data]) -> list[bytes | None]: ...
 
 @disjoint_base
@@ -79,6 +83,7 @@ class Writer(View):
         """Sets a key, of up to 1,024 bytes, to a value of up to 256 MiB."""
     def __delitem__(self, key: _Data, /) -> None:
         """Deletes a key, here and on peers. Raises `KeyError` if it is absent."""
+    def _commit_on_exit(self, kind: type[BaseException] | None, /, *_rest: object) -> None: ...
     def _insert_many(self, items: list[Any]) -> None: ...
     def _remove_many(self, keys: list[_Data]) -> None: ...
 

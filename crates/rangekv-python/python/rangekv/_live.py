@@ -88,7 +88,10 @@ class Server(Background):
         return self._native.address
 
     def next_sync(self, timeout: Duration | None = None) -> ServedSync | None:
-        """The next sync that has ended, or None after `timeout`. Up to 256 wait to be read."""
+        """The next sync that has ended, or None after `timeout`.
+
+        Up to 256 wait to be read. While those list 10,000 records, further reports list only a few.
+        """
         served = wait(self._native.wait, timeout)
         if served is None:
             return None

@@ -1,7 +1,9 @@
 """Opening a store, and the calls that concern all of its trees."""
 
 import threading
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeVar
@@ -30,6 +32,16 @@ if TYPE_CHECKING:
 B = TypeVar("B", bound=Background)
 
 
+@contextmanager
+def _warnings() -> Iterator[None]:
+    """Passes on what the library has warned of, at the line that called the package."""
+    try:
+        yield
+    finally:
+        for message in _core.take_warnings():
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
 def open(
     path: AnyPath,
     *,
@@ -43,6 +55,9 @@ def open(
     label_secret: Data | None = None,
 ) -> "Store":
     """Opens the store at `path`.
+
+    It gives a `RuntimeWarning` if unsynced commits were dropped, or if it opens for writing on a
+    file system where commits can be lost, such as NFS.
 
     Args:
         create: Make the store if it is missing.
@@ -63,11 +78,12 @@ def open(
         "max_clock_skew": check.optional(check.duration, max_clock_skew, "max_clock_skew"),
     }
     file = _core.File(check.path(path, "path"), options)
-    file.open(
-        check.flag(create, "create"),
-        None if scheme is None else check.choice(scheme, "scheme", "xor", "ristretto"),
-        check.optional(_core.to_bytes, label_secret, "label_secret"),
-    )
+    with _warnings():
+        file.open(
+            check.flag(create, "create"),
+            None if scheme is None else check.choice(scheme, "scheme", "xor", "ristretto"),
+            check.optional(_core.to_bytes, label_secret, "label_secret"),
+        )
     return Store(_core.Source(file, (b"", False)))
 
 
@@ -162,7 +178,8 @@ class Store(Tree):
 
     def verify(self) -> list[Damage]:
         """Checks the whole file, and returns the damaged ranges: none if the store is sound."""
-        return [Damage(*row) for row in self._file.verify()]
+        with _warnings():
+            return [Damage(*row) for row in self._file.verify()]
 
     def compact(self) -> None:
         """Gives free space back to the file system. Snapshots and scans must be closed."""
@@ -192,9 +209,10 @@ class Store(Tree):
             options: See `SyncOptions`.
         """
         checked = _sync.settings(_plain(peer), options)
-        fields = _sync.run(
-            self._file, checked, False, cancel, on_progress=on_progress, on_replace=on_replace
-        )
+        with _warnings():
+            fields = _sync.run(
+                self._file, checked, False, cancel, on_progress=on_progress, on_replace=on_replace
+            )
         return sync_report(fields)
 
     def diff(
@@ -211,9 +229,15 @@ class Store(Tree):
         The arguments are those of `reconcile`. `on_difference` is called for each such key.
         """
         checked = _sync.settings(_plain(peer), options)
-        fields = _sync.run(
-            self._file, checked, True, cancel, on_progress=on_progress, on_difference=on_difference
-        )
+        with _warnings():
+            fields = _sync.run(
+                self._file,
+                checked,
+                True,
+                cancel,
+                on_progress=on_progress,
+                on_difference=on_difference,
+            )
         fields["differences"] = [Difference(*row) for row in fields["differences"]]
         return DiffReport(**fields)
 
@@ -223,7 +247,9 @@ class Store(Tree):
         It returns at once, and goes on until the follower or the store is closed.
         """
         checked = _sync.settings(_plain(peer), options)
-        return self._keep(Follower(_core.Follower(self._file, checked)))
+        with _warnings():
+            follower = Follower(_core.Follower(self._file, checked))
+        return self._keep(follower)
 
     def serve(
         self,

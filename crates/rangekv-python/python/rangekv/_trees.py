@@ -1,7 +1,7 @@
 """The three ways to reach a tree: as it is now, as of one commit, and within a transaction."""
 
 from datetime import datetime, timedelta
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from . import _arguments as check
 from . import _core
@@ -9,9 +9,6 @@ from ._arguments import Data
 from ._live import Watcher
 from ._reports import Summary
 from ._views import View, Writer
-
-if TYPE_CHECKING:
-    from typing_extensions import Self
 
 
 class Snapshot(View):
@@ -46,12 +43,8 @@ class Snapshot(View):
         """Lets go of the commit. Its trees and scans are closed too."""
         self._source.close()
 
-    def __enter__(self) -> "Self":
-        self._source.check()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self.close()
+    __enter__ = _core.View._enter
+    __exit__ = _core.View._close_on_exit
 
 
 class Transaction(Writer):
@@ -90,16 +83,9 @@ class Transaction(Writer):
         self._ended = True
         self._source.close()
 
-    def __enter__(self) -> "Self":
-        self._source.check()
-        return self
-
-    def __exit__(self, kind: type[BaseException] | None, *rest: object) -> None:
-        try:
-            if kind is None and not self._ended:
-                self.commit()
-        finally:
-            self._source.close()
+    # Native, so that Ctrl-C cannot come between the block and its end.
+    __enter__ = _core.View._enter
+    __exit__ = _core.Writer._commit_on_exit
 
 
 class Tree(Writer):

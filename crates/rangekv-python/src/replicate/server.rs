@@ -1,6 +1,7 @@
 //! Serving a store over TCP.
 
 use std::path::PathBuf;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -16,6 +17,44 @@ use crate::report::{self, Fields};
 
 /// With this many waiting to be read, further syncs go untold.
 const QUEUED_SYNCS: usize = 256;
+
+/// While those that wait list this many records, further reports list [`FEW_LISTED`] of each kind.
+const QUEUED_LISTED: usize = 10_000;
+const FEW_LISTED: usize = 3;
+
+/// A report that waits to be read. Its records count towards the queue's until it is dropped.
+struct Queued {
+    report: Report,
+    listed: usize,
+    all_listed: Arc<AtomicUsize>,
+}
+
+impl Queued {
+    fn new(report: &Report, all_listed: &Arc<AtomicUsize>) -> Self {
+        let mut report = report.clone();
+        let whole =
+            report.held.len() + report.stranded_records.len() + report.future_horizons.len();
+        let add = |all| (all < QUEUED_LISTED).then_some(all + whole);
+        let fits = all_listed.fetch_update(Relaxed, Relaxed, add).is_ok();
+        if !fits {
+            keep_few(&mut report.held);
+            keep_few(&mut report.stranded_records);
+            keep_few(&mut report.future_horizons);
+        }
+        Self { report, listed: if fits { whole } else { 0 }, all_listed: Arc::clone(all_listed) }
+    }
+}
+
+impl Drop for Queued {
+    fn drop(&mut self) {
+        self.all_listed.fetch_sub(self.listed, Relaxed);
+    }
+}
+
+fn keep_few<T>(list: &mut Vec<T>) {
+    // A new list, since one that is shrunk in place would keep its large block from being reused.
+    *list = list.drain(..).take(FEW_LISTED).collect();
+}
 
 /// A client's name and address, and its sync's report or else its error.
 type Served<R> = (Option<String>, String, Option<R>, Option<String>);
@@ -33,7 +72,7 @@ struct ServerSettings {
 
 struct Serving {
     server: rangekv::Server,
-    syncs: Mutex<Receiver<Served<Report>>>,
+    syncs: Mutex<Receiver<Served<Queued>>>,
 }
 
 #[pyclass(frozen, module = "rangekv._core")]
@@ -48,10 +87,11 @@ impl Server {
     #[new]
     fn new(py: Python<'_>, file: &File, address: &str, settings: ServerSettings) -> Result<Self> {
         let (sender, syncs) = mpsc::sync_channel(QUEUED_SYNCS);
+        let all_listed = Arc::default();
         let mut options = ServerOptions::new().read_only(settings.read_only);
         options = options.on_named_sync(move |name, address, outcome| {
             let error = outcome.as_ref().err().map(ToString::to_string);
-            let report = outcome.as_ref().ok().cloned();
+            let report = outcome.as_ref().ok().map(|report| Queued::new(report, &all_listed));
             let _ = sender.try_send((name.map(str::to_owned), address.to_string(), report, error));
         });
         options = settings.timeout.into_iter().fold(options, ServerOptions::timeout);
@@ -75,7 +115,7 @@ impl Server {
     fn wait<'py>(&self, py: Python<'py>, timeout: Duration) -> Result<Option<Served<Fields<'py>>>> {
         let served = self.held.call(py, |it| Ok(lock(&it.syncs).recv_timeout(timeout).ok()))?;
         let Some((name, address, report, error)) = served else { return Ok(None) };
-        Ok(Some((name, address, report.map(|it| report::sync(py, &it)).transpose()?, error)))
+        Ok(Some((name, address, report.map(|it| report::sync(py, &it.report)).transpose()?, error)))
     }
 
     fn set_access(&self, py: Python<'_>, path: PathBuf) -> Result<()> {
