@@ -33,7 +33,8 @@ impl Database {
     pub fn create(path: &Path, config: &Config, monoid: Arc<dyn Monoid>) -> Result<Self> {
         let database = Self::draft(path, config, monoid)?;
         database.publish()?;
-        database.check_file_system()
+        warn_of_file_system(&database.0.pager.file, config)?;
+        Ok(database)
     }
 
     /// Opens a database, and recovers it if its last writer crashed. A file that cannot be written
@@ -43,22 +44,9 @@ impl Database {
         let mut config = config.clone();
         let file = open_file(path, &mut config)?;
         let header = Header::read(&file)?;
-        Shared::open(pager_for(file, &header, &config, monoid_for)?, config)
-            .map(Self)?
-            .check_file_system()
-    }
-
-    /// Only warns, since one writer on one mount is safe, and nothing can tell that it is alone.
-    fn check_file_system(self) -> Result<Self> {
-        if !self.is_read_only()
-            && let Some(kind) = self.0.pager.file.raw()?.unsafe_file_system()
-        {
-            (self.0.config.on_warning)(&Warning::UnsafeFileSystem {
-                path: self.path().into(),
-                kind,
-            });
-        }
-        Ok(self)
+        // Before recovery, since such a file system may be why the file looks damaged.
+        warn_of_file_system(&file, &config)?;
+        Shared::open(pager_for(file, &header, &config, monoid_for)?, config).map(Self)
     }
 
     /// Creates a database without a name in the directory for temporary files. It is never synced,
@@ -233,6 +221,16 @@ impl fmt::Debug for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Database").field("path", &self.path()).finish_non_exhaustive()
     }
+}
+
+/// Only warns, since one writer on one mount is safe, and nothing can tell that it is alone.
+fn warn_of_file_system(file: &StoreFile, config: &Config) -> Result<()> {
+    if !config.read_only
+        && let Some(kind) = file.raw()?.unsafe_file_system()
+    {
+        (config.on_warning)(&Warning::UnsafeFileSystem { path: file.path.clone(), kind });
+    }
+    Ok(())
 }
 
 fn not_created(path: &Path, source: io::Error) -> Error {

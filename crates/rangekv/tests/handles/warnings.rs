@@ -28,6 +28,10 @@ fn a_writer_on_a_network_file_system_is_warned_but_not_a_reader_or_a_backup() {
         assert!(matches!(warning, Warning::UnsafeFileSystem { kind: "NFS", .. }));
         assert!(warning.to_string().contains("acknowledged commits can be lost"));
     }
+    let cut = directory.path().join("cut");
+    Store::open(&cut).unwrap().insert("key", "value").unwrap();
+    fs::File::options().write(true).open(&cut).unwrap().set_len(FRONT_BYTES as u64).unwrap();
+    assert!(options.open(&cut).is_err() && warnings().len() == 1);
     let reader = options.read_only(true).open(&path).unwrap();
     reader.backup(directory.path().join("backup")).unwrap();
     assert_eq!(warnings(), []);
