@@ -2,9 +2,10 @@
 
 use std::ffi::OsStr;
 use std::path::Path;
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use rangekv::{Options, StorageError, Store};
+use rangekv::{Options, StorageError, Store, Warning};
 
 use super::{parse_seconds, parse_size};
 use crate::error::{Error, Result};
@@ -25,12 +26,22 @@ pub struct Globals {
     /// Log to standard error; repeat for more detail
     #[arg(short, long, global = true, action = clap::ArgAction::Count)]
     pub verbose: u8,
+    /// A command may open a store several times, and gives each warning once.
+    #[arg(skip)]
+    warned: Arc<Mutex<Vec<Warning>>>,
 }
 
 impl Globals {
     /// The library's defaults, changed by these flags.
     pub fn options(&self) -> Options {
-        let mut options = Options::new().on_warning(|warning| output::warn(warning));
+        let warned = Arc::clone(&self.warned);
+        let mut options = Options::new().on_warning(move |warning| {
+            let mut warned = warned.lock().unwrap_or_else(PoisonError::into_inner);
+            if !warned.contains(warning) {
+                warned.push(warning.clone());
+                output::warn(warning);
+            }
+        });
         if let Some(bytes) = self.cache {
             options = options.cache_bytes(usize::try_from(bytes).unwrap_or(usize::MAX));
         }
@@ -38,6 +49,12 @@ impl Globals {
             options = options.lock_timeout(timeout);
         }
         options
+    }
+
+    /// Whether a store that this command has opened had lost unsynced commits.
+    pub fn met_dropped_commits(&self) -> bool {
+        let warned = self.warned.lock().unwrap_or_else(PoisonError::into_inner);
+        warned.iter().any(|warning| matches!(warning, Warning::CommitsDropped { .. }))
     }
 
     /// Opens a store that must exist, so that a typo is never taken for an empty replica.

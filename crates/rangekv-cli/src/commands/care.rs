@@ -1,7 +1,6 @@
 //! Care of a store: `purge`, `verify`, `compact`, `backup` and `salvage`.
 
 use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
 
 use rangekv::{Damage, StorageError, Version};
 
@@ -74,12 +73,7 @@ pub struct InPlace {
 
 impl InPlace {
     pub fn verify(self, globals: &Globals) -> Result<Outcome> {
-        // The only warning that a reader gets is of dropped commits.
-        let dropped = Arc::new(OnceLock::new());
-        let noted = Arc::clone(&dropped);
-        let options = globals.options().read_only(true).on_warning(move |warning| {
-            noted.get_or_init(|| output::warn(warning));
-        });
+        let options = globals.options().read_only(true);
         let findings = match progress::during("verifying", || options.open(&self.store)?.verify()) {
             Ok(damage) => damage.iter().map(|damage| describe(damage, globals)).collect(),
             // Damage that keeps the store from opening is a finding too.
@@ -90,9 +84,9 @@ impl InPlace {
         };
         let path = self.store.display();
         if findings.is_empty() {
-            output::print(match dropped.get() {
-                None => format!("{path} is sound"),
-                Some(()) => format!("{path} has no damage, but unsynced commits were dropped"),
+            output::print(match globals.met_dropped_commits() {
+                false => format!("{path} is sound"),
+                true => format!("{path} has no damage, but unsynced commits were dropped"),
             })?;
             return Ok(Outcome::Done);
         }

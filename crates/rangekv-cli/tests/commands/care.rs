@@ -35,6 +35,7 @@ fn verify_and_any_other_command_say_that_unsynced_commits_were_dropped() {
     sandbox.write("copy.rkv", &sandbox.read("a.rkv")[..16 << 10]);
     let verify = sandbox.run(&["verify", "copy.rkv"]);
     assert_eq!(verify.code, 0);
+    assert_says(&sandbox.ok(&["verify", "copy.rkv"]), &["no damage, but unsynced commits"]);
     for run in [verify, sandbox.run(&["scan", "copy.rkv"])] {
         assert_eq!(run.stderr.matches("warning: unsynced commits were dropped").count(), 1);
     }
