@@ -15,7 +15,7 @@ use crate::page::Top;
 use crate::read::{find_listing, get_under};
 use crate::{
     Catalog, CommitNo, Config, DiskFile, Error, MAX_LABEL_BYTES, Monoid, PAGE_BYTES, Result,
-    Snapshot, Stored, Transaction,
+    Snapshot, Stored, Transaction, Warning,
 };
 
 /// Finds the monoid for the [descriptor](Monoid::descriptor) in a file's header.
@@ -33,6 +33,7 @@ impl Database {
     pub fn create(path: &Path, config: &Config, monoid: Arc<dyn Monoid>) -> Result<Self> {
         let database = Self::draft(path, config, monoid)?;
         database.publish()?;
+        warn_of_file_system(&database.0.pager.file, config)?;
         Ok(database)
     }
 
@@ -62,6 +63,8 @@ impl Database {
             return Err(Error::NotAStore { path: path.into(), empty: true });
         }
         let header = Header::read(&file)?;
+        // Before recovery, since such a file system may be why the file looks damaged.
+        warn_of_file_system(&file, &config)?;
         Shared::open(pager_for(file, &header, &config, monoid_for)?, config).map(Self)
     }
 
@@ -237,6 +240,16 @@ impl fmt::Debug for Database {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Database").field("path", &self.path()).finish_non_exhaustive()
     }
+}
+
+/// Only warns, since one writer on one mount is safe, and nothing can tell that it is alone.
+fn warn_of_file_system(file: &StoreFile, config: &Config) -> Result<()> {
+    if !config.read_only
+        && let Some(kind) = file.raw()?.unsafe_file_system()
+    {
+        (config.on_warning)(&Warning::UnsafeFileSystem { path: file.path.clone(), kind });
+    }
+    Ok(())
 }
 
 fn not_created(path: &Path, source: io::Error) -> Error {

@@ -61,7 +61,7 @@ pub use care::Damage;
 #[doc(hidden)]
 pub use care::{Gap, Survey};
 pub use catalog::Catalog;
-pub use config::Config;
+pub use config::{Config, Warning};
 pub use database::{Database, HeldTurn};
 pub use disk::{Disk, DiskFile, OsDisk};
 #[doc(hidden)]

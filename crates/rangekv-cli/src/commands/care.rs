@@ -87,7 +87,10 @@ impl InPlace {
         };
         let path = self.store.display();
         if findings.is_empty() {
-            output::print(format_args!("{path} is sound"))?;
+            output::print(match globals.met_dropped_commits() {
+                false => format!("{path} is sound"),
+                true => format!("{path} has no damage, but unsynced commits were dropped"),
+            })?;
             return Ok(Outcome::Done);
         }
         match output::print(findings.join("\n")) {

@@ -15,8 +15,10 @@ impl Database {
     ///
     /// It checks every checksum, the order of the keys, each entry's label and every label and
     /// count above it, and that each page belongs to exactly one tree, value or list of free pages.
-    /// Writers may carry on meanwhile.
+    /// Writers may carry on meanwhile. Commits that were [dropped](crate::Warning::CommitsDropped)
+    /// on opening are no damage, but it warns of them again.
     pub fn verify(&self) -> Result<Vec<Damage>> {
+        self.0.warn_of_dropped_commits();
         let Findings { front, gaps, others, .. } = Findings::of(&self.snapshot()?)?;
         let gaps = gaps.into_iter().map(|gap| gap.damage.within(gap.catalog));
         Ok(front.into_iter().chain(others).chain(gaps).collect())

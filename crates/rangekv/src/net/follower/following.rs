@@ -37,10 +37,10 @@ impl Following {
         wake: &Arc<Wake>,
     ) -> Self {
         let (taker, theirs) = (TurnTaker::new(store, board), options.on_progress.clone());
-        let told = Arc::clone(board);
+        let (told, noting) = (Arc::clone(board), taker.clone());
         let options = options.on_progress(move |progress| {
             told.notes().note_received(progress.bytes_received);
-            taker.note_progress(progress);
+            noting.note_progress(progress);
             theirs.iter().for_each(|callback| callback(progress));
         });
         Self { peer, options, board: Arc::clone(board), wake: Arc::clone(wake), taker }
