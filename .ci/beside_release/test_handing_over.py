@@ -2,9 +2,11 @@
 
 import itertools
 import random
+from pathlib import Path
 
 from support import (
     FIRST_VERSION,
+    NEW,
     OLD,
     ROLES,
     TRANSPORTS,
@@ -56,6 +58,15 @@ class HandingOver(Case):
                 self.assertEqual([held["key"] for held in report["peers"][0]["held"]], ["late"])
                 self.assert_both_read("here.rkv", late)
                 self.assert_both_read("there.rkv", taken)
+
+    def test_a_record_that_loses_at_an_old_hub_is_saved(self) -> None:
+        for key, saved in ((b"other", 0), (b"key", 1)):
+            with self.subTest(key=key):
+                NEW.create("here.rkv", {("", b"key"): (FIRST_VERSION, b"loser")})
+                OLD.create("there.rkv", {("", key): (FIRST_VERSION + 1, b"winner")})
+                with OLD.serving("there.rkv", "stdio") as peer:
+                    report = NEW.json("sync", "here.rkv", *peer, *HAND_OVER, "--save-replaced=f")
+                self.assertEqual([report["replaced"], Path("f").read_text().count("loser")], [saved] * 2)
 
     def test_the_hub_finds_the_others_ticket_in_its_own_file(self) -> None:
         for client, server in ROLES:

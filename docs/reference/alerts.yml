@@ -20,6 +20,23 @@ groups:
         expr: rangekv_sync_refused_deletes > 0
         annotations:
           summary: "{{ $labels.peer }} would delete {{ $value }} keys of {{ $labels.store }}, which is over the limit."
+      - alert: RangekvStoreDamaged
+        expr: rangekv_sync_damaged_ranges > 0 or rangekv_verify_damaged_ranges > 0
+        annotations:
+          summary: "{{ $labels.store }} has {{ $value }} damaged ranges; see sync --repair."
+      - alert: RangekvRangesLost
+        expr: rangekv_sync_lost_ranges > 0
+        annotations:
+          summary: "A repair of {{ $labels.store }} may not have got every record back; sync it with all replicas."
+      - alert: RangekvRangesRepaired
+        expr: rangekv_sync_repaired_ranges > 0
+        annotations:
+          summary: "{{ $labels.store }} was damaged and is whole again; check its disk."
+      - alert: RangekvVerifyFailing
+        # For a job that runs weekly.
+        expr: rangekv_verify_success == 0 or time() - rangekv_verify_last_run_timestamp_seconds > 8 * 86400
+        annotations:
+          summary: "The check of {{ $labels.store }} has failed, or is overdue."
       - alert: RangekvRecordsHeldBack
         expr: rangekv_sync_held_back_records > 0
         annotations:

@@ -3,11 +3,13 @@
 mod args;
 mod clock;
 mod commands;
+mod damage;
 mod draft;
 mod error;
 mod escape;
 mod import;
 mod json;
+mod metrics;
 mod output;
 mod platform;
 mod progress;

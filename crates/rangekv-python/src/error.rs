@@ -55,9 +55,11 @@ impl From<rangekv::Error> for Failure {
             E::Storage(cause) => of_storage(cause, message),
             E::Sync(cause) => of_sync(cause, message),
             E::Io { source, .. } => of_io(source, message),
-            E::TooManyDeletes { .. } => SyncError::new_err(message),
+            E::TooManyDeletes { .. } | E::LostAtSource { .. } => SyncError::new_err(message),
+            E::BeyondRepair { .. } | E::DamageOutOfScope { .. } => CorruptError::new_err(message),
             E::WrongScheme { .. }
             | E::EmptySecret
+            | E::RestoreOptions { .. }
             | E::FutureHorizon { .. }
             | E::DropDefaultTree => InvalidError::new_err(message),
             _ => Error::new_err(message),

@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use rangekv::{
     Damage, DiffReport, Difference, DifferenceKind, Event, FollowStatus, HoldReason, Progress,
-    Replaced, Report, Side, Version,
+    Repairs, Replaced, Report, RestoreKind, RestoreReport, Side, Version,
 };
 
 pub type Fields<'py> = Bound<'py, PyDict>;
@@ -52,6 +52,29 @@ pub fn diff<'py>(py: Python<'py>, report: &DiffReport) -> PyResult<Fields<'py>> 
     fields
         .set_item("differences", report.differences.iter().map(difference).collect::<Vec<_>>())?;
     Ok(fields)
+}
+
+pub fn repairs(py: Python<'_>, repairs: Repairs) -> PyResult<Fields<'_>> {
+    let fields = fields!(py, repairs, bytes_sent bytes_received);
+    for (name, ranges) in [("repaired", repairs.repaired), ("lost", repairs.lost)] {
+        fields.set_item(name, ranges.into_iter().map(damage).collect::<Vec<_>>())?;
+    }
+    Ok(fields)
+}
+
+pub fn restore<'py>(py: Python<'py>, report: &RestoreReport) -> PyResult<Fields<'py>> {
+    Ok(fields!(py, report, written deleted kept overtaken))
+}
+
+pub fn restore_kind(kind: RestoreKind) -> &'static str {
+    match kind {
+        RestoreKind::Add => "add",
+        RestoreKind::Replace => "replace",
+        RestoreKind::Rewrite => "rewrite",
+        RestoreKind::Delete => "delete",
+        RestoreKind::Overtaken => "overtaken",
+        _ => "keep",
+    }
 }
 
 pub fn status<'py>(py: Python<'py>, status: &FollowStatus) -> PyResult<Fields<'py>> {

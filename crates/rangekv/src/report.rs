@@ -1,11 +1,11 @@
-//! What a sync or a diff tells its caller.
+//! What a sync, a diff or a repair tells its caller.
 //!
-//! Counts are always complete. Lists are bounded, so that a report's size does not depend on the
-//! stores'.
+//! Counts are always complete. Lists of records are bounded, so that a report's size does not depend
+//! on the stores'.
 
 use std::time::Duration;
 
-use rangekv_tree::Bytes;
+use rangekv_tree::{Bytes, Damage};
 
 use crate::record::{HoldReason, Version};
 
@@ -43,7 +43,8 @@ pub struct Report {
     pub late_kept: u64,
     /// The late records that [`Late::Drop`](crate::Late::Drop) removed, on either side.
     pub late_dropped: u64,
-    /// The live records of this store that the sync overwrote or deleted.
+    /// The live records of this store that the sync overwrote or deleted, or handed over to a peer
+    /// that had a record which beats them.
     pub replaced: u64,
     /// The live records that a [mirror](crate::Direction::Mirror) removed because the peer has no
     /// record of their keys. They count as replaced too.
@@ -232,4 +233,18 @@ pub struct Progress {
     pub round_trips: u64,
     /// While a busy server keeps this side waiting: its place in the queue, counted from one.
     pub place_in_queue: Option<u64>,
+}
+
+/// What a [repair](crate::Store::repair) found, and what became of it.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Repairs {
+    /// The damage that is undone: these ranges have exactly the records that they had.
+    pub repaired: Vec<Damage>,
+    /// The ranges that can be read again, but of which nothing proves that all records are back.
+    pub lost: Vec<Damage>,
+    /// The bytes that went to the peers.
+    pub bytes_sent: u64,
+    /// The bytes that came from the peers.
+    pub bytes_received: u64,
 }

@@ -1,13 +1,14 @@
-//! Care of a store: `purge`, `verify`, `compact`, `backup` and `salvage`.
+//! Care of a store: `purge`, `compact`, `backup` and `salvage`.
 
 use std::path::PathBuf;
 
-use rangekv::{Damage, StorageError, Version};
+use rangekv::Version;
 
 use super::repair::skipped;
 use crate::args::{Globals, TreeName, parse_time, time};
 use crate::clock::warn_of_clock;
-use crate::error::{Error, Outcome, Result};
+use crate::damage::describe;
+use crate::error::{Error, Result};
 use crate::{draft, escape, output, progress};
 
 #[derive(clap::Args, Debug)]
@@ -69,40 +70,13 @@ impl Purge {
 }
 
 #[derive(clap::Args, Debug)]
-pub struct InPlace {
+pub struct Compact {
     /// The store's file
     store: PathBuf,
 }
 
-impl InPlace {
-    pub fn verify(self, globals: &Globals) -> Result<Outcome> {
-        let options = globals.options().read_only(true);
-        let findings = match progress::during("verifying", || options.open(&self.store)?.verify()) {
-            Ok(damage) => damage.iter().map(|damage| describe(damage, globals)).collect(),
-            // Damage that keeps the store from opening is a finding too.
-            Err(rangekv::Error::Storage(StorageError::Corrupt { detail, .. })) => {
-                vec![format!("{BOOKKEEPING}: {detail}")]
-            }
-            Err(error) => return Err(error.into()),
-        };
-        let path = self.store.display();
-        if findings.is_empty() {
-            output::print(match globals.met_dropped_commits() {
-                false => format!("{path} is sound"),
-                true => format!("{path} has no damage, but unsynced commits were dropped"),
-            })?;
-            return Ok(Outcome::Done);
-        }
-        match output::print(findings.join("\n")) {
-            Err(error) if !error.is_closed_pipe() => return Err(error),
-            _ => output::note(format_args!(
-                "{path} is damaged; `rangekv salvage` copies what is intact, and a sync of the copy restores the rest"
-            )),
-        }
-        Ok(Outcome::Negative)
-    }
-
-    pub fn compact(self, globals: &Globals) -> Result<()> {
+impl Compact {
+    pub fn run(self, globals: &Globals) -> Result<()> {
         let store = globals.open(&self.store)?;
         let before = output::size(store.file_bytes()?);
         progress::during("compacting", || store.compact())?;
@@ -156,20 +130,4 @@ impl Copy {
         }));
         output::print(lines.join("\n"))
     }
-}
-
-const BOOKKEEPING: &str = "the file's bookkeeping";
-
-/// One line that names the tree, the key range and the cause.
-fn describe(damage: &Damage, globals: &Globals) -> String {
-    let tree = match damage.tree.as_deref() {
-        None => return format!("{BOOKKEEPING}: {}", damage.detail),
-        Some(name) if damage.local => format!("local tree \"{}\"", escape::line(name)),
-        Some([]) => "the default tree".into(),
-        Some(name) => format!("tree \"{}\"", escape::line(name)),
-    };
-    let key = |key: &[u8]| format!("\"{}\"", globals.show_key(key));
-    let from = if damage.from.is_empty() { "the start".into() } else { key(&damage.from) };
-    let to = damage.to.as_deref().map_or("the end".into(), key);
-    format!("keys from {from} up to {to} in {tree}: {}", damage.detail)
 }

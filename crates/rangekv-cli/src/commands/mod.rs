@@ -8,6 +8,7 @@ mod read;
 mod repair;
 mod restore;
 mod stat;
+mod verify;
 mod write;
 
 use clap::CommandFactory;
@@ -146,13 +147,14 @@ First make sure that this machine's clock is right.")]
 
     /// Check the whole file; exit 1 and name the key ranges if it is damaged
     #[command(after_help = "Examples:
-  rangekv verify a.rkv")]
-    Verify(care::InPlace),
+  rangekv verify a.rkv
+  rangekv verify a.rkv --metrics-file verify.prom")]
+    Verify(verify::Verify),
 
     /// Give free space back to the file system
     #[command(after_help = "Examples:
   rangekv compact a.rkv")]
-    Compact(care::InPlace),
+    Compact(care::Compact),
 
     /// Write a consistent copy of a store, even while it is in use
     #[command(after_help = "Examples:
@@ -186,7 +188,7 @@ impl Command {
     pub fn run(self, globals: &Globals) -> Result<Outcome> {
         match self {
             Self::Get(get) => return get.run(globals),
-            Self::Verify(store) => return store.verify(globals),
+            Self::Verify(store) => return store.run(globals),
             Self::Replicate(command) => return replicate::run(command, globals),
             Self::Init(init) => init.run(globals),
             Self::Put(put) => put.run(globals),
@@ -200,7 +202,7 @@ impl Command {
             Self::Export(export) => export.run(globals),
             Self::Purge(purge) => purge.run(globals),
             Self::RepairClock(repair) => repair.run(globals),
-            Self::Compact(store) => store.compact(globals),
+            Self::Compact(store) => store.run(globals),
             Self::Backup(copy) => copy.backup(globals),
             Self::Restore(restore) => restore.run(globals),
             Self::Salvage(copy) => copy.salvage(globals),

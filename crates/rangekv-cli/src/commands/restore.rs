@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::args::{Globals, ScopeFlags};
 use crate::clock::warn_of_clock;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require_writable};
 use crate::output::{self, Stdout, count};
 use crate::{escape, progress};
 
@@ -67,6 +67,9 @@ impl Restore {
     pub fn run(self, globals: &Globals) -> Result<()> {
         let open = if self.dry_run { Globals::open_read_only } else { Globals::open };
         let (store, from) = (open(globals, &self.store)?, globals.open_read_only(&self.backup)?);
+        if !self.dry_run {
+            require_writable(&store)?;
+        }
         let options = self.options([&store, &from], globals)?;
         let report = match self.dry_run && !self.json {
             true => list(&store, &from, options, globals)?,
@@ -168,8 +171,9 @@ fn name_of(kind: RestoreKind) -> &'static str {
 
 fn advise(error: rangekv::Error) -> Error {
     match error {
-        rangekv::Error::TooManyDeletes { .. } => {
-            Error::from(error).hint("if it is, allow more with --max-delete N")
+        rangekv::Error::TooManyDeletes { is_total, .. } => {
+            let flag = if is_total { "--max-delete-total" } else { "--max-delete" };
+            Error::from(error).hint(format_args!("if it is, allow more with {flag} N"))
         }
         error => error.into(),
     }

@@ -6,6 +6,7 @@ mod followed;
 mod job;
 mod metrics;
 mod peer;
+mod repair;
 mod saved;
 mod serve;
 mod signals;

@@ -12,7 +12,7 @@ use crate::error::{Outcome, Result};
 use crate::{escape, output};
 
 /// How many held-back or stranded keys are named to people. `--json` has all that the report has.
-const NAMED_KEYS: usize = 20;
+pub const NAMED_KEYS: usize = 20;
 
 /// A number in a report: its name in JSON and in metrics, what it means, and how to read it.
 pub struct Count {

@@ -11,6 +11,7 @@ use rangekv::{Cancel, Direction, Late, Report, StorageError, SyncError, SyncOpti
 use super::diff::{Diff, Listing};
 use super::follow::Follow;
 use super::job::{self, Job};
+use super::repair::Repair;
 use super::saved::SavedFile;
 use super::summary::{self, Attempt};
 use super::{metrics, signals};
@@ -20,14 +21,15 @@ use crate::error::{Error, Outcome, Result, require_writable};
 use crate::{draft, escape, output, secret};
 
 pub const HELP: &str = "\
-Exit codes: 0 both sides have committed everything, 1 records were held back, 2 a peer failed or
-would have deleted too much.
+Exit codes: 0 both sides have committed everything, 1 records were held back or a repair lost a
+range, 2 a peer failed or would have deleted too much.
 An interrupted sync keeps what it has received, and the next one goes on from there.
 With --follow it runs until SIGINT or SIGTERM and exits 0, or 2 if a peer has refused it.
 
 Examples:
   rangekv sync a.rkv tcp://db1:7400 --follow --secret-file sync.key
   rangekv sync a.rkv b.rkv --max-delete-total 1000
+  rangekv sync a.rkv b.rkv --repair
   rangekv sync new.rkv ssh://db1/var/lib/app/a.rkv --pull
   rangekv sync copy.rkv ssh://db1/var/lib/app/a.rkv --mirror --no-create
   rangekv sync a.rkv tcp://db1:7400 tcp://db2:7400 --no-create --secret-file sync.key --metrics-file sync.prom
@@ -64,6 +66,9 @@ pub struct Args {
     /// The same for all trees together; either flag replaces both defaults of --mirror
     #[arg(long, value_name = "N")]
     max_delete_total: Option<u64>,
+    /// First check the whole store, and fetch what is damaged from the peers
+    #[arg(long, conflicts_with_all = ["follow", "dry_run"])]
+    repair: bool,
     /// Fail if STORE is missing, in place of making it
     #[arg(long)]
     no_create: bool,
@@ -170,7 +175,9 @@ impl Args {
 
     /// The outcome of each peer, and then any failure to write the results.
     fn sync_each(&self, globals: &Globals, cancel: &Cancel) -> Vec<Result<Outcome>> {
-        let mut printed = Ok(());
+        let repair =
+            self.repair.then(|| Repair::run(&self.store, &self.peers, &self.job, globals, cancel));
+        let mut printed = repair.iter().try_for_each(|repair| repair.tell(self.job.json, globals));
         let own = self.own_options();
         let count = |peer: &OsString| {
             let (started, mut attempt) = (Instant::now(), Attempt::new(job::peer_name(peer)));
@@ -188,19 +195,38 @@ impl Args {
             }
             printed = printed.and(attempt.tell(self.job.json, globals));
         }
+        if let Some(repair) = &repair {
+            attempts
+                .iter_mut()
+                .flat_map(|it| &mut it.outcome)
+                .take(1)
+                .for_each(|it| repair.add_bytes(it));
+        }
         let recorded = self.metrics_file.as_ref().map_or(Ok(()), |path| {
-            let text = metrics::text(&self.store, &self.job.scope_name(globals), &attempts);
+            let text = metrics::text(
+                &self.store,
+                &self.job.scope_name(globals),
+                &attempts,
+                repair.as_ref(),
+            );
             // The sync may have made the store there, under another spelling of the path.
             self.check_metrics_file(globals)?;
             draft::write_atomically(path, text.as_bytes())
         });
         if self.job.json {
-            printed = output::print(summary::json(&attempts));
+            let mut object = summary::json(&attempts);
+            repair.iter().for_each(|repair| repair.add_to(&mut object));
+            printed = output::print(object);
         }
         // A reader that has gone away has no say in the exit code.
         let unwritten = [recorded, printed].into_iter().filter_map(Result::err);
         let unwritten = unwritten.filter(|error| !error.is_closed_pipe()).map(Err);
-        attempts.into_iter().map(Attempt::verdict).chain(unwritten).collect()
+        attempts
+            .into_iter()
+            .map(Attempt::verdict)
+            .chain(repair.map(Repair::verdict))
+            .chain(unwritten)
+            .collect()
     }
 
     /// Under a limit, finds what one of several peers would delete before any is synced. Otherwise

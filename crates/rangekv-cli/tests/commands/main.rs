@@ -18,6 +18,7 @@ mod host;
 mod import;
 mod limits;
 mod records;
+mod repair;
 mod restore;
 mod schemes;
 mod sled_databases;

@@ -140,9 +140,14 @@ class Scan(Iterator[Any]):
 
 @final
 class Job:
-    """A sync or a diff on a thread of its own. `wait` gives its next message, if one comes soon."""
+    """Work with a peer, on a thread of its own. `wait` gives its next message, if one comes soon.
 
-    def __new__(cls, file: File, settings: _Fields, is_diff: bool, wanted: list[str]) -> Self: ...
+    The task is a restore's flags, a list of a repair's further peers, or whether it is a diff.
+    """
+
+    def __new__(
+        cls, file: File, settings: _Fields, task: _Fields | list[_Fields] | bool, wanted: list[str]
+    ) -> Self: ...
     def wait(self) -> tuple[str, Any] | None: ...
     def resume(self) -> None: ...
     def cancel(self) -> None: ...

@@ -200,3 +200,36 @@ class Damage:
     start: bytes
     stop: bytes | None
     detail: str
+
+
+@dataclass(frozen=True)
+class Repairs:
+    """What a repair found, and what became of it."""
+
+    repaired: list[Damage]
+    """The ranges that have exactly the records that they had."""
+    lost: list[Damage]
+    """The ranges that can be read again, but of which nothing proves that all records are back."""
+    bytes_sent: int
+    bytes_received: int
+
+
+@dataclass(frozen=True)
+class RestoreChange:
+    """A key in which a restore has found a difference, and what becomes of it."""
+
+    tree: bytes
+    key: bytes
+    kind: Literal["add", "replace", "rewrite", "delete", "keep", "overtaken"]
+
+
+@dataclass(frozen=True)
+class RestoreReport:
+    """What a restore did, or in a dry run would do."""
+
+    written: int
+    deleted: int
+    kept: int
+    """The keys that the backup lacks and that stay, because it may never have had them."""
+    overtaken: int
+    """The keys that stay because someone else wrote them while the restore ran."""

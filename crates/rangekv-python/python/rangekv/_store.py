@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -19,8 +19,11 @@ from ._reports import (
     DiffReport,
     Progress,
     PurgeReport,
+    Repairs,
     Replaced,
     Report,
+    RestoreChange,
+    RestoreReport,
     sync_report,
 )
 from ._sync import SyncOptions
@@ -60,7 +63,7 @@ def open(
     file system where commits can be lost, such as NFS.
 
     Args:
-        create: Make the store if it is missing.
+        create: Make the store if it is missing, or if its file is empty.
         read_only: Refuse writes, and so never make a store.
         durable: If false, commits reach the disk by the next `flush` or `close`. A power cut may
             lose those since then, and never the store.
@@ -180,6 +183,70 @@ class Store(Tree):
         """Checks the whole file, and returns the damaged ranges: none if the store is sound."""
         with _warnings():
             return [Damage(*row) for row in self._file.verify()]
+
+    def repair(
+        self,
+        peer: "Store | AnyPath",
+        *more_peers: "Store | AnyPath",
+        cancel: threading.Event | None = None,
+        **options: "Unpack[SyncOptions]",
+    ) -> Repairs:
+        """Checks the whole file, fetches what is damaged from the peers, and puts it in place.
+
+        Check the report's `lost`. Of the options it uses the scope, which should be that of this
+        store's usual syncs, and those of the link. If it fails, the store is as it was.
+        """
+        first, *others = (_sync.settings(_plain(it), options) for it in (peer, *more_peers))
+        with _warnings():
+            fields = _sync.run(self._file, first, others, cancel)
+        for name in ("repaired", "lost"):
+            fields[name] = [Damage(*row) for row in fields[name]]
+        return Repairs(**fields)
+
+    def restore(
+        self,
+        backup: "Store | AnyPath",
+        *,
+        trees: Iterable[Data] | None = None,
+        prefix: Data | None = None,
+        start: Data | None = None,
+        stop: Data | None = None,
+        missing_only: bool = False,
+        rewrite: bool = False,
+        assume_whole: bool = False,
+        dry_run: bool = False,
+        max_delete: int | None = None,
+        max_delete_total: int | None = None,
+        on_change: Callable[[RestoreChange], object] | None = None,
+        cancel: threading.Event | None = None,
+    ) -> RestoreReport:
+        """Makes this store read as `backup` does, by new writes that reach every replica.
+
+        It covers every tree, and can be interrupted and repeated. A key that the backup lacks is
+        deleted only if the backup could have had it, and is otherwise counted as `kept`.
+
+        Args:
+            missing_only: Only bring back the keys that have no value here.
+            rewrite: Also write the values that are equal, to beat a delete that is on its way.
+            assume_whole: Delete every key that the backup lacks, even if it seems to be partial.
+            dry_run: Report what would change, and write nothing.
+            max_delete: The most keys to delete from each tree. The default is a mirror's.
+            max_delete_total: The same for all trees together.
+            on_change: Called on this thread for each key that the report counts.
+        """
+        source = backup._file if isinstance(backup, Store) else check.path(backup, "backup")
+        scope = {"trees": trees, "prefix": prefix, "start": start, "stop": stop}
+        limits = {"max_delete": max_delete, "max_delete_total": max_delete_total}
+        flags = {
+            "missing_only": check.flag(missing_only, "missing_only"),
+            "rewrite": check.flag(rewrite, "rewrite"),
+            "assume_whole": check.flag(assume_whole, "assume_whole"),
+            "dry_run": check.flag(dry_run, "dry_run"),
+        }
+        checked = _sync.settings(source, {**scope, **limits})
+        with _warnings():
+            fields = _sync.run(self._file, checked, flags, cancel, on_change=on_change)
+        return RestoreReport(**fields)
 
     def compact(self) -> None:
         """Gives free space back to the file system. Snapshots and scans must be closed."""

@@ -10,7 +10,7 @@ from . import _arguments as check
 from . import _core
 from ._arguments import AnyPath, Data, Duration
 from ._errors import SyncError
-from ._reports import Difference, Progress, Replaced, sync_report
+from ._reports import Difference, Progress, Replaced, RestoreChange, sync_report
 
 
 class SyncOptions(TypedDict, total=False):
@@ -110,37 +110,38 @@ class TreeWarning:
 def run(
     file: _core.File,
     checked: dict[str, Any],
-    is_diff: bool,
+    task: dict[str, Any] | list[dict[str, Any]] | bool,
     cancel: threading.Event | None,
     **given: Callable[[Any], object] | None,
 ) -> dict[str, Any]:
-    """Runs a sync or a diff to its end, and returns the fields of its report."""
+    """Runs a `_core.Job` to its end, and returns the fields of its report."""
     if cancel is not None and not hasattr(cancel, "is_set"):
         raise check.wrong_type(cancel, "cancel", "a threading.Event")
     callbacks = {name: check.function(it, name) for name, it in given.items() if it is not None}
-    unseen = unknown_trees(file, checked) if is_diff else set()
-    wanted = [*callbacks, "on_difference"] if unseen else list(callbacks)
-    job, partial = _core.Job(file, checked, is_diff, wanted), None
+    # A diff or a restore need not make a tree, so its keys tell whether the other store has it.
+    keys = "on_change" if isinstance(task, dict) else "on_difference" if task is True else None
+    unseen = unknown_trees(file, checked) if keys else set()
+    wanted = [*callbacks, keys] if keys and unseen else list(callbacks)
+    job, partial = _core.Job(file, checked, task, wanted), None
     try:
         while True:
             if cancel is not None and cancel.is_set():
                 job.cancel()
             match job.wait():
                 case ("done", fields):
-                    if is_diff:
-                        warn_of_trees(unseen, ", and the peer showed no record of it", 3)
-                    else:
+                    warn_of_trees(unseen, ", and the other store showed no record of it", 3)
+                    if task is False:
                         warn_of_trees(unknown_trees(file, checked), ", even after the sync", 3)
                     return dict(fields)
                 case ("partial", fields):
                     partial = sync_report(fields)
                 case ("on_progress", row):
                     callbacks["on_progress"](Progress(*row))
-                case ("on_difference", row):
-                    difference = Difference(*row)
-                    unseen.discard(difference.tree)
-                    if "on_difference" in callbacks:
-                        callbacks["on_difference"](difference)
+                case ("on_difference" | "on_change" as name, row):
+                    unseen.discard(row[0])
+                    if name in callbacks:
+                        kind = RestoreChange if name == "on_change" else Difference
+                        callbacks[name](kind(*row))
                 case ("on_replace", rows):
                     callbacks["on_replace"]([Replaced(*row) for row in rows])
                     job.resume()

@@ -20,10 +20,12 @@ pub struct Follower(Detached<Arc<Held<rangekv::Follower>>>);
 impl Follower {
     #[new]
     fn new(py: Python<'_>, file: &File, settings: Settings) -> Result<Self> {
-        let held =
-            settings.start(py, file, ("follower", settings.writes_peer()), |store, peer| {
-                Ok(store.follow(peer.as_peer(), &settings.options())?)
-            })?;
+        let held = settings.start(
+            py,
+            (file, &[]),
+            ("follower", settings.writes_peer()),
+            |store, peer, _| Ok(store.follow(peer.as_peer(), &settings.options())?),
+        )?;
         Ok(Self(held.into()))
     }
 

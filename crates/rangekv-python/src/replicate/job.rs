@@ -1,5 +1,5 @@
-//! A sync or a diff, on a thread of its own. The caller's thread takes its messages, so callbacks
-//! and signal handlers run there, and may do anything.
+//! A sync, a diff, a repair or a restore, on a thread of its own. The caller's thread takes its
+//! messages, so callbacks and signal handlers run there, and may do anything.
 
 use std::io;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender, SyncSender};
@@ -8,10 +8,13 @@ use std::thread::{self, JoinHandle};
 
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
-use rangekv::{Cancel, DiffReport, Difference, Progress, Replaced, Report, SyncError, SyncOptions};
+use rangekv::{
+    Cancel, DiffReport, Difference, Progress, Repairs, Replaced, Report, RestoreKind,
+    RestoreOptions, RestoreReport, Store, SyncError, SyncOptions,
+};
 
-use super::settings::Settings;
-use crate::error::{Error, Result, of_io};
+use super::settings::{Opened, RestoreFlags, Settings};
+use crate::error::{Error, InvalidError, Result, of_io};
 use crate::file::File;
 use crate::held::{Detached, Held, lock};
 use crate::report;
@@ -29,7 +32,28 @@ enum Message {
     Partial(Report),
     Synced(Report),
     Compared(DiffReport),
+    Repaired(Repairs),
+    /// A tree's name, a key, and what a restore does with it.
+    Change(Vec<u8>, Vec<u8>, RestoreKind),
+    Restored(RestoreReport),
     Failed(rangekv::Error),
+}
+
+/// Python gives a restore's flags, a list of a repair's further peers, or whether it is a diff.
+#[derive(FromPyObject)]
+enum Task {
+    Reconcile(bool),
+    Repair(Vec<Settings>),
+    Restore(RestoreFlags),
+}
+
+type Work = Box<dyn FnOnce(&Store) -> rangekv::Result<Message> + Send>;
+
+fn restoring(backup: Opened, options: RestoreOptions) -> Result<Work> {
+    let Opened::Store(backup) = backup else {
+        return Err(InvalidError::new_err("a backup must be a store or a path").into());
+    };
+    Ok(Box::new(move |store| store.restore(&backup, &options).map(Message::Restored)))
 }
 
 /// Its drop cancels the sync, hangs up on it, and waits for it, in the order of the fields.
@@ -91,10 +115,11 @@ impl Job {
         py: Python<'_>,
         file: &File,
         settings: Settings,
-        is_diff: bool,
+        task: Task,
         wanted: Vec<String>,
     ) -> Result<Self> {
-        let writes_peer = !is_diff && settings.writes_peer();
+        let is_diff = matches!(task, Task::Reconcile(true));
+        let writes_peer = matches!(task, Task::Reconcile(false)) && settings.writes_peer();
         let here = Some(file).filter(|_| !is_diff);
         for written in here.into_iter().chain(settings.peer_file().filter(|_| writes_peer)) {
             written.refuse_own_transaction(py)?;
@@ -104,25 +129,50 @@ impl Job {
         let cancel = CancelOnDrop(Cancel::new());
         let options =
             telling(settings.options().cancel(cancel.0.clone()), &wanted, &sender, resumed);
-        let held = settings.start(py, file, ("sync", writes_peer), |store, peer| {
-            let store = store.clone();
-            let run = move || {
-                let outcome = match is_diff {
-                    true => store.diff_with(peer.as_peer(), &options).map(Message::Compared),
-                    false => store.reconcile_with(peer.as_peer(), &options).map(Message::Synced),
+        let others = if let Task::Repair(others) = &task { &others[..] } else { &[] };
+        let held =
+            settings.start(py, (file, others), ("sync", writes_peer), |store, peer, others| {
+                let work: Work = match &task {
+                    Task::Reconcile(true) => Box::new(move |store| {
+                        store.diff_with(peer.as_peer(), &options).map(Message::Compared)
+                    }),
+                    Task::Reconcile(false) => Box::new(move |store| {
+                        store.reconcile_with(peer.as_peer(), &options).map(Message::Synced)
+                    }),
+                    Task::Repair(_) => Box::new(move |store| {
+                        let peers = [&peer].into_iter().chain(&others).map(Opened::as_peer);
+                        store.repair(peers, &options).map(Message::Repaired)
+                    }),
+                    Task::Restore(flags) => {
+                        let mut options = settings.restore_options(flags).cancel(cancel.0.clone());
+                        if wanted.iter().any(|kind| kind == "on_change") {
+                            let sender = sender.clone();
+                            options = options.on_change(move |it| {
+                                drop(sender.send(Message::Change(
+                                    it.tree.into(),
+                                    it.key.into(),
+                                    it.kind,
+                                )))
+                            });
+                        }
+                        restoring(peer, options)?
+                    }
                 };
-                if let Err(rangekv::Error::Sync(SyncError::Merge { report, .. })) = &outcome {
-                    let _ = sender.send(Message::Partial(Report::clone(report)));
-                }
-                let _ = sender.send(outcome.unwrap_or_else(Message::Failed));
-            };
-            let thread = (thread::Builder::new().name("rangekv-sync".to_owned()).spawn(run))
-                .map_err(|error| {
-                    of_io(&error, format!("cannot start a thread to sync: {error}"))
-                })?;
-            let _thread = JoinOnDrop(Some(thread));
-            Ok(Running { cancel, messages: Mutex::new(messages), resume, _thread })
-        })?;
+                let store = store.clone();
+                let run = move || {
+                    let outcome = work(&store);
+                    if let Err(rangekv::Error::Sync(SyncError::Merge { report, .. })) = &outcome {
+                        let _ = sender.send(Message::Partial(Report::clone(report)));
+                    }
+                    let _ = sender.send(outcome.unwrap_or_else(Message::Failed));
+                };
+                let thread = (thread::Builder::new().name("rangekv-sync".to_owned()).spawn(run))
+                    .map_err(|error| {
+                        of_io(&error, format!("cannot start a thread to sync: {error}"))
+                    })?;
+                let _thread = JoinOnDrop(Some(thread));
+                Ok(Running { cancel, messages: Mutex::new(messages), resume, _thread })
+            })?;
         Ok(Self(held.into()))
     }
 
@@ -141,6 +191,11 @@ impl Job {
             Message::Partial(it) => ("partial", report::sync(py, &it)?.into_py_any(py)?),
             Message::Synced(it) => ("done", report::sync(py, &it)?.into_py_any(py)?),
             Message::Compared(it) => ("done", report::diff(py, &it)?.into_py_any(py)?),
+            Message::Repaired(it) => ("done", report::repairs(py, it)?.into_py_any(py)?),
+            Message::Change(tree, key, kind) => {
+                ("on_change", (tree, key, report::restore_kind(kind)).into_py_any(py)?)
+            }
+            Message::Restored(it) => ("done", report::restore(py, &it)?.into_py_any(py)?),
             Message::Failed(error) => return Err(error.into()),
         }))
     }

@@ -1,4 +1,4 @@
-//! The peer and the options of a sync, a diff or a follower. Python has checked their types.
+//! The peer and the options of a job or a follower. Python has checked their types.
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pyo3::prelude::*;
-use rangekv::{Direction, Late, Options, Peer, Remote, Secret, Store, SyncOptions};
+use rangekv::{Direction, Late, Options, Peer, Remote, RestoreOptions, Secret, Store, SyncOptions};
 
 use crate::convert::Span;
 use crate::error::{InvalidError, Result};
@@ -51,6 +51,15 @@ pub struct Settings {
     timeout: Option<Duration>,
     retries: u32,
     bandwidth_limit: u64,
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+pub struct RestoreFlags {
+    missing_only: bool,
+    rewrite: bool,
+    assume_whole: bool,
+    dry_run: bool,
 }
 
 pub enum Opened {
@@ -104,20 +113,42 @@ impl Settings {
         self.timeout.into_iter().fold(options, SyncOptions::timeout)
     }
 
-    /// Holds what `start` makes of the store and the peer, until it or either store is closed.
+    pub fn restore_options(&self, flags: &RestoreFlags) -> RestoreOptions {
+        let mut options = (RestoreOptions::new().range(self.span.range()))
+            .missing_only(flags.missing_only)
+            .rewrite(flags.rewrite)
+            .assume_whole(flags.assume_whole)
+            .dry_run(flags.dry_run);
+        options = self.trees.iter().fold(options, RestoreOptions::trees);
+        options = self.max_delete.into_iter().fold(options, RestoreOptions::max_delete);
+        self.max_delete_total.into_iter().fold(options, RestoreOptions::max_delete_total)
+    }
+
+    /// Holds what `start` makes of the store and the peer, until it or any of the stores is closed.
+    /// The peers of `others` come after it.
     pub fn start<T: Send + Sync + 'static>(
         &self,
         py: Python<'_>,
-        file: &File,
+        (file, others): (&File, &[Self]),
         (what, writes_peer): (&'static str, bool),
-        start: impl FnOnce(&Store, Opened) -> Result<T> + Send,
+        start: impl FnOnce(&Store, Opened, Vec<Opened>) -> Result<T> + Send,
     ) -> Result<Arc<Held<T>>> {
-        let (here, there) = (file.store(py)?, self.peer_file().map(|it| it.store(py)).transpose()?);
-        let owner = Owner::new(what, there.iter().chain([&here]).map(|it| Arc::clone(&it.owner)));
-        let hold = |peer| here.with(|store| owner.hold(start(store, peer)?));
-        interruptibly(py, &owner, || match &there {
-            Some(there) => there.with(|peer| hold(Opened::Store(peer.clone()))),
-            None => hold(self.open_peer(file.options.clone().read_only(!writes_peer))?),
+        let held = |it: &Self| it.peer_file().map(|file| file.store(py)).transpose();
+        let (here, there) = (file.store(py)?, held(self)?);
+        let further: Vec<_> = others.iter().map(held).collect::<Result<_>>()?;
+        let stores = further.iter().flatten().chain(&there).chain([&here]);
+        let owner = Owner::new(what, stores.map(|it| Arc::clone(&it.owner)));
+        let open = |(settings, held): (&Self, &Option<Arc<Held<Store>>>)| match held {
+            Some(held) => held.with(|peer| Ok(Opened::Store(peer.clone()))),
+            None => settings.open_peer(file.options.clone().read_only(!writes_peer)),
+        };
+        interruptibly(py, &owner, || {
+            let further = others.iter().zip(&further).map(open).collect::<Result<_>>()?;
+            let hold = |peer| here.with(|store| owner.hold(start(store, peer, further)?));
+            match &there {
+                Some(there) => there.with(|peer| hold(Opened::Store(peer.clone()))),
+                None => hold(open((self, &None))?),
+            }
         })
     }
 

@@ -2,12 +2,14 @@
 
 mod backup;
 mod compact;
+mod gap;
 mod owners;
 mod repair;
 mod salvage;
 mod verify;
 
-pub use self::repair::{Gap, Survey};
+pub use self::gap::Gap;
+pub use self::repair::Survey;
 use crate::file::walk::Place;
 use crate::{Catalog, Error};
 

@@ -7,60 +7,14 @@
 //! The pages under a lost branch are the *orphans*: neither free nor reached. No writer can free one
 //! without replacing that branch. So while every gap is where it was, the orphans are still the same.
 
-use std::ops::RangeInclusive;
-
 use super::Damage;
+use super::gap::{Gap, Spot};
 use super::verify::{Findings, checked_value};
 use crate::commit::Header;
-use crate::page::{Page, Root};
+use crate::page::Page;
 use crate::read::lookup;
 use crate::space::Extent;
-use crate::{Bytes, Catalog, CommitNo, Database, Entry, Result, Snapshot, Summary, Transaction};
-
-/// A key range of one tree whose entries cannot be read.
-pub struct Gap {
-    /// The catalog of its tree.
-    pub catalog: Catalog,
-    /// Its tree and its keys.
-    pub damage: Damage,
-    /// What it held, according to the page above it.
-    pub summary: Summary,
-    spot: Spot,
-    /// The first and last keys of the intact leaves in it, in ascending order.
-    intact: Vec<RangeInclusive<Bytes>>,
-}
-
-pub(super) enum Spot {
-    Page(Root),
-    /// The body of one entry, whose leaf is sound.
-    Entry(Vec<u8>),
-}
-
-impl Gap {
-    pub(super) fn new(catalog: Catalog, damage: Damage, spot: Spot, summary: Summary) -> Self {
-        Self { catalog, damage, summary, spot, intact: Vec::new() }
-    }
-
-    /// The name of its tree.
-    pub fn tree(&self) -> &[u8] {
-        self.damage.tree.as_deref().unwrap_or_default()
-    }
-
-    /// The damage as [`Database::verify`] lists it.
-    pub fn listed(&self) -> Damage {
-        self.damage.clone().within(self.catalog)
-    }
-
-    /// Whether an intact leaf shows that no entry of `key` was lost.
-    pub fn rules_out(&self, key: &[u8]) -> bool {
-        let leaf = self.intact.get(self.intact.partition_point(|leaf| **leaf.end() < *key));
-        leaf.is_some_and(|leaf| **leaf.start() <= *key)
-    }
-
-    fn page(&self) -> Option<&Root> {
-        if let Spot::Page(root) = &self.spot { Some(root) } else { None }
-    }
-}
+use crate::{Catalog, CommitNo, Database, Entry, Result, Snapshot, Transaction};
 
 /// The damage in one commit.
 pub struct Survey {

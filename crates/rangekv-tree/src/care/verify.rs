@@ -1,7 +1,7 @@
 //! Checking all of a commit against the file itself, never against the cache.
 
+use super::gap::{Gap, Spot};
 use super::owners::Owners;
-use super::repair::{Gap, Spot};
 use super::{Damage, detail_of};
 use crate::commit::{Commit, Header, Listing};
 use crate::file::Pager;

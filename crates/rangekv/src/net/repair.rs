@@ -2,8 +2,9 @@
 
 use super::peer::Peer;
 use crate::error::Result;
+use crate::report::Repairs;
+use crate::store::Store;
 use crate::store::replica::Repair;
-use crate::store::{Repairs, Store};
 use crate::sync::SyncOptions;
 
 impl Store {

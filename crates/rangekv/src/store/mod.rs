@@ -13,6 +13,7 @@ mod handle;
 mod index;
 mod iter;
 mod options;
+mod parts;
 mod range;
 mod refresh;
 pub(crate) mod replica;
@@ -31,7 +32,7 @@ use std::sync::{Arc, Mutex, Weak};
 use rangekv_tree::Database;
 
 pub use self::care::{
-    RepairMode, RepairReport, Repairs, RestoreChange, RestoreKind, RestoreOptions, RestoreReport,
+    RepairMode, RepairReport, RestoreChange, RestoreKind, RestoreOptions, RestoreReport,
 };
 pub use self::changes::{Checkpoint, Event, Watcher};
 use self::changes::{CommitSignal, WatchThread};

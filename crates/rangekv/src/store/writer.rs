@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 use rangekv_tree::{Bytes, Catalog, Entry, Stored, TreeId};
 
-use super::coverage::Parts;
 use super::iter::Iter;
 use super::options::Durability;
+use super::parts::Parts;
 use super::range::{KeyRange, Prefix};
 use super::view::View;
 use super::{Shared, takes_merge_name};

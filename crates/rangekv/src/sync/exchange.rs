@@ -251,6 +251,7 @@ impl Exchange {
     fn handle_end(&mut self, body: &[u8]) -> Result<Ending> {
         let ending = self.context.ledger.decode_end(Input(body), self.context.terms.protocol)?;
         self.last_kind = None;
+        self.job.end_turn(&mut self.context)?;
         self.commit()?;
         self.wants_reply = ending == Ending::More;
         let all_sent = self.is_compared() && !self.sender.has_more();

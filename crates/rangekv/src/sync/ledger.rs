@@ -124,6 +124,11 @@ impl Ledger {
         Ok(ending)
     }
 
+    /// How many records have changed the peer, as of its last turn.
+    pub fn changes_there(&self) -> u64 {
+        self.theirs.received
+    }
+
     pub fn report(&self) -> Report {
         let (ours, theirs) = (&self.ours.report, &self.theirs);
         Report {

@@ -13,7 +13,6 @@ use std::path::Path;
 use rangekv_tree::{Damage, Database};
 
 pub(crate) use self::repair::Repair;
-pub use self::repair::Repairs;
 pub use self::repair_clock::{RepairMode, RepairReport};
 pub use self::restore::{RestoreChange, RestoreKind, RestoreOptions, RestoreReport};
 use super::handle::Store;

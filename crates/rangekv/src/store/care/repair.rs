@@ -13,26 +13,13 @@ use rangekv_tree::{Catalog, Damage, Entry, EntryRef, Gap, Snapshot, Survey};
 use crate::cancel::Cancel;
 use crate::error::{Error, Result};
 use crate::record::{Clock, MAX_KEY_BYTES, Policy, Version};
+use crate::report::Repairs;
 use crate::store::changes::{Known, Walk};
 use crate::store::coverage::is_about_forgetting;
 use crate::store::handle::Store;
 use crate::store::options::{Durability, Options};
 use crate::store::scope::Scope;
 use crate::store::writer::Writer;
-
-/// What [`Store::repair`] found, and what became of it.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct Repairs {
-    /// The damage that is undone: these ranges have exactly the records that they had.
-    pub repaired: Vec<Damage>,
-    /// The ranges that can be read again, but of which nothing proves that all records are back.
-    pub lost: Vec<Damage>,
-    /// The bytes that went to the peers.
-    pub bytes_sent: u64,
-    /// The bytes that came from the peers.
-    pub bytes_received: u64,
-}
 
 /// A repair between finding the damage and committing.
 pub(crate) struct Repair {

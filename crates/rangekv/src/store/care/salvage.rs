@@ -3,7 +3,8 @@
 use rangekv_tree::{Catalog, Damage, Database, Result, Snapshot};
 
 use crate::record::{Clock, Version};
-use crate::store::coverage::{Parts, is_about_forgetting, note_lost_records, note_lost_trees};
+use crate::store::coverage::{is_about_forgetting, note_lost_records, note_lost_trees};
+use crate::store::parts::Parts;
 
 /// Mends the notes of a salvaged copy, before it gets its name.
 pub(crate) fn amend(copy: &Database, lost: &[Damage]) -> Result<()> {

@@ -6,13 +6,13 @@ use std::collections::BTreeSet;
 
 use super::forgotten::Forgotten;
 use super::inventory::Inventory;
-use super::parts::Parts;
 use crate::cancel::Cancel;
 use crate::error::Result;
 use crate::record::{Rule, Version};
 use crate::report::Report;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
+use crate::store::parts::Parts;
 use crate::store::scope::Scope;
 use crate::store::writer::Writer;
 

@@ -7,7 +7,7 @@
 use rangekv_tree::{Catalog, Snapshot};
 
 use super::forgotten::Forgotten;
-use super::{dropped, damage};
+use super::{damage, dropped};
 use crate::error::{Error, Result};
 use crate::record::{EvictionMark, Policy, Version};
 use crate::store::handle::Store;

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use rangekv_tree::Snapshot;
 
-use super::evict::eviction_mark;
 use super::damage;
+use super::evict::eviction_mark;
 use crate::error::{Error, Result};
 use crate::record::{EvictionMark, Policy, Precedence, Rule, Version, Window};
 use crate::report::Side;

@@ -4,20 +4,20 @@
 //! It holds no older tombstone. `purge` raises a horizon. A tree that forgets records, by `evict`,
 //! has none until `forgotten` finds that they are back, and `dropped` remembers the trees that are
 //! gone altogether. `tickets` keep two stores from each forgetting the last copy. `damage` is what a
-//! repair could not bring back, and `parts` are the ranges of a store that holds only some.
+//! repair could not bring back, and `partial` tells a store that holds only some ranges.
 //!
 //! In a sync, each side tells its claims in an `inventory`, and the receiver ends with an
 //! `adoption` of the sender's. The rules for single records and for mending a store are here.
 //! The judge in `record` is given a tree's horizon as a `Window`, and only compares versions with it.
 
 mod adoption;
+mod damage;
 mod dropped;
 mod evict;
 mod forgotten;
 mod inventory;
 mod losses;
-mod damage;
-mod parts;
+mod partial;
 mod purge;
 mod tickets;
 
@@ -28,9 +28,9 @@ pub(super) use self::dropped::note_lost_trees;
 pub(super) use self::forgotten::Forgotten;
 pub(crate) use self::inventory::{Inventory, Lateness};
 pub(crate) use self::losses::LossWatch;
-pub(super) use self::parts::Parts;
 pub use self::purge::PurgeReport;
 pub(crate) use self::tickets::Ticket;
+use super::parts::Parts;
 use super::scope::Scope;
 use super::writer::Writer;
 use crate::error::Result;

@@ -6,11 +6,11 @@
 //! itself, even to the same peer. So it voids its tickets in the commit before it confirms, and a
 //! hand-over evicts only while its ticket stands.
 
-use super::parts::Parts;
 use crate::cancel::Cancel;
 use crate::error::{Result, SyncError};
 use crate::record::Clock;
 use crate::store::handle::Store;
+use crate::store::parts::Parts;
 use crate::store::writer::Writer;
 
 /// So many hand-overs may run from one store at once. One more voids the oldest ticket.

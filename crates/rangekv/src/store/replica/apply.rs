@@ -24,6 +24,14 @@ const SAVE_BYTES: usize = 4 << 20;
 
 pub(crate) type Saver = Arc<dyn Fn(&[Replaced]) -> io::Result<()> + Send + Sync>;
 
+/// Why a peer may forget its record.
+#[derive(Clone, Copy)]
+pub(crate) enum Confirmed {
+    Taken,
+    Had,
+    Beaten,
+}
+
 /// One transaction's worth of records from a peer. It holds the writer's turn until it is
 /// committed or dropped. It is fastest if each tree's keys come in ascending order.
 ///
@@ -96,9 +104,20 @@ impl Applier {
     }
 
     /// [`receive`](Self::receive), for a peer that will forget the record unless it is held back.
-    pub fn confirm(&mut self, new: RecordRef<'_>) -> Result<Option<HoldReason>> {
+    pub fn confirm(&mut self, new: RecordRef<'_>) -> Result<Result<Confirmed, HoldReason>> {
+        let changes = self.applied.report.received;
         self.confirms = true;
-        self.receive(new)
+        Ok(match self.receive(new)? {
+            Some(reason) => Err(reason),
+            None if self.applied.report.received > changes => Ok(Confirmed::Taken),
+            None => {
+                // The versions nearly always tell, without the value.
+                let ours = Lookup::Transaction.precedence(&mut self.writer, new.key)?;
+                let is_same = ours == Some(Precedence::of(new.entry()))
+                    && self.writer.get(new.key)?.as_deref() == new.value;
+                Ok(if is_same { Confirmed::Had } else { Confirmed::Beaten })
+            }
+        })
     }
 
     /// Whether our record is still there, for such a peer to count on.
@@ -108,10 +127,14 @@ impl Applier {
         Ok(self.find_unchanged(ours)?.is_some())
     }
 
-    /// Evicts our record, which the peer has confirmed, as long as `ticket` stands.
-    pub fn evict(&mut self, ours: RecordRef<'_>, ticket: Ticket) -> Result<()> {
+    /// Evicts our record, which the peer has confirmed, as long as `ticket` stands. One that
+    /// `has_lost` to the peer's counts as replaced.
+    pub fn evict(&mut self, ours: RecordRef<'_>, ticket: Ticket, has_lost: bool) -> Result<()> {
         ticket.check_stands(&self.writer)?;
-        if let Some((_, live)) = self.find_unchanged(ours)? {
+        if let Some((lookup, live)) = self.find_unchanged(ours)? {
+            if live && has_lost {
+                self.replace(lookup, ours.key)?;
+            }
             // The peer has taken this version, however far ahead it is.
             self.writer.clock.advance_to(ours.version);
             self.writer.evict_key(ours.key, live)?;
@@ -132,7 +155,9 @@ impl Applier {
             return Ok(Some(reason));
         }
         let old = lookup.precedence(&mut self.writer, new.key)?;
-        old.map(|old| self.writer.outlast_version(old.version));
+        if let Some(old) = old {
+            self.writer.outlast_version(old.version);
+        }
         if new.value.is_none() {
             self.writer.yield_horizon(new.version, source)?;
         }

@@ -18,7 +18,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-pub(crate) use self::apply::{Applier, Saver, deletes};
+pub(crate) use self::apply::{Applier, Confirmed, Saver, deletes};
 pub(crate) use self::forest::{Forest, OwnRecord, split_item};
 pub(crate) use self::served::Served;
 pub(crate) use super::care::Repair;

@@ -71,7 +71,7 @@ impl Job {
             purpose,
             late: if mirrors { Late::Hold } else { options.late },
             metered: options.metered,
-            seeded: seed.is_some(),
+            seeded: seed.is_some() || purpose == Purpose::HandOver,
             nonce,
             scope: options.scope.clone(),
         };

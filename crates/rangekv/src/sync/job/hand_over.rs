@@ -6,16 +6,31 @@ use std::collections::VecDeque;
 use crate::error::Result;
 use crate::record::{HoldReason, RecordRef};
 use crate::store::Store;
-use crate::store::replica::{Applier, Ticket};
+use crate::store::replica::{Applier, Confirmed, Ticket};
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Cargo, Context, Intake};
-use crate::sync::wire::Request;
+use crate::sync::wire::{Request, Verdict};
 
 pub(crate) enum HandOver {
-    Give(Ticket),
-    /// For each change that is written and has no receipt yet, whether it can be confirmed. Receipts
-    /// go out only after the commit, and a commit that fails ends the session.
-    Take(VecDeque<bool>),
+    Give(Giver),
+    Take(Taker),
+}
+
+pub(crate) struct Giver {
+    ticket: Ticket,
+    /// Those of the peer's current turn, each with the rank of our record.
+    receipts: Vec<(u64, Verdict)>,
+    /// How many of our records had changed the peer before that turn.
+    sent: u64,
+    /// For each record in the batch, whether it has lost to one of the peer's.
+    has_lost: VecDeque<bool>,
+}
+
+pub(crate) struct Taker {
+    /// For the changes that are written. Receipts go out only after the commit, and a commit that
+    /// fails ends the session.
+    receipts: VecDeque<Verdict>,
+    tells_losers: bool,
 }
 
 impl HandOver {
@@ -23,20 +38,49 @@ impl HandOver {
     pub(super) const CARGO: Cargo = Cargo::Receipted { turn_bytes: 8 << 20 };
 
     pub(super) fn give(request: &Request) -> Self {
-        Self::Give(ticket(request))
+        let (receipts, sent, has_lost) = Default::default();
+        Self::Give(Giver { ticket: ticket(request), receipts, sent, has_lost })
     }
 
     pub(super) fn take(store: &Store, request: &Request) -> Result<Self> {
-        ticket(request).refuse_own(store).map(|()| Self::Take(VecDeque::new()))
+        ticket(request).refuse_own(store)?;
+        Ok(Self::Take(Taker { receipts: VecDeque::new(), tells_losers: request.seeded }))
     }
 
     pub(super) fn open(&self, context: &Context) -> Result<()> {
         let Context { store, cancel, terms, .. } = context;
         terms.ours.check_evictable()?;
         match self {
-            Self::Give(ticket) if terms.ours.records > 0 => ticket.issue(store, cancel),
+            Self::Give(giver) if terms.ours.records > 0 => giver.ticket.issue(store, cancel),
             _ => Ok(()),
         }
+    }
+
+    /// Evicts what the peer has confirmed in the turn that it has just ended.
+    pub(super) fn settle_receipts(&mut self, context: &mut Context) -> Result<()> {
+        let Self::Give(giver) = self else { return Ok(()) };
+        let (receipts, sent) =
+            (std::mem::take(&mut giver.receipts), context.ledger.changes_there());
+        // Release 0.2 confirms a record that has lost like one that has won. If its count of changes
+        // falls short, any of them may have lost, and a caller that saves losers gets them all.
+        let confirmed = receipts.iter().filter(|(_, receipt)| *receipt == Verdict::Confirm).count();
+        let changes = sent.saturating_sub(std::mem::replace(&mut giver.sent, sent));
+        let is_in_doubt = changes < confirmed as u64 && context.on_replace.is_some();
+        let has_lost =
+            |receipt| receipt == Verdict::Beaten || (receipt == Verdict::Confirm && is_in_doubt);
+        giver.has_lost.extend(receipts.iter().map(|&(_, receipt)| has_lost(receipt)));
+        receipts.into_iter().try_for_each(|(rank, _)| context.settle(rank, self))
+    }
+}
+
+impl Taker {
+    fn note(&mut self, confirmed: Option<Confirmed>) {
+        self.receipts.push_back(match confirmed {
+            None => Verdict::Skip,
+            Some(Confirmed::Had) if self.tells_losers => Verdict::Had,
+            Some(Confirmed::Beaten) if self.tells_losers => Verdict::Beaten,
+            Some(_) => Verdict::Confirm,
+        });
     }
 }
 
@@ -52,19 +96,31 @@ impl Intake for HandOver {
         record: RecordRef<'_>,
         _: &Terms,
     ) -> Result<Option<HoldReason>> {
-        let held = applier.confirm(record)?;
-        self.receipts().into_iter().for_each(|receipts| receipts.push_back(held.is_none()));
-        Ok(held)
+        let confirmed = applier.confirm(record)?;
+        if let Self::Take(taker) = self {
+            taker.note(confirmed.ok());
+        }
+        Ok(confirmed.err())
     }
 
     fn settle(&mut self, applier: &mut Applier, ours: RecordRef<'_>, _: &Terms) -> Result<()> {
         match self {
-            Self::Give(ticket) => applier.evict(ours, *ticket),
-            Self::Take(receipts) => applier.vouch(ours).map(|stands| receipts.push_back(stands)),
+            Self::Give(giver) => {
+                applier.evict(ours, giver.ticket, giver.has_lost.pop_front() == Some(true))
+            }
+            Self::Take(taker) => {
+                applier.vouch(ours).map(|stands| taker.note(stands.then_some(Confirmed::Beaten)))
+            }
         }
     }
 
-    fn receipts(&mut self) -> Option<&mut VecDeque<bool>> {
-        if let Self::Take(receipts) = self { Some(receipts) } else { None }
+    fn receipts(&mut self) -> Option<&mut VecDeque<Verdict>> {
+        if let Self::Take(taker) = self { Some(&mut taker.receipts) } else { None }
+    }
+
+    fn take_receipt(&mut self, rank: u64, receipt: Verdict) {
+        if let Self::Give(giver) = self {
+            giver.receipts.push((rank, receipt));
+        }
     }
 }

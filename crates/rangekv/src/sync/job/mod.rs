@@ -154,6 +154,15 @@ impl Job {
         }
     }
 
+    /// The peer has ended a turn, and the batch is about to be committed.
+    pub fn end_turn(&mut self, context: &mut Context) -> Result<()> {
+        if let Self::HandOver(hand_over) = self {
+            hand_over.settle_receipts(context)
+        } else {
+            Ok(())
+        }
+    }
+
     /// Whether this side has to leave the last turn to the peer.
     pub fn peer_ends(&self, terms: &Terms) -> bool {
         matches!(self, Self::Sync(_)) && PlainSync::peer_ends(terms)

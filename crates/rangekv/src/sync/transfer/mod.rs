@@ -22,6 +22,7 @@ pub(super) use self::receiver::Receiver;
 pub(super) use self::sender::{Cargo, Sender};
 use super::ledger::Ledger;
 use super::terms::Terms;
+use super::wire::Verdict;
 use crate::cancel::Cancel;
 use crate::error::Result;
 use crate::record::{Bytes, HoldReason, RecordRef, Rule, Version};
@@ -72,11 +73,13 @@ pub(super) trait Intake {
         Ok(false)
     }
 
-    /// If the peer gets a receipt for every record: whether each change that was written, in turn,
-    /// has left the store with that record or one that beats it.
-    fn receipts(&mut self) -> Option<&mut VecDeque<bool>> {
+    /// If the peer gets a receipt for every record: that for each change that was written, in turn.
+    fn receipts(&mut self) -> Option<&mut VecDeque<Verdict>> {
         None
     }
+
+    /// Takes the peer's receipt for our record of this rank.
+    fn take_receipt(&mut self, _rank: u64, _: Verdict) {}
 }
 
 impl Context {

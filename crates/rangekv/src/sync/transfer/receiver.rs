@@ -89,9 +89,9 @@ impl Receiver {
         let mut demanding = false;
         let code = |verdict| {
             demanding |= !matches!(verdict, Verdict::Skip | Verdict::Confirm);
-            let fell = verdict == Verdict::Confirm
-                && intake.receipts().and_then(VecDeque::pop_front) != Some(true);
-            (if fell { Verdict::Skip } else { verdict }) as u8
+            let receipt =
+                || intake.receipts().and_then(VecDeque::pop_front).unwrap_or(Verdict::Skip);
+            (verdict == Verdict::Confirm).then(receipt).unwrap_or(verdict) as u8
         };
         let body: Vec<u8> = self.verdicts.drain(..).map(code).collect();
         (!body.is_empty()).then_some((body, demanding))

@@ -143,7 +143,7 @@ impl Sender {
         Ok((!writer.body.is_empty()).then_some(writer.body))
     }
 
-    /// What the peer confirms is for `intake` to settle.
+    /// The receipts among them go to `intake`.
     pub fn handle_verdicts(
         &mut self,
         context: &mut Context,
@@ -160,7 +160,9 @@ impl Sender {
                 Verdict::Skip => {}
                 Verdict::Send => requested.push((rank, None)),
                 Verdict::Late => late.push(rank),
-                Verdict::Confirm => context.settle(rank, intake)?,
+                receipt @ (Verdict::Confirm | Verdict::Had | Verdict::Beaten) => {
+                    intake.take_receipt(rank, receipt)
+                }
                 Verdict::Postpone => {
                     let record = context.forest().record(rank)?;
                     self.postponed.insert((record.map_or(0, |it| it.value_bytes()), rank));

@@ -55,7 +55,8 @@ pub(crate) struct Request {
     pub purpose: Purpose,
     pub late: Late,
     pub metered: bool,
-    /// Whether the nonce stands in for all randomness, so that a test replays.
+    /// Whether the nonce stands in for all randomness, so that a test replays. A hand-over has no
+    /// use for that, and asks by it to be told which of its records lose.
     pub seeded: bool,
     pub nonce: [u8; 16],
     pub scope: Scope,

@@ -59,6 +59,10 @@ pub(crate) enum Verdict {
     /// The record, or one that beats it, is durable here. Only where every record gets a verdict,
     /// as its receipt.
     Confirm,
+    /// A receipt for a record that was here already. Like the next, only for a peer that asks.
+    Had,
+    /// A receipt for a record that has lost to ours.
+    Beaten,
 }
 
 impl Verdict {
@@ -66,7 +70,15 @@ impl Verdict {
     pub const MAX_PER_TURN: usize = 1 << 16;
 
     pub fn decode(byte: u8, protocol: Protocol, has_receipts: bool) -> Result<Self, Violation> {
-        let known = [Self::Skip, Self::Send, Self::Late, Self::Postpone, Self::Confirm];
+        let known = [
+            Self::Skip,
+            Self::Send,
+            Self::Late,
+            Self::Postpone,
+            Self::Confirm,
+            Self::Had,
+            Self::Beaten,
+        ];
         let known = match protocol {
             Protocol::One => &known[..3],
             _ if has_receipts => &known,

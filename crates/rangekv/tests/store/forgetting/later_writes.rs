@@ -8,6 +8,9 @@ use crate::support::*;
 
 const FAR: u64 = START + 25_000 * DAY;
 
+/// Makes a store forget its record, perhaps by way of its hub.
+type Forget<'a> = &'a dyn Fn(&Store, &Store);
+
 fn one_way(direction: Direction) -> SyncOptions {
     SyncOptions::new().direction(direction)
 }
@@ -21,7 +24,7 @@ fn a_write_beats_a_record_that_was_dated_ahead_and_has_gone() {
     };
     let older = HandClock::at(START).store();
     older.open_tree("tree").unwrap().insert("key", "older").unwrap();
-    let ways: [&dyn Fn(&Store, &Store); 5] = [
+    let ways: [Forget<'_>; 5] = [
         &|store, hub| {
             drop(store.reconcile_with(hub, &one_way(Direction::Push).evict(true)).unwrap())
         },

@@ -1,5 +1,7 @@
 //! A push that evicts forgets only what its peer holds durably, or has beaten.
 
+use std::cell::Cell;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
@@ -201,4 +203,39 @@ fn a_mirror_of_a_store_that_evicts_claims_no_more_than_that_store() {
     sync(&gateway, &hub, &hand_over());
     assert_eq!(copy.reconcile_with(&gateway, &mirror).unwrap().removed, 1);
     assert_eq!(purge_and_drop(&copy, &hub), 0);
+}
+
+#[test]
+fn just_the_records_that_lose_are_saved_and_counted() {
+    let lost = Cell::new(0);
+    for_each_seed(20, |_, rng| {
+        let [mut ours, mut theirs] = drifted(rng);
+        // Large values are offered first, and some of these lose.
+        for (place, (version, value)) in random_records(rng, 6, 3_000) {
+            theirs.insert(place.clone(), (version + rng.u64(..2), value.clone()));
+            ours.insert(place, (version, value));
+        }
+        let has_lost = |(place, record): &(Place, Record)| {
+            record.1.is_some() && holds(&theirs, place, record) && theirs[place] != *record
+        };
+        let losers: Contents = ours.clone().into_iter().filter(has_lost).collect();
+        let saved = Arc::new(Mutex::new(Contents::new()));
+        let saving = Arc::clone(&saved);
+        let options = hand_over().on_replace(move |records| {
+            saving.lock().unwrap().extend(records.iter().map(|it| {
+                (
+                    (it.tree.to_vec(), it.key.to_vec()),
+                    (it.version.as_micros(), Some(it.value.to_vec())),
+                )
+            }));
+            Ok(())
+        });
+        for options in [options, hand_over()] {
+            let report = store_of(&ours).reconcile_with(&store_of(&theirs), &options).unwrap();
+            assert_eq!(report.replaced, losers.len() as u64);
+        }
+        assert!(*saved.lock().unwrap() == losers);
+        lost.set(lost.get() + losers.len());
+    });
+    assert!(lost.get() > 0);
 }

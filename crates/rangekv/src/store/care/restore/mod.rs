@@ -54,7 +54,10 @@ impl Store {
         names.sort();
         names.dedup();
         let compare = |name| Comparison::new([(self, &ours), (from, &theirs)], name, options);
-        let (mut report, mut removals) = (RestoreReport::default(), Removals::new(options.limit).with_total(options.total_limit));
+        let (mut report, mut removals) = (
+            RestoreReport::default(),
+            Removals::new(options.limit).with_total(options.total_limit),
+        );
         for name in &names {
             let comparison = compare(name)?;
             removals.note_live([(&name[..], comparison.live_here()?)].into_iter());

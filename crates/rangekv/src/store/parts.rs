@@ -1,32 +1,22 @@
-//! What a store knows of being only a part of the data.
+//! The scopes that a partial store holds, as its note has them.
 //!
-//! A store that has nothing but what its own syncs cover is *partial*: that it lacks any other key
-//! says nothing. So is one that has lost records to damage. A sync of everything ends that.
-//!
-//! The list of parts ends the store's note, and has a checksum, as older releases may cut it off.
-//! What does not fit is left out, so the store only ever claims less than it holds.
+//! The list ends the note, and has a checksum, as older releases may cut it off. What does not fit is
+//! left out, so the store only ever claims less than it holds.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use rangekv_reconcile::codec::{Input, put_string};
-use rangekv_tree::{Error as StorageError, MAX_NOTE_BYTES, Snapshot};
+use rangekv_tree::MAX_NOTE_BYTES;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::error::Result;
+use super::scope::Scope;
 use crate::record::Clock;
-use crate::store::handle::Store;
-use crate::store::scope::Scope;
-use crate::store::writer::Writer;
 
 /// The list's length as a `u16`, and six bytes of its checksum.
 const SEAL_BYTES: usize = 8;
 
 /// What the note has room for beside the clock and the tickets.
 const MAX_LIST_BYTES: usize = 360;
-
-/// How long a sync waits for the writer's turn just to note its scope. The next one tries again.
-const PATIENCE: Duration = Duration::from_secs(1);
 
 const HAS_TREE: u8 = 1;
 const HAS_END: u8 = 2;
@@ -65,7 +55,7 @@ impl Parts {
         std::iter::from_fn(next).collect()
     }
 
-    fn add(&mut self, scope: &Scope) {
+    pub fn add(&mut self, scope: &Scope) {
         let (known, Scope { trees, from, to }) = (self.scopes(), scope);
         let trees = trees.as_ref().map_or(vec![None], |names| names.iter().map(Some).collect());
         for tree in trees {
@@ -86,47 +76,4 @@ impl Parts {
 
 fn seal_of(list: &[u8]) -> [u8; SEAL_BYTES] {
     (xxh3_64(list) << 16 | list.len() as u64).to_le_bytes()
-}
-
-impl Store {
-    /// Notes that this store is about to sync `scope`.
-    pub(crate) fn note_own_scope(&self, scope: &Scope) -> Result<()> {
-        if scope.is_everything() || self.is_read_only() || self.is_writing_on_this_thread() {
-            return Ok(());
-        }
-        if with_scope(&self.database().snapshot()?, scope)?.is_none() {
-            return Ok(());
-        }
-        let mut writer = match self.database().write_within(PATIENCE) {
-            Err(StorageError::Busy { .. }) => return Ok(()),
-            txn => Writer::over(txn?, &self.shared, b"")?,
-        };
-        writer.parts = with_scope(writer.txn.base(), scope)?.map(Some);
-        writer.commit()
-    }
-}
-
-/// The store's parts once it syncs `scope`, if that changes them.
-fn with_scope(snapshot: &Snapshot, scope: &Scope) -> Result<Option<Parts>> {
-    let known = Parts::split(snapshot.note()).1;
-    if known.is_none() && has_more_than(snapshot, scope)? {
-        return Ok(None);
-    }
-    let mut parts = known.clone().unwrap_or_default();
-    parts.add(scope);
-    Ok(Some(parts).filter(|parts| known.as_ref() != Some(parts)))
-}
-
-fn has_more_than(snapshot: &Snapshot, scope: &Scope) -> Result<bool> {
-    for name in snapshot.tree_names()? {
-        let tree = snapshot.tree(&name)?;
-        let inside = match scope.has_tree(&name) {
-            true => tree.range_summary(&scope.from, scope.to.as_deref())?.count,
-            false => 0,
-        };
-        if inside < tree.summary().count {
-            return Ok(true);
-        }
-    }
-    Ok(false)
 }
