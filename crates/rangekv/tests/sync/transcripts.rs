@@ -41,6 +41,8 @@ enum Job {
     /// What the source of a mirror sees next. This one has evicted records, and says so.
     Pull,
     HandOver,
+    /// A hand-over with no seed, which asks to be told which of its records lose.
+    Losers,
     /// A sync by a client that may only write.
     Denied,
 }
@@ -102,6 +104,10 @@ impl Case {
             Job::MirrorCount => Session::diff(&stores[0], &options.direction(Direction::Mirror)),
             Job::Pull => Session::reconcile(&stores[0], &options.direction(Direction::Pull)),
             Job::HandOver => Session::reconcile(&stores[0], &push.evict(true)),
+            Job::Losers => Session::reconcile(
+                &stores[0],
+                &SyncOptions::new().direction(Direction::Push).evict(true),
+            ),
         };
         let mut answer =
             AnswerOptions::new().threshold(if self.job == Job::Sketch { 24 } else { LISTED });
@@ -147,8 +153,8 @@ impl Case {
     /// Blanks what no seed fixes: a hand-over's ticket, and the records whose offers it keys.
     fn pinned(&self, mut frame: Vec<u8>) -> Vec<u8> {
         match (self.job, frame.first()) {
-            (Job::HandOver, Some(&HELLO)) => frame[9..17].fill(0),
-            (Job::HandOver, Some(&RECORDS)) => frame[1..].fill(0),
+            (Job::HandOver | Job::Losers, Some(&HELLO)) => frame[9..17].fill(0),
+            (Job::HandOver | Job::Losers, Some(&RECORDS)) => frame[1..].fill(0),
             _ => {}
         }
         frame
@@ -173,10 +179,10 @@ impl Case {
             |place: &Place| (place.clone(), here.get(place).max(there.get(place)).unwrap().clone());
         let winners: Contents = here.keys().chain(there.keys()).map(winner).collect();
         match (self.job, side) {
-            (Job::Sync, _) | (Job::Pull, 0) | (Job::HandOver | Job::BlindPush, 1) => {
+            (Job::Sync, _) | (Job::Pull, 0) | (Job::HandOver | Job::Losers | Job::BlindPush, 1) => {
                 assert_eq!(contents(&stores[side]), winners);
             }
-            (Job::HandOver, _) => assert_eq!(contents(&stores[0]), Contents::new()),
+            (Job::HandOver | Job::Losers, _) => assert_eq!(contents(&stores[0]), Contents::new()),
             (Job::Push, _) => {
                 let stranded = session.report().stranded_records;
                 assert!(stranded.iter().map(|record| &record.key[..]).eq([b"bob"]));
@@ -240,6 +246,7 @@ fn both_sides_of_each_job_in_protocol_2() {
         ("mirror-count", Job::MirrorCount),
         ("pull", Job::Pull),
         ("hand-over", Job::HandOver),
+        ("hand-over-losers", Job::Losers),
     ] {
         println!("{name}");
         let case = Case::xor(job, 2);

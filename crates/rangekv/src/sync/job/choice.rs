@@ -71,7 +71,12 @@ impl Job {
             purpose,
             late: if mirrors { Late::Hold } else { options.late },
             metered: options.metered,
-            seeded: seed.is_some() || purpose == Purpose::HandOver,
+            // With a seed, a hand-over keeps to the bytes of release 0.2.
+            seeded: if purpose == Purpose::HandOver {
+                options.seed.is_none()
+            } else {
+                seed.is_some()
+            },
             nonce,
             scope: options.scope.clone(),
         };
