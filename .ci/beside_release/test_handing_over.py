@@ -66,7 +66,8 @@ class HandingOver(Case):
                 OLD.create("there.rkv", {("", key): (FIRST_VERSION + 1, b"winner")})
                 with OLD.serving("there.rkv", "stdio") as peer:
                     report = NEW.json("sync", "here.rkv", *peer, *HAND_OVER, "--save-replaced=f")
-                self.assertEqual([report["replaced"], Path("f").read_text().count("loser")], [saved] * 2)
+                self.assertEqual(report["replaced"], saved)
+                self.assertEqual(Path("f").read_text().count("loser"), saved)
 
     def test_the_hub_finds_the_others_ticket_in_its_own_file(self) -> None:
         for client, server in ROLES:
