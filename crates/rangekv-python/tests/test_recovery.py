@@ -8,7 +8,9 @@ import rangekv
 from rangekv import RestoreChange, RestoreReport, Store
 
 
-def test_a_restore_undoes_mistakes_on_every_replica(store: Store, other: Store, tmp_path: Path):
+def test_a_restore_undoes_mistakes_on_every_replica(
+    store: Store, other: Store, tmp_path: Path
+) -> None:
     store.update({"changed": "good", "deleted": "good"})
     backup = tmp_path / "monday.rkv"
     store.backup(backup)
@@ -34,7 +36,9 @@ def test_a_restore_undoes_mistakes_on_every_replica(store: Store, other: Store, 
 
 
 @pytest.mark.parametrize("has_whole_peer", [True, False])
-def test_a_repair_asks_each_peer(store: Store, other: Store, tmp_path: Path, has_whole_peer: bool):
+def test_a_repair_asks_each_peer(
+    store: Store, other: Store, tmp_path: Path, has_whole_peer: bool
+) -> None:
     store.update({f"{number:04}": f"value {number:04}" * 9 for number in range(1000)})
     other.reconcile(store, stop="0500")
     path = tmp_path / "damaged.rkv"
