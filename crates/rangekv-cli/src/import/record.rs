@@ -40,13 +40,13 @@ impl<'a> Record<'a> {
         let version = version_at.map(|at| parse(&row[at].1)).transpose()?;
         let (mark_at, tree_at) =
             mark_position(row).and_then(|at| Some((at, tree_position(row)?))).unzip();
+        let tree = tree_at.map(|at| tree(row, at)).transpose()?;
         if fields.allow_export_form()
             && let Some(form) = ExportForm::of(row, &[version_at, mark_at, tree_at])
             && form.applies(format, fields)?
         {
             let record = form.record()?;
             let own = form.version.filter(|_| version.is_none()).map(parse).transpose()?;
-            let tree = tree_at.map(|at| tree(row, at)).transpose()?;
             return Ok(Self { tree, version: version.or(own), ..record });
         }
         let named = fields.value().map(|wanted| wanted.of(row)).transpose()?;
@@ -59,7 +59,7 @@ impl<'a> Record<'a> {
             }
         };
         Ok(Self {
-            tree: None,
+            tree,
             key: key::of_row(row, fields)?,
             value: Some(value),
             version,

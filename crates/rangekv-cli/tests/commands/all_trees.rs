@@ -95,6 +95,19 @@ fn an_export_of_all_trees_imports_again_with_its_trees() {
 }
 
 #[test]
+fn the_lines_of_all_trees_keep_their_trees_whichever_fields_are_chosen() {
+    let sandbox = only_named_trees();
+    sandbox.ok(&["export", "a", "--all-trees", "-o", "all"]);
+    let keys = |store| sandbox.ok(&["scan", store, "--all-trees", "--keys-only"]);
+    for (store, flags) in
+        [("b", &["--value", "value"][..]), ("c", &["--key", "key", "--value", "tree"])]
+    {
+        sandbox.ok(&[&["import", store, "all"], flags].concat());
+        assert_eq!(keys(store), keys("a"));
+    }
+}
+
+#[test]
 fn each_imported_row_is_judged_by_the_horizon_of_its_own_tree() {
     let sandbox = Sandbox::new();
     for tree in ["", "t", "u"] {
