@@ -36,11 +36,13 @@ pub struct Error {
     hint: Option<String>,
     closed_pipe: bool,
     disk_full: bool,
+    refused_deletes: u64,
 }
 
 impl Error {
     pub fn new(cause: impl Display) -> Self {
-        Self { cause: cause.to_string(), hint: None, closed_pipe: false, disk_full: false }
+        let cause = cause.to_string();
+        Self { cause, hint: None, closed_pipe: false, disk_full: false, refused_deletes: 0 }
     }
 
     pub fn io(action: &str, path: &Path, source: io::Error) -> Self {
@@ -99,6 +101,11 @@ impl Error {
     pub fn is_disk_full(&self) -> bool {
         self.disk_full
     }
+
+    /// How many keys a limit on deletes has counted, if this is its refusal.
+    pub fn refused_deletes(&self) -> u64 {
+        self.refused_deletes
+    }
 }
 
 impl Display for Error {
@@ -123,7 +130,7 @@ impl From<rangekv::Error> for Error {
                 cause: Some(io::ErrorKind::PermissionDenied),
                 ..
             }) => Self::new(&error).denied(path),
-            _ => Self::new(error),
+            _ => Self { refused_deletes: error.refused_deletes().unwrap_or(0), ..Self::new(error) },
         }
     }
 }

@@ -115,7 +115,9 @@ impl Diff<'_> {
             let compared = self.compare(peer, cancel, &mut counts);
             let mut object = match &compared {
                 Ok(report) => totals(&[(counts, report.clone())]),
-                Err(error) => json!({ "error": error.to_string() }),
+                Err(error) => {
+                    json!({ "error": error.to_string(), "refused_deletes": error.refused_deletes() })
+                }
             };
             object["peer"] = job::peer_name(peer).into();
             objects.push(object);

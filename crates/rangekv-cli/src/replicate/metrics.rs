@@ -32,7 +32,7 @@ pub fn text(store: &Path, scope: &str, attempts: &[Attempt], repair: Option<&Rep
     page.gauge(DURATION, |attempts| {
         Some(attempts.iter().map(|attempt| attempt.elapsed.as_secs_f64()).sum::<f64>())
     });
-    page.gauge(REFUSED_DELETES, |attempts| attempts.iter().map(|it| it.refused_deletes).max());
+    page.gauge(REFUSED_DELETES, |attempts| attempts.iter().map(|it| it.refused_deletes()).max());
     if let Some(Repair { repairs, left, .. }) = repair {
         page.gauge(REPAIRED, |_| Some(repairs.repaired.len()));
         page.gauge(LOST, |_| Some(repairs.lost.len()));

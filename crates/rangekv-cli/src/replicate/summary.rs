@@ -8,7 +8,7 @@ use rangekv::{FutureHorizon, HeldBack, HoldReason, Report, Side, Stranded, SyncE
 use serde_json::{Value, json};
 
 use crate::args::Globals;
-use crate::error::{Outcome, Result};
+use crate::error::{Error, Outcome, Result};
 use crate::{escape, output};
 
 /// How many held-back or stranded keys are named to people. `--json` has all that the report has.
@@ -45,23 +45,25 @@ pub struct Attempt {
     pub outcome: Result<Report>,
     /// Of a sync that ran to its end, and failed only because it left a tree out.
     pub partial: Option<Report>,
-    /// The live keys that the limit on deletes counted, if it refused.
-    pub refused_deletes: u64,
     pub elapsed: Duration,
 }
 
 impl Attempt {
     pub fn new(peer: String) -> Self {
         let (outcome, elapsed) = (Ok(Report::default()), Duration::ZERO);
-        Self { peer, outcome, partial: None, refused_deletes: 0, elapsed }
+        Self { peer, outcome, partial: None, elapsed }
     }
 
     /// Notes what an error of the library tells.
     pub fn note(&mut self, error: &rangekv::Error) {
-        self.refused_deletes = error.refused_deletes().unwrap_or(0);
         if let rangekv::Error::Sync(SyncError::Merge { report, .. }) = error {
             self.partial = Some(Report::clone(report));
         }
+    }
+
+    /// The live keys that the limit on deletes counted, if it refused.
+    pub fn refused_deletes(&self) -> u64 {
+        self.outcome.as_ref().err().map_or(0, Error::refused_deletes)
     }
 
     pub fn report(&self) -> Option<&Report> {
@@ -100,7 +102,7 @@ impl Attempt {
         }
         if let Err(error) = &self.outcome {
             object["error"] = error.to_string().into();
-            object["refused_deletes"] = self.refused_deletes.into();
+            object["refused_deletes"] = error.refused_deletes().into();
         }
         object["peer"] = self.peer.as_str().into();
         object

@@ -201,8 +201,9 @@ fn a_blocked_follower_says_so_until_a_sync_lets_the_deletes_through() {
     eventually(|| sandbox.stat("a")["records"] == 240);
     sandbox.ok(&["del", "b", "--all"]);
     let line = following.until("blocked").pop().unwrap();
-    assert_eq!((&line["peer"], &line["refused_deletes"]), (&"b".into(), &300.into()));
-    eventually(|| metric(&sandbox, "refused_deletes") == 300.0);
+    assert_eq!((&line["peer"], &line["refused_deletes"]), (&"b".into(), &240.into()));
+    assert!(line["error"].as_str().unwrap().contains("and 60 have gone already"), "{line}");
+    eventually(|| metric(&sandbox, "refused_deletes") == 240.0);
     assert_eq!((metric(&sandbox, "success"), metric(&sandbox, "live")), (0.0, 0.0));
     assert_eq!(sandbox.stat("a")["records"], 240);
     sandbox.ok(&["sync", "a", "b"]);

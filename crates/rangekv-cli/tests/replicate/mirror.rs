@@ -108,6 +108,8 @@ fn several_peers_share_one_limit_and_a_key_counts_once() {
     sandbox.ok(&["put", "sound", "new", "1"]);
     let sync = ["sync", "a", "b", "c", "sound", "--max-delete"];
     assert!(sandbox.fails(&[&sync[..], &["99", "-n"]].concat()).contains("remove 100 of"));
+    let (_, foreseen) = json(&sandbox, &[&sync[..], &["99", "-n"]].concat());
+    assert_eq!(foreseen["peers"][1]["refused_deletes"], 100);
     let (code, report) = json(&sandbox, &[&sync[..], &["99"]].concat());
     assert_eq!((code, &report["failed"]), (2, &2.into()));
     assert_eq!(report["peers"][0]["refused_deletes"], 100);

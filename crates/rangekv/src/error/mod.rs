@@ -194,10 +194,11 @@ pub enum Error {
 
     /// A sync or a refresh would remove more keys than its limit allows, and so removes none.
     #[error(
-        "refused to remove {keys} of the {live} keys in scope in {}, as the limit is {limit}{}; \
+        "refused to remove {keys} of the {live} keys in scope in {}{}, as the limit is {limit}{}; \
          check that the source is the right one, and is whole",
         if *is_total { "all trees".to_owned() } else { format!("tree {}", quoted(tree)) },
-        losses(trees, *is_total)
+        losses(trees, *is_total),
+        if *earlier > 0 { format!(" and {earlier} have gone already") } else { String::new() }
     )]
     #[non_exhaustive]
     TooManyDeletes {
@@ -209,7 +210,10 @@ pub enum Error {
         live: u64,
         /// The most that may go.
         limit: u64,
-        /// Whether those three numbers are for all trees together.
+        /// How many have gone already under the same limit: by an earlier try, with another peer,
+        /// or in a follower's last hour.
+        earlier: u64,
+        /// Whether those four numbers are for all trees together.
         is_total: bool,
         /// Each tree that would lose keys, and how many, from the most down.
         trees: Box<[(Vec<u8>, u64)]>,

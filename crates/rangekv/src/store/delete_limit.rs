@@ -18,7 +18,16 @@ impl DeleteLimit {
         let (limit, tree) = (self.most_of(live), tree.to_vec());
         if keys > limit {
             let trees = Box::new([(tree.clone(), keys)]);
-            return Err(Error::TooManyDeletes { tree, keys, live, limit, is_total: false, trees });
+            let (earlier, is_total) = (0, false);
+            return Err(Error::TooManyDeletes {
+                tree,
+                keys,
+                live,
+                limit,
+                earlier,
+                is_total,
+                trees,
+            });
         }
         Ok(())
     }
@@ -41,11 +50,13 @@ pub(crate) struct Removals {
 struct Keys {
     live: u64,
     removed: u64,
+    /// Those that other syncs under the same limit have removed.
+    earlier: u64,
 }
 
 impl Keys {
     fn are_within(self, limit: DeleteLimit) -> bool {
-        self.removed <= limit.most_of(self.live)
+        self.removed == 0 || self.removed + self.earlier <= limit.most_of(self.live)
     }
 }
 
@@ -71,7 +82,7 @@ impl Removals {
         for (tree, live) in counts {
             self.trees.entry(tree.to_vec()).or_insert_with(|| {
                 self.total.live += live;
-                Keys { live, removed: 0 }
+                Keys { live, ..Keys::default() }
             });
         }
     }
@@ -89,6 +100,12 @@ impl Removals {
         of_tree.removed += keys;
         self.total.removed += keys;
         of_tree.are_within(self.each_limit) && self.total.are_within(self.total_limit)
+    }
+
+    /// Takes keys that have gone already off the limits.
+    pub fn count_earlier(&mut self, tree: &[u8], keys: u64) {
+        self.trees.entry(tree.to_vec()).or_default().earlier += keys;
+        self.total.earlier += keys;
     }
 
     /// Whether no key has been counted.
@@ -120,6 +137,7 @@ impl Removals {
             // Keys may have come and gone since the live ones were counted.
             live: counted.live.max(counted.removed),
             limit: limit.most_of(counted.live),
+            earlier: counted.earlier,
             is_total: worst.is_none(),
             trees,
         })

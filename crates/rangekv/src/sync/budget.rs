@@ -131,7 +131,7 @@ impl Budget {
             return self.check_with(&tally, counted);
         }
         let mut going = still_live()?;
-        self.check_with(&tally, sum(self.limits.clone(), [&going]))?;
+        self.check_with(&tally, sum(self.limits.clone(), &going))?;
         let outcome = delete();
         if outcome.is_err() {
             for (tree, left) in still_live().unwrap_or_default() {
@@ -142,17 +142,22 @@ impl Budget {
         outcome
     }
 
-    fn check_with(&self, tally: &Counts, counted: Removals) -> Result<()> {
+    fn check_with(&self, tally: &Counts, mut counted: Removals) -> Result<()> {
         if counted.is_empty() {
             return Ok(());
         }
-        sum(self.limits.clone(), tally.foreseen.iter().map(|it| &it.keys)).check()?;
-        sum(counted, tally.deleted.iter().map(|(_, keys)| keys)).check()
+        if let Some(foreseen) = &tally.foreseen {
+            sum(self.limits.clone(), &foreseen.keys).check()?;
+        }
+        for (tree, keys) in tally.deleted.iter().flat_map(|(_, keys)| keys) {
+            counted.count_earlier(tree, *keys);
+        }
+        counted.check()
     }
 }
 
-fn sum<'a>(mut removals: Removals, more: impl IntoIterator<Item = &'a ByTree>) -> Removals {
-    for (tree, keys) in more.into_iter().flatten() {
+fn sum(mut removals: Removals, more: &ByTree) -> Removals {
+    for (tree, keys) in more {
         removals.count(tree, *keys);
     }
     removals

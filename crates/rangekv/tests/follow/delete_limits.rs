@@ -61,7 +61,9 @@ fn deletes_count_for_an_hour_and_over_new_links() {
     delete(&there, 6..12);
     for seconds in [0, 3000] {
         ahead.store(seconds, Relaxed);
-        assert!(matches!(run(&mut pair), Err(Error::TooManyDeletes { keys: 12, .. })));
+        let refusal = run(&mut pair).unwrap_err();
+        assert!(matches!(refusal, Error::TooManyDeletes { keys: 6, earlier: 6, .. }), "{refusal}");
+        assert!(refusal.to_string().contains("the limit is 10 and 6 have gone already"));
         assert_eq!(here.len().unwrap(), 94);
         pair.ours.restart();
         pair.theirs.restart();
