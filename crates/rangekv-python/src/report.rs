@@ -63,7 +63,7 @@ pub fn repairs(py: Python<'_>, repairs: Repairs) -> PyResult<Fields<'_>> {
 }
 
 pub fn restore<'py>(py: Python<'py>, report: &RestoreReport) -> PyResult<Fields<'py>> {
-    Ok(fields!(py, report, written deleted kept overtaken))
+    Ok(fields!(py, report, written deleted kept overtaken postdated))
 }
 
 pub fn restore_kind(kind: RestoreKind) -> &'static str {

@@ -21,7 +21,7 @@ def test_a_restore_undoes_mistakes_on_every_replica(
     changes = []
     report = store.restore(str(backup), dry_run=True, start="d", on_change=changes.append)
     assert changes == [RestoreChange(b"", b"deleted", "add"), RestoreChange(b"", b"new", "delete")]
-    assert report == RestoreReport(written=1, deleted=1, kept=0, overtaken=0)
+    assert report == RestoreReport(written=1, deleted=1, kept=0, overtaken=0, postdated=0)
     with pytest.raises(rangekv.SyncError, match="limit is 0"):
         store.restore(backup, max_delete_total=0)
     with pytest.warns(UserWarning, match="no tree"):

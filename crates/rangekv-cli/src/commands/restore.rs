@@ -106,10 +106,11 @@ impl Restore {
     }
 
     fn tell(&self, report: &RestoreReport) -> Result<()> {
-        let RestoreReport { written, deleted, kept, overtaken, .. } = *report;
+        let RestoreReport { written, deleted, kept, overtaken, postdated, .. } = *report;
         if kept > 0 {
             output::warn(format_args!(
-                "{} lacks {} that it may never have had, as it is partial there, or has evicted or lost records; \
+                "{} lacks {} that it may never have had, as it is partial, has evicted or lost records, \
+                 or lacks an older record next to them; \
                  they are kept. --dry-run lists them, and --assume-whole deletes them",
                 self.backup.display(),
                 count(kept, "key"),
@@ -121,10 +122,17 @@ impl Restore {
                 count(overtaken, "key")
             ));
         }
+        if postdated > 0 {
+            output::warn(format_args!(
+                "the restore has given {} a version in the future, to beat the one that was there; \
+                 peers hold such records back until you run `rangekv repair-clock` on this store",
+                count(postdated, "key")
+            ));
+        }
         let (records, keys) = (count(written, "record"), count(deleted, "key"));
         match (self.json, self.dry_run) {
             (true, _) => output::print(
-                json!({ "written": written, "deleted": deleted, "kept": kept, "overtaken": overtaken }),
+                json!({ "written": written, "deleted": deleted, "kept": kept, "overtaken": overtaken, "postdated": postdated }),
             ),
             (_, true) => {
                 output::note(format_args!("would restore {records}, and delete {keys}"));

@@ -233,3 +233,8 @@ class RestoreReport:
     """The keys that the backup lacks and that stay, because it may never have had them."""
     overtaken: int
     """The keys that stay because someone else wrote them while the restore ran."""
+    postdated: int
+    """The keys that got a version in the future, to beat the one that they had.
+
+    Peers hold these back until the store's clock is repaired.
+    """

@@ -279,9 +279,9 @@ pub enum Error {
         from: Vec<u8>,
     },
 
-    /// A mirror would remove a record that its source may only have lost.
+    /// A mirror would remove or roll back a record that its source may only have lost.
     #[error(
-        "refused to remove key {} of tree {}: the source has lost records to damage, and this may \
+        "refused to give up key {} of tree {}: the source has lost records to damage, and this may \
          be the last copy of one; push to the source first, or evict the key here",
         quoted(key),
         quoted(tree)

@@ -35,11 +35,11 @@ impl Store {
         let mut peers: Vec<Peer<'a>> = peers.into_iter().map(Into::into).collect();
         let mut repairs = Repairs::default();
         // A writer that has a damaged page in its cache may replace it, and so mend it, meanwhile.
-        while let Some(repair) = Repair::begin(self)? {
+        while let Some(mut repair) = Repair::begin(self)? {
             let mut failure = None;
             for peer in &mut peers {
                 options.cancel.check()?;
-                let fetched = fetch(&repair, peer, options, &mut repairs);
+                let fetched = fetch(&mut repair, peer, options, &mut repairs);
                 failure = failure.or(fetched.err());
             }
             let is_whole = repair.wanted(options.scope())?.is_empty();
@@ -53,15 +53,26 @@ impl Store {
 }
 
 fn fetch(
-    repair: &Repair,
+    repair: &mut Repair,
     peer: &mut Peer<'_>,
     options: &SyncOptions,
     repairs: &mut Repairs,
 ) -> Result<()> {
-    for scope in repair.wanted(options.scope())? {
-        let report = repair.scratch().reconcile_with(peer.again(), &options.plain_pull(scope))?;
+    let wanted = repair.wanted(options.scope())?;
+    if wanted.is_empty() {
+        return Ok(());
+    }
+    let copy = repair.add_copy()?;
+    let local = SyncOptions::new().cancel(options.cancel.clone());
+    for scope in wanted {
+        // With these in it, the peer sends only the rest.
+        copy.reconcile_with(repair.remains(), &local.plain_pull(scope.clone()))?;
+        let report = copy.reconcile_with(peer.again(), &options.plain_pull(scope))?;
         repairs.bytes_sent += report.bytes_sent;
         repairs.bytes_received += report.bytes_received;
+    }
+    for scope in repair.wanted(options.scope())? {
+        repair.merged().reconcile_with(&copy, &local.plain_pull(scope))?;
     }
     Ok(())
 }

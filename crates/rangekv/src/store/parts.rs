@@ -10,20 +10,24 @@ use rangekv_tree::MAX_NOTE_BYTES;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::scope::Scope;
-use crate::record::Clock;
+use crate::record::{Clock, Version};
 
-/// The list's length as a `u16`, and six bytes of its checksum.
+/// The length of all before it as a `u16`, and six bytes of its checksum.
 const SEAL_BYTES: usize = 8;
 
-/// What the note has room for beside the clock and the tickets.
-const MAX_LIST_BYTES: usize = 360;
+/// What the note has room for beside the clock, the tickets and [`Parts::since`].
+const MAX_LIST_BYTES: usize = 352;
 
 const HAS_TREE: u8 = 1;
 const HAS_END: u8 = 2;
 
-/// The scopes that a partial store holds, encoded.
+/// The scopes that a partial store holds.
 #[derive(Clone, Default, PartialEq, Eq)]
-pub(crate) struct Parts(Vec<u8>);
+pub(crate) struct Parts {
+    /// Since this time no sync has brought a record from outside them. Zero if one may have.
+    pub since: Version,
+    list: Vec<u8>,
+}
 
 impl Parts {
     /// Splits the store's note after the tickets. `None` if the store is not known to be partial.
@@ -31,18 +35,22 @@ impl Parts {
         let split = || {
             let (rest, seal) = note.split_last_chunk::<SEAL_BYTES>()?;
             let start = rest.len().checked_sub(u16::from_le_bytes([seal[0], seal[1]]).into())?;
-            let (before, list) = rest.split_at(start);
-            (start >= Clock::BYTES && *seal == seal_of(list)).then(|| (before, Self(list.to_vec())))
+            let (before, sealed) = rest.split_at(start);
+            let (since, list) = sealed.split_first_chunk()?;
+            let since = Version::from_micros(u64::from_le_bytes(*since));
+            (start >= Clock::BYTES && *seal == seal_of(sealed))
+                .then(|| (before, Self { since, list: list.to_vec() }))
         };
         split().map_or((note, None), |(before, parts)| (before, Some(parts)))
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        [&self.0[..], &seal_of(&self.0)].concat()
+        let sealed = [&self.since.as_micros().to_le_bytes()[..], &self.list].concat();
+        [&sealed[..], &seal_of(&sealed)].concat()
     }
 
     pub fn scopes(&self) -> Vec<Scope> {
-        let mut input = Input(&self.0);
+        let mut input = Input(&self.list);
         let next = || {
             let flags = input.byte("part").ok()?;
             let mut field = |flag| match flags & flag == flag {
@@ -55,25 +63,41 @@ impl Parts {
         std::iter::from_fn(next).collect()
     }
 
+    pub fn dated(self, since: Version) -> Self {
+        Self { since, ..self }
+    }
+
+    pub fn hold(&self, scope: &Scope) -> bool {
+        self.lacking(scope).is_empty()
+    }
+
     pub fn add(&mut self, scope: &Scope) {
-        let (known, Scope { trees, from, to }) = (self.scopes(), scope);
-        let trees = trees.as_ref().map_or(vec![None], |names| names.iter().map(Some).collect());
-        for tree in trees {
-            let has_it = |part: &Scope| {
-                tree.map_or(part.trees.is_none(), |name| part.has_tree(name))
-                    && part.from <= *from
-                    && part.to.as_ref().is_none_or(|end| to.as_ref().is_some_and(|to| to <= end))
-            };
+        let Scope { from, to, .. } = scope;
+        for tree in self.lacking(scope) {
             let flags = (u8::from(tree.is_some()) * HAS_TREE) | (u8::from(to.is_some()) * HAS_END);
             let mut part = vec![flags];
             tree.into_iter().chain([from]).chain(to).for_each(|it| put_string(&mut part, it));
-            if !known.iter().any(has_it) && self.0.len() + part.len() <= MAX_LIST_BYTES {
-                self.0.extend(part);
+            if self.list.len() + part.len() <= MAX_LIST_BYTES {
+                self.list.extend(part);
             }
         }
     }
+
+    /// The trees of `scope` in which no part has its keys. `None` stands for every tree.
+    fn lacking<'a>(&self, scope: &'a Scope) -> Vec<Option<&'a Vec<u8>>> {
+        let (known, Scope { trees, from, to }) = (self.scopes(), scope);
+        let mut trees = trees.as_ref().map_or(vec![None], |names| names.iter().map(Some).collect());
+        trees.retain(|tree| {
+            !known.iter().any(|part| {
+                tree.map_or(part.trees.is_none(), |name| part.has_tree(name))
+                    && part.from <= *from
+                    && part.to.as_ref().is_none_or(|end| to.as_ref().is_some_and(|to| to <= end))
+            })
+        });
+        trees
+    }
 }
 
-fn seal_of(list: &[u8]) -> [u8; SEAL_BYTES] {
-    (xxh3_64(list) << 16 | list.len() as u64).to_le_bytes()
+fn seal_of(sealed: &[u8]) -> [u8; SEAL_BYTES] {
+    (xxh3_64(sealed) << 16 | sealed.len() as u64).to_le_bytes()
 }

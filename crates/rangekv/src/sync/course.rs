@@ -42,7 +42,7 @@ impl Course {
             let counting = SyncOptions { on_difference: None, ..self.options.clone() };
             let mut dry_run = Session::start(store, &counting, Call::Diff)?;
             self.earlier = match self.carry(&mut dry_run, carry) {
-                Ok(report) if dry_run.has_found_nothing_to_do() => return Ok(report),
+                Ok(report) if dry_run.has_found_nothing_to_do()? => return Ok(report),
                 Ok(report) => report,
                 // The other trees are synced all the same, and that ends with this error.
                 Err(Error::Sync(SyncError::Merge { report, .. })) => *report,

@@ -45,7 +45,8 @@ impl Opening {
         let encode = |request: &Request| {
             let mut hello = Vec::new();
             request.encode(store.scheme(), &mut hello);
-            terms.ours.encode(job.tells_horizons(), &mut hello);
+            let part = request.purpose.fills_answerer().then_some(&request.scope);
+            terms.ours.encode(job.tells_horizons(), part, &mut hello);
             hello
         };
         let mut hello = encode(&request);
@@ -83,7 +84,7 @@ impl Opening {
                 store.await_flush(&options.cancel)?;
             }
         }
-        terms.ours.encode(true, &mut welcome);
+        terms.ours.encode(true, request.purpose.reads().then_some(&request.scope), &mut welcome);
         if terms.protocol >= Protocol::Two && terms.sends(Side::Here) {
             terms.ours.encode_evicted(&mut welcome);
         }
@@ -129,7 +130,7 @@ fn prepare(
     config: &Config,
     theirs: Option<Inventory>,
 ) -> Result<(Forest, Terms, Config)> {
-    let (forest, ours) = Forest::open(store, &request.scope)?;
+    let (forest, ours) = Forest::open(store, &request.scope, theirs.is_none())?;
     // The descriptor holds the scheme's secret, so onlookers cannot work back from ids to hashes.
     let material = [&request.nonce[..], &store.scheme_descriptor()].concat();
     // Whoever could steer XXH3 by choosing record hashes can forge an XOR anyway.

@@ -348,8 +348,8 @@ impl Session {
         self.exchange.take_if(|_| self.has_run_to_its_end)
     }
 
-    pub(super) fn has_found_nothing_to_do(&self) -> bool {
-        self.exchange.as_ref().is_some_and(|it| it.job.has_found_nothing_to_do(&it.context.terms))
+    pub(super) fn has_found_nothing_to_do(&self) -> Result<bool> {
+        self.exchange.as_ref().map_or(Ok(false), |it| it.job.has_found_nothing_to_do(&it.context))
     }
 
     /// Whether it is a mirror that some source could take past its limit on deletes.

@@ -87,9 +87,8 @@ impl Terms {
             Side::Here => (&self.ours, &self.theirs),
             Side::There => (&self.theirs, &self.ours),
         };
-        // Only a welcome tells of evictions.
-        let knows_evictions = self.initiator == (side == Side::Here);
-        Adoption { receiver, source, knows_evictions, scope: &self.scope, rule }
+        let is_initiator = self.initiator == (side == Side::Here);
+        Adoption { receiver, source, is_initiator, scope: &self.scope, rule }
     }
 
     /// A salted hash of a record's hash, of which a diff uses the first half.

@@ -1,14 +1,15 @@
 //! Mending a damaged store in place.
 //!
-//! What is intact in the damaged ranges goes to a scratch store, which then pulls those ranges from
-//! peers. One commit puts the result in place, so a repair that fails has changed nothing.
+//! What is intact in the damaged ranges goes to a scratch store, and each peer's records go to a copy of
+//! that. A range is taken from a copy that matches its label, or else from the merge of all. One commit
+//! puts the result in place, so a repair that fails has changed nothing.
 //!
 //! It only fills in what is missing. A peer's newer record of an intact key is left to a sync, which
 //! has the rules and limits for that.
 
 use std::time::Duration;
 
-use rangekv_tree::{Catalog, Damage, Entry, EntryRef, Gap, Snapshot, Survey};
+use rangekv_tree::{Catalog, Damage, Entry, EntryRef, Gap, Survey, Tree};
 
 use crate::cancel::Cancel;
 use crate::error::{Error, Result};
@@ -25,9 +26,13 @@ use crate::store::writer::Writer;
 pub(crate) struct Repair {
     store: Store,
     survey: Survey,
-    scratch: Store,
-    /// The scratch store before anything was fetched.
-    remains: Snapshot,
+    /// Those of every scratch store.
+    options: Options,
+    /// What is intact in the gaps.
+    remains: Store,
+    /// Each of these has that too, and then what one peer has, or what all have together.
+    copies: Vec<Store>,
+    merged: Store,
 }
 
 impl Repair {
@@ -44,7 +49,7 @@ impl Repair {
         // It holds no record back for being from the future: this store may have had it.
         let mut options = Options::new()
             .scheme(store.scheme().clone())
-            .cache_bytes(store.shared.options.config.cache_bytes / 2)
+            .cache_bytes(store.shared.options.config.cache_bytes / 8)
             .max_clock_skew(Duration::MAX);
         for gap in survey.gaps().iter().filter(|gap| gap.catalog == Catalog::Main) {
             if let Some(name) = Policy::decode(survey.snapshot().tree(gap.tree())?.note()).merge {
@@ -52,24 +57,34 @@ impl Repair {
                 options = options.merge(gap.tree(), name, |_, kept, _| kept.to_vec());
             }
         }
-        let scratch = options.temporary()?;
-        let mut txn = scratch.database().write()?;
+        let (remains, merged) = (options.temporary()?, options.temporary()?);
+        let mut txn = remains.database().write()?;
         survey.copy_remains(&mut txn)?;
         txn.commit_with(false)?;
-        let remains = scratch.database().snapshot()?;
-        Ok(Some(Self { store: store.clone(), survey, scratch, remains }))
+        Ok(Some(Self { store: store.clone(), survey, options, remains, copies: vec![], merged }))
     }
 
-    /// The store to pull into.
-    pub fn scratch(&self) -> &Store {
-        &self.scratch
+    pub fn remains(&self) -> &Store {
+        &self.remains
+    }
+
+    /// An empty store, for the remains and the records of one more peer.
+    pub fn add_copy(&mut self) -> Result<Store> {
+        let copy = self.options.temporary()?;
+        self.copies.push(copy.clone());
+        Ok(copy)
+    }
+
+    /// The store for all copies together.
+    pub fn merged(&self) -> &Store {
+        &self.merged
     }
 
     /// The parts of `scope` in which records may still be missing. Neighbours are joined.
     pub fn wanted(&self, scope: &Scope) -> Result<Vec<Scope>> {
         let mut wanted: Vec<Scope> = Vec::new();
         for gap in self.survey.gaps() {
-            if gap.catalog != Catalog::Main || self.is_whole(gap)? {
+            if gap.catalog != Catalog::Main || self.proof_of(gap)?.is_some() {
                 continue;
             }
             let Damage { from, to, .. } = &gap.damage;
@@ -102,7 +117,7 @@ impl Repair {
     /// a writer has replaced one of them meanwhile.
     pub fn commit(self, cancel: &Cancel, repairs: &mut Repairs) -> Result<bool> {
         let (gaps, shared) = (self.survey.gaps(), &self.store.shared);
-        let whole: Vec<bool> = gaps.iter().map(|gap| self.is_whole(gap)).collect::<Result<_>>()?;
+        let proofs: Vec<_> = gaps.iter().map(|gap| self.proof_of(gap)).collect::<Result<_>>()?;
         let mut writer = Writer::over(shared.await_turn(cancel)?, shared, b"")?;
         if !self.survey.cut_out(&mut writer.txn)? {
             return Ok(false);
@@ -111,12 +126,11 @@ impl Repair {
             drop_indexes(&mut writer)?;
         }
         let had = Clock::decode(self.survey.snapshot().note()).highest();
-        for (gap, &whole) in gaps.iter().zip(&whole).filter(|it| it.0.catalog != Catalog::Internal)
+        for (gap, proof) in gaps.iter().zip(&proofs).filter(|it| it.0.catalog != Catalog::Internal)
         {
             cancel.check()?;
             writer.select_in(gap.catalog, gap.tree())?;
-            let newest = if whole { had } else { had.max(shared.latest_accepted()) };
-            self.each_record(gap, newest, |key, record| {
+            let put = |key: &[u8], record: EntryRef<'_>| {
                 let (stamp, value) = (record.stamp(), record.value()?);
                 if stamp > had.as_micros() && writer.tree().policy.merge.is_none() {
                     writer.clock.advance_to(Version::from_micros(stamp));
@@ -125,50 +139,83 @@ impl Repair {
                 Ok(writer
                     .txn
                     .put(writer.tree().id, Entry { key, stamp, value: value.as_deref() })?)
-            })?;
-            if !whole {
-                writer.note_loss()?;
+            };
+            if let Some(source) = proof {
+                self.each_record(gap, source, had, put)?;
+            } else {
+                self.each_stand_in(gap, had.max(shared.latest_accepted()), put)?;
+                writer.note_loss(writer.clock.highest())?;
             }
         }
         writer.commit_with(Durability::Durable)?;
         self.survey.mend_front(self.store.database())?;
         repairs.repaired.extend_from_slice(self.survey.in_front());
-        for (gap, whole) in gaps.iter().zip(whole) {
-            if whole { &mut repairs.repaired } else { &mut repairs.lost }.push(gap.listed());
+        for (gap, proof) in gaps.iter().zip(proofs) {
+            if proof.is_some() { &mut repairs.repaired } else { &mut repairs.lost }
+                .push(gap.listed());
         }
         Ok(true)
     }
 
-    /// Whether the records at hand are just those that `gap` had. An index is built anew.
-    fn is_whole(&self, gap: &Gap) -> Result<bool> {
+    /// A scratch store that has just the records that `gap` had. An index is built anew.
+    fn proof_of(&self, gap: &Gap) -> Result<Option<&Store>> {
         let monoid = self.store.database().monoid();
-        let (mut label, mut count) = (vec![0; monoid.width()], 0);
-        monoid.identity(&mut label);
-        self.each_record(
-            gap,
-            Clock::decode(self.survey.snapshot().note()).highest(),
-            |_, record| {
+        let had = Clock::decode(self.survey.snapshot().note()).highest();
+        for source in self.copies.iter().chain([&self.merged]) {
+            let (mut label, mut count) = (vec![0; monoid.width()], 0);
+            monoid.identity(&mut label);
+            self.each_record(gap, source, had, |_, record| {
                 monoid.fold(&mut label, record.label());
                 count += 1;
                 Ok(())
-            },
-        )?;
-        let matches = count == gap.summary.count && *label == *gap.summary.label;
-        Ok(matches || gap.catalog == Catalog::Internal)
+            })?;
+            let matches = count == gap.summary.count && *label == *gap.summary.label;
+            if matches || gap.catalog == Catalog::Internal {
+                return Ok(Some(source));
+            }
+        }
+        Ok(None)
     }
 
-    /// Visits the intact records of `gap`, and the fetched ones up to version `newest` that may stand
-    /// for a lost one.
-    fn each_record(
+    /// Visits the records to keep in a gap that nothing proves. If it had more live keys than are left,
+    /// one peer's delete does not beat another's value here: a sync has the limits for that.
+    fn each_stand_in(
         &self,
         gap: &Gap,
         newest: Version,
         mut visit: impl FnMut(&[u8], EntryRef<'_>) -> Result<()>,
     ) -> Result<()> {
-        let open = |snapshot: &Snapshot| snapshot.tree_in(gap.catalog, gap.tree());
-        let policy = Policy::decode(open(self.survey.snapshot())?.note());
-        let (fetched, remains) =
-            (open(&self.scratch.database().snapshot()?)?, open(&self.remains)?);
+        let mut live = 0;
+        self.each_record(gap, &self.merged, newest, |_, record| {
+            live += u64::from(record.is_live());
+            Ok(())
+        })?;
+        let rivals = self.copies.iter().filter(|_| live < gap.summary.live);
+        let rivals: Vec<_> = rivals.map(|copy| tree_of(copy, gap)).collect::<Result<_>>()?;
+        self.each_record(gap, &self.merged, newest, |key, record| {
+            for rival in rivals.iter().filter(|_| !record.is_live()) {
+                let mut cursor = rival.cursor();
+                cursor.seek(key)?;
+                if let Some(value) = cursor.next()?.filter(|it| it.is_live() && *it.key() == *key) {
+                    return visit(key, value);
+                }
+            }
+            visit(key, record)
+        })
+    }
+
+    /// Visits the intact records of `gap`, and those of `source` up to version `newest` that may stand
+    /// for a lost one.
+    fn each_record(
+        &self,
+        gap: &Gap,
+        source: &Store,
+        newest: Version,
+        mut visit: impl FnMut(&[u8], EntryRef<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let policy =
+            Policy::decode(self.survey.snapshot().tree_in(gap.catalog, gap.tree())?.note());
+        let (fetched, remains) = (tree_of(source, gap)?, tree_of(&self.remains, gap)?);
         let walk = Walk { tree: &fetched, known: Known::Held(&remains) };
         walk.range(&gap.damage.from, gap.damage.to.as_deref(), |key, fetched, intact| {
             let fits = |record: &EntryRef<'_>| {
@@ -180,6 +227,10 @@ impl Repair {
         })
         .map(drop)
     }
+}
+
+fn tree_of(scratch: &Store, gap: &Gap) -> Result<Tree> {
+    Ok(scratch.database().snapshot()?.tree_in(gap.catalog, gap.tree())?)
 }
 
 /// Each is built anew when it is next read.

@@ -57,7 +57,8 @@ impl Store {
     /// In one commit, it gives the current time as their version to all records and tombstones
     /// that are more than [`max_clock_skew`](crate::Options::max_clock_skew) ahead, and lowers the
     /// store's clock and the trees' horizons to that time. A repaired record beats every write to
-    /// its key that other replicas made before the repair.
+    /// its key that other replicas made before the repair. The clock stays ahead of a record that was
+    /// [evicted](crate::Tree::evict) with a version that peers accept, so that a later write beats it.
     ///
     /// It reads every key of the store, and other writers wait meanwhile.
     ///
@@ -87,9 +88,9 @@ impl Store {
             writer.select_in(*catalog, name)?;
             mend_tree(&mut writer, clocks.wall)?;
         }
-        writer.lower_forgotten(clocks.wall)?;
+        let forgotten = writer.lower_forgotten(clocks.wall)?;
         if !to_mend.is_empty() || clocks.store > clocks.wall {
-            writer.clock = Clock::restarted(clocks.wall, highest_kept);
+            writer.clock = Clock::restarted(clocks.wall.max(forgotten), highest_kept);
         }
         writer.commit()?;
         Ok(report)

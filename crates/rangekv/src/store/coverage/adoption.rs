@@ -4,15 +4,16 @@
 
 use std::collections::BTreeSet;
 
+use super::damage;
 use super::forgotten::Forgotten;
 use super::inventory::Inventory;
+use super::partial::parts_of;
 use crate::cancel::Cancel;
 use crate::error::Result;
 use crate::record::{Rule, Version};
 use crate::report::Report;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
-use crate::store::parts::Parts;
 use crate::store::scope::Scope;
 use crate::store::writer::Writer;
 
@@ -28,8 +29,8 @@ pub(crate) struct Applied {
 pub(crate) struct Adoption<'a> {
     pub receiver: &'a Inventory,
     pub source: &'a Inventory,
-    /// Whether the source has said which of its trees have evicted records.
-    pub knows_evictions: bool,
+    /// Whether the receiver has started the sync. Only then is it told of the source's evictions.
+    pub is_initiator: bool,
     pub scope: &'a Scope,
     /// By which the records were taken.
     pub rule: Rule,
@@ -60,12 +61,37 @@ impl<'a> Adoption<'a> {
         })
     }
 
+    /// Whether a mirror that is equal to its source has yet to claim just what that does.
+    pub fn changes_marks(&self, store: &Store) -> Result<bool> {
+        let is_refilled = self.receiver.evicted.keys().any(|tree| !self.source.has_evicted(tree));
+        let differs = is_refilled || self.new_losses().next().is_some();
+        Ok((differs && self.scope.has_every_key()) || self.changes_parts(store)?)
+    }
+
+    /// Takes over what the source lacks, and ends the marks of what it has brought back.
+    pub fn take_marks(&self, store: &Store, cancel: &Cancel, applied: &Applied) -> Result<()> {
+        // Such a store has its trees from the source alone, and so lacks what that has lost.
+        if self.rule == Rule::Source || parts_of(&store.database().snapshot()?).is_some() {
+            in_one_commit(store, cancel, self.new_losses().collect(), Writer::note_loss)?;
+        }
+        self.clear_marks(store, cancel, applied)?;
+        self.take_parts(store)
+    }
+
+    fn new_losses(&self) -> impl Iterator<Item = (&'a [u8], Version)> {
+        let Self { receiver, source, scope, .. } = *self;
+        let losses = source.lost.iter().map(|(tree, newest)| (&tree[..], *newest));
+        losses.filter(move |(tree, newest)| {
+            let is_synced = scope.has_every_key() && receiver.lacks_merge(source, tree).is_none();
+            is_synced && receiver.lost.get(*tree) < Some(newest)
+        })
+    }
+
     /// A tree that had evicted records is whole again if the source has evicted none, nothing was
-    /// held back, and the records are back. A partial store is whole once it has synced everything.
-    pub fn clear_marks(&self, store: &Store, cancel: &Cancel, applied: &Applied) -> Result<()> {
+    /// held back, and the records are back.
+    fn clear_marks(&self, store: &Store, cancel: &Cancel, applied: &Applied) -> Result<()> {
         let (Self { receiver, source, scope, .. }, now) = (self, store.now());
-        let has_all =
-            self.knows_evictions && scope.has_every_key() && applied.report.held_back == 0;
+        let has_all = self.is_initiator && scope.has_every_key() && applied.report.held_back == 0;
         let mut refilled = Vec::new();
         for (tree, mark) in receiver.evicted.iter().filter(|_| has_all) {
             if !source.has_evicted(tree) && receiver.lacks_merge(source, tree).is_none() {
@@ -79,15 +105,16 @@ impl<'a> Adoption<'a> {
                     Some(&newest) => horizon > Some(newest) && is_back != Some(false),
                     None => is_back.unwrap_or(applied.grown.contains(tree)),
                 };
-                refilled.extend(mark.filter(|_| is_back).map(|mark| (&tree[..], mark)));
+                refilled.extend(is_back.then_some((&tree[..], *mark)));
             }
         }
-        in_one_commit(store, cancel, refilled, |it, mark| it.clear_eviction_mark(mark).map(drop))?;
-        let is_partial = Parts::split(store.database().snapshot()?.note()).1.is_some();
-        let filled = is_partial && scope.is_everything() && applied.report.held_back == 0;
-        in_one_commit(store, cancel, Vec::from_iter(filled.then_some((&[][..], ()))), |it, ()| {
-            it.parts = Some(None);
-            Ok(())
+        in_one_commit(store, cancel, refilled, |writer, mark| match mark {
+            Some(mark) => writer.clear_eviction_mark(mark).map(drop),
+            // It has a merge function.
+            None => {
+                let name = writer.tree().name.clone();
+                Ok(damage::clear(&mut writer.txn, &name)?)
+            }
         })
     }
 

@@ -2,11 +2,12 @@
 //!
 //! Such a tree has an eviction mark, and so no horizon. No one knows the lost keys, so only a peer
 //! whose horizon is later than all of them can fill it. Until then a mirror keeps what it lacks.
+//! A tree with a merge function has neither mark nor horizon, and its loss stands until it mirrors one.
 
 use rangekv_tree::{Catalog, Result, Snapshot, Transaction};
 
 use super::dropped;
-use crate::record::Version;
+use crate::record::{Policy, Version};
 
 fn place(tree: &[u8]) -> Vec<u8> {
     [dropped::TREES, b"l/", tree].concat()
@@ -15,11 +16,28 @@ fn place(tree: &[u8]) -> Vec<u8> {
 /// No record that the tree called `name` has lost is later than this. It counts only while the tree
 /// has its mark.
 pub(super) fn newest(snapshot: &Snapshot, name: &[u8]) -> Result<Option<Version>> {
-    let tree = snapshot.tree_in(Catalog::Internal, &place(name))?;
-    Ok(tree.note().first_chunk().map(|bytes| Version::from_micros(u64::from_le_bytes(*bytes))))
+    Ok(decode(snapshot.tree_in(Catalog::Internal, &place(name))?.note()))
 }
 
-pub(super) fn set_newest(txn: &mut Transaction, name: &[u8], newest: Version) -> Result<()> {
+/// Likewise for a tree with a merge function, whose generations tell no time.
+pub(super) fn of_merging(snapshot: &Snapshot, name: &[u8]) -> Result<Option<Version>> {
+    if !snapshot.is_format_2() || Policy::decode(snapshot.tree(name)?.note()).merge.is_none() {
+        return Ok(None);
+    }
+    Ok(newest(snapshot, name)?.map(|_| Version::from_micros(u64::MAX)))
+}
+
+fn decode(note: &[u8]) -> Option<Version> {
+    note.first_chunk().map(|bytes| Version::from_micros(u64::from_le_bytes(*bytes)))
+}
+
+pub(super) fn raise_newest(txn: &mut Transaction, name: &[u8], newest: Version) -> Result<()> {
+    let tree = txn.open_in(Catalog::Internal, &place(name))?;
+    let newest = newest.max(decode(txn.tree_note(tree)).unwrap_or_default());
+    set_newest(txn, name, newest)
+}
+
+fn set_newest(txn: &mut Transaction, name: &[u8], newest: Version) -> Result<()> {
     let tree = txn.open_in(Catalog::Internal, &place(name))?;
     txn.set_tree_note(tree, &newest.as_micros().to_le_bytes())
 }

@@ -106,19 +106,20 @@ impl Forgotten {
         Ok(stored.filter(Self::is_ours).map(|it| it.sum == 0 || horizon > it.newest))
     }
 
-    /// Replaces each sum's newest version for which `mend` gives another.
+    /// Replaces each sum's newest version for which `mend` gives another. Gives the highest of all.
     pub fn restamp_all(
         txn: &mut Transaction,
         mend: impl Fn(Version) -> Option<Version>,
-    ) -> Result<()> {
+    ) -> Result<Version> {
+        let mut highest = Version::default();
         for tree in 0..=u8::MAX.into() {
-            if let Some(sum) = Self::stored(txn, tree)?
-                && let Some(newest) = mend(sum.newest)
-            {
-                Self { newest, ..sum }.save(txn)?;
+            let Some(sum) = Self::stored(txn, tree)? else { continue };
+            match mend(sum.newest) {
+                Some(newest) => Self { newest, ..sum }.save(txn)?,
+                None => highest = highest.max(sum.newest),
             }
         }
-        Ok(())
+        Ok(highest)
     }
 
     /// Removes the sum of a tree that is whole again, unless it is shared.

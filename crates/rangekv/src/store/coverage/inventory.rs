@@ -16,6 +16,8 @@ use crate::store::handle::Store;
 #[derive(Default)]
 pub(crate) struct Inventory {
     pub records: u64,
+    /// Whether the side knows of more than these, so that a store which they fill is partial.
+    pub is_part: bool,
     /// The trees that have a horizon or a merge function, and whether the side can apply it.
     pub policies: BTreeMap<Vec<u8>, (Policy, bool)>,
     /// The trees that have evicted records. Only this side's marks are known.
@@ -51,6 +53,8 @@ impl Inventory {
         if let Some(mark) = eviction_mark(snapshot, name, note)? {
             self.evicted.insert(name.to_vec(), Some(mark));
             self.lost.extend(damage::newest(snapshot, name)?.map(|newest| (name.to_vec(), newest)));
+        } else if let Some(newest) = damage::of_merging(snapshot, name)? {
+            self.add_evicted(name, newest);
         }
         Ok(())
     }
@@ -69,9 +73,16 @@ impl Inventory {
             .map(|tree| (&tree[..], self.lost.get(tree).copied().unwrap_or_default()))
     }
 
-    /// Fails if the side lacks this record of ours because it may have lost it.
-    pub fn check_not_lost(&self, tree: &[u8], key: &[u8], record: Precedence) -> Result<()> {
-        match self.lost.get(tree).is_some_and(|&newest| record.live && record.version <= newest) {
+    /// Fails if the side has no record in place of `ours`, or only an older one, and may have lost it.
+    pub fn check_not_lost(
+        &self,
+        tree: &[u8],
+        key: &[u8],
+        ours: Precedence,
+        theirs: Option<Version>,
+    ) -> Result<()> {
+        let is_missing = theirs.map_or(ours.live, |theirs| theirs < ours.version);
+        match self.lost.get(tree).is_some_and(|&newest| is_missing && ours.version <= newest) {
             true => Err(Error::LostAtSource { tree: tree.to_vec(), key: key.to_vec() }),
             false => Ok(()),
         }

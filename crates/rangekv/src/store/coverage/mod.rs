@@ -21,16 +21,16 @@ mod partial;
 mod purge;
 mod tickets;
 
-use rangekv_tree::{Snapshot, Transaction, TreeId};
+use rangekv_tree::{Transaction, TreeId};
 
 pub(crate) use self::adoption::{Adoption, Applied};
 pub(super) use self::dropped::note_lost_trees;
 pub(super) use self::forgotten::Forgotten;
 pub(crate) use self::inventory::{Inventory, Lateness};
 pub(crate) use self::losses::LossWatch;
+pub(super) use self::partial::known_parts;
 pub use self::purge::PurgeReport;
 pub(crate) use self::tickets::Ticket;
-use super::parts::Parts;
 use super::scope::Scope;
 use super::writer::Writer;
 use crate::error::Result;
@@ -75,8 +75,8 @@ impl Writer {
         record: Precedence,
         source: &Inventory,
     ) -> Result<()> {
-        source.check_not_lost(&self.tree().name, key, record)?;
-        if source.has_evicted(&self.tree().name) {
+        source.check_not_lost(&self.tree().name, key, record, None)?;
+        if source.has_evicted(&self.tree().name) && self.tree().policy.merge.is_none() {
             // The source may only have forgotten it, and so this tree must not claim more.
             return self.evict_key(key, record.live);
         }
@@ -94,26 +94,24 @@ impl Writer {
         }
     }
 
-    /// For a repair of the clock: what was forgotten or lost in the future counts as of `now`.
-    pub(super) fn lower_forgotten(&mut self, now: Version) -> Result<()> {
+    /// For a repair of the clock: what was forgotten or lost in the future counts as of `now`. Gives a
+    /// version that no other forgotten record is above, as peers may have those.
+    pub(super) fn lower_forgotten(&mut self, now: Version) -> Result<Version> {
         let mend = |version| self.shared.is_future(version, now).then_some(now);
-        Forgotten::restamp_all(&mut self.txn, mend)?;
-        Ok(damage::restamp_all(&mut self.txn, mend)?)
+        damage::restamp_all(&mut self.txn, mend)?;
+        Ok(Forgotten::restamp_all(&mut self.txn, mend)?)
     }
 
-    /// Notes that the selected tree may have lost records that no one can name.
-    pub(super) fn note_loss(&mut self) -> Result<()> {
-        if self.tree().is_local() {
-            return Ok(());
-        }
-        if self.tree().policy.merge.is_some() {
+    /// Notes that the selected tree may have lost records, up to version `newest`, that no one can name.
+    pub(super) fn note_loss(&mut self, newest: Version) -> Result<()> {
+        match self.tree() {
+            tree if tree.is_local() => return Ok(()),
             // It has no horizon to lose, and its note has no room for a mark.
-            self.parts = Some(Some(Parts::default()));
-            return Ok(());
+            tree if tree.policy.merge.is_some() => self.txn.require_format_2()?,
+            _ => self.mark_as_forgetting()?,
         }
-        self.mark_as_forgetting()?;
         let name = self.tree().name.clone();
-        Ok(damage::set_newest(&mut self.txn, &name, self.clock.highest())?)
+        Ok(damage::raise_newest(&mut self.txn, &name, newest)?)
     }
 
     /// Makes the selected tree's horizon no later than this.
@@ -135,16 +133,6 @@ pub(super) fn was_deleted(version: Version, tree_note: &[u8]) -> bool {
 /// some keys passes none on.
 pub(super) fn shared_horizon(scope: &Scope, tree_note: &[u8]) -> Version {
     if scope.has_every_key() { Policy::decode(tree_note).horizon } else { Version::default() }
-}
-
-/// The only ranges in which it means something that the tree called `name` lacks a key. `None` if
-/// nothing is known against any range.
-pub(super) fn known_parts(snapshot: &Snapshot, name: &[u8]) -> Result<Option<Vec<Scope>>> {
-    if evict::eviction_mark(snapshot, name, snapshot.tree(name)?.note())?.is_some() {
-        return Ok(Some(Vec::new()));
-    }
-    let scopes = Parts::split(snapshot.note()).1.map(|parts| parts.scopes());
-    Ok(scopes.map(|scopes| scopes.into_iter().filter(|it| it.has_tree(name)).collect()))
 }
 
 /// Whether the internal tree called `name` tells what was forgotten, so that every copy needs it.

@@ -1,13 +1,24 @@
 //! What a store knows of being only a part of the data.
 //!
-//! A store that has nothing but what its own syncs cover is *partial*: that it lacks any other key
-//! says nothing. So is one that has lost records to damage. A sync of everything ends that.
+//! That a *partial* store lacks a key says nothing, unless the key is in one of its parts.
+//!
+//! | when | the store |
+//! |---|---|
+//! | it starts a sync of some keys, and has no others | becomes partial |
+//! | a sync begins to bring it more records than it has | becomes partial |
+//! | a sync has brought it all that the source has of some keys | gets that part |
+//! | one has brought it everything, from a source that is not partial | is whole |
 
 use std::time::Duration;
 
 use rangekv_tree::{Error as StorageError, Snapshot};
 
+use super::adoption::Adoption;
+use super::damage;
+use super::evict::eviction_mark;
+use super::inventory::Inventory;
 use crate::error::Result;
+use crate::record::Version;
 use crate::store::handle::Store;
 use crate::store::parts::Parts;
 use crate::store::scope::Scope;
@@ -17,42 +28,151 @@ use crate::store::writer::Writer;
 const PATIENCE: Duration = Duration::from_secs(1);
 
 impl Store {
-    /// Notes that this store is about to sync `scope`.
+    /// Notes that this store is about to start a sync of `scope`.
     pub(crate) fn note_own_scope(&self, scope: &Scope) -> Result<()> {
-        if scope.is_everything() || self.is_read_only() || self.is_writing_on_this_thread() {
+        if scope.is_everything() {
             return Ok(());
         }
-        if with_scope(&self.database().snapshot()?, scope)?.is_none() {
+        self.change_parts(|snapshot, known| match known {
+            None if !has_outside(snapshot, scope, 1)? => {
+                Ok(Some(Parts::default().dated(self.now())))
+            }
+            known => Ok(known),
+        })
+    }
+
+    /// Commits only if `change` gives other parts than it gets.
+    fn change_parts(
+        &self,
+        change: impl Fn(&Snapshot, Option<Parts>) -> Result<Option<Parts>>,
+    ) -> Result<()> {
+        let snapshot = self.database().snapshot()?;
+        let cannot_write = self.is_read_only() || self.is_writing_on_this_thread();
+        if cannot_write || change(&snapshot, parts_of(&snapshot))? == parts_of(&snapshot) {
             return Ok(());
         }
         let mut writer = match self.database().write_within(PATIENCE) {
             Err(StorageError::Busy { .. }) => return Ok(()),
             txn => Writer::over(txn?, &self.shared, b"")?,
         };
-        writer.parts = with_scope(writer.txn.base(), scope)?.map(Some);
+        writer.parts = Some(change(writer.txn.base(), parts_of(writer.txn.base()))?);
         writer.commit()
     }
 }
 
-/// The store's parts once it syncs `scope`, if that changes them.
-fn with_scope(snapshot: &Snapshot, scope: &Scope) -> Result<Option<Parts>> {
-    let known = Parts::split(snapshot.note()).1;
-    if known.is_none() && has_more_than(snapshot, scope)? {
-        return Ok(None);
+impl Inventory {
+    /// Notes whether a peer that gets all of this store's records in `scope` would still be partial.
+    ///
+    /// An initiator knows the scope that it asked for, and is told which trees have evicted records.
+    /// An answerer cannot otherwise tell a device that syncs all it has from a hub that fills it.
+    pub(in crate::store) fn note_parts(
+        &mut self,
+        snapshot: &Snapshot,
+        scope: &Scope,
+        is_initiator: bool,
+    ) -> Result<()> {
+        let is_partial = parts_of(snapshot).is_some();
+        self.is_part = match scope.is_everything() {
+            true => is_partial || (is_initiator && !self.evicted.is_empty()),
+            false => is_initiator && !is_partial && has_outside(snapshot, scope, 1)?,
+        };
+        Ok(())
     }
-    let mut parts = known.clone().unwrap_or_default();
-    parts.add(scope);
-    Ok(Some(parts).filter(|parts| known.as_ref() != Some(parts)))
 }
 
-fn has_more_than(snapshot: &Snapshot, scope: &Scope) -> Result<bool> {
+impl Adoption<'_> {
+    /// For each commit of the source's records, as the sync may be cut short after any.
+    pub(in crate::store) fn note_arrivals(&self, writer: &mut Writer) -> Result<()> {
+        let (Self { receiver, source, scope, .. }, snapshot) = (self, writer.txn.base());
+        let parts = match parts_of(snapshot) {
+            Some(parts) if parts.hold(scope) => return Ok(()),
+            Some(parts) => parts,
+            None => {
+                let is_hub = !self.is_initiator && !scope.is_everything() && !source.is_part;
+                let surplus = source.records.saturating_sub(2 * receiver.records);
+                if is_hub || surplus == 0 || has_outside(snapshot, scope, surplus)? {
+                    return Ok(());
+                }
+                Parts::default()
+            }
+        };
+        writer.parts = Some(Some(parts.dated(Version::default())));
+        Ok(())
+    }
+
+    /// For when all of them are committed.
+    pub(super) fn take_parts(&self, store: &Store) -> Result<()> {
+        store.change_parts(|snapshot, known| self.parts_after(snapshot, known, store.now()))
+    }
+
+    /// Whether [`take_parts`](Self::take_parts) has anything to do.
+    pub(super) fn changes_parts(&self, store: &Store) -> Result<bool> {
+        let snapshot = store.database().snapshot()?;
+        Ok(self.parts_after(&snapshot, parts_of(&snapshot), store.now())? != parts_of(&snapshot))
+    }
+
+    fn parts_after(
+        &self,
+        snapshot: &Snapshot,
+        known: Option<Parts>,
+        now: Version,
+    ) -> Result<Option<Parts>> {
+        let Self { receiver, source, scope, .. } = *self;
+        let Some(mut parts) = known else { return Ok(None) };
+        // A store with fewer records, such as a new one, is no measure of what there is.
+        if scope.is_everything() && (source.is_part || source.records < receiver.records) {
+            return Ok(Some(parts));
+        }
+        if scope.is_everything() && source.evicted.is_empty() {
+            return Ok(None);
+        }
+        let had_it = parts.hold(scope);
+        if source.evicted.is_empty() {
+            parts.add(scope);
+        } else {
+            let trees =
+                scope.tree_names(snapshot)?.into_iter().filter(|it| !source.has_evicted(it));
+            parts.add(&Scope { trees: Some(trees.collect()), ..scope.clone() });
+        }
+        Ok(Some(if !had_it && parts.hold(scope) { parts.dated(now) } else { parts }))
+    }
+}
+
+/// The only ranges of the tree called `name` in which it means something that `backup` lacks a key of
+/// `store`. `None` if nothing is known against any range.
+pub(in crate::store) fn known_parts(
+    [store, backup]: [&Snapshot; 2],
+    name: &[u8],
+) -> Result<Option<Vec<Scope>>> {
+    let has_forgotten = eviction_mark(backup, name, backup.tree(name)?.note())?.is_some();
+    if has_forgotten || damage::of_merging(backup, name)?.is_some() {
+        return Ok(Some(Vec::new()));
+    }
+    // Then it is a copy of this very store, whose keys outside the parts were all written there.
+    let is_own =
+        |it: &Parts| it.since != Version::default() && parts_of(store).as_ref() == Some(it);
+    let scopes = parts_of(backup).filter(|parts| !is_own(parts)).map(|parts| parts.scopes());
+    Ok(scopes.map(|scopes| scopes.into_iter().filter(|it| it.has_tree(name)).collect()))
+}
+
+pub(super) fn parts_of(snapshot: &Snapshot) -> Option<Parts> {
+    Parts::split(snapshot.note()).1
+}
+
+/// Whether the store has at least so many `records` outside `scope`.
+fn has_outside(snapshot: &Snapshot, scope: &Scope, records: u64) -> Result<bool> {
+    if scope.is_everything() {
+        return Ok(false);
+    }
+    let mut outside = 0;
     for name in snapshot.tree_names()? {
         let tree = snapshot.tree(&name)?;
         let inside = match scope.has_tree(&name) {
             true => tree.range_summary(&scope.from, scope.to.as_deref())?.count,
             false => 0,
         };
-        if inside < tree.summary().count {
+        outside += tree.summary().count - inside;
+        if outside >= records {
             return Ok(true);
         }
     }

@@ -14,7 +14,7 @@ use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
 use crate::record::{HoldReason, Precedence, RecordRef, Rule, Version, Window, Winner, winner};
 use crate::report::Replaced;
-use crate::store::coverage::{Applied, Forgotten, Inventory, Ticket};
+use crate::store::coverage::{Adoption, Applied, Forgotten, Inventory, Ticket};
 use crate::store::handle::Store;
 use crate::store::options::Durability;
 use crate::store::writer::Writer;
@@ -83,6 +83,11 @@ impl Applier {
             unsaved: Vec::new(),
             unsaved_bytes: 0,
         })
+    }
+
+    /// Notes that the records come by a sync which will end with this `adoption`, if it ends.
+    pub fn belongs_to(&mut self, adoption: &Adoption<'_>) -> Result<()> {
+        adoption.note_arrivals(&mut self.writer)
     }
 
     /// Applies a peer's record if it wins, or says why it is held back.
@@ -156,6 +161,7 @@ impl Applier {
         }
         let old = lookup.precedence(&mut self.writer, new.key)?;
         if let Some(old) = old {
+            source.check_not_lost(new.tree, new.key, old, Some(new.version))?;
             self.writer.outlast_version(old.version);
         }
         if new.value.is_none() {

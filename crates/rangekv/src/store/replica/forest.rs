@@ -159,7 +159,11 @@ pub(crate) struct Forest {
 
 impl Forest {
     /// Takes a snapshot of `store`.
-    pub fn open(store: &Store, scope: &Scope) -> Result<(Self, Inventory), Error> {
+    pub fn open(
+        store: &Store,
+        scope: &Scope,
+        is_initiator: bool,
+    ) -> Result<(Self, Inventory), Error> {
         let snapshot = store.database().snapshot()?;
         let (mut trees, mut inventory) = (Vec::new(), Inventory::default());
         for name in scope.tree_names(&snapshot)? {
@@ -181,6 +185,7 @@ impl Forest {
                 });
             }
         }
+        inventory.note_parts(&snapshot, scope, is_initiator)?;
         let (walkers, scope) = (Walkers::default(), scope.clone());
         Ok((Self { trees, walkers, scope, item: Vec::new() }, inventory))
     }

@@ -151,8 +151,8 @@ impl Diff {
                 self.budget.iter_mut().for_each(|budget| budget.foresee(tree, key));
             }
         }
-        if let (Direction::Mirror, Some(here), None) = (self.direction, here, there) {
-            terms.theirs.check_not_lost(tree, key, here)?;
+        if let (Direction::Mirror, Some(here)) = (self.direction, here) {
+            terms.theirs.check_not_lost(tree, key, here, there.map(|it| it.version))?;
         }
         let kind = match [here, there].map(|side| side.is_some_and(|record| record.live)) {
             _ if !self.values_only => kind,

@@ -178,7 +178,7 @@ impl Job {
                 context.commit(self.intake())?;
                 let Context { store, cancel, terms, ledger, .. } = context;
                 let adoption = terms.adoption(Side::Here, self.intake().rule());
-                adoption.clear_marks(store, cancel, &ledger.ours)?;
+                adoption.take_marks(store, cancel, &ledger.ours)?;
                 adoption.take_horizons(store, cancel, |tree, at| ledger.refuse_horizon(tree, at))
             }
             _ => Ok(()),
@@ -206,9 +206,11 @@ impl Job {
     }
 
     /// Whether this is a dry run that has ended, and left nothing for the mirror to do.
-    pub fn has_found_nothing_to_do(&self, terms: &Terms) -> bool {
-        matches!(self, Self::Diff(Some(diff)) if diff.report.total() == 0)
-            && terms.adoption(Side::Here, Rule::Source).is_empty()
+    pub fn has_found_nothing_to_do(&self, context: &Context) -> Result<bool> {
+        let adoption = context.terms.adoption(Side::Here, Rule::Source);
+        Ok(matches!(self, Self::Diff(Some(diff)) if diff.report.total() == 0)
+            && adoption.is_empty()
+            && !adoption.changes_marks(&context.store)?)
     }
 
     /// What a diff has found so far.

@@ -149,6 +149,10 @@ impl Context {
         let outcome = self.applier().and_then(|mut applier| {
             let (Self { terms, ledger, batch, deletes, echoes, .. }, started) =
                 (&mut *self, Instant::now());
+            // Whoever is handed records is their keeper, and no part of something larger.
+            if terms.sends(Side::There) && intake.receipts().is_none() {
+                applier.belongs_to(&terms.adoption(Side::Here, intake.rule()))?;
+            }
             for (owner, record) in batch.records().chain(last) {
                 if let Some(deletes) = deletes
                     && match owner {

@@ -46,6 +46,11 @@ impl Purpose {
     pub fn writes(self) -> bool {
         matches!(self, Self::Both | Self::Push | Self::HandOver)
     }
+
+    /// Whether it also keeps them, so that the answerer is a replica of what it has.
+    pub fn fills_answerer(self) -> bool {
+        matches!(self, Self::Both | Self::Push)
+    }
 }
 
 /// What the initiator asks for.
@@ -143,8 +148,14 @@ pub(super) fn scheme_name(kind: u8) -> &'static str {
 
 /// How a hello and a welcome end.
 impl Inventory {
-    pub fn encode(&self, with_horizons: bool, out: &mut Vec<u8>) {
+    /// The peer is told that these records are only a part if it is `filled` with them, in that scope.
+    pub fn encode(&self, with_horizons: bool, filled: Option<&Scope>, out: &mut Vec<u8>) {
         put_varint(out, self.records);
+        if let Some(scope) = filled.filter(|_| self.is_part) {
+            // An entry that says nothing to older releases, and that a later one for its tree replaces.
+            put_string(out, scope.trees.iter().flatten().next().map_or(&[], |name| name));
+            out.extend([0, 0, 0]);
+        }
         let told = |(_, (policy, _)): &(_, &(Policy, _))| with_horizons || policy.merge.is_some();
         for (name, (policy, able)) in self.policies.iter().filter(told) {
             put_string(out, name);
@@ -179,6 +190,10 @@ impl Inventory {
             }
             if able == HAS_EVICTED {
                 inventory.add_evicted(name, horizon);
+                continue;
+            }
+            if merge.is_empty() && able == 0 && horizon == Version::default() {
+                inventory.is_part = true;
                 continue;
             }
             let merge = (!merge.is_empty()).then(|| merge.to_owned());

@@ -4,9 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use fastrand::Rng;
-use rangekv::{
-    Direction, Error, Event, Late, Repairs, RestoreOptions, Store, SyncOptions, Version,
-};
+use rangekv::{Error, Event, Repairs, Store, SyncOptions, Version};
 use rangekv_tree::PAGE_BYTES;
 
 use crate::pages::{FRONT_PAGES, page_with, pages_at, span};
@@ -28,22 +26,22 @@ pub fn zero(disk: &SimDisk, page: usize) {
     disk.overwrite(STORE, span(page).start, &[0; PAGE_BYTES]);
 }
 
-fn zero_leaf_of(disk: &SimDisk, number: u32) {
+pub fn zero_leaf_of(disk: &SimDisk, number: u32) {
     zero(disk, page_with(&disk.contents(STORE), &value(number)));
 }
 
-fn repair(store: &Store, peer: &Store) -> Repairs {
+pub fn repair(store: &Store, peer: &Store) -> Repairs {
     let repairs = store.repair([peer], &SyncOptions::new()).unwrap();
     assert_sound(store);
     repairs
 }
 
-fn counts(repairs: &Repairs) -> (usize, usize) {
+pub fn counts(repairs: &Repairs) -> (usize, usize) {
     (repairs.repaired.len(), repairs.lost.len())
 }
 
 #[track_caller]
-fn assert_equal(one: &Store, other: &Store) {
+pub fn assert_equal(one: &Store, other: &Store) {
     assert!(all_records(one).unwrap() == all_records(other).unwrap());
 }
 
@@ -146,7 +144,7 @@ fn a_peer_that_has_moved_on_changes_no_intact_record() {
 }
 
 /// A damaged store that has purged, a peer that lacks key 500, and a replica that has everything.
-fn with_stale_peer() -> [Store; 3] {
+pub fn with_stale_peer() -> [Store; 3] {
     let (disk, stale) = (loaded_disk(1_000), Store::temporary().unwrap());
     load(&stale, (0..1_000).filter(|&number| number != 500));
     let whole = replica_of(&disk);
@@ -164,45 +162,17 @@ fn a_second_peer_gives_what_the_first_lacks() {
 }
 
 #[test]
-fn what_did_not_come_back_never_passes_for_deleted() {
-    let [store, stale, whole] = with_stale_peer();
-    let repairs = repair(&store, &stale);
-    assert_eq!(counts(&repairs), (0, 1));
-    assert!(covers(&repairs.lost, &key(500)));
-    assert_equal(&store, &stale);
-
-    // Neither a sync that brings other records nor a purge lets it claim to have seen everything.
-    stale.insert("new", "").unwrap();
-    store.reconcile(&stale).unwrap();
-    store.purge(SystemTime::now().into()).unwrap();
-    assert_eq!(store.snapshot().unwrap().horizon(), None);
-
-    let mirror = SyncOptions::new().direction(Direction::Mirror);
-    for refused in
-        [whole.diff_with(&store, &mirror).err(), whole.reconcile_with(&store, &mirror).err()]
-    {
-        assert!(matches!(refused, Some(Error::LostAtSource { .. })), "{refused:?}");
+fn the_order_of_the_peers_does_not_matter() {
+    for order in [[0, 1], [1, 0]] {
+        let disk = loaded_disk(1_000);
+        let peers = [replica_of(&disk), replica_of(&disk)];
+        peers[0].insert(key(500), "overwritten since").unwrap();
+        zero_leaf_of(&disk, 500);
+        let store = open(&disk);
+        let repairs = store.repair(order.map(|peer| &peers[peer]), &SyncOptions::new()).unwrap();
+        assert_eq!(counts(&repairs), (1, 0));
+        assert_equal(&store, &peers[1]);
     }
-    assert_eq!(whole.restore(&store, &RestoreOptions::new().dry_run(true)).unwrap().deleted, 0);
-    let report = whole.reconcile_with(&store, &SyncOptions::new().late(Late::Drop)).unwrap();
-    assert_eq!((report.sent, report.late_dropped), (1, 0));
-    assert_eq!(store.get(key(500)).unwrap().unwrap(), value(500));
-
-    // A peer that has purged since vouches for all that was lost.
-    whole.purge(SystemTime::now().into()).unwrap();
-    store.reconcile(&whole).unwrap();
-    assert!(store.snapshot().unwrap().horizon().is_some());
-    store.insert_at("stray", "", Version::from_micros(1)).unwrap();
-    assert_eq!(store.reconcile_with(&whole, &mirror).unwrap().removed, 1);
-}
-
-#[test]
-fn a_mirror_is_whole_again_once_it_equals_its_source() {
-    let [store, source, _] = with_stale_peer();
-    source.purge(Version::from_micros(5)).unwrap();
-    assert_eq!(counts(&repair(&store, &source)), (0, 1));
-    store.reconcile_with(&source, &SyncOptions::new().direction(Direction::Mirror)).unwrap();
-    assert_eq!(store.snapshot().unwrap().horizon(), Some(Version::from_micros(5)));
 }
 
 #[test]

@@ -88,3 +88,16 @@ fn a_record_from_the_far_future_keeps_no_tree_from_the_hubs_horizon() {
         assert_eq!(store.snapshot().unwrap().horizon(), Some(at(START + DAY)));
     }
 }
+
+#[test]
+fn a_repair_of_the_clock_does_not_let_a_handed_over_record_beat_a_later_write() {
+    let clock = HandClock::at(START);
+    let (store, hub, hand_over) =
+        (clock.store(), clock.store(), one_way(Direction::Push).evict(true));
+    store.insert_at("key", "first", at(START + HOUR / 2)).unwrap();
+    store.reconcile_with(&hub, &hand_over).unwrap();
+    store.repair_clock(RepairMode::Checked).unwrap();
+    store.insert("key", "second").unwrap();
+    store.reconcile_with(&hub, &hand_over).unwrap();
+    assert_eq!(text(&hub, "key").unwrap(), "second");
+}

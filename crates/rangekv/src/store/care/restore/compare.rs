@@ -61,10 +61,12 @@ impl<'a> Comparison<'a> {
         let newest = match merge {
             // Generations tell no time. So only a tree that the backup lacks is a hole.
             Some(_) if policy.merge.is_some() => Version::default(),
-            _ if store.shared.is_future(clock.highest(), store.now()) => clock.latest(),
+            // A record that is dated ahead does not tell when the backup was made.
+            _ if clock.highest() > store.now() => clock.latest(),
             _ => clock.highest(),
         };
-        let (parts, same_scheme) = (known_parts(theirs, name)?, store.scheme() == from.scheme());
+        let (parts, same_scheme) =
+            (known_parts([ours, theirs], name)?, store.scheme() == from.scheme());
         let horizon = policy.horizon;
         Ok(Self { options, here, backup, same_scheme, parts, newest, horizon })
     }

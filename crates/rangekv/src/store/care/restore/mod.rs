@@ -6,7 +6,7 @@
 mod compare;
 mod options;
 
-use rangekv_tree::{Bytes, Snapshot};
+use rangekv_tree::{Bytes, Snapshot, Tree};
 
 use self::compare::{Comparison, Step};
 pub use self::options::{RestoreChange, RestoreKind, RestoreOptions, RestoreReport};
@@ -48,6 +48,10 @@ impl Store {
         if let Some(problem) = options.scope.problem() {
             return Err(Error::RestoreOptions { problem });
         }
+        if !options.dry_run {
+            // The last commit of a writer that was killed shows only once the next has had its turn.
+            drop(self.shared.await_turn(&options.cancel)?);
+        }
         let (ours, theirs) = (self.database().snapshot()?, from.database().snapshot()?);
         let mut names =
             [options.scope.tree_names(&ours)?, options.scope.tree_names(&theirs)?].concat();
@@ -65,6 +69,8 @@ impl Store {
                 comparison.run(&mut |step| {
                     removals.count(name, (step.kind == RestoreKind::Delete).into());
                     if options.dry_run {
+                        // So as to fail on a damaged one, as the restore would.
+                        value_for(&step, &theirs, name)?;
                         report.note(options, name, &step.key, step.kind);
                     }
                     Ok(())
@@ -75,8 +81,8 @@ impl Store {
         if options.dry_run {
             return Ok(report);
         }
-        let mut batch =
-            Batch { store: self, from: &theirs, options, report, steps: vec![], bytes: 0 };
+        let (ours, from) = (&ours, &theirs);
+        let mut batch = Batch { store: self, ours, from, options, report, steps: vec![], bytes: 0 };
         for name in &names {
             compare(name)?.run(&mut |step| batch.add(name, step))?;
         }
@@ -86,6 +92,7 @@ impl Store {
 
 struct Batch<'a> {
     store: &'a Store,
+    ours: &'a Snapshot,
     from: &'a Snapshot,
     options: &'a RestoreOptions,
     report: RestoreReport,
@@ -96,14 +103,11 @@ struct Batch<'a> {
 
 impl<'a> Batch<'a> {
     fn add(&mut self, tree: &'a [u8], step: Step) -> Result<()> {
-        let value = match step.kind {
-            RestoreKind::Keep => {
-                self.report.note(self.options, tree, &step.key, step.kind);
-                return Ok(());
-            }
-            RestoreKind::Delete => None,
-            _ => self.from.tree(tree)?.get(&step.key)?.and_then(|stored| stored.value),
-        };
+        if step.kind == RestoreKind::Keep {
+            self.report.note(self.options, tree, &step.key, step.kind);
+            return Ok(());
+        }
+        let value = value_for(&step, self.from, tree)?;
         self.bytes += size_of::<Step>() + step.key.len() + value.as_ref().map_or(0, |it| it.len());
         // A copy, so as not to keep the whole page that it lies in.
         self.steps.push((tree, step, value.map(|value| value[..].into())));
@@ -116,23 +120,41 @@ impl<'a> Batch<'a> {
         }
         let (shared, mut steps) = (&self.store.shared, std::mem::take(&mut self.steps));
         let mut writer = Writer::over(shared.await_turn(&self.options.cancel)?, shared, b"")?;
+        let mut postdated = 0;
         for (tree, step, value) in &mut steps {
             if writer.select(tree)? && writer.committed().summary().count == 0 {
                 // A tree that was dropped gets its merge function's name back.
                 let merge = Policy::decode(self.from.tree(tree)?.note()).merge;
                 merge.map_or(Ok(()), |name| writer.set_policy(Policy::merging(&name)))?;
             }
-            match writer.committed().stamp(&step.key)? == step.here {
-                true => write(&mut writer, step, value.as_deref())?,
-                false => step.kind = RestoreKind::Overtaken,
+            let is_merging = writer.tree().policy.merge.is_some();
+            // An update that is merged keeps its version.
+            let value_in = |tree: &Tree| tree.get(&step.key).map(|it| it?.value);
+            if writer.committed().stamp(&step.key)? != step.here
+                || (is_merging
+                    && value_in(writer.committed())? != value_in(&self.ours.tree(tree)?)?)
+            {
+                step.kind = RestoreKind::Overtaken;
+                continue;
             }
+            write(&mut writer, step, value.as_deref())?;
+            let is_future = |(stamp, _)| Version::from_micros(stamp) > shared.latest_accepted();
+            postdated += u64::from(!is_merging && step.here.is_some_and(is_future));
         }
         writer.commit_with(Durability::Durable)?;
         steps
             .iter()
             .for_each(|(tree, it, _)| self.report.note(self.options, tree, &it.key, it.kind));
+        self.report.postdated += postdated;
         self.bytes = 0;
         Ok(())
+    }
+}
+
+fn value_for(step: &Step, from: &Snapshot, tree: &[u8]) -> Result<Option<Bytes>> {
+    match step.kind {
+        RestoreKind::Keep | RestoreKind::Delete => Ok(None),
+        _ => Ok(from.tree(tree)?.get(&step.key)?.and_then(|stored| stored.value)),
     }
 }
 

@@ -157,6 +157,10 @@ pub struct RestoreReport {
     pub kept: u64,
     /// The keys that stay because someone else wrote them while the restore ran.
     pub overtaken: u64,
+    /// The written or deleted keys whose records were dated too far ahead. To beat those, so are the
+    /// new ones, and peers hold them back until [`repair_clock`](crate::Store::repair_clock) has run.
+    /// A dry run does not count them.
+    pub postdated: u64,
 }
 
 impl RestoreReport {

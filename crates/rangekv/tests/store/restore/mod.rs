@@ -1,16 +1,16 @@
-//! A restore makes a store read as a backup does, on every replica, and deletes only what the backup
-//! could have had.
+//! A restore makes a store read as a backup does, on every replica.
+
+mod partial;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use rangekv::{
-    Cancel, Direction, Error, RestoreKind, RestoreOptions, RestoreReport, Scheme, Store,
-    SyncOptions,
+    Cancel, Error, RepairMode, RestoreKind, RestoreOptions, RestoreReport, Scheme, Store,
 };
 
-use crate::sim::SimDisk;
+use crate::sim::{Fault, SimDisk};
 use crate::support::*;
 
 type Values = BTreeMap<(Vec<u8>, Vec<u8>), Vec<u8>>;
@@ -120,82 +120,6 @@ fn only_a_rewrite_beats_a_delete_that_is_on_its_way() {
 }
 
 #[test]
-fn the_backup_of_a_partial_replica_deletes_only_in_its_own_range() {
-    let (hub, device) = (new_store(), new_store());
-    hub.insert("a/1", "good").unwrap();
-    hub.insert("b/1", "later than all that the device has").unwrap();
-    hub.open_tree("other").unwrap().insert("c/1", "").unwrap();
-    device.reconcile_with(&hub, &SyncOptions::new().prefix("a/")).unwrap();
-    device.reconcile_with(&hub, &SyncOptions::new().prefix("d/").trees([""])).unwrap();
-    // Tickets lie beside the list of parts.
-    let hand_over = SyncOptions::new().direction(Direction::Push).evict(true).trees(["outbox"]);
-    device.open_tree("outbox").unwrap().insert("k", "").unwrap();
-    device.reconcile_with(&hub, &hand_over).unwrap();
-    let backup = backup_of(&device);
-    ["a/1", "a/2", "d/1"].into_iter().for_each(|key| hub.insert(key, "bad").unwrap());
-    assert_eq!(restore(&hub, &backup), (1, 2, 3));
-    assert_eq!(values(&hub).len(), 4);
-
-    device.reconcile(&hub).unwrap();
-    let backup = backup_of(&device);
-    hub.insert("z", "bad").unwrap();
-    assert_eq!(restore(&hub, &backup), (0, 1, 0));
-}
-
-#[test]
-fn a_store_that_has_more_than_it_syncs_is_not_partial() {
-    let store = new_store();
-    ["a/1", "b/1"].into_iter().for_each(|key| store.insert(key, "").unwrap());
-    store.reconcile_with(&new_store(), &SyncOptions::new().prefix("a/")).unwrap();
-    let backup = backup_of(&store);
-    store.insert("c/1", "bad").unwrap();
-    assert_eq!(restore(&store, &backup), (0, 1, 0));
-}
-
-/// Nothing tells this device that it is partial: the hub starts the sync.
-#[test]
-fn an_older_record_that_the_backup_lacks_shows_a_hole() {
-    let (hub, device) = (new_store(), new_store());
-    ["b/old", "a/1", "a/9"].into_iter().for_each(|key| hub.insert(key, "").unwrap());
-    hub.reconcile_with(&device, &SyncOptions::new().prefix("a/")).unwrap();
-    ["a/5", "b/new"].into_iter().for_each(|key| hub.insert(key, "").unwrap());
-    let narrow = RestoreOptions::new().prefix("b/n");
-    assert_eq!(counts(hub.restore(&device, &narrow)), (0, 0, 1));
-    assert_eq!(restore(&hub, &device), (0, 1, 2));
-    assert_eq!(counts(hub.restore(&device, &RestoreOptions::new().assume_whole(true))), (0, 2, 0));
-}
-
-#[test]
-fn a_backup_that_has_forgotten_or_lost_records_deletes_only_by_its_tombstones() {
-    let evicted = |store: &Store| {
-        store.evict(key(10)..key(20)).unwrap();
-        backup_of(store)
-    };
-    let salvaged = |store: &Store| {
-        let disk = SimDisk::default();
-        store.reconcile(&disk.options().open("damaged").unwrap()).unwrap();
-        let file = disk.contents("damaged");
-        let leaf = file.windows(100).position(|run| run == format!("{:100}", 15).as_bytes());
-        disk.overwrite("damaged", leaf.unwrap() / 4096 * 4096, &[0; 4096]);
-        assert!(!disk.options().salvage("damaged", "salvaged").unwrap().is_empty());
-        disk.options().open("salvaged").unwrap()
-    };
-    for spoil in [&evicted as &dyn Fn(&Store) -> Store, &salvaged] {
-        let (store, replica) = (new_store(), new_store());
-        fill(&store, 0..90);
-        store.remove(key(80)).unwrap();
-        store.reconcile(&replica).unwrap();
-        let backup = spoil(&replica);
-        // Every version is now later than the backup.
-        fill(&store, 0..90);
-        store.insert(key(70), "bad").unwrap();
-        let (written, deleted, kept) = restore(&store, &backup);
-        assert_eq!((written, deleted, kept), (1, 1, 89 - backup.len().unwrap()));
-        assert!(kept >= 10);
-    }
-}
-
-#[test]
 fn too_many_deletes_are_refused_before_any_write() {
     for (trees, keys) in [(1, 300), (300, 1)] {
         let store = new_store();
@@ -290,4 +214,64 @@ fn a_merged_value_is_replaced_on_every_replica() {
     sets(&plain).insert("key", "").unwrap();
     let refusal = plain.restore(&backup, &RestoreOptions::new()).unwrap_err().to_string();
     assert!(refusal.contains("\"sets\"") && refusal.contains("\"union\""), "{refusal}");
+}
+
+#[test]
+fn an_update_that_is_merged_meanwhile_wins_too() {
+    let store = quick().merge("", "union", union).temporary().unwrap();
+    store.insert(key(29), "ab").unwrap();
+    let from = quick().merge("", "union", |_, one, _| one.to_vec()).temporary().unwrap();
+    (0..29).for_each(|number| from.insert(key(number), vec![1; 500_000]).unwrap());
+    from.insert(key(29), "a").unwrap();
+    let application = store.clone();
+    let options =
+        RestoreOptions::new().on_change(move |_| application.insert(key(29), "c").unwrap());
+    assert_eq!(store.restore(&from, &options).unwrap().overtaken, 1);
+    assert_eq!(text(&store, &key(29)).unwrap(), "abc");
+}
+
+#[test]
+fn it_undoes_the_last_commit_of_a_writer_that_was_killed() {
+    for calls in 0.. {
+        let disk = SimDisk::default();
+        let store = disk.options().open("store").unwrap();
+        fill(&store, 0..10);
+        let (backup, doomed) = (backup_of(&store), disk.another_process());
+        let careless = doomed.options().open("store").unwrap();
+        doomed.plan(Fault::Kill, calls, Rng::with_seed(calls));
+        _ = careless.clear();
+        let was_killed = doomed.heal().is_some();
+        restore(&store, &backup);
+        store.insert("next", "").unwrap();
+        assert_eq!(store.len().unwrap(), 11, "call {calls}");
+        if !was_killed {
+            break;
+        }
+    }
+}
+
+#[test]
+fn it_tells_of_versions_that_peers_will_hold_back() {
+    let clock = HandClock::at(START);
+    let (store, backup, replica) = (clock.store(), clock.store(), clock.store());
+    ["far", "near"].into_iter().for_each(|key| backup.insert(key, "good").unwrap());
+    store.insert_at("far", "bad", at(START + 400 * DAY)).unwrap();
+    store.insert_at("near", "bad", at(START + HOUR / 2)).unwrap();
+    assert_eq!(store.restore(&backup, &RestoreOptions::new()).unwrap().postdated, 1);
+    assert_eq!(replica.reconcile(&store).unwrap().held_back, 1);
+    store.repair_clock(RepairMode::Checked).unwrap();
+    store.reconcile(&replica).unwrap();
+    assert!(values(&replica) == values(&backup));
+}
+
+#[test]
+fn a_dry_run_fails_on_a_damaged_value_as_the_restore_does() {
+    let disk = SimDisk::default();
+    disk.options().open("backup").unwrap().insert("large", [7; 50_000]).unwrap();
+    let place = disk.contents("backup").windows(3_000).position(|run| run == [7; 3_000]);
+    disk.overwrite("backup", place.unwrap(), &[8]);
+    let (store, backup) = (new_store(), disk.options().open("backup").unwrap());
+    for dry_run in [true, false] {
+        store.restore(&backup, &RestoreOptions::new().dry_run(dry_run)).unwrap_err();
+    }
 }
