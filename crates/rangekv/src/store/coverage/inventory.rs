@@ -16,8 +16,9 @@ use crate::store::handle::Store;
 #[derive(Default)]
 pub(crate) struct Inventory {
     pub records: u64,
-    /// Whether the side knows of more than these, so that a store which they fill is partial.
-    pub is_part: bool,
+    /// Whether the side may lack records that are in scope, and whether it has more outside it.
+    pub may_lack: bool,
+    pub has_more: bool,
     /// The trees that have a horizon or a merge function, and whether the side can apply it.
     pub policies: BTreeMap<Vec<u8>, (Policy, bool)>,
     /// The trees that have evicted records. Only this side's marks are known.

@@ -6,7 +6,8 @@
 //! |---|---|
 //! | it starts a sync of some keys, and has no others | becomes partial |
 //! | a sync begins to bring it more records than it has | becomes partial |
-//! | a sync has brought it all that the source has of some keys | gets that part |
+//! | it mirrors keys that the source may lack | becomes partial, and loses its parts |
+//! | a sync has brought it some keys from a source that holds them all | gets that part |
 //! | one has brought it everything, from a source that is not partial | is whole |
 
 use std::time::Duration;
@@ -18,7 +19,7 @@ use super::damage;
 use super::evict::eviction_mark;
 use super::inventory::Inventory;
 use crate::error::Result;
-use crate::record::Version;
+use crate::record::{Rule, Version};
 use crate::store::handle::Store;
 use crate::store::parts::Parts;
 use crate::store::scope::Scope;
@@ -61,21 +62,24 @@ impl Store {
 }
 
 impl Inventory {
-    /// Notes whether a peer that gets all of this store's records in `scope` would still be partial.
+    /// Notes what a peer that gets this store's records in `scope` cannot otherwise know of them.
     ///
     /// An initiator knows the scope that it asked for, and is told which trees have evicted records.
-    /// An answerer cannot otherwise tell a device that syncs all it has from a hub that fills it.
+    /// An answerer has to tell a device that syncs all it has from a hub that fills it.
     pub(in crate::store) fn note_parts(
         &mut self,
         snapshot: &Snapshot,
         scope: &Scope,
         is_initiator: bool,
     ) -> Result<()> {
-        let is_partial = parts_of(snapshot).is_some();
-        self.is_part = match scope.is_everything() {
-            true => is_partial || (is_initiator && !self.evicted.is_empty()),
-            false => is_initiator && !is_partial && has_outside(snapshot, scope, 1)?,
-        };
+        let (parts, is_scoped) = (parts_of(snapshot), !scope.is_everything());
+        let matters = parts.is_none() && (is_initiator || self.records == 0);
+        let has_others = matters && has_outside(snapshot, scope, 1)?;
+        self.has_more = is_initiator && has_others;
+        self.may_lack = match parts {
+            Some(parts) => !parts.hold(scope),
+            None => is_scoped && self.records == 0 && !has_others,
+        } || (is_initiator && !self.evicted.is_empty());
         Ok(())
     }
 }
@@ -85,10 +89,11 @@ impl Adoption<'_> {
     pub(in crate::store) fn note_arrivals(&self, writer: &mut Writer) -> Result<()> {
         let (Self { receiver, source, scope, .. }, snapshot) = (self, writer.txn.base());
         let parts = match parts_of(snapshot) {
+            _ if self.mirrors_a_part() => Parts::default(),
             Some(parts) if parts.hold(scope) => return Ok(()),
             Some(parts) => parts,
             None => {
-                let is_hub = !self.is_initiator && !scope.is_everything() && !source.is_part;
+                let is_hub = !self.is_initiator && !scope.is_everything() && !source.has_more;
                 let surplus = source.records.saturating_sub(2 * receiver.records);
                 if is_hub || surplus == 0 || has_outside(snapshot, scope, surplus)? {
                     return Ok(());
@@ -98,6 +103,13 @@ impl Adoption<'_> {
         };
         writer.parts = Some(Some(parts.dated(Version::default())));
         Ok(())
+    }
+
+    /// Whether the receiver gives up records on the word of a source that may never have had them.
+    fn mirrors_a_part(&self) -> bool {
+        let Self { receiver, source, scope, rule, .. } = *self;
+        let is_new = scope.is_everything() && source.records == 0;
+        rule == Rule::Source && receiver.records > 0 && (source.may_lack || is_new)
     }
 
     /// For when all of them are committed.
@@ -118,9 +130,12 @@ impl Adoption<'_> {
         now: Version,
     ) -> Result<Option<Parts>> {
         let Self { receiver, source, scope, .. } = *self;
+        if self.mirrors_a_part() {
+            return Ok(Some(Parts::default()));
+        }
         let Some(mut parts) = known else { return Ok(None) };
         // A store with fewer records, such as a new one, is no measure of what there is.
-        if scope.is_everything() && (source.is_part || source.records < receiver.records) {
+        if source.may_lack || (scope.is_everything() && source.records < receiver.records) {
             return Ok(Some(parts));
         }
         if scope.is_everything() && source.evicted.is_empty() {

@@ -151,10 +151,12 @@ impl Inventory {
     /// The peer is told that these records are only a part if it is `filled` with them, in that scope.
     pub fn encode(&self, with_horizons: bool, filled: Option<&Scope>, out: &mut Vec<u8>) {
         put_varint(out, self.records);
-        if let Some(scope) = filled.filter(|_| self.is_part) {
-            // An entry that says nothing to older releases, and that a later one for its tree replaces.
-            put_string(out, scope.trees.iter().flatten().next().map_or(&[], |name| name));
-            out.extend([0, 0, 0]);
+        // Entries that say nothing to older releases, and that a later one for the tree replaces.
+        for (is_so, kind) in [(self.may_lack, 0), (self.has_more, 1)] {
+            if let Some(scope) = filled.filter(|_| is_so) {
+                put_string(out, scope.trees.iter().flatten().next().map_or(&[], |name| name));
+                out.extend([0, 0, kind]);
+            }
         }
         let told = |(_, (policy, _)): &(_, &(Policy, _))| with_horizons || policy.merge.is_some();
         for (name, (policy, able)) in self.policies.iter().filter(told) {
@@ -192,8 +194,9 @@ impl Inventory {
                 inventory.add_evicted(name, horizon);
                 continue;
             }
-            if merge.is_empty() && able == 0 && horizon == Version::default() {
-                inventory.is_part = true;
+            if merge.is_empty() && horizon == Version::default() {
+                inventory.may_lack |= able == 0;
+                inventory.has_more |= able == 1;
                 continue;
             }
             let merge = (!merge.is_empty()).then(|| merge.to_owned());

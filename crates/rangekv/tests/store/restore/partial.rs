@@ -96,7 +96,7 @@ fn hub_of_three_parts() -> Store {
 #[test]
 fn no_chain_of_syncs_makes_a_part_pass_for_the_whole() {
     let mut kept = 0;
-    for seed in seeds(300, 20_000) {
+    for seed in seeds(1_000, 20_000) {
         let rng = &mut Rng::with_seed(seed);
         let stores = [hub_of_three_parts(), new_store(), new_store(), new_store()];
         let mut steps = Vec::new();
@@ -114,6 +114,11 @@ fn no_chain_of_syncs_makes_a_part_pass_for_the_whole() {
                 3 => options.trees([""]),
                 _ => options,
             };
+            // A new store that a device fills with its own keys is a hub, and so is whole.
+            let fills = matches!(direction, Direction::Both | Direction::Push);
+            if one != 0 && scope <= 3 && fills && values(&stores[other]).is_empty() {
+                continue;
+            }
             steps.push((one, other, scope, direction));
             match (one, one == other) {
                 (0, true) => {}
