@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use rangekv_reconcile::codec::{Input, put_string};
-use rangekv_tree::MAX_NOTE_BYTES;
+use rangekv_tree::{MAX_NOTE_BYTES, Snapshot};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::scope::Scope;
@@ -24,7 +24,7 @@ const HAS_END: u8 = 2;
 /// The scopes that a partial store holds.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(crate) struct Parts {
-    /// Since this time no sync has brought a record from outside them. Zero if one may have.
+    /// Since this time no sync has brought a record from outside them. Zero if that is not known.
     pub since: Version,
     list: Vec<u8>,
 }
@@ -42,6 +42,10 @@ impl Parts {
                 .then(|| (before, Self { since, list: list.to_vec() }))
         };
         split().map_or((note, None), |(before, parts)| (before, Some(parts)))
+    }
+
+    pub fn of(snapshot: &Snapshot) -> Option<Self> {
+        Self::split(snapshot.note()).1
     }
 
     pub fn encode(&self) -> Vec<u8> {

@@ -7,13 +7,13 @@ use std::collections::BTreeSet;
 use super::damage;
 use super::forgotten::Forgotten;
 use super::inventory::Inventory;
-use super::partial::parts_of;
 use crate::cancel::Cancel;
 use crate::error::Result;
 use crate::record::{Rule, Version};
 use crate::report::Report;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
+use crate::store::parts::Parts;
 use crate::store::scope::Scope;
 use crate::store::writer::Writer;
 
@@ -64,27 +64,28 @@ impl<'a> Adoption<'a> {
     /// Whether a mirror that is equal to its source has yet to claim just what that does.
     pub fn changes_marks(&self, store: &Store) -> Result<bool> {
         let is_refilled = self.receiver.evicted.keys().any(|tree| !self.source.has_evicted(tree));
-        let differs = is_refilled || self.new_losses().next().is_some();
-        Ok((differs && self.scope.has_every_key()) || self.changes_parts(store)?)
+        Ok((is_refilled && self.scope.has_every_key())
+            || !self.new_losses(store)?.is_empty()
+            || self.changes_parts(store)?)
     }
 
     /// Takes over what the source lacks, and ends the marks of what it has brought back.
     pub fn take_marks(&self, store: &Store, cancel: &Cancel, applied: &Applied) -> Result<()> {
-        // Such a store has its trees from the source alone, and so lacks what that has lost.
-        if self.rule == Rule::Source || parts_of(&store.database().snapshot()?).is_some() {
-            in_one_commit(store, cancel, self.new_losses().collect(), Writer::note_loss)?;
-        }
+        in_one_commit(store, cancel, self.new_losses(store)?, Writer::note_loss)?;
         self.clear_marks(store, cancel, applied)?;
         self.take_parts(store)
     }
 
-    fn new_losses(&self) -> impl Iterator<Item = (&'a [u8], Version)> {
+    /// The source's losses that the receiver shares, as it has those keys from there alone.
+    fn new_losses(&self, store: &Store) -> Result<Vec<(&'a [u8], Version)>> {
         let Self { receiver, source, scope, .. } = *self;
+        let is_filled = Parts::of(&store.database().snapshot()?).is_some_and(|it| !it.hold(scope));
+        let inherits = is_filled || (self.rule == Rule::Source && scope.has_every_key());
         let losses = source.lost.iter().map(|(tree, newest)| (&tree[..], *newest));
-        losses.filter(move |(tree, newest)| {
-            let is_synced = scope.has_every_key() && receiver.lacks_merge(source, tree).is_none();
-            is_synced && receiver.lost.get(*tree) < Some(newest)
-        })
+        let is_new = |(tree, newest): &(&[u8], Version)| {
+            receiver.lacks_merge(source, tree).is_none() && receiver.lost.get(*tree) < Some(newest)
+        };
+        Ok(losses.filter(|loss| inherits && is_new(loss)).collect())
     }
 
     /// A tree that had evicted records is whole again if the source has evicted none, nothing was

@@ -81,6 +81,7 @@ impl Writer {
             return self.evict_key(key, record.live);
         }
         self.yield_horizon(record.version, source)?;
+        self.yield_parts(source);
         self.outlast_version(record.version);
         self.erase(key)
     }

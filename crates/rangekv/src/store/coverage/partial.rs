@@ -6,9 +6,9 @@
 //! |---|---|
 //! | it starts a sync of some keys, and has no others | becomes partial |
 //! | a sync begins to bring it more records than it has | becomes partial |
-//! | it mirrors keys that the source may lack | becomes partial, and loses its parts |
+//! | as a mirror it removes a key that the source may lack | becomes partial, and loses its parts |
 //! | a sync has brought it some keys from a source that holds them all | gets that part |
-//! | one has brought it everything, from a source that is not partial | is whole |
+//! | one has brought it everything, from a larger source that is whole | is whole |
 
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ use super::damage;
 use super::evict::eviction_mark;
 use super::inventory::Inventory;
 use crate::error::Result;
-use crate::record::{Rule, Version};
+use crate::record::Version;
 use crate::store::handle::Store;
 use crate::store::parts::Parts;
 use crate::store::scope::Scope;
@@ -49,14 +49,14 @@ impl Store {
     ) -> Result<()> {
         let snapshot = self.database().snapshot()?;
         let cannot_write = self.is_read_only() || self.is_writing_on_this_thread();
-        if cannot_write || change(&snapshot, parts_of(&snapshot))? == parts_of(&snapshot) {
+        if cannot_write || change(&snapshot, Parts::of(&snapshot))? == Parts::of(&snapshot) {
             return Ok(());
         }
         let mut writer = match self.database().write_within(PATIENCE) {
             Err(StorageError::Busy { .. }) => return Ok(()),
             txn => Writer::over(txn?, &self.shared, b"")?,
         };
-        writer.parts = Some(change(writer.txn.base(), parts_of(writer.txn.base()))?);
+        writer.parts = Some(change(writer.txn.base(), Parts::of(writer.txn.base()))?);
         writer.commit()
     }
 }
@@ -72,7 +72,7 @@ impl Inventory {
         scope: &Scope,
         is_initiator: bool,
     ) -> Result<()> {
-        let (parts, is_scoped) = (parts_of(snapshot), !scope.is_everything());
+        let (parts, is_scoped) = (Parts::of(snapshot), !scope.is_everything());
         let matters = parts.is_none() && (is_initiator || self.records == 0);
         let has_others = matters && has_outside(snapshot, scope, 1)?;
         self.has_more = is_initiator && has_others;
@@ -84,64 +84,73 @@ impl Inventory {
     }
 }
 
+impl Writer {
+    /// Leaves the store with these `parts`, and ends its trust in its earlier backups.
+    fn keep_to(&mut self, parts: Parts) {
+        let before = Parts::of(self.txn.base()).unwrap_or_default().since.as_micros();
+        let now = self.shared.options.wall_clock.now();
+        let since = now.max(Version::from_micros(before.saturating_add(1)));
+        self.parts = Some(Some(parts.dated(since)));
+    }
+
+    /// For a mirror that gives up a record, which `source` may never have had.
+    pub(super) fn yield_parts(&mut self, source: &Inventory) {
+        if source.may_lack || (source.records == 0 && Parts::of(self.txn.base()).is_some()) {
+            self.keep_to(Parts::default());
+        }
+    }
+}
+
 impl Adoption<'_> {
     /// For each commit of the source's records, as the sync may be cut short after any.
-    pub(in crate::store) fn note_arrivals(&self, writer: &mut Writer) -> Result<()> {
-        let (Self { receiver, source, scope, .. }, snapshot) = (self, writer.txn.base());
-        let parts = match parts_of(snapshot) {
-            _ if self.mirrors_a_part() => Parts::default(),
-            Some(parts) if parts.hold(scope) => return Ok(()),
-            Some(parts) => parts,
-            None => {
-                let is_hub = !self.is_initiator && !scope.is_everything() && !source.has_more;
-                let surplus = source.records.saturating_sub(2 * receiver.records);
-                if is_hub || surplus == 0 || has_outside(snapshot, scope, surplus)? {
-                    return Ok(());
-                }
-                Parts::default()
+    pub(in crate::store) fn note_arrivals(
+        &self,
+        writer: &mut Writer,
+        is_hand_over: bool,
+    ) -> Result<()> {
+        match Parts::of(writer.txn.base()) {
+            Some(parts) if !parts.hold(self.scope) => writer.keep_to(parts),
+            // Whoever is handed records is their keeper, and no part of something larger.
+            None if !is_hand_over && self.fills(writer.txn.base())? => {
+                writer.keep_to(Parts::default());
             }
-        };
-        writer.parts = Some(Some(parts.dated(Version::default())));
+            _ => {}
+        }
         Ok(())
     }
 
-    /// Whether the receiver gives up records on the word of a source that may never have had them.
-    fn mirrors_a_part(&self) -> bool {
-        let Self { receiver, source, scope, rule, .. } = *self;
-        let is_new = scope.is_everything() && source.records == 0;
-        rule == Rule::Source && receiver.records > 0 && (source.may_lack || is_new)
+    /// Whether most of the receiver is to come by this sync, and it is no hub of the source.
+    fn fills(&self, snapshot: &Snapshot) -> Result<bool> {
+        let Self { receiver, source, scope, is_initiator, .. } = *self;
+        let surplus = source.records.saturating_sub(2 * receiver.records);
+        Ok(surplus > 0
+            && match is_initiator || scope.is_everything() {
+                true => !has_outside(snapshot, scope, surplus)?,
+                false => source.has_more && !has_outside(snapshot, scope, 1)?,
+            })
     }
 
     /// For when all of them are committed.
     pub(super) fn take_parts(&self, store: &Store) -> Result<()> {
-        store.change_parts(|snapshot, known| self.parts_after(snapshot, known, store.now()))
+        store.change_parts(|snapshot, known| self.parts_after(snapshot, known))
     }
 
     /// Whether [`take_parts`](Self::take_parts) has anything to do.
     pub(super) fn changes_parts(&self, store: &Store) -> Result<bool> {
         let snapshot = store.database().snapshot()?;
-        Ok(self.parts_after(&snapshot, parts_of(&snapshot), store.now())? != parts_of(&snapshot))
+        Ok(self.parts_after(&snapshot, Parts::of(&snapshot))? != Parts::of(&snapshot))
     }
 
-    fn parts_after(
-        &self,
-        snapshot: &Snapshot,
-        known: Option<Parts>,
-        now: Version,
-    ) -> Result<Option<Parts>> {
+    fn parts_after(&self, snapshot: &Snapshot, known: Option<Parts>) -> Result<Option<Parts>> {
         let Self { receiver, source, scope, .. } = *self;
-        if self.mirrors_a_part() {
-            return Ok(Some(Parts::default()));
-        }
         let Some(mut parts) = known else { return Ok(None) };
-        // A store with fewer records, such as a new one, is no measure of what there is.
-        if source.may_lack || (scope.is_everything() && source.records < receiver.records) {
+        // A store with no more records, such as a copy of this one, is no measure of what there is.
+        if source.may_lack || (scope.is_everything() && source.records <= receiver.records) {
             return Ok(Some(parts));
         }
         if scope.is_everything() && source.evicted.is_empty() {
             return Ok(None);
         }
-        let had_it = parts.hold(scope);
         if source.evicted.is_empty() {
             parts.add(scope);
         } else {
@@ -149,7 +158,7 @@ impl Adoption<'_> {
                 scope.tree_names(snapshot)?.into_iter().filter(|it| !source.has_evicted(it));
             parts.add(&Scope { trees: Some(trees.collect()), ..scope.clone() });
         }
-        Ok(Some(if !had_it && parts.hold(scope) { parts.dated(now) } else { parts }))
+        Ok(Some(parts))
     }
 }
 
@@ -164,14 +173,9 @@ pub(in crate::store) fn known_parts(
         return Ok(Some(Vec::new()));
     }
     // Then it is a copy of this very store, whose keys outside the parts were all written there.
-    let is_own =
-        |it: &Parts| it.since != Version::default() && parts_of(store).as_ref() == Some(it);
-    let scopes = parts_of(backup).filter(|parts| !is_own(parts)).map(|parts| parts.scopes());
+    let ours = Parts::of(store).map(|it| it.since).filter(|it| *it != Version::default());
+    let scopes = Parts::of(backup).filter(|it| Some(it.since) != ours).map(|parts| parts.scopes());
     Ok(scopes.map(|scopes| scopes.into_iter().filter(|it| it.has_tree(name)).collect()))
-}
-
-pub(super) fn parts_of(snapshot: &Snapshot) -> Option<Parts> {
-    Parts::split(snapshot.note()).1
 }
 
 /// Whether the store has at least so many `records` outside `scope`.

@@ -86,8 +86,8 @@ impl Applier {
     }
 
     /// Notes that the records come by a sync which will end with this `adoption`, if it ends.
-    pub fn belongs_to(&mut self, adoption: &Adoption<'_>) -> Result<()> {
-        adoption.note_arrivals(&mut self.writer)
+    pub fn belongs_to(&mut self, adoption: &Adoption<'_>, is_hand_over: bool) -> Result<()> {
+        adoption.note_arrivals(&mut self.writer, is_hand_over)
     }
 
     /// Applies a peer's record if it wins, or says why it is held back.

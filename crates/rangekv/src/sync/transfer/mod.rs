@@ -149,9 +149,9 @@ impl Context {
         let outcome = self.applier().and_then(|mut applier| {
             let (Self { terms, ledger, batch, deletes, echoes, .. }, started) =
                 (&mut *self, Instant::now());
-            // Whoever is handed records is their keeper, and no part of something larger.
-            if terms.sends(Side::There) && intake.receipts().is_none() {
-                applier.belongs_to(&terms.adoption(Side::Here, intake.rule()))?;
+            if terms.sends(Side::There) {
+                let adoption = terms.adoption(Side::Here, intake.rule());
+                applier.belongs_to(&adoption, intake.receipts().is_some())?;
             }
             for (owner, record) in batch.records().chain(last) {
                 if let Some(deletes) = deletes

@@ -162,7 +162,7 @@ fn a_second_peer_gives_what_the_first_lacks() {
 }
 
 #[test]
-fn the_order_of_the_peers_does_not_matter() {
+fn a_peer_that_has_moved_on_does_not_hide_one_that_matches() {
     for order in [[0, 1], [1, 0]] {
         let disk = loaded_disk(1_000);
         let peers = [replica_of(&disk), replica_of(&disk)];

@@ -84,7 +84,22 @@ fn a_new_replica_inherits_the_loss() {
         repair(&store, &stale);
         replica.reconcile_with(&store, &one_way(direction)).unwrap();
         assert_mirror_is_refused(&whole, &replica);
+
+        let of_a_range = Store::temporary().unwrap();
+        of_a_range.reconcile_with(&store, &one_way(direction).range(key(1)..)).unwrap();
+        assert_mirror_is_refused(&whole, &of_a_range);
     }
+}
+
+#[test]
+fn an_older_replica_of_the_tree_does_not() {
+    let ([store, stale, whole], replica) = (with_stale_peer(), Store::temporary().unwrap());
+    let one_tree = SyncOptions::new().trees([""]);
+    replica.reconcile_with(&whole, &one_tree).unwrap();
+    repair(&store, &stale);
+    replica.reconcile_with(&store, &one_tree).unwrap();
+    replica.purge(SystemTime::now().into()).unwrap();
+    assert!(replica.snapshot().unwrap().horizon().is_some());
 }
 
 #[test]

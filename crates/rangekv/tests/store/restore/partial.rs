@@ -196,3 +196,49 @@ fn a_record_that_is_dated_ahead_makes_no_hole() {
     store.insert("bad", "").unwrap();
     assert_eq!(restore(&store, &backup), (0, 1, 0));
 }
+
+#[test]
+fn a_hub_stays_whole_and_trusts_its_backups() {
+    let one_way = |direction| SyncOptions::new().direction(direction);
+    let (hub, till) = (new_store(), new_store());
+    hub.open_tree("config").unwrap().insert("currency", "EUR").unwrap();
+    fill(&till.open_tree("orders").unwrap(), 0..10);
+    till.reconcile_with(&hub, &one_way(Direction::Pull).trees(["config"])).unwrap();
+    till.reconcile_with(&hub, &one_way(Direction::Push).trees(["orders"])).unwrap();
+    let device = new_store();
+    device.insert("device/1", "").unwrap();
+    device.reconcile_with(&hub, &one_way(Direction::Push).prefix("device/")).unwrap();
+    hub.reconcile_with(&device, &one_way(Direction::Mirror).prefix("device/")).unwrap();
+    let replica = new_store();
+    replica.reconcile(&hub).unwrap();
+    hub.insert("z", "bad").unwrap();
+    assert_eq!(restore(&hub, &replica), (0, 1, 0));
+}
+
+#[test]
+fn a_store_that_collects_more_parts_than_it_can_list_trusts_its_backup() {
+    let collector = new_store();
+    for number in 0..60 {
+        let device = new_store();
+        device.insert(key(number), "").unwrap();
+        collector.reconcile_with(&device, &SyncOptions::new().prefix(key(number))).unwrap();
+    }
+    let (backup, gateway) = (backup_of(&collector), new_store());
+    collector.insert("z", "bad").unwrap();
+    assert_eq!(restore(&collector, &backup), (0, 1, 0));
+
+    gateway.insert("the only copy", "").unwrap();
+    let hand_over = SyncOptions::new().direction(Direction::Push).evict(true);
+    gateway.reconcile_with(&collector, &hand_over).unwrap();
+    assert_eq!(restore(&collector, &backup), (0, 0, 1));
+}
+
+#[test]
+fn a_sync_with_its_own_copy_does_not_make_a_part_whole() {
+    let (hub, device, copy) = (hub_of_three_parts(), new_store(), new_store());
+    let own = SyncOptions::new().prefix("a/").trees([""]);
+    device.reconcile_with(&hub, &own).unwrap();
+    device.reconcile_with(&copy, &own).unwrap();
+    device.reconcile(&copy).unwrap();
+    assert_eq!(restore(&hub, &device), (0, 0, 58));
+}
