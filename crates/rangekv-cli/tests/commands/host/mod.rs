@@ -7,7 +7,7 @@ mod owners;
 mod paths;
 
 /// Whether this script succeeds. A test that needs a privilege says that it is skipped if not.
-#[cfg(target_os = "linux")]
+#[cfg(target_os = "linux")] // Only the modules above use it.
 fn is_permitted(script: &str) -> bool {
     let permitted = crate::platform::shell(script).output().unwrap().status.success();
     if !permitted {
