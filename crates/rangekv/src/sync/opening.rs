@@ -45,8 +45,8 @@ impl Opening {
         let encode = |request: &Request| {
             let mut hello = Vec::new();
             request.encode(store.scheme(), &mut hello);
-            let part = request.purpose.fills_answerer().then_some(&request.scope);
-            terms.ours.encode(job.tells_horizons(), part, &mut hello);
+            let filled = request.purpose.fills_answerer().then_some(&request.scope);
+            terms.ours.encode(job.tells_horizons(), filled, &mut hello);
             hello
         };
         let mut hello = encode(&request);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
-use rangekv::{Durability, Options, Record, Report, Store, Tree, Version};
+use rangekv::{Direction, Durability, Options, Record, Report, Store, SyncOptions, Tree, Version};
 
 pub const SECOND: u64 = 1_000_000;
 pub const HOUR: u64 = 60 * 60 * SECOND;
@@ -48,6 +48,10 @@ impl HandClock {
 /// Options that do not wait for the disk at each commit.
 pub fn quick() -> Options {
     Options::new().durability(Durability::Deferred)
+}
+
+pub fn one_way(direction: Direction) -> SyncOptions {
+    SyncOptions::new().direction(direction)
 }
 
 pub fn at(micros: u64) -> Version {

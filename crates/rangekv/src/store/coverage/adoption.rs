@@ -79,6 +79,9 @@ impl<'a> Adoption<'a> {
     /// The source's losses that the receiver shares, as it has those keys from there alone.
     fn new_losses(&self, store: &Store) -> Result<Vec<(&'a [u8], Version)>> {
         let Self { receiver, source, scope, .. } = *self;
+        if source.lost.is_empty() {
+            return Ok(Vec::new());
+        }
         let is_filled = Parts::of(&store.database().snapshot()?).is_some_and(|it| !it.hold(scope));
         let inherits = is_filled || (self.rule == Rule::Source && scope.has_every_key());
         let losses = source.lost.iter().map(|(tree, newest)| (&tree[..], *newest));

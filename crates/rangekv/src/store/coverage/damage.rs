@@ -19,9 +19,9 @@ pub(super) fn newest(snapshot: &Snapshot, name: &[u8]) -> Result<Option<Version>
     Ok(decode(snapshot.tree_in(Catalog::Internal, &place(name))?.note()))
 }
 
-/// Likewise for a tree with a merge function, whose generations tell no time.
-pub(super) fn of_merging(snapshot: &Snapshot, name: &[u8]) -> Result<Option<Version>> {
-    if !snapshot.is_format_2() || Policy::decode(snapshot.tree(name)?.note()).merge.is_none() {
+/// Likewise if the tree's `note` names a merge function, whose generations tell no time.
+pub(super) fn of_merging(snapshot: &Snapshot, name: &[u8], note: &[u8]) -> Result<Option<Version>> {
+    if !snapshot.is_format_2() || Policy::decode(note).merge.is_none() {
         return Ok(None);
     }
     Ok(newest(snapshot, name)?.map(|_| Version::from_micros(u64::MAX)))

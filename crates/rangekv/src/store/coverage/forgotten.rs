@@ -106,7 +106,7 @@ impl Forgotten {
         Ok(stored.filter(Self::is_ours).map(|it| it.sum == 0 || horizon > it.newest))
     }
 
-    /// Replaces each sum's newest version for which `mend` gives another. Gives the highest of all.
+    /// Replaces each sum's newest version for which `mend` gives another. Gives the highest of the rest.
     pub fn restamp_all(
         txn: &mut Transaction,
         mend: impl Fn(Version) -> Option<Version>,

@@ -54,7 +54,7 @@ impl Inventory {
         if let Some(mark) = eviction_mark(snapshot, name, note)? {
             self.evicted.insert(name.to_vec(), Some(mark));
             self.lost.extend(damage::newest(snapshot, name)?.map(|newest| (name.to_vec(), newest)));
-        } else if let Some(newest) = damage::of_merging(snapshot, name)? {
+        } else if let Some(newest) = damage::of_merging(snapshot, name, note)? {
             self.add_evicted(name, newest);
         }
         Ok(())

@@ -168,11 +168,12 @@ pub(in crate::store) fn known_parts(
     [store, backup]: [&Snapshot; 2],
     name: &[u8],
 ) -> Result<Option<Vec<Scope>>> {
-    let has_forgotten = eviction_mark(backup, name, backup.tree(name)?.note())?.is_some();
-    if has_forgotten || damage::of_merging(backup, name)?.is_some() {
+    let tree = backup.tree(name)?;
+    let has_forgotten = eviction_mark(backup, name, tree.note())?.is_some();
+    if has_forgotten || damage::of_merging(backup, name, tree.note())?.is_some() {
         return Ok(Some(Vec::new()));
     }
-    // Then it is a copy of this very store, whose keys outside the parts were all written there.
+    // A backup with the store's own date is a copy of it, and no sync has brought other keys since.
     let ours = Parts::of(store).map(|it| it.since).filter(|it| *it != Version::default());
     let scopes = Parts::of(backup).filter(|it| Some(it.since) != ours).map(|parts| parts.scopes());
     Ok(scopes.map(|scopes| scopes.into_iter().filter(|it| it.has_tree(name)).collect()))

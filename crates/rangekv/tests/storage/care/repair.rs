@@ -17,6 +17,10 @@ pub fn open(disk: &SimDisk) -> Store {
     disk.options().open(STORE).unwrap()
 }
 
+pub fn merging(disk: &SimDisk) -> Store {
+    disk.options().merge("", "max", |_, a, b| a.max(b).to_vec()).open(STORE).unwrap()
+}
+
 /// A replica that has what `disk` has now.
 pub fn replica_of(disk: &SimDisk) -> Store {
     open(&SimDisk::holding(disk.media()))
@@ -218,9 +222,6 @@ fn tombstones_that_only_the_peer_has_kept_do_not_count() {
 #[test]
 fn a_tree_with_a_merge_function_needs_it_only_at_the_peer() {
     let disk = SimDisk::default();
-    let merging = |disk: &SimDisk| {
-        disk.options().merge("", "max", |_, a, b| a.max(b).to_vec()).open(STORE).unwrap()
-    };
     load(&merging(&disk), 0..500);
     let peer = merging(&SimDisk::holding(disk.media()));
     zero_leaf_of(&disk, 250);

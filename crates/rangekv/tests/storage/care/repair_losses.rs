@@ -104,9 +104,6 @@ fn an_older_replica_of_the_tree_does_not() {
 
 #[test]
 fn a_tree_with_a_merge_function_is_guarded_too() {
-    let merging = |disk: &SimDisk| {
-        disk.options().merge("", "max", |_, a, b| a.max(b).to_vec()).open(STORE).unwrap()
-    };
     let (disk, stale) = (SimDisk::default(), merging(&SimDisk::default()));
     load(&merging(&disk), 0..500);
     load(&stale, (0..500).filter(|&number| number != 250));

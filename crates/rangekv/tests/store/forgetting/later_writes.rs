@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rangekv::{Direction, RepairMode, Store, SyncOptions};
+use rangekv::{Direction, RepairMode, Store};
 
 use crate::support::*;
 
@@ -10,10 +10,6 @@ const FAR: u64 = START + 25_000 * DAY;
 
 /// Makes a store forget its record, perhaps by way of its hub.
 type Forget<'a> = &'a dyn Fn(&Store, &Store);
-
-fn one_way(direction: Direction) -> SyncOptions {
-    SyncOptions::new().direction(direction)
-}
 
 #[test]
 fn a_write_beats_a_record_that_was_dated_ahead_and_has_gone() {

@@ -199,7 +199,6 @@ fn a_record_that_is_dated_ahead_makes_no_hole() {
 
 #[test]
 fn a_hub_stays_whole_and_trusts_its_backups() {
-    let one_way = |direction| SyncOptions::new().direction(direction);
     let (hub, till) = (new_store(), new_store());
     hub.open_tree("config").unwrap().insert("currency", "EUR").unwrap();
     fill(&till.open_tree("orders").unwrap(), 0..10);

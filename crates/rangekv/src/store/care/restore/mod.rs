@@ -120,7 +120,7 @@ impl<'a> Batch<'a> {
         }
         let (shared, mut steps) = (&self.store.shared, std::mem::take(&mut self.steps));
         let mut writer = Writer::over(shared.await_turn(&self.options.cancel)?, shared, b"")?;
-        let mut postdated = 0;
+        let latest = shared.latest_accepted().as_micros();
         for (tree, step, value) in &mut steps {
             if writer.select(tree)? && writer.committed().summary().count == 0 {
                 // A tree that was dropped gets its merge function's name back.
@@ -138,14 +138,13 @@ impl<'a> Batch<'a> {
                 continue;
             }
             write(&mut writer, step, value.as_deref())?;
-            let is_future = |(stamp, _)| Version::from_micros(stamp) > shared.latest_accepted();
-            postdated += u64::from(!is_merging && step.here.is_some_and(is_future));
+            let is_future = step.here.is_some_and(|(stamp, _)| stamp > latest);
+            self.report.postdated += u64::from(is_future && !is_merging);
         }
         writer.commit_with(Durability::Durable)?;
         steps
             .iter()
             .for_each(|(tree, it, _)| self.report.note(self.options, tree, &it.key, it.kind));
-        self.report.postdated += postdated;
         self.bytes = 0;
         Ok(())
     }
