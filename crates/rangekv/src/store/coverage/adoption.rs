@@ -73,6 +73,10 @@ impl<'a> Adoption<'a> {
     pub fn take_marks(&self, store: &Store, cancel: &Cancel, applied: &Applied) -> Result<()> {
         in_one_commit(store, cancel, self.new_losses(store)?, Writer::note_loss)?;
         self.clear_marks(store, cancel, applied)?;
+        // A store that has held records back has not got everything.
+        if self.scope.is_everything() && applied.report.held_back > 0 {
+            return Ok(());
+        }
         self.take_parts(store)
     }
 

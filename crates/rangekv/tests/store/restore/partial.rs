@@ -241,3 +241,14 @@ fn a_sync_with_its_own_copy_does_not_make_a_part_whole() {
     device.reconcile(&copy).unwrap();
     assert_eq!(restore(&hub, &device), (0, 0, 58));
 }
+
+#[test]
+fn a_part_that_holds_a_record_back_does_not_become_whole() {
+    let clock = HandClock::at(START);
+    let (hub, device) = (clock.store(), clock.store());
+    ["a/1", "b/1"].into_iter().for_each(|key| hub.insert(key, "").unwrap());
+    hub.insert_at("far", "", at(START + 400 * DAY)).unwrap();
+    device.reconcile_with(&hub, &SyncOptions::new().prefix("a/")).unwrap();
+    assert_eq!(device.reconcile(&hub).unwrap().held_back, 1);
+    assert_eq!(restore(&hub, &device), (0, 0, 1));
+}
