@@ -18,6 +18,7 @@ use super::cursor::Checkpoint;
 use crate::error::{Error, Result};
 use crate::mutex::lock;
 use crate::store::handle::Store;
+use crate::store::scope::Scope;
 
 /// One commit of another process is often followed by more. So the time until the next look is a
 /// part of the time since the last such commit, within these bounds.
@@ -133,7 +134,7 @@ impl Alarm {
     }
 
     /// Wakes `waker` once, when there is a later commit than `seen`.
-    pub fn set(&self, seen: Checkpoint, waker: &Waker) -> Result<()> {
+    pub fn set(&self, seen: Checkpoint, _: &[Scope], waker: &Waker) -> Result<()> {
         self.database.check_process()?;
         lock(&self.signal.table).set.insert(self.number, (seen, waker.clone()));
         self.signal.any_set.store(true, SeqCst);

@@ -14,7 +14,7 @@ use super::peer_state::PeerState;
 use super::push::{self, Care, Taken};
 use crate::error::{Error, Result};
 use crate::report::{Report, Side};
-use crate::store::replica::{ChangeCursor, LossWatch};
+use crate::store::replica::{ChangeCursor, LossWatch, Scope};
 use crate::store::{Checkpoint, Store};
 use crate::sync::job::Sequel;
 use crate::sync::ledger::{Ending, Ledger};
@@ -152,6 +152,11 @@ impl LivePhase {
     /// The commit after which any other would give this side something to do at once.
     pub fn awaited_after(&self) -> Option<Checkpoint> {
         (self.may_push() && self.rest_until.is_none()).then(|| self.base.checkpoint())
+    }
+
+    /// The trees and keys whose commits concern this side.
+    pub fn scopes(&self) -> &[Scope] {
+        std::slice::from_ref(&self.terms.scope)
     }
 
     pub fn poll_at(&self) -> Instant {

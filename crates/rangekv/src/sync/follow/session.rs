@@ -130,7 +130,7 @@ impl LiveSession {
         let Some(seen) = live.awaited_after() else { return Ok(()) };
         let new = || Alarm::new(&self.store);
         let alarm = self.alarm.take().map_or_else(new, Ok)?;
-        self.alarm.insert(alarm).set(seen, waker)
+        self.alarm.insert(alarm).set(seen, live.scopes(), waker)
     }
 
     /// Whether a sync has ended, and commits are being passed on as they happen.
