@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::{Disk, OsDisk};
 
-/// How one handle uses its file. None of it is stored.
+/// How one handle uses its file. Only the format is stored.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Config {
@@ -16,6 +16,8 @@ pub struct Config {
     /// The memory for cached pages; by default 256 MiB, or 64 MiB on a 32-bit system. A transaction
     /// may take a quarter as much again, up to 64 MiB, for its pending writes.
     pub cache_bytes: usize,
+    /// The format of a new file: 1, 2 or, by default, 3. An existing file keeps its own.
+    pub format: u32,
     /// Never write to the file.
     pub read_only: bool,
     /// Commit without a sync. A power cut may then lose the commits since the last
@@ -35,6 +37,7 @@ impl Default for Config {
         Self {
             disk: Arc::new(OsDisk),
             cache_bytes: if usize::BITS < 64 { 64 << 20 } else { 256 << 20 },
+            format: 3,
             read_only: false,
             deferred: false,
             lock_timeout: Duration::from_secs(60),
@@ -48,6 +51,7 @@ impl fmt::Debug for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Config")
             .field("cache_bytes", &self.cache_bytes)
+            .field("format", &self.format)
             .field("read_only", &self.read_only)
             .field("deferred", &self.deferred)
             .field("lock_timeout", &self.lock_timeout)
@@ -78,6 +82,14 @@ pub enum Warning {
         /// How many, at least.
         commits: u64,
     },
+    /// The store's format is too old for what was done to be safe.
+    #[non_exhaustive]
+    NeedsUpgrade {
+        /// The store's file.
+        path: PathBuf,
+        /// What may go wrong.
+        problem: &'static str,
+    },
 }
 
 impl fmt::Display for Warning {
@@ -97,6 +109,9 @@ impl fmt::Display for Warning {
                  store that is in use with `backup`",
                 path.display()
             ),
+            Self::NeedsUpgrade { path, problem } => {
+                write!(f, "{}: {problem}; `rangekv upgrade` mends that", path.display())
+            }
         }
     }
 }

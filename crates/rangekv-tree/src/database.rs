@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crate::commit::{Front, Header, empty};
+use crate::commit::{Format, Front, Header, empty};
 use crate::disk::{dangling_link, scratch_file};
 use crate::file::{Pager, StoreFile};
 use crate::handle::{Request, Shared, Turn};
@@ -45,8 +45,9 @@ impl Database {
         monoid: &dyn Monoid,
         monoid_for: MonoidFor<'_>,
     ) -> Result<Self> {
-        let filled =
-            empty::fill(&open_file(path, &mut config.clone())?, monoid, config.lock_timeout);
+        let (format, file) = (Format::wanted(config, path)?, open_file(path, &mut config.clone())?);
+        let filled = empty::fill(&file, monoid, format, config.lock_timeout);
+        drop(file);
         match filled {
             Ok(()) | Err(Error::Exists { .. }) => Self::open(path, config, monoid_for),
             Err(error) => Err(error),
@@ -80,11 +81,12 @@ impl Database {
         Self::fill(config.disk.draft(path), path, config, monoid, CommitNo(1))
     }
 
-    /// A draft for a copy of `source`. Its commit numbers go on from there, so that all its pages
+    /// A draft for a copy of `source`, in its format. Its commit numbers go on from there, so that all its pages
     /// are newer than any commit that the copied data may name.
     pub(crate) fn draft_after(source: &Snapshot, path: &Path, config: &Config) -> Result<Self> {
         let monoid = Arc::clone(&source.pager().monoid);
-        Self::fill(config.disk.draft(path), path, config, monoid, source.commit())
+        let config = Config { format: source.format(), ..config.clone() };
+        Self::fill(config.disk.draft(path), path, &config, monoid, source.commit())
     }
 
     fn fill(
@@ -94,11 +96,10 @@ impl Database {
         monoid: Arc<dyn Monoid>,
         first: CommitNo,
     ) -> Result<Self> {
+        let image = Front::image(&*monoid, Format::wanted(config, path)?, first)?;
         let file = StoreFile::new(file.map_err(|error| not_created(path, error))?, path.into());
         // By the page, so that Linux caches them apart, and a commit dirties only those it writes.
-        for (page, offset) in
-            Front::image(&*monoid, first)?.chunks(PAGE_BYTES).zip((0..).step_by(PAGE_BYTES))
-        {
+        for (page, offset) in image.chunks(PAGE_BYTES).zip((0..).step_by(PAGE_BYTES)) {
             file.write(page, offset)?;
         }
         Shared::open(Pager::new(file, monoid, config.cache_bytes), config.clone()).map(Self)
@@ -139,6 +140,12 @@ impl Database {
     /// flush checks this, but reads do not. It costs one system call.
     pub fn check_in_place(&self) -> Result<()> {
         self.0.pager.file.check_in_place()
+    }
+
+    /// Gives [`Config::on_warning`] a [`Warning::NeedsUpgrade`].
+    #[doc(hidden)]
+    pub fn warn_of_old_format(&self, problem: &'static str) {
+        (self.0.config.on_warning)(&Warning::NeedsUpgrade { path: self.path().into(), problem });
     }
 
     /// The length of the file, free pages included.

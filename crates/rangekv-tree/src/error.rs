@@ -40,15 +40,15 @@ pub enum Error {
     #[non_exhaustive]
     NewerFormat { path: PathBuf, found: u32 },
 
-    /// The change needs format 2, and a handle that may know only format 1 could undo it.
-    #[error(
-        "{} must become format 2 for its first local tree, index, eviction or dropped tree, which \
-         rangekv 0.1 cannot write; a program with 0.1 has it open for writing, so close or upgrade \
-         that one, and try again",
-        path.display()
-    )]
+    /// A new file was asked for in a format that this release does not have.
+    #[error("cannot create {} in format {format}; choose 1, 2 or 3", path.display())]
     #[non_exhaustive]
-    UpgradeRefused { path: PathBuf },
+    NoSuchFormat { path: PathBuf, format: u32 },
+
+    /// The change needs `format`, and a handle of a release that lacks it is using the file.
+    #[error("{} {}", path.display(), refusal(*format))]
+    #[non_exhaustive]
+    UpgradeRefused { path: PathBuf, format: u32 },
 
     /// The caller has no monoid for the descriptor in the file's header.
     #[error("{} uses a fingerprint scheme that this program does not know", path.display())]
@@ -120,6 +120,16 @@ impl Error {
 fn dangling(link_to: &Option<PathBuf>) -> String {
     let say = |to| format!(": it is a symbolic link to {to:?}, which does not exist");
     link_to.as_ref().map(say).unwrap_or_default()
+}
+
+fn refusal(format: u32) -> &'static str {
+    if format == 2 {
+        return "must become format 2 for its first local tree, index, eviction or dropped tree, \
+                which rangekv 0.1 cannot write; a program with 0.1 has it open for writing, so \
+                close or upgrade that one, and try again";
+    }
+    "cannot become format 3 while a program with rangekv 0.1 or 0.2 has it open for writing, or \
+     is reading it; close or upgrade that one, and try again"
 }
 
 fn unwritable(cause: Option<io::ErrorKind>) -> &'static str {

@@ -5,7 +5,7 @@ use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::commit::{Commit, Head, Header, Listing};
+use crate::commit::{Commit, Format, Head, Header, Listing};
 use crate::error::check_size;
 use crate::handle::Turn;
 use crate::page::{Body, Kind, Pointer, Root};
@@ -38,7 +38,7 @@ pub struct Transaction {
     /// By catalog and name.
     ids: [BTreeMap<Vec<u8>, TreeId>; Catalog::ALL.len()],
     note: Vec<u8>,
-    format_2: bool,
+    format: Format,
     /// The catalog that a step of compaction has rewritten.
     repacked: Option<(Catalog, Root)>,
     change: Change,
@@ -102,7 +102,7 @@ impl Transaction {
         }
         Ok(Self {
             note: base.note().to_vec(),
-            format_2: base.is_format_2(),
+            format: base.record().format,
             output: Output::new(Arc::clone(&base.0.shared), Arc::clone(&base.0.head)),
             base,
             trees: Vec::new(),
@@ -154,9 +154,21 @@ impl Transaction {
     /// it. This call, and the commit, fail with [`Error::UpgradeRefused`] while the file has format
     /// 1 and a handle of release 0.1 has it open for writing.
     pub fn require_format_2(&mut self) -> Result<()> {
-        if !self.format_2 {
-            Header::check_upgrade(&self.base.pager().file)?;
-            self.format_2 = true;
+        self.require(Format::Two)
+    }
+
+    /// Makes the file format 3 with this commit, which is then durable. This call, and the commit,
+    /// fail with [`Error::UpgradeRefused`] while the file has an older format and a handle of
+    /// release 0.1 or 0.2 has it open for writing, or holds a snapshot.
+    #[doc(hidden)]
+    pub fn require_format_3(&mut self) -> Result<()> {
+        self.require(Format::Three)
+    }
+
+    fn require(&mut self, format: Format) -> Result<()> {
+        if self.format < format {
+            Header::check_upgrade(&self.base.pager().file, format)?;
+            self.format = format;
         }
         Ok(())
     }
@@ -230,9 +242,20 @@ impl Transaction {
 
     /// Adds an entry, or replaces the one with its key.
     pub fn put(&mut self, tree: TreeId, entry: Entry<'_>) -> Result<()> {
+        self.put_as(entry.value.map_or(Change::Voids, |_| Change::Adds), tree, entry)
+    }
+
+    /// A [`put`](Self::put) that a full disk allows as it allows an entry without a value.
+    #[doc(hidden)]
+    pub fn put_in_reserve(&mut self, tree: TreeId, entry: Entry<'_>) -> Result<()> {
+        self.put_as(Change::Voids, tree, entry)
+    }
+
+    #[inline]
+    fn put_as(&mut self, change: Change, tree: TreeId, entry: Entry<'_>) -> Result<()> {
         check_size("key", entry.key.len(), MAX_KEY_BYTES)?;
         check_size("value", entry.value.map_or(0, <[u8]>::len), MAX_VALUE_BYTES)?;
-        self.change = self.change.max(entry.value.map_or(Change::Voids, |_| Change::Adds));
+        self.change = self.change.max(change);
         self.buffer(tree, |pending, output| pending.put(entry, output))
     }
 
@@ -307,6 +330,9 @@ impl Transaction {
 
     /// With `always`, it commits even if nothing changed.
     pub(crate) fn finish(mut self, durable: bool, always: bool) -> Result<()> {
+        // Only a mark that calls the upgrade durable keeps older releases from the commit before it.
+        let upgrades = self.format == Format::Three && self.base.record().format < Format::Three;
+        let durable = durable || upgrades;
         let span = tracing::debug_span!(
             "commit",
             number = self.output.number().0,
@@ -329,6 +355,7 @@ impl Transaction {
         let head = if presynced { self.sync_pages()? } else { Arc::clone(&self.base.0.head) };
         let (prior, prior_home) = head.durable();
         let commit = Commit {
+            format: self.format,
             number: self.output.number(),
             prior,
             home: 1 - prior_home,
@@ -365,13 +392,14 @@ impl Transaction {
             }
             changed |= !list.is_applied();
             list.apply(output)?;
-            self.format_2 |= catalog != Catalog::Main && !list.root.is_empty();
+            if catalog != Catalog::Main && !list.root.is_empty() {
+                self.format = self.format.max(Format::Two);
+            }
             catalogs.push(list.root);
         }
-        if !self.format_2 {
-            catalogs.truncate(1);
-        } else if !self.base.is_format_2() {
-            Header::upgrade(&output.pager().file, &*output.pager().monoid)?;
+        catalogs.truncate(self.format.catalogs());
+        if self.format > self.base.record().format {
+            Header::upgrade(&output.pager().file, &*output.pager().monoid, self.format)?;
             changed = true;
         }
         changed.then(|| Ok((catalogs, output.finish(self.change)?))).transpose()

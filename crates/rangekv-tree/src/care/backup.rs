@@ -15,9 +15,6 @@ impl Database {
         let mut txn = copy.write()?;
         txn.output.room.placement = Placement::End;
         txn.set_note(snapshot.note())?;
-        if snapshot.is_format_2() {
-            txn.require_format_2()?;
-        }
         for (catalog, name) in snapshot.all_tree_names()? {
             let tree = txn.open_in(catalog, &name)?;
             txn.copy_from(tree, &snapshot.tree_in(catalog, &name)?)?;

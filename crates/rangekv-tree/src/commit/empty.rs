@@ -6,8 +6,8 @@
 
 use std::time::Duration;
 
-use super::Front;
 use super::header::SECTOR_BYTES;
+use super::{Format, Front};
 use crate::file::StoreFile;
 use crate::page::{CommitNo, FRONT_PAGES};
 use crate::{Error, Monoid, PAGE_BYTES, Result};
@@ -27,11 +27,16 @@ pub(crate) fn is_empty(file: &StoreFile) -> Result<bool> {
 
 /// Of several processes that try at once, one fills the file. The others find a store in it
 /// afterwards, and may get [`Error::Exists`].
-pub(crate) fn fill(file: &StoreFile, monoid: &dyn Monoid, timeout: Duration) -> Result<()> {
+pub(crate) fn fill(
+    file: &StoreFile,
+    monoid: &dyn Monoid,
+    format: Format,
+    timeout: Duration,
+) -> Result<()> {
     if file.unwritable.is_some() {
         return Err(file.read_only());
     }
-    let image = Front::image(monoid, CommitNo(1))?;
+    let image = Front::image(monoid, format, CommitNo(1))?;
     file.join(timeout, || {
         if !is_empty(file)? {
             return Err(Error::Exists { path: file.path.clone(), link_to: None });

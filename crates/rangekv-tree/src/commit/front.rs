@@ -5,9 +5,9 @@
 //! and the evidence that it was made, and a mark dirties only the page that the next commit writes
 //! anyway. The marks meet at the page boundary, where one small read gets both.
 
-use super::Header;
 use super::header::{COPY_OFFSET, SECTOR_BYTES};
 use super::slot::{Commit, Mark};
+use super::{Format, Header};
 use crate::codec::uint;
 use crate::file::{Pager, StoreFile};
 use crate::page::{CommitNo, FRONT_PAGES, PageNo, Root};
@@ -122,18 +122,19 @@ pub(crate) struct Front {
 
 impl Front {
     /// The whole of a new, empty file, whose first commit has `number`.
-    pub fn image(monoid: &dyn Monoid, number: CommitNo) -> Result<Vec<u8>> {
+    pub fn image(monoid: &dyn Monoid, format: Format, number: CommitNo) -> Result<Vec<u8>> {
         let commit = Commit {
+            format,
             number,
             prior: CommitNo(0),
             home: 0,
             presynced: true,
             end: PageNo(FRONT_PAGES),
-            catalogs: vec![Root::empty(monoid)],
+            catalogs: vec![Root::empty(monoid); format.catalogs()],
             note: Vec::new(),
             space: SavedSpace::default(),
         };
-        let (header, slot) = (Header::encode(monoid, 1)?, commit.encode());
+        let (header, slot) = (Header::encode(monoid, format)?, commit.encode());
         let mark =
             Mark { latest: commit.number, settled: commit.number, identity: uint::<8>(&slot) };
         let marks = [Mark::default().encode(), mark.encode()].concat();

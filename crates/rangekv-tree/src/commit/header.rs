@@ -1,6 +1,7 @@
 //! The first sector of the file: what the file is, and its monoid. It changes only when the file
-//! becomes format 2.
+//! gets a later format.
 
+use super::Format;
 use crate::codec::{Reader, put_field, put_uint, seal, unseal};
 use crate::error::check_size;
 use crate::file::StoreFile;
@@ -12,40 +13,42 @@ pub(super) const SECTOR_BYTES: usize = 512;
 pub(super) const COPY_OFFSET: usize = 4 * PAGE_BYTES - SECTOR_BYTES;
 
 const MAGIC: &[u8; 8] = b"rangekv\0";
-const LATEST_FORMAT: u32 = 2;
 const MAX_DESCRIPTOR_BYTES: usize = 256;
 
 pub(crate) struct Header {
-    pub format: u32,
+    pub format: Format,
     pub width: usize,
     pub descriptor: Vec<u8>,
 }
 
 impl Header {
-    pub fn encode(monoid: &dyn Monoid, format: u32) -> Result<Vec<u8>> {
+    pub fn encode(monoid: &dyn Monoid, format: Format) -> Result<Vec<u8>> {
         let descriptor = monoid.descriptor();
         check_size("monoid's descriptor", descriptor.len(), MAX_DESCRIPTOR_BYTES)?;
         check_size("monoid's label", monoid.width(), MAX_LABEL_BYTES)?;
         let mut fields = Vec::new();
         put_uint::<2>(&mut fields, monoid.width() as u64);
         put_field(&mut fields, &descriptor);
-        Ok([MAGIC, &format.to_le_bytes()[..], &seal(&fields)].concat())
+        Ok([MAGIC, &format.number().to_le_bytes()[..], &seal(&fields)].concat())
     }
 
-    /// Fails if the file has format 1, and a handle that may know no other has it open for writing.
-    /// The caller has the turn.
-    pub fn check_upgrade(file: &StoreFile) -> Result<()> {
-        if file.old_writers_present()? && Self::read(file)?.format < LATEST_FORMAT {
-            return Err(Error::UpgradeRefused { path: file.path.clone() });
+    /// Fails if a handle of a release that lacks `format` is using the file. The caller has the turn.
+    pub fn check_upgrade(file: &StoreFile, format: Format) -> Result<()> {
+        if (file.writers_of_0_1_present()? && Self::read(file)?.format == Format::One)
+            || (format == Format::Three
+                && (file.writers_of_0_2_present()? || file.old_readers_present()?))
+        {
+            return Err(Error::UpgradeRefused { path: file.path.clone(), format: format.number() });
         }
         Ok(())
     }
 
-    /// Makes the file format 2, durably. The caller has the turn. Each header is one sector, and
+    /// Gives the header `format`, durably. The caller has the turn. Each header is one sector, and
     /// the one that keeps older releases out goes first.
-    pub fn upgrade(file: &StoreFile, monoid: &dyn Monoid) -> Result<()> {
-        Self::check_upgrade(file)?;
-        let header = Self::encode(monoid, LATEST_FORMAT)?;
+    pub fn upgrade(file: &StoreFile, monoid: &dyn Monoid, format: Format) -> Result<()> {
+        Self::check_upgrade(file, format)?;
+        // An upgrade that was cut short may have left the header ahead of the slots.
+        let header = Self::encode(monoid, format.max(Self::read(file)?.format))?;
         for offset in [0, COPY_OFFSET as u64] {
             file.write(&header, offset)?;
             file.sync()?;
@@ -83,13 +86,13 @@ impl Header {
         }
         // Only the magic and the format keep their meaning in later formats.
         let found = reader.uint::<4>().unwrap_or(0) as u32;
-        if found > LATEST_FORMAT {
+        if found > Format::Three.number() {
             return Err(Error::NewerFormat { path: file.path.clone(), found });
         }
-        let header = unseal(reader.0).filter(|_| found > 0).and_then(|(_, fields)| {
+        let header = unseal(reader.0).and_then(|(_, fields)| {
             let mut fields = Reader(fields);
             let width = fields.uint::<2>()? as usize;
-            Some(Self { format: found, width, descriptor: fields.field()?.to_vec() })
+            Some(Self { format: Format::of(found)?, width, descriptor: fields.field()?.to_vec() })
         });
         header.ok_or_else(|| file.corrupt("its header fails its checksum"))
     }

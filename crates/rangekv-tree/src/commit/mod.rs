@@ -2,12 +2,14 @@
 //! listings. Recovery finds the latest whole commit from these after a crash.
 
 pub(crate) mod empty;
+mod format;
 mod front;
 mod header;
 mod listing;
 pub(crate) mod recovery;
 mod slot;
 
+pub(crate) use format::Format;
 pub(crate) use front::{DEFERRED_SLOT, Front, Head, Marks};
 pub(crate) use header::Header;
 pub(crate) use listing::Listing;

@@ -1,5 +1,6 @@
 //! The record of a commit, as a root slot holds it, and the mark that vouches for a slot.
 
+use super::Format;
 use crate::codec::{
     Reader, checksum, checksum_matches, put_field, put_uint, seal, set_uint, uint, unseal,
 };
@@ -12,9 +13,15 @@ use crate::{Catalog, Result};
 /// header just before it changed fails there, before it can commit without the other catalogs.
 const NO_STEP: u8 = 7;
 
+/// Format 3 adds this to the byte for the home slot. Older releases take such a slot for a damaged
+/// one, and they never step back from a commit that a mark calls durable. So a handle of theirs that
+/// was open before the upgrade can neither read nor write after it.
+const NO_HOME: u64 = 2;
+
 /// Everything needed to find a commit's data.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Commit {
+    pub format: Format,
     pub number: CommitNo,
     /// The latest commit that was durable when this one was written.
     pub prior: CommitNo,
@@ -31,10 +38,6 @@ pub(crate) struct Commit {
 }
 
 impl Commit {
-    pub fn is_format_2(&self) -> bool {
-        self.catalogs.len() > 1
-    }
-
     pub fn catalogs(&self) -> impl Iterator<Item = (Catalog, &Root)> {
         Catalog::ALL.into_iter().zip(&self.catalogs)
     }
@@ -44,12 +47,13 @@ impl Commit {
         let mut out = Vec::with_capacity(256 + self.space.log.len());
         put_uint::<6>(&mut out, self.number.0);
         put_uint::<6>(&mut out, self.prior.0);
-        out.extend([self.home as u8, u8::from(self.presynced)]);
+        let no_home = if self.format == Format::Three { NO_HOME } else { 0 };
+        out.extend([self.home as u8 | no_home as u8, u8::from(self.presynced)]);
         put_uint::<6>(&mut out, self.end.0);
         self.catalogs[0].encode(&mut out);
         put_field(&mut out, &self.note);
         out.extend(self.space.base.unwrap_or_default().encode());
-        if self.is_format_2() {
+        if self.format > Format::One {
             put_field(&mut out, &[&[NO_STEP], &self.space.log[..]].concat());
             self.catalogs[1..].iter().for_each(|root| root.encode(&mut out));
         } else {
@@ -62,10 +66,13 @@ impl Commit {
     pub fn decode(slot: &[u8], width: usize) -> Option<(Self, u64)> {
         let (identity, fields) = unseal(slot)?;
         let mut fields = Reader(fields);
+        let (number, prior) = (CommitNo(fields.uint::<6>()?), CommitNo(fields.uint::<6>()?));
+        let home = fields.uint::<1>().filter(|&home| home <= NO_HOME + 1)?;
         let mut commit = Self {
-            number: CommitNo(fields.uint::<6>()?),
-            prior: CommitNo(fields.uint::<6>()?),
-            home: fields.uint::<1>().filter(|&home| home < 2)? as usize,
+            format: Format::One,
+            number,
+            prior,
+            home: (home & 1) as usize,
             presynced: fields.uint::<1>()? != 0,
             end: PageNo(fields.uint::<6>()?),
             catalogs: vec![Root::decode(&mut fields, width)?],
@@ -76,12 +83,14 @@ impl Commit {
             },
         };
         if commit.space.log.first() == Some(&NO_STEP) {
+            commit.format = if home < NO_HOME { Format::Two } else { Format::Three };
             commit.space.log.remove(0);
             while commit.catalogs.len() < Catalog::ALL.len() {
                 commit.catalogs.push(Root::decode(&mut fields, width)?);
             }
         }
         let plausible = commit.prior < commit.number
+            && (home < NO_HOME || commit.format == Format::Three)
             && commit.catalogs.iter().all(|root| super::listing::fits_in(root, commit.end));
         plausible.then_some((commit, identity))
     }

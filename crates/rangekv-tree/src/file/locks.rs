@@ -24,10 +24,18 @@ const PRESENT: u64 = GATE + 1;
 /// Held by the first writer in the queue. Release 0.1 makes way for this lock alone.
 const NEXT: u64 = GATE + 2;
 const WRITER: u64 = GATE + 3;
-/// Shared by all later handles that may write. While it is held, the power has stayed on.
-const OPEN: u64 = GATE + 4;
+/// Shared by the handles of release 0.2 that may write.
+const OPEN_0_2: u64 = GATE + 4;
+/// Shared by all later handles that may write. While it is held, the power has stayed on. Release
+/// 0.2 does not look here, and so knows of them as 0.1 does, by [`PRESENT`].
+const OPEN: u64 = GATE + 5;
 /// A reader of commit `n` shares byte `PINS + n`.
 const PINS: u64 = GATE + 16;
+/// If the commit has format 1 or 2, a reader of a release after 0.2 shares `NEW_PINS + n` too.
+const NEW_PINS: u64 = PINS + (1 << 48);
+
+/// How long an upgrade waits for the readers of older releases to finish.
+const READERS_WAIT: Duration = Duration::from_millis(250);
 
 /// The least that a writer waits for another handle to finish opening.
 const OPENING_WAIT: Duration = Duration::from_millis(250);
@@ -92,8 +100,27 @@ impl StoreFile {
     }
 
     /// Whether one of them may be of release 0.1. The caller has the turn, and the file has format 1.
-    pub fn old_writers_present(&self) -> Result<bool> {
+    pub fn writers_of_0_1_present(&self) -> Result<bool> {
         self.any_locked_by_others(PRESENT..PRESENT + 1)
+    }
+
+    pub fn writers_of_0_2_present(&self) -> Result<bool> {
+        self.any_locked_by_others(OPEN_0_2..OPEN_0_2 + 1)
+    }
+
+    /// Whether a reader of release 0.1 or 0.2 holds a commit for longer than a moment. One that reads
+    /// the same commit as a later handle goes unseen. That is safe: its pages are still spared.
+    pub fn old_readers_present(&self) -> Result<bool> {
+        let all_are_new = || {
+            for pin in self.all_locked_by_others(PINS..NEW_PINS)? {
+                let twin = pin - PINS + NEW_PINS;
+                if !self.any_locked_by_others(twin..twin + 1)? {
+                    return Ok(false);
+                }
+            }
+            Ok(true)
+        };
+        Ok(!poll(READERS_WAIT, all_are_new)?)
     }
 
     /// Joins the file's writers, running `recover` first if there are none.
@@ -142,7 +169,7 @@ impl StoreFile {
         locked
     }
 
-    /// Keeps [`PRESENT`] beyond this turn, in a file of format 2. A handle of 0.1 that read the
+    /// Keeps [`PRESENT`] beyond this turn, in a file of format 2 or 3. A handle of 0.1 that read the
     /// header just before it changed must not recover the file.
     pub fn stay_present(&self) {
         self.stays_present.store(true, Relaxed);
@@ -200,13 +227,24 @@ impl StoreFile {
         self.release(WRITER);
     }
 
-    pub fn lock_commit(&self, commit: CommitNo) -> Result<()> {
-        let locked = self.acquire(PINS + commit.0, false, Duration::ZERO)?;
-        locked.then_some(()).ok_or_else(|| self.busy("another program has locked the whole file"))
+    /// `is_old` says that older releases can read the commit too.
+    pub fn lock_commit(&self, commit: CommitNo, is_old: bool) -> Result<()> {
+        let share = |byte| match self.acquire(byte, false, Duration::ZERO)? {
+            true => Ok(()),
+            false => Err(self.busy("another program has locked the whole file")),
+        };
+        share(PINS + commit.0)?;
+        if is_old {
+            share(NEW_PINS + commit.0).inspect_err(|_| self.release(PINS + commit.0))?;
+        }
+        Ok(())
     }
 
-    pub fn unlock_commit(&self, commit: CommitNo) {
+    pub fn unlock_commit(&self, commit: CommitNo, is_old: bool) {
         self.release(PINS + commit.0);
+        if is_old {
+            self.release(NEW_PINS + commit.0);
+        }
     }
 
     /// The commits before `limit` that other handles read, in no order.

@@ -168,7 +168,7 @@ impl Shared {
     }
 
     fn pin_at(self: &Arc<Self>, head: Arc<Head>, has_turn: bool) -> Result<Pin> {
-        self.pins.add(head.commit.number, has_turn)?;
+        self.pins.add(&head, has_turn)?;
         Ok(Pin { shared: Arc::clone(self), head, holds: true })
     }
 

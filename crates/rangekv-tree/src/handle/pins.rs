@@ -11,7 +11,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use crate::Result;
-use crate::commit::Head;
+use crate::commit::{Format, Head};
 use crate::file::StoreFile;
 use crate::mutex::lock;
 use crate::page::CommitNo;
@@ -42,13 +42,15 @@ struct State {
 struct Readers {
     count: usize,
     locked: bool,
+    /// Whether the commit has a format that older releases read.
+    is_old: bool,
 }
 
 impl State {
     fn release_unread(&mut self, file: &StoreFile) {
         self.commits.retain(|&commit, readers| {
             if readers.count == 0 && readers.locked {
-                file.unlock_commit(commit);
+                file.unlock_commit(commit, readers.is_old);
             }
             readers.count > 0
         });
@@ -68,7 +70,8 @@ impl Pins {
         Self { file: Arc::clone(file), state: Arc::default() }
     }
 
-    pub fn add(&self, commit: CommitNo, has_turn: bool) -> Result<()> {
+    pub fn add(&self, head: &Head, has_turn: bool) -> Result<()> {
+        let (commit, is_old) = (head.commit.number, head.commit.format < Format::Three);
         self.file.check_process()?;
         let mut state = lock(&self.state);
         if let Some(readers) = state.commits.get_mut(&commit) {
@@ -76,9 +79,9 @@ impl Pins {
             return Ok(());
         }
         if !has_turn {
-            self.file.lock_commit(commit)?;
+            self.file.lock_commit(commit, is_old)?;
         }
-        state.commits.insert(commit, Readers { count: 1, locked: !has_turn });
+        state.commits.insert(commit, Readers { count: 1, locked: !has_turn, is_old });
         if state.sweeping {
             state.release_unread(&self.file);
         }
@@ -92,11 +95,11 @@ impl Pins {
         let (mut state, commit) = (lock(&self.state), head.commit.number);
         let Some(readers) = state.commits.get_mut(&commit) else { return };
         readers.count -= 1;
-        let (unread, locked) = (readers.count == 0, readers.locked);
+        let (unread, locked, is_old) = (readers.count == 0, readers.locked, readers.is_old);
         if unread && !(locked && self.lets_linger(&mut state, head)) {
             state.commits.remove(&commit);
             if locked {
-                self.file.unlock_commit(commit);
+                self.file.unlock_commit(commit, is_old);
             }
         }
     }
@@ -117,7 +120,7 @@ impl Pins {
     pub fn end_turn(&self) {
         let mut state = lock(&self.state);
         for (&commit, readers) in state.commits.iter_mut().filter(|(_, readers)| !readers.locked) {
-            match self.file.lock_commit(commit) {
+            match self.file.lock_commit(commit, readers.is_old) {
                 Ok(()) => readers.locked = true,
                 // Checksums keep the reader from taking a reused page for its own.
                 Err(error) => tracing::warn!(%error, "other processes do not know of a snapshot"),

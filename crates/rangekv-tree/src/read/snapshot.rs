@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use crate::CommitNo;
-use crate::commit::Commit;
+use crate::commit::{Commit, Format};
 use crate::file::Pager;
 use crate::handle::Pin;
 
@@ -33,9 +33,14 @@ impl Snapshot {
         &self.record().note
     }
 
-    /// Whether this commit or an earlier one [needed](crate::Transaction::require_format_2) format 2.
+    /// The file's format as of this commit: 1, 2 or 3.
+    pub fn format(&self) -> u32 {
+        self.record().format.number()
+    }
+
+    /// Whether the file has [format 2](crate::Transaction::require_format_2) or a later one.
     pub fn is_format_2(&self) -> bool {
-        self.record().is_format_2()
+        self.record().format >= Format::Two
     }
 
     pub(crate) fn record(&self) -> &Commit {

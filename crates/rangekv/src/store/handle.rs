@@ -104,8 +104,8 @@ impl Store {
     /// commits together with other trees, and its deletes leave no tombstones. Local trees have
     /// names of their own, so this is another tree than `open_tree(name)`.
     ///
-    /// The first write to one makes the file format 2, which rangekv 0.1 cannot open. That write
-    /// fails while a program with 0.1 has the file open for writing.
+    /// The first write to one makes a file of format 1 format 2, which rangekv 0.1 cannot open.
+    /// That write fails while a program with 0.1 has the file open for writing.
     ///
     /// ```
     /// # fn main() -> rangekv::Result<()> {
@@ -150,6 +150,11 @@ impl Store {
     /// How the store computes fingerprints.
     pub fn scheme(&self) -> &Scheme {
         &self.shared.scheme
+    }
+
+    /// The format of the store's file: 1, 2 or 3. See [`upgrade`](Self::upgrade).
+    pub fn format(&self) -> Result<u32> {
+        Ok(self.database().snapshot()?.format())
     }
 
     /// The path that the store was opened with.

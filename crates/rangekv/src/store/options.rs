@@ -137,6 +137,14 @@ impl Options {
         self
     }
 
+    /// The file format of a new store: 1, 2 or, by default, 3. Release 0.1 opens only format 1, and
+    /// release 0.2 also format 2. An existing store keeps its format until it is
+    /// [upgraded](crate::Store::upgrade).
+    pub fn format(mut self, format: u32) -> Self {
+        self.config.format = format;
+        self
+    }
+
     /// Replaces the system's wall clock, for tests.
     pub fn clock(mut self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
         self.wall_clock = WallClock(Arc::new(now));
@@ -240,6 +248,7 @@ impl fmt::Debug for Options {
         f.debug_struct("Options")
             .field("create", &self.create)
             .field("create_new", &self.create_new)
+            .field("format", &self.config.format)
             .field("read_only", &self.config.read_only)
             .field("cache_bytes", &self.config.cache_bytes)
             .field("deferred", &self.config.deferred)

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use rescue::{Rescue, Start};
 
 use super::{Damage, detail_of};
-use crate::commit::{Front, Header};
+use crate::commit::{Format, Front, Header};
 use crate::database::{MonoidFor, open_file, pager_for};
 use crate::file::{Pager, StoreFile};
 use crate::{Catalog, CommitNo, Config, Database, Entry, Error, Monoid, Result, Transaction};
@@ -32,14 +32,12 @@ impl Database {
         amend: &dyn Fn(&Database, &[Damage]) -> Result<()>,
     ) -> Result<Vec<Damage>> {
         let mut reading = Config { read_only: true, ..config.clone() };
-        let writing = Config { read_only: false, deferred: false, ..config.clone() };
         let copy = |pager: &Pager, start: Start<'_>, found: Vec<Damage>| {
+            let format = format_of(&pager.file, &start)?.number();
+            let writing = Config { read_only: false, deferred: false, format, ..config.clone() };
             let sure = Self::draft(dest, &writing, Arc::clone(&pager.monoid))?;
             let mut doubtful = Doubtful::beside(dest, &writing, &pager.monoid);
-            let mut txn = sure.write()?;
-            if header_of(&pager.file)?.format > 1 {
-                txn.require_format_2()?;
-            }
+            let txn = sure.write()?;
             let mut found = Rescue::new(pager, start, txn, &mut doubtful, found)?.run()?;
             let doubtful = doubtful.commit(&mut found)?;
             for copy in doubtful.iter().chain([&sure]) {
@@ -64,6 +62,15 @@ impl Database {
 
 fn header_of(file: &StoreFile) -> Result<Header> {
     Header::read(file).or_else(|error| Header::read_copy(file).map_err(|_| error))
+}
+
+/// The header's, unless it is ahead because an upgrade to format 3 was cut short.
+fn format_of(file: &StoreFile, start: &Start<'_>) -> Result<Format> {
+    let format = header_of(file)?.format;
+    Ok(match start {
+        Start::At(commit) => commit.format.max(format.min(Format::Two)),
+        Start::Search { .. } => format,
+    })
 }
 
 fn start_from(front: &Front) -> Start<'_> {

@@ -14,7 +14,7 @@ impl Store {
     /// Copies the latest commit to a new store at `dest` that has another scheme or secret. All
     /// trees keep their versions, tombstones, horizons and merge functions' names, so replicas
     /// that are copied one by one are as equal afterwards as they were before. Local trees stay
-    /// local, and indexes are built anew when they are next opened.
+    /// local, and indexes are built anew when they are next opened. The copy has this store's format.
     ///
     /// `dest` must not exist, and appears only once it is whole.
     pub fn copy_with_scheme(&self, dest: impl AsRef<Path>, scheme: &Scheme) -> Result<()> {
@@ -23,20 +23,18 @@ impl Store {
         let draft = Draft::of_new(dest).map_err(Error::io("create", dest))?;
         let mut config = Config::default();
         config.cache_bytes = self.shared.options.config.cache_bytes;
+        let commit = self.database().snapshot()?;
+        config.format = commit.format();
         let copy = Database::create(&draft.path(), &config, scheme.monoid())?;
-        copy_records(self.database(), &copy)?;
+        copy_records(&commit, &copy)?;
         drop(copy);
         draft.publish_new().map_err(Error::io("create", dest))
     }
 }
 
-fn copy_records(source: &Database, dest: &Database) -> Result<()> {
-    let commit = source.snapshot()?;
+fn copy_records(commit: &rangekv_tree::Snapshot, dest: &Database) -> Result<()> {
     let mut txn = dest.write()?;
     txn.set_note(commit.note())?;
-    if commit.is_format_2() {
-        txn.require_format_2()?;
-    }
     for (catalog, name) in commit.all_tree_names()? {
         if catalog == Catalog::Internal && !is_about_forgetting(&name) {
             continue;

@@ -7,6 +7,7 @@ mod restore;
 mod salvage;
 #[cfg(feature = "sled")]
 mod sled;
+mod upgrade;
 
 use std::path::Path;
 

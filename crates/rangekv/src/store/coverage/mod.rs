@@ -20,6 +20,7 @@ mod losses;
 mod partial;
 mod purge;
 mod tickets;
+mod upgrade;
 
 use rangekv_tree::{Transaction, TreeId};
 
