@@ -56,6 +56,12 @@ pub struct Report {
     pub stranded: u64,
     /// The first 10,000 of those records.
     pub stranded_records: Vec<Stranded>,
+    /// This store's writes and deletes that the peer lacks and was not sent, because their ranges
+    /// are only pulled.
+    pub unsent: u64,
+    /// What a sync of all that is [granted](crate::SyncOptions::granted) has found to be granted no
+    /// longer. This store keeps its records there.
+    pub lost_grants: Vec<LostGrant>,
     /// The horizons that either side refused to adopt.
     pub future_horizons: Vec<FutureHorizon>,
     /// The bytes that went to the peer.
@@ -88,6 +94,37 @@ impl Report {
     }
 }
 
+impl Report {
+    /// Adds what a sync of other keys has found.
+    pub(crate) fn add_findings(&mut self, other: Report) {
+        self.held_back = self.held_back.saturating_add(other.held_back);
+        self.stranded = self.stranded.saturating_add(other.stranded);
+        self.unsent += other.unsent;
+        self.held
+            .extend(other.held.into_iter().take((2 * MAX_LISTED).saturating_sub(self.held.len())));
+        self.stranded_records.extend(other.stranded_records);
+        self.stranded_records.truncate(MAX_LISTED);
+        self.future_horizons.extend(other.future_horizons);
+        self.future_horizons.truncate(2 * MAX_LISTED);
+    }
+}
+
+/// Keys that a client may no longer read, or no longer write.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LostGrant {
+    /// The tree's name, or `None` for every tree.
+    pub tree: Option<Bytes>,
+    /// The lowest key.
+    pub from: Bytes,
+    /// The lowest key above them, if there is one.
+    pub to: Option<Bytes>,
+    /// Whether the right to read is lost.
+    pub read: bool,
+    /// Whether the right to write is known to be lost.
+    pub write: bool,
+}
+
 /// Bytes on the wire, with all framing and encryption.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Traffic {
@@ -109,10 +146,13 @@ pub struct HeldBack {
     pub reason: HoldReason,
     /// The side that did not apply it. The other side has it.
     pub side: Side,
+    /// Whether it is late by the purge of a replica that is known to have been full there, and the
+    /// same sync with [`Late::Drop`](crate::Late::Drop) would remove it.
+    pub can_drop: bool,
 }
 
 /// A record that was most likely deleted at the source of a one-way sync, too long ago for the
-/// delete to travel. A [mirror](crate::Direction::Mirror) removes it.
+/// delete to travel. It may also be one that never reached the source.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stranded {
@@ -178,6 +218,22 @@ pub struct DiffReport {
 }
 
 impl DiffReport {
+    /// Adds a diff of other keys.
+    pub(crate) fn add(&mut self, other: Self) {
+        self.only_here += other.only_here;
+        self.only_there += other.only_there;
+        self.different += other.different;
+        self.version_only += other.version_only;
+        self.bytes_sent += other.bytes_sent;
+        self.bytes_received += other.bytes_received;
+        self.round_trips += other.round_trips;
+        self.elapsed = other.elapsed;
+        self.differences.extend(other.differences);
+        self.differences
+            .sort_by(|one, other| (&one.tree, &one.key).cmp(&(&other.tree, &other.key)));
+        self.differences.truncate(MAX_LISTED);
+    }
+
     /// The number of keys that differ in any way.
     pub fn total(&self) -> u64 {
         self.only_here + self.only_there + self.different + self.version_only

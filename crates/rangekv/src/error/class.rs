@@ -60,7 +60,7 @@ impl SyncError {
             }
             Self::Cancelled => Self::Cancelled,
             Self::Version { ours, theirs } => Self::Version { ours, theirs },
-            Self::OldPeer { feature } => Self::OldPeer { feature },
+            Self::OldPeer { feature, release } => Self::OldPeer { feature, release },
             Self::Scheme { ours, theirs } => Self::Scheme { ours, theirs },
             Self::LabelSecret => Self::LabelSecret,
             Self::ReadOnly { side } => Self::ReadOnly { side },

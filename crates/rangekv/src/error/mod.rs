@@ -128,6 +128,16 @@ pub enum Error {
         bytes: usize,
     },
 
+    /// The call needs a store of format 3.
+    #[error("{feature} needs format 3, and {} has an older one; `rangekv upgrade` changes that", path.display())]
+    #[non_exhaustive]
+    NeedsUpgrade {
+        /// The store's file.
+        path: PathBuf,
+        /// What was asked for.
+        feature: &'static str,
+    },
+
     /// A tree with a merge function cannot be purged.
     #[error(
         "tree {} has a merge function, so it needs its tombstones and cannot be purged",

@@ -34,11 +34,13 @@ pub enum SyncError {
     },
 
     /// The peer is of a release that lacks what this sync needs.
-    #[error("{feature} needs rangekv 0.2 or later on both sides; upgrade the older one")]
+    #[error("{feature} needs rangekv {release} or later on both sides; upgrade the older one")]
     #[non_exhaustive]
     OldPeer {
         /// What it lacks.
         feature: &'static str,
+        /// The first release that has it.
+        release: &'static str,
     },
 
     /// The link failed while a large value was on its way. Each sync sends that value from its

@@ -156,8 +156,9 @@ impl Peer<'_> {
         mut attempt: impl FnMut(&mut Self, &mut Course) -> Result<T>,
     ) -> Result<T> {
         // A caller's stream is of no use after a failure.
-        let retries = Cell::new(if let Route::Stream(_) = self.0 { 0 } else { options.retries });
-        let mut course = Course::new(options);
+        let can_repeat = !matches!(self.0, Route::Stream(_));
+        let retries = Cell::new(if can_repeat { options.retries } else { 0 });
+        let mut course = Course::new(options, can_repeat);
         let sleep = |pause| {
             let retries = retries.replace(retries.get() - 1);
             tracing::warn!(?pause, retries, "the sync failed, and will be tried again");

@@ -42,7 +42,7 @@ impl Store {
                 let fetched = fetch(&mut repair, peer, options, &mut repairs);
                 failure = failure.or(fetched.err());
             }
-            let is_whole = repair.wanted(options.scope())?.is_empty();
+            let is_whole = repair.wanted(&options.wanted())?.is_empty();
             failure.filter(|_| !is_whole).map_or(Ok(()), Err)?;
             if repair.commit(&options.cancel, &mut repairs)? {
                 break;
@@ -58,7 +58,7 @@ fn fetch(
     options: &SyncOptions,
     repairs: &mut Repairs,
 ) -> Result<()> {
-    let wanted = repair.wanted(options.scope())?;
+    let wanted = repair.wanted(&options.wanted())?;
     if wanted.is_empty() {
         return Ok(());
     }
@@ -71,7 +71,7 @@ fn fetch(
         repairs.bytes_sent += report.bytes_sent;
         repairs.bytes_received += report.bytes_received;
     }
-    for scope in repair.wanted(options.scope())? {
+    for scope in repair.wanted(&options.wanted())? {
         repair.merged().reconcile_with(&copy, &local.plain_pull(scope))?;
     }
     Ok(())

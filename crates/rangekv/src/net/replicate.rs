@@ -26,7 +26,7 @@ impl Options {
         options: &SyncOptions,
     ) -> Result<(Store, Report)> {
         let mut made = None;
-        let mut fill = |mut peer: Reached<'_, '_>, course: &mut Course| {
+        let fill = |mut peer: Reached<'_, '_>, course: &mut Course, made: &mut Option<Store>| {
             let scheme = match (&mut peer, label_secret) {
                 (Reached::Store(peer), None) => peer.scheme().clone(),
                 (Reached::Store(peer), _) => matching(&peer.scheme().description(), label_secret)?,
@@ -36,7 +36,17 @@ impl Options {
             let store: &Store = made.insert(store);
             Ok((store.clone(), course.fill(store, &mut |it| peer.carry(it, options))?))
         };
-        peer.into().call(options, |peer, course| peer.reach(options, |peer| fill(peer, course)))
+        let mut is_apart = false;
+        peer.into().call(options, |peer, course| {
+            if !is_apart {
+                match peer.reach(options, |peer| fill(peer, course, &mut made)) {
+                    Err(error) if course.falls_apart(&error) => is_apart = true,
+                    outcome => return outcome,
+                }
+            }
+            let store = made.clone().ok_or(SyncError::Over)?;
+            course.sync(&store, &mut |it| peer.carry(it, options)).map(|report| (store, report))
+        })
     }
 }
 

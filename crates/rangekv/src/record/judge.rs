@@ -89,7 +89,10 @@ pub(crate) enum Rule {
 #[derive(Clone, Copy)]
 pub(crate) struct Window {
     pub rule: Rule,
+    /// For a key that the tree lacks, an older tombstone is ignored.
     pub horizon: Version,
+    /// And a live record that is older than this, which is no earlier, is late.
+    pub late_before: Version,
     /// The highest version that is not from the future.
     pub latest: Version,
 }
@@ -104,8 +107,8 @@ impl Window {
     ) -> Result<Result<Winner, HoldReason>, E> {
         let winner = match old {
             _ if self.rule == Rule::Source => Winner::New,
+            None if new.live && new.version < self.late_before => return Ok(Err(HoldReason::Late)),
             None if new.version >= self.horizon => Winner::New,
-            None if new.live => return Ok(Err(HoldReason::Late)),
             None => Winner::Old,
             Some(old) => new.against(old).map_or_else(by_value, Ok)?,
         };

@@ -13,6 +13,9 @@ use rangekv_tree::{Bytes, Entry};
 pub struct Version(u64);
 
 impl Version {
+    /// Stands for no time at all, as where there is no horizon.
+    pub(crate) const MIN: Self = Self(0);
+
     /// The version that lies `micros` microseconds after the Unix epoch.
     pub const fn from_micros(micros: u64) -> Self {
         Self(micros)

@@ -11,7 +11,6 @@ use rangekv_tree::{Bytes, Catalog, Entry, Stored, TreeId};
 
 use super::iter::Iter;
 use super::options::Durability;
-use super::parts::Parts;
 use super::range::{KeyRange, Prefix};
 use super::view::View;
 use super::{Shared, takes_merge_name};
@@ -26,10 +25,8 @@ pub struct Writer {
     pub(crate) txn: rangekv_tree::Transaction,
     pub(crate) shared: Arc<Shared>,
     pub(crate) clock: Clock,
-    /// What is to follow the clock in the store's note, if that changes: the tickets of hand-overs,
-    /// and then the parts of a partial store.
-    pub(crate) tickets: Option<Vec<u8>>,
-    pub(super) parts: Option<Option<Parts>>,
+    /// What is to follow the clock in the store's note, if that changes.
+    pub(super) after_clock: Option<Vec<u8>>,
     /// The version of this transaction's writes, once there has been one. They share it, so that
     /// where two transactions conflict on several keys, the same one wins them all.
     issued: Option<Version>,
@@ -52,9 +49,37 @@ pub(crate) struct OpenTree {
     pub writes: u64,
     /// The mark that it got when this transaction dropped it.
     pub dropped: Option<EvictionMark>,
+    pub known_row: Option<KnownRow>,
+}
+
+/// The row of a tree's table that was last looked up. The next key is likely to be in it too.
+pub(crate) struct KnownRow {
+    pub from: Vec<u8>,
+    pub to: Option<Vec<u8>>,
+    /// Below the first version tombstones are gone, and below the second records are late.
+    pub horizons: (Version, Version),
+}
+
+impl KnownRow {
+    pub fn has(&self, key: &[u8]) -> bool {
+        (self.from.is_empty() || *self.from <= *key) && self.to.as_deref().is_none_or(|to| key < to)
+    }
 }
 
 impl OpenTree {
+    pub fn new(id: TreeId, catalog: Catalog, name: Vec<u8>, policy: Policy) -> Self {
+        Self {
+            id,
+            catalog,
+            name,
+            policy,
+            evicting: false,
+            writes: 0,
+            dropped: None,
+            known_row: None,
+        }
+    }
+
     pub fn is_local(&self) -> bool {
         self.catalog == Catalog::Local
     }
@@ -169,8 +194,7 @@ impl Writer {
             clock: Clock::decode(txn.base().note()),
             txn,
             shared: shared.clone(),
-            tickets: None,
-            parts: None,
+            after_clock: None,
             issued: None,
             trees: Vec::new(),
             indices: Default::default(),
@@ -195,16 +219,7 @@ impl Writer {
         let policy = self.open_policy(id, catalog, name)?;
         self.selected = self.trees.len();
         self.indices[local].insert(name.to_vec(), self.selected);
-        let name = name.to_vec();
-        self.trees.push(OpenTree {
-            id,
-            catalog,
-            name,
-            policy,
-            evicting: false,
-            writes: 0,
-            dropped: None,
-        });
+        self.trees.push(OpenTree::new(id, catalog, name.to_vec(), policy));
         Ok(true)
     }
 
@@ -224,6 +239,12 @@ impl Writer {
             self.txn.set_tree_note(id, &policy.encode())?;
         }
         Ok(policy)
+    }
+
+    /// For after the selected tree's table has changed.
+    pub(super) fn reread_horizons(&mut self) {
+        let policy = Policy::decode(self.txn.tree_note(self.tree().id));
+        (self.tree_mut().policy, self.tree_mut().known_row) = (policy, None);
     }
 
     /// The tree called `name`, if this transaction has opened it.
@@ -261,13 +282,7 @@ impl Writer {
         self.save_indexes(durability)?;
         let note = self.txn.base().note();
         let standing = note.get(Clock::BYTES..).unwrap_or_default();
-        let changed = (self.tickets.is_some() || self.parts.is_some()).then(|| {
-            let (before, parts) = Parts::split(note);
-            let tickets = self.tickets.as_deref().or(before.get(Clock::BYTES..));
-            let parts = self.parts.take().unwrap_or(parts).map(|parts| parts.encode());
-            [tickets.unwrap_or_default(), &parts.unwrap_or_default()].concat()
-        });
-        let rest = changed.as_deref().unwrap_or(standing);
+        let rest = self.after_clock.as_deref().unwrap_or(standing);
         if self.clock != Clock::decode(note) || !rest.iter().eq(standing) {
             let mut note = self.clock.encode();
             note.extend_from_slice(rest);
@@ -303,7 +318,9 @@ impl Writer {
     /// is there.
     pub(crate) fn put(&mut self, entry: Entry<'_>) -> Result<()> {
         let version = Version::from_micros(entry.stamp);
-        if entry.value.is_none() && (self.tree().is_local() || self.is_below_horizon(version)) {
+        if entry.value.is_none()
+            && (self.tree().is_local() || self.is_below_horizon(entry.key, version)?)
+        {
             return self.erase(entry.key);
         }
         self.tree_mut().writes += 1;

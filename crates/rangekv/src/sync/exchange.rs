@@ -4,13 +4,13 @@
 //! the work in hand bounded, and lets the peer check each record against its own last ranges.
 
 use rangekv_reconcile::codec::Input;
-use rangekv_reconcile::{Config, Reconciler, Violation};
+use rangekv_reconcile::{Config, Reconciler, Surplus, Violation};
 
 use super::job::{Job, Search};
 use super::ledger::{Ending, MAX_END_BYTES};
-use super::opening::{MAX_RANGES_BYTES, Opening, take_welcome};
+use super::opening::{MAX_RANGES_BYTES, Opening, Telling, take_welcome};
 use super::transfer::{Context, Receiver, Sender};
-use super::wire::{Message, MessageKind, RecordReader, Request, Verdict};
+use super::wire::{Message, MessageKind, Protocol, Purpose, RecordReader, Request, Verdict};
 use crate::error::{Error, Result};
 use crate::report::Side;
 use crate::store::replica::{Forest, split_item};
@@ -25,6 +25,7 @@ pub(super) struct Exchange {
     pub job: Job,
     pub request: Request,
     pub context: Box<Context>,
+    pub telling: Telling,
     search: Search,
     sender: Sender,
     receiver: Receiver,
@@ -37,6 +38,8 @@ pub(super) struct Exchange {
     /// The kind of the last message in the peer's current turn.
     last_kind: Option<MessageKind>,
     greeted: bool,
+    /// Whether the answerer has begun its first turn.
+    has_answered: bool,
     /// Whether our current turn cannot be the last.
     wants_reply: bool,
     /// The differing records known of: our surplus, and what has come of the peer's.
@@ -47,7 +50,7 @@ pub(super) struct Exchange {
 }
 
 impl Exchange {
-    pub fn new(Opening { job, request, context, greeting, ranges }: Opening) -> Self {
+    pub fn new(Opening { job, request, context, greeting, ranges, telling }: Opening) -> Self {
         let mut exchange = Self {
             search: job.search(),
             sender: Sender::new(job.cargo()),
@@ -55,11 +58,13 @@ impl Exchange {
             job,
             request,
             context,
+            telling,
             greeting: Some(greeting),
             ranges,
             last_item: Vec::new(),
             last_kind: None,
             greeted: false,
+            has_answered: false,
             wants_reply: false,
             found: 0,
             milestone: (0, 0),
@@ -100,6 +105,9 @@ impl Exchange {
         if let Some(greeting) = self.greeting.take() {
             return Ok(Some(greeting));
         }
+        if let Some(claims) = self.next_claims() {
+            return Ok(Some(claims));
+        }
         if let Some((verdicts, demanding)) = self.receiver.take_verdicts(self.job.intake()) {
             self.wants_reply |= demanding;
             return Ok(Some(Message::new(MessageKind::Verdicts, verdicts)));
@@ -120,6 +128,18 @@ impl Exchange {
         Ok(Some(Message::new(MessageKind::Ranges, ranges)))
     }
 
+    /// Claims go out in the first turn after both greetings.
+    fn next_claims(&mut self) -> Option<Message> {
+        let Context { terms, reconciler, .. } = &*self.context;
+        // The initiator's horizons come in its next turn, so there must be one.
+        let is_first = !terms.initiator && !std::mem::replace(&mut self.has_answered, true);
+        self.wants_reply |= is_first && self.telling.awaits_horizons() && terms.sends(Side::There);
+        let are_equal =
+            reconciler.is_done() && !reconciler.expects_items() && !self.sender.has_more();
+        let with_lacks = terms.initiator || !are_equal || self.request.purpose != Purpose::Both;
+        if self.greeted { self.telling.next_message(with_lacks) } else { None }
+    }
+
     /// How long a message of this kind may be, if the peer may send one now.
     pub fn limit_bytes(&self, kind: MessageKind) -> Result<usize> {
         let in_order =
@@ -127,7 +147,9 @@ impl Exchange {
         if !in_order || self.greeted == (kind == MessageKind::Welcome) {
             return Err(Violation::Unasked("a message").into());
         }
-        if self.sender.awaits_verdicts() && kind != MessageKind::Verdicts {
+        if self.sender.awaits_verdicts()
+            && !matches!(kind, MessageKind::Claims | MessageKind::Verdicts)
+        {
             return Err(Error::protocol("no verdicts on our offers"));
         }
         match kind {
@@ -149,7 +171,10 @@ impl Exchange {
             MessageKind::Verdicts => Ok(Verdict::MAX_PER_TURN),
             MessageKind::Ranges => Ok(MAX_RANGES_BYTES),
             MessageKind::End => Ok(MAX_END_BYTES),
-            MessageKind::Hello | MessageKind::Farewell => {
+            MessageKind::Claims if self.telling.awaits_any() => {
+                Ok(Protocol::Three.max_greeting_bytes())
+            }
+            MessageKind::Hello | MessageKind::Claims | MessageKind::Farewell => {
                 Err(Violation::Unasked("a message").into())
             }
         }
@@ -165,9 +190,16 @@ impl Exchange {
         }
         match kind {
             MessageKind::Welcome => {
-                take_welcome(&self.request, &mut self.context.terms, Input(body))?;
+                take_welcome(
+                    &self.request,
+                    &mut self.context.terms,
+                    &mut self.telling,
+                    Input(body),
+                )?;
                 self.agree();
+                self.context.note_own_scopes()?;
             }
+            MessageKind::Claims => self.telling.take(&mut self.context.terms, body)?,
             MessageKind::Verdicts => {
                 self.sender.handle_verdicts(&mut self.context, self.job.intake(), body)?
             }
@@ -215,7 +247,7 @@ impl Exchange {
         let mut reader = RecordReader::new(body)?;
         while let Some(arrival) = reader.next()? {
             let (tree, key) = split_item(arrival.item)?;
-            if !self.context.terms.admits(tree, key) {
+            if !self.context.terms.admits(Side::There, tree, key) {
                 return Err(Violation::OutOfScope.into());
             }
             if *arrival.item <= *self.last_item {
@@ -235,16 +267,22 @@ impl Exchange {
     fn handle_ranges(&mut self, body: &[u8]) -> Result<()> {
         self.ranges = self.context.reconciler.handle_frame(body)?;
         self.last_item.clear();
-        let surplus = self.context.reconciler.take_surplus();
-        let records: u64 = surplus.iter().map(|run| run.ranks.end - run.ranks.start).sum();
-        tracing::trace!(bytes = body.len(), surplus = records, "compared ranges");
-        if self.job.deals_with(Side::Here, &self.context.terms) {
-            self.found += records;
+        let Context { terms, reconciler, .. } = &mut *self.context;
+        let surplus = reconciler.take_surplus();
+        let [sent, kept] =
+            reconciler.set_mut().partition(surplus, |flow| terms.sends_in(Side::Here, flow));
+        let count =
+            |runs: &[Surplus]| runs.iter().map(|run| run.ranks.end - run.ranks.start).sum::<u64>();
+        tracing::trace!(
+            bytes = body.len(),
+            surplus = count(&sent) + count(&kept),
+            "compared ranges"
+        );
+        if self.job.deals_with(Side::Here, terms) {
+            self.found += count(if terms.sends(Side::Here) { &sent } else { &kept });
         }
-        if !self.context.terms.sends(Side::Here) {
-            return self.job.take_surplus(&mut self.context, surplus);
-        }
-        self.sender.refill(surplus.into_iter().map(|run| (run.ranks, run.contested)));
+        self.sender.refill(sent.into_iter().map(|run| (run.ranks, run.contested)));
+        self.job.take_surplus(&mut self.context, kept)?;
         Ok(())
     }
 

@@ -6,9 +6,10 @@
 use rangekv_reconcile::codec::{Input, put_string, put_varint};
 use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 
+use super::terms::Terms;
 use super::wire::Protocol;
 use crate::record::{HoldReason, Version};
-use crate::report::{FutureHorizon, HeldBack, MAX_LISTED, Report, Side, Stranded};
+use crate::report::{FutureHorizon, HeldBack, LostGrant, MAX_LISTED, Report, Side, Stranded};
 use crate::store::replica::{Applied, item_prefix, split_item};
 
 pub(super) const MAX_END_BYTES: usize = 64 + 3 * MAX_LISTED * (MAX_ITEM_BYTES + 16);
@@ -41,6 +42,7 @@ pub(super) struct Ledger {
     held: [Vec<HeldBack>; 2],
     horizons: [Vec<FutureHorizon>; 2],
     stranded: Vec<Stranded>,
+    pub lost_grants: Vec<LostGrant>,
     /// The notices that the peer has not been sent yet.
     notices: Vec<u8>,
     tells_stranded: bool,
@@ -129,12 +131,23 @@ impl Ledger {
         self.theirs.received
     }
 
-    pub fn report(&self) -> Report {
+    /// How many of our records the peer has held back, as of its last turn.
+    pub fn held_there(&self) -> u64 {
+        self.theirs.held_back
+    }
+
+    pub fn report(&self, terms: &Terms) -> Report {
         let (ours, theirs) = (&self.ours.report, &self.theirs);
         Report {
             sent: theirs.received,
             held_back: ours.held_back.saturating_add(theirs.held_back),
-            held: self.held.concat(),
+            held: self
+                .held
+                .iter()
+                .flatten()
+                .map(|it| HeldBack { can_drop: terms.can_drop(it), ..it.clone() })
+                .collect(),
+            lost_grants: self.lost_grants.clone(),
             late_kept: ours.late_kept.saturating_add(theirs.late_kept),
             late_dropped: ours.late_dropped.saturating_add(theirs.late_dropped),
             stranded: ours.stranded.saturating_add(theirs.stranded),
@@ -155,8 +168,14 @@ impl Ledger {
     /// Adds a notice to its list in the report, unless that is full or there is no such list.
     fn list(&mut self, side: Side, code: u8, tree: &[u8], key: &[u8], version: Version) -> bool {
         let (held, horizons) = (&mut self.held[side as usize], &mut self.horizons[side as usize]);
-        let record =
-            |reason| HeldBack { tree: tree.into(), key: key.into(), version, reason, side };
+        let record = |reason| HeldBack {
+            tree: tree.into(),
+            key: key.into(),
+            version,
+            reason,
+            side,
+            can_drop: false,
+        };
         match code {
             FUTURE_RECORD if held.len() < MAX_LISTED => held.push(record(HoldReason::Future)),
             LATE_RECORD if held.len() < MAX_LISTED => held.push(record(HoldReason::Late)),

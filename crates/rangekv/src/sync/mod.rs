@@ -1,16 +1,16 @@
 //! One side of a sync, with no socket. It reaches its store only through `store::replica`.
 //!
-//! A `session` takes frames and gives frames. Its `opening` agrees on the `terms`, and its `exchange`
+//! A `session` takes frames and gives frames. It may first ask for its `grants`. Its `opening` agrees on the `terms`, and its `exchange`
 //! then runs the turns: the reconciler of `rangekv-reconcile` finds which records differ, `transfer`
 //! moves them, and the `ledger` counts. What all that is for is the session's `job`. A `course` is
 //! the sessions of one call, a `budget` limits their deletes, `follow` keeps a link open between
 //! syncs, and `wire` has the bytes.
 
-mod answer_options;
 mod budget;
 mod course;
 mod exchange;
 mod follow;
+mod grants;
 mod job;
 mod ledger;
 mod opening;
@@ -21,13 +21,12 @@ mod terms;
 mod transfer;
 mod wire;
 
-pub use self::answer_options::AnswerOptions;
-pub(crate) use self::course::Course;
+pub(crate) use self::course::{Course, needs_ranges_apart};
 pub use self::follow::LiveSession;
 pub(crate) use self::follow::{Ask, Confirmation, checkpoint_to_confirm};
 pub(crate) use self::options::DEFAULT_TIMEOUT;
-pub use self::options::{Direction, Late, SyncOptions};
+pub use self::options::{AnswerOptions, Direction, Late, SyncOptions, SyncRange};
 pub use self::rights::Rights;
 pub use self::session::Session;
 pub use self::wire::MAX_FRAME_BYTES;
-pub(crate) use self::wire::{Closes, asks_to_follow, offers_protocol_2};
+pub(crate) use self::wire::{Closes, asks_for_grants, asks_to_follow, offers_protocol_2};

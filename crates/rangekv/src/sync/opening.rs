@@ -5,12 +5,13 @@
 use rangekv_reconcile::codec::Input;
 use rangekv_reconcile::{Anchor, Config, Reconciler, Violation};
 
-use super::answer_options::AnswerOptions;
 use super::job::{Job, Search};
-use super::options::SyncOptions;
+use super::options::{AnswerOptions, Late, SyncOptions};
 use super::terms::Terms;
 use super::transfer::Context;
-use super::wire::{Message, MessageKind, Protocol, Purpose, Request};
+use super::wire::{
+    Abridged, Claims, Greeting, Message, MessageKind, Protocol, Purpose, Request, Tables,
+};
 use crate::error::{Result, SyncError};
 use crate::record::Scheme;
 use crate::report::Side;
@@ -22,6 +23,11 @@ pub(super) const MAX_RANGES_BYTES: usize = 4 << 20;
 
 const SALT_CONTEXT: &str = "rangekv 1 sync salt key";
 const MANY_TREES: &str = "a sync of so many purged trees";
+pub(super) const MANY_RANGES: &str = "a sync of several ranges in one session";
+
+/// A hello lists about so much of horizons for a peer that may be of an older release. If there are
+/// more, and the peer is of one, a second session lists them.
+const LISTED_BYTES: usize = 128;
 
 /// One side, ready for its first turn.
 pub(super) struct Opening {
@@ -32,6 +38,68 @@ pub(super) struct Opening {
     pub greeting: Message,
     /// The reconciler's first frame, if it goes with the hello.
     pub ranges: Option<Vec<u8>>,
+    pub telling: Telling,
+}
+
+/// How far each side has told its claims, in protocol 3.
+#[derive(Default)]
+pub(super) struct Telling {
+    /// Ours, for as long as they may have to be sent.
+    claims: Option<Claims>,
+    /// Those of our tables that the peer does not know.
+    untold: Tables,
+    /// Those of the peer's that we do not know.
+    awaited: Tables,
+    /// Whether the hello has left out horizons that a peer of an older release would need.
+    pub is_short_for_old_peer: bool,
+}
+
+impl Telling {
+    /// Notes what the peer's greeting has left out. Horizons with the digest of ours are ours.
+    fn compare(&mut self, terms: &mut Terms, abridged: Abridged) {
+        let Some(ours) = self.claims.as_ref().map(Claims::digest) else { return };
+        let theirs = abridged.horizons.map_or_else(|| terms.theirs.horizons_digest(), |it| it.0);
+        if let Some((_, weak)) = abridged.horizons.filter(|_| theirs == ours) {
+            // Only claims with no horizon at all differ from the store's, and those are never abridged.
+            (terms.theirs.horizons, terms.theirs.weak) = (terms.ours.horizons.clone(), weak);
+        }
+        self.awaited = Tables {
+            horizons: abridged.horizons.is_some() && theirs != ours,
+            lacks: abridged.lacks,
+        };
+        let is_needed = !terms.initiator || terms.sends(Side::Here) || terms.late != Late::Hold;
+        self.untold.horizons &= theirs != ours && is_needed;
+    }
+
+    /// The message of claims that is due, if any. Stores that are equal do without a long list of lacks.
+    pub fn next_message(&mut self, with_lacks: bool) -> Option<Message> {
+        let (claims, due) =
+            (self.claims.take()?, Tables { lacks: self.untold.lacks && with_lacks, ..self.untold });
+        (due != Tables::default()).then(|| Message::new(MessageKind::Claims, claims.encode(due)))
+    }
+
+    pub fn awaits_horizons(&self) -> bool {
+        self.awaited.horizons
+    }
+
+    pub fn awaits_any(&self) -> bool {
+        self.awaited != Tables::default()
+    }
+
+    pub fn take(&mut self, terms: &mut Terms, body: &[u8]) -> Result<()> {
+        self.awaited = Tables::default();
+        terms.theirs.take_claims(Input(body), &terms.scopes, false)?;
+        Ok(())
+    }
+
+    fn new(claims: Claims) -> Self {
+        let Tables { horizons, lacks } = claims.short_tables();
+        Self {
+            claims: Some(claims),
+            untold: Tables { horizons: !horizons, lacks: !lacks },
+            ..Self::default()
+        }
+    }
 }
 
 impl Opening {
@@ -41,16 +109,38 @@ impl Opening {
         mut job: Job,
         mut request: Request,
     ) -> Result<Self> {
-        let (forest, terms, config) = prepare(store, &request, &options.config, None)?;
+        let (forest, mut terms, config) = prepare(store, &request, &options.config, None)?;
+        let fills = request.purpose.fills_answerer();
+        let needs_horizons = matches!(job, Job::Sync(_));
+        let claims = request.has_claims.then(|| Claims::new(&terms.ours, needs_horizons, fills));
+        let short = claims.as_ref().map(|claims| claims.encode(claims.short_tables()));
+        let mut telling = claims.map(Telling::new).unwrap_or_default();
+        if job.tells_horizons() && request.protocol < Protocol::Three {
+            terms.told = terms.ours.whole_horizons(&terms.scopes);
+        }
+        let listed_bytes: usize = terms.told.keys().map(|tree| tree.len() + 12).sum();
+        if listed_bytes > LISTED_BYTES
+            && request.has_claims
+            && (options.can_repeat || !needs_horizons)
+        {
+            terms.told.clear();
+            telling.is_short_for_old_peer = needs_horizons;
+        }
+        let end = Greeting {
+            ours: &terms.ours,
+            horizons: &terms.told,
+            claims: short,
+            with_evictions: false,
+        };
         let encode = |request: &Request| {
             let mut hello = Vec::new();
             request.encode(store.scheme(), &mut hello);
-            let filled = request.purpose.fills_answerer().then_some(&request.scope);
-            terms.ours.encode(job.tells_horizons(), filled, &mut hello);
+            end.encode(request.protocol, request.scope.as_ref(), &mut hello);
             hello
         };
         let mut hello = encode(&request);
-        if hello.len() > Protocol::One.max_greeting_bytes() {
+        if hello.len() > request.protocol.max_greeting_bytes() && request.protocol == Protocol::One
+        {
             request.protocol = Protocol::Two;
             hello = encode(&request);
         }
@@ -62,16 +152,20 @@ impl Opening {
         let mut context = Context::new(store, &options.cancel, terms, reconciler);
         context.on_replace = options.on_replace.clone();
         job.open(&mut context, options.budget(request.asks_to_follow()))?;
-        Ok(Self { job, request, context, greeting, ranges })
+        context.own_scopes = (!matches!(job, Job::Diff(_))).then(|| options.own_scopes());
+        Ok(Self { job, request, context, greeting, ranges, telling })
     }
 
     /// Answers a hello, or refuses it by name.
     pub fn welcome(store: &Store, options: &AnswerOptions, mut hello: Input<'_>) -> Result<Self> {
-        let request = Request::decode(&mut hello, store.scheme())?;
-        if let Some(rights) = &options.rights {
-            rights.check(request.purpose, &request.scope)?;
+        let mut request = Request::decode(&mut hello, store.scheme())?;
+        if request.purpose == Purpose::Grants {
+            return Err(Violation::Unasked("a second question for grants").into());
+        } else if let Some(rights) = &options.rights {
+            rights.check(request.purpose, &request.scopes)?;
         }
-        let theirs = Inventory::decode(hello, &request.scope)?;
+        let (theirs, abridged) = Greeting::decode(hello, request.protocol, &request.scopes)?;
+        request.has_claims = abridged.is_some();
         let job = Job::answer(store, options, &request)?;
         let (forest, mut terms, config) = prepare(store, &request, &options.config, Some(theirs))?;
         let mut welcome = Vec::new();
@@ -80,18 +174,25 @@ impl Opening {
             terms.follows = options.follows && job.can_be_followed();
             welcome.push(terms.follows.into());
             // A follower that is turned down takes this sync's end for the word that all is on disk.
-            if request.purpose.writes() && !terms.follows {
+            if request.purpose.flow().writes && !terms.follows {
                 store.await_flush(&options.cancel)?;
             }
         }
-        terms.ours.encode(true, request.purpose.reads().then_some(&request.scope), &mut welcome);
-        if terms.protocol >= Protocol::Two && terms.sends(Side::Here) {
-            terms.ours.encode_evicted(&mut welcome);
+        let (mut telling, mut claims) = (Telling::default(), None);
+        if let Some(abridged) = abridged {
+            telling = Telling::new(Claims::new(&terms.ours, true, terms.sends(Side::Here)));
+            telling.compare(&mut terms, abridged);
+            claims = telling.claims.as_ref().map(|claims| claims.encode(claims.short_tables()));
+        } else {
+            terms.told = terms.ours.whole_horizons(&terms.scopes);
         }
+        let with_evictions = terms.protocol == Protocol::Two && terms.sends(Side::Here);
+        let end = Greeting { ours: &terms.ours, horizons: &terms.told, claims, with_evictions };
+        end.encode(terms.protocol, None, &mut welcome);
         let greeting = greeting(MessageKind::Welcome, welcome, terms.protocol)?;
         let context =
             Context::new(store, &options.cancel, terms, Reconciler::answer(forest, &config));
-        Ok(Self { job, request, context, greeting, ranges: None })
+        Ok(Self { job, request, context, greeting, ranges: None, telling })
     }
 }
 
@@ -99,6 +200,7 @@ impl Opening {
 pub(super) fn take_welcome(
     request: &Request,
     terms: &mut Terms,
+    telling: &mut Telling,
     mut welcome: Input<'_>,
 ) -> Result<()> {
     let protocol = Protocol::decode(&mut welcome)?;
@@ -112,15 +214,27 @@ pub(super) fn take_welcome(
         terms.follows = follows == 1;
     }
     terms.protocol = protocol;
-    terms.theirs = Inventory::decode(welcome, &request.scope)?;
+    let (theirs, abridged) = Greeting::decode(welcome, protocol, &request.scopes)?;
+    terms.theirs = theirs;
+    match abridged {
+        Some(abridged) if protocol == Protocol::Three => {
+            telling.is_short_for_old_peer = false;
+            telling.compare(terms, abridged);
+        }
+        Some(_) => return Err(Violation::Malformed("welcome").into()),
+        None => telling.claims = None,
+    }
     Ok(())
 }
 
-/// What made the hello one of protocol 2, until a welcome shows that the peer speaks that.
-pub(super) fn needs_new_peer(request: &Request, terms: &Terms) -> Option<&'static str> {
-    let feature =
-        if request.purpose == Purpose::HandOver { "a push that evicts" } else { MANY_TREES };
-    (request.protocol > terms.protocol).then_some(feature)
+/// What made the hello one of a later protocol, until a welcome shows that the peer speaks that.
+pub(super) fn needs_new_peer(request: &Request, terms: &Terms) -> Option<(&'static str, Protocol)> {
+    let feature = match (request.protocol, request.purpose) {
+        (Protocol::Three, _) => MANY_RANGES,
+        (_, Purpose::HandOver) => "a push that evicts",
+        _ => MANY_TREES,
+    };
+    (request.protocol > terms.protocol).then_some((feature, request.protocol))
 }
 
 /// Takes the snapshot and derives the keys. The answerer knows `theirs` already.
@@ -130,7 +244,7 @@ fn prepare(
     config: &Config,
     theirs: Option<Inventory>,
 ) -> Result<(Forest, Terms, Config)> {
-    let (forest, ours) = Forest::open(store, &request.scope, theirs.is_none())?;
+    let (forest, ours) = Forest::open(store, &request.scopes, theirs.is_none())?;
     // The descriptor holds the scheme's secret, so onlookers cannot work back from ids to hashes.
     let material = [&request.nonce[..], &store.scheme_descriptor()].concat();
     // Whoever could steer XXH3 by choosing record hashes can forge an XOR anyway.
@@ -150,8 +264,8 @@ fn prepare(
 fn greeting(kind: MessageKind, body: Vec<u8>, protocol: Protocol) -> Result<Message> {
     match protocol {
         _ if body.len() <= protocol.max_greeting_bytes() => Ok(Message::new(kind, body)),
-        Protocol::One => Err(SyncError::OldPeer { feature: MANY_TREES }.into()),
-        Protocol::Two => {
+        Protocol::One => Err(SyncError::OldPeer { feature: MANY_TREES, release: "0.2" }.into()),
+        Protocol::Two | Protocol::Three => {
             let problem = "too many trees have been purged for one sync; name some trees at a time";
             Err(SyncError::Options { problem }.into())
         }

@@ -8,7 +8,7 @@ use std::fmt;
 use super::wire::Purpose;
 use crate::error::{SyncError, quoted};
 use crate::store::Prefix;
-use crate::store::replica::{Scope, ToSpan};
+use crate::store::replica::{Flow, Scope, Scopes, ToSpan};
 
 /// The trees and keys that a peer may read and write, for
 /// [`AnswerOptions::rights`](crate::AnswerOptions::rights).
@@ -74,21 +74,33 @@ impl Rights {
             && other.write.iter().all(|grant| within(&self.write, grant))
     }
 
-    pub(super) fn may_read(&self, scope: &Scope) -> bool {
-        covers(&self.read, scope)
+    /// What may be done with each key.
+    pub(super) fn scopes(&self) -> Scopes {
+        let range = |grant: &Grant, flow| {
+            let mut scope =
+                Scope { trees: grant.tree.clone().map(|it| [it].into()), ..Scope::default() };
+            scope.set_keys(&Prefix(&grant.prefix).span());
+            (scope, flow)
+        };
+        let reads = self.read.iter().map(|grant| range(grant, Flow::READ));
+        let writes = self.write.iter().map(|grant| range(grant, Flow::WRITE));
+        Scopes::union(&Vec::from_iter(reads.chain(writes)))
+    }
+
+    pub(super) fn allow(&self, scopes: &Scopes) -> bool {
+        !scopes.zip(&self.scopes(), |asked, granted| asked.without(*granted)).flow().is_any()
     }
 
     /// Refuses a sync that the grants do not cover.
-    pub(super) fn check(&self, purpose: Purpose, scope: &Scope) -> Result<(), SyncError> {
-        let (reads, writes) = (self.may_read(scope), covers(&self.write, scope));
-        let (allowed, needs) = match (purpose.reads(), purpose.writes()) {
-            (true, true) => (reads && writes, "a two-way sync needs the rights to read and write"),
-            (false, true) => (writes, "a push needs the right to write"),
-            (_, false) => (reads, "a pull or a diff needs the right to read"),
-        };
-        if allowed {
+    pub(super) fn check(&self, purpose: Purpose, scopes: &Scopes) -> Result<(), SyncError> {
+        if self.allow(scopes) {
             return Ok(());
         }
+        let needs = match purpose.flow() {
+            Flow::BOTH => "a two-way sync needs the rights to read and write",
+            Flow::WRITE => "a push needs the right to write",
+            _ => "a pull or a diff needs the right to read",
+        };
         let (read, write) = (list(&self.read), list(&self.write));
         let reason = format!(
             "refused: {needs} all the trees and keys in its scope; this client may read {read}, and write {write}"
@@ -121,32 +133,4 @@ fn list(grants: &[Grant]) -> String {
         [] => "nothing".to_owned(),
         _ => grants.iter().map(Grant::to_string).collect::<Vec<_>>().join(" and "),
     }
-}
-
-fn covers(grants: &[Grant], scope: &Scope) -> bool {
-    match &scope.trees {
-        None => covers_tree(grants, None, scope),
-        Some(trees) => trees.iter().all(|tree| covers_tree(grants, Some(tree), scope)),
-    }
-}
-
-/// Several prefixes may cover a range together.
-fn covers_tree(grants: &[Grant], tree: Option<&[u8]>, scope: &Scope) -> bool {
-    let apply = |grant: &&Grant| grant.tree.is_none() || grant.tree.as_deref() == tree;
-    let mut prefixes: Vec<_> = grants.iter().filter(apply).map(|grant| &grant.prefix).collect();
-    prefixes.sort();
-    let mut uncovered = scope.from.clone();
-    for prefix in prefixes.into_iter().map(Prefix) {
-        let span = prefix.span();
-        if *span.from > *uncovered {
-            break;
-        }
-        match span.to {
-            Some(to) if scope.to.as_ref().is_none_or(|end| *to < **end) => {
-                uncovered = uncovered.max(to.into_owned())
-            }
-            _ => return true,
-        }
-    }
-    false
 }

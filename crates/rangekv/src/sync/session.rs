@@ -9,12 +9,13 @@ use std::time::{Duration, Instant};
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
-use super::answer_options::AnswerOptions;
 use super::exchange::Exchange;
+use super::grants::{Asking, Next};
 use super::job::{Call, Job};
 use super::ledger::Ending;
 use super::opening::{Opening, needs_new_peer};
-use super::options::SyncOptions;
+use super::options::AnswerOptions;
+use super::options::{Direction, SyncOptions};
 use super::wire::farewell;
 use super::wire::{Assembly, Message, MessageKind, Protocol, large_value, offers_protocol_2};
 use crate::cancel::Cancel;
@@ -66,6 +67,8 @@ pub struct Session {
     phase: Phase,
     /// Only for an answerer that has had no hello yet.
     waiting: Option<AnswerOptions>,
+    /// The question for grants and its answer, before the hello.
+    asking: Option<Box<Asking>>,
     exchange: Option<Box<Exchange>>,
     /// The message being sent, and how our turn ends if that is its last.
     outgoing: Option<(Message, Option<Ending>)>,
@@ -190,6 +193,7 @@ impl Session {
             store: store.clone(),
             phase: Phase::Receiving,
             waiting: None,
+            asking: None,
             exchange: None,
             outgoing: None,
             incoming: Assembly::default(),
@@ -208,17 +212,27 @@ impl Session {
 
     /// Starts the side that sends the hello.
     pub(super) fn start(store: &Store, options: &SyncOptions, call: Call) -> Result<Self> {
-        let (job, request) = Job::choose(store, options, call)?;
-        let span = match job {
-            Job::Diff(_) => tracing::info_span!("diff", path = ?store.path()),
-            Job::Mirror(_) => tracing::info_span!("mirror", path = ?store.path()),
+        let span = match (call, options.overall_direction()) {
+            (Call::Diff, _) => tracing::info_span!("diff", path = ?store.path()),
+            (_, Direction::Mirror) => tracing::info_span!("mirror", path = ?store.path()),
             _ => tracing::info_span!("sync", path = ?store.path()),
         };
         let mut session = Self::new(store, &options.cancel, span);
-        let opening = Opening::hello(store, options, job, request)?;
-        (session.exchange, session.phase) =
-            (Some(Box::new(Exchange::new(opening))), Phase::Sending);
+        if options.granted {
+            call.purpose(store, options)?;
+            session.asking = Some(Box::new(Asking::ask(store, options, call)));
+        } else {
+            session.open(options, call)?;
+        }
+        session.phase = Phase::Sending;
         Ok(session)
+    }
+
+    fn open(&mut self, options: &SyncOptions, call: Call) -> Result<()> {
+        let (job, request) = Job::choose(&self.store, options, call)?;
+        let opening = Opening::hello(&self.store, options, job, request)?;
+        self.exchange = Some(Box::new(Exchange::new(opening)));
+        Ok(())
     }
 
     fn is_open(&self) -> bool {
@@ -243,12 +257,14 @@ impl Session {
     }
 
     fn next_frame(&mut self) -> Result<Option<Vec<u8>>> {
-        let (Phase::Sending, Some(exchange)) = (&self.phase, &mut self.exchange) else {
+        if !matches!(self.phase, Phase::Sending) {
             return self.check_complete().map(|()| None);
-        };
-        let (mut message, ending) = match self.outgoing.take() {
-            Some(outgoing) => outgoing,
-            None => exchange.next_message()?,
+        }
+        let next = self.outgoing.take().or_else(|| self.asking.as_mut()?.next_message());
+        let (mut message, ending) = match (next, &mut self.exchange) {
+            (Some(next), _) => next,
+            (None, Some(exchange)) => exchange.next_message()?,
+            (None, None) => return Ok(None),
         };
         let first = message.is_unsent();
         let (frame, last) = message.next_frame();
@@ -256,10 +272,14 @@ impl Session {
             self.large_value = Some(value);
         }
         self.progress.bytes_sent += frame.len() as u64;
-        self.steps += u64::from(!last || exchange.advances(message.kind));
+        self.steps +=
+            u64::from(!last || self.exchange.as_ref().is_none_or(|it| it.advances(message.kind)));
         match ending {
             _ if !last => self.outgoing = Some((message, ending)),
-            Some(ending) => self.end_turn(ending, Phase::Receiving),
+            Some(ending) => {
+                self.asking.take_if(|asking| !asking.is_initiator());
+                self.end_turn(ending, Phase::Receiving);
+            }
             None => {}
         }
         Ok(Some(frame))
@@ -270,10 +290,15 @@ impl Session {
         if kind == MessageKind::Farewell {
             let open = self.exchange.as_ref().filter(|_| self.is_open());
             let needs = open.and_then(|it| needs_new_peer(&it.request, &it.context.terms));
+            let asks = self.asking.as_ref().filter(|asking| asking.is_initiator());
+            let needs = needs.or(asks.map(|_| ("a sync of what is granted", Protocol::Three)));
             self.close(Phase::Failed { peer_knows: true });
             return Err(farewell::decode(&frame[1..], self.store.scheme(), needs).into());
         }
         let limit_bytes = match (&self.phase, &self.exchange) {
+            (Phase::Receiving, None) if self.asking.is_some() => {
+                self.asking.as_ref().map_or(Ok(0), |asking| asking.limit_bytes(kind))?
+            }
             (Phase::Receiving, Some(exchange)) => exchange.limit_bytes(kind)?,
             (Phase::Receiving, None) if kind == MessageKind::Hello => {
                 self.new_peer |= self.steps == 0 && offers_protocol_2(frame);
@@ -290,20 +315,41 @@ impl Session {
             return Ok(());
         };
         self.large_value = None;
-        if let Some(options) = self.waiting.take() {
-            let opening = Opening::welcome(&self.store, &options, Input(&body))?;
-            self.exchange = Some(Box::new(Exchange::new(opening)));
-            self.steps += 1;
+        if self.exchange.is_none() {
+            self.take_opening(kind, &body)?;
         } else if let Some(exchange) = &mut self.exchange {
             self.steps += u64::from(exchange.advances(kind));
             let ending = exchange.handle(kind, &body)?;
-            self.new_peer |= exchange.context.terms.protocol == Protocol::Two;
+            self.new_peer |= exchange.context.terms.protocol >= Protocol::Two;
             if let Some(ending) = ending {
                 self.progress.round_trips += 1;
                 self.end_turn(ending, Phase::Sending);
             }
         }
         self.check_complete()
+    }
+
+    /// Takes a hello, or a message of the round trip before one.
+    fn take_opening(&mut self, kind: MessageKind, body: &[u8]) -> Result<()> {
+        let is_first = self.progress.round_trips == 0;
+        self.steps += 1;
+        if let Some(asking) = &mut self.asking {
+            let Some(next) = asking.handle(kind, body)? else { return Ok(()) };
+            if let Next::Start(options, call) = next {
+                (self.asking, self.new_peer) = (None, true);
+                self.open(&options, call)?;
+            }
+            self.progress.round_trips += 1;
+            self.phase = Phase::Sending;
+        } else if let Some(options) = &self.waiting {
+            self.asking =
+                Asking::answer(&self.store, options, body)?.filter(|_| is_first).map(Box::new);
+            if self.asking.is_none() {
+                let opening = Opening::welcome(&self.store, options, Input(body))?;
+                (self.exchange, self.waiting) = (Some(Box::new(Exchange::new(opening))), None);
+            }
+        }
+        Ok(())
     }
 
     fn end_turn(&mut self, ending: Ending, next: Phase) {
@@ -358,13 +404,21 @@ impl Session {
         exchange.is_some_and(|it| matches!(it.job, Job::Mirror(_)) && it.context.deletes.is_some())
     }
 
+    /// Whether the peer is of an older release, and has not been told all our horizons.
+    pub(super) fn was_too_short(&self) -> bool {
+        self.exchange.as_ref().is_some_and(|it| it.telling.is_short_for_old_peer)
+    }
+
     fn job(&self) -> Option<&Job> {
         self.exchange.as_ref().map(|exchange| &exchange.job)
     }
 
     /// The report without its bytes and times.
     pub(super) fn records_report(&self) -> Report {
-        self.exchange.as_ref().map(|it| it.context.ledger.report()).unwrap_or_default()
+        self.exchange
+            .as_ref()
+            .map(|it| it.context.ledger.report(&it.context.terms))
+            .unwrap_or_default()
     }
 
     fn elapsed(&self) -> Duration {

@@ -1,13 +1,13 @@
 //! The terms of a sync: what both sides work out alike from the hello and the welcome.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::options::Late;
 use super::wire::{Protocol, Request};
 use crate::error::{Error, SyncError};
-use crate::record::Rule;
-use crate::report::{Report, Side};
-use crate::store::replica::{Adoption, Inventory, Scope};
+use crate::record::{HoldReason, Rule, Version};
+use crate::report::{HeldBack, Report, Side};
+use crate::store::replica::{Adoption, Flow, Inventory, Scopes};
 
 const DIGEST_CONTEXT: &str = "rangekv 1 sync digest key";
 
@@ -16,7 +16,7 @@ pub(super) struct Terms {
     pub initiator: bool,
     /// For the initiator, protocol 1 until it is welcomed.
     pub protocol: Protocol,
-    pub scope: Scope,
+    pub scopes: Scopes,
     pub late: Late,
     /// Whether the live phase comes after the sync.
     pub follows: bool,
@@ -25,8 +25,12 @@ pub(super) struct Terms {
     pub theirs: Inventory,
     /// The trees in scope that are neither compared nor moved.
     pub left_out: BTreeSet<Vec<u8>>,
-    /// Whether the answerer sends its surplus, and whether the initiator does.
-    senders: [bool; 2],
+    /// The horizon of each whole tree, as a peer of an older protocol has been told it.
+    pub told: BTreeMap<Vec<u8>, Version>,
+    /// Each way that records move in some range.
+    flow: Flow,
+    /// For this side and for the peer, the ranges that it sends.
+    sent: [Scopes; 2],
     /// Keys the digests of records.
     key: [u8; 32],
 }
@@ -39,43 +43,92 @@ impl Terms {
         theirs: Option<Inventory>,
         material: &[u8],
     ) -> Self {
+        let initiator = theirs.is_none();
+        let sent_by = |is_initiator| {
+            request
+                .scopes
+                .map(|&flow| if sends(is_initiator, flow) { flow } else { Flow::default() })
+        };
         Self {
-            initiator: theirs.is_none(),
+            initiator,
             protocol: if theirs.is_some() { request.offered() } else { Protocol::One },
-            scope: request.scope.clone(),
+            scopes: request.scopes.clone(),
             late: request.late,
             follows: false,
             ours,
             theirs: theirs.unwrap_or_default(),
             left_out: BTreeSet::new(),
-            senders: [request.purpose.reads(), request.purpose.writes()],
+            told: BTreeMap::new(),
+            flow: request.purpose.flow(),
+            sent: [initiator, !initiator].map(sent_by),
             key: blake3::derive_key(DIGEST_CONTEXT, material),
         }
     }
 
-    /// Whether `side` sends its surplus: the records that the other lacks.
+    /// Whether `side` sends its surplus, the records that the other lacks, in some range.
     pub fn sends(&self, side: Side) -> bool {
-        self.senders[usize::from(self.initiator == (side == Side::Here))]
+        self.sends_in(side, self.flow)
     }
 
-    /// Whether the sync may write to `side` in order to keep or drop its late records.
-    pub fn may_rewrite(&self, side: Side) -> bool {
-        self.initiator == (side == Side::Here) || self.senders == [true; 2]
+    /// Whether it does in a range that has `flow`.
+    pub fn sends_in(&self, side: Side, flow: Flow) -> bool {
+        sends(self.is_initiator(side), flow)
     }
 
-    /// Whether the peer keeps or drops its records that are late here.
-    pub fn peer_settles_late(&self) -> bool {
-        self.late == Late::Keep || (self.late == Late::Drop && self.may_rewrite(Side::There))
+    /// Whether there is a range that `side` receives and does not send.
+    pub fn only_receives_some(&self, side: Side) -> bool {
+        self.scopes.values().any(|&flow| flow.is_any() && !self.sends_in(side, flow))
     }
 
-    /// Whether a record may travel, in either direction.
-    pub fn admits(&self, tree: &[u8], key: &[u8]) -> bool {
-        self.scope.has_key(key) && self.scope.has_tree(tree) && !self.left_out.contains(tree)
+    fn is_initiator(&self, side: Side) -> bool {
+        self.initiator == (side == Side::Here)
+    }
+
+    fn inventory(&self, side: Side) -> &Inventory {
+        if side == Side::Here { &self.ours } else { &self.theirs }
+    }
+
+    /// Whether the sync may write to `side` in order to keep or drop its late record.
+    pub fn may_rewrite(&self, side: Side, tree: &[u8], key: &[u8]) -> bool {
+        self.is_initiator(side) || *self.scopes.get(tree, key) == Flow::BOTH
+    }
+
+    /// Whether [`Late::Drop`] removes the record of a `holder` that is late for the other side.
+    ///
+    /// A store with no tables cannot know that it was full when it purged. So one that has them takes
+    /// its word only if it has itself asked for the drop, and that store has something in scope.
+    pub fn may_drop(&self, holder: Side, tree: &[u8], key: &[u8], version: Version) -> bool {
+        let purger = self.inventory(holder.other());
+        let is_trusted = purger.has_tables
+            || !self.inventory(holder).has_tables
+            || (self.is_initiator(holder) && purger.records > 0);
+        is_trusted && purger.has_deleted(tree, key, version) && self.may_rewrite(holder, tree, key)
+    }
+
+    /// Whether the peer keeps or drops a record of its own that is late here.
+    pub fn peer_settles(&self, tree: &[u8], key: &[u8], version: Version) -> bool {
+        let knows =
+            self.protocol == Protocol::Three || self.told.get(tree).is_some_and(|at| version < *at);
+        knows
+            && (self.late == Late::Keep
+                || (self.late == Late::Drop && self.may_drop(Side::There, tree, key, version)))
+    }
+
+    /// Whether a record that was held back is one that it is safe to advise dropping.
+    pub fn can_drop(&self, held: &HeldBack) -> bool {
+        held.reason == HoldReason::Late
+            && self.inventory(held.side).has_tables
+            && self.may_drop(held.side.other(), &held.tree, &held.key, held.version)
+    }
+
+    /// Whether `side` may send a record.
+    pub fn admits(&self, side: Side, tree: &[u8], key: &[u8]) -> bool {
+        self.sent[side as usize].get(tree, key).is_any() && !self.left_out.contains(tree)
     }
 
     /// The trees whose records cannot move, each with its merge function and a side that lacks that.
     pub fn unmergeable(&self) -> impl Iterator<Item = Unmergeable> {
-        self.ours.trees().chain(self.theirs.trees()).filter_map(|tree| {
+        self.ours.merges.keys().chain(self.theirs.merges.keys()).filter_map(|tree| {
             let (name, side) = self.ours.lacks_merge(&self.theirs, tree)?;
             Some(Unmergeable { tree: tree.to_vec(), name: name.to_owned(), side })
         })
@@ -83,12 +136,15 @@ impl Terms {
 
     /// What `side` may claim once it has received everything by `rule`.
     pub fn adoption(&self, side: Side, rule: Rule) -> Adoption<'_> {
-        let (receiver, source) = match side {
-            Side::Here => (&self.ours, &self.theirs),
-            Side::There => (&self.theirs, &self.ours),
-        };
-        let is_initiator = self.initiator == (side == Side::Here);
-        Adoption { receiver, source, is_initiator, scope: &self.scope, rule }
+        let is_initiator = self.is_initiator(side);
+        Adoption {
+            receiver: self.inventory(side),
+            source: self.inventory(side.other()),
+            is_initiator,
+            knows_lacks: is_initiator || self.protocol == Protocol::Three,
+            scopes: &self.sent[side.other() as usize],
+            rule,
+        }
     }
 
     /// A salted hash of a record's hash, of which a diff uses the first half.
@@ -98,11 +154,15 @@ impl Terms {
     }
 }
 
+fn sends(is_initiator: bool, flow: Flow) -> bool {
+    if is_initiator { flow.writes } else { flow.reads }
+}
+
 #[derive(Clone, PartialEq)]
 pub(super) struct Unmergeable {
     pub tree: Vec<u8>,
-    name: String,
-    side: Side,
+    pub name: String,
+    pub side: Side,
 }
 
 impl Unmergeable {

@@ -14,7 +14,9 @@ use crate::net::peer::{LastingPeer, Reached};
 use crate::net::pump::{CANCEL_INTERVAL, LivePeer, Wake};
 use crate::report::Traffic;
 use crate::store::Store;
-use crate::sync::{AnswerOptions, Direction, LiveSession, SyncOptions, checkpoint_to_confirm};
+use crate::sync::{
+    AnswerOptions, Direction, LiveSession, SyncOptions, checkpoint_to_confirm, needs_ranges_apart,
+};
 
 /// With a peer that cannot be followed: about how often to sync, and how soon after a commit here.
 const REPEAT_INTERVAL: Duration = Duration::from_secs(4);
@@ -64,11 +66,18 @@ impl Following {
         session: &mut LiveSession,
         backoff: &mut Backoff,
     ) -> Result<Option<Infallible>> {
+        let mut is_apart = false;
         let error = loop {
-            let (started, outcome) = (Instant::now(), self.connect(session, backoff));
+            let started = Instant::now();
+            let outcome =
+                if is_apart { self.sync_apart(session) } else { self.connect(session, backoff) };
             session.restart();
             match outcome {
                 Ok(()) => backoff.reset(),
+                Err(error) if needs_ranges_apart(&error) && !is_apart => {
+                    is_apart = true;
+                    continue;
+                }
                 Err(error) if error.stops_a_follower() => return Err(error),
                 Err(error) => break error,
             }
@@ -125,6 +134,15 @@ impl Following {
         outcome
     }
 
+    /// Syncs one range after the other, with a peer that is too old to follow several.
+    fn sync_apart(&self, session: &mut LiveSession) -> Result<()> {
+        self.take_requests(session);
+        let (earlier, mut peer) = (self.board.notes().status(), self.peer.as_peer());
+        let traffic = session.sync_apart(&mut |it| peer.carry(it, &self.options))?;
+        self.count(&earlier, traffic);
+        Ok(())
+    }
+
     /// Runs syncs and live phases in turn. `earlier` is the status from before this link.
     fn carry(
         &self,
@@ -160,7 +178,7 @@ impl Following {
     }
 
     fn await_turn(&self, session: &LiveSession) -> Result<Option<FirstSyncTurn>> {
-        if session.peer_state.syncs > 0 || self.options.direction == Direction::Push {
+        if session.peer_state.syncs > 0 || self.options.overall_direction() == Direction::Push {
             return Ok(None);
         }
         loop {
@@ -182,7 +200,7 @@ impl Following {
         session.peer_state.behind_since = Some(started);
         self.publish(session, Some(FollowState::Live));
         self.sleep(REPEAT_INTERVAL.mul_f64(1.0 - fastrand::f64() / 2.0), || {
-            let latest = checkpoint_to_confirm(session.store(), self.options.direction);
+            let latest = checkpoint_to_confirm(session.store(), self.options.overall_direction());
             let is_new = latest.is_ok_and(|it| matches!(session.is_confirmed(it), Ok(false)));
             let notes = self.board.notes();
             let is_asked =
@@ -236,8 +254,16 @@ impl Following {
         status.sent = status.sent.saturating_add(report.sent);
         status.received += report.received;
         status.held_back = peer_state.held_back();
-        if report.held_back > 0 || report.stranded > 0 || !report.future_horizons.is_empty() {
-            tracing::warn!(report.held_back, report.stranded, "records need attention");
+        status.unsent = peer_state.unsent;
+        let counts = [report.held_back, report.stranded, report.unsent];
+        if counts != [0; 3] || !report.future_horizons.is_empty() || !report.lost_grants.is_empty()
+        {
+            tracing::warn!(
+                report.held_back,
+                report.stranded,
+                report.unsent,
+                "records need attention"
+            );
             notes.tell(FollowEvent::Attention(Box::new(report)));
             is_news = true;
         }

@@ -66,7 +66,7 @@ impl Store {
         let (board, wake) = (Arc::<Board>::default(), Arc::<Wake>::default());
         let stop = options.cancel.child();
         let options = options.clone().cancel(stop.clone());
-        let direction = options.direction;
+        let direction = options.overall_direction();
         let following = Following::new(self, peer.into().into_lasting()?, options, &board, &wake);
         let session = LiveSession::follow(self, &following.options)?;
         let mut notes = board.notes();

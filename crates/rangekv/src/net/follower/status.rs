@@ -62,6 +62,8 @@ pub struct FollowStatus {
     pub received: u64,
     /// The records that either side holds back at present.
     pub held_back: u64,
+    /// This store's changes that stay here, because their ranges are only pulled.
+    pub unsent: u64,
     /// The live keys that the limit on deletes counted when it last refused, until the follower is
     /// live again.
     pub refused_deletes: u64,
@@ -79,6 +81,7 @@ pub enum FollowEvent {
     State(FollowStatus),
     /// The peer cannot be followed, as one of release 0.1 cannot, so plain syncs are repeated.
     RepeatsSyncs,
-    /// Records have been held back or stranded, or horizons refused, that no earlier event told of.
+    /// Records have been held back, stranded or left unsent, horizons refused, or grants lost, that no
+    /// earlier event told of.
     Attention(Box<Report>),
 }

@@ -6,7 +6,7 @@ use rangekv_tree::{Catalog, Config, Database, Draft};
 
 use crate::error::{Error, Result};
 use crate::record::{Scheme, entry};
-use crate::store::coverage::is_about_forgetting;
+use crate::store::coverage::is_about_coverage;
 use crate::store::handle::Store;
 use crate::store::snapshot::Snapshot;
 
@@ -36,7 +36,7 @@ fn copy_records(commit: &rangekv_tree::Snapshot, dest: &Database) -> Result<()> 
     let mut txn = dest.write()?;
     txn.set_note(commit.note())?;
     for (catalog, name) in commit.all_tree_names()? {
-        if catalog == Catalog::Internal && !is_about_forgetting(&name) {
+        if catalog == Catalog::Internal && !is_about_coverage(&name) {
             continue;
         }
         let id = txn.open_in(catalog, &name)?;

@@ -7,19 +7,19 @@
 //! It only fills in what is missing. A peer's newer record of an intact key is left to a sync, which
 //! has the rules and limits for that.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use rangekv_tree::{Catalog, Damage, Entry, EntryRef, Gap, Survey, Tree};
 
 use crate::cancel::Cancel;
 use crate::error::{Error, Result};
-use crate::record::{Clock, MAX_KEY_BYTES, Policy, Version};
+use crate::record::{Clock, Policy, Version};
 use crate::report::Repairs;
 use crate::store::changes::{Known, Walk};
-use crate::store::coverage::is_about_forgetting;
+use crate::store::coverage::{is_about_coverage, purged_before};
 use crate::store::handle::Store;
 use crate::store::options::{Durability, Options};
-use crate::store::scope::Scope;
+use crate::store::scope::{Scope, Scopes};
 use crate::store::writer::Writer;
 
 /// A repair between finding the damage and committing.
@@ -50,7 +50,9 @@ impl Repair {
         let mut options = Options::new()
             .scheme(store.scheme().clone())
             .cache_bytes(store.shared.options.config.cache_bytes / 8)
-            .max_clock_skew(Duration::MAX);
+            .max_clock_skew(Duration::MAX)
+            // At the dawn of time it refuses every horizon, and so holds nothing back as late.
+            .clock(|| UNIX_EPOCH);
         for gap in survey.gaps().iter().filter(|gap| gap.catalog == Catalog::Main) {
             if let Some(name) = Policy::decode(survey.snapshot().tree(gap.tree())?.note()).merge {
                 // The real function may not be at hand. Any replica's value will do until a sync.
@@ -80,35 +82,31 @@ impl Repair {
         &self.merged
     }
 
-    /// The parts of `scope` in which records may still be missing. Neighbours are joined.
-    pub fn wanted(&self, scope: &Scope) -> Result<Vec<Scope>> {
+    /// The parts of `scopes` in which records may still be missing. Neighbours are joined.
+    pub fn wanted(&self, scopes: &Scopes) -> Result<Vec<Scope>> {
         let mut wanted: Vec<Scope> = Vec::new();
         for gap in self.survey.gaps() {
             if gap.catalog != Catalog::Main || self.proof_of(gap)?.is_some() {
                 continue;
             }
-            let Damage { from, to, .. } = &gap.damage;
-            let part = Scope {
-                trees: Some([gap.tree().to_vec()].into()),
-                from: from.max(&scope.from).clone(),
-                to: to.iter().chain(&scope.to).min().cloned(),
-            };
-            if !scope.has_tree(gap.tree()) || part.problem().is_some() {
-                return Err(Error::DamageOutOfScope {
-                    tree: gap.tree().to_vec(),
-                    from: from.clone(),
-                });
+            let (Damage { from, to, .. }, tree) = (&gap.damage, gap.tree().to_vec());
+            let ranges = scopes.of(&tree).within(from, to.as_deref());
+            let mut ranges = ranges.filter(|range| range.value.is_any()).peekable();
+            if ranges.peek().is_none() {
+                return Err(Error::DamageOutOfScope { tree, from: from.clone() });
             }
-            match wanted.last_mut() {
-                Some(last) if last.trees == part.trees && last.to.as_ref() == Some(&part.from) => {
-                    last.to = part.to
+            for range in ranges {
+                let (from, to) = (range.from.to_vec(), range.to.map(<[u8]>::to_vec));
+                let part = Scope { trees: Some([tree.clone()].into()), from, to };
+                match wanted.last_mut() {
+                    Some(last)
+                        if last.trees == part.trees && last.to.as_ref() == Some(&part.from) =>
+                    {
+                        last.to = part.to
+                    }
+                    _ => wanted.push(part),
                 }
-                _ => wanted.push(part),
             }
-        }
-        for whole in wanted.iter_mut().filter(|scope| scope.has_every_key()) {
-            // Past every key. A pull of a whole tree would give the scratch store a horizon.
-            whole.to = Some(vec![u8::MAX; MAX_KEY_BYTES + 1]);
         }
         Ok(wanted)
     }
@@ -124,6 +122,9 @@ impl Repair {
         }
         if gaps.iter().any(|gap| gap.catalog == Catalog::Internal) {
             drop_indexes(&mut writer)?;
+        }
+        for gap in gaps.iter().filter(|gap| gap.catalog == Catalog::Internal) {
+            writer.replace_damaged_table(gap.tree())?;
         }
         let had = Clock::decode(self.survey.snapshot().note()).highest();
         for (gap, proof) in gaps.iter().zip(&proofs).filter(|it| it.0.catalog != Catalog::Internal)
@@ -144,7 +145,7 @@ impl Repair {
                 self.each_record(gap, source, had, put)?;
             } else {
                 self.each_stand_in(gap, had.max(shared.latest_accepted()), put)?;
-                writer.note_loss(writer.clock.highest())?;
+                writer.note_loss(&gap.damage, writer.clock.highest())?;
             }
         }
         writer.commit_with(Durability::Durable)?;
@@ -215,12 +216,17 @@ impl Repair {
     ) -> Result<()> {
         let policy =
             Policy::decode(self.survey.snapshot().tree_in(gap.catalog, gap.tree())?.note());
+        let horizons = match gap.catalog {
+            // A table that is damaged too is replaced by one with no horizon.
+            Catalog::Main => purged_before(self.survey.snapshot(), gap.tree()).unwrap_or_default(),
+            _ => Default::default(),
+        };
         let (fetched, remains) = (tree_of(source, gap)?, tree_of(&self.remains, gap)?);
         let walk = Walk { tree: &fetched, known: Known::Held(&remains) };
         walk.range(&gap.damage.from, gap.damage.to.as_deref(), |key, fetched, intact| {
             let fits = |record: &EntryRef<'_>| {
                 let version = Version::from_micros(record.stamp());
-                let is_purged = !record.is_live() && version < policy.horizon;
+                let is_purged = !record.is_live() && version < *horizons.get(key);
                 (policy.merge.is_some() || version <= newest) && !is_purged && !gap.rules_out(key)
             };
             intact.or(fetched.filter(fits)).map_or(Ok(()), |it| visit(key, it)).map(|()| true)
@@ -236,7 +242,7 @@ fn tree_of(scratch: &Store, gap: &Gap) -> Result<Tree> {
 /// Each is built anew when it is next read.
 fn drop_indexes(writer: &mut Writer) -> Result<()> {
     for name in writer.txn.base().tree_names_in(Catalog::Internal, b"")? {
-        if !is_about_forgetting(&name) {
+        if !is_about_coverage(&name) {
             let tree = writer.txn.open_in(Catalog::Internal, &name)?;
             writer.txn.drop_tree(tree)?;
         }

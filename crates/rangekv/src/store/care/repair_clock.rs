@@ -9,6 +9,7 @@ use crate::error::{Error, Result};
 use crate::record::{Clock, Policy, Version, entry};
 use crate::store::Shared;
 use crate::store::clocks::Clocks;
+use crate::store::coverage::latest_horizon;
 use crate::store::handle::Store;
 use crate::store::writer::Writer;
 
@@ -84,11 +85,12 @@ impl Store {
             let (clock, now) = (clocks.store, clocks.wall);
             return Err(Error::TooManyRestamps { restamped, records, clock, now });
         }
+        // The horizons come first, or a restamped tombstone would be older than one, and be dropped.
+        let forgotten = writer.lower_to_the_present(clocks.wall)?;
         for (catalog, name) in &to_mend {
             writer.select_in(*catalog, name)?;
             mend_tree(&mut writer, clocks.wall)?;
         }
-        let forgotten = writer.lower_forgotten(clocks.wall)?;
         if !to_mend.is_empty() || clocks.store > clocks.wall {
             writer.clock = Clock::restarted(clocks.wall.max(forgotten), highest_kept);
         }
@@ -133,7 +135,7 @@ impl Survey {
                     version => highest_kept = highest_kept.max(version),
                 }
             }
-            let lowered = policy.horizon > clocks.wall;
+            let lowered = catalog == Catalog::Main && latest_horizon(commit, &name)? > clocks.wall;
             report.records += tree.summary().count;
             report.restamped += future;
             report.horizons_lowered += u64::from(lowered);
@@ -144,8 +146,6 @@ impl Survey {
 }
 
 fn mend_tree(writer: &mut Writer, now: Version) -> Result<()> {
-    // The horizon comes first, or a restamped tombstone would be older than it, and be dropped.
-    writer.lower_horizon(now)?;
     let mut cursor = writer.committed().cursor();
     while let Some(record) = cursor.next()? {
         if writer.shared.is_future(Version::from_micros(record.stamp()), now) {

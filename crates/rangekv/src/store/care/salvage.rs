@@ -3,37 +3,25 @@
 use rangekv_tree::{Catalog, Damage, Database, Result, Snapshot};
 
 use crate::record::{Clock, Version};
-use crate::store::coverage::{is_about_forgetting, note_lost_records, note_lost_trees};
-use crate::store::parts::Parts;
+use crate::store::coverage::{is_about_coverage, note_salvage};
 
 /// Mends the notes of a salvaged copy, before it gets its name.
 pub(crate) fn amend(copy: &Database, lost: &[Damage]) -> Result<()> {
     let mut txn = copy.write()?;
     let base = txn.base().clone();
-    let bookkeeping_lost = lost.iter().any(|damage| damage.tree.is_none());
-    for name in base.tree_names()? {
-        let concerns = |damage: &Damage| !damage.local && damage.tree.as_ref() == Some(&name);
-        let tree = txn.open(&name)?;
-        if bookkeeping_lost || lost.iter().any(concerns) {
-            note_lost_records(&mut txn, tree)?;
-        }
-    }
     // Indexes name commits of the source, and can be built again.
     for name in base.tree_names_in(Catalog::Internal, b"")? {
-        if !is_about_forgetting(&name) {
+        if !is_about_coverage(&name) {
             let tree = txn.open_in(Catalog::Internal, &name)?;
             txn.drop_tree(tree)?;
         }
     }
     let mut clock = Clock::decode(base.note());
-    if bookkeeping_lost {
-        note_lost_trees(&mut txn)?;
+    if lost.iter().any(|damage| damage.tree.is_none()) {
         // The clock may be older than the records.
         clock.allow_for(highest_version(&base)?);
     }
-    if lost.iter().any(|damage| !damage.local) {
-        txn.set_note(&[clock.encode(), Parts::default().encode()].concat())?;
-    }
+    note_salvage(&mut txn, lost, clock)?;
     txn.commit()
 }
 

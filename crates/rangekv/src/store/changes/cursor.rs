@@ -5,8 +5,9 @@ use rangekv_tree::{Catalog, CommitNo, Database, Snapshot, Tree};
 use super::walk::{Known, Walk};
 use crate::error::Result;
 use crate::record::{Policy, RecordRef, Version};
-use crate::store::coverage::{Inventory, shared_horizon};
-use crate::store::scope::{Scope, item_prefix};
+use crate::store::coverage::{Inventory, was_deleted};
+use crate::store::range::Span;
+use crate::store::scope::{Scopes, item_prefix};
 
 /// All the commits of a store up to some moment. See
 /// [`LiveSession::checkpoint`](crate::LiveSession::checkpoint).
@@ -37,41 +38,54 @@ impl ChangeCursor {
         self.0 = self.0.unpinned();
     }
 
-    /// The trees in `scope` that were written between this commit and a `later` one, in the order
-    /// of their items.
-    pub fn trees_until(
-        &self,
-        later: &Self,
-        scope: &Scope,
-    ) -> Result<impl Iterator<Item = Result<WrittenTree>>> {
+    /// The trees in `scopes` that were written between this commit and a `later` one, in the order
+    /// of their items. `None` if that one lacks the horizons of `ours`, where those are given.
+    pub fn trees_until<'a>(
+        &'a self,
+        later: &'a Self,
+        scopes: &Scopes,
+        ours: Option<&Inventory>,
+    ) -> Result<Option<impl Iterator<Item = Result<WrittenTree>> + use<'a>>> {
         let mut names = later.0.trees_written_since(self.0.commit())?;
-        names.retain(|name| scope.has_tree(name));
+        names.retain(|name| scopes.has_tree(name));
         names.sort_by_key(Vec::len);
-        Ok(names.into_iter().map(|name| {
+        if !ours.map_or(Ok(true), |ours| ours.has_horizons_of(&later.0, scopes, &names))? {
+            return Ok(None);
+        }
+        Ok(Some(names.into_iter().map(|name| {
             let (new, old) = (later.0.tree(&name)?, self.0.tree(&name).ok());
             let policy = Policy::decode(new.note());
             Ok(WrittenTree { name, since: self.0.commit(), old, new, policy })
-        }))
+        })))
     }
 
-    /// A hash of all that the commit has in `scope`, and the number of those records.
+    /// A hash of all that the commit has in `scopes`, and the number of those records.
     pub fn digest(
         &self,
-        scope: &Scope,
+        scopes: &Scopes,
         leaves_out: impl Fn(&[u8]) -> bool,
     ) -> Result<([u8; 32], u64)> {
         let (mut hasher, mut records) = (blake3::Hasher::new(), 0);
-        for name in scope.tree_names(&self.0)? {
+        for name in scopes.tree_names(&self.0)?.into_iter().filter(|name| !leaves_out(name)) {
             let tree = self.0.tree(&name)?;
-            let summary = tree.range_summary(&scope.from, scope.to.as_deref())?;
-            let horizon = shared_horizon(scope, tree.note()).as_micros();
-            if (summary.count > 0 || horizon > 0) && !leaves_out(&name) {
-                hasher.update(&item_prefix(&name)).update(&horizon.to_le_bytes());
-                hasher.update(&summary.count.to_le_bytes()).update(&summary.label);
-                records += summary.count;
+            for range in scopes.of(&name).set() {
+                let summary = tree.range_summary(range.from, range.to)?;
+                let is_whole = range.from.is_empty() && range.to.is_none();
+                let horizon =
+                    if is_whole { Policy::decode(tree.note()).horizon.as_micros() } else { 0 };
+                if summary.count > 0 || horizon > 0 {
+                    hasher.update(&item_prefix(&name)).update(&horizon.to_le_bytes());
+                    hasher.update(&summary.count.to_le_bytes()).update(&summary.label);
+                    records += summary.count;
+                }
             }
         }
         Ok((hasher.finalize().into(), records))
+    }
+
+    /// Whether a record of `version` that this commit lacks was deleted, and not evicted.
+    pub(super) fn was_deleted(&self, tree: &[u8], key: &[u8], version: Version) -> Result<bool> {
+        was_deleted(&self.0, tree, key, version)
     }
 
     pub(super) fn tree(&self, catalog: Catalog, name: &[u8]) -> Result<Tree> {
@@ -102,35 +116,40 @@ impl WrittenTree {
         ours.has_merge(&self.name, &self.policy)
     }
 
-    pub fn has_horizon_of(&self, ours: &Inventory) -> bool {
-        ours.has_horizon(&self.name, &self.policy)
-    }
-
-    /// Shows `take` each record in `scope` that may be new, for as long as it asks for more. Says
+    /// Shows `take` each record in a range that may be new, for as long as it asks for more. Says
     /// whether it has taken all.
     pub fn each_new_record(
         &self,
-        scope: &Scope,
+        (from, to): (&[u8], Option<&[u8]>),
         allowance: &mut Allowance,
         mut take: impl FnMut(RecordRef<'_>) -> bool,
     ) -> Result<bool> {
         // Compaction writes every leaf anew, and changes no label.
-        let summary = |tree: &Tree| tree.range_summary(&scope.from, scope.to.as_deref());
+        let summary = |tree: &Tree| tree.range_summary(from, to);
         if self.old.as_ref().and_then(|old| summary(old).ok()) == Some(summary(&self.new)?) {
             return Ok(true);
         }
         let walk = Walk { tree: &self.new, known: Known::Hint(self.old.as_ref()) };
-        walk.written(self.since, &scope.keys(), |key, new, old| {
-            let Some(left) = allowance.records.checked_sub(1) else { return Ok(false) };
-            allowance.records = left;
-            match new.filter(|new| old.is_none_or(|old| old.label() != new.label())) {
-                None => Ok(true),
-                Some(new) if new.value_bytes() > allowance.value_bytes => Ok(false),
-                Some(new) => {
-                    let (version, value) = (Version::from_micros(new.stamp()), new.value()?);
-                    Ok(take(RecordRef { tree: &self.name, key, version, value: value.as_deref() }))
+        walk.written(
+            self.since,
+            &Span { from: from.into(), to: to.map(Into::into) },
+            |key, new, old| {
+                let Some(left) = allowance.records.checked_sub(1) else { return Ok(false) };
+                allowance.records = left;
+                match new.filter(|new| old.is_none_or(|old| old.label() != new.label())) {
+                    None => Ok(true),
+                    Some(new) if new.value_bytes() > allowance.value_bytes => Ok(false),
+                    Some(new) => {
+                        let (version, value) = (Version::from_micros(new.stamp()), new.value()?);
+                        Ok(take(RecordRef {
+                            tree: &self.name,
+                            key,
+                            version,
+                            value: value.as_deref(),
+                        }))
+                    }
                 }
-            }
-        })
+            },
+        )
     }
 }

@@ -1,20 +1,24 @@
-//! What a store may claim once it has received all that a source has in scope.
+//! What a store may claim once it has received all that a source has in some ranges.
 //!
-//! Horizons cover whole trees, so a sync of some keys changes no claim.
+//! It takes over the source's horizons there, and is full where the source is. But a horizon stays
+//! short of firm, and no range becomes full, while the two sides still differ by a late record:
+//! then one of them may have missed that record, and not deleted it.
 
 use std::collections::BTreeSet;
 
-use super::damage;
-use super::forgotten::Forgotten;
+use rangekv_tree::Snapshot;
+
 use super::inventory::Inventory;
+use super::row::{Fill, Forgetting, Horizon, Lack, Row};
+use super::table::{Counts, Owner, Rewrite, Table, scope_of};
 use crate::cancel::Cancel;
 use crate::error::Result;
 use crate::record::{Rule, Version};
 use crate::report::Report;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
-use crate::store::parts::Parts;
-use crate::store::scope::Scope;
+use crate::store::scope::Scopes;
+use crate::store::steps::{Step, Steps};
 use crate::store::writer::Writer;
 
 /// What the commits of a sync have done.
@@ -26,136 +30,258 @@ pub(crate) struct Applied {
     pub grown: BTreeSet<Vec<u8>>,
 }
 
+/// How a sync has ended.
+#[derive(Clone, Copy)]
+pub(crate) struct Outcome<'a> {
+    pub applied: &'a Applied,
+    /// Whether the source lacks records of the receiver's that are older than its horizon.
+    pub source_lacks_old: bool,
+    /// Whether any record differed.
+    pub has_differed: bool,
+}
+
 pub(crate) struct Adoption<'a> {
     pub receiver: &'a Inventory,
     pub source: &'a Inventory,
-    /// Whether the receiver has started the sync. Only then is it told of the source's evictions.
+    /// Whether the receiver has started the sync.
     pub is_initiator: bool,
-    pub scope: &'a Scope,
+    /// Whether the source has told what it lacks. In the older protocols only an answerer does.
+    pub knows_lacks: bool,
+    /// The ranges that the source sends.
+    pub scopes: &'a Scopes,
     /// By which the records were taken.
     pub rule: Rule,
 }
 
-impl<'a> Adoption<'a> {
-    /// Whether the receiver has no horizon to take over.
+impl Adoption<'_> {
+    /// Whether the receiver has no horizon to take over, as far as the two have told.
     pub fn is_empty(&self) -> bool {
-        self.horizons().next().is_none()
+        if !self.receiver.has_tables {
+            return self.old_horizons().next().is_none();
+        }
+        let is_later = |new: &Horizon, old: &Horizon| new.at > old.at || new.firm > old.firm;
+        let later = self.source.horizons.zip(&self.receiver.horizons, is_later);
+        !later.zip(self.scopes, |is_later, flow| *is_later && flow.is_any()).values().any(|it| *it)
     }
 
-    /// Takes over the source's horizons in one commit, however many trees there are. Those that are
-    /// ahead of the wall clock go to `refuse`.
-    pub fn take_horizons(
+    /// Whether a mirror that is equal to its source also claims just what that does.
+    pub fn changes_nothing(&self, store: &Store) -> Result<bool> {
+        if !self.receiver.has_tables {
+            return Ok(self.is_empty() && !self.changes_marks(store)?);
+        }
+        let applied = &Applied::default();
+        let outcome = Outcome { applied, source_lacks_old: false, has_differed: false };
+        Ok(self.future_horizons(store).next().is_none()
+            && self.plan(store, &store.database().snapshot()?, outcome)?.is_empty())
+    }
+
+    /// The trees in which the source has a horizon that is ahead of the wall clock, and so refused.
+    pub fn future_horizons(&self, store: &Store) -> impl Iterator<Item = (&[u8], Version)> {
+        let now = store.now();
+        self.source.horizons.named.iter().filter_map(move |(tree, horizons)| {
+            let sent =
+                horizons.zip(self.scopes.of(tree), |it, flow| flow.is_any().then_some(it.at));
+            let can_adopt = self.receiver.has_tables || self.scopes.has_every_key(tree);
+            let latest =
+                sent.values().copied().max().flatten().filter(|at| *at > now && can_adopt)?;
+            let own = self.receiver.whole_horizon(tree, self.scopes);
+            (latest > own && !self.is_merging(tree)).then_some((&tree[..], latest))
+        })
+    }
+
+    /// Makes one durable commit, however many trees there are, unless nothing changes.
+    pub fn finish(&self, store: &Store, cancel: &Cancel, outcome: Outcome<'_>) -> Result<()> {
+        let snapshot = store.database().snapshot()?;
+        if !self.receiver.has_tables {
+            // A store that was upgraded meanwhile adopts at its next sync.
+            return if snapshot.format() < 3 {
+                self.finish_old(store, cancel, outcome)
+            } else {
+                Ok(())
+            };
+        }
+        let keeps_horizons =
+            |[old, new]: &[Steps<Row>; 2]| old.map(|it| it.horizon) == new.map(|it| it.horizon);
+        let plan = self.plan(store, &snapshot, outcome)?;
+        let to_forget = self.tombstones_to_forget(store, outcome);
+        if to_forget.is_empty() && plan.tables.iter().all(|(_, rows)| keeps_horizons(rows)) {
+            let is_empty = plan.is_empty();
+            return if is_empty {
+                Ok(())
+            } else {
+                store.rewrite_if_free(|it| self.plan(store, it, outcome))
+            };
+        }
+        let mut writer = Writer::over(store.shared.await_turn(cancel)?, &store.shared, b"")?;
+        let mut plan = self.plan(store, writer.txn.base(), outcome)?;
+        for (owner, [old, new]) in &mut plan.tables {
+            let Some(tree) = owner else { continue };
+            writer.select(tree)?;
+            let raised = old
+                .zip(new, |old, new| (new.horizon.at > old.horizon.at).then_some(new.horizon.at));
+            let mut dropped = Steps::default();
+            for Step { from, to, value } in raised.set() {
+                let before = value.unwrap_or_default();
+                writer.clock.advance_to(before);
+                if writer.drop_tombstones(from, to, before, |_| {})? > 0 {
+                    dropped.append(from, to, before);
+                }
+            }
+            *new = new.zip(&dropped, |row, at| Row { weak: row.weak.max(*at), ..*row }.tidy());
+        }
+        plan.write(&mut writer.txn)?;
+        for (tree, horizons) in to_forget {
+            writer.select(tree)?;
+            let is_forgotten =
+                Table::within(&mut writer.txn, Some(tree))?.clipped(self.scopes.of(tree))?;
+            let due = horizons.zip(&is_forgotten, |at, row| row.fill.forgetting().map(|_| *at));
+            for Step { from, to, value } in due.set() {
+                writer.drop_tombstones(from, to, value.unwrap_or_default(), |_| {})?;
+            }
+        }
+        writer.commit_with(Durability::Durable)
+    }
+
+    /// A range that has forgotten records takes no horizon, or those would be late when they come
+    /// back. It forgets the tombstones that the source ignores, or the two would differ for ever.
+    fn tombstones_to_forget(
         &self,
         store: &Store,
-        cancel: &Cancel,
-        mut refuse: impl FnMut(&[u8], Version),
-    ) -> Result<()> {
-        let now = store.now();
-        let (future, due): (Vec<_>, _) = self.horizons().partition(|(_, horizon)| *horizon > now);
-        future.into_iter().for_each(|(tree, horizon)| refuse(tree, horizon));
-        in_one_commit(store, cancel, due, |writer, horizon| {
-            if self.rule == Rule::Source {
-                writer.lower_horizon(horizon)?;
+        outcome: Outcome<'_>,
+    ) -> Vec<(&[u8], Steps<Version>)> {
+        let (now, mut all) = (store.now(), Vec::new());
+        for (tree, horizons) in self.source.horizons.named.iter().filter(|_| outcome.has_differed) {
+            let lacks = self.receiver.lacks.of(tree);
+            let both = lacks.zip(self.scopes.of(tree), |lack, flow| {
+                *lack >= Lack::Forgotten && flow.reads && flow.writes
+            });
+            let due = horizons
+                .zip(&both, |it, is| if *is && it.at <= now { it.at } else { Version::MIN });
+            if due != Steps::default() && !self.is_merging(tree) {
+                all.push((&tree[..], due));
             }
-            writer.purge(horizon).map(drop)
-        })
-    }
-
-    /// Whether a mirror that is equal to its source has yet to claim just what that does.
-    pub fn changes_marks(&self, store: &Store) -> Result<bool> {
-        let is_refilled = self.receiver.evicted.keys().any(|tree| !self.source.has_evicted(tree));
-        Ok((is_refilled && self.scope.has_every_key())
-            || !self.new_losses(store)?.is_empty()
-            || self.changes_parts(store)?)
-    }
-
-    /// Takes over what the source lacks, and ends the marks of what it has brought back.
-    pub fn take_marks(&self, store: &Store, cancel: &Cancel, applied: &Applied) -> Result<()> {
-        in_one_commit(store, cancel, self.new_losses(store)?, Writer::note_loss)?;
-        self.clear_marks(store, cancel, applied)?;
-        // A store that has held records back has not got everything.
-        if self.scope.is_everything() && applied.report.held_back > 0 {
-            return Ok(());
         }
-        self.take_parts(store)
+        all
     }
 
-    /// The source's losses that the receiver shares, as it has those keys from there alone.
-    fn new_losses(&self, store: &Store) -> Result<Vec<(&'a [u8], Version)>> {
-        let Self { receiver, source, scope, .. } = *self;
-        if source.lost.is_empty() {
-            return Ok(Vec::new());
-        }
-        let is_filled = Parts::of(&store.database().snapshot()?).is_some_and(|it| !it.hold(scope));
-        let inherits = is_filled || (self.rule == Rule::Source && scope.has_every_key());
-        let losses = source.lost.iter().map(|(tree, newest)| (&tree[..], *newest));
-        let is_new = |(tree, newest): &(&[u8], Version)| {
-            receiver.lacks_merge(source, tree).is_none() && receiver.lost.get(*tree) < Some(newest)
-        };
-        Ok(losses.filter(|loss| inherits && is_new(loss)).collect())
-    }
-
-    /// A tree that had evicted records is whole again if the source has evicted none, nothing was
-    /// held back, and the records are back.
-    fn clear_marks(&self, store: &Store, cancel: &Cancel, applied: &Applied) -> Result<()> {
-        let (Self { receiver, source, scope, .. }, now) = (self, store.now());
-        let has_all = self.is_initiator && scope.has_every_key() && applied.report.held_back == 0;
-        let mut refilled = Vec::new();
-        for (tree, mark) in receiver.evicted.iter().filter(|_| has_all) {
-            if !source.has_evicted(tree) && receiver.lacks_merge(source, tree).is_none() {
-                let horizon = Some(source.horizon(tree)).filter(|horizon| *horizon <= now);
-                let snapshot = store.database().snapshot()?;
-                let is_back = Forgotten::is_back(&snapshot, tree, horizon.unwrap_or_default())?;
-                // A tree that was only salvaged is filled by any source that has something for it.
-                let is_back = match receiver.lost.get(tree) {
-                    // A mirror claims only what its source does.
-                    Some(_) if self.rule == Rule::Source => is_back != Some(false),
-                    Some(&newest) => horizon > Some(newest) && is_back != Some(false),
-                    None => is_back.unwrap_or(applied.grown.contains(tree)),
+    fn plan(
+        &self,
+        store: &Store,
+        snapshot: &Snapshot,
+        outcome: Outcome<'_>,
+    ) -> Result<Rewrite<'_>> {
+        let (now, number) = (store.now(), Counts::of(snapshot)?.forgettings);
+        let has_all = outcome.applied.report.held_back == 0;
+        let is_firm = has_all && !outcome.source_lacks_old && self.source.has_tables;
+        Rewrite::plan(snapshot, self.scopes, self.named(), |owner, rows| {
+            let mut new = Steps::default();
+            if owner.is_some_and(|tree| self.receiver.lacks_merge(self.source, tree).is_some()) {
+                return Ok(rows.clone());
+            }
+            let merges = owner.is_some_and(|tree| self.is_merging(tree));
+            for step in rows.zip(&self.claims(owner), |row, claims| (*row, *claims)).iter() {
+                let (mut row, (mut horizon, lack)) = *step.value;
+                // What was forgotten since the snapshot may be what the source lacks.
+                if row
+                    .fill
+                    .forgetting()
+                    .is_some_and(|it| it.number > self.receiver.counts.forgettings)
+                {
+                    new.push(step.from, row);
+                    continue;
+                }
+                let is_refused = horizon.at > now;
+                if is_refused || merges {
+                    horizon = Horizon::default();
+                }
+                row.fill = match lack {
+                    Lack::Nothing
+                        if has_all && self.is_filled(snapshot, owner, &step, horizon)? =>
+                    {
+                        Fill::Full
+                    }
+                    Lack::Lost(newest) if self.shares_loss(row.fill, newest) => {
+                        row = Row::default();
+                        Fill::Forgot(Forgetting { number, records: 0, newest, is_loss: true })
+                    }
+                    Lack::Nothing => row.fill,
+                    _ if self.rule == Rule::Source => row.fill.left_out(now),
+                    _ => row.fill,
                 };
-                refilled.extend(is_back.then_some((&tree[..], *mark)));
+                if self.rule == Rule::Source && !is_refused {
+                    row = row.lowered(horizon);
+                }
+                if row.fill.forgetting().is_none() {
+                    row.horizon.at = row.horizon.at.max(horizon.at);
+                    row.horizon.firm =
+                        row.horizon.firm.max(if is_firm { horizon.firm } else { Version::MIN });
+                }
+                new.push(step.from, row);
             }
+            Ok(new)
+        })
+    }
+
+    /// Whether a range is full, now that it has all of a source that knows of no lack there.
+    fn is_filled(
+        &self,
+        snapshot: &Snapshot,
+        owner: Owner<'_>,
+        step: &Step<'_, (Row, (Horizon, Lack))>,
+        horizon: Horizon,
+    ) -> Result<bool> {
+        let Self { receiver, source, .. } = self;
+        // A source with next to nothing is more likely a new store than a full one.
+        let is_credible = self.knows_lacks && source.records > 0;
+        let (forgetting, tree) = match (step.value.0.fill, owner) {
+            // A hub takes no row for each of its clients.
+            (Fill::Assumed, _) => {
+                let is_whole = scope_of(self.scopes, owner).values().all(|flow| flow.is_any());
+                return Ok(!source.is_empty_part() && (self.is_initiator || is_whole));
+            }
+            (Fill::Forgot(forgetting), Some(tree)) => (forgetting, tree),
+            (Fill::LeftOut { .. }, _) => {
+                return Ok(source.records > 0 && source.records >= receiver.records / 2);
+            }
+            (fill, _) => return Ok(fill == Fill::Full),
+        };
+        if horizon.at > forgetting.newest || (forgetting.is_loss && self.rule == Rule::Source) {
+            return Ok(self.knows_lacks);
         }
-        in_one_commit(store, cancel, refilled, |writer, mark| match mark {
-            Some(mark) => writer.clear_eviction_mark(mark).map(drop),
-            // It has a merge function.
-            None => {
-                let name = writer.tree().name.clone();
-                Ok(damage::clear(&mut writer.txn, &name)?)
-            }
-        })
+        let rows = Table::of(snapshot, owner)?.around(step.from, step.to)?;
+        let row = rows.at(step.from);
+        let scope = self.scopes.of(tree).map(|flow| flow.is_any());
+        let (range, least) = match scope.within(row.from, row.to).all(|it| *it.value) {
+            true => (&row, forgetting.records),
+            // The count is that of the whole row.
+            false => (
+                &Step { from: step.from, to: step.to, value: row.value },
+                forgetting.records.min(1),
+            ),
+        };
+        let records = snapshot.tree(tree)?.range_summary(range.from, range.to)?.count;
+        Ok(!forgetting.is_loss && (is_credible || least == 0) && records >= least)
     }
 
-    /// Only a store that is made equal to the source takes a horizon that is lower than its own.
-    fn horizons(&self) -> impl Iterator<Item = (&'a [u8], Version)> {
-        let Self { receiver, source, scope, rule, .. } = *self;
-        let has_one = move |tree: &[u8]| source.horizon(tree) != Version::default();
-        let raised = source.trees().filter(move |tree| has_one(tree));
-        let lowered = receiver.trees().filter(move |tree| !has_one(tree));
-        let horizons = raised.chain(lowered).map(move |tree| (tree, source.horizon(tree)));
-        horizons.filter(move |&(tree, horizon)| {
-            let (own, merge) =
-                (receiver.horizon(tree), receiver.merge(tree).or(source.merge(tree)));
-            let differs = horizon > own || (rule == Rule::Source && horizon < own);
-            scope.has_every_key() && merge.is_none() && differs
-        })
+    /// A receiver shares the source's loss if it has those keys from there alone.
+    fn shares_loss(&self, fill: Fill, newest: Version) -> bool {
+        (self.rule == Rule::Source || fill.lack() == Lack::LeftOut)
+            && fill.lack() < Lack::Lost(newest)
     }
-}
 
-/// Makes one durable commit, unless there is no tree to change.
-fn in_one_commit<T>(
-    store: &Store,
-    cancel: &Cancel,
-    trees: Vec<(&[u8], T)>,
-    change: impl Fn(&mut Writer, T) -> Result<()>,
-) -> Result<()> {
-    if trees.is_empty() {
-        return Ok(());
+    pub(super) fn claims(&self, owner: Owner<'_>) -> Steps<(Horizon, Lack)> {
+        let Inventory { horizons, lacks, .. } = self.source;
+        scope_of(horizons, owner).zip(scope_of(lacks, owner), |horizon, lack| (*horizon, *lack))
     }
-    let mut writer = Writer::over(store.shared.await_turn(cancel)?, &store.shared, b"")?;
-    for (tree, with) in trees {
-        writer.select(tree)?;
-        change(&mut writer, with)?;
+
+    /// The trees of which the source says something of their own, or that the sync leaves out.
+    pub(super) fn named(&self) -> impl Iterator<Item = &Vec<u8>> {
+        let Self { source, receiver, .. } = self;
+        let merging = source.merges.keys().chain(receiver.merges.keys());
+        source.horizons.named.keys().chain(source.lacks.named.keys()).chain(merging)
     }
-    writer.commit_with(Durability::Durable)
+
+    pub(super) fn is_merging(&self, tree: &[u8]) -> bool {
+        self.receiver.merge(tree).or(self.source.merge(tree)).is_some()
+    }
 }

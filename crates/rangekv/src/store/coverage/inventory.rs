@@ -1,30 +1,44 @@
 //! What one side of a sync says of its trees, and what follows from that for a record.
+//!
+//! All of it is clipped to the sync's scopes, as the bounds in a table are other clients' keys.
 
 use std::collections::BTreeMap;
 
 use rangekv_tree::Snapshot;
 
-use super::damage;
-use super::evict::eviction_mark;
+use super::fill::has_outside;
+use super::old;
+use super::row::{Horizon, Lack, Row};
+use super::table::{self, Counts};
 use crate::error::{Error, Result};
 use crate::record::{EvictionMark, Policy, Precedence, Rule, Version, Window};
 use crate::report::Side;
 use crate::store::Shared;
 use crate::store::handle::Store;
+use crate::store::scope::Scopes;
+use crate::store::steps::PerTree;
 
-/// What one side says of its store, within the scope.
+/// What one side says of its store, within the scopes.
 #[derive(Default)]
 pub(crate) struct Inventory {
     pub records: u64,
+    /// Whether the side keeps horizons by range, and so knows which of them are firm. Any other
+    /// calls them all firm, unless it knows that it is partial.
+    pub has_tables: bool,
     /// Whether the side may lack records that are in scope, and whether it has more outside it.
     pub may_lack: bool,
     pub has_more: bool,
-    /// The trees that have a horizon or a merge function, and whether the side can apply it.
-    pub policies: BTreeMap<Vec<u8>, (Policy, bool)>,
-    /// The trees that have evicted records. Only this side's marks are known.
-    pub(super) evicted: BTreeMap<Vec<u8>, Option<EvictionMark>>,
-    /// Those of them that have lost records to damage, with a version that none of those is above.
-    pub(super) lost: BTreeMap<Vec<u8>, Version>,
+    /// The name of each merge function, and whether the side can apply it.
+    pub merges: BTreeMap<Vec<u8>, (String, bool)>,
+    pub horizons: PerTree<Horizon>,
+    /// The side holds back nothing that is newer than this and than its horizon.
+    pub weak: Version,
+    pub lacks: PerTree<Lack>,
+    /// The rest is known only of this side.
+    pub(super) rows: PerTree<Row>,
+    pub(super) counts: Counts,
+    /// Of an older format's trees that have forgotten records.
+    pub(super) marks: BTreeMap<Vec<u8>, EvictionMark>,
 }
 
 /// How a record of ours stands with a peer that lacks its key.
@@ -38,40 +52,66 @@ pub(crate) enum Lateness {
 }
 
 impl Inventory {
-    /// Adds the tree of this store's `snapshot` that has this `name` and `note`.
-    pub(in crate::store) fn add(
-        &mut self,
-        shared: &Shared,
-        snapshot: &Snapshot,
-        name: &[u8],
-        note: &[u8],
-    ) -> Result<()> {
+    /// That of this store, with no record counted and no merge function listed yet.
+    pub(in crate::store) fn of(snapshot: &Snapshot, scopes: &Scopes) -> Result<Self> {
+        let rows = table::read(snapshot, scopes)?;
+        let weak = rows.values().filter(|row| row.weak > row.horizon.at).map(|row| row.weak).max();
+        let mut inventory = Self {
+            has_tables: snapshot.format() >= 3,
+            horizons: rows.map(|row| row.horizon),
+            weak: weak.unwrap_or_default(),
+            lacks: rows.map(|row| row.fill.lack()),
+            rows,
+            counts: Counts::of(snapshot)?,
+            ..Self::default()
+        };
+        if !inventory.has_tables {
+            inventory.marks = old::marks(snapshot, inventory.evicted_trees().map(|it| it.0))?;
+        }
+        Ok(inventory)
+    }
+
+    pub(in crate::store) fn add_merge(&mut self, shared: &Shared, tree: &[u8], note: &[u8]) {
         let policy = Policy::decode(note);
-        if policy != Policy::default() {
-            let able = shared.merge_function(name, &policy).is_ok();
-            self.policies.insert(name.to_vec(), (policy, able));
-        }
-        if let Some(mark) = eviction_mark(snapshot, name, note)? {
-            self.evicted.insert(name.to_vec(), Some(mark));
-            self.lost.extend(damage::newest(snapshot, name)?.map(|newest| (name.to_vec(), newest)));
-        } else if let Some(newest) = damage::of_merging(snapshot, name, note)? {
-            self.add_evicted(name, newest);
-        }
+        let able = shared.merge_function(tree, &policy).is_ok();
+        self.merges.extend(policy.merge.map(|name| (tree.to_vec(), (name, able))));
+    }
+
+    /// Notes what a peer that gets this store's records cannot otherwise know of them, once they
+    /// are counted. An answerer has to tell a device that syncs all it has from a hub that fills it.
+    pub(in crate::store) fn note_rest(
+        &mut self,
+        snapshot: &Snapshot,
+        scopes: &Scopes,
+        is_initiator: bool,
+    ) -> Result<()> {
+        let is_left_out = self.lacks.values().any(|lack| *lack == Lack::LeftOut);
+        let matters = (is_initiator || self.records == 0) && !scopes.is_everything();
+        let is_whole = matters && !table::has_left_out(snapshot)?;
+        let has_others = is_whole && has_outside(snapshot, scopes, 1)?;
+        self.has_more = is_initiator && has_others;
+        self.may_lack = is_left_out
+            || (is_whole && self.records == 0 && !has_others)
+            || (is_initiator && self.evicted_trees().next().is_some());
         Ok(())
     }
 
-    /// Takes the peer's word that `tree` has evicted records, and has lost some up to version `lost`
-    /// unless that is zero.
-    pub fn add_evicted(&mut self, tree: &[u8], lost: Version) {
-        self.evicted.insert(tree.to_vec(), None);
-        self.lost.extend((lost > Version::default()).then(|| (tree.to_vec(), lost)));
+    /// Whether it has nothing in scope, and nothing shows that it would have had what there is.
+    pub(super) fn is_empty_part(&self) -> bool {
+        self.records == 0 && self.may_lack
     }
 
-    /// Each as for [`add_evicted`](Self::add_evicted).
+    /// The trees that have forgotten records. With each is a version that none of those which it has
+    /// lost to damage is above, or zero.
     pub fn evicted_trees(&self) -> impl Iterator<Item = (&[u8], Version)> {
-        self.evicted
-            .keys()
-            .map(|tree| (&tree[..], self.lost.get(tree).copied().unwrap_or_default()))
+        self.lacks.named.keys().filter_map(|tree| match self.worst_lack(tree) {
+            Lack::Lost(newest) => Some((&tree[..], newest)),
+            lack => (lack == Lack::Forgotten).then_some((&tree[..], Version::MIN)),
+        })
+    }
+
+    pub(super) fn worst_lack(&self, tree: &[u8]) -> Lack {
+        self.lacks.of(tree).values().copied().max().unwrap_or_default()
     }
 
     /// Fails if the side has no record in place of `ours`, or only an older one, and may have lost it.
@@ -83,45 +123,70 @@ impl Inventory {
         theirs: Option<Version>,
     ) -> Result<()> {
         let is_missing = theirs.map_or(ours.live, |theirs| theirs < ours.version);
-        match self.lost.get(tree).is_some_and(|&newest| is_missing && ours.version <= newest) {
+        match is_missing && *self.lacks.get(tree, key) >= Lack::Lost(ours.version) {
             true => Err(Error::LostAtSource { tree: tree.to_vec(), key: key.to_vec() }),
             false => Ok(()),
         }
     }
 
     pub fn has_purged(&self) -> bool {
-        self.policies.values().any(|(policy, _)| policy.horizon != Version::default())
+        !self.horizons.named.is_empty()
     }
 
-    /// Whether the side takes a record of `version` for deleted, if it lacks the key.
-    pub fn has_purged_past(&self, tree: &[u8], version: Version) -> bool {
-        version < self.horizon(tree)
+    /// The side may hold back a live record that is older than this, if it lacks the key.
+    pub fn late_before(&self, tree: &[u8], key: &[u8]) -> Version {
+        self.horizons.get(tree, key).at.max(self.weak)
+    }
+
+    /// Whether a full replica would have had a record of `version`, and has deleted it if it lacks it.
+    pub fn has_deleted(&self, tree: &[u8], key: &[u8], version: Version) -> bool {
+        version < self.horizons.get(tree, key).firm
     }
 
     /// Of a record in `store`, with the peer that has this inventory.
-    pub fn lateness(&self, store: &Store, tree: &[u8], version: Version) -> Lateness {
-        match self.horizon(tree) {
+    pub fn lateness(&self, store: &Store, tree: &[u8], key: &[u8], version: Version) -> Lateness {
+        match self.late_before(tree, key) {
             horizon if version >= horizon => Lateness::InTime,
             horizon if horizon > store.now() => Lateness::Doubtful,
             horizon => Lateness::Before(horizon),
         }
     }
 
-    /// The versions that a tree of `store`, whose inventory this is, accepts from a peer.
-    pub fn window(&self, store: &Store, tree: &[u8], rule: Rule) -> Window {
-        Window { rule, horizon: self.horizon(tree), latest: store.shared.latest_accepted() }
+    /// The versions that a key of `store`, whose inventory this is, accepts from a peer.
+    pub fn window(&self, store: &Store, tree: &[u8], key: &[u8], rule: Rule) -> Window {
+        let (row, latest) = (self.rows.get(tree, key), store.shared.latest_accepted());
+        Window { rule, horizon: row.horizon.at, late_before: row.late_before(), latest }
+    }
+
+    /// The horizon that holds for all of a tree's keys in `scopes`, which is all that the older
+    /// formats and protocols can take.
+    pub fn whole_horizon(&self, tree: &[u8], scopes: &Scopes) -> Version {
+        let horizons =
+            self.horizons.of(tree).zip(scopes.of(tree), |it, flow| flow.is_any().then_some(it.at));
+        horizons.values().flatten().copied().min().unwrap_or_default()
+    }
+
+    /// What this side tells a peer of an older protocol as each tree's horizon.
+    pub fn whole_horizons(&self, scopes: &Scopes) -> BTreeMap<Vec<u8>, Version> {
+        let horizon = |tree: &[u8]| match self.has_tables {
+            true => self.whole_horizon(tree, scopes),
+            false => self.rows.of(tree).values().map(Row::late_before).max().unwrap_or_default(),
+        };
+        let all = self.rows.named.keys().map(|tree| (tree.clone(), horizon(tree)));
+        all.filter(|(_, horizon)| *horizon != Version::MIN).collect()
     }
 
     /// Fails if a tree has a merge function, so that none of its records may be forgotten.
     pub fn check_evictable(&self) -> Result<()> {
-        let merging = self.trees().find(|tree| self.merge(tree).is_some());
-        merging.map_or(Ok(()), |tree| Err(Error::MergeEvict { tree: tree.to_vec() }))
+        self.merges
+            .keys()
+            .next()
+            .map_or(Ok(()), |tree| Err(Error::MergeEvict { tree: tree.clone() }))
     }
 
     /// The name of the tree's merge function, and whether the side has the function.
     pub fn merge(&self, tree: &[u8]) -> Option<(&str, bool)> {
-        let (policy, able) = self.policies.get(tree)?;
-        Some((policy.merge.as_deref()?, *able))
+        self.merges.get(tree).map(|(name, able)| (&name[..], *able))
     }
 
     /// If no records of `tree` can pass between this side and the peer: the name of its merge
@@ -136,26 +201,30 @@ impl Inventory {
         }
     }
 
-    /// The trees that have a horizon or a merge function.
-    pub fn trees(&self) -> impl Iterator<Item = &[u8]> {
-        self.policies.keys().map(Vec::as_slice)
-    }
-
     /// Whether `policy` names the merge function that the tree had, or like it none.
     pub(in crate::store) fn has_merge(&self, tree: &[u8], policy: &Policy) -> bool {
         self.merge(tree).map(|(name, _)| name) == policy.merge.as_deref()
     }
 
-    /// Whether `policy` has the horizon that the tree had.
-    pub(in crate::store) fn has_horizon(&self, tree: &[u8], policy: &Policy) -> bool {
-        self.horizon(tree) == policy.horizon
-    }
-
-    pub(super) fn has_evicted(&self, tree: &[u8]) -> bool {
-        self.evicted.contains_key(tree)
-    }
-
-    pub(super) fn horizon(&self, tree: &[u8]) -> Version {
-        self.policies.get(tree).map(|(policy, _)| policy.horizon).unwrap_or_default()
+    /// Whether a later `snapshot` of the store has the horizons that it had. In an older format it
+    /// is enough to look at the `written` trees.
+    pub(in crate::store) fn has_horizons_of(
+        &self,
+        snapshot: &Snapshot,
+        scopes: &Scopes,
+        written: &[Vec<u8>],
+    ) -> Result<bool> {
+        if snapshot.format() >= 3 {
+            return Ok(self.has_tables
+                && (Counts::of(snapshot)?.horizon_changes == self.counts.horizon_changes
+                    || table::read(snapshot, scopes)?.map(|row| row.horizon) == self.horizons));
+        }
+        for tree in written {
+            let had = self.rows.of(tree).values().map(Row::late_before).max();
+            if Some(Policy::decode(snapshot.tree(tree)?.note()).horizon) != had {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 }

@@ -1,53 +1,118 @@
-//! Every rule about what a tree claims to have seen, and what it has forgotten.
+//! Every rule about what a store claims to have seen, and what it knows that it lacks.
 //!
-//! A tree's *horizon* claims that it has seen every older record, so one that it lacks was deleted.
-//! It holds no older tombstone. `purge` raises a horizon. A tree that forgets records, by `evict`,
-//! has none until `forgotten` finds that they are back, and `dropped` remembers the trees that are
-//! gone altogether. `tickets` keep two stores from each forgetting the last copy. `damage` is what a
-//! repair could not bring back, and `partial` tells a store that holds only some ranges.
+//! Each tree has a `table` with a `row` for each range of its keys. A row's *horizon* claims that the
+//! store has seen every older record there, so that one which it lacks was deleted. Its *fill* says
+//! whether the store holds all of the range, and so whether a `purge` may make that claim. A range
+//! stops being full by the store's own syncs, in `fill`, by `evict`, and by damage, in `mending`.
 //!
-//! In a sync, each side tells its claims in an `inventory`, and the receiver ends with an
-//! `adoption` of the sender's. The rules for single records and for mending a store are here.
-//! The judge in `record` is given a tree's horizon as a `Window`, and only compares versions with it.
+//! In a sync, each side tells its rows in an `inventory`, and the receiver ends with an `adoption`
+//! of the sender's. `tickets` keep two stores from each forgetting the last copy. Formats 1 and 2
+//! have what is in `old` until their `upgrade`. The rules for single records are here.
 
 mod adoption;
-mod damage;
-mod dropped;
 mod evict;
-mod forgotten;
+mod fill;
 mod inventory;
 mod losses;
-mod partial;
+mod mending;
+mod old;
 mod purge;
+mod row;
+mod spans;
+mod table;
 mod tickets;
 mod upgrade;
 
-use rangekv_tree::{Transaction, TreeId};
+use rangekv_tree::{Entry, Snapshot};
 
-pub(crate) use self::adoption::{Adoption, Applied};
-pub(super) use self::dropped::note_lost_trees;
-pub(super) use self::forgotten::Forgotten;
+pub(crate) use self::adoption::{Adoption, Applied, Outcome};
+pub(super) use self::evict::Evicted;
+pub(super) use self::fill::held_by_backup;
 pub(crate) use self::inventory::{Inventory, Lateness};
 pub(crate) use self::losses::LossWatch;
-pub(super) use self::partial::known_parts;
+pub(super) use self::mending::{is_about_coverage, latest_horizon, note_salvage};
 pub use self::purge::PurgeReport;
+pub use self::row::Coverage;
+use self::row::Row;
+pub(crate) use self::row::{Horizon, Lack};
+use self::table::Table;
 pub(crate) use self::tickets::Ticket;
-use super::scope::Scope;
-use super::writer::Writer;
+use super::scope::Flow;
+use super::steps::Steps;
+use super::writer::{KnownRow, Writer};
 use crate::error::Result;
-use crate::record::{EvictionMark, Policy, Precedence, Rule, Version, Window, entry};
+use crate::record::{Policy, Precedence, Rule, Version, Window, entry};
 
 impl Writer {
-    /// Whether a record of `version` is older than the selected tree's horizon. A delete that is
-    /// leaves no tombstone.
-    #[inline]
-    pub(super) fn is_below_horizon(&self, version: Version) -> bool {
-        version < self.tree().policy.horizon
+    pub(super) fn has_tables(&self) -> bool {
+        self.txn.base().format() >= 3
     }
 
-    /// The versions that the selected tree accepts from a peer.
-    pub(super) fn window(&self, rule: Rule, latest: Version) -> Window {
-        Window { rule, horizon: self.tree().policy.horizon, latest }
+    /// The versions that `key` of the selected tree accepts from a peer, as far as they matter to a
+    /// record of `version`.
+    pub(super) fn window(
+        &mut self,
+        key: &[u8],
+        version: Version,
+        rule: Rule,
+        latest: Version,
+    ) -> Result<Window> {
+        let (horizon, late_before) = self.horizons_at(key, version)?;
+        Ok(Window { rule, horizon, late_before, latest })
+    }
+
+    /// Whether a record of `version` is older than the horizon at `key`. A delete that is leaves no
+    /// tombstone.
+    #[inline]
+    pub(super) fn is_below_horizon(&mut self, key: &[u8], version: Version) -> Result<bool> {
+        Ok(version < self.horizons_at(key, version)?.0)
+    }
+
+    #[inline]
+    fn horizons_at(&mut self, key: &[u8], version: Version) -> Result<(Version, Version)> {
+        let tree = self.tree();
+        // The clock is past every horizon, so a new write needs no row.
+        if !self.has_tables() || version >= self.clock.latest() || tree.policy.merge.is_some() {
+            return Ok((tree.policy.horizon, tree.policy.horizon));
+        }
+        match &tree.known_row {
+            Some(row) if row.has(key) => Ok(row.horizons),
+            _ => self.read_horizons(key),
+        }
+    }
+
+    #[cold]
+    fn read_horizons(&mut self, key: &[u8]) -> Result<(Version, Version)> {
+        let name = self.tree().name.clone();
+        let rows = Table::within(&mut self.txn, Some(&name))?.around(key, Some(key))?;
+        let row = rows.at(key);
+        let horizons = (row.value.horizon.at, row.value.late_before());
+        let (from, to) = (row.from.to_vec(), row.to.map(<[u8]>::to_vec));
+        self.tree_mut().known_row = Some(KnownRow { from, to, horizons });
+        Ok(horizons)
+    }
+
+    /// Replaces each row in a range of the selected tree with what `change` makes of it.
+    fn change_rows(
+        &mut self,
+        from: &[u8],
+        to: Option<&[u8]>,
+        change: impl FnMut(&Row) -> Row,
+    ) -> Result<()> {
+        let (name, range) = (self.tree().name.clone(), Steps::over(from, to, Flow::BOTH));
+        let rows = Table::within(&mut self.txn, Some(&name))?.clipped(&range)?.map(change);
+        table::write(&mut self.txn, Some(&name), &range, &rows)?;
+        self.reread_horizons();
+        Ok(())
+    }
+
+    /// Notes that a peer has sent a record for a key that the selected tree lacked.
+    pub(super) fn note_new_key(&mut self, tree: &[u8], record: Entry<'_>) -> Result<()> {
+        if self.has_tables() {
+            Ok(())
+        } else {
+            Ok(old::Forgotten::note_arrival(&mut self.txn, tree, record)?)
+        }
     }
 
     /// Writes a late record again, with a version of at `least` the peer's horizon, and gives that.
@@ -69,7 +134,7 @@ impl Writer {
         self.put(entry(key, version, None))
     }
 
-    /// Removes the record of a key that `source` lacks, and leaves no tombstone.
+    /// Removes a mirror's record of a key that `source` lacks, and leaves no tombstone.
     pub(super) fn forget_stray(
         &mut self,
         key: &[u8],
@@ -77,80 +142,38 @@ impl Writer {
         source: &Inventory,
     ) -> Result<()> {
         source.check_not_lost(&self.tree().name, key, record, None)?;
-        if source.has_evicted(&self.tree().name) && self.tree().policy.merge.is_none() {
-            // The source may only have forgotten it, and so this tree must not claim more.
-            return self.evict_key(key, record.live);
+        if !self.has_tables() {
+            return self.forget_stray_and_mark(key, record, source);
         }
-        self.yield_horizon(record.version, source)?;
-        self.yield_parts(source);
         self.outlast_version(record.version);
         self.erase(key)
     }
+}
 
-    /// A tree that forgets a record of `version`, or stores such a tombstone, in order to be equal
-    /// to `source`, can claim no more about that time than the source does.
-    pub(super) fn yield_horizon(&mut self, version: Version, source: &Inventory) -> Result<()> {
-        match self.is_below_horizon(version) {
-            true => self.lower_horizon(source.horizon(&self.tree().name)),
-            false => Ok(()),
-        }
-    }
-
-    /// For a repair of the clock: what was forgotten or lost in the future counts as of `now`. Gives a
-    /// version that no other forgotten record is above, as peers may have those.
-    pub(super) fn lower_forgotten(&mut self, now: Version) -> Result<Version> {
-        let mend = |version| self.shared.is_future(version, now).then_some(now);
-        damage::restamp_all(&mut self.txn, mend)?;
-        Ok(Forgotten::restamp_all(&mut self.txn, mend)?)
-    }
-
-    /// Notes that the selected tree may have lost records, up to version `newest`, that no one can name.
-    pub(super) fn note_loss(&mut self, newest: Version) -> Result<()> {
-        match self.tree() {
-            tree if tree.is_local() => return Ok(()),
-            // It has no horizon to lose, and its note has no room for a mark.
-            tree if tree.policy.merge.is_some() => self.txn.require_format_2()?,
-            _ => self.mark_as_forgetting()?,
-        }
-        let name = self.tree().name.clone();
-        Ok(damage::raise_newest(&mut self.txn, &name, newest)?)
-    }
-
-    /// Makes the selected tree's horizon no later than this.
-    pub(super) fn lower_horizon(&mut self, horizon: Version) -> Result<()> {
-        if self.is_below_horizon(horizon) {
-            self.set_policy(Policy { horizon, ..self.tree().policy.clone() })?;
-        }
-        Ok(())
+impl super::snapshot::Snapshot {
+    /// What the store knows of each range of the tree called `name`, for `rangekv stat`.
+    #[doc(hidden)]
+    pub fn coverage(&self, name: &[u8]) -> Result<Vec<Coverage>> {
+        let rows = Table::of(&self.commit, Some(name))?.all()?;
+        Ok(rows.iter().map(|row| Coverage::new(row.from, row.to, row.value)).collect())
     }
 }
 
-/// Whether a record of `version` that has left a tree without a tombstone was deleted, and not
-/// evicted. Only a delete below the horizon leaves none, and evicting clears the horizon.
-pub(super) fn was_deleted(version: Version, tree_note: &[u8]) -> bool {
-    version < Policy::decode(tree_note).horizon
+/// Whether a record of `version` that has left `tree` without a tombstone was deleted, and not
+/// evicted. Only a delete below a horizon leaves none, and evicting clears the horizons.
+pub(super) fn was_deleted(
+    snapshot: &Snapshot,
+    tree: &[u8],
+    key: &[u8],
+    version: Version,
+) -> Result<bool> {
+    Ok(version < Table::of(snapshot, Some(tree))?.around(key, Some(key))?.get(key).late_before())
 }
 
-/// The horizon that two stores have in common once they have synced `scope` both ways. A sync of
-/// some keys passes none on.
-pub(super) fn shared_horizon(scope: &Scope, tree_note: &[u8]) -> Version {
-    if scope.has_every_key() { Policy::decode(tree_note).horizon } else { Version::default() }
-}
-
-/// Whether the internal tree called `name` tells what was forgotten, so that every copy needs it.
-pub(super) fn is_about_forgetting(name: &[u8]) -> bool {
-    name.starts_with(dropped::TREES)
-}
-
-/// For a tree that has lost records to damage. With a horizon, it would hold them back when a peer
-/// brings them. It may also have lost the mark of an eviction.
-pub(super) fn note_lost_records(txn: &mut Transaction, tree: TreeId) -> rangekv_tree::Result<()> {
-    if Policy::decode(txn.tree_note(tree)).merge.is_some() {
-        return Ok(());
-    }
-    let note = match txn.base().is_format_2() {
-        true => EvictionMark::after(txn.base().commit(), None).encode(),
-        false => Policy::default().encode(),
-    };
-    txn.set_tree_note(tree, &note)
+/// Below which version the tombstones of each key of the tree called `name` are gone.
+pub(super) fn purged_before(snapshot: &Snapshot, name: &[u8]) -> Result<Steps<Version>> {
+    Ok(match snapshot.format() {
+        ..3 => Steps::uniform(Policy::decode(snapshot.tree(name)?.note()).horizon),
+        _ => Table::of(snapshot, Some(name))?.all()?.map(|row| row.horizon.at),
+    })
 }

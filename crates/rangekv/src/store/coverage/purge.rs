@@ -1,28 +1,55 @@
 //! Dropping old tombstones.
 //!
-//! The tombstones go in the same commit that raises the horizon, so a tree never lacks one that
-//! is newer than its horizon. It holds older ones only after a purge on a full disk was cut short.
-//! Peers ignore those, and the next purge drops them.
+//! The tombstones go in the same commit that raises the horizon, so a range never lacks one that
+//! is newer than its horizons. What a purge may claim depends on how full the range is:
+//!
+//! | the range | its tombstones | it gets |
+//! |---|---|---|
+//! | is full | go | a horizon, which is firm if any have ever gone there |
+//! | is assumed to be | go | a horizon, which is firm only around those that have gone |
+//! | is left out | go | a weak horizon around them |
+//! | has forgotten records | stay | nothing |
 
 use rangekv_tree::{Bytes, Cursor, EntryRef};
 
+use super::row::{Fill, Horizon, Lack, Row};
+use super::spans::Spans;
+use super::table::{self, Table};
 use crate::error::{Error, Result};
 use crate::record::{Policy, Version};
 use crate::store::handle::Store;
+use crate::store::scope::Flow;
+use crate::store::steps::{Step, Steps};
 use crate::store::tree::Tree;
 use crate::store::writer::{OpenTree, Writer};
+
+const PURGED_PART: &str = "holds only some keys, or has evicted some, and its format cannot keep a \
+    purge to the others: if it later syncs more keys, their older records are held back";
 
 /// A run with a tombstone in every so many records is scanned, and a sparser one is halved.
 const SCANNED_SPACING: u64 = 64;
 
-/// What [`Store::purge_all_trees`] did.
+/// What a [purge](Tree::purge) did.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PurgeReport {
     /// How many tombstones were dropped.
     pub dropped: u64,
+    /// How many of those lay in ranges that this store's syncs leave out. Their horizon is *weak*:
+    /// it holds older records back here, but does not spread, and drops none.
+    pub dropped_weakly: u64,
+    /// How many old tombstones stay, because their ranges have [forgotten](Tree::evict) records.
+    pub kept: u64,
     /// The trees that have a merge function, and so keep their tombstones.
     pub skipped_trees: Vec<Vec<u8>>,
+}
+
+impl PurgeReport {
+    fn add(&mut self, other: Self) {
+        self.dropped += other.dropped;
+        self.dropped_weakly += other.dropped_weakly;
+        self.kept += other.kept;
+    }
 }
 
 impl Store {
@@ -36,9 +63,9 @@ impl Store {
         }
         let mut report = PurgeReport::default();
         for name in self.tree_names()? {
-            match self.open_tree(&name)?.purge(before) {
+            match self.open_tree(&name)?.purge_and_report(before) {
                 Err(Error::MergePurge { .. }) => report.skipped_trees.push(name),
-                dropped => report.dropped += dropped?,
+                purged => report.add(purged?),
             }
         }
         Ok(report)
@@ -51,7 +78,7 @@ impl Store {
             if writer.tree().policy.merge.is_some() {
                 report.skipped_trees.push(name);
             } else {
-                report.dropped += writer.purge(before)?;
+                report.add(writer.purge(b"", None, before)?);
             }
         }
         writer.commit()?;
@@ -61,13 +88,15 @@ impl Store {
 
 impl Tree {
     /// Drops this tree's tombstones that are older than `before`, and raises its horizon to that
-    /// time. Returns how many were dropped. Other replicas follow when they sync the whole tree.
+    /// time. Returns how many were dropped. Other replicas follow in the ranges that they sync.
     ///
     /// From then on, a peer's record that is older than the horizon, for a key that this tree
     /// lacks, is held back and reported: it may be a deleted record coming back. So choose a time
     /// by which every replica had synced.
     ///
-    /// A tree that has [evicted](Self::evict) records drops its tombstones, but gets no horizon.
+    /// It claims nothing about the keys that this store's own syncs leave out, and keeps its
+    /// tombstones where it has [evicted](Self::evict) records.
+    /// [`purge_and_report`](Self::purge_and_report) counts both.
     ///
     /// A time in the future is refused, and so is a tree with a merge function.
     ///
@@ -86,13 +115,20 @@ impl Tree {
     /// # Ok(()) }
     /// ```
     pub fn purge(&self, before: Version) -> Result<u64> {
+        self.purge_and_report(before).map(|report| report.dropped)
+    }
+
+    /// [`purge`](Self::purge), with a report of what it could not claim.
+    pub fn purge_and_report(&self, before: Version) -> Result<PurgeReport> {
         let _span = tracing::info_span!("purge", tree = ?self, %before).entered();
         // On a full disk it goes in steps, oldest tombstones first.
-        let (mut horizons, mut dropped) = (vec![before], 0);
+        let (mut horizons, mut report) = (vec![before], PurgeReport::default());
         while let Some(&horizon) = horizons.last() {
             match self.purge_at_once(horizon) {
-                Ok(count) => {
-                    dropped += count;
+                Ok(step) => {
+                    // Each step counts those that the earlier ones kept.
+                    report.kept = 0;
+                    report.add(step);
                     horizons.pop();
                 }
                 Err(Error::Storage(full)) if full.is_disk_full() => {
@@ -100,14 +136,14 @@ impl Tree {
                     if oldest < newest {
                         horizons.push(Version::from_micros(oldest.midpoint(newest) + 1));
                     } else {
-                        dropped += self.purge_by_keys(Version::from_micros(oldest + 1))?;
+                        report.add(self.purge_by_keys(Version::from_micros(oldest + 1))?);
                     }
                 }
                 Err(error) => return Err(error),
             }
         }
-        tracing::debug!(dropped, "purged");
-        Ok(dropped)
+        tracing::debug!(report.dropped, "purged");
+        Ok(report)
     }
 
     /// Refuses a time in the future, or else waits for the writer's turn.
@@ -119,43 +155,50 @@ impl Tree {
         self.writer()
     }
 
-    fn purge_at_once(&self, before: Version) -> Result<u64> {
+    fn purge_at_once(&self, before: Version) -> Result<PurgeReport> {
         let mut writer = self.begin_purge(before)?;
-        let dropped = writer.purge(before)?;
-        writer.commit().map(|()| dropped)
+        let report = writer.purge(b"", None, before)?;
+        writer.commit().map(|()| report)
     }
 
     /// Purges one run of records after the other, each as long as the disk has room for.
-    fn purge_by_keys(&self, before: Version) -> Result<u64> {
-        let (mut position, mut records, mut dropped) = (Some(Bytes::default()), u64::MAX, 0);
+    fn purge_by_keys(&self, before: Version) -> Result<PurgeReport> {
+        let (mut position, mut records) = (Some(Bytes::default()), u64::MAX);
+        let mut report = PurgeReport::default();
         while let Some(from) = &position {
             let mut writer = self.begin_purge(before)?;
-            writer.check_purgeable()?;
-            let mut start = writer.committed().cursor();
-            start.seek(from)?;
+            let mut end = writer.committed().cursor();
+            end.seek(from)?;
             records = records.min(writer.committed().summary().count / 2).max(1);
-            let mut end = start.clone();
-            let run = RunSize::of(&end.advance_near(start.rank() + records, 0)?);
+            end.advance_near(end.rank() + records, 0)?;
             let next = end.next()?.map(|entry| entry.key());
-            match writer.purge_run(start, run, before).and_then(|n| writer.commit().map(|()| n)) {
-                Ok(count) => {
-                    (position, dropped) = (next, dropped + count);
+            match writer
+                .purge(from, next.as_deref(), before)
+                .and_then(|it| writer.commit().map(|()| it))
+            {
+                Ok(step) => {
+                    position = next;
+                    report.add(step);
                     records += records.div_ceil(4);
                 }
                 Err(Error::Storage(full)) if full.is_disk_full() && records > 1 => records /= 2,
                 Err(error) => return Err(error),
             }
         }
-        Ok(dropped)
+        Ok(report)
     }
 
-    /// The lowest and highest version of the tombstones older than `before`. If the horizon has
-    /// passed the lowest, both are that.
+    /// The lowest and highest version of the tombstones that a purge would drop. If the horizon has
+    /// passed the lowest, as after a purge that was cut short, both are that.
     fn tombstone_versions(&self, before: Version) -> Result<Option<(u64, u64)>> {
-        let tree = self.shared.database.snapshot()?.tree_in(self.catalog, self.name())?;
+        let snapshot = self.shared.database.snapshot()?;
+        let (tree, rows) =
+            (snapshot.tree(self.name())?, Table::of(&snapshot, Some(self.name()))?.all()?);
         let (mut oldest, mut newest) = (u64::MAX, 0);
         visit_tombstones(tree.cursor(), RunSize::of(tree.summary()), before, &mut |entry| {
-            (oldest, newest) = (oldest.min(entry.stamp()), newest.max(entry.stamp()));
+            if snapshot.format() < 3 || rows.get(&entry.key()).fill.forgetting().is_none() {
+                (oldest, newest) = (oldest.min(entry.stamp()), newest.max(entry.stamp()));
+            }
             Ok(())
         })?;
         let is_left_over = oldest < Policy::decode(tree.note()).horizon.as_micros();
@@ -164,25 +207,103 @@ impl Tree {
 }
 
 impl Writer {
-    /// Purges the selected tree. The caller has checked that `before` is not in the future.
-    pub(super) fn purge(&mut self, before: Version) -> Result<u64> {
-        self.check_purgeable()?;
-        if before <= self.tree().policy.horizon || self.tree().is_local() {
-            return Ok(0);
+    /// Purges a range of the selected tree. The caller has checked that `before` is not in the future.
+    fn purge(&mut self, from: &[u8], to: Option<&[u8]>, before: Version) -> Result<PurgeReport> {
+        let (OpenTree { name, policy, .. }, mut report) = (self.tree(), PurgeReport::default());
+        if policy.merge.is_some() {
+            return Err(Error::MergePurge { tree: name.clone() });
+        } else if self.tree().is_local() {
+            return Ok(report);
         }
-        self.purge_run(self.committed().cursor(), RunSize::of(self.committed().summary()), before)
-    }
-
-    fn check_purgeable(&self) -> Result<()> {
-        let OpenTree { name, policy, .. } = self.tree();
-        policy.merge.as_ref().map_or(Ok(()), |_| Err(Error::MergePurge { tree: name.clone() }))
-    }
-
-    fn purge_run(&mut self, start: Cursor, run: RunSize, before: Version) -> Result<u64> {
-        let dropped = visit_tombstones(start, run, before, &mut |entry| self.erase(&entry.key()))?;
-        self.set_policy(Policy { horizon: before.max(self.tree().policy.horizon), merge: None })?;
+        let (name, range) = (name.clone(), Steps::over(from, to, Flow::BOTH));
+        let rows = Table::of(self.txn.base(), Some(&name))?.clipped(&range)?;
+        if !self.has_tables() {
+            if rows.values().any(|row| row.fill.lack() != Lack::Nothing) {
+                self.shared.database.warn_of_old_format(PURGED_PART);
+            }
+            return Ok(PurgeReport { dropped: self.purge_whole(from, to, before)?, ..report });
+        }
+        let (mut in_full, mut assumed, mut left_out) =
+            (Steps::default(), Spans::default(), Spans::default());
+        for Step { from, to, value: row } in rows.within(from, to) {
+            match row.fill {
+                _ if before <= row.horizon.at => {}
+                Fill::Full => {
+                    let dropped = self.drop_tombstones(from, to, before, |_| {})?;
+                    in_full.append(from, to, dropped > 0);
+                    report.dropped += dropped;
+                }
+                Fill::Assumed => {
+                    report.dropped +=
+                        self.drop_tombstones(from, to, before, |it| assumed.add_key(it))?;
+                }
+                Fill::LeftOut { .. } => {
+                    let dropped =
+                        self.drop_tombstones(from, to, before, |it| left_out.add_key(it))?;
+                    report.add(PurgeReport {
+                        dropped,
+                        dropped_weakly: dropped,
+                        ..Default::default()
+                    });
+                }
+                Fill::Forgot(_) => {
+                    let (start, run) = self.run(from, to)?;
+                    report.kept += visit_tombstones(start, run, before, &mut |_| Ok(()))?;
+                }
+            }
+        }
+        let was_firm = |row: &Row| row.horizon.firm > Version::MIN;
+        let assumed = assumed.with(&rows.map(|row| row.fill == Fill::Assumed && was_firm(row)));
+        let is_weak = |row: &Row| row.fill.lack() == Lack::LeftOut && row.weak > Version::MIN;
+        let left_out = left_out.with(&rows.map(is_weak));
+        let marks = in_full.zip(&assumed.zip(&left_out, |a, b| (*a, *b)), |a, b| (*a, *b));
+        let rows = rows.zip(&marks, |row, &(in_full, (assumed, left_out))| {
+            let (mut row, Horizon { at, firm }) = (*row, row.horizon);
+            let raised = |is_firm| Horizon {
+                at: at.max(before),
+                firm: if is_firm { firm.max(before) } else { firm },
+            };
+            match row.fill {
+                Fill::Full => {
+                    row.horizon = raised(in_full || was_firm(&row) || row.weak > Version::MIN)
+                }
+                Fill::Assumed => row.horizon = raised(assumed),
+                Fill::LeftOut { .. } if left_out => row.weak = row.weak.max(before),
+                _ => {}
+            }
+            row.tidy()
+        });
+        if report.kept > 0 {
+            tracing::warn!(report.kept, "tombstones stay where the tree has forgotten records");
+        }
         self.clock.advance_to(before);
-        Ok(dropped)
+        table::write(&mut self.txn, Some(&name), &range, &rows)?;
+        self.reread_horizons();
+        Ok(report)
+    }
+
+    /// Removes the selected tree's committed tombstones in a range that are older than `before`.
+    /// It shows `note` the key of each, and counts them.
+    pub(super) fn drop_tombstones(
+        &mut self,
+        from: &[u8],
+        to: Option<&[u8]>,
+        before: Version,
+        mut note: impl FnMut(&[u8]),
+    ) -> Result<u64> {
+        let (start, run) = self.run(from, to)?;
+        visit_tombstones(start, run, before, &mut |entry| {
+            let key = entry.key();
+            note(&key);
+            self.erase(&key)
+        })
+    }
+
+    fn run(&self, from: &[u8], to: Option<&[u8]>) -> Result<(Cursor, RunSize)> {
+        let mut start = self.committed().cursor();
+        start.seek(from)?;
+        let run = RunSize::of(&start.clone().advance_to(to)?);
+        Ok((start, run))
     }
 }
 

@@ -6,11 +6,11 @@
 //! itself, even to the same peer. So it voids its tickets in the commit before it confirms, and a
 //! hand-over evicts only while its ticket stands.
 
+use super::old::Parts;
 use crate::cancel::Cancel;
 use crate::error::{Result, SyncError};
 use crate::record::Clock;
 use crate::store::handle::Store;
-use crate::store::parts::Parts;
 use crate::store::writer::Writer;
 
 /// So many hand-overs may run from one store at once. One more voids the oldest ticket.
@@ -24,7 +24,7 @@ impl Ticket {
         let mut writer = Writer::over(store.shared.await_turn(cancel)?, &store.shared, b"")?;
         let kept = tickets(writer.txn.base().note()).iter().take(MAX_TICKETS - 1);
         let all: Vec<_> = [&self.0].into_iter().chain(kept).copied().collect();
-        writer.tickets = Some(all.concat());
+        writer.set_tickets(&all.concat());
         writer.commit()
     }
 
@@ -43,7 +43,7 @@ impl Ticket {
     }
 
     pub(in crate::store) fn void_all(writer: &mut Writer) {
-        writer.tickets = Some(Vec::new());
+        writer.set_tickets(&[]);
     }
 }
 

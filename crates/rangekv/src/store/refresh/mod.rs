@@ -177,13 +177,15 @@ impl Refresh {
     }
 
     fn apply(&mut self, Row { key, value, version }: Row<'_>) -> Result<()> {
-        let late = value.is_some() && version.is_some_and(|it| self.writer.is_below_horizon(it));
+        let is_old = version.map_or(Ok(false), |it| self.writer.is_below_horizon(key, it))?;
+        // Whether the row is late elsewhere, or is a delete that leaves no tombstone.
+        let (late, erases) = (value.is_some() && is_old, is_old || self.writer.tree().is_local());
         self.cursor.seek(key)?;
         let rank = self.cursor.rank();
         let Some(old) = self.cursor.next()?.filter(|old| has_key(old, key)) else {
             self.writer.put_row(key, value, version)?;
             self.late_rows += u64::from(late);
-            self.traceless_rows += u64::from(value.is_none() && self.erases(version));
+            self.traceless_rows += u64::from(value.is_none() && erases);
             return Ok(());
         };
         let (was_live, same) = (old.is_live(), has_value(&old, value)?);
@@ -199,7 +201,7 @@ impl Refresh {
         let fate = match (was_live, value) {
             _ if same => Fate::Same,
             _ if !written => Fate::Won,
-            (true, None) if self.erases(version) => Fate::Erased,
+            (true, None) if erases => Fate::Erased,
             (false, _) => Fate::Revived,
             (true, Some(_)) => Fate::Changed,
             (true, None) => Fate::Deleted,
@@ -296,11 +298,6 @@ impl Refresh {
 
     fn fate(&self, rank: u64) -> Result<Fate> {
         self.fates.get(rank).map_err(scratch_error(&self.writer))
-    }
-
-    /// Whether a delete of this version leaves no tombstone.
-    fn erases(&self, version: Option<Version>) -> bool {
-        self.writer.tree().is_local() || version.is_some_and(|it| self.writer.is_below_horizon(it))
     }
 }
 

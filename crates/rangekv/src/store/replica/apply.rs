@@ -14,9 +14,10 @@ use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
 use crate::record::{HoldReason, Precedence, RecordRef, Rule, Version, Window, Winner, winner};
 use crate::report::Replaced;
-use crate::store::coverage::{Adoption, Applied, Forgotten, Inventory, Ticket};
+use crate::store::coverage::{Adoption, Applied, Evicted, Inventory, Ticket};
 use crate::store::handle::Store;
 use crate::store::options::Durability;
+use crate::store::scope::Scopes;
 use crate::store::writer::Writer;
 
 /// The records that are about to be replaced are saved in parts of about this size.
@@ -44,6 +45,7 @@ pub(crate) struct Applier {
     /// Of the selected tree.
     frontier: Frontier,
     has_grown: bool,
+    evicted: Option<Evicted>,
     /// What counts once the transaction is committed.
     applied: Applied,
     /// Whether a peer is to forget records on the strength of this commit.
@@ -77,6 +79,7 @@ impl Applier {
             latest_accepted: store.shared.latest_accepted(),
             frontier: Frontier::Fresh,
             has_grown: false,
+            evicted: None,
             applied: Applied::default(),
             confirms: false,
             on_replace: on_replace.cloned(),
@@ -90,10 +93,20 @@ impl Applier {
         adoption.note_arrivals(&mut self.writer, is_hand_over)
     }
 
+    /// Notes that the records come after a sync that has ended with this `adoption`.
+    pub fn note_push(&mut self, adoption: &Adoption<'_>) -> Result<()> {
+        // Like records that are handed over, they fill no store.
+        if self.writer.has_tables() {
+            adoption.note_arrivals(&mut self.writer, true)
+        } else {
+            Ok(())
+        }
+    }
+
     /// Applies a peer's record if it wins, or says why it is held back.
     pub fn receive(&mut self, new: RecordRef<'_>) -> Result<Option<HoldReason>> {
         let (lookup, writer) = (self.touch(new)?, &mut self.writer);
-        let window = writer.window(Rule::Winner, self.latest_accepted);
+        let window = writer.window(new.key, new.version, Rule::Winner, self.latest_accepted)?;
         let (merge, old) = (writer.merge_function()?, lookup.precedence(writer, new.key)?);
         let by_value = || {
             let old = lookup.stored(writer, new.key);
@@ -134,7 +147,13 @@ impl Applier {
 
     /// Evicts our record, which the peer has confirmed, as long as `ticket` stands. One that
     /// `has_lost` to the peer's counts as replaced.
-    pub fn evict(&mut self, ours: RecordRef<'_>, ticket: Ticket, has_lost: bool) -> Result<()> {
+    pub fn evict(
+        &mut self,
+        ours: RecordRef<'_>,
+        scopes: &Scopes,
+        ticket: Ticket,
+        has_lost: bool,
+    ) -> Result<()> {
         ticket.check_stands(&self.writer)?;
         if let Some((lookup, live)) = self.find_unchanged(ours)? {
             if live && has_lost {
@@ -142,7 +161,8 @@ impl Applier {
             }
             // The peer has taken this version, however far ahead it is.
             self.writer.clock.advance_to(ours.version);
-            self.writer.evict_key(ours.key, live)?;
+            let range = scopes.of(ours.tree).at(ours.key);
+            self.writer.evict_key((ours.key, live), range, &mut self.evicted)?;
             self.applied.report.evicted += 1;
         }
         Ok(())
@@ -155,7 +175,8 @@ impl Applier {
         source: &Inventory,
     ) -> Result<Option<HoldReason>> {
         let (lookup, no_tie) = (self.touch(new)?, || Ok::<_, Error>(Winner::New));
-        let window = self.writer.window(Rule::Source, self.latest_accepted);
+        let window =
+            self.writer.window(new.key, new.version, Rule::Source, self.latest_accepted)?;
         if let Err(reason) = window.judge(Precedence::of(new.entry()), None, no_tie)? {
             return Ok(Some(reason));
         }
@@ -165,7 +186,7 @@ impl Applier {
             self.writer.outlast_version(old.version);
         }
         if new.value.is_none() {
-            self.writer.yield_horizon(new.version, source)?;
+            self.writer.yield_horizon(new.key, new.version, source)?;
         }
         self.put(lookup, old, new, &Winner::New).map(|()| None)
     }
@@ -203,7 +224,7 @@ impl Applier {
             return Ok(false);
         }
         let old = self.touch(new)?.precedence(&mut self.writer, new.key)?;
-        let window = self.writer.window(rule, self.latest_accepted);
+        let window = self.writer.window(new.key, new.version, rule, self.latest_accepted)?;
         Ok(deletes(window, Precedence::of(new.entry()), old))
     }
 
@@ -226,6 +247,7 @@ impl Applier {
     /// defers its commits, because the peer is about to be told so.
     pub fn commit(mut self, total: &mut Applied) -> Result<()> {
         self.save()?;
+        self.writer.note_evicted(self.evicted.take())?;
         let shared = self.writer.shared.clone();
         self.writer.commit_with(Durability::Durable)?;
         // What is confirmed may be in a file whose name is not yet on disk.
@@ -259,7 +281,7 @@ impl Applier {
             self.replace(lookup, new.key)?;
         }
         if old.is_none() {
-            Forgotten::note_arrival(&mut self.writer.txn, new.tree, new.entry())?;
+            self.writer.note_new_key(new.tree, new.entry())?;
             if !std::mem::replace(&mut self.has_grown, true) {
                 self.applied.grown.insert(new.tree.to_vec());
             }

@@ -10,7 +10,7 @@ mod tests;
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use rangekv_reconcile::{Set, Violation};
+use rangekv_reconcile::{Set, Surplus, Violation};
 use rangekv_tree::{
     Bytes, Cursor, EntryRef, Error as StorageError, Label, MAX_KEY_BYTES, Result, Tree,
 };
@@ -19,7 +19,7 @@ use crate::error::Error;
 use crate::record::{Precedence, RecordRef, Version};
 use crate::store::coverage::Inventory;
 use crate::store::handle::Store;
-use crate::store::scope::{Scope, item_prefix};
+use crate::store::scope::{Flow, Scopes, item_prefix};
 
 /// Each cursor pins a few pages, so a store with very many trees keeps only the latest.
 const MAX_CURSORS: usize = 32;
@@ -33,11 +33,14 @@ pub(crate) fn split_item(item: &[u8]) -> Result<(&[u8], &[u8]), Violation> {
     }
 }
 
-/// The records in scope of one tree. There is at least one.
+/// The records in one range of one tree. There is at least one.
 struct ScopedTree {
     prefix: Vec<u8>,
+    from: Vec<u8>,
+    to: Option<Vec<u8>>,
+    flow: Flow,
     tree: Tree,
-    /// The number of the tree's records below the scope.
+    /// The number of the tree's records below the range.
     skipped: u64,
     /// Their ranks in the forest.
     ranks: Range<u64>,
@@ -46,6 +49,23 @@ struct ScopedTree {
 }
 
 impl ScopedTree {
+    /// Whether all its items are below `bound`.
+    fn is_below(&self, bound: &[u8]) -> bool {
+        match bound.strip_prefix(&self.prefix[..]) {
+            Some(key) => self.to.as_deref().is_some_and(|to| to <= key),
+            None => *self.prefix < *bound,
+        }
+    }
+
+    /// Whether all its items are at or above `bound`.
+    fn is_from(&self, bound: &[u8]) -> bool {
+        match bound.strip_prefix(&self.prefix[..]) {
+            // Comparing with an empty `Vec` hands `memcmp` a dangling pointer, which is very slow.
+            Some(key) => key.is_empty() || (!self.from.is_empty() && *key <= *self.from),
+            None => *bound < *self.prefix,
+        }
+    }
+
     fn to_tree(&self, rank: u64) -> u64 {
         rank - self.ranks.start + self.skipped
     }
@@ -153,7 +173,6 @@ pub(crate) struct Forest {
     /// In the order of their items.
     trees: Vec<ScopedTree>,
     walkers: Walkers,
-    scope: Scope,
     item: Vec<u8>,
 }
 
@@ -161,33 +180,58 @@ impl Forest {
     /// Takes a snapshot of `store`.
     pub fn open(
         store: &Store,
-        scope: &Scope,
+        scopes: &Scopes,
         is_initiator: bool,
     ) -> Result<(Self, Inventory), Error> {
         let snapshot = store.database().snapshot()?;
-        let (mut trees, mut inventory) = (Vec::new(), Inventory::default());
-        for name in scope.tree_names(&snapshot)? {
+        let (mut trees, mut inventory) = (Vec::new(), Inventory::of(&snapshot, scopes)?);
+        for name in scopes.tree_names(&snapshot)? {
             let tree = snapshot.tree(&name)?;
-            inventory.add(&store.shared, &snapshot, &name, tree.note())?;
-            let mut cursor = tree.cursor();
-            cursor.seek(&scope.from)?;
-            let (skipped, summary) = (cursor.rank(), cursor.advance_to(scope.to.as_deref())?);
-            let ranks = inventory.records..inventory.records + summary.count;
-            inventory.records = ranks.end;
-            if !ranks.is_empty() {
-                trees.push(ScopedTree {
-                    prefix: item_prefix(&name),
-                    tree,
-                    skipped,
-                    ranks,
-                    label: summary.label,
-                    live: summary.live,
-                });
+            inventory.add_merge(&store.shared, &name, tree.note());
+            for range in scopes.of(&name).set() {
+                let mut cursor = tree.cursor();
+                cursor.seek(range.from)?;
+                let (skipped, summary) = (cursor.rank(), cursor.advance_to(range.to)?);
+                let ranks = inventory.records..inventory.records + summary.count;
+                inventory.records = ranks.end;
+                if !ranks.is_empty() {
+                    trees.push(ScopedTree {
+                        prefix: item_prefix(&name),
+                        from: range.from.to_vec(),
+                        to: range.to.map(<[u8]>::to_vec),
+                        flow: *range.value,
+                        tree: tree.clone(),
+                        skipped,
+                        ranks,
+                        label: summary.label,
+                        live: summary.live,
+                    });
+                }
             }
         }
-        inventory.note_parts(&snapshot, scope, is_initiator)?;
-        let (walkers, scope) = (Walkers::default(), scope.clone());
-        Ok((Self { trees, walkers, scope, item: Vec::new() }, inventory))
+        inventory.note_rest(&snapshot, scopes, is_initiator)?;
+        Ok((Self { trees, ..Self::default() }, inventory))
+    }
+
+    /// Splits `surplus` into the runs in ranges whose flow `is_wanted`, and the rest.
+    pub fn partition(
+        &self,
+        surplus: Vec<Surplus>,
+        is_wanted: impl Fn(Flow) -> bool,
+    ) -> [Vec<Surplus>; 2] {
+        let mut parts = [Vec::new(), Vec::new()];
+        for mut run in surplus {
+            for scoped in &self.trees[self.tree_of(run.ranks.start)..] {
+                let mut part = run.clone();
+                part.ranks.end = run.ranks.end.min(scoped.ranks.end);
+                run.ranks.start = part.ranks.end;
+                parts[usize::from(!is_wanted(scoped.flow))].push(part);
+                if run.ranks.is_empty() {
+                    break;
+                }
+            }
+        }
+        parts
     }
 
     /// Leaves out some trees. It changes ranks, so it must come before any is remembered.
@@ -203,7 +247,8 @@ impl Forest {
 
     /// Each tree's name, and how many live records it has in scope.
     pub fn live_counts(&self) -> impl Iterator<Item = (&[u8], u64)> {
-        self.trees.iter().map(|scoped| (&scoped.prefix[1..], scoped.live))
+        let trees = self.trees.chunk_by(|one, other| one.prefix == other.prefix);
+        trees.map(|ranges| (&ranges[0].prefix[1..], ranges.iter().map(|it| it.live).sum()))
     }
 
     /// The record of the given rank.
@@ -224,7 +269,10 @@ impl Forest {
     pub fn find<'a>(&'a mut self, item: &'a [u8]) -> Result<Option<(u64, OwnRecord<'a>)>> {
         let index = self.first_tree_from(item);
         let Some(scoped) = self.trees.get(index) else { return Ok(None) };
-        let Some(key) = item.strip_prefix(&scoped.prefix[..]) else { return Ok(None) };
+        let key = item.strip_prefix(&scoped.prefix[..]);
+        let Some(key) = key.filter(|key| scoped.from.is_empty() || *scoped.from <= **key) else {
+            return Ok(None);
+        };
         let cursor = &mut self.walkers.of(&self.trees, index).cursor;
         cursor.seek(key)?;
         let rank = scoped.to_forest(cursor.rank());
@@ -242,9 +290,7 @@ impl Forest {
 
     /// The first tree that may have an item at or above `bound`.
     fn first_tree_from(&self, bound: &[u8]) -> usize {
-        self.trees.partition_point(|scoped| {
-            *scoped.prefix < bound[..bound.len().min(scoped.prefix.len())]
-        })
+        self.trees.partition_point(|scoped| scoped.is_below(bound))
     }
 
     /// Summarises one tree's records between two keys, where `None` is that end of the tree.
@@ -255,17 +301,15 @@ impl Forest {
         to: Option<&[u8]>,
         label: &mut Vec<u8>,
     ) -> Result<Range<u64>> {
-        let (scoped, scope_end) = (&self.trees[index], self.scope.to.as_deref());
-        let from = from.filter(|from| !from.is_empty() && self.scope.is_from(from));
+        let (scoped, scope_end) = (&self.trees[index], self.trees[index].to.as_deref());
+        let from = from.filter(|from| !from.is_empty());
+        let from = from.filter(|from| scoped.from.is_empty() || *scoped.from < **from);
         let to = to.filter(|to| scope_end.is_none_or(|end| *to < end));
         if from.is_none() && to.is_none() {
             scoped.put_label(scoped.ranks.end - scoped.ranks.start, &scoped.label, label);
             return Ok(scoped.ranks.clone());
         }
-        let from = from.unwrap_or(&self.scope.from);
-        if scope_end.is_some_and(|end| from >= end) {
-            return Ok(scoped.ranks.end..scoped.ranks.end);
-        }
+        let from = from.unwrap_or(&scoped.from);
         let walker = self.walkers.of(&self.trees, index);
         if walker.last_bound.0 != from || walker.last_bound.1 != walker.cursor.rank() {
             walker.cursor.seek(from)?;
@@ -298,7 +342,7 @@ impl Set for Forest {
         let mut ranks = start..start;
         for index in first..self.trees.len() {
             let prefix = &self.trees[index].prefix[..];
-            if to.is_some_and(|to| to <= prefix) {
+            if to.is_some_and(|to| self.trees[index].is_from(to)) {
                 break;
             }
             let (low, high) =
@@ -349,6 +393,8 @@ impl Set for Forest {
         if rank > scoped.ranks.start {
             let cursor = self.walkers.of(&self.trees, index).go_to(scoped.to_tree(rank))?;
             bound.extend_from_slice(&cursor.bound()?.unwrap_or_default());
+        } else if index > 0 && self.trees[index - 1].prefix == scoped.prefix {
+            bound.extend_from_slice(&scoped.from);
         }
         Ok(())
     }

@@ -24,11 +24,14 @@ pub(crate) use self::served::Served;
 pub(crate) use super::care::Repair;
 use super::changes::Checkpoint;
 pub(crate) use super::changes::{Alarm, Allowance, ChangeCursor};
-pub(crate) use super::coverage::{Adoption, Applied, Inventory, Lateness, LossWatch, Ticket};
+pub(crate) use super::coverage::{
+    Adoption, Applied, Horizon, Inventory, Lack, Lateness, LossWatch, Outcome, Ticket,
+};
 pub(crate) use super::delete_limit::{DeleteLimit, Removals};
 use super::handle::Store;
 pub(crate) use super::range::ToSpan;
-pub(crate) use super::scope::{Scope, item_prefix};
+pub(crate) use super::scope::{Flow, Scope, Scopes, item_prefix};
+pub(crate) use super::steps::{PerTree, Steps};
 use crate::cancel::Cancel;
 use crate::error::Result;
 use crate::record::RecordRef;
@@ -83,6 +86,11 @@ impl Store {
     /// Fails if the path no longer leads to the open file, which reading alone does not notice.
     pub(crate) fn check_in_place(&self) -> Result<()> {
         Ok(self.database().check_in_place()?)
+    }
+
+    /// Tells the application of a `problem` that an upgrade would end.
+    pub(crate) fn warn_of_old_format(&self, problem: &'static str) {
+        self.database().warn_of_old_format(problem);
     }
 
     pub(crate) fn is_writing_on_this_thread(&self) -> bool {

@@ -118,6 +118,6 @@ impl Checks {
 }
 
 fn brief(cursor: &ChangeCursor, terms: &Terms) -> Result<(Checkpoint, [u8; 16])> {
-    let (hash, _) = cursor.digest(&terms.scope, |tree| terms.left_out.contains(tree))?;
+    let (hash, _) = cursor.digest(&terms.scopes, |tree| terms.left_out.contains(tree))?;
     Ok((cursor.checkpoint(), terms.digest(&hash)))
 }

@@ -14,7 +14,7 @@ use super::peer_state::PeerState;
 use super::push::{self, Care, Taken};
 use crate::error::{Error, Result};
 use crate::report::{Report, Side};
-use crate::store::replica::{ChangeCursor, LossWatch, Scope};
+use crate::store::replica::{ChangeCursor, Flow, LossWatch, Scope};
 use crate::store::{Checkpoint, Store};
 use crate::sync::job::Sequel;
 use crate::sync::ledger::{Ending, Ledger};
@@ -50,6 +50,8 @@ pub(super) struct Synced {
     /// Whether the peer has dealt with all of that commit.
     pub is_whole: bool,
     pub has_received: bool,
+    /// Whether the peer has yet to be told of horizons, which takes another sync.
+    pub was_too_short: bool,
     /// The peer's first frame since, if that has come.
     pub early: Option<Vec<u8>>,
 }
@@ -74,6 +76,8 @@ enum Pause {
 pub(super) struct LivePhase {
     store: Store,
     terms: Terms,
+    /// The trees and keys whose commits concern this side.
+    pub scopes: Vec<Scope>,
     sequel: Sequel,
     care: Care,
     losses: LossWatch,
@@ -108,10 +112,14 @@ impl LivePhase {
         keep_alive: KeepAlive,
         care: Care,
     ) -> Self {
-        let (Synced { terms, sequel, echoes, base, losses, is_whole, .. }, now) =
+        let (Synced { terms, sequel, echoes, base, losses, is_whole, was_too_short, .. }, now) =
             (synced, keep_alive.heard_at);
+        let concerns = |flow: &Flow| terms.initiator || terms.sends_in(Side::Here, *flow);
+        let scopes =
+            terms.scopes.map(|flow| if concerns(flow) { flow.as_read() } else { Flow::default() });
         Self {
             store: store.clone(),
+            scopes: scopes.ranges().into_iter().map(|(scope, _)| scope).collect(),
             care,
             losses,
             keep_alive,
@@ -122,7 +130,7 @@ impl LivePhase {
             base_is_whole: is_whole,
             ready: [false; 2],
             resync: [false; 2],
-            needs_sync: false,
+            needs_sync: was_too_short,
             pause: Pause::NotYet,
             checked: 0,
             sent: None,
@@ -152,11 +160,6 @@ impl LivePhase {
     /// The commit after which any other would give this side something to do at once.
     pub fn awaited_after(&self) -> Option<Checkpoint> {
         (self.may_push() && self.rest_until.is_none()).then(|| self.base.checkpoint())
-    }
-
-    /// The trees and keys whose commits concern this side.
-    pub fn scopes(&self) -> &[Scope] {
-        std::slice::from_ref(&self.terms.scope)
     }
 
     pub fn poll_at(&self) -> Instant {
@@ -197,7 +200,8 @@ impl LivePhase {
         }
         if !self.terms.sends(Side::Here) && !self.needs_sync {
             peer_state.behind_since = None;
-        } else if self.may_push()
+        }
+        if self.may_push()
             && self.rest_until.is_none()
             && let Some(push) = self.next_push(peer_state, now)?
         {
@@ -227,8 +231,13 @@ impl LivePhase {
         Ok(Some(LiveFrame::Ping.encode()))
     }
 
+    /// A follower that sends nothing looks at its commits all the same, to count what stays here.
+    fn looks_at_commits(&self) -> bool {
+        self.terms.sends(Side::Here) || self.terms.initiator
+    }
+
     fn may_push(&self) -> bool {
-        self.terms.sends(Side::Here) && self.is_ready() && !self.needs_sync && self.sent.is_none()
+        self.looks_at_commits() && self.is_ready() && !self.needs_sync && self.sent.is_none()
     }
 
     fn next_push(&mut self, peer_state: &mut PeerState, now: Instant) -> Result<Option<Vec<u8>>> {
@@ -238,7 +247,10 @@ impl LivePhase {
         if !self.base_is_whole || self.store.latest_checkpoint()? != self.base.checkpoint() {
             let latest = self.store.cursor_at_latest()?;
             match push::gather((&self.base, &latest), &self.terms, self.sequel, &echoes)? {
-                Some(found) if !self.must_rerun(&found, &latest, peer_state)? => body = found,
+                Some(found) if !self.must_rerun(&found.body, &latest, peer_state)? => {
+                    body = found.body;
+                    peer_state.set_unsent(peer_state.unsent + found.unsent);
+                }
                 _ => {
                     self.needs_sync = true;
                     return Ok(None);
@@ -251,7 +263,8 @@ impl LivePhase {
             }
         }
         // What was handed over is no longer here, so it could not be sent again.
-        let must_ask = peer_state.is_asked() && self.sequel == Sequel::Pushes;
+        let must_ask =
+            peer_state.is_asked() && self.sequel == Sequel::Pushes && self.terms.sends(Side::Here);
         if body.is_empty() && !must_ask && !(self.has_news && peer_state.is_awaited()) {
             if !self.has_news {
                 peer_state.confirmed = Some(self.base.checkpoint());
@@ -261,8 +274,8 @@ impl LivePhase {
             return Ok(None);
         }
         // Where the two should be equal, a check shows any loss, even to a peer that looks for none.
-        let should_be_equal =
-            !self.has_news && self.terms.sends(Side::There) && peer_state.held_back() == 0;
+        let is_two_way = self.terms.scopes.values().all(|flow| flow.reads == flow.writes);
+        let should_be_equal = !self.has_news && is_two_way && peer_state.held_back() == 0;
         if body.is_empty() && should_be_equal && self.checked < peer_state.asked() {
             self.checked = peer_state.asked();
             return Ok(Some(self.checks.make_one(&self.store, &self.terms)?.encode()));
@@ -276,7 +289,7 @@ impl LivePhase {
     }
 
     fn must_rerun(&self, new: &[u8], latest: &ChangeCursor, state: &PeerState) -> Result<bool> {
-        let records = || latest.digest(&self.terms.scope, |it| self.terms.left_out.contains(it));
+        let records = || latest.digest(&self.terms.scopes, |it| self.terms.left_out.contains(it));
         Ok(self.sequel == Sequel::Reruns && (!new.is_empty() || records()?.1 > state.held_back()))
     }
 
@@ -326,7 +339,7 @@ impl LivePhase {
         }
         // An acknowledgement stands for all that the peer has sent so far.
         self.needs_sync = self.needs_sync
-            || self.losses.has_lost(&self.store, &self.terms.scope, &self.terms.ours)?;
+            || self.losses.has_lost(&self.store, &self.terms.scopes, &self.terms.ours)?;
         // The sync that is to come brings these records too.
         if self.needs_sync {
             return Ok(());
@@ -344,15 +357,15 @@ impl LivePhase {
                 return Ok(());
             }
         };
-        if terms.sends(Side::Here) && !body.is_empty() {
-            self.has_news = true;
-            push::each_record(body, terms, |record| {
+        if self.looks_at_commits() && !body.is_empty() {
+            self.has_news = terms.sends(Side::Here);
+            push::each_record(body, (terms, Side::There), |record| {
                 self.echoes.note(record);
                 Ok(())
             })?;
         }
         self.ack = Some(ledger.encode_end(Ending::Final));
-        self.settle(peer_state, Side::Here, body, &ledger.report())
+        self.settle(peer_state, Side::Here, body, &ledger.report(&self.terms))
     }
 
     fn handle_ack(&mut self, peer_state: &mut PeerState, body: &[u8]) -> Result<()> {
@@ -360,7 +373,7 @@ impl LivePhase {
             self.sent.take().ok_or_else(|| Error::protocol("an acknowledgement of nothing"))?;
         let mut ledger = Ledger::default();
         let ending = ledger.decode_end(Input(body), Protocol::One)?;
-        let report = ledger.report();
+        let report = ledger.report(&self.terms);
         if ending != Ending::Final || report.held_back != report.held.len() as u64 {
             return Err(Error::protocol("a malformed acknowledgement"));
         }
@@ -388,7 +401,7 @@ impl LivePhase {
     ) -> Result<()> {
         if peer_state.held_back() > 0 {
             let held: BTreeSet<_> = report.held.iter().map(|it| (&*it.tree, &*it.key)).collect();
-            push::each_record(body, &self.terms, |record| {
+            push::each_record(body, (&self.terms, receiver.other()), |record| {
                 if !held.contains(&(record.tree, record.key)) {
                     peer_state.release(receiver, record);
                 }

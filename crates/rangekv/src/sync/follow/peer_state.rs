@@ -6,7 +6,8 @@ use std::time::Instant;
 
 use crate::error::{Result, SyncError};
 use crate::record::{Bytes, RecordRef};
-use crate::report::{FutureHorizon, HeldBack, MAX_LISTED, Report, Side, Stranded};
+use crate::report::{FutureHorizon, HeldBack, LostGrant, MAX_LISTED, Report, Side, Stranded};
+use crate::store::replica::Scopes;
 use crate::store::{Checkpoint, Store};
 use crate::sync::terms::Unmergeable;
 
@@ -77,6 +78,11 @@ pub(crate) struct PeerState {
     unlisted: u64,
     pub(super) horizons: Vec<FutureHorizon>,
     stranded: (u64, Vec<Stranded>),
+    /// This store's changes that stay here, as their ranges are only pulled. Between two syncs, a key
+    /// counts each time that it is written.
+    pub unsent: u64,
+    /// What the last sync of all that is granted covered.
+    granted: Option<Scopes>,
     pub(super) unreported: Report,
 }
 
@@ -118,6 +124,20 @@ impl PeerState {
         (self.confirmed, self.answered) = (Some(commit), self.asked_before_sync);
     }
 
+    pub(super) fn set_unsent(&mut self, records: u64) {
+        self.unreported.unsent += records.saturating_sub(self.unsent);
+        self.unsent = records;
+    }
+
+    /// Notes what a sync of all that is granted has covered, and has found to be `lost` by itself.
+    pub(super) fn set_granted(&mut self, granted: &Scopes, lost: Vec<LostGrant>) {
+        let earlier = self.granted.replace(granted.clone());
+        let since =
+            earlier.map(|it| it.zip(granted, |old, new| old.without(*new)).as_lost_grants());
+        self.unreported.lost_grants.extend(since.unwrap_or(lost));
+        self.unreported.lost_grants.truncate(MAX_LISTED);
+    }
+
     /// Takes the report of a sync that ran to its end, and so has met all that is held back.
     pub(super) fn add_sync(&mut self, report: Report) {
         let (known, unlisted) =
@@ -129,6 +149,7 @@ impl PeerState {
             }
         }
         self.add(&report);
+        self.set_unsent(report.unsent);
         // Those that no list has room for can be told apart only by their number.
         let beyond = report.held_back.saturating_sub(report.held.len() as u64);
         self.unlisted = self.unlisted.saturating_add(beyond);

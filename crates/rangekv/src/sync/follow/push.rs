@@ -8,6 +8,7 @@ use rangekv_reconcile::Violation;
 
 use crate::error::{Error, Result};
 use crate::record::{HoldReason, RecordRef, Rule};
+use crate::report::Side;
 use crate::store::Store;
 use crate::store::replica::{Allowance, Applier, ChangeCursor, Saver, item_prefix};
 use crate::sync::job::Sequel;
@@ -19,14 +20,23 @@ use crate::sync::wire::{PushSize, RecordReader, RecordWriter};
 /// Beyond so many records in written leaves, comparing fingerprints is the cheaper way.
 const MAX_READ_RECORDS: usize = 1 << 15;
 
-/// The body of a push, which may be empty. `None` if it takes a sync to pass the changes on.
+/// What some commits have changed.
+#[derive(Default)]
+pub(super) struct Gathered {
+    /// The body of a push, which may be empty.
+    pub body: Vec<u8>,
+    /// The follower's own changes in the ranges that it only pulls.
+    pub unsent: u64,
+}
+
+/// `None` if it takes a sync to pass the changes on.
 pub(super) fn gather(
     (old, new): (&ChangeCursor, &ChangeCursor),
     terms: &Terms,
     sequel: Sequel,
     echoes: &Echoes,
-) -> Result<Option<Vec<u8>>> {
-    let (mut writer, mut size) = (RecordWriter::default(), PushSize::default());
+) -> Result<Option<Gathered>> {
+    let (mut writer, mut size, mut unsent) = (RecordWriter::default(), PushSize::default(), 0);
     let mut allowance = Allowance { records: MAX_READ_RECORDS, value_bytes: PushSize::MAX_BYTES };
     let mut fits = |record: RecordRef<'_>| {
         if echoes.contains(record) {
@@ -36,24 +46,38 @@ pub(super) fn gather(
         writer.push(&item, record.version, record.value.into());
         !echoes.has_overflowed() && size.add(item.len(), record.value.unwrap_or_default().len())
     };
-    for tree in old.trees_until(new, &terms.scope)? {
+    let horizons =
+        Some(&terms.ours).filter(|_| sequel == Sequel::Pushes && terms.sends(Side::Here));
+    let Some(trees) = old.trees_until(new, &terms.scopes, horizons)? else { return Ok(None) };
+    for tree in trees {
         let tree = tree?;
-        let was_purged = sequel == Sequel::Pushes && !tree.has_horizon_of(&terms.ours);
-        if was_purged || !tree.has_merge_of(&terms.ours) {
+        if !tree.has_merge_of(&terms.ours) {
             return Ok(None);
         }
-        let is_left_out = terms.left_out.contains(&tree.name);
-        if !is_left_out && !tree.each_new_record(&terms.scope, &mut allowance, &mut fits)? {
-            return Ok(None);
+        let ranges = terms.scopes.of(&tree.name).set();
+        for range in ranges.filter(|_| !terms.left_out.contains(&tree.name)) {
+            let keys = (range.from, range.to);
+            if terms.sends_in(Side::Here, *range.value) {
+                if !tree.each_new_record(keys, &mut allowance, &mut fits)? {
+                    return Ok(None);
+                }
+            } else if terms.initiator && !echoes.has_overflowed() {
+                // What this does not get to, the sync after the next check counts.
+                let mut allowance = Allowance { records: MAX_READ_RECORDS, ..allowance };
+                tree.each_new_record(keys, &mut allowance, |record| {
+                    unsent += u64::from(!echoes.contains(record));
+                    true
+                })?;
+            }
         }
     }
-    Ok(Some(writer.body))
+    Ok(Some(Gathered { body: writer.body, unsent }))
 }
 
-/// Shows `visit` each record of a push that keeps to the terms.
+/// Shows `visit` each record of a push of the `sender`'s that keeps to the terms.
 pub(super) fn each_record(
     body: &[u8],
-    terms: &Terms,
+    (terms, sender): (&Terms, Side),
     mut visit: impl FnMut(RecordRef<'_>) -> Result<()>,
 ) -> Result<()> {
     if body.is_empty() {
@@ -62,7 +86,7 @@ pub(super) fn each_record(
     let (mut reader, mut size) = (RecordReader::new(body)?, PushSize::default());
     while let Some(arrival) = reader.next()? {
         let record = arrival.whole()?;
-        if !terms.admits(record.tree, record.key) {
+        if !terms.admits(sender, record.tree, record.key) {
             return Err(Violation::OutOfScope.into());
         }
         if !size.add(arrival.item.len(), record.value.unwrap_or_default().len()) {
@@ -100,8 +124,11 @@ pub(super) fn apply(
     let Some(mut applier) = Applier::within(store, patience, care.on_replace.as_ref())? else {
         return Ok(Taken::NeedsSync);
     };
+    if !body.is_empty() {
+        applier.note_push(&terms.adoption(Side::Here, Rule::Winner))?;
+    }
     let (mut ledger, mut takes_a_sync, mut deletes) = (Box::<Ledger>::default(), false, false);
-    each_record(body, terms, |record| {
+    each_record(body, (terms, Side::There), |record| {
         deletes = deletes || (care.limits_deletes && applier.would_delete(record, Rule::Winner)?);
         if deletes {
             return Ok(());
@@ -111,7 +138,8 @@ pub(super) fn apply(
             held => held?,
         };
         takes_a_sync |= !applier.has_merge_of(&terms.ours)
-            || (held == Some(HoldReason::Late) && terms.peer_settles_late());
+            || (held == Some(HoldReason::Late)
+                && terms.peer_settles(record.tree, record.key, record.version));
         if let Some(reason) = held {
             ledger.hold_back(record.tree, record.key, record.version, reason);
         }

@@ -11,13 +11,15 @@ use super::peer_state::{Ask, PeerState};
 use super::push::Care;
 use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
-use crate::report::{Report, Side};
+use crate::report::{Report, Side, Traffic};
 use crate::store::replica::{Alarm, ChangeCursor, LossWatch};
 use crate::store::{Checkpoint, Store};
-use crate::sync::answer_options::AnswerOptions;
+use crate::sync::course::{Carry, Course};
 use crate::sync::job::{Call, Sequel};
+use crate::sync::options::AnswerOptions;
 use crate::sync::options::{Direction, SyncOptions};
 use crate::sync::session::Session;
+use crate::sync::terms::Unmergeable;
 use crate::sync::transfer::Context;
 use crate::sync::wire::Closes;
 use crate::sync::wire::farewell;
@@ -89,7 +91,9 @@ impl LiveSession {
     /// mirror at once.
     pub fn follow(store: &Store, options: &SyncOptions) -> Result<Self> {
         Call::Follow.purpose(store, options)?;
-        Ok(Self::new(store, Role::Follows(Box::new(options.with_tally()))))
+        let mut options = options.with_tally();
+        options.can_repeat = true;
+        Ok(Self::new(store, Role::Follows(Box::new(options))))
     }
 
     /// Makes the side that answers. It answers a plain sync or a diff too, and is then done.
@@ -130,7 +134,7 @@ impl LiveSession {
         let Some(seen) = live.awaited_after() else { return Ok(()) };
         let new = || Alarm::new(&self.store);
         let alarm = self.alarm.take().map_or_else(new, Ok)?;
-        self.alarm.insert(alarm).set(seen, live.scopes(), waker)
+        self.alarm.insert(alarm).set(seen, &live.scopes, waker)
     }
 
     /// Whether a sync has ended, and commits are being passed on as they happen.
@@ -205,6 +209,26 @@ impl LiveSession {
         self.step(|session| session.with_sync(carry))
     }
 
+    /// In place of a link, runs a plain sync of each range by `carry`, for a peer that takes no more.
+    pub(crate) fn sync_apart(&mut self, carry: Carry<'_>) -> Result<Traffic> {
+        let Role::Follows(options) = &self.role else { return Err(SyncError::Over.into()) };
+        self.store.check_in_place()?;
+        let base = self.store.latest_checkpoint()?;
+        self.peer_state.asked_before_sync = self.peer_state.asked();
+        let (report, left_out) = match Course::new(options, true).apart().sync(&self.store, carry) {
+            Err(Error::Sync(SyncError::Merge { tree, name, side, report })) => {
+                (*report, Some(Unmergeable { tree, name, side }))
+            }
+            outcome => (outcome?, None),
+        };
+        let traffic = Traffic { sent: report.bytes_sent, received: report.bytes_received };
+        self.peer_state.left_out = left_out;
+        self.peer_state.add_sync(report);
+        self.peer_state.syncs += 1;
+        self.peer_state.confirm_by_sync(base);
+        Ok(traffic)
+    }
+
     /// Notes that bytes have come, though perhaps no whole frame.
     pub(crate) fn note_heard(&mut self) {
         if let Phase::Live(live) = &mut self.phase {
@@ -223,7 +247,7 @@ impl LiveSession {
 
     fn direction(&self) -> Direction {
         match &self.role {
-            Role::Follows(options) => options.direction,
+            Role::Follows(options) => options.overall_direction(),
             Role::Answers(_) => Direction::Both,
         }
     }
@@ -325,9 +349,17 @@ impl LiveSession {
 
     fn end_sync_if_over(&mut self) {
         let Phase::Syncing(session, base, losses) = &mut self.phase else { return };
+        let was_too_short = session.was_too_short();
         let Some(ended) = session.take_ending() else { return };
         let (sequel, Context { terms, ledger, echoes, .. }) = (ended.job.sequel(), *ended.context);
-        let (report, base, losses) = (ledger.report(), base.clone(), losses.clone());
+        let (mut report, base, losses) = (ledger.report(&terms), base.clone(), losses.clone());
+        if let Role::Follows(options) = &mut self.role {
+            // The next sync lists all horizons, for a peer of an older release.
+            options.can_repeat &= !was_too_short;
+            if options.granted {
+                self.peer_state.set_granted(&terms.scopes, std::mem::take(&mut report.lost_grants));
+            }
+        }
         let dealt_with = report.evicted.saturating_add(report.held_back);
         let is_whole = sequel == Sequel::Pushes || dealt_with >= terms.ours.records;
         let has_received = report.received > 0;
@@ -335,8 +367,17 @@ impl LiveSession {
         self.peer_state.add_sync(report);
         self.sync_timer = None;
         if terms.follows {
-            let synced =
-                Synced { terms, sequel, echoes, base, losses, is_whole, has_received, early: None };
+            let synced = Synced {
+                terms,
+                sequel,
+                echoes,
+                base,
+                losses,
+                is_whole,
+                has_received,
+                was_too_short,
+                early: None,
+            };
             self.phase = Phase::Synced(Box::new(synced));
         } else {
             self.peer_state.syncs += 1;

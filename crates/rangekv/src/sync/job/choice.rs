@@ -9,7 +9,8 @@ use super::strays::Strays;
 use crate::error::{LinkError, Result, SyncError};
 use crate::report::Side;
 use crate::store::Store;
-use crate::sync::answer_options::AnswerOptions;
+use crate::store::replica::Flow;
+use crate::sync::options::AnswerOptions;
 use crate::sync::options::{Direction, Late, SyncOptions};
 use crate::sync::wire::{LIVE_MARKER, MARKER, Protocol, Purpose, Request};
 
@@ -29,7 +30,7 @@ impl Call {
     /// What to ask of the peer, unless the options make no sense for this call and this store.
     pub fn purpose(self, store: &Store, options: &SyncOptions) -> Result<Purpose> {
         let refuse = |problem| Err(SyncError::Options { problem }.into());
-        let purpose = match (self, options.direction, options.evict, options.scope.problem()) {
+        let purpose = match (self, options.overall_direction(), options.evict, options.problem()) {
             (Self::OneSession, Direction::Mirror, ..) => {
                 return refuse("a mirror takes two sessions; start it with `reconcile_with`");
             }
@@ -55,19 +56,47 @@ impl Call {
 impl Job {
     /// The initiator's job, and its request.
     pub fn choose(store: &Store, options: &SyncOptions, call: Call) -> Result<(Self, Request)> {
-        let (purpose, follows) = (call.purpose(store, options)?, call == Call::Follow);
-        let mirrors = options.direction == Direction::Mirror;
+        let (mut purpose, follows) = (call.purpose(store, options)?, call == Call::Follow);
+        let (mirrors, mut scopes) =
+            (options.overall_direction() == Direction::Mirror, options.scopes());
+        match (purpose, scopes.flow(), &options.grants) {
+            (Purpose::Diff, _, None) => scopes = scopes.map(|flow| flow.as_read()),
+            (Purpose::Diff, _, Some(grants)) => {
+                scopes = scopes.zip(grants, |flow, granted| flow.as_read().and(*granted))
+            }
+            (Purpose::Both, Flow::WRITE, Some(_)) => purpose = Purpose::Push,
+            (Purpose::Both | Purpose::Push, Flow { writes: false, .. }, Some(_))
+                if !store.is_read_only() =>
+            {
+                purpose = Purpose::Pull
+            }
+            _ => {}
+        }
+        let scope = match (&options.ranges, &options.grants, &scopes.ranges()[..]) {
+            (None, None, _) => Some(options.scope.clone()),
+            (_, None, [(scope, _)]) => Some(scope.clone()),
+            _ => None,
+        };
         // A hand-over splits no ranges, and its ticket must be unlike any other.
         let seed = options.seed.filter(|_| purpose != Purpose::HandOver);
         let mut nonce = u128::from(seed.unwrap_or_default()).to_le_bytes();
         if seed.is_none() {
             getrandom::fill(&mut nonce).map_err(LinkError::crypto)?;
         }
-        if options.offers_protocol_2.unwrap_or(seed.is_none() || follows) {
+        // Only protocol 3 can tell the peer that a horizon is firm.
+        let is_plain = options.seed.is_some() && !follows && options.late != Late::Drop;
+        let usual = if is_plain { 1 + u8::from(seed.is_none()) } else { Protocol::LATEST as u8 };
+        let offers =
+            if scope.is_some() { options.offers.unwrap_or(usual) } else { Protocol::LATEST as u8 };
+        if offers >= Protocol::Two as u8 {
             nonce[MARKER.len()..].copy_from_slice(if follows { &LIVE_MARKER } else { &MARKER });
         }
         let request = Request {
-            protocol: if purpose == Purpose::HandOver { Protocol::Two } else { Protocol::One },
+            protocol: match (&scope, purpose) {
+                (None, _) => Protocol::Three,
+                (_, Purpose::HandOver) => Protocol::Two,
+                _ => Protocol::One,
+            },
             purpose,
             late: if mirrors { Late::Hold } else { options.late },
             metered: options.metered,
@@ -78,7 +107,9 @@ impl Job {
                 seed.is_some()
             },
             nonce,
-            scope: options.scope.clone(),
+            scopes,
+            scope,
+            has_claims: offers >= Protocol::Three as u8,
         };
         let job = match purpose {
             Purpose::Diff => Self::Diff(Some(Box::new(Diff::new(options)))),
@@ -91,10 +122,13 @@ impl Job {
 
     /// The answerer's job for a request that the peer's rights cover.
     pub fn answer(store: &Store, options: &AnswerOptions, request: &Request) -> Result<Self> {
-        if request.purpose.writes() && (options.read_only || store.is_read_only()) {
+        if request.purpose.flow().writes && (options.read_only || store.is_read_only()) {
             return Err(SyncError::ReadOnly { side: Side::Here }.into());
         }
-        let may_read = options.rights.as_ref().is_none_or(|rights| rights.may_read(&request.scope));
+        let may_read = options
+            .rights
+            .as_ref()
+            .is_none_or(|rights| rights.allow(&request.scopes.map(|flow| flow.as_read())));
         Ok(match request.purpose {
             Purpose::Diff => Self::Diff(None),
             Purpose::HandOver => Self::HandOver(HandOver::take(store, request)?),

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::record::{Precedence, Rule, Winner};
 use crate::report::{DiffReport, Difference, DifferenceKind, MAX_LISTED, Side};
 use crate::store::Store;
-use crate::store::replica::{Lateness, deletes, split_item};
+use crate::store::replica::{Lateness, Scopes, deletes, split_item};
 use crate::sync::budget::Budget;
 use crate::sync::options::{Callback, Direction, Late, SyncOptions};
 use crate::sync::terms::Terms;
@@ -24,6 +24,8 @@ pub(crate) struct Diff {
     pub(super) budget: Option<Budget>,
     /// That of the sync.
     pub(super) direction: Direction,
+    /// That of each of its ranges.
+    scopes: Scopes,
     values_only: bool,
     strays: Strays,
     run: Vec<Difference>,
@@ -40,7 +42,8 @@ impl Diff {
         Self {
             report: DiffReport::default(),
             budget: None,
-            direction: options.direction,
+            direction: options.overall_direction(),
+            scopes: options.scopes(),
             values_only: options.values_only,
             strays: Strays::default(),
             run: Vec::new(),
@@ -114,19 +117,23 @@ impl Diff {
     fn would_remove(
         &self,
         (store, terms): (&Store, &Terms),
-        tree: &[u8],
+        (tree, key): (&[u8], &[u8]),
         [here, there]: [Option<Precedence>; 2],
     ) -> bool {
         let Some(ours) = here.filter(|here| here.live) else { return false };
         let rule = if self.direction == Direction::Mirror { Rule::Source } else { Rule::Winner };
-        match (self.direction, there) {
-            (Direction::Mirror, None) => true,
-            (Direction::Pull, None) | (Direction::Push, Some(_)) => false,
-            (_, Some(theirs)) => deletes(terms.ours.window(store, tree, rule), theirs, here),
-            (_, None) => {
-                terms.late == Late::Drop
+        let flow = self.scopes.get(tree, key);
+        match there {
+            None if rule == Rule::Source => true,
+            Some(theirs) => {
+                flow.reads && deletes(terms.ours.window(store, tree, key, rule), theirs, here)
+            }
+            None => {
+                flow.writes
+                    && terms.late == Late::Drop
+                    && terms.may_drop(Side::Here, tree, key, ours.version)
                     && matches!(
-                        terms.theirs.lateness(store, tree, ours.version),
+                        terms.theirs.lateness(store, tree, key, ours.version),
                         Lateness::Before(_)
                     )
             }
@@ -147,7 +154,7 @@ impl Diff {
                 if self.direction == Direction::Mirror {
                     return Ok(());
                 }
-            } else if self.would_remove((store, terms), tree, [here, there]) {
+            } else if self.would_remove((store, terms), (tree, key), [here, there]) {
                 self.budget.iter_mut().for_each(|budget| budget.foresee(tree, key));
             }
         }

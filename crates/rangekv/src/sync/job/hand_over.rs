@@ -103,11 +103,14 @@ impl Intake for HandOver {
         Ok(confirmed.err())
     }
 
-    fn settle(&mut self, applier: &mut Applier, ours: RecordRef<'_>, _: &Terms) -> Result<()> {
+    fn settle(&mut self, applier: &mut Applier, ours: RecordRef<'_>, terms: &Terms) -> Result<()> {
         match self {
-            Self::Give(giver) => {
-                applier.evict(ours, giver.ticket, giver.has_lost.pop_front() == Some(true))
-            }
+            Self::Give(giver) => applier.evict(
+                ours,
+                &terms.scopes,
+                giver.ticket,
+                giver.has_lost.pop_front() == Some(true),
+            ),
             Self::Take(taker) => {
                 applier.vouch(ours).map(|stands| taker.note(stands.then_some(Confirmed::Beaten)))
             }

@@ -20,13 +20,17 @@ use self::mirror::Mirror;
 use self::plain::PlainSync;
 use self::strays::Strays;
 use super::budget::Budget;
-use super::options::Direction;
+use super::options::{Direction, Late};
 use super::terms::Terms;
 use super::transfer::{Cargo, Context, Deletes, Intake, Receiver};
 use super::wire::Arrival;
 use crate::error::{Error, Result};
 use crate::record::Rule;
 use crate::report::{DiffReport, Report, Side};
+use crate::store::replica::{Flow, Outcome};
+
+const MAY_HAVE_BEEN_PARTIAL: &str = "cannot tell whether it held all keys when it was purged, and \
+    if it did not, dropping late records deletes the others from a peer of format 1 or 2";
 
 pub(super) enum Job {
     Sync(PlainSync),
@@ -96,8 +100,11 @@ impl Job {
 
     /// The initiator has taken its snapshot, and is about to send its hello.
     pub fn open(&mut self, context: &mut Context, mut budget: Option<Budget>) -> Result<()> {
-        if !matches!(self, Self::Diff(_)) {
-            context.store.note_own_scope(&context.terms.scope)?;
+        let Terms { ours, late, .. } = &context.terms;
+        let drops_there =
+            *late == Late::Drop && context.terms.scopes.values().any(|it| *it == Flow::BOTH);
+        if drops_there && ours.has_purged() && !ours.has_tables {
+            context.store.warn_of_old_format(MAY_HAVE_BEEN_PARTIAL);
         }
         budget.iter_mut().for_each(|budget| budget.note_live(context.forest().live_counts()));
         match self {
@@ -135,16 +142,14 @@ impl Job {
     ) -> Result<()> {
         match self {
             Self::Diff(Some(diff)) => return diff.take_head(context, arrival),
-            Self::Mirror(Mirror { strays, .. })
-            | Self::Sync(PlainSync { strays: Some(strays), .. }) => {
-                strays.claim_item(context, arrival.item)?
-            }
+            Self::Mirror(mirror) => drop(mirror.strays.claim_item(context, arrival.item)?),
+            Self::Sync(sync) => sync.claim(context, arrival)?,
             _ => {}
         }
         receiver.accept(context, self.intake(), arrival)
     }
 
-    /// Takes the surplus that a message of ranges showed, on a side that does not send it.
+    /// Takes the surplus that a message of ranges showed, in the ranges that this side does not send.
     pub fn take_surplus(&mut self, context: &mut Context, surplus: Vec<Surplus>) -> Result<()> {
         match self {
             Self::Sync(sync) => sync.take_surplus(context, surplus),
@@ -178,8 +183,16 @@ impl Job {
                 context.commit(self.intake())?;
                 let Context { store, cancel, terms, ledger, .. } = context;
                 let adoption = terms.adoption(Side::Here, self.intake().rule());
-                adoption.take_marks(store, cancel, &ledger.ours)?;
-                adoption.take_horizons(store, cancel, |tree, at| ledger.refuse_horizon(tree, at))
+                adoption
+                    .future_horizons(store)
+                    .for_each(|(tree, at)| ledger.refuse_horizon(tree, at));
+                let has_stranded = matches!(self, Self::Sync(sync) if sync.has_stranded);
+                let outcome = Outcome {
+                    applied: &ledger.ours,
+                    source_lacks_old: has_stranded || ledger.held_there() > 0,
+                    has_differed: ledger.records > 0,
+                };
+                adoption.finish(store, cancel, outcome)
             }
             _ => Ok(()),
         }
@@ -209,8 +222,7 @@ impl Job {
     pub fn has_found_nothing_to_do(&self, context: &Context) -> Result<bool> {
         let adoption = context.terms.adoption(Side::Here, Rule::Source);
         Ok(matches!(self, Self::Diff(Some(diff)) if diff.report.total() == 0)
-            && adoption.is_empty()
-            && !adoption.changes_marks(&context.store)?)
+            && adoption.changes_nothing(&context.store)?)
     }
 
     /// What a diff has found so far.

@@ -1,34 +1,54 @@
-//! A sync, one way or both. The receiver of a one-way sync keeps its strays, and reports as
-//! *stranded* those that the sender has purged past.
+//! A sync, one way or both. Where a side only receives, it keeps its strays. It reports as
+//! *stranded* those that the sender has most likely deleted, and the initiator counts the others.
 
 use rangekv_reconcile::Surplus;
 
 use super::strays::Strays;
 use crate::error::Result;
-use crate::record::Rule;
+use crate::record::{Precedence, Rule, Version, Winner};
 use crate::report::Side;
+use crate::store::replica::split_item;
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Context, Intake};
-use crate::sync::wire::Protocol;
+use crate::sync::wire::{Arrival, Payload, Protocol};
 
 pub(crate) struct PlainSync {
-    /// `None` while this side does not look for stranded records.
+    /// `None` while this side has no use for its strays.
     pub(super) strays: Option<Strays>,
     /// Whether the initiator may learn of this side's keys.
     may_report: bool,
+    pub(super) has_stranded: bool,
 }
 
 impl Intake for PlainSync {}
 
 impl PlainSync {
     pub(super) fn new(may_report: bool) -> Self {
-        Self { strays: None, may_report }
+        Self { strays: None, may_report, has_stranded: false }
     }
 
     pub(super) fn agree(&mut self, terms: &Terms) {
-        let can_report = self.may_report && (terms.initiator || terms.protocol == Protocol::Two);
-        let looks = can_report && !terms.sends(Side::Here) && terms.theirs.has_purged();
-        self.strays = looks.then(Strays::default);
+        self.may_report &= terms.initiator || terms.protocol >= Protocol::Two;
+        // Horizons that are still to come count as a weak one.
+        let may_have_purged = terms.theirs.has_purged() || terms.theirs.weak > Version::MIN;
+        let looks = terms.ours.records > 0 && (terms.initiator || may_have_purged);
+        self.strays = (looks && terms.only_receives_some(Side::Here)).then(Strays::default);
+    }
+
+    /// Notes that the peer has the key of this record.
+    pub(super) fn claim(&mut self, context: &mut Context, theirs: Arrival<'_>) -> Result<()> {
+        let (Some(strays), (tree, key)) = (&mut self.strays, split_item(theirs.item)?) else {
+            return Ok(());
+        };
+        if !context.terms.admits(Side::Here, tree, key)
+            && let Some(ours) = strays.claim_item(context, theirs.item)?
+        {
+            let live = !matches!(theirs.payload, Payload::Tombstone);
+            let wins =
+                Precedence { version: theirs.version, live }.against(ours) == Some(Winner::Old);
+            context.ledger.ours.report.unsent += u64::from(wins && context.terms.initiator);
+        }
+        Ok(())
     }
 
     pub(super) fn take_surplus(
@@ -40,19 +60,28 @@ impl PlainSync {
         let Context { cancel, terms, reconciler, ledger, .. } = context;
         for (rank, _) in strays.advance(surplus).filter(|&(_, only_here)| only_here) {
             cancel.check()?;
-            if let Some(stray) = reconciler.set_mut().record(rank)?
-                && stray.is_live()
-                && terms.theirs.has_purged_past(stray.tree, stray.version())
+            let mut is_unsent = terms.initiator;
+            if terms.theirs.has_purged()
+                && let Some(stray) = reconciler.set_mut().record(rank)?
             {
-                ledger.strand(stray.tree, stray.key, stray.version(), !terms.initiator);
+                let (tree, key, version) = (stray.tree, stray.key, stray.version());
+                if !stray.is_live() {
+                    is_unsent &= version >= terms.theirs.horizons.get(tree, key).at;
+                } else if terms.theirs.has_deleted(tree, key, version) {
+                    (self.has_stranded, is_unsent) = (true, false);
+                    if self.may_report {
+                        ledger.strand(tree, key, version, !terms.initiator);
+                    }
+                }
             }
+            ledger.ours.report.unsent += u64::from(is_unsent);
         }
         Ok(())
     }
 
     /// The answerer adopts horizons, and tells of stranded records, only when it has everything.
     pub(super) fn peer_ends(terms: &Terms) -> bool {
-        let pushes = !terms.sends(Side::There) && terms.protocol == Protocol::Two;
+        let pushes = terms.only_receives_some(Side::There) && terms.protocol >= Protocol::Two;
         let adopts =
             || terms.sends(Side::Here) && !terms.adoption(Side::There, Rule::Winner).is_empty();
         terms.initiator && ((pushes && terms.ours.has_purged()) || adopts())

@@ -8,6 +8,7 @@
 use rangekv_reconcile::Surplus;
 
 use crate::error::Result;
+use crate::record::Precedence;
 use crate::sync::transfer::Context;
 
 #[derive(Default)]
@@ -23,10 +24,11 @@ impl Strays {
         self.claimed[1].push(rank);
     }
 
-    /// Likewise for our record of `item`, if there is one.
-    pub fn claim_item(&mut self, context: &mut Context, item: &[u8]) -> Result<()> {
-        self.claimed[1].extend(context.forest().find(item)?.map(|(rank, _)| rank));
-        Ok(())
+    /// Likewise for our record of `item`, which it gives if there is one.
+    pub fn claim_item(&mut self, context: &mut Context, item: &[u8]) -> Result<Option<Precedence>> {
+        let ours = context.forest().find(item)?;
+        self.claimed[1].extend(ours.map(|(rank, _)| rank));
+        Ok(ours.map(|(_, ours)| ours.precedence()))
     }
 
     /// Takes the surplus that a message of ranges showed. Gives the ranks in that of the one

@@ -28,7 +28,7 @@ use crate::error::Result;
 use crate::record::{Bytes, HoldReason, RecordRef, Rule, Version};
 use crate::report::Side;
 use crate::store::Store;
-use crate::store::replica::{Applier, Forest, OwnRecord, Saver};
+use crate::store::replica::{Applier, Flow, Forest, OwnRecord, Saver, Scopes};
 
 /// What the parts of an exchange work on.
 pub(super) struct Context {
@@ -44,6 +44,9 @@ pub(super) struct Context {
     pub deletes: Option<Deletes>,
     /// For a sync that a live phase comes after.
     pub echoes: Echoes,
+    /// For an initiator, until its peer has answered: the ranges to note as its own, and those that
+    /// it was not granted.
+    pub own_scopes: Option<[Scopes; 2]>,
 }
 
 /// How a job takes records into the store. By default, the winner of each key stays.
@@ -102,11 +105,23 @@ impl Context {
             batch,
             deletes,
             echoes,
+            own_scopes: None,
         })
     }
 
     pub fn forest(&mut self) -> &mut Forest {
         self.reconciler.set_mut()
+    }
+
+    /// Has the store note which ranges its sync leaves out.
+    pub fn note_own_scopes(&mut self) -> Result<()> {
+        if let Some([own, refused]) = self.own_scopes.take() {
+            let were_full = self.store.note_own_scopes(&own)?;
+            let lost = refused
+                .zip(&were_full, |flow, was| Flow { reads: flow.reads && *was, writes: false });
+            self.ledger.lost_grants = lost.as_lost_grants();
+        }
+        Ok(())
     }
 
     /// Waits for the writer's turn.

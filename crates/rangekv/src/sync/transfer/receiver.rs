@@ -39,7 +39,7 @@ impl Receiver {
         };
         let mut verdict = judge(context, intake, arrival)?;
         let can_wait =
-            context.terms.protocol == Protocol::Two && self.postponed.len() < Verdict::MAX_PER_TURN;
+            context.terms.protocol >= Protocol::Two && self.postponed.len() < Verdict::MAX_PER_TURN;
         if verdict == Verdict::Send && value_bytes > LARGE_VALUE_BYTES && can_wait {
             self.postponed.insert(self.hasher.hash_one(arrival.item), value_bytes);
             verdict = Verdict::Postpone;
@@ -143,14 +143,16 @@ fn judge(context: &mut Context, intake: &mut dyn Intake, offer: Arrival<'_>) -> 
     let (rank, ours) = reconciler.set_mut().find(offer.item)?.unzip();
     let (new, old) = (Precedence { version, live: true }, ours.map(|ours| ours.precedence()));
     let by_preview = || likely_winner(preview, ours, terms.ours.merge(tree).is_some());
-    match terms.ours.window(store, tree, intake.rule()).judge(new, old, by_preview)? {
+    match terms.ours.window(store, tree, key, intake.rule()).judge(new, old, by_preview)? {
         Ok(Winner::Old) => {
             // A receipt rests on our record, which may have changed since the snapshot.
             let Some(rank) = rank.filter(|_| has_receipts) else { return Ok(Verdict::Skip) };
             return context.settle(rank, intake).map(|()| Verdict::Confirm);
         }
         Ok(_) => {}
-        Err(HoldReason::Late) if terms.peer_settles_late() => return Ok(Verdict::Late),
+        Err(HoldReason::Late) if terms.peer_settles(tree, key, version) => {
+            return Ok(Verdict::Late);
+        }
         Err(reason) => {
             ledger.hold_back(tree, key, version, reason);
             return Ok(Verdict::Skip);

@@ -9,7 +9,7 @@ use rangekv_reconcile::Violation;
 
 use super::{Context, Intake};
 use crate::error::Result;
-use crate::record::Version;
+use crate::record::{RecordRef, Version};
 use crate::report::Side;
 use crate::store::replica::{Lateness, OwnRecord};
 use crate::sync::options::Late;
@@ -180,15 +180,22 @@ impl Sender {
 
 /// Keeps or drops our late records, and returns those to send with their new versions.
 fn settle_late(context: &mut Context, ranks: &[u64]) -> Result<Vec<(u64, Option<Version>)>> {
-    let mut applier =
-        context.terms.may_rewrite(Side::Here).then(|| context.applier()).transpose()?;
+    let may_write = context.terms.initiator || context.terms.sends(Side::There);
+    let mut applier = may_write.then(|| context.applier()).transpose()?;
     let (Context { store, terms, reconciler, ledger, deletes, .. }, mut kept) =
         (context, Vec::new());
     for &rank in ranks {
         let Some(ours) = reconciler.set_mut().record(rank)?.map(|it| it.by_label()) else {
             continue;
         };
-        match (terms.late, &mut applier, terms.theirs.lateness(store, ours.tree, ours.version)) {
+        let RecordRef { tree, key, version, .. } = ours;
+        let applier = applier.as_mut().filter(|_| terms.may_rewrite(Side::Here, tree, key));
+        match (terms.late, applier, terms.theirs.lateness(store, tree, key, version)) {
+            (Late::Drop, Some(_), Lateness::Before(_))
+                if !terms.may_drop(Side::Here, tree, key, version) =>
+            {
+                ledger.leave_unsettled(tree, key, version)
+            }
             (Late::Keep | Late::Drop, _, Lateness::Doubtful) => {
                 ledger.leave_unsettled(ours.tree, ours.key, ours.version)
             }
@@ -225,7 +232,7 @@ enum Form {
 impl Form {
     fn of(cargo: Cargo, terms: &Terms, record: OwnRecord<'_>, contested: bool) -> Self {
         let least_bytes = if contested { SMALL_VALUE_BYTES } else { LARGE_VALUE_BYTES };
-        let may_be_late = terms.theirs.has_purged_past(record.tree, record.version());
+        let may_be_late = record.version() < terms.theirs.late_before(record.tree, record.key);
         if !record.is_live() {
             Self::Whole(None)
         } else if cargo == Cargo::Heads {

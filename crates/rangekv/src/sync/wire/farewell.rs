@@ -50,12 +50,17 @@ pub(crate) fn encode(error: &Error, scheme: &Scheme, limited: bool) -> Vec<u8> {
     Message::new(MessageKind::Farewell, body).next_frame().0
 }
 
-/// `needs` is the feature, if any, for which our hello was one that protocol 1 refuses.
-pub(crate) fn decode(body: &[u8], scheme: &Scheme, needs: Option<&'static str>) -> SyncError {
-    if let Some(feature) = needs
-        && (body == [VERSION, Protocol::One as u8] || is_oversized_hello(body))
+/// `needs` is the feature, if any, for which our hello was in a protocol that the peer may not know.
+pub(crate) fn decode(
+    body: &[u8],
+    scheme: &Scheme,
+    needs: Option<(&'static str, Protocol)>,
+) -> SyncError {
+    if let Some((feature, protocol)) = needs
+        && (matches!(*body, [VERSION, theirs] if theirs < protocol as u8)
+            || is_oversized_hello(body))
     {
-        return SyncError::OldPeer { feature };
+        return SyncError::OldPeer { feature, release: protocol.first_release() };
     }
     match *body {
         [VERSION, theirs, ..] => SyncError::Version { ours: Protocol::LATEST as u8, theirs },

@@ -18,8 +18,10 @@ const CONTINUED: u8 = 0x80;
 /// The kinds of message, in the order in which they come within a turn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum MessageKind {
-    Hello = 1,
+    Hello,
     Welcome,
+    /// Only in protocol 3.
+    Claims,
     Verdicts,
     Requested,
     Records,
@@ -29,15 +31,22 @@ pub(crate) enum MessageKind {
 }
 
 impl MessageKind {
-    pub fn of(frame: &[u8]) -> Result<Self, Violation> {
+    /// In the order of their codes, which start at 1.
+    const ALL: [Self; 9] = {
         use MessageKind::*;
+        [Hello, Welcome, Verdicts, Requested, Records, Ranges, End, Farewell, Claims]
+    };
+
+    pub fn of(frame: &[u8]) -> Result<Self, Violation> {
         if frame.len() > MAX_FRAME_BYTES {
             return Err(Violation::Oversized("frame"));
         }
-        let byte = frame.first().map(|byte| byte & !CONTINUED);
-        let kinds = [Hello, Welcome, Verdicts, Requested, Records, Ranges, End, Farewell];
-        let kind = kinds.into_iter().find(|&kind| Some(kind as u8) == byte);
-        kind.ok_or(Violation::Malformed("frame"))
+        let index = frame.first().and_then(|byte| usize::from(byte & !CONTINUED).checked_sub(1));
+        index.and_then(|index| Self::ALL.get(index).copied()).ok_or(Violation::Malformed("frame"))
+    }
+
+    fn code(self) -> u8 {
+        Self::ALL.iter().take_while(|kind| **kind != self).count() as u8 + 1
     }
 
     /// Whether a turn may hold several such messages.
@@ -96,7 +105,7 @@ impl Message {
         let piece = &rest[..rest.len().min(MAX_PIECE_BYTES)];
         let last = piece.len() == rest.len();
         self.sent_bytes += piece.len();
-        ([&[self.kind as u8 | if last { 0 } else { CONTINUED }], piece].concat(), last)
+        ([&[self.kind.code() | if last { 0 } else { CONTINUED }], piece].concat(), last)
     }
 }
 

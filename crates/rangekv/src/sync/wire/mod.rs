@@ -1,6 +1,7 @@
 //! The bytes of the protocol, as `docs/internals/protocol.md` and `live-protocol.md` specify them.
 //! Nothing here reads a store, and whatever a peer sends is bounded before room is made for it.
 
+mod claims;
 pub(super) mod farewell;
 mod frames;
 mod greeting;
@@ -8,13 +9,14 @@ mod live;
 mod protocol;
 mod records;
 
+pub(super) use self::claims::{Abridged, Claims, Tables, encode_table};
 pub(crate) use self::frames::Closes;
 pub use self::frames::MAX_FRAME_BYTES;
 pub(super) use self::frames::{Assembly, MAX_PIECE_BYTES, Message, MessageKind};
-pub(super) use self::greeting::{Purpose, Request};
+pub(super) use self::greeting::{Greeting, Purpose, Request, decode_scopes};
 pub(super) use self::live::{LiveFrame, PushSize};
-pub(super) use self::protocol::{LIVE_MARKER, MARKER, Protocol};
-pub(crate) use self::protocol::{asks_to_follow, offers_protocol_2};
+pub(super) use self::protocol::{LIVE_MARKER, MARKER, Protocol, is_about_grants};
+pub(crate) use self::protocol::{asks_for_grants, asks_to_follow, offers_protocol_2};
 pub(super) use self::records::{
     Arrival, LARGE_VALUE_BYTES, MAX_RECORDS_BYTES, PREVIEW_BYTES, Payload, RecordReader,
     RecordWriter, Verdict, large_value,

@@ -1,7 +1,7 @@
 //! Finding what a restore has to do in one tree.
 //!
 //! That the backup lacks a key means something only if it could have had it. It could not if it has
-//! forgotten or lost records, or is partial and the key is in none of its parts. Nor could it in a
+//! forgotten or lost records there, or its syncs leave the key out. Nor could it in a
 //! *hole*: a stretch between two of its keys where this store has a record that is no newer than the
 //! backup. That record was there to be had, and the backup missed it.
 
@@ -11,9 +11,10 @@ use super::options::{RestoreKind, RestoreOptions};
 use crate::error::{Error, Result};
 use crate::record::{Clock, Policy, Version};
 use crate::store::changes::{Known, Walk};
-use crate::store::coverage::known_parts;
+use crate::store::coverage::{held_by_backup, purged_before};
 use crate::store::handle::Store;
 use crate::store::scope::Scope;
+use crate::store::steps::Steps;
 
 /// A range in which the backup has no more records than this is compared key by key.
 const COMPARED_RECORDS: u64 = 128;
@@ -33,11 +34,11 @@ pub(super) struct Comparison<'a> {
     backup: Tree,
     /// Whether equal records have equal labels.
     same_scheme: bool,
-    /// The ranges that the backup holds, if it is known to lack the rest.
-    parts: Option<Vec<Scope>>,
-    /// The backup's newest version, and its horizon.
+    /// The keys that the backup is not known to lack.
+    held: Steps<bool>,
+    /// The backup's newest version, and its horizons.
     newest: Version,
-    horizon: Version,
+    horizons: Steps<Version>,
 }
 
 impl<'a> Comparison<'a> {
@@ -65,10 +66,10 @@ impl<'a> Comparison<'a> {
             _ if clock.highest() > store.now() => clock.latest(),
             _ => clock.highest(),
         };
-        let (parts, same_scheme) =
-            (known_parts([ours, theirs], name)?, store.scheme() == from.scheme());
-        let horizon = policy.horizon;
-        Ok(Self { options, here, backup, same_scheme, parts, newest, horizon })
+        let (held, horizons) =
+            (held_by_backup([ours, theirs], name)?, purged_before(theirs, name)?);
+        let same_scheme = store.scheme() == from.scheme();
+        Ok(Self { options, here, backup, same_scheme, held, newest, horizons })
     }
 
     pub fn live_here(&self) -> Result<u64> {
@@ -149,7 +150,7 @@ impl<'a> Comparison<'a> {
         if self.options.assume_whole {
             return Ok(true);
         }
-        if self.parts.as_ref().is_some_and(|parts| !parts.iter().any(|part| part.has_key(key))) {
+        if !self.held.get(key) {
             return Ok(false);
         }
         let known = is_hole.map_or_else(|| self.lies_in_hole(key), Ok)?;
@@ -170,9 +171,8 @@ impl<'a> Comparison<'a> {
             if after.as_ref().is_some_and(|after| key >= *after) {
                 break;
             }
-            let is_held =
-                self.parts.as_ref().is_none_or(|all| all.iter().any(|it| it.has_key(&key)));
-            let was_purged = !record.is_live() && version < self.horizon;
+            let is_held = *self.held.get(&key);
+            let was_purged = !record.is_live() && version < *self.horizons.get(&key);
             if is_held && !was_purged && self.newest > Version::default() && version <= self.newest
             {
                 return Ok(true);

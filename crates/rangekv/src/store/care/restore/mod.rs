@@ -15,6 +15,7 @@ use crate::record::{Policy, Version, entry};
 use crate::store::delete_limit::Removals;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
+use crate::store::scope::{Flow, Scopes};
 use crate::store::writer::Writer;
 
 /// A commit has about this much, so that other writers do not wait long.
@@ -53,8 +54,8 @@ impl Store {
             drop(self.shared.await_turn(&options.cancel)?);
         }
         let (ours, theirs) = (self.database().snapshot()?, from.database().snapshot()?);
-        let mut names =
-            [options.scope.tree_names(&ours)?, options.scope.tree_names(&theirs)?].concat();
+        let scopes = Scopes::one(&options.scope, Flow::READ);
+        let mut names = [scopes.tree_names(&ours)?, scopes.tree_names(&theirs)?].concat();
         names.sort();
         names.dedup();
         let compare = |name| Comparison::new([(self, &ours), (from, &theirs)], name, options);

@@ -10,7 +10,6 @@ use super::queue::{Event, EventQueue};
 use crate::error::Result;
 use crate::record::Version;
 use crate::store::changes::cursor::ChangeCursor;
-use crate::store::coverage::was_deleted;
 
 /// The watchers' queues, by prefix.
 #[derive(Default)]
@@ -83,7 +82,7 @@ impl Audience {
                 let key = key?;
                 let queues = self.listeners_to(&key);
                 let unwatched = queues.is_empty();
-                if !unwatched && let Some(event) = event(catalog, &old, &new, &key)? {
+                if !unwatched && let Some(event) = event(step, &old, &new, &key)? {
                     queues.iter().for_each(|queue| queue.push(event.clone()));
                     told = true;
                 }
@@ -125,7 +124,8 @@ impl Audience {
 }
 
 /// What a key whose entries differ means to an application.
-fn event(catalog: Catalog, old: &Tree, new: &Tree, key: &[u8]) -> Result<Option<Event>> {
+fn event(step: Step<'_>, old: &Tree, new: &Tree, key: &[u8]) -> Result<Option<Event>> {
+    let (catalog, name) = step.tree;
     // Copies, so that an event does not keep a whole page in memory.
     let (stored, key) = (new.get(key)?, Bytes::from(key));
     Ok(match stored.map(|stored| stored.value) {
@@ -134,7 +134,9 @@ fn event(catalog: Catalog, old: &Tree, new: &Tree, key: &[u8]) -> Result<Option<
         Some(None) => Some(Event::Remove { key }),
         None => match old.stamp(&key)? {
             Some((_, true)) if catalog == Catalog::Local => Some(Event::Remove { key }),
-            Some((stamp, true)) if was_deleted(Version::from_micros(stamp), new.note()) => {
+            Some((stamp, true))
+                if step.new.was_deleted(name, &key, Version::from_micros(stamp))? =>
+            {
                 Some(Event::Remove { key })
             }
             Some((_, true)) => Some(Event::Evict { key }),

@@ -10,7 +10,7 @@ use super::*;
 const RECORDS: u64 = 30_000;
 
 fn forest(store: &Store) -> Forest {
-    Forest::open(store, &Scope::default(), true).unwrap().0
+    Forest::open(store, &Scopes::one(&Default::default(), Flow::BOTH), true).unwrap().0
 }
 
 /// Two stores in which every `spacing`th record differs. It does so in size, so that their pages

@@ -1,5 +1,8 @@
 //! What to sync and how: the settings of the side that starts.
 
+mod answer;
+mod ranges;
+
 use std::collections::BTreeSet;
 use std::fmt;
 use std::io;
@@ -8,13 +11,18 @@ use std::time::Duration;
 
 use rangekv_reconcile::Config;
 
-use super::budget::{Budget, Tally};
+pub use self::answer::AnswerOptions;
+pub use self::ranges::SyncRange;
 use crate::cancel::Cancel;
 use crate::report::{Difference, Progress, Replaced};
-use crate::store::replica::{DeleteLimit, Removals, Saver, Scope};
+use crate::store::replica::{DeleteLimit, Removals, Saver, Scope, Scopes};
 use crate::store::{KeyRange, Prefix};
+use crate::sync::budget::{Budget, Tally};
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A sync takes no more ranges than this.
+pub(in crate::sync) const MAX_RANGES: usize = 4096;
 
 pub(crate) type Callback<T> = Arc<dyn Fn(&T) + Send + Sync>;
 
@@ -30,8 +38,8 @@ pub enum Direction {
     /// Only from this store to the peer.
     Push,
     /// Makes this store's scope equal to the peer's, which is not written. Local edits lose, and
-    /// keys that the peer has no record of go without tombstones. The horizon of a whole tree
-    /// becomes the peer's. Records from the future are still held back.
+    /// keys that the peer has no record of go without tombstones. The horizons in scope
+    /// become the peer's. Records from the future are still held back.
     ///
     /// A mirror first counts what it would remove, and refuses more than
     /// [`max_delete`](crate::SyncOptions::max_delete). The count is a session of its own, so on a
@@ -49,8 +57,9 @@ pub enum Late {
     Hold,
     /// It gets a new version, and so spreads everywhere.
     Keep,
-    /// It is removed from the store that has it. A pull never writes the peer, so it still holds
-    /// the peer's late records back.
+    /// It is removed from the store that has it, if the horizon comes from a replica that held all
+    /// of the range and has dropped tombstones there. Any other is held back. A pull never writes
+    /// the peer, so it holds the peer's late records back too.
     Drop,
 }
 
@@ -70,21 +79,31 @@ pub struct SyncOptions {
     pub(crate) retries: u32,
     pub(crate) cancel: Cancel,
     pub(crate) on_progress: Option<Callback<Progress>>,
-    pub(super) on_difference: Option<Callback<Difference>>,
-    pub(super) on_replace: Option<Saver>,
-    pub(crate) direction: Direction,
-    pub(super) max_delete: DeleteLimit,
-    pub(super) max_delete_total: Option<u64>,
+    pub(in crate::sync) on_difference: Option<Callback<Difference>>,
+    pub(in crate::sync) on_replace: Option<Saver>,
+    direction: Direction,
+    pub(in crate::sync) max_delete: DeleteLimit,
+    pub(in crate::sync) max_delete_total: Option<u64>,
     /// Where it is `None`, each call or follower counts its own deletes.
-    pub(super) tally: Option<Tally>,
-    pub(super) values_only: bool,
-    pub(super) scope: Scope,
-    pub(super) evict: bool,
-    pub(super) metered: bool,
-    pub(super) late: Late,
-    pub(super) config: Config,
-    pub(super) seed: Option<u64>,
-    pub(super) offers_protocol_2: Option<bool>,
+    pub(in crate::sync) tally: Option<Tally>,
+    pub(in crate::sync) values_only: bool,
+    pub(in crate::sync) scope: Scope,
+    /// In place of the keys of `scope`.
+    pub(in crate::sync) ranges: Option<Vec<SyncRange>>,
+    pub(in crate::sync) granted: bool,
+    /// The peer's answer to that.
+    pub(in crate::sync) grants: Option<Scopes>,
+    /// All of the sync, if this is only one of its ranges.
+    pub(in crate::sync) part_of: Option<Scopes>,
+    /// Whether another session can follow, should the peer turn out to be of an older release.
+    pub(crate) can_repeat: bool,
+    pub(in crate::sync) evict: bool,
+    pub(in crate::sync) metered: bool,
+    pub(in crate::sync) late: Late,
+    pub(in crate::sync) config: Config,
+    pub(in crate::sync) seed: Option<u64>,
+    /// The latest protocol to offer, where that is not the usual one.
+    pub(in crate::sync) offers: Option<u8>,
 }
 
 impl SyncOptions {
@@ -103,12 +122,17 @@ impl SyncOptions {
             values_only: false,
             direction: Direction::default(),
             scope: Scope::default(),
+            ranges: None,
+            granted: false,
+            grants: None,
+            part_of: None,
+            can_repeat: false,
             evict: false,
             metered: false,
             late: Late::default(),
             config: Config::new(),
             seed: None,
-            offers_protocol_2: None,
+            offers: None,
             retries: 0,
         }
     }
@@ -188,11 +212,11 @@ impl SyncOptions {
         self
     }
 
-    /// Covers only these keys, in each tree. Nothing else is sent or accepted, and no horizon is
-    /// adopted. A range that can hold no key is refused.
+    /// Covers only these keys, in each tree. Nothing else is sent or accepted. A range that can hold no key is refused.
     #[must_use]
     pub fn range(mut self, range: impl KeyRange) -> Self {
         self.scope.set_keys(&range.span());
+        self.ranges = None;
         self
     }
 
@@ -200,6 +224,39 @@ impl SyncOptions {
     #[must_use]
     pub fn prefix(self, prefix: impl AsRef<[u8]>) -> Self {
         self.range(Prefix(prefix))
+    }
+
+    /// Covers these ranges, in place of any one [`range`](Self::range). They share one connection
+    /// and their round trips. Where they overlap, records move each way that one of them says.
+    ///
+    /// With a peer of an older release they run one after another, each on a connection of its own,
+    /// and a follower repeats such syncs. That cannot be done on a stream of the caller's.
+    ///
+    /// ```
+    /// use rangekv::{Direction, SyncOptions, SyncRange};
+    ///
+    /// let options = SyncOptions::new().ranges([
+    ///     SyncRange::prefix("ada/"),
+    ///     SyncRange::prefix("red/").trees(["teams"]),
+    ///     SyncRange::new(..).trees(["settings"]).direction(Direction::Pull),
+    /// ]);
+    /// ```
+    #[must_use]
+    pub fn ranges(mut self, ranges: impl IntoIterator<Item = SyncRange>) -> Self {
+        self.ranges = Some(ranges.into_iter().collect());
+        self
+    }
+
+    /// Asks the peer what this client may read and write, and covers just that, as far as the other
+    /// options do. Records move both ways where the client may do both. It takes one more round
+    /// trip, and a peer of release 0.3 or later.
+    ///
+    /// A follower picks up each new grant. One that is lost is [reported](crate::Report::lost_grants),
+    /// and deletes nothing.
+    #[must_use]
+    pub fn granted(mut self, granted: bool) -> Self {
+        self.granted = granted;
+        self
     }
 
     /// Covers only these trees. The default tree's name is empty.
@@ -254,8 +311,15 @@ impl SyncOptions {
     /// Whether to offer protocol 2, for tests of both protocols.
     #[doc(hidden)]
     #[must_use]
-    pub fn offer_protocol_2(mut self, offer: bool) -> Self {
-        self.offers_protocol_2 = Some(offer);
+    pub fn offer_protocol_2(self, offer: bool) -> Self {
+        self.offer_protocol(1 + u8::from(offer))
+    }
+
+    /// The latest protocol to offer, for tests of each.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn offer_protocol(mut self, protocol: u8) -> Self {
+        self.offers = Some(protocol);
         self
     }
 
@@ -319,28 +383,24 @@ impl SyncOptions {
     }
 
     /// A session's count of its deletes, if they have a limit.
-    pub(super) fn budget(&self, follows: bool) -> Option<Budget> {
-        (self.limits_deletes() || self.direction == Direction::Mirror).then(|| {
+    pub(in crate::sync) fn budget(&self, follows: bool) -> Option<Budget> {
+        (self.limits_deletes() || self.overall_direction() == Direction::Mirror).then(|| {
             let limits = Removals::new(self.max_delete).with_total(self.max_delete_total);
             Budget::new(limits, self.tally.clone().unwrap_or_default(), follows)
         })
     }
 
-    pub(super) fn limits_deletes(&self) -> bool {
+    pub(in crate::sync) fn limits_deletes(&self) -> bool {
         self.max_delete.0.or(self.max_delete_total).is_some()
     }
 
     /// For sessions that count their deletes together.
-    pub(super) fn with_tally(&self) -> Self {
+    pub(in crate::sync) fn with_tally(&self) -> Self {
         Self { tally: Some(self.tally.clone().unwrap_or_default()), ..self.clone() }
     }
 }
 
 impl SyncOptions {
-    pub(crate) fn scope(&self) -> &Scope {
-        &self.scope
-    }
-
     /// A pull of `scope` that has only the settings of the link from these.
     pub(crate) fn plain_pull(&self, scope: Scope) -> Self {
         let Self { timeout, bandwidth_limit, retries, metered, .. } = *self;

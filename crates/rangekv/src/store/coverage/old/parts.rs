@@ -9,8 +9,9 @@ use rangekv_reconcile::codec::{Input, put_string};
 use rangekv_tree::{MAX_NOTE_BYTES, Snapshot};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::scope::Scope;
 use crate::record::{Clock, Version};
+use crate::store::scope::{Flow, Scope, Scopes};
+use crate::store::writer::Writer;
 
 /// The length of all before it as a `u16`, and six bytes of its checksum.
 const SEAL_BYTES: usize = 8;
@@ -53,7 +54,11 @@ impl Parts {
         [&sealed[..], &seal_of(&sealed)].concat()
     }
 
-    pub fn scopes(&self) -> Vec<Scope> {
+    pub fn held(&self) -> Scopes {
+        Scopes::union(&Vec::from_iter(self.scopes().into_iter().map(|it| (it, Flow::BOTH))))
+    }
+
+    fn scopes(&self) -> Vec<Scope> {
         let mut input = Input(&self.list);
         let next = || {
             let flags = input.byte("part").ok()?;
@@ -71,8 +76,8 @@ impl Parts {
         Self { since, ..self }
     }
 
-    pub fn hold(&self, scope: &Scope) -> bool {
-        self.lacking(scope).is_empty()
+    pub fn hold(&self, scopes: &Scopes) -> bool {
+        scopes.ranges().iter().all(|(scope, _)| self.lacking(scope).is_empty())
     }
 
     pub fn add(&mut self, scope: &Scope) {
@@ -99,6 +104,28 @@ impl Parts {
             })
         });
         trees
+    }
+}
+
+/// What follows the clock in the store's note: the tickets of hand-overs, and then the parts.
+impl Writer {
+    pub(in crate::store::coverage) fn set_tickets(&mut self, tickets: &[u8]) {
+        let parts = Parts::split(&self.note()).1;
+        self.after_clock =
+            Some([tickets, &parts.map(|it| it.encode()).unwrap_or_default()].concat());
+    }
+
+    pub(in crate::store::coverage) fn set_parts(&mut self, parts: Option<Parts>) {
+        let note = self.note();
+        let tickets = Parts::split(&note).0.get(Clock::BYTES..).unwrap_or_default();
+        self.after_clock =
+            Some([tickets, &parts.map(|it| it.encode()).unwrap_or_default()].concat());
+    }
+
+    fn note(&self) -> Vec<u8> {
+        let changed =
+            self.after_clock.as_ref().map(|rest| [&self.clock.encode()[..], rest].concat());
+        changed.unwrap_or_else(|| self.txn.base().note().to_vec())
     }
 }
 

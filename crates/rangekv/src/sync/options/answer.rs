@@ -4,20 +4,20 @@ use std::time::Duration;
 
 use rangekv_reconcile::Config;
 
-use super::options::DEFAULT_TIMEOUT;
-use super::rights::Rights;
+use super::DEFAULT_TIMEOUT;
 use crate::cancel::Cancel;
+use crate::sync::rights::Rights;
 
 /// The settings of the side that answers. The side that starts chooses what is synced.
 #[derive(Clone, Debug)]
 pub struct AnswerOptions {
     pub(crate) timeout: Duration,
     pub(crate) cancel: Cancel,
-    pub(super) read_only: bool,
+    pub(in crate::sync) read_only: bool,
     /// Whether a follower is told that the live phase comes after its sync.
-    pub(super) follows: bool,
-    pub(super) rights: Option<Rights>,
-    pub(super) config: Config,
+    pub(in crate::sync) follows: bool,
+    pub(in crate::sync) rights: Option<Rights>,
+    pub(in crate::sync) config: Config,
 }
 
 impl AnswerOptions {

@@ -13,7 +13,7 @@ use crate::record::EvictionMark;
 
 /// The tree of this name has the mark of the latest drop, and then one more byte if every name
 /// counts as dropped. Those whose names go on with one byte each have a block of the filter.
-pub(super) const TREES: &[u8] = b"dropped";
+pub(in crate::store::coverage) const TREES: &[u8] = b"dropped";
 
 const BLOCK_BYTES: usize = 256;
 const BITS_PER_NAME: usize = 6;
@@ -53,7 +53,7 @@ pub(super) fn mark(snapshot: &Snapshot, name: &[u8]) -> Result<Option<EvictionMa
 }
 
 /// Adds the name of a tree whose own mark was `earlier`. Returns the mark that it has from here on.
-pub(super) fn remember(
+pub(in crate::store::coverage) fn remember(
     txn: &mut Transaction,
     name: &[u8],
     earlier: Option<EvictionMark>,
