@@ -54,16 +54,19 @@ impl Database {
         }
     }
 
-    /// Opens a database, and recovers it if its last writer crashed. A file that cannot be written
-    /// is opened for reading. `monoid_for` gets the [descriptor](Monoid::descriptor) that the
+    /// Opens a database, and recovers it if its last writer crashed. A file that cannot be written,
+    /// or not without features of a later release, is opened for reading.
+    /// `monoid_for` gets the [descriptor](Monoid::descriptor) that the
     /// database was created with.
     pub fn open(path: &Path, config: &Config, monoid_for: MonoidFor<'_>) -> Result<Self> {
         let mut config = config.clone();
-        let file = open_file(path, &mut config)?;
+        let mut file = open_file(path, &mut config)?;
         if empty::is_empty(&file)? {
             return Err(Error::NotAStore { path: path.into(), empty: true });
         }
         let header = Header::read(&file)?;
+        file.lacks_to_write = header.features.to_write;
+        config.read_only |= file.lacks_to_write != 0;
         // Before recovery, since such a file system may be why the file looks damaged.
         warn_of_file_system(&file, &config)?;
         Shared::open(pager_for(file, &header, &config, monoid_for)?, config).map(Self)

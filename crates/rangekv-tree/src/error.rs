@@ -40,6 +40,16 @@ pub enum Error {
     #[non_exhaustive]
     NewerFormat { path: PathBuf, found: u32 },
 
+    /// A later release has turned on features that this one lacks. If it is `readable` without
+    /// them, only writing is refused.
+    #[error(
+        "{} uses features of a later release (bits {bits:#x}), so this one {}; upgrade rangekv",
+        path.display(),
+        if *readable { "can read it but not write to it" } else { "cannot read it" }
+    )]
+    #[non_exhaustive]
+    UnknownFeatures { path: PathBuf, bits: u32, readable: bool },
+
     /// A new file was asked for in a format that this release does not have.
     #[error("cannot create {} in format {format}; choose 1, 2 or 3", path.display())]
     #[non_exhaustive]

@@ -71,6 +71,8 @@ pub use error::{Error, Result};
 pub use file::give_up::{give_up_when, wait_in_parts};
 pub use label::{Entry, Label, Monoid, Summary};
 pub use page::{Bytes, CommitNo};
+#[doc(hidden)]
+pub use read::{Arrived, HistoryCursor};
 pub use read::{Changes, Cursor, EntryRef, PageVisits, Snapshot, Stored, Tree, Written};
 pub use transaction::{Transaction, TreeId};
 pub use write::Scan;

@@ -38,7 +38,6 @@ pub struct Transaction {
     /// By catalog and name.
     ids: [BTreeMap<Vec<u8>, TreeId>; Catalog::ALL.len()],
     note: Vec<u8>,
-    format: Format,
     /// The catalog that a step of compaction has rewritten.
     repacked: Option<(Catalog, Root)>,
     change: Change,
@@ -102,7 +101,6 @@ impl Transaction {
         }
         Ok(Self {
             note: base.note().to_vec(),
-            format: base.record().format,
             output: Output::new(Arc::clone(&base.0.shared), Arc::clone(&base.0.head)),
             base,
             trees: Vec::new(),
@@ -166,9 +164,9 @@ impl Transaction {
     }
 
     fn require(&mut self, format: Format) -> Result<()> {
-        if self.format < format {
+        if self.output.format < format {
             Header::check_upgrade(&self.base.pager().file, format)?;
-            self.format = format;
+            self.output.format = format;
         }
         Ok(())
     }
@@ -331,7 +329,8 @@ impl Transaction {
     /// With `always`, it commits even if nothing changed.
     pub(crate) fn finish(mut self, durable: bool, always: bool) -> Result<()> {
         // Only a mark that calls the upgrade durable keeps older releases from the commit before it.
-        let upgrades = self.format == Format::Three && self.base.record().format < Format::Three;
+        let upgrades =
+            self.output.format == Format::Three && self.base.record().format < Format::Three;
         let durable = durable || upgrades;
         let span = tracing::debug_span!(
             "commit",
@@ -350,12 +349,12 @@ impl Transaction {
             };
         };
         span.record("pages", self.output.pages_written);
-        let Finished { space, end, unsynced_pages, has_reserve } = finished;
+        let Finished { space, history, end, unsynced_pages, has_reserve } = finished;
         let presynced = unsynced_pages > MAX_UNSYNCED_PAGES;
         let head = if presynced { self.sync_pages()? } else { Arc::clone(&self.base.0.head) };
         let (prior, prior_home) = head.durable();
         let commit = Commit {
-            format: self.format,
+            format: self.output.format,
             number: self.output.number(),
             prior,
             home: 1 - prior_home,
@@ -364,6 +363,8 @@ impl Transaction {
             catalogs,
             note: std::mem::take(&mut self.note),
             space,
+            features: head.commit.features,
+            history,
         };
         self.state = State::Committing;
         // Deferred commits hold on to the pages of the last durable one, which a full disk needs.
@@ -393,13 +394,13 @@ impl Transaction {
             changed |= !list.is_applied();
             list.apply(output)?;
             if catalog != Catalog::Main && !list.root.is_empty() {
-                self.format = self.format.max(Format::Two);
+                output.format = output.format.max(Format::Two);
             }
             catalogs.push(list.root);
         }
-        catalogs.truncate(self.format.catalogs());
-        if self.format > self.base.record().format {
-            Header::upgrade(&output.pager().file, &*output.pager().monoid, self.format)?;
+        catalogs.truncate(output.format.catalogs());
+        if output.format > self.base.record().format {
+            Header::upgrade(&output.pager().file, output.format)?;
             changed = true;
         }
         changed.then(|| Ok((catalogs, output.finish(self.change)?))).transpose()

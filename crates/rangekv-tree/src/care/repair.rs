@@ -62,7 +62,7 @@ impl Survey {
             // Only the right page with some bytes changed will do: another's entries are outdated.
             let damaged = || pager.read_raw(at.page).ok().filter(|raw| raw.is_damaged_copy_of(at));
             let cached = pager.cache.read().get(at).cloned();
-            let leaf = cached.or_else(|| damaged()?.check(pager.width));
+            let leaf = cached.or_else(|| damaged()?.check(pager.width, at.birth));
             leaf.map_or(Ok(false), |leaf| copy_leaf(&self.snapshot, &leaf, gap, dest))?;
         }
         let mut branches: Vec<_> =
@@ -112,13 +112,15 @@ impl Survey {
         Ok(true)
     }
 
-    /// Writes the spare header anew, and makes a commit, which does the same for the marks.
+    /// Writes the spare header anew, and makes a commit, which does the same for the marks and
+    /// the history.
     pub fn mend_front(&self, database: &Database) -> Result<()> {
         if self.findings.front.is_empty() {
             return Ok(());
         }
-        let (txn, pager) = (database.write()?, self.snapshot.pager());
-        Header::mend_copy(&pager.file, &*pager.monoid)?;
+        let (mut txn, pager) = (database.write()?, self.snapshot.pager());
+        Header::mend_copy(&pager.file)?;
+        txn.output.rewrites_history = true;
         txn.finish(true, true)
     }
 }

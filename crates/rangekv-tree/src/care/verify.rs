@@ -3,7 +3,7 @@
 use super::gap::{Gap, Spot};
 use super::owners::Owners;
 use super::{Damage, detail_of};
-use crate::commit::{Commit, Header, Listing};
+use crate::commit::{Commit, Format, Header, Listing};
 use crate::file::Pager;
 use crate::file::walk::{Place, Visitor, walk};
 use crate::label::Counts;
@@ -13,8 +13,8 @@ use crate::{Bytes, Catalog, Database, Entry, Error, Label, Result, Snapshot, Sum
 impl Database {
     /// Reads the whole of the latest commit, and lists what is damaged.
     ///
-    /// It checks every checksum, the order of the keys, each entry's label and every label and
-    /// count above it, and that each page belongs to exactly one tree, value or list of free pages.
+    /// It checks every checksum, the order of the keys, each entry's label and arrival number,
+    /// every label and count above it, and that each page belongs to exactly one tree, value or list of free pages.
     /// Writers may carry on meanwhile. Commits that were [dropped](crate::Warning::CommitsDropped)
     /// on opening are no damage, but it warns of them again.
     pub fn verify(&self) -> Result<Vec<Damage>> {
@@ -27,7 +27,7 @@ impl Database {
 
 /// A commit's damage, sorted by what it takes to mend it.
 pub(super) struct Findings {
-    /// In the spare header and the marks, which can be written anew.
+    /// In the spare header, the marks and the history, which can be written anew.
     pub front: Vec<Damage>,
     /// By catalog, tree and key.
     pub gaps: Vec<Gap>,
@@ -42,14 +42,14 @@ impl Findings {
         let owners = Owners::new(pager, commit.end)?;
         let (catalog, tree, trees, found, gaps) = Default::default();
         let mut check = Check { pager, commit, owners, catalog, tree, trees, found, gaps };
-        let damage = |checks: [Result<()>; 2]| {
+        let damage = |checks: Vec<Result<()>>| {
             checks.into_iter().filter_map(Result::err).map(detail_of).map(Damage::in_file).collect()
         };
         let spare = Header::read_copy(&pager.file).map(drop);
         let spare = spare.map_err(|_| pager.file.corrupt("its spare header is lost"));
-        let front: Vec<_> = damage([spare, check_marks(snapshot)]);
+        let front: Vec<_> = damage(vec![spare, check_marks(snapshot), check_history(snapshot)]);
         let header = Header::read(&pager.file).map(drop);
-        check.found = damage([header, check.owners.claim_free_space(pager, commit)]);
+        check.found = damage(vec![header, check.owners.claim_free_space(pager, commit)]);
         for (catalog, root) in commit.catalogs() {
             (check.catalog, check.tree) = (catalog, None);
             walk(pager, root, &mut check)?;
@@ -74,6 +74,14 @@ fn check_marks(snapshot: &Snapshot) -> Result<()> {
             .pager()
             .file
             .corrupt("a commit's mark fails its checksum; the next write mends it"));
+    }
+    Ok(())
+}
+
+fn check_history(snapshot: &Snapshot) -> Result<()> {
+    let (pager, history) = (snapshot.pager(), &snapshot.record().history);
+    if history.read_older(pager)?.is_none() {
+        return Err(pager.file.corrupt("its older history is lost; that costs no record"));
     }
     Ok(())
 }
@@ -151,6 +159,12 @@ impl Visitor for Check<'_> {
             !page.is_leaf() && (0..page.len()).any(|index| page.pointer(index).birth > at.birth);
         if younger_child || at.birth > self.commit.number {
             self.report(place, "is older than its child, or newer than its commit");
+        }
+        let may_have_arrivals = page.is_leaf() && self.commit.format == Format::Three;
+        if page.has_arrivals()
+            && !(may_have_arrivals && page.arrivals(0..page.len()).all(|it| it <= at.birth))
+        {
+            self.report(place, "has arrival numbers that are later than itself, or out of place");
         }
         for index in 0..page.bodies().count() {
             if let Err(error) = self.entry(page, index, at) {

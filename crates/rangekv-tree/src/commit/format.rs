@@ -1,7 +1,10 @@
-//! The formats of the file. Each adds to the one before it.
+//! The formats of the file, each of which adds to the one before it, and the feature bits by which
+//! later releases add to format 3.
 
 use std::path::Path;
 
+use crate::codec::Reader;
+use crate::file::StoreFile;
 use crate::{Config, Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -31,5 +34,39 @@ impl Format {
     /// How many catalogs a commit has.
     pub fn catalogs(self) -> usize {
         if self == Self::One { 1 } else { crate::Catalog::ALL.len() }
+    }
+}
+
+/// The features that a file uses. This release knows none.
+///
+/// The header has them for a handle that opens the file, and each slot for one that has it open.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Features {
+    /// A release must know these to read the file.
+    to_read: u32,
+    /// It must know these to write to the file.
+    pub to_write: u32,
+    /// It keeps these as they are.
+    ignorable: u32,
+}
+
+impl Features {
+    pub fn encode(self, out: &mut Vec<u8>) {
+        for bits in [self.to_read, self.to_write, self.ignorable] {
+            out.extend(bits.to_le_bytes());
+        }
+    }
+
+    pub fn decode(fields: &mut Reader<'_>) -> Option<Self> {
+        let mut next = || fields.uint::<4>().map(|bits| bits as u32);
+        Some(Self { to_read: next()?, to_write: next()?, ignorable: next()? })
+    }
+
+    pub fn check_readable(self, file: &StoreFile) -> Result<()> {
+        if self.to_read == 0 { Ok(()) } else { Err(file.unknown_features(self.to_read, false)) }
+    }
+
+    pub fn check_writable(self, file: &StoreFile) -> Result<()> {
+        if self.to_write == 0 { Ok(()) } else { Err(file.unknown_features(self.to_write, true)) }
     }
 }

@@ -7,7 +7,7 @@
 
 use super::header::{COPY_OFFSET, SECTOR_BYTES};
 use super::slot::{Commit, Mark};
-use super::{Format, Header};
+use super::{Features, Format, Header, History};
 use crate::codec::uint;
 use crate::file::{Pager, StoreFile};
 use crate::page::{CommitNo, FRONT_PAGES, PageNo, Root};
@@ -123,6 +123,10 @@ pub(crate) struct Front {
 impl Front {
     /// The whole of a new, empty file, whose first commit has `number`.
     pub fn image(monoid: &dyn Monoid, format: Format, number: CommitNo) -> Result<Vec<u8>> {
+        let mut history = History::default();
+        if format == Format::Three {
+            history.begin_epoch(number);
+        }
         let commit = Commit {
             format,
             number,
@@ -133,8 +137,10 @@ impl Front {
             catalogs: vec![Root::empty(monoid); format.catalogs()],
             note: Vec::new(),
             space: SavedSpace::default(),
+            features: Features::default(),
+            history,
         };
-        let (header, slot) = (Header::encode(monoid, format)?, commit.encode());
+        let (header, slot) = (Header::new(monoid, format)?.encode(), commit.encode());
         let mark =
             Mark { latest: commit.number, settled: commit.number, identity: uint::<8>(&slot) };
         let marks = [Mark::default().encode(), mark.encode()].concat();
@@ -150,7 +156,14 @@ impl Front {
     pub fn read(pager: &Pager) -> Result<Self> {
         let mut bytes = [0; FRONT_BYTES - PAGE_BYTES];
         pager.file.read(&mut bytes, PAGE_BYTES as u64)?;
-        Ok(Self::decode(&bytes, pager.width))
+        let front = Self::decode(&bytes, pager.width);
+        front.heads.iter().try_for_each(|head| head.commit.features.check_readable(&pager.file))?;
+        Ok(front)
+    }
+
+    /// Fails if a later release has begun a commit that this one must not build on, finish or undo.
+    pub fn check_writable(&self, file: &StoreFile) -> Result<()> {
+        self.heads.iter().try_for_each(|head| head.commit.features.check_writable(file))
     }
 
     /// Takes each sector that cannot be read for a damaged one.
@@ -180,6 +193,16 @@ impl Front {
             })
         };
         let mut heads: Vec<Head> = (0..SLOT_OFFSETS.len()).filter_map(head_in).collect();
+        // An older release cannot see the slot of an upgrade that died before its mark. If it has
+        // since used that number for a deferred commit, then that one was acknowledged.
+        if let [.., last] = &heads[..]
+            && last.commit.format < Format::Three
+            && last.is_deferred()
+            && last.is_published()
+        {
+            let (number, identity) = (last.commit.number, last.identity);
+            heads.retain(|head| head.commit.number != number || head.identity == identity);
+        }
         heads.sort_by_key(|head| std::cmp::Reverse(head.commit.number));
         Self { marks, heads }
     }

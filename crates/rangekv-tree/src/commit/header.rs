@@ -1,7 +1,7 @@
 //! The first sector of the file: what the file is, and its monoid. It changes only when the file
-//! gets a later format.
+//! gets a later format or a feature.
 
-use super::Format;
+use super::{Features, Format};
 use crate::codec::{Reader, put_field, put_uint, seal, unseal};
 use crate::error::check_size;
 use crate::file::StoreFile;
@@ -17,19 +17,27 @@ const MAX_DESCRIPTOR_BYTES: usize = 256;
 
 pub(crate) struct Header {
     pub format: Format,
+    pub features: Features,
     pub width: usize,
     pub descriptor: Vec<u8>,
 }
 
 impl Header {
-    pub fn encode(monoid: &dyn Monoid, format: Format) -> Result<Vec<u8>> {
+    pub fn new(monoid: &dyn Monoid, format: Format) -> Result<Self> {
         let descriptor = monoid.descriptor();
         check_size("monoid's descriptor", descriptor.len(), MAX_DESCRIPTOR_BYTES)?;
         check_size("monoid's label", monoid.width(), MAX_LABEL_BYTES)?;
+        Ok(Self { format, features: Features::default(), width: monoid.width(), descriptor })
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
         let mut fields = Vec::new();
-        put_uint::<2>(&mut fields, monoid.width() as u64);
-        put_field(&mut fields, &descriptor);
-        Ok([MAGIC, &format.number().to_le_bytes()[..], &seal(&fields)].concat())
+        put_uint::<2>(&mut fields, self.width as u64);
+        put_field(&mut fields, &self.descriptor);
+        if self.format == Format::Three {
+            self.features.encode(&mut fields);
+        }
+        [MAGIC, &self.format.number().to_le_bytes()[..], &seal(&fields)].concat()
     }
 
     /// Fails if a handle of a release that lacks `format` is using the file. The caller has the turn.
@@ -45,10 +53,13 @@ impl Header {
 
     /// Gives the header `format`, durably. The caller has the turn. Each header is one sector, and
     /// the one that keeps older releases out goes first.
-    pub fn upgrade(file: &StoreFile, monoid: &dyn Monoid, format: Format) -> Result<()> {
+    pub fn upgrade(file: &StoreFile, format: Format) -> Result<()> {
         Self::check_upgrade(file, format)?;
+        let mut header = Self::read(file)?;
+        header.features.check_writable(file)?;
         // An upgrade that was cut short may have left the header ahead of the slots.
-        let header = Self::encode(monoid, format.max(Self::read(file)?.format))?;
+        header.format = header.format.max(format);
+        let header = header.encode();
         for offset in [0, COPY_OFFSET as u64] {
             file.write(&header, offset)?;
             file.sync()?;
@@ -58,8 +69,8 @@ impl Header {
     }
 
     /// Writes the second copy anew. The caller has the turn, and syncs.
-    pub fn mend_copy(file: &StoreFile, monoid: &dyn Monoid) -> Result<()> {
-        file.write(&Self::encode(monoid, Self::read(file)?.format)?, COPY_OFFSET as u64)
+    pub fn mend_copy(file: &StoreFile) -> Result<()> {
+        file.write(&Self::read(file)?.encode(), COPY_OFFSET as u64)
     }
 
     pub fn read(file: &StoreFile) -> Result<Self> {
@@ -92,8 +103,15 @@ impl Header {
         let header = unseal(reader.0).and_then(|(_, fields)| {
             let mut fields = Reader(fields);
             let width = fields.uint::<2>()? as usize;
-            Some(Self { format: Format::of(found)?, width, descriptor: fields.field()?.to_vec() })
+            let (format, descriptor) = (Format::of(found)?, fields.field()?.to_vec());
+            // The checksum does not cover the format, so the length must agree with it.
+            let features = match format {
+                Format::Three => Features::decode(&mut fields)?,
+                _ => fields.0.is_empty().then(Features::default)?,
+            };
+            Some(Self { format, features, width, descriptor })
         });
-        header.ok_or_else(|| file.corrupt("its header fails its checksum"))
+        let header = header.ok_or_else(|| file.corrupt("its header fails its checksum"))?;
+        header.features.check_readable(file).map(|()| header)
     }
 }

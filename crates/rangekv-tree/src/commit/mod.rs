@@ -5,12 +5,14 @@ pub(crate) mod empty;
 mod format;
 mod front;
 mod header;
+mod history;
 mod listing;
 pub(crate) mod recovery;
 mod slot;
 
-pub(crate) use format::Format;
+pub(crate) use format::{Features, Format};
 pub(crate) use front::{DEFERRED_SLOT, Front, Head, Marks};
 pub(crate) use header::Header;
+pub(crate) use history::{Epoch, History};
 pub(crate) use listing::Listing;
 pub(crate) use slot::Commit;

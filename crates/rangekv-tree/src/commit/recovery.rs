@@ -43,6 +43,7 @@ pub(crate) fn choose<'a>(pager: &Pager, front: &'a Front) -> Result<&'a Head> {
 /// No other writer may be at work.
 pub(crate) fn recover(pager: &Pager, front: &Front) -> Result<Head> {
     let file = &pager.file;
+    front.check_writable(file)?;
     let chosen = choose(pager, front)?;
     let commit = &chosen.commit;
     let torn: Vec<_> =
@@ -81,7 +82,7 @@ fn check_new_pages(pager: &Pager, commit: &Commit, rewrite: bool) -> Result<()> 
     for root in check.trees.take().unwrap_or_default() {
         walk(pager, &root, &mut check)?;
     }
-    commit.space.base.map_or(Ok(()), |blob| check.blob(blob))
+    commit.blobs().try_for_each(|blob| check.blob(blob))
 }
 
 pub(crate) fn check_length(pager: &Pager, commit: &Commit) -> Result<()> {

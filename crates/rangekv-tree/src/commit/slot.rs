@@ -1,6 +1,6 @@
 //! The record of a commit, as a root slot holds it, and the mark that vouches for a slot.
 
-use super::Format;
+use super::{Features, Format, History};
 use crate::codec::{
     Reader, checksum, checksum_matches, put_field, put_uint, seal, set_uint, uint, unseal,
 };
@@ -35,9 +35,17 @@ pub(crate) struct Commit {
     pub catalogs: Vec<Root>,
     pub note: Vec<u8>,
     pub space: SavedSpace,
+    /// These two are empty before format 3.
+    pub features: Features,
+    pub history: History,
 }
 
 impl Commit {
+    /// What it keeps in pages outside its trees.
+    pub fn blobs(&self) -> impl Iterator<Item = Blob> {
+        self.space.base.into_iter().chain(self.history.older)
+    }
+
     pub fn catalogs(&self) -> impl Iterator<Item = (Catalog, &Root)> {
         Catalog::ALL.into_iter().zip(&self.catalogs)
     }
@@ -58,6 +66,10 @@ impl Commit {
             self.catalogs[1..].iter().for_each(|root| root.encode(&mut out));
         } else {
             put_field(&mut out, &self.space.log);
+        }
+        if self.format == Format::Three {
+            self.features.encode(&mut out);
+            self.history.encode(&mut out);
         }
         seal(&out)
     }
@@ -81,6 +93,8 @@ impl Commit {
                 base: Some(Blob::decode(fields.take(Blob::BYTES)?)).filter(|blob| blob.len > 0),
                 log: fields.field()?.to_vec(),
             },
+            features: Features::default(),
+            history: History::default(),
         };
         if commit.space.log.first() == Some(&NO_STEP) {
             commit.format = if home < NO_HOME { Format::Two } else { Format::Three };
@@ -88,6 +102,10 @@ impl Commit {
             while commit.catalogs.len() < Catalog::ALL.len() {
                 commit.catalogs.push(Root::decode(&mut fields, width)?);
             }
+        }
+        if commit.format == Format::Three {
+            commit.features = Features::decode(&mut fields)?;
+            commit.history = History::decode(&mut fields)?;
         }
         let plausible = commit.prior < commit.number
             && (home < NO_HOME || commit.format == Format::Three)

@@ -9,7 +9,7 @@ use super::cache::{Cache, Purpose};
 use crate::codec::checksum_matches;
 use crate::mutex::lock;
 use crate::page::{Blob, Block, Body, Kind, Link, PageNo, PagePool, PageRef, Pointer, RawPage};
-use crate::{Bytes, Error, Label, Monoid, PAGE_BYTES, Result};
+use crate::{Bytes, CommitNo, Error, Label, Monoid, PAGE_BYTES, Result};
 
 /// Beyond this, a lack of memory for a blob is an error and not an abort.
 const LARGE_BLOB_BYTES: usize = 32 << 20;
@@ -103,7 +103,8 @@ impl Pager {
         if !raw.is_at(at) {
             return Err(self.file.corrupt(format!("{} fails its checksum", at.page)));
         }
-        raw.check(self.width).ok_or_else(|| self.file.corrupt(format!("{} is malformed", at.page)))
+        raw.check(self.width, at.birth)
+            .ok_or_else(|| self.file.corrupt(format!("{} is malformed", at.page)))
     }
 
     pub fn blank_page(&self) -> Result<PageRef> {
@@ -119,7 +120,7 @@ impl Pager {
     /// The leaf that was written as page `number`, if that is what lies there.
     pub fn intact_leaf(&self, number: PageNo) -> Option<PageRef> {
         let raw = self.read_raw(number).ok().filter(|raw| raw.is_intact(number))?;
-        raw.check(self.width).filter(|page| page.is_leaf())
+        raw.check(self.width, CommitNo::default()).filter(|page| page.is_leaf())
     }
 
     /// A value that lies outside its leaf, through the cache if it fits one page.

@@ -13,6 +13,8 @@ pub(crate) struct StoreFile {
     pub process: Process,
     /// Why the file is open for reading, if it was wanted for writing.
     pub unwritable: Option<ErrorKind>,
+    /// The features that its header has for writing, and that this release lacks.
+    pub lacks_to_write: u32,
     sync_failed: AtomicBool,
     pub(super) stays_present: AtomicBool,
 }
@@ -25,6 +27,7 @@ impl StoreFile {
             path,
             process: Process::current(),
             unwritable: None,
+            lacks_to_write: 0,
             sync_failed,
             stays_present,
         }
@@ -61,7 +64,15 @@ impl StoreFile {
         Error::Corrupt { path: self.path.clone(), detail: detail.into() }
     }
 
+    #[cold]
+    pub fn unknown_features(&self, bits: u32, readable: bool) -> Error {
+        Error::UnknownFeatures { path: self.path.clone(), bits, readable }
+    }
+
     pub fn read_only(&self) -> Error {
+        if self.lacks_to_write != 0 {
+            return self.unknown_features(self.lacks_to_write, true);
+        }
         Error::ReadOnly { path: self.path.clone(), cause: self.unwritable }
     }
 

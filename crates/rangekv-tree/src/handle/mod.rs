@@ -6,7 +6,7 @@ mod pins;
 mod turns;
 
 use std::rc::Rc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -14,7 +14,7 @@ use self::latest::Latest;
 use self::pins::Pins;
 pub(crate) use self::turns::Request;
 use self::turns::Turns;
-use crate::commit::{Commit, DEFERRED_SLOT, Front, Head, Marks, recovery};
+use crate::commit::{Commit, DEFERRED_SLOT, Format, Front, Head, Header, Marks, recovery};
 use crate::file::{Pager, poll};
 use crate::mutex::lock;
 use crate::page::CommitNo;
@@ -37,6 +37,8 @@ pub(crate) struct Shared {
     pub pins: Pins,
     pub turns: Turns,
     pub space: Mutex<Kept>,
+    /// Its own latest commit in format 3, or 0.
+    own_commit: AtomicU64,
     directory_synced: AtomicBool,
     unflushed: Mutex<Unflushed>,
     /// The acknowledged commits that opening found to be lost.
@@ -58,6 +60,7 @@ impl Shared {
             pins,
             turns,
             space,
+            own_commit: AtomicU64::new(0),
             directory_synced,
             unflushed,
             dropped_commits,
@@ -125,6 +128,12 @@ impl Shared {
             if let Some(head) = front.published() {
                 return Ok(head.clone());
             }
+            // A later release may write slots that this one cannot parse. The header tells.
+            if let Err(error @ (Error::NewerFormat { .. } | Error::UnknownFeatures { .. })) =
+                Header::read(file)
+            {
+                return Err(error);
+            }
             // A mark or slot is damaged, or a writer has stopped in or between the two.
             let lacking = front.lacks_a_deferred_commit();
             if lacking && (self.turns.are_anothers() || file.others_at_work()?) {
@@ -187,6 +196,7 @@ impl Shared {
         let file = &self.pager.file;
         file.check_not_poisoned()?;
         let mut front = Front::read(&self.pager)?;
+        front.check_writable(file)?;
         let head = match front.heads.first() {
             Some(latest) if latest.is_published() => front.heads.swap_remove(0),
             _ if front.lacks_a_deferred_commit() => {
@@ -205,7 +215,17 @@ impl Shared {
     pub fn install(&self, commit: Commit, marks: Marks, durable: bool) -> Result<Arc<Head>> {
         self.pager.file.check_in_place()?;
         let durable = durable || lock(&self.unflushed).owes_a_flush();
-        self.write_head(commit, marks, durable)
+        let head = self.write_head(commit, marks, durable)?;
+        if head.commit.format == Format::Three {
+            self.own_commit.store(head.commit.number.0, Relaxed);
+        }
+        Ok(head)
+    }
+
+    /// Whether the latest epoch as of `base` began in this very file, as far as this handle knows.
+    /// If not, a copy of the file may be going on with it too. The caller has the turn.
+    pub fn may_extend_epoch(&self, base: &Commit) -> bool {
+        base.format == Format::Three && (1..=base.number.0).contains(&self.own_commit.load(Relaxed))
     }
 
     fn write_head(&self, commit: Commit, marks: Marks, durable: bool) -> Result<Arc<Head>> {

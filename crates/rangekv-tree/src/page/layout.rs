@@ -11,12 +11,15 @@ use rkyv::ser::writer::Buffer;
 use rkyv::with::InlineAsBox;
 use rkyv::{Archive, Serialize};
 
-use super::{Link, PageNo};
+use super::{CommitNo, Link, MAX_ARRIVAL_BITS, Packing, PageNo};
 use crate::PAGE_BYTES;
 use crate::codec::{checksum, set_uint};
 
 pub(super) const CHECKSUM_BYTES: usize = 8;
 const ARRAY_BYTES: usize = PAGE_BYTES - CHECKSUM_BYTES - size_of::<ArchivedArrays<'static>>();
+
+/// Where a page says how its arrival numbers are packed.
+pub(super) const PACKING: Range<usize> = PAGE_BYTES - 7..PAGE_BYTES;
 
 /// The room for the prefix and the items. Three bytes may go to aligning the heads.
 pub(crate) const CAPACITY: usize = ARRAY_BYTES - 3;
@@ -51,7 +54,8 @@ pub(crate) struct Arrays<'a> {
     /// Where each cell ends, with its kind in the top two bits.
     #[rkyv(with = InlineAsBox)]
     pub ends: &'a [u16],
-    /// In a branch, a [`Link`] to each child, with running totals for counts.
+    /// In a branch, a [`Link`] to each child, with running totals for counts. In a leaf, the
+    /// distances of its arrival numbers.
     #[rkyv(with = InlineAsBox)]
     pub links: &'a [u8],
     #[rkyv(with = InlineAsBox)]
@@ -61,6 +65,8 @@ pub(crate) struct Arrays<'a> {
     pub cells: &'a [u8],
     /// 0 in a leaf.
     pub level: u8,
+    /// A [`Packing`]. In formats 1 and 2 these bytes are padding, and so zeros.
+    pub packing: [u8; 7],
 }
 
 impl Arrays<'_> {
@@ -109,7 +115,12 @@ impl Layout {
         let arrays =
             rkyv::access::<ArchivedArrays<'_>, Failure>(&block.0[CHECKSUM_BYTES..]).ok()?;
         let len = arrays.heads.len();
-        let links = if arrays.level == 0 { 0 } else { len * Link::BYTES };
+        let packing = Packing::decode(&arrays.packing);
+        let most_bits = if packing.base == CommitNo(0) { 0 } else { MAX_ARRIVAL_BITS };
+        if usize::from(packing.bits) > most_bits {
+            return None;
+        }
+        let links = if arrays.level == 0 { packing.bytes(len) } else { len * Link::BYTES };
         let lengths = (arrays.ends.len(), arrays.links.len(), arrays.labels.len());
         let offset = |start: *const u8| (start.addr() - block.0.as_ptr().addr()) as u16;
         (len > 0 && lengths == (len, links, len * width)).then(|| Self {

@@ -4,6 +4,7 @@
 //! Item `i` of a branch leads to the keys from its own key up to that of item `i + 1`. Item 0 has
 //! no key: its lower bound is the page's own.
 
+mod arrivals;
 mod bytes;
 mod cell;
 mod layout;
@@ -15,10 +16,11 @@ use std::ops::Range;
 
 use prefetch_index::prefetch_index;
 
+pub(crate) use arrivals::{MAX_ARRIVAL_BITS, Packing};
 pub use bytes::Bytes;
 pub(crate) use cell::{Body, Cell, Kind, STAMP_BYTES, common_prefix, head, separator};
 pub(crate) use layout::{Arrays, Block, CAPACITY, ITEM_OVERHEAD, KIND_SHIFT};
-use layout::{CHECKSUM_BYTES, Layout, span};
+use layout::{CHECKSUM_BYTES, Layout, PACKING, span};
 pub use link::CommitNo;
 pub(crate) use link::{Blob, FRONT_PAGES, Link, PageNo, Pointer, Root, Top};
 
@@ -42,9 +44,9 @@ const MAX_LEVEL: u8 = 49;
 #[repr(C)]
 pub(crate) struct Page {
     layout: Layout,
-    /// The checksum and length of the large value that the block holds in place of a leaf or
-    /// branch, or zeros. Such a page has no items.
-    value: (u64, usize),
+    /// For a leaf or branch, the commit that wrote it, and 0. If the block holds a large value in
+    /// their place, its checksum and its length. Such a page has no items.
+    origin: (u64, usize),
     block: Block,
 }
 
@@ -80,22 +82,22 @@ impl RawPage {
             || checksum_matches(&self.0.block.0[CHECKSUM_BYTES..], pointer.page.0, pointer.checksum)
     }
 
-    /// The page, if it is well formed.
-    pub fn check(self, width: usize) -> Option<PageRef> {
-        self.trust(width).filter(|page| page.is_well_formed())
+    /// The page, if it is well formed. `birth` is the commit that wrote it, if that is known.
+    pub fn check(self, width: usize, birth: CommitNo) -> Option<PageRef> {
+        self.trust(width, birth).filter(|page| page.is_well_formed())
     }
 
     /// The page, for bytes that this process has just encoded.
-    pub fn trust(mut self, width: usize) -> Option<PageRef> {
+    pub fn trust(mut self, width: usize, birth: CommitNo) -> Option<PageRef> {
         let page = self.0.get_mut()?;
-        (page.layout, page.value) = (Layout::of(&page.block, width)?, (0, 0));
+        (page.layout, page.origin) = (Layout::of(&page.block, width)?, (birth.0, 0));
         Some(self.0)
     }
 
     /// The page, if it starts with the value that `blob` was made for.
     pub fn check_value(mut self, blob: Blob) -> Option<PageRef> {
         let page = self.0.get_mut()?;
-        (page.layout, page.value) = (Layout::default(), (blob.at.checksum, blob.len));
+        (page.layout, page.origin) = (Layout::default(), (blob.at.checksum, blob.len));
         checksum_matches(page.block.0.get(..blob.len)?, 0, blob.at.checksum).then_some(self.0)
     }
 }
@@ -124,13 +126,13 @@ impl Page {
     /// Exact in fuzzing builds too: the cache tells a page from its successors by this alone.
     #[inline]
     pub fn answers_to(&self, pointer: Pointer) -> bool {
-        self.checksum() == pointer.checksum && self.value.1 == 0
+        self.checksum() == pointer.checksum && self.origin == (pointer.birth.0, 0)
     }
 
     /// Whether this is the value that `blob` was made for.
     #[inline]
     pub fn holds(&self, blob: Blob) -> bool {
-        self.value == (blob.at.checksum, blob.len)
+        self.origin == (blob.at.checksum, blob.len)
     }
 
     pub fn tree_tag(&self) -> u64 {
@@ -212,6 +214,29 @@ impl Page {
     pub fn bodies(&self) -> impl Iterator<Item = Body<'_>> {
         let len = if self.is_leaf() { self.len() } else { 0 };
         (0..len).map(|index| self.cell(index).body)
+    }
+
+    /// The commits that last wrote these entries of a leaf. Without numbers of their own, they
+    /// count as of the page's birth.
+    #[inline]
+    pub fn arrivals(&self, items: Range<usize>) -> impl Iterator<Item = CommitNo> {
+        let mut packing = Packing::decode(&self.bytes()[PACKING]);
+        if packing.base == CommitNo(0) {
+            packing.base = CommitNo(self.origin.0);
+        }
+        // An array ends before the archive's root, which leaves the bytes that unpacking needs.
+        let packed = &self.bytes()[self.layout.links.into()..];
+        items.map(move |index| packing.unpack(packed, index))
+    }
+
+    #[inline]
+    pub fn arrival(&self, index: usize) -> CommitNo {
+        self.arrivals(index..index + 1).next().unwrap_or_default()
+    }
+
+    /// Whether the page was written with arrival numbers.
+    pub fn has_arrivals(&self) -> bool {
+        self.bytes()[PACKING].iter().any(|&byte| byte != 0)
     }
 
     pub fn key(&self, index: usize) -> Bytes {

@@ -4,6 +4,7 @@
 mod changes;
 mod cursor;
 mod fold;
+mod history;
 mod lookup;
 mod prefetch;
 mod snapshot;
@@ -14,8 +15,9 @@ mod written;
 pub use changes::Changes;
 pub(crate) use cursor::first_gap;
 pub use cursor::{Cursor, PageVisits};
+pub use history::HistoryCursor;
 pub(crate) use lookup::{find_listing, get, get_under, lookup};
 pub use snapshot::Snapshot;
 pub use stored::{EntryRef, Stored};
 pub use tree::Tree;
-pub use written::Written;
+pub use written::{Arrived, Written};

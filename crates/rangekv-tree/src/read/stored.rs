@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::file::{Pager, Purpose};
 use crate::page::{Cell, Kind, PageRef};
-use crate::{Bytes, Result};
+use crate::{Bytes, CommitNo, Result};
 
 /// What a tree holds under a key.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -48,6 +48,14 @@ impl<'a> EntryRef<'a> {
     #[inline]
     pub fn stamp(&self) -> u64 {
         self.cell.body.stamp()
+    }
+
+    /// The commit that last wrote this entry in this file. It is exact for what was written in
+    /// format 3. Other entries have their leaf's commit, which may be later but is never earlier.
+    #[doc(hidden)]
+    #[inline]
+    pub fn arrival(&self) -> CommitNo {
+        self.page.arrival(self.index)
     }
 
     /// Whether the entry has a value.

@@ -5,8 +5,8 @@ use std::fmt;
 
 use crate::file::Purpose;
 use crate::file::walk::{Place, with_child};
-use crate::page::Root;
-use crate::{Bytes, Catalog, CommitNo, Result, Snapshot, Tree};
+use crate::page::{PageRef, Root};
+use crate::{Bytes, Catalog, CommitNo, EntryRef, Result, Snapshot, Tree};
 
 /// The iterator of [`Tree::written_since`]. It gives ranges in ascending order, each from a key,
 /// included, up to a key, excluded, or to the end. No two touch. It ends after an error.
@@ -15,6 +15,16 @@ pub struct Written {
     since: CommitNo,
     /// The new subtrees that are still to be looked at, the next one last.
     ahead: Vec<Subtree>,
+}
+
+/// The walk of [`Tree::arrived_since`]. It lends entries in ascending order, and ends after an error.
+#[doc(hidden)]
+pub struct Arrived {
+    written: Written,
+    /// The least key that is wanted.
+    from: Bytes,
+    /// The current leaf, and its next entry.
+    leaf: Option<(PageRef, usize)>,
 }
 
 struct Subtree {
@@ -35,6 +45,14 @@ impl Tree {
         let is_new = !root.is_empty() && root.to.birth > commit;
         let ahead = is_new.then(|| Subtree { root, lower: Bytes::default(), upper: None });
         Written { tree: self.clone(), since: commit, ahead: Vec::from_iter(ahead) }
+    }
+
+    /// The entries whose [arrival](EntryRef::arrival) is after `commit`, live or not. An entry that
+    /// was removed altogether is not among them. It reads the leaves of
+    /// [`written_since`](Self::written_since), and so all of them once after a compaction.
+    #[doc(hidden)]
+    pub fn arrived_since(&self, commit: CommitNo) -> Arrived {
+        Arrived { written: self.written_since(commit), from: Bytes::default(), leaf: None }
     }
 }
 
@@ -73,12 +91,18 @@ impl Written {
         Ok(range)
     }
 
-    fn open(&mut self, Subtree { root, lower, upper }: &Subtree) -> Result<()> {
-        let (pager, place) = (self.tree.pager(), Place { root, lower, upper: upper.as_deref() });
-        let branch = pager.page(root.link(), root.level, Purpose::Lookup)?;
-        if !branch.lies_within(place.lower, place.upper) {
+    fn read(&self, Subtree { root, lower, upper }: &Subtree, purpose: Purpose) -> Result<PageRef> {
+        let pager = self.tree.pager();
+        let page = pager.page(root.link(), root.level, purpose)?;
+        if !page.lies_within(lower, upper.as_deref()) {
             return Err(pager.misplaced(root.to));
         }
+        Ok(page)
+    }
+
+    fn open(&mut self, subtree @ Subtree { root, lower, upper }: &Subtree) -> Result<()> {
+        let place = Place { root, lower, upper: upper.as_deref() };
+        let branch = self.read(subtree, Purpose::Lookup)?;
         for index in (0..branch.len()).rev() {
             if branch.pointer(index).birth > self.since {
                 self.ahead.push(with_child(&branch, index, &place, |child| Subtree {
@@ -89,6 +113,58 @@ impl Written {
             }
         }
         Ok(())
+    }
+}
+
+impl Arrived {
+    /// Passes over the keys below `key`, without reading their pages. It never goes back.
+    pub fn skip_to(&mut self, key: &[u8]) {
+        if *key > *self.from {
+            self.from = key.into();
+        }
+        if let Some((leaf, index)) = &mut self.leaf {
+            *index = leaf.search(key).unwrap_or_else(|above| above).max(*index);
+        }
+    }
+
+    /// The next entry.
+    #[allow(clippy::should_implement_trait, reason = "the entry borrows from the walk")]
+    pub fn next(&mut self) -> Result<Option<EntryRef<'_>>> {
+        let found = self.advance().inspect_err(|_| self.written.ahead.clear())?;
+        let pager = self.written.tree.pager();
+        Ok(self.leaf.as_ref().zip(found).map(|((leaf, _), at)| EntryRef::new(pager, leaf, at)))
+    }
+
+    /// Goes past the next entry, and gives its index in the current leaf.
+    fn advance(&mut self) -> Result<Option<usize>> {
+        let written = &mut self.written;
+        loop {
+            if let Some((leaf, index)) = &mut self.leaf
+                && let Some(ahead) =
+                    leaf.arrivals(*index..leaf.len()).position(|it| it > written.since)
+            {
+                *index += ahead + 1;
+                return Ok(Some(*index - 1));
+            }
+            self.leaf = None;
+            let Some(next) = written.ahead.pop() else { return Ok(None) };
+            if next.upper.as_ref().is_some_and(|upper| *upper <= self.from) {
+                continue;
+            }
+            if next.root.level > 0 {
+                written.open(&next)?;
+                continue;
+            }
+            let leaf = written.read(&next, Purpose::Scan)?;
+            let first = leaf.search(&self.from).unwrap_or_else(|above| above);
+            self.leaf = Some((leaf, first));
+        }
+    }
+}
+
+impl fmt::Debug for Arrived {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Arrived").field("since", &self.written.since).finish_non_exhaustive()
     }
 }
 

@@ -301,7 +301,7 @@ impl Visitor for Rescue<'_> {
         // Only the right page with some bytes changed will do: another page's entries are outdated.
         let at = place.root.to;
         let raw = self.pager.read_raw(at.page).ok().filter(|raw| raw.is_damaged_copy_of(at));
-        match raw.and_then(|raw| raw.check(self.pager.width)) {
+        match raw.and_then(|raw| raw.check(self.pager.width, CommitNo::default())) {
             Some(page) => self.copy_leaf(&page, self.walking, Leaf::Damaged),
             None => Ok(()),
         }

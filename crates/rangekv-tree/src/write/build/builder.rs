@@ -8,15 +8,19 @@ use std::mem::take;
 use std::ops::Range;
 
 use super::level::{Level, Scratch};
+use crate::commit::Format;
 use crate::page::{Body, CAPACITY, Kind, Link, Page, Root, separator};
 use crate::read::first_gap;
 use crate::write::Output;
-use crate::{Label, Result};
+use crate::{CommitNo, Label, Result};
 
 const MIN_FILL_BYTES: usize = CAPACITY / 4;
 
 /// How much a level collects before it looks for full pages to write.
 const BATCH_BYTES: usize = 6 * CAPACITY;
+
+/// How many more leaves take a share of the entries of one that has outgrown its page.
+const SPREAD_LEAVES: u8 = 5;
 
 /// How full to make a page when there are items for more than one.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,6 +41,9 @@ pub(super) struct Builder {
     leaf_lower: Vec<u8>,
     scratch: Scratch,
     wrote_branch: bool,
+    has_arrivals: bool,
+    /// How many old subtrees are still to be opened, to [spread](Self::spread_if_outgrown) a leaf.
+    spreading: u8,
 }
 
 /// A finished builder's memory, for the next one. Allocating it is a tenth of a small commit.
@@ -54,9 +61,20 @@ impl Builder {
         let width = output.pager().width;
         levels.retain(|level| level.width == width);
         let thresholds = vec![BATCH_BYTES; levels.len()];
-        let (leaf_lower, wrote_branch) = Default::default();
-        let mut builder =
-            Self { fill, tag, width, levels, thresholds, leaf_lower, scratch, wrote_branch };
+        let (leaf_lower, wrote_branch, spreading) = Default::default();
+        let has_arrivals = output.format == Format::Three;
+        let mut builder = Self {
+            fill,
+            tag,
+            width,
+            levels,
+            thresholds,
+            leaf_lower,
+            scratch,
+            wrote_branch,
+            has_arrivals,
+            spreading,
+        };
         builder.level(0);
         builder
     }
@@ -76,16 +94,35 @@ impl Builder {
         }
     }
 
+    /// Follows the entries that replace an old leaf of `old_len`. If only their arrival numbers keep
+    /// them from fitting again, the next leaves share the excess. A split would leave two halves,
+    /// and so overwriting a compacted tree would double its size.
+    pub fn spread_if_outgrown(&mut self, old_len: usize) {
+        let (waiting, len) = (&self.levels[0], self.levels[0].len());
+        if self.has_arrivals
+            && len == old_len
+            && waiting.plain_bytes() > CAPACITY * 3 / 4
+            && waiting.fit(0) < len
+            && waiting.page_bytes(0..len) <= CAPACITY
+        {
+            self.spreading = SPREAD_LEAVES;
+        }
+    }
+
     #[inline]
     pub fn push_entry(
         &mut self,
         key: [&[u8]; 2],
         body: Body<'_>,
         label: &[u8],
+        arrival: CommitNo,
         output: &mut Output,
     ) -> Result<()> {
         self.levels[0].push(key, body.kind, body.bytes);
         self.levels[0].push_labels(label);
+        if self.has_arrivals {
+            self.levels[0].push_arrivals([arrival]);
+        }
         self.write_full_pages(0, output)
     }
 
@@ -98,6 +135,7 @@ impl Builder {
         lower: &[u8],
         output: &mut Output,
     ) -> Result<()> {
+        let has_arrivals = self.has_arrivals && page.is_leaf();
         let (level, prefix) = (self.level(page.level().into()), page.prefix());
         for index in items.clone() {
             let cell = page.cell(index);
@@ -112,6 +150,9 @@ impl Builder {
                 level.push_link(page.link(index));
             }
         }
+        if has_arrivals {
+            level.push_arrivals(page.arrivals(items.clone()));
+        }
         level.push_labels(page.labels(items));
         self.write_full_pages(page.level().into(), output)
     }
@@ -119,6 +160,10 @@ impl Builder {
     /// Writes all that waits below `level`, so that an old subtree can follow it. Returns false if
     /// something is too little for a page: then the subtree must be opened to join it.
     pub fn close_below(&mut self, level: u8, output: &mut Output) -> Result<bool> {
+        if self.spreading > 0 {
+            self.spreading -= 1;
+            return Ok(false);
+        }
         for below in 0..usize::from(level) {
             let waiting = self.level(below);
             if waiting.len() == 0 {

@@ -1,4 +1,5 @@
-//! Rewrites a whole tree into full pages for a backup, with its labels, or frees it.
+//! Rewrites a whole tree into full pages for a backup, with its labels and arrival numbers, or
+//! frees it.
 
 use super::builder::{Builder, Fill};
 use crate::Result;
@@ -37,7 +38,8 @@ impl Visitor for Copy<'_> {
                 body = Body { kind: body.kind, bytes: &relinked };
             }
             let key = [page.prefix(), page.cell(index).suffix];
-            self.builder.push_entry(key, body, page.labels(index..index + 1), self.output)?;
+            let label = page.labels(index..index + 1);
+            self.builder.push_entry(key, body, label, page.arrival(index), self.output)?;
         }
         Ok(())
     }

@@ -3,7 +3,10 @@
 use std::ops::Range;
 
 use crate::label::Counts;
-use crate::page::{Arrays, CAPACITY, ITEM_OVERHEAD, KIND_SHIFT, Kind, Link, common_prefix, head};
+use crate::page::{
+    Arrays, CAPACITY, CommitNo, ITEM_OVERHEAD, KIND_SHIFT, Kind, Link, MAX_ARRIVAL_BITS, Packing,
+    common_prefix, head,
+};
 use crate::read::first_gap;
 
 pub(super) struct Level {
@@ -15,6 +18,8 @@ pub(super) struct Level {
     /// In a branch, each item's link.
     links: Vec<u8>,
     labels: Vec<u8>,
+    /// In a leaf of format 3, each item's arrival number.
+    arrivals: Vec<CommitNo>,
 }
 
 #[derive(Clone, Copy)]
@@ -41,7 +46,7 @@ impl Level {
             Vec::with_capacity(128),
             Vec::with_capacity(CAPACITY / 2),
         );
-        Self { level, width, bytes, items, links, labels }
+        Self { level, width, bytes, items, links, labels, arrivals: Vec::new() }
     }
 
     pub fn len(&self) -> usize {
@@ -70,6 +75,15 @@ impl Level {
     #[inline]
     pub fn push_labels(&mut self, labels: &[u8]) {
         self.labels.extend_from_slice(labels);
+    }
+
+    #[inline]
+    pub fn push_arrivals(&mut self, arrivals: impl IntoIterator<Item = CommitNo>) {
+        self.arrivals.extend(arrivals);
+    }
+
+    fn arrivals(&self, items: Range<usize>) -> &[CommitNo] {
+        self.arrivals.get(items).unwrap_or_default()
     }
 
     #[inline]
@@ -112,7 +126,7 @@ impl Level {
         (keyed, prefix)
     }
 
-    /// The room that `items` would take in one page. It grows with the range.
+    /// The room that `items` would take in one page, but for their arrival numbers. It grows with the range.
     pub fn page_bytes(&self, items: Range<usize>) -> usize {
         let fixed = items.len() * (ITEM_OVERHEAD + self.width + self.link_bytes());
         let (keyed, prefix) = self.keyed(items);
@@ -123,10 +137,21 @@ impl Level {
 
     /// The end of the fullest page that begins at `start`.
     pub fn fit(&self, start: usize) -> usize {
-        if self.page_bytes(start..self.len()) <= CAPACITY {
-            return self.len();
+        let (mut end, mut bytes) = (self.len(), self.page_bytes(start..self.len()));
+        if bytes > CAPACITY {
+            end = first_gap(start + 2, end, |end| self.page_bytes(start..end) > CAPACITY) - 1;
+            bytes = CAPACITY;
         }
-        first_gap(start + 2, self.len(), |end| self.page_bytes(start..end) > CAPACITY) - 1
+        if self.arrivals.is_empty() || bytes + (end - start) * MAX_ARRIVAL_BITS / 8 <= CAPACITY {
+            return end;
+        }
+        // A single entry needs no room for its number, so this ends.
+        while let numbers @ 1.. = Packing::of(self.arrivals(start..end)).bytes(end - start)
+            && self.page_bytes(start..end) + numbers > CAPACITY
+        {
+            end -= 1;
+        }
+        end
     }
 
     /// The arrays of a page of `items`, and the entries under it.
@@ -154,6 +179,8 @@ impl Level {
             counts = counts + Counts { all: 1, live: item.kind.is_live().into() };
         }
         links.clear();
+        let packing = Packing::of(self.arrivals(items.clone()));
+        packing.pack(self.arrivals(items.clone()), links);
         if self.level > 0 {
             links
                 .extend_from_slice(&self.links[items.start * Link::BYTES..items.end * Link::BYTES]);
@@ -163,8 +190,9 @@ impl Level {
                 Link::set_counts(link, counts);
             }
         }
-        let (labels, level) = (self.labels(items), self.level);
-        let mut arrays = Arrays { tree_tag, prefix, heads, ends, links, labels, cells: &[], level };
+        let (labels, level, packing) = (self.labels(items), self.level, packing.encode());
+        let mut arrays =
+            Arrays { tree_tag, prefix, heads, ends, links, labels, cells: &[], level, packing };
         cells.resize(arrays.room_for_cells(), 0);
         arrays.cells = cells;
         (arrays, counts)
@@ -176,6 +204,7 @@ impl Level {
         self.bytes.drain(..bytes);
         self.links.drain(..count * self.link_bytes());
         self.labels.drain(..count * self.width);
+        self.arrivals.drain(..count.min(self.arrivals.len()));
         self.items.drain(..count);
         self.items.iter_mut().for_each(|item| item.start -= bytes as u32);
     }

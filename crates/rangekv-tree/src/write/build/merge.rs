@@ -42,7 +42,12 @@ impl<'a> Merge<'a> {
     /// Frees the page at `place`, and gives its contents and their writes to the builder.
     fn open(&mut self, place: &Place<'_>) -> Result<()> {
         let page = self.output.open(place)?;
-        if page.is_leaf() { self.merge_leaf(&page, place) } else { self.merge_branch(&page, place) }
+        if !page.is_leaf() {
+            return self.merge_branch(&page, place);
+        }
+        self.merge_leaf(&page, place)?;
+        self.builder.spread_if_outgrown(page.len());
+        Ok(())
     }
 
     fn next_key_below(&self, upper: Option<&[u8]>) -> Option<&[u8]> {
@@ -112,7 +117,13 @@ impl<'a> Merge<'a> {
     fn write_one(&mut self) -> Result<()> {
         if let Some(item) = self.writes.peek().filter(|item| item.body.kind != Kind::Erase) {
             item.for_leaf(self.output, |item, output| {
-                self.builder.push_entry([&[], item.key], item.body, item.label, output)
+                self.builder.push_entry(
+                    [&[], item.key],
+                    item.body,
+                    item.label,
+                    output.number(),
+                    output,
+                )
             })?;
         }
         self.writes.advance(self.output)

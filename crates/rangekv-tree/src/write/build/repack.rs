@@ -179,6 +179,7 @@ impl Repack {
             [leaf.prefix(), cell.suffix],
             body,
             leaf.labels(index..index + 1),
+            leaf.arrival(index),
             output,
         )
     }

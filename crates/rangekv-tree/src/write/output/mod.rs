@@ -10,7 +10,7 @@ use self::room::Room;
 pub(crate) use self::room::{Change, Placement, reserve_pages};
 use self::stream::Stream;
 use crate::codec::checksum;
-use crate::commit::Head;
+use crate::commit::{Format, Head, History};
 use crate::file::Pager;
 use crate::file::walk::Place;
 use crate::handle::Shared;
@@ -40,6 +40,10 @@ pub(crate) struct Output {
     shared: Arc<Shared>,
     base: Arc<Head>,
     pub room: Room,
+    /// The format of the commit being written.
+    pub format: Format,
+    /// Write the older history anew, without what is damaged.
+    pub rewrites_history: bool,
     /// The memory for pending writes.
     pub buffer_bytes: usize,
     /// Keep tree pages in memory: they are made for a read, and later writes may replace them.
@@ -67,6 +71,7 @@ pub(crate) struct Output {
 /// What a commit's slot needs to know of its pages.
 pub(crate) struct Finished {
     pub space: SavedSpace,
+    pub history: History,
     pub end: PageNo,
     /// How many pages recovery would have to check, as far as this handle has written them.
     pub unsynced_pages: u64,
@@ -80,6 +85,8 @@ impl Output {
             room: Room::new(Arc::clone(&shared), Arc::clone(&base)),
             buffer_bytes: (shared.config.cache_bytes / 4).clamp(BUFFER_BYTES.0, BUFFER_BYTES.1),
             will_sync: !shared.config.deferred,
+            format: base.commit.format,
+            rewrites_history: false,
             shared,
             base,
             holds_back: false,
@@ -141,7 +148,7 @@ impl Output {
             if self.holds_back { Ok(()) } else { self.write(apart, page, &block.0, true) }
         };
         let Some(slot) = slot else { return encode(&mut Block::default()).map(|()| at) };
-        let page = RawPage::new(slot, encode)?.trust(self.pager().width);
+        let page = RawPage::new(slot, encode)?.trust(self.pager().width, at.birth);
         let page = page.ok_or_else(|| unfit(self))?;
         if self.holds_back {
             self.has_held_back = true;
@@ -289,6 +296,7 @@ impl Output {
         self.unreserve(false)?;
         self.unreserve(true)?;
         let moving = self.room.placement != Placement::Runs;
+        let history = self.write_history(moving || self.rewrites_history)?;
         if self.room.space()?.log_is_full() || moving {
             self.write_free_space(moving)?;
         }
@@ -298,7 +306,31 @@ impl Output {
         let before = if durable == self.base.durable().0 { before } else { 0 };
         let unsynced_pages = before.saturating_add_signed(self.unsynced_gain);
         let space = self.room.space()?;
-        Ok(Finished { space: space.saved.clone(), end: space.end(), unsynced_pages, has_reserve })
+        Ok(Finished {
+            space: space.saved.clone(),
+            history,
+            end: space.end(),
+            unsynced_pages,
+            has_reserve,
+        })
+    }
+
+    /// The history up to this commit. Its older part is written when it grows, or is to move.
+    fn write_history(&mut self, moving: bool) -> Result<History> {
+        let mut history = self.base.commit.history.clone();
+        let begins =
+            self.format == Format::Three && !self.shared.may_extend_epoch(&self.base.commit);
+        let grows = begins && history.is_full();
+        if grows || (moving && history.older.is_some()) {
+            let bytes = history.gather(self.pager(), grows)?;
+            let new = (!bytes.is_empty()).then(|| self.write_blob(&bytes)).transpose()?;
+            let old = std::mem::replace(&mut history.older, new);
+            old.map_or(Ok(()), |old| self.free_blob(old))?;
+        }
+        if begins {
+            history.begin_epoch(self.number());
+        }
+        Ok(history)
     }
 
     /// The new base describes the space as it is. The changes that storing it makes are the start
