@@ -42,8 +42,9 @@ pub(super) struct Builder {
     scratch: Scratch,
     wrote_branch: bool,
     has_arrivals: bool,
-    /// How many old subtrees are still to be opened, to [spread](Self::spread_if_outgrown) a leaf.
-    spreading: u8,
+    /// How many old subtrees are still to be opened, while a leaf is being
+    /// [spread](Self::spread_if_outgrown).
+    spreading: Option<u8>,
 }
 
 /// A finished builder's memory, for the next one. Allocating it is a tenth of a small commit.
@@ -105,7 +106,8 @@ impl Builder {
             && waiting.fit(0) < len
             && waiting.page_bytes(0..len) <= CAPACITY
         {
-            self.spreading = SPREAD_LEAVES;
+            self.spreading = Some(SPREAD_LEAVES);
+            self.thresholds[0] = 2 * BATCH_BYTES;
         }
     }
 
@@ -160,8 +162,8 @@ impl Builder {
     /// Writes all that waits below `level`, so that an old subtree can follow it. Returns false if
     /// something is too little for a page: then the subtree must be opened to join it.
     pub fn close_below(&mut self, level: u8, output: &mut Output) -> Result<bool> {
-        if self.spreading > 0 {
-            self.spreading -= 1;
+        if let Some(left @ 1..) = &mut self.spreading {
+            *left -= 1;
             return Ok(false);
         }
         for below in 0..usize::from(level) {
@@ -254,6 +256,9 @@ impl Builder {
     /// if the last would be too empty.
     fn write_all(&mut self, level: usize, balance: bool, output: &mut Output) -> Result<()> {
         let (mut start, len) = (0, self.levels[level].len());
+        if level == 0 && self.spreading.take().is_some() {
+            start = self.write_evenly(output)?;
+        }
         while start < len {
             let waiting = &self.levels[level];
             let mut end = self.page_end(level, start);
@@ -272,6 +277,26 @@ impl Builder {
         self.levels[level].drain(len);
         self.thresholds[level] = BATCH_BYTES;
         Ok(())
+    }
+
+    /// Writes the waiting entries evenly to as few leaves as hold them, except for the last two,
+    /// which are balanced as usual. Returns where those start.
+    fn write_evenly(&mut self, output: &mut Output) -> Result<usize> {
+        let (mut start, len) = (0, self.levels[0].len());
+        let next = |&start: &usize| (start < len).then(|| self.levels[0].fit(start));
+        for pages in (3..std::iter::successors(Some(0), next).count()).rev() {
+            let waiting = &self.levels[0];
+            let share = waiting.page_bytes(start..len) / pages;
+            let end = first_gap(start + 1, waiting.fit(start), |end| {
+                waiting.page_bytes(start..end) >= share.max(CAPACITY / 2)
+            });
+            if waiting.page_bytes(end..len) < CAPACITY / 2 {
+                break;
+            }
+            self.write_page(0, start..end, output)?;
+            start = end;
+        }
+        Ok(start)
     }
 
     /// Writes one page, and gives the level above its link.
