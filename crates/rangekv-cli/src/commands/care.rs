@@ -1,4 +1,4 @@
-//! Care of a store: `purge`, `compact`, `backup` and `salvage`.
+//! Care of a store: `purge`, `compact`, `upgrade`, `backup` and `salvage`.
 
 use std::path::PathBuf;
 
@@ -82,6 +82,23 @@ impl Compact {
         progress::during("compacting", || store.compact())?;
         let after = output::size(store.file_bytes()?);
         output::print(format_args!("compacted {} from {before} to {after}", self.store.display()))
+    }
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Upgrade {
+    /// The store's file
+    store: PathBuf,
+}
+
+impl Upgrade {
+    pub fn run(self, globals: &Globals) -> Result<()> {
+        let (store, path) = (globals.open(&self.store)?, self.store.display());
+        let before = store.format()?;
+        match progress::during("upgrading", || store.upgrade())? {
+            true => output::print(format_args!("upgraded {path} from format {before} to format 3")),
+            false => output::print(format_args!("{path} already has format 3")),
+        }
     }
 }
 

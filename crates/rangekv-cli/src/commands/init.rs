@@ -1,8 +1,8 @@
-//! `init`: the one place where a store's scheme is chosen.
+//! `init`: the one place where a store's scheme and format are chosen.
 
 use std::path::PathBuf;
 
-use rangekv::{Scheme, Secret};
+use rangekv::{Options, Scheme, Secret};
 
 use crate::args::Globals;
 use crate::error::{Error, Result};
@@ -19,7 +19,11 @@ pub struct Init {
     /// Key the fingerprints with the secret in FILE, which all replicas share
     #[arg(long, value_name = "FILE")]
     label_secret_file: Option<PathBuf>,
-    /// Fill the store with every tree of OLD, keeping versions, tombstones and horizons
+    /// The file format; rangekv 0.1 opens only 1, and 0.2 also 2 [default: 3]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=3))]
+    #[arg(conflicts_with = "copy_from")]
+    format: Option<u32>,
+    /// Fill the store with every tree of OLD, keeping versions, tombstones, horizons and format
     #[arg(long, value_name = "OLD")]
     copy_from: Option<PathBuf>,
 }
@@ -40,7 +44,8 @@ impl Init {
     pub fn run(self, globals: &Globals) -> Result<()> {
         let Some(old) = &self.copy_from else {
             let scheme = self.scheme(SchemeName::Xor)?;
-            globals.options().create_new(true).scheme(scheme).open(&self.store)?;
+            let options = globals.options().create_new(true).scheme(scheme);
+            self.format.into_iter().fold(options, Options::format).open(&self.store)?;
             return Ok(());
         };
         let old = globals.open_read_only(old)?;

@@ -43,10 +43,11 @@ pub struct Cli {
 
 #[derive(clap::Subcommand, Debug)]
 pub enum Command {
-    /// Make a store with a chosen fingerprint scheme, empty or as a copy
+    /// Make a store with a chosen fingerprint scheme or format, empty or as a copy
     #[command(after_help = "Examples:
   rangekv init a.rkv
   rangekv init a.rkv --label-secret-file label.secret
+  rangekv init a.rkv --format 2
   rangekv init new.rkv --scheme ristretto --copy-from old.rkv")]
     Init(init::Init),
 
@@ -156,6 +157,15 @@ First make sure that this machine's clock is right.")]
   rangekv compact a.rkv")]
     Compact(care::Compact),
 
+    /// Give a store format 3, which rangekv 0.1 and 0.2 cannot open
+    ///
+    /// It is one step that rewrites no records, and is safe to interrupt. It is refused while an
+    /// older release has the store open for writing, or is reading it. There is no way back.
+    #[command(after_help = "Examples:
+  rangekv backup a.rkv a-before.rkv
+  rangekv upgrade a.rkv")]
+    Upgrade(care::Upgrade),
+
     /// Write a consistent copy of a store, even while it is in use
     #[command(after_help = "Examples:
   rangekv backup a.rkv a-monday.rkv")]
@@ -203,6 +213,7 @@ impl Command {
             Self::Purge(purge) => purge.run(globals),
             Self::RepairClock(repair) => repair.run(globals),
             Self::Compact(store) => store.run(globals),
+            Self::Upgrade(store) => store.run(globals),
             Self::Backup(copy) => copy.backup(globals),
             Self::Restore(restore) => restore.run(globals),
             Self::Salvage(copy) => copy.salvage(globals),

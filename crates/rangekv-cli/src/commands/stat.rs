@@ -38,6 +38,7 @@ impl Stat {
         };
         let rangekv::Summary { records, tombstones, fingerprint, .. } = summary;
         let (file_bytes, scheme) = (store.file_bytes()?, store.scheme().name());
+        let format = store.format()?;
         let named_trees = snapshot.tree_names()?.iter().filter(|name| !name.is_empty()).count();
         let Clocks { store: clock, wall, too_far_ahead, .. } = store.clocks()?;
         if self.json {
@@ -46,7 +47,8 @@ impl Stat {
             return output::print(format_args!(
                 "{{\"records\":{records},\"tombstones\":{tombstones},\"fingerprint\":\"{fingerprint}\",\
                  \"file_bytes\":{file_bytes},\"scheme\":\"{scheme}\",\"named_trees\":{named_trees},\
-                 \"horizon\":{horizon},\"merge\":{merge},\"clock\":{clock},\"clock_ahead\":{too_far_ahead}}}"
+                 \"horizon\":{horizon},\"merge\":{merge},\"clock\":{clock},\"clock_ahead\":{too_far_ahead},\
+                 \"format\":{format}}}"
             ));
         }
         let ahead = too_far_ahead.then(|| {
@@ -59,6 +61,7 @@ impl Stat {
             ("fingerprint", Some(fingerprint.to_string())),
             ("file size", Some(output::size(file_bytes))),
             ("scheme", Some(scheme.into())),
+            ("format", Some(format.to_string())),
             ("named trees", (named_trees > 0).then(|| named_trees.to_string())),
             ("horizon", horizon.map(time::show)),
             ("merge", merge.map(|name| escape::line(name.as_bytes()))),

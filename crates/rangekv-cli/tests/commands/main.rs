@@ -13,6 +13,7 @@ mod care;
 mod clocks;
 mod export;
 mod forget;
+mod formats;
 mod help;
 mod host;
 mod import;
