@@ -60,9 +60,13 @@ class Command:
     def json(self, *arguments: str, exit_code: int = 0) -> dict[str, Any]:
         return dict(json.loads(self.run(*arguments, "--json", exit_code=exit_code)))
 
-    def create(self, store: str, records: Records, scheme: str = "xor") -> None:
+    def create(
+        self, store: str, records: Records, scheme: str = "xor", *, shared: bool = False
+    ) -> None:
+        """With `shared`, both commands can open the store. Otherwise it has the latest format."""
         Path(store).unlink(missing_ok=True)
-        self.run("init", store, *SCHEMES[scheme])
+        old_format = ["--format=1"] if shared and self is NEW else []
+        self.run("init", store, *SCHEMES[scheme], *old_format)
         self.write(store, records)
 
     def write(self, store: str, records: Records) -> None:

@@ -32,7 +32,7 @@ class Stores(Case):
             for creator in (OLD, NEW):
                 with self.subTest(scheme, made_by=creator.name):
                     records = sample(1000)
-                    creator.create("a.rkv", records, scheme)
+                    creator.create("a.rkv", records, scheme, shared=True)
                     for seed, writer in enumerate([NEW, OLD, NEW, OLD], start=1):
                         more = drifted(records, 100 + seed)[0] | sample(300, seed * 10)
                         writer.write("a.rkv", more)
@@ -44,7 +44,7 @@ class Stores(Case):
     def test_each_reads_the_others_backup(self) -> None:
         records = sample(1000)
         for creator, copier in ROLES:
-            creator.create("a.rkv", records)
+            creator.create("a.rkv", records, shared=True)
             copier.run("backup", "a.rkv", f"{copier.name}.rkv")
             self.assert_both_read(f"{copier.name}.rkv", records)
 
@@ -62,8 +62,8 @@ class Stores(Case):
         for writer, server in ROLES:
             with self.subTest(server=server.name):
                 records = sample(1000)
-                server.create("a.rkv", records)
-                server.create("b.rkv", {})
+                server.create("a.rkv", records, shared=True)
+                server.create("b.rkv", {}, shared=True)
                 with server.serving("a.rkv", "tcp") as peer:
                     for seed in (1, 2):
                         ours, theirs = sample(200, seed * 10), sample(200, seed * 10 + 1)
