@@ -6,7 +6,7 @@
 //! anyway. The marks meet at the page boundary, where one small read gets both.
 
 use super::header::{COPY_OFFSET, SECTOR_BYTES};
-use super::slot::{Commit, Mark};
+use super::slot::{Commit, MAX_COMMIT_BYTES, Mark};
 use super::{Features, Format, Header, History};
 use crate::codec::uint;
 use crate::file::{Pager, StoreFile};
@@ -18,6 +18,7 @@ pub(crate) const DEFERRED_SLOT: usize = 2;
 
 const FRONT_BYTES: usize = FRONT_PAGES as usize * PAGE_BYTES;
 const SLOT_BYTES: usize = PAGE_BYTES - SECTOR_BYTES;
+const _: () = assert!(MAX_COMMIT_BYTES <= SLOT_BYTES);
 const SLOT_OFFSETS: [usize; 3] = [PAGE_BYTES, 2 * PAGE_BYTES + SECTOR_BYTES, 3 * PAGE_BYTES];
 const MARKS_OFFSET: usize = 2 * PAGE_BYTES - Mark::BYTES;
 

@@ -51,6 +51,8 @@ pub(crate) struct History {
 }
 
 impl History {
+    pub const MAX_BYTES: usize = Blob::BYTES + 1 + RECENT_EPOCHS * Epoch::BYTES;
+
     pub fn encode(&self, out: &mut Vec<u8>) {
         out.extend(self.older.unwrap_or_default().encode());
         out.push(self.recent.len() as u8);

@@ -5,8 +5,8 @@ use crate::codec::{
     Reader, checksum, checksum_matches, put_field, put_uint, seal, set_uint, uint, unseal,
 };
 use crate::file::Pager;
-use crate::page::{Blob, CommitNo, PageNo, Root};
-use crate::space::{SavedSpace, Space};
+use crate::page::{Blob, CommitNo, Link, PageNo, Root};
+use crate::space::{MAX_LOG_BYTES, SavedSpace, Space};
 use crate::{Catalog, Result};
 
 /// In format 2 this byte comes before the log. It is no step, so a writer of format 1 that read the
@@ -127,6 +127,14 @@ impl Commit {
         space.filter(|space| space.end() == self.end).ok_or_else(malformed)
     }
 }
+
+/// The longest slot, field by field.
+pub(super) const MAX_COMMIT_BYTES: usize = (10 + 20)
+    + Catalog::ALL.len() * (1 + Link::BYTES + crate::MAX_LABEL_BYTES)
+    + (2 + crate::MAX_NOTE_BYTES)
+    + (Blob::BYTES + 3 + MAX_LOG_BYTES)
+    + size_of::<Features>()
+    + History::MAX_BYTES;
 
 /// Written after a commit, without a sync, to show it to readers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -4,6 +4,7 @@
 //! leaf whose entries came in one commit has the same room as a leaf without numbers.
 
 use super::CommitNo;
+use crate::PAGE_BYTES;
 use crate::codec::{set_uint, uint};
 
 /// No distance takes more.
@@ -19,10 +20,9 @@ pub(crate) struct Packing {
 impl Packing {
     pub fn of(numbers: &[CommitNo]) -> Self {
         let Some(&first) = numbers.first() else { return Self::default() };
-        let (base, last) = numbers
-            .iter()
-            .fold((first, first), |(low, high), &number| (low.min(number), high.max(number)));
-        Self { bits: (u64::BITS - (last.0 - base.0).leading_zeros()) as u8, base }
+        let widen = |(low, high): (u64, u64), it: &CommitNo| (low.min(it.0), high.max(it.0));
+        let (low, high) = numbers.iter().fold((first.0, first.0), widen);
+        Self { bits: (u64::BITS - (high - low).leading_zeros()) as u8, base: CommitNo(low) }
     }
 
     pub fn encode(self) -> [u8; 7] {
@@ -60,11 +60,12 @@ impl Packing {
         out.extend_from_slice(&word.to_le_bytes()[..usize::from(filled).div_ceil(8)]);
     }
 
-    /// Number `index`. At least eight bytes must follow the distances in `packed`.
+    /// Number `index` of those at `start`. Eight more bytes of the page must follow them.
     #[inline]
-    pub(super) fn unpack(self, packed: &[u8], index: usize) -> CommitNo {
-        let bit = index * usize::from(self.bits);
-        let word = uint::<8>(&packed[bit / 8..]) >> (bit % 8);
+    pub(super) fn unpack(self, page: &[u8; PAGE_BYTES], start: usize, index: usize) -> CommitNo {
+        let bit = 8 * start + index * usize::from(self.bits);
+        // The limit is never reached, but spares the checks on the slice.
+        let word = uint::<8>(&page[(bit / 8).min(PAGE_BYTES - 8)..]) >> (bit % 8);
         CommitNo(self.base.0 + (word & ((1 << self.bits) - 1)))
     }
 }
@@ -81,9 +82,10 @@ mod tests {
             let (packing, mut packed) = (Packing::of(&numbers), Vec::new());
             packing.pack(&numbers, &mut packed);
             assert_eq!(packed.len(), packing.bytes(count));
-            packed.extend([0xff; 8]);
+            let mut page = [0xff; PAGE_BYTES];
+            page[3..][..packed.len()].copy_from_slice(&packed);
             let packing = Packing::decode(&packing.encode());
-            assert!((0..count).map(|index| packing.unpack(&packed, index)).eq(numbers));
+            assert!((0..count).map(|index| packing.unpack(&page, 3, index)).eq(numbers));
         }
     }
 }

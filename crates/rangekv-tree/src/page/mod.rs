@@ -225,8 +225,8 @@ impl Page {
             packing.base = CommitNo(self.origin.0);
         }
         // An array ends before the archive's root, which leaves the bytes that unpacking needs.
-        let packed = &self.bytes()[self.layout.links.into()..];
-        items.map(move |index| packing.unpack(packed, index))
+        let (page, start) = (self.bytes(), self.layout.links.into());
+        items.map(move |index| packing.unpack(page, start, index))
     }
 
     #[inline]

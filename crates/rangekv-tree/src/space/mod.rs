@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 
 pub(crate) use extents::Extent;
 use extents::{Extents, coalesce};
-pub(crate) use saved::SavedSpace;
+pub(crate) use saved::{MAX_LOG_BYTES, SavedSpace};
 use step::{Readers, Step};
 
 use crate::page::{CommitNo, FRONT_PAGES, PageNo};

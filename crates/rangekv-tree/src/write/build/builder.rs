@@ -227,8 +227,8 @@ impl Builder {
 
     /// Where the page ends that begins at item `start`.
     fn page_end(&self, level: usize, start: usize) -> usize {
-        let (end, len) = (self.levels[level].fit(start), self.levels[level].len());
-        if self.fill == Fill::Roomy && end < len { end - (end - start) / 9 } else { end }
+        let spare = |items| if self.fill == Fill::Roomy { items / 9 } else { 0 };
+        self.levels[level].fit_leaving(start, spare)
     }
 
     /// Leaves at least half a page waiting, so that what is written last can be balanced.

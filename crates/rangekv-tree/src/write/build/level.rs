@@ -137,17 +137,31 @@ impl Level {
 
     /// The end of the fullest page that begins at `start`.
     pub fn fit(&self, start: usize) -> usize {
-        let (mut end, mut bytes) = (self.len(), self.page_bytes(start..self.len()));
-        if bytes > CAPACITY {
-            end = first_gap(start + 2, end, |end| self.page_bytes(start..end) > CAPACITY) - 1;
-            bytes = CAPACITY;
+        self.fit_leaving(start, |_| 0)
+    }
+
+    /// The same, less `spare` of the items that fit if the page cannot take all that wait.
+    #[inline]
+    pub fn fit_leaving(&self, start: usize, spare: impl Fn(usize) -> usize) -> usize {
+        let (len, bytes) = (self.len(), self.page_bytes(start..self.len()));
+        if bytes <= CAPACITY {
+            let end = self.make_room_for_arrivals(start..len, || bytes);
+            return if end < len { end - spare(end - start) } else { end };
         }
-        if self.arrivals.is_empty() || bytes + (end - start) * MAX_ARRIVAL_BITS / 8 <= CAPACITY {
-            return end;
+        let end = first_gap(start + 2, len, |end| self.page_bytes(start..end) > CAPACITY) - 1;
+        let end = end - spare(end - start);
+        self.make_room_for_arrivals(start..end, || self.page_bytes(start..end))
+    }
+
+    /// Where `items`, which take `bytes`, must end for their arrival numbers to fit too.
+    #[inline]
+    fn make_room_for_arrivals(&self, items: Range<usize>, bytes: impl Fn() -> usize) -> usize {
+        if self.arrivals.is_empty() || bytes() + items.len() * MAX_ARRIVAL_BITS / 8 <= CAPACITY {
+            return items.end;
         }
-        // A single entry needs no room for its number, so this ends.
-        while let numbers @ 1.. = Packing::of(self.arrivals(start..end)).bytes(end - start)
-            && self.page_bytes(start..end) + numbers > CAPACITY
+        let (packing, Range { start, mut end }) =
+            (Packing::of(self.arrivals(items.clone())), items);
+        while end > start + 1 && self.page_bytes(start..end) + packing.bytes(end - start) > CAPACITY
         {
             end -= 1;
         }
