@@ -1,4 +1,4 @@
-//! Stores written in formats 1 and 2 open, verify and keep their fingerprints in every later release.
+//! Stores written in formats 1, 2 and 3 open, verify and keep their fingerprints in every later release.
 //!
 //! `RANGEKV_WRITE_FIXTURES=1` writes any fixture that is missing. Never replace one that a release
 //! has written: add a new one beside it.
@@ -10,7 +10,9 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, UNIX_EPOCH};
 
 use rangekv::{Options, Scheme, Store, Version};
+use rangekv_tree::HistoryCursor;
 
+use crate::format_3::open_database;
 use crate::sim::SimDisk;
 use crate::support::{STORE, assert_sound, key, load, value};
 
@@ -24,9 +26,9 @@ fn options(disk: &SimDisk, scheme: &Scheme) -> Options {
 }
 
 /// A branch, leaves, a large value, a tombstone, a horizon, a merge function and free pages.
-fn write_fixture(scheme: &Scheme) -> Vec<u8> {
+fn write_fixture(scheme: &Scheme, format: u32) -> Vec<u8> {
     let disk = SimDisk::default();
-    let store = options(&disk, scheme).open(STORE).unwrap();
+    let store = options(&disk, scheme).format(format).open(STORE).unwrap();
     store.purge(Version::from_micros(500)).unwrap();
     load(&store, 0..40);
     let mut txn = store.write().unwrap();
@@ -70,7 +72,7 @@ fn disk_with(name: &str, write: impl FnOnce() -> Vec<u8>) -> SimDisk {
 }
 
 fn check_fixture(name: &str, scheme: &Scheme, fingerprint: &str) {
-    let disk = disk_with(name, || write_fixture(scheme));
+    let disk = disk_with(name, || write_fixture(scheme, 1));
     let store = options(&disk, scheme).open(STORE).unwrap();
     assert_contents(&store);
     assert_eq!(store.fingerprint(..).unwrap().to_string(), fingerprint);
@@ -79,6 +81,12 @@ fn check_fixture(name: &str, scheme: &Scheme, fingerprint: &str) {
     store.insert(key(7), "back").unwrap();
     assert!(store.get_record(key(7)).unwrap().unwrap().version.as_micros() > NOW_MICROS);
     assert_sound(&store);
+
+    let disk = disk_with(name, Vec::new);
+    let store = options(&disk, scheme).open(STORE).unwrap();
+    assert!(store.upgrade().unwrap());
+    store.compact().unwrap();
+    assert_contents(&store);
 }
 
 #[test]
@@ -109,7 +117,7 @@ fn format_1_with_keyed_ristretto() {
 
 /// Besides all of format 1: a local tree, an eviction, a dropped tree, and an index that is behind.
 fn write_format_2(scheme: &Scheme) -> Vec<u8> {
-    let disk = SimDisk::with_file(STORE, &write_fixture(scheme));
+    let disk = SimDisk::with_file(STORE, &write_fixture(scheme, 1));
     let store = options(&disk, scheme).open(STORE).unwrap();
     let local = store.open_local_tree("local").unwrap();
     for tree in [&local, &store.open_tree("evicted").unwrap(), &store.open_tree("dropped").unwrap()]
@@ -163,4 +171,60 @@ fn format_2_with_xor() {
 fn format_2_with_keyed_ristretto() {
     let scheme = Scheme::ristretto().with_secret("the fixture's secret").unwrap();
     check_format_2("format-2-keyed-ristretto.rkv", &scheme, "234fe53c509e1fcbb3022c8585702a4b");
+}
+
+/// Besides all of format 1: leaves with arrival numbers, a history that has outgrown the slot, and
+/// in a local tree a cursor from its start. With `format` 1 or 2 it is upgraded, and keeps old pages.
+fn write_format_3(scheme: &Scheme, format: u32) -> Vec<u8> {
+    let disk = SimDisk::with_file(STORE, &write_fixture(scheme, format));
+    let open = || options(&disk, scheme).open(STORE).unwrap();
+    open().upgrade().unwrap();
+    let first = open_database(&disk, STORE).snapshot().unwrap();
+    let (cursor, number) = (first.history_cursor().unwrap(), first.commit().get());
+    drop(first);
+    for name in ["c", "a", "e", "b", "d"] {
+        open().open_local_tree("arrivals").unwrap().insert(name, "").unwrap();
+    }
+    open()
+        .open_local_tree("cursor")
+        .unwrap()
+        .insert(cursor.to_bytes(), number.to_le_bytes())
+        .unwrap();
+    disk.contents(STORE)
+}
+
+fn check_format_3(name: &str, scheme: &Scheme, made_in: u32, fingerprint: &str) {
+    let disk = disk_with(name, || write_format_3(scheme, made_in));
+    assert_eq!(disk.contents(STORE)[..12], *b"rangekv\0\x03\0\0\0");
+    let store = options(&disk, scheme).open(STORE).unwrap();
+    let (cursor, number) = store.open_local_tree("cursor").unwrap().iter().next().unwrap().unwrap();
+    let cursor = HistoryCursor::from_bytes(cursor[..].try_into().unwrap());
+    for _ in 0..2 {
+        assert_contents(&store);
+        assert_eq!(store.fingerprint(..).unwrap().to_string(), fingerprint);
+        let snapshot = open_database(&disk, STORE).snapshot().unwrap();
+        let since = snapshot.locate(cursor).unwrap().unwrap();
+        assert_eq!(since.get().to_le_bytes(), *number);
+        assert!(snapshot.tree(b"").unwrap().arrived_since(since).next().unwrap().is_none());
+        let local = snapshot.tree_in(rangekv_tree::Catalog::Local, b"arrivals").unwrap();
+        let (mut walk, mut later_by) = (local.arrived_since(since), Vec::new());
+        while let Some(entry) = walk.next().unwrap() {
+            later_by.push(entry.arrival().get() - since.get());
+        }
+        assert_eq!(later_by, [2, 4, 1, 5, 3]);
+        drop((walk, local, snapshot));
+        store.compact().unwrap();
+    }
+}
+
+#[test]
+fn format_3_with_xor() {
+    check_format_3("format-3-xor.rkv", &Scheme::xor(), 3, "9bd27a15b997fd7031c6a991bea2ab61");
+}
+
+#[test]
+fn format_3_upgraded_with_keyed_ristretto() {
+    let scheme = Scheme::ristretto().with_secret("the fixture's secret").unwrap();
+    let name = "format-3-upgraded-keyed-ristretto.rkv";
+    check_format_3(name, &scheme, 1, "234fe53c509e1fcbb3022c8585702a4b");
 }

@@ -6,7 +6,7 @@ use rangekv::{Error, Options, StorageError, Store};
 
 use crate::support::{STORE, loaded_disk};
 
-fn assert_refused(contents: &[u8], is_expected: impl Fn(&StorageError) -> bool) {
+pub fn assert_refused(contents: &[u8], is_expected: impl Fn(&StorageError) -> bool) {
     let directory = tempfile::tempdir().unwrap();
     let path = directory.path().join("precious.db");
     fs::write(&path, contents).unwrap();
@@ -36,9 +36,9 @@ fn a_file_that_is_not_a_store_is_refused_untouched() {
 #[test]
 fn a_newer_format_is_refused_untouched() {
     let mut file = loaded_disk(10).contents(STORE);
-    assert_eq!(file[..12], *b"rangekv\0\x01\0\0\0");
-    file[8] = 3;
-    assert_refused(&file, |error| matches!(error, StorageError::NewerFormat { found: 3, .. }));
+    assert_eq!(file[..12], *b"rangekv\0\x03\0\0\0");
+    file[8] = 4;
+    assert_refused(&file, |error| matches!(error, StorageError::NewerFormat { found: 4, .. }));
 }
 
 #[test]

@@ -28,7 +28,7 @@ const FIRST_USES: &[FirstUse] = &[
 
 fn format_1_disk() -> SimDisk {
     let disk = SimDisk::default();
-    let store = disk.options().open(STORE).unwrap();
+    let store = disk.options().format(1).open(STORE).unwrap();
     load(&store, 0..100);
     store.open_tree("t").unwrap().insert("k", "v").unwrap();
     disk

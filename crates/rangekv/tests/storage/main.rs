@@ -19,6 +19,7 @@ mod failures;
 mod fixtures;
 mod foreign_files;
 mod format_2;
+mod format_3;
 mod index_model;
 mod memory;
 mod opening;

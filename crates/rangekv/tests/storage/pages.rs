@@ -1,4 +1,4 @@
-//! Enough of format 1 to aim damage at a page, and to forge a page that passes every checksum.
+//! Enough of the format to aim damage at a page, and to forge a page that passes every checksum.
 
 use std::ops::Range;
 
@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 /// The header, the root slots and their marks.
 pub const FRONT_PAGES: usize = 4;
 
-const SLOT_OFFSETS: [usize; 3] = [PAGE_BYTES, 2 * PAGE_BYTES + 512, 3 * PAGE_BYTES];
+pub const SLOT_OFFSETS: [usize; 3] = [PAGE_BYTES, 2 * PAGE_BYTES + 512, 3 * PAGE_BYTES];
 const MARK_OFFSETS: [usize; 2] = [2 * PAGE_BYTES - 32, 2 * PAGE_BYTES];
 const LEVEL_OFFSET: usize = PAGE_BYTES - 8;
 
@@ -42,7 +42,7 @@ pub fn forge(file: &mut [u8], page: usize, edit: impl FnOnce(&mut [u8])) {
 }
 
 /// `sealed` starts with the checksum of its other bytes.
-fn reseal(file: &mut [u8], sealed: Range<usize>, seed: usize) {
+pub fn reseal(file: &mut [u8], sealed: Range<usize>, seed: usize) {
     let old = file[sealed.start..][..8].to_vec();
     let new = checksum(&file[sealed.start + 8..sealed.end], seed);
     file[sealed.start..][..8].copy_from_slice(&new);
@@ -72,7 +72,7 @@ fn repoint_listing(file: &mut [u8], checksum_at: usize, checksum: &[u8; 8]) {
 }
 
 /// The page, slot or mark that covers byte `at`, and the seed of its checksum.
-fn sealed_around(file: &[u8], at: usize) -> (Range<usize>, usize) {
+pub fn sealed_around(file: &[u8], at: usize) -> (Range<usize>, usize) {
     let slots = SLOT_OFFSETS.map(|start| {
         let bytes = u16::from_le_bytes([file[start + 8], file[start + 9]]);
         start..start + 10 + usize::from(bytes)

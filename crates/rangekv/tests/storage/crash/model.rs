@@ -1,6 +1,7 @@
 //! What a store may hold, worked out from the steps alone.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use rangekv::{Bytes, Store};
@@ -98,20 +99,29 @@ pub struct Model {
     pub exists: bool,
     /// The time of the latest step.
     pub second: u64,
+    /// The formats that the store may have. It is made in the first.
+    pub formats: RangeInclusive<u32>,
 }
 
 impl Default for Model {
     fn default() -> Self {
-        let visible = vec![State::exactly(Records::new())];
-        Self { visible, earlier: Vec::new(), exists: false, second: 1_700_000_000 }
+        Self::in_format(3)
     }
 }
 
 impl Model {
+    pub fn in_format(format: u32) -> Self {
+        let (visible, formats) = (vec![State::exactly(Records::new())], format..=format);
+        Self { visible, earlier: Vec::new(), exists: false, second: 1_700_000_000, formats }
+    }
+
     /// The model while `step` runs, and after it has failed.
     pub fn during(&self, step: &Step) -> Self {
         let mut model = self.clone();
         model.second += 1;
+        if matches!(step.inner(), Step::Upgrade) {
+            model.formats = *self.formats.start()..=3;
+        }
         for State([from, to]) in self.visible.iter().filter(|_| step.writes()) {
             let start = match step.inner() {
                 Step::Commit(_) | Step::Mixed(_) | Step::Purge(_) => {
@@ -127,6 +137,9 @@ impl Model {
     /// The model once `step` has succeeded, before anything is known to be synced.
     pub fn after(&self, step: &Step) -> Self {
         let mut model = self.during(step);
+        if matches!(step.inner(), Step::Upgrade) {
+            model.formats = 3..=3;
+        }
         if step.writes() {
             let next = |state: &State| {
                 State(state.0.each_ref().map(|records| apply(records, step, model.second)))

@@ -88,6 +88,13 @@ impl Checker {
             if self.rng.u8(..4) == 0 { Durability::Deferred } else { Durability::Durable };
         let opening = succeeded(rig.run(Handle::First, &Step::Open(durability)))?;
         let found = inspect(rig.store(Handle::First).unwrap(), &rig.model.visible)?;
+        let format = rig.store(Handle::First).unwrap().format().unwrap();
+        if !rig.model.formats.contains(&format) {
+            return Err(format!("it has format {format}, and not {:?}", rig.model.formats));
+        }
+        if format > *rig.model.formats.start() && u32::from(rig.disk.contents(STORE)[8]) < format {
+            return Err("its header still lets older releases in".into());
+        }
         // Kills are the more likely to leave a trap for a later power cut.
         let again_share = if lost_power { self.again_share } else { self.again_share * 4.0 };
         if self.depth + 1 == MAX_DEPTH || self.rng.f32() >= again_share {

@@ -87,6 +87,7 @@ impl Rig {
         let synced = match step {
             // A flush promises nothing about a commit that failed.
             Step::Flush => model.visible.len() == 1,
+            Step::Upgrade => *self.model.formats.end() < 3 && model.visible.len() == 1,
             _ => step.writes() && durability == Some(Durability::Durable),
         };
         if synced {
@@ -100,7 +101,8 @@ impl Rig {
         let slot = handle as usize;
         if let Step::Open(durability) = *step {
             let disk = self.disk.another_process();
-            let store = self.options(&disk).durability(durability).open(STORE)?;
+            let options = self.options(&disk).format(*self.model.formats.start());
+            let store = options.durability(durability).open(STORE)?;
             self.processes[slot] = Some(Process { pinned: None, store, disk, durability });
             return Ok(());
         }
@@ -152,6 +154,7 @@ impl Rig {
             }
             Step::Flush => store.flush(),
             Step::Compact => store.compact(),
+            Step::Upgrade => store.upgrade().map(drop),
             Step::Backup => store.backup(COPY),
             Step::Salvage => match self.options(&process.disk).salvage(STORE, COPY)?.first() {
                 // To salvage, a page that cannot be read is lost. It must only say so.

@@ -38,6 +38,7 @@ pub enum Step {
     Compact,
     Backup,
     Salvage,
+    Upgrade,
     /// Takes a snapshot, and keeps it until the process closes the store or either compacts it.
     Pin,
 }
@@ -71,6 +72,7 @@ impl Step {
             Self::Compact => "compaction".into(),
             Self::Backup => "backup".into(),
             Self::Salvage => "salvage".into(),
+            Self::Upgrade => "upgrade".into(),
             Self::Pin => "snapshot".into(),
         }
     }
@@ -94,12 +96,13 @@ pub enum StepKind {
     Compact,
     Backup,
     Salvage,
+    Upgrade,
     Pin,
     Reopen,
 }
 
 impl StepKind {
-    pub const ALL: [Self; 18] = [
+    pub const ALL: [Self; 19] = [
         Self::FewWrites,
         Self::Growth,
         Self::LargeValues,
@@ -116,6 +119,7 @@ impl StepKind {
         Self::Compact,
         Self::Backup,
         Self::Salvage,
+        Self::Upgrade,
         Self::Pin,
         Self::Reopen,
     ];
@@ -129,6 +133,8 @@ pub struct Workload {
     /// Long keys that differ only at their ends make long separators, so few records make a deep tree.
     padding_bytes: usize,
     deferred_share: f32,
+    /// The one that its store is made in.
+    pub format: u32,
 }
 
 impl Workload {
@@ -136,7 +142,8 @@ impl Workload {
         let mut rng = Rng::with_seed(seed);
         let (keys, padding_bytes) = [(200, 0), (60, 900), (100, 300), (20, 0)][(seed % 4) as usize];
         let deferred_share = [0.0, 1.0, 0.5][(seed % 3) as usize];
-        Self { rng: rng.fork(), keys, padding_bytes, deferred_share }
+        let format = [3, 1, 2][((seed + seed / 3) % 3) as usize];
+        Self { rng: rng.fork(), keys, padding_bytes, deferred_share, format }
     }
 
     /// Every kind of step at least once, among ordinary commits, by two processes.
@@ -160,6 +167,12 @@ impl Workload {
         }
         script.extend([(Handle::First, Step::Close), (Handle::Second, Step::Close)]);
         script
+    }
+
+    /// Processes that each commit once, and so each add to the history.
+    pub fn visitors(&mut self, count: usize) -> Vec<(Handle, Step)> {
+        let visit = |_| [self.open(), self.step(StepKind::FewWrites), Step::Close];
+        (0..count).flat_map(visit).map(|step| (Handle::First, step)).collect()
     }
 
     pub fn handle(&mut self) -> Handle {
@@ -192,6 +205,7 @@ impl Workload {
             StepKind::Compact => Step::Compact,
             StepKind::Backup => Step::Backup,
             StepKind::Salvage => Step::Salvage,
+            StepKind::Upgrade => Step::Upgrade,
             StepKind::Pin => Step::Pin,
             StepKind::Reopen => self.open(),
         }

@@ -22,7 +22,7 @@ struct Scenario {
 /// Creation, closing, and every kind of step on a store that has some free pages.
 fn scenarios(seed: u64) -> Vec<Scenario> {
     let mut workload = Workload::new(seed);
-    let mut rig = Rig::default();
+    let mut rig = Rig::new(SimDisk::default(), Model::in_format(workload.format));
     let creation = Scenario {
         media: rig.disk.media(),
         model: rig.model.clone(),
@@ -34,6 +34,12 @@ fn scenarios(seed: u64) -> Vec<Scenario> {
     for step in [&[Step::Open(Durability::Durable)], &history[..], &[Step::Close]].concat() {
         succeeded(rig.run(Handle::First, &step)).unwrap();
     }
+    // With the two so far, these fill the slot's list for the second time.
+    let mut lead_in = workload.visitors(6);
+    lead_in.extend([Handle::First, Handle::Second].map(|handle| (handle, workload.open())));
+    let (media, model, step) =
+        (rig.disk.media(), rig.model.clone(), workload.step(StepKind::FewWrites));
+    let longer_history = Scenario { media, model, lead_in, step };
     let steps = StepKind::ALL.map(|kind| workload.step(kind)).into_iter().chain([Step::Close]);
     let scenario = |step| {
         let mut lead_in = vec![
@@ -47,7 +53,7 @@ fn scenarios(seed: u64) -> Vec<Scenario> {
         }
         Scenario { media: rig.disk.media(), model: rig.model.clone(), lead_in, step }
     };
-    steps.map(scenario).chain([creation]).collect()
+    steps.map(scenario).chain([creation, longer_history]).collect()
 }
 
 /// Returns `false` if the step makes no more than `calls` calls.
@@ -101,7 +107,7 @@ fn commit_again(
 
 fn strike_every_call(fault: Fault) {
     let mut faults = 0;
-    for seed in seeds(2, 12) {
+    for seed in seeds(3, 12) {
         for scenario in scenarios(seed) {
             let mut rng = Rng::with_seed(seed);
             for calls in 0.. {

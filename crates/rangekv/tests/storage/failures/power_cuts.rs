@@ -23,7 +23,8 @@ fn wanted_crash_points() -> Option<u64> {
 }
 
 fn run_workload(seed: u64, disk: SimDisk) -> Result<Checker, Failure> {
-    run_script(seed, Rig::new(disk, Model::default()), Workload::new(seed).script())
+    let mut workload = Workload::new(seed);
+    run_script(seed, Rig::new(disk, Model::in_format(workload.format)), workload.script())
 }
 
 fn run_script(seed: u64, mut rig: Rig, script: Vec<(Handle, Step)>) -> Result<Checker, Failure> {
@@ -71,7 +72,7 @@ fn no_power_cut_loses_an_acknowledged_commit() {
 fn a_disk_that_ignores_syncs_is_caught() {
     for seed in 0..3 {
         let disk = SimDisk::default();
-        drop(disk.options().open(STORE).unwrap());
+        drop(disk.options().format(Workload::new(seed).format).open(STORE).unwrap());
         disk.ignore_syncs();
         let failure = run_workload(seed, disk).err().expect("the lost syncs went unnoticed");
         assert!(failure.contains("power cut") || failure.contains(COPY), "{failure}");
@@ -81,7 +82,7 @@ fn a_disk_that_ignores_syncs_is_caught() {
 #[test]
 fn a_power_cut_during_creation_leaves_no_store_or_an_empty_one() {
     for seed in seeds(20, 200) {
-        let mut rig = Rig::default();
+        let mut rig = Rig::new(SimDisk::default(), Model::in_format(Workload::new(seed).format));
         let mut creation =
             succeeded(rig.run(Handle::First, &Step::Open(Durability::Durable))).unwrap();
         assert!(creation.moments.len() >= 3, "creation writes, syncs and names the file");
@@ -123,6 +124,31 @@ fn a_very_large_commit_survives_power_cuts() {
     for seed in seeds(1, 12) {
         let steps = [Workload::new(seed).open(), commit(0..1, Some(17 << 20)), commit(0..1, None)];
         run_script(seed, Rig::default(), steps.map(|step| (Handle::First, step)).into()).unwrap();
+    }
+}
+
+/// With more processes than the root slot can name, the history moves to pages of its own.
+#[test]
+fn a_long_history_survives_power_cuts() {
+    for seed in seeds(2, 24) {
+        let mut workload = Workload::new(seed);
+        let mut script = workload.visitors(9);
+        script.extend([workload.open(), Step::Compact].map(|step| (Handle::First, step)));
+        run_script(seed, Rig::default(), script).unwrap();
+    }
+}
+
+/// It follows durable commits, deferred ones and none, and comes on a full disk too.
+#[test]
+fn an_upgrade_survives_power_cuts() {
+    for (seed, format) in seeds(6, 120).flat_map(|seed| [(seed, 1), (seed, 2)]) {
+        let mut workload = Workload::new(seed);
+        let mut script = vec![(Handle::First, workload.open()), (Handle::Second, workload.open())];
+        let upgrade = [Step::Upgrade, Step::OnFullDisk(Step::Upgrade.into())];
+        let mut steps = Vec::from_iter((0..seed % 5).map(|_| workload.step(StepKind::FewWrites)));
+        steps.extend([upgrade[seed as usize % 2].clone(), workload.step(StepKind::FewWrites)]);
+        script.extend(steps.into_iter().map(|step| (workload.handle(), step)));
+        run_script(seed, Rig::new(SimDisk::default(), Model::in_format(format)), script).unwrap();
     }
 }
 
