@@ -12,15 +12,19 @@ use rangekv_fuzz::{STORE, options, splices, write_seeds};
 /// The input's second byte is the file's size in these.
 const UNIT_BYTES: usize = 1_024;
 
-fn files(scheme: Scheme, durability: Durability) -> Vec<Vec<u8>> {
+fn files(scheme: Scheme, durability: Durability, format: u32) -> Vec<Vec<u8>> {
     let disk = SimDisk::default();
-    let store = options(&disk).scheme(scheme).durability(durability).open(STORE).unwrap();
+    let options = options(&disk).scheme(scheme).durability(durability).format(format);
+    // Enough handles for the history of format 3 to outgrow the slot.
+    (0..4).for_each(|_| options.open(STORE).unwrap().insert("", "").unwrap());
+    let store = options.open(STORE).unwrap();
     let ((), moments) = disk.record(|| {
         store.insert("large", [0; 5_000]).unwrap();
         let _pinned = store.snapshot().unwrap();
         store.open_tree("tree").unwrap().remove("key").unwrap();
         store.insert("large", "no more").unwrap();
         store.flush().unwrap();
+        store.upgrade().unwrap();
     });
     moments.into_iter().map(|media| SimDisk::holding(media).contents(STORE)).collect()
 }
@@ -28,9 +32,10 @@ fn files(scheme: Scheme, durability: Durability) -> Vec<Vec<u8>> {
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     let keyed = Scheme::xor().with_secret("secret").unwrap();
     let files = [
-        files(Scheme::xor(), Durability::Durable),
-        files(keyed, Durability::Deferred),
-        files(Scheme::ristretto(), Durability::Durable).split_off(3),
+        files(Scheme::xor(), Durability::Durable, 1),
+        files(Scheme::xor(), Durability::Durable, 3),
+        files(keyed, Durability::Deferred, 3),
+        files(Scheme::ristretto(), Durability::Durable, 2).split_off(3),
     ];
     files.concat().into_iter().zip(0..).map(|(file, choice)| {
         let units = u8::try_from(file.len().div_ceil(UNIT_BYTES)).unwrap();

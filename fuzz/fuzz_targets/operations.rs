@@ -58,6 +58,7 @@ enum Operation {
     Pin,
     Purge { other: bool },
     Compact,
+    Upgrade,
     Reopen { deferred: bool, cache_pages: u8 },
 }
 
@@ -107,6 +108,10 @@ impl Run {
             Operation::Compact => {
                 self.settle();
                 self.store.compact().unwrap();
+            }
+            Operation::Upgrade => {
+                self.commit();
+                self.store.upgrade().unwrap();
             }
             Operation::Reopen { deferred, cache_pages } => {
                 self.commit();
@@ -174,7 +179,7 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
 
 fuzz_target!(init: write_seeds("operations", seeds()), |input: &[u8]| {
     let disk = SimDisk::default();
-    let store = options(&disk).open(STORE).unwrap();
+    let store = options(&disk).format(1 + input.len() as u32 % 3).open(STORE).unwrap();
     let mut run = Run { disk, store, committed: Model::default(), open: None, pinned: Vec::new() };
     let mut input = Unstructured::new(input);
     for round in 0..MAX_OPERATIONS {

@@ -3,13 +3,13 @@
 
 #![no_main]
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 
 use libfuzzer_sys::fuzz_target;
 use rangekv_fuzz::exercise::exercise;
 use rangekv_fuzz::sim::{Media, SimDisk};
 use rangekv_fuzz::{STORE, options, splices, write_seeds};
-use rangekv_tree::PAGE_BYTES;
+use rangekv_tree::{CommitNo, Config, Database, Entry, Monoid, PAGE_BYTES};
 
 /// Pages before this one are the `open` target's.
 const FIRST_TREE_PAGE: usize = 4;
@@ -27,6 +27,11 @@ static SAMPLE: LazyLock<(Media, Vec<u8>)> = LazyLock::new(|| {
     txn.insert("large", [0; 5_000]).unwrap();
     txn.remove("tombstone").unwrap();
     txn.commit().unwrap();
+    // Leaves with entries of several commits have arrival numbers to unpack.
+    for number in [3, 17, 4, 20, 9] {
+        store.open_tree("short").unwrap().insert([b'k', number], "later").unwrap();
+        store.insert([&[number / 7][..], &[0; 1_000], &[number]].concat(), [1; 200]).unwrap();
+    }
     drop(store);
     (disk.media(), disk.contents(STORE))
 });
@@ -39,6 +44,38 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
     })
 }
 
+/// Stands in for the default scheme, for reads that look at no label.
+struct Unlabelled;
+
+impl Monoid for Unlabelled {
+    fn descriptor(&self) -> Vec<u8> {
+        vec![0]
+    }
+
+    fn width(&self) -> usize {
+        16
+    }
+
+    fn lift(&self, _: Entry<'_>, _: &mut [u8]) {}
+
+    fn fold(&self, _: &mut [u8], _: &[u8]) {}
+}
+
+/// The walk may fail, but gives only entries that claim to be later.
+fn check_arrivals(disk: &SimDisk) {
+    let mut config = Config::default();
+    (config.disk, config.read_only, config.cache_bytes) = (Arc::new(disk.clone()), true, 64 << 10);
+    let database = Database::open(STORE.as_ref(), &config, &|_| Some(Arc::new(Unlabelled)));
+    let (snapshot, since) = (database.unwrap().snapshot().unwrap(), CommitNo::new(4));
+    for tree in ["", "short"].into_iter().flat_map(|name| snapshot.tree(name.as_bytes())) {
+        let mut walk = tree.arrived_since(since);
+        walk.skip_to(&[1]);
+        while let Ok(Some(entry)) = walk.next() {
+            assert!(entry.arrival() > since);
+        }
+    }
+}
+
 fuzz_target!(init: write_seeds("page", seeds()), |input: &[u8]| {
     let Some((&choice, input)) = input.split_first() else { return };
     let disk = SimDisk::holding(SAMPLE.0.clone());
@@ -47,5 +84,6 @@ fuzz_target!(init: write_seeds("page", seeds()), |input: &[u8]| {
             disk.overwrite(STORE, offset, bytes);
         }
     }
+    check_arrivals(&disk);
     exercise(&disk, choice);
 });
