@@ -82,6 +82,16 @@ class Upgrade(Case):
                         OLD.run("sync", "b.rkv", *peer, "--pull", exit_code=2)
                         NEW.run("put", "a.rkv", "key", "value")
 
+    def test_a_writer_that_read_the_header_just_before_neither_recovers_nor_commits(self) -> None:
+        for file_format in FORMATS:
+            with self.subTest(file_format):
+                create("a.rkv", sample(300), file_format)
+                header = Path("a.rkv").read_bytes()[:512]
+                NEW.run("upgrade", "a.rkv")
+                Path("a.rkv").write_bytes(as_it_saw := header + Path("a.rkv").read_bytes()[512:])
+                OLD.run("put", "a.rkv", "key", "value", exit_code=2)
+                self.assertTrue(Path("a.rkv").read_bytes() == as_it_saw)
+
     def test_this_trees_server_goes_on(self) -> None:
         for file_format in FORMATS:
             with self.subTest(file_format):

@@ -211,13 +211,15 @@ mod tests {
     #[test]
     fn a_reused_page_whose_checksum_ends_alike_is_not_taken_for_the_cached_one() {
         let cache = Cache::new(1 << 20);
-        let cached = Pointer { page: PageNo(5), birth: CommitNo(1), checksum: 0 };
+        let cached = Pointer { page: PageNo(5), birth: CommitNo(0), checksum: 0 };
         let reused = Pointer { checksum: 1 << u16::BITS, ..cached };
         cache.insert(cached, PagePool::new(0).take().unwrap());
 
         assert!(cache.read().get(cached).is_some());
         assert!(cache.read().peek(reused).is_some(), "the two should share a way");
         assert!(cache.read().get(reused).is_none());
+        // The same bytes from a later commit: an old leaf's arrival numbers are its birth.
+        assert!(cache.read().get(Pointer { birth: CommitNo(1), ..cached }).is_none());
         assert!(cache.remove(reused).is_none());
     }
 }

@@ -130,7 +130,7 @@ fn a_very_large_commit_survives_power_cuts() {
 /// With more processes than the root slot can name, the history moves to pages of its own.
 #[test]
 fn a_long_history_survives_power_cuts() {
-    for seed in seeds(2, 24) {
+    for seed in seeds(24, 240) {
         let mut workload = Workload::new(seed);
         let mut script = workload.visitors(9);
         script.extend([workload.open(), Step::Compact].map(|step| (Handle::First, step)));

@@ -73,7 +73,8 @@ fn a_cursor_is_known_exactly_where_its_commit_led() {
     let mut outcomes = [0; 2];
     for seed in seeds(12, 1_000) {
         let (mut rng, mut names, mut taken) = (Rng::with_seed(seed), 0.., Vec::new());
-        let mut files = [(); 2].map(|()| File::open(new_disk(), BTreeMap::new()));
+        let mut files =
+            [(); 2].map(|()| File::open(new_disk(), [(1, names.next().unwrap())].into()));
         for step in 0..150 {
             let (at, other) = (rng.usize(..2), rng.usize(..2));
             let file = &mut files[at];
