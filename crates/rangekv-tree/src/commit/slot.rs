@@ -1,12 +1,12 @@
 //! The record of a commit, as a root slot holds it, and the mark that vouches for a slot.
 
-use super::Format;
+use super::{Features, Format, History};
 use crate::codec::{
     Reader, checksum, checksum_matches, put_field, put_uint, seal, set_uint, uint, unseal,
 };
 use crate::file::Pager;
-use crate::page::{Blob, CommitNo, PageNo, Root};
-use crate::space::{SavedSpace, Space};
+use crate::page::{Blob, CommitNo, Link, PageNo, Root};
+use crate::space::{MAX_LOG_BYTES, SavedSpace, Space};
 use crate::{Catalog, Result};
 
 /// In format 2 this byte comes before the log. It is no step, so a writer of format 1 that read the
@@ -35,9 +35,17 @@ pub(crate) struct Commit {
     pub catalogs: Vec<Root>,
     pub note: Vec<u8>,
     pub space: SavedSpace,
+    /// These two are empty before format 3.
+    pub features: Features,
+    pub history: History,
 }
 
 impl Commit {
+    /// What it keeps in pages outside its trees.
+    pub fn blobs(&self) -> impl Iterator<Item = Blob> {
+        self.space.base.into_iter().chain(self.history.older)
+    }
+
     pub fn catalogs(&self) -> impl Iterator<Item = (Catalog, &Root)> {
         Catalog::ALL.into_iter().zip(&self.catalogs)
     }
@@ -58,6 +66,10 @@ impl Commit {
             self.catalogs[1..].iter().for_each(|root| root.encode(&mut out));
         } else {
             put_field(&mut out, &self.space.log);
+        }
+        if self.format == Format::Three {
+            self.features.encode(&mut out);
+            self.history.encode(&mut out);
         }
         seal(&out)
     }
@@ -81,6 +93,8 @@ impl Commit {
                 base: Some(Blob::decode(fields.take(Blob::BYTES)?)).filter(|blob| blob.len > 0),
                 log: fields.field()?.to_vec(),
             },
+            features: Features::default(),
+            history: History::default(),
         };
         if commit.space.log.first() == Some(&NO_STEP) {
             commit.format = if home < NO_HOME { Format::Two } else { Format::Three };
@@ -88,6 +102,10 @@ impl Commit {
             while commit.catalogs.len() < Catalog::ALL.len() {
                 commit.catalogs.push(Root::decode(&mut fields, width)?);
             }
+        }
+        if commit.format == Format::Three {
+            commit.features = Features::decode(&mut fields)?;
+            commit.history = History::decode(&mut fields)?;
         }
         let plausible = commit.prior < commit.number
             && (home < NO_HOME || commit.format == Format::Three)
@@ -109,6 +127,14 @@ impl Commit {
         space.filter(|space| space.end() == self.end).ok_or_else(malformed)
     }
 }
+
+/// The longest slot, field by field.
+pub(super) const MAX_COMMIT_BYTES: usize = (10 + 20)
+    + Catalog::ALL.len() * (1 + Link::BYTES + crate::MAX_LABEL_BYTES)
+    + (2 + crate::MAX_NOTE_BYTES)
+    + (Blob::BYTES + 3 + MAX_LOG_BYTES)
+    + size_of::<Features>()
+    + History::MAX_BYTES;
 
 /// Written after a commit, without a sync, to show it to readers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
