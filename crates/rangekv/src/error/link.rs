@@ -74,9 +74,10 @@ pub enum LinkError {
     )]
     #[non_exhaustive]
     Version { ours: u8, theirs: u8 },
-    /// The two sides do not hold the same [`Secret`](crate::Secret).
+    /// The client's [`Secret`](crate::Secret) is not one of the server's. It never was, or it has been
+    /// revoked: neither side can tell which.
     #[error(
-        "authentication failed: the peer has a different secret; give both sides the same secret file"
+        "authentication failed: the client's secret is unknown or revoked; give the client a secret file that the server accepts"
     )]
     WrongSecret,
     /// An encrypted message was changed or replayed on its way.
