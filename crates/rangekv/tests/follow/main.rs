@@ -16,3 +16,4 @@ mod pushes;
 mod relay;
 mod soak;
 mod support;
+mod wakes;

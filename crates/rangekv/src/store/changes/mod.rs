@@ -1,11 +1,14 @@
 //! Finding out that a commit was made, and what it has changed, with no log.
 //!
 //! One `signal` wakes watchers and followers alike, and each keeps its place with a `cursor`.
+//! Followers set `alarms`, and are woken only if their ranges are within the `reach` of a commit.
 //! Followers and indexes find the changes by one `walk`, which needs no hold on the older commit.
 //! Watchers must hear in order of the keys that have gone, which that walk cannot promise. So they
 //! do hold the older commit, and compare the two trees.
 
+mod alarms;
 mod cursor;
+mod reach;
 mod signal;
 mod walk;
 mod watch;

@@ -110,7 +110,7 @@ impl Watching {
             match self.look() {
                 Ok(Found::Events) => {}
                 Ok(Found::OtherKeys) => thread::park_timeout(REST),
-                Ok(Found::NoCommit) => signal.park(self.seen.checkpoint(), POLL_INTERVAL),
+                Ok(Found::NoCommit) => signal.park(POLL_INTERVAL),
                 Err(error) => {
                     self.fail(error);
                     thread::park_timeout(POLL_INTERVAL);
