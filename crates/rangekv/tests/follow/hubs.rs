@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use rangekv::{Follower, Server, ServerOptions, Store, SyncOptions};
+use rangekv::{
+    Access, FollowState, Follower, Remote, Rights, Secret, Server, ServerOptions, Store,
+    SyncOptions,
+};
 
 use crate::support::*;
 
@@ -21,6 +24,45 @@ fn idle_followers_take_no_slot_and_a_write_reaches_them_all() {
     // So large a commit sends them all through the one slot.
     fill(&stores[1], 0..1000);
     eventually(|| stores.iter().all(|store| are_equal(store, &center)));
+}
+
+#[test]
+fn each_of_a_crowd_is_heard_and_reached_and_one_is_cut_off_alone() {
+    const CROWD: usize = 50;
+    let secret = |number| Secret::new(format!("the secret of device {number}")).unwrap();
+    let access = |count| {
+        let mut access = Access::new();
+        for number in 0..count {
+            let rights = Rights::new().read_every_tree("").write_every_tree("");
+            access.add(&format!("device{number}"), &secret(number), rights).unwrap();
+        }
+        access
+    };
+    let center = empty();
+    // No ping comes in time to stand in for a wake.
+    let options = ServerOptions::new().timeout(HOUR);
+    let server = options.start_with_access(&center, "127.0.0.1:0", &access(CROWD)).unwrap();
+    let follow = |number| {
+        let (store, remote) = (empty(), Remote::tcp(server.local_addr(), &secret(number)));
+        let options = SyncOptions::new().prefix(format!("{number}/")).timeout(HOUR);
+        let follower = store.follow(&remote, &options).unwrap();
+        follower.wait_first_sync(LONG).unwrap();
+        (store, follower)
+    };
+    let mut devices: Vec<_> = (0..CROWD).map(follow).collect();
+    for (number, (store, follower)) in devices.iter().enumerate() {
+        center.insert(format!("{number}/down"), "").unwrap();
+        eventually(|| store.len().unwrap() == 1);
+        store.insert(format!("{number}/up"), "").unwrap();
+        follower.wait_synced(LONG).unwrap();
+    }
+    assert_eq!(center.len().unwrap(), 2 * CROWD as u64);
+
+    server.set_access(&access(CROWD - 1));
+    let (_, revoked) = devices.pop().unwrap();
+    eventually(|| revoked.status().state == FollowState::Stopped);
+    assert!(revoked.status().last_error.unwrap().to_string().contains("unknown or revoked"));
+    assert!(devices.iter().all(|(_, follower)| follower.status().last_error.is_none()));
 }
 
 #[test]

@@ -7,8 +7,9 @@ use std::task::Waker;
 use std::time::{Duration, Instant};
 
 use super::local::start_locally;
+use super::lookout::Seat;
 use super::turns::start_on_link;
-use super::wake::{Listener, Wake};
+use super::wake::Wake;
 use super::{FarEnd, Frame, Phase, pump};
 use crate::error::{Error, LinkError, Result, SyncError};
 use crate::net::link::{Link, Packet, PacketKind};
@@ -25,6 +26,22 @@ pub(crate) enum LivePeer<'a, 'stream> {
     /// The answering side, which this thread runs too, and the bytes of the frames.
     Store(Box<LiveSession>, Traffic),
     Link(&'a mut Link<'stream>),
+}
+
+/// How the thread sleeps in the live phase.
+#[derive(Clone, Copy)]
+pub(crate) struct Sleep<'a> {
+    pub wake: &'a Arc<Wake>,
+    /// The longest that it lasts without a wake.
+    pub longest: Duration,
+    /// Without one, the thread waits for its link itself.
+    pub seat: Option<&'a Seat>,
+}
+
+impl<'a> From<(&'a Arc<Wake>, Duration)> for Sleep<'a> {
+    fn from((wake, longest): (&'a Arc<Wake>, Duration)) -> Self {
+        Self { wake, longest, seat: None }
+    }
 }
 
 impl LivePeer<'_, '_> {
@@ -52,20 +69,19 @@ impl LivePeer<'_, '_> {
     }
 
     /// Runs the live phase until a sync is next. It calls `attend` first, and then before and after
-    /// each sleep. One ends at a `wake`, and after `longest_sleep` at the latest.
-    pub fn stay_live(
+    /// each sleep.
+    pub fn stay_live<'s>(
         &mut self,
         session: &mut LiveSession,
-        (wake, longest_sleep): (&Arc<Wake>, Duration),
+        sleep: impl Into<Sleep<'s>>,
         attend: &mut dyn FnMut(&mut LiveSession, Traffic),
     ) -> Result<()> {
         if let Self::Link(link) = self {
             link.prepare_for_live_phase();
         }
-        let (listener, said) = (wake.listen().map_err(LinkError::from_io)?, VecDeque::new());
+        let (sleep, said) = (sleep.into(), VecDeque::new());
         attend(session, self.traffic());
-        let mut live =
-            Live { peer: self, wake, listener, longest_sleep, attend, heard_bytes: 0, said };
+        let mut live = Live { peer: self, sleep, attend, heard_bytes: 0, said };
         pump(session, &mut live).map_err(|error| {
             let Self::Link(link) = self else { return error };
             // A follower that is stopped just hangs up.
@@ -78,10 +94,7 @@ impl LivePeer<'_, '_> {
 
 struct Live<'a, 'peer, 'stream> {
     peer: &'a mut LivePeer<'peer, 'stream>,
-    wake: &'a Arc<Wake>,
-    /// It is taken before anything is looked at that a wake tells of.
-    listener: Listener,
-    longest_sleep: Duration,
+    sleep: Sleep<'a>,
     attend: &'a mut dyn FnMut(&mut LiveSession, Traffic),
     /// The bytes from the peer that the session has been told of.
     heard_bytes: u64,
@@ -98,16 +111,16 @@ impl Live<'_, '_, '_> {
     }
 
     fn await_frame(&mut self, session: &mut LiveSession) -> Result<Frame> {
-        let waker = Waker::from(Arc::clone(self.wake));
+        let Sleep { wake, longest, seat } = self.sleep;
+        let waker = Waker::from(Arc::clone(wake));
         let arm = |session: &mut LiveSession| {
             session.wake_on_commit(&waker)?;
             let until = session.poll_at().map(|at| at.saturating_duration_since(Instant::now()));
-            Ok::<_, Error>(until.unwrap_or_default().min(self.longest_sleep))
+            Ok::<_, Error>(until.unwrap_or_default().min(longest))
         };
         match self.peer {
             LivePeer::Store(theirs, _) => {
-                let limit = arm(session)?.min(arm(theirs)?);
-                self.listener.wait(None, limit).map_err(LinkError::from_io)?;
+                wake.park(arm(session)?.min(arm(theirs)?));
                 Ok(None)
             }
             LivePeer::Link(link) => {
@@ -115,7 +128,11 @@ impl Live<'_, '_, '_> {
                 let limit = arm(session)?;
                 if !link.has_buffered_input() {
                     link.shrink();
-                    self.listener.wait(Some(&link.timed), limit).map_err(LinkError::from_io)?;
+                    let waited = match seat {
+                        Some(seat) => seat.wait(limit),
+                        None => wake.await_input(&link.timed, limit),
+                    };
+                    waited.map_err(LinkError::from_io)?;
                 }
                 read_frame(link)
             }
@@ -156,7 +173,6 @@ impl FarEnd<LiveSession> for Live<'_, '_, '_> {
             return Ok(Some(frame));
         }
         let frame = self.await_frame(session)?;
-        self.listener = self.wake.listen().map_err(LinkError::from_io)?;
         (self.attend)(session, self.peer.traffic());
         self.note_heard(session);
         Ok(frame)

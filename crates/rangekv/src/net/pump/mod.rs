@@ -6,6 +6,7 @@
 
 mod live;
 mod local;
+mod lookout;
 mod turns;
 mod wake;
 mod worker;
@@ -14,8 +15,9 @@ use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
-pub(super) use self::live::{CANCEL_INTERVAL, LivePeer};
+pub(super) use self::live::{CANCEL_INTERVAL, LivePeer, Sleep};
 pub(super) use self::local::start_locally;
+pub(super) use self::lookout::Lookouts;
 pub(super) use self::turns::{answer_on_link, start_on_link};
 pub(super) use self::wake::Wake;
 use self::worker::Worker;

@@ -2,13 +2,13 @@
 
 use std::io::{Read, Write};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::slots::Slots;
 use crate::error::{LinkError, Result};
 use crate::net::link::{Link, Pace, PacketKind, Stream, TimedStream};
 use crate::net::platform::{self, Borrowed};
-use crate::net::pump::{CANCEL_INTERVAL, LivePeer, Wake, answer_on_link};
+use crate::net::pump::{CANCEL_INTERVAL, LivePeer, Sleep, answer_on_link};
 use crate::report::{Report, Traffic};
 use crate::store::Store;
 use crate::sync::{AnswerOptions, LiveSession, Session, asks_to_follow};
@@ -57,7 +57,7 @@ impl Store {
         match first_frame(self, link) {
             // A follower needs a link that can be read while it is written.
             Ok(hello) if asks_to_follow(&hello) && !link.timed.blocks() => {
-                let sleep = (&Arc::default(), CANCEL_INTERVAL);
+                let sleep = Sleep { wake: &Arc::default(), longest: CANCEL_INTERVAL, seat: None };
                 let host = Host { slots: None, sleep, note_first_sync: &drop };
                 host.answer_follower(&mut LiveSession::answer(self, options), link, hello)
             }
@@ -89,8 +89,7 @@ pub(super) fn first_frame(store: &Store, link: &mut Link<'_>) -> Result<Vec<u8>>
 pub(super) struct Host<'a> {
     /// A follower takes one only for as long as it syncs.
     pub slots: Option<&'a Slots>,
-    /// What ends its thread's sleep, and how long that may last without.
-    pub sleep: (&'a Arc<Wake>, Duration),
+    pub sleep: Sleep<'a>,
     pub note_first_sync: &'a dyn Fn(Report),
 }
 

@@ -25,7 +25,6 @@ use self::service::{Followers, Observer, Service};
 use self::slots::Slots;
 use super::link::await_ready;
 use super::platform::{self, WakeReader, WakeWriter};
-use super::pump::Wake;
 use crate::cancel::{Cancel, TICK};
 use crate::error::{LinkError, Result};
 use crate::report::Report;
@@ -65,7 +64,6 @@ pub struct Server {
     stop: Cancel,
     roster: Arc<Roster>,
     waker: WakeWriter,
-    followers: Arc<Wake>,
     acceptor: Option<JoinHandle<()>>,
 }
 
@@ -89,7 +87,6 @@ impl Server {
     /// delivered until then stays. A follower is cut off, and judged anew when it comes back.
     pub fn set_access(&self, access: &Access) {
         self.roster.replace(access.clone());
-        self.followers.wake_all();
     }
 
     /// Closes the port, cancels the syncs under way and waits for their threads, as dropping the
@@ -223,7 +220,6 @@ impl ServerOptions {
         let address = listener.local_addr()?;
         let (wakings, waker) = platform::waker()?;
         let (stop, roster) = (Cancel::new(), Arc::new(Roster::new(access.clone())));
-        let followers = Arc::default();
         let acceptor = Acceptor {
             listener,
             wakings,
@@ -231,7 +227,7 @@ impl ServerOptions {
             service: Arc::new(Service {
                 served: Served::new(store),
                 slots: Slots::new(self.max_clients),
-                followers: Followers::new(self.max_followers, &followers),
+                followers: Followers::new(self.max_followers),
                 roster: Arc::clone(&roster),
                 answer: self.answer.clone(),
                 on_sync: Arc::clone(&self.on_sync),
@@ -242,7 +238,7 @@ impl ServerOptions {
         };
         let thread = thread::Builder::new().name("rangekv-server".to_owned());
         let acceptor = Some(thread.spawn(move || acceptor.run())?);
-        Ok(Server { address, stop, roster, waker, followers, acceptor })
+        Ok(Server { address, stop, roster, waker, acceptor })
     }
 }
 

@@ -1,6 +1,6 @@
 //! What becomes of a client once it has proved its secret, on a thread of its own.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -13,13 +13,16 @@ use crate::cancel::Cancel;
 use crate::error::{Error, LinkError, Result, SyncError};
 use crate::net::link::noise;
 use crate::net::link::{Link, Polled, TimedStream};
-use crate::net::pump::{Wake, answer_on_link};
+use crate::net::pump::{Lookouts, Sleep, Wake, answer_on_link};
 use crate::net::transport::linger;
 use crate::report::Report;
 use crate::store::replica::Served;
 use crate::sync::{AnswerOptions, LiveSession, Session, asks_to_follow, offers_protocol_2};
 
 pub(super) type Observer = Arc<dyn Fn(Option<&str>, SocketAddr, &Result<Report>) + Send + Sync>;
+
+/// So many followers wait for their own sockets, which is quickest and takes a pipe each.
+const FEW_FOLLOWERS: usize = 8;
 
 /// What the threads of one server share.
 pub(super) struct Service {
@@ -44,7 +47,9 @@ impl Service {
                 let mut timed = TimedStream::new(Box::new(stream), (&options).into());
                 timed.traffic = noise::SERVER_HANDSHAKE;
                 let observe = |outcome: &_| self.observe(name, address, outcome);
-                self.answer(&mut Link::new(timed, Some(cipher)), &options, &observe)
+                let wake = admission.as_ref().map(|it| Arc::clone(&it.wake)).unwrap_or_default();
+                let link = &mut Link::new(timed, Some(cipher));
+                self.answer(link, (&socket, &wake), &options, &observe)
             }
             Err(source) => Err(LinkError::from_io(source).into()),
         };
@@ -78,6 +83,7 @@ impl Service {
     fn answer(
         &self,
         link: &mut Link<'_>,
+        (socket, wake): (&Arc<TcpStream>, &Arc<Wake>),
         options: &AnswerOptions,
         observe: &dyn Fn(&Result<Report>),
     ) -> Result<Report> {
@@ -87,9 +93,13 @@ impl Service {
             && asks_to_follow(hello)
             && let (Ok(store), Some(_counted)) = (self.served.current(), self.followers.add())
         {
+            let is_crowded = self.followers.count() > FEW_FOLLOWERS;
+            let seat = is_crowded.then(|| self.followers.lookouts.seat(socket, wake)).transpose();
+            let seat = seat.map_err(LinkError::from_io)?;
+            let sleep = Sleep { wake, longest: Duration::MAX, seat: seat.as_ref() };
             // A follower whose rights are reduced is only cancelled. It comes back, and is then refused
             // if those that are left do not cover it.
-            let (slots, sleep) = (Some(&self.slots), (&self.followers.wake, Duration::MAX));
+            let slots = Some(&self.slots);
             let host = Host { slots, sleep, note_first_sync: &|report| observe(&Ok(report)) };
             return host.answer_follower(&mut LiveSession::answer(&store, options), link, first?);
         }
@@ -112,16 +122,15 @@ impl Service {
 pub(super) struct Followers {
     count: AtomicUsize,
     limit: usize,
-    /// For a commit, and for a cancellation.
-    wake: Arc<Wake>,
+    lookouts: Lookouts,
 }
 
 /// One follower, counted until this is dropped.
 struct Counted<'a>(&'a Followers);
 
 impl Followers {
-    pub fn new(limit: usize, wake: &Arc<Wake>) -> Self {
-        Self { count: AtomicUsize::new(0), limit, wake: Arc::clone(wake) }
+    pub fn new(limit: usize) -> Self {
+        Self { count: AtomicUsize::new(0), limit, lookouts: Lookouts::default() }
     }
 
     pub fn count(&self) -> usize {

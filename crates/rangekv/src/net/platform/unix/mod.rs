@@ -4,7 +4,7 @@ mod sigpipe;
 
 use std::ffi::OsStr;
 use std::fs::File;
-use std::io::{self, PipeReader, PipeWriter};
+use std::io::{self, PipeReader, PipeWriter, Read};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::CommandExt;
@@ -45,6 +45,11 @@ pub(crate) type WakeWriter = Pipe;
 
 pub(crate) fn waker() -> io::Result<(WakeReader, WakeWriter)> {
     io::pipe().map(|(reader, writer)| (reader, Pipe::new(writer)))
+}
+
+/// Empties a reader that is ready.
+pub(crate) fn take_wakes(mut reader: &WakeReader) {
+    let _ = reader.read(&mut [0; 64]);
 }
 
 pub(crate) fn is_out_of_files(error: &io::Error) -> bool {

@@ -33,6 +33,11 @@ pub(crate) fn waker() -> io::Result<(WakeReader, WakeWriter)> {
     Ok((wakings, WakeWriter(waker)))
 }
 
+/// Empties a reader that is ready.
+pub(crate) fn take_wakes(reader: &WakeReader) {
+    while reader.recv(&mut [0; 64]).is_ok() {}
+}
+
 impl Write for WakeWriter {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.send(bytes)
