@@ -1,5 +1,7 @@
-//! Following over authenticated TCP on loopback: one link here, and a crowd of them in `hub`.
+//! Following over authenticated TCP on loopback: one link here, and a crowd of them in `hub` and
+//! `audience`.
 
+mod audience;
 pub mod hub;
 
 use std::ops::Range;
@@ -53,6 +55,7 @@ pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
     drop(server);
     if settings.wants(Row::FollowHub) {
         hub::run(settings, &files[1], &mut table)?;
+        audience::run(settings, workshop, &mut table)?;
     }
     Ok(table)
 }
