@@ -111,6 +111,16 @@ fn a_write_wakes_only_its_own_followers_whoever_makes_it() {
 }
 
 #[test]
+fn compaction_by_another_handle_goes_through_and_hides_no_write() {
+    let directory = tempfile::tempdir().unwrap();
+    let [hub, beside] = [(); 2].map(|()| Store::open(directory.path().join("hub")).unwrap());
+    let crowd = Crowd::of(&hub);
+    beside.compact().unwrap();
+    beside.open_tree("t").unwrap().insert("03/key", "").unwrap();
+    eventually(|| crowd.woken.lock().unwrap().contains(&3));
+}
+
+#[test]
 fn commits_of_no_ones_keys_wake_no_one() {
     let mut crowd = Crowd::of(&empty());
     let tree = crowd.hub.open_tree("t").unwrap();

@@ -145,3 +145,19 @@ fn are_same(one: &[Scope], other: &[Scope]) -> bool {
         |(a, b): (&Scope, &Scope)| (&a.trees, &a.from, &a.to) == (&b.trees, &b.from, &b.to);
     one.len() == other.len() && one.iter().zip(other).all(is_same)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Options;
+
+    #[test]
+    fn the_last_commit_is_pinned_for_a_short_time_only() {
+        let store = Options::new().lock_timeout(Duration::ZERO).temporary().unwrap();
+        let (mut alarms, now) = (Alarms::new(store.database()).unwrap(), Instant::now());
+        assert!(store.compact().is_err());
+        alarms.look(now);
+        alarms.look(now + PIN_TIME);
+        store.compact().unwrap();
+    }
+}
