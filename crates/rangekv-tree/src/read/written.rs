@@ -60,7 +60,13 @@ impl Snapshot {
     /// The names of the trees whose entries or notes may have changed after `commit`, in ascending
     /// order. A tree that was dropped is not among them.
     pub fn trees_written_since(&self, commit: CommitNo) -> Result<Vec<Vec<u8>>> {
-        let list = self.list(Catalog::Main);
+        self.trees_written_in(Catalog::Main, commit)
+    }
+
+    /// [`trees_written_since`](Self::trees_written_since), in any catalog.
+    #[doc(hidden)]
+    pub fn trees_written_in(&self, catalog: Catalog, commit: CommitNo) -> Result<Vec<Vec<u8>>> {
+        let list = self.list(catalog);
         let (mut cursor, mut names) = (list.cursor(), Vec::new());
         for range in list.written_since(commit) {
             let (from, to) = range?;

@@ -18,10 +18,6 @@ pub(crate) struct Scope {
 }
 
 impl Scope {
-    pub fn has_every_key(&self) -> bool {
-        self.from.is_empty() && self.to.is_none()
-    }
-
     pub fn set_keys(&mut self, span: &Span<'_>) {
         // Bytes past the longest key and one more cannot change how a bound compares with a key.
         let shorten = |bound: &[u8]| bound[..bound.len().min(MAX_KEY_BYTES + 1)].to_vec();

@@ -97,7 +97,6 @@ impl Roster {
 impl Admission<'_> {
     /// Has the client cancelled when it gains a right too, or at once if it has since it was admitted.
     /// It syncs whatever it is granted, and learns what that is by coming back.
-    #[cfg_attr(not(test), expect(dead_code))]
     pub fn follow_grants(&self) {
         let State { access, admitted } = &mut *lock(&self.roster.0);
         if let Some(stay) = admitted.get_mut(&self.thread) {

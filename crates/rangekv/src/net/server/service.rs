@@ -17,7 +17,9 @@ use crate::net::pump::{Lookouts, Sleep, Wake, answer_on_link};
 use crate::net::transport::linger;
 use crate::report::Report;
 use crate::store::replica::Served;
-use crate::sync::{AnswerOptions, LiveSession, Session, asks_to_follow, offers_protocol_2};
+use crate::sync::{
+    AnswerOptions, LiveSession, Session, asks_for_grants, asks_to_follow, offers_protocol_2,
+};
 
 pub(super) type Observer = Arc<dyn Fn(Option<&str>, SocketAddr, &Result<Report>) + Send + Sync>;
 
@@ -49,7 +51,7 @@ impl Service {
                 let observe = |outcome: &_| self.observe(name, address, outcome);
                 let wake = admission.as_ref().map(|it| Arc::clone(&it.wake)).unwrap_or_default();
                 let link = &mut Link::new(timed, Some(cipher));
-                self.answer(link, (&socket, &wake), &options, &observe)
+                self.answer(link, (&socket, &wake), (admission.as_ref(), &options), &observe)
             }
             Err(source) => Err(LinkError::from_io(source).into()),
         };
@@ -84,7 +86,7 @@ impl Service {
         &self,
         link: &mut Link<'_>,
         (socket, wake): (&Arc<TcpStream>, &Arc<Wake>),
-        options: &AnswerOptions,
+        (admission, options): (Option<&Admission<'_>>, &AnswerOptions),
         observe: &dyn Fn(&Result<Report>),
     ) -> Result<Report> {
         let mut store = self.served.current().unwrap_or_else(|_| self.served.last());
@@ -93,6 +95,7 @@ impl Service {
             && asks_to_follow(hello)
             && let (Ok(store), Some(_counted)) = (self.served.current(), self.followers.add())
         {
+            admission.filter(|_| asks_for_grants(hello)).inspect(|it| it.follow_grants());
             let is_crowded = self.followers.count() > FEW_FOLLOWERS;
             let seat = is_crowded.then(|| self.followers.lookouts.seat(socket, wake)).transpose();
             let seat = seat.map_err(LinkError::from_io)?;

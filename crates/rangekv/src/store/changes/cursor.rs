@@ -1,11 +1,13 @@
 //! A place in a store's history, from which to ask what has changed.
 
+use std::collections::BTreeSet;
+
 use rangekv_tree::{Catalog, CommitNo, Database, Snapshot, Tree};
 
 use super::walk::{Known, Walk};
 use crate::error::Result;
 use crate::record::{Policy, RecordRef, Version};
-use crate::store::coverage::{Inventory, was_deleted};
+use crate::store::coverage::{Inventory, TABLE_PREFIX, was_deleted};
 use crate::store::range::Span;
 use crate::store::scope::{Scopes, item_prefix};
 
@@ -57,6 +59,14 @@ impl ChangeCursor {
             let policy = Policy::decode(new.note());
             Ok(WrittenTree { name, since: self.0.commit(), old, new, policy })
         })))
+    }
+
+    /// The trees whose records, notes or tables were written between this commit and a `later` one.
+    pub(super) fn trees_touched_until(&self, later: &Self) -> Result<BTreeSet<Vec<u8>>> {
+        let internal = later.0.trees_written_in(Catalog::Internal, self.0.commit())?;
+        let with_tables = internal.iter().filter_map(|name| name.strip_prefix(TABLE_PREFIX));
+        let written = later.0.trees_written_since(self.0.commit())?;
+        Ok(with_tables.map(<[u8]>::to_vec).chain(written).collect())
     }
 
     /// A hash of all that the commit has in `scopes`, and the number of those records.

@@ -11,6 +11,7 @@ use rangekv_tree::{Bytes, Catalog, Tree};
 
 use super::cursor::ChangeCursor;
 use crate::error::Result;
+use crate::store::coverage::TABLE_PREFIX;
 use crate::store::scope::Scope;
 
 /// Up to so many ranges of a tree are compared by their labels. For more, it costs less to list the
@@ -18,12 +19,10 @@ use crate::store::scope::Scope;
 const FEW_RANGES: usize = 2;
 const FEW_KEYS: usize = 64;
 
-/// The internal tree whose note changes whenever a tree is dropped with records in it.
+/// In formats 1 and 2, the internal tree whose note changes whenever a tree is dropped with records in
+/// it. In format 3 that changes the tree's table.
 const DROPS: &[u8] = b"dropped";
-/// With a tree's name after it, the internal tree that has an entry for the start of each of that
-/// tree's horizons but the first, which is in its note.
-const HORIZONS: &[u8] = b"ranges/";
-/// So much of a tree's note changes with any of those horizons.
+/// So much of a tree's note may change with its table.
 const NOTE_HORIZON_BYTES: usize = 8;
 
 /// The ranges of many owners, each known by a number.
@@ -61,8 +60,7 @@ impl Reach {
     /// The owners of the ranges that were touched after `old`, up to `new`.
     pub fn touched(&mut self, old: &ChangeCursor, new: &ChangeCursor) -> Result<BTreeSet<u64>> {
         let mut owners = BTreeSet::new();
-        for tree in old.trees_until(new, &Scope::default())? {
-            let name = tree?.name;
+        for name in old.trees_touched_until(new)? {
             let concerned =
                 self.by_tree.get_mut(&name).into_iter().chain([&mut self.in_every_tree]);
             for ranges in concerned.filter(|ranges| !ranges.list.is_empty()) {
@@ -131,14 +129,14 @@ impl Ranges {
         owners: &mut BTreeSet<u64>,
     ) -> Result<()> {
         let [old, new] = both(commits, Catalog::Main, name)?;
-        if old.note() != new.note() {
-            let horizons = both(commits, Catalog::Internal, &[HORIZONS, name].concat())?;
-            let rest = [&old, &new].map(|it| it.note().get(NOTE_HORIZON_BYTES..).unwrap_or(&[]));
-            if !horizons.iter().any(Tree::exists) || rest[0] != rest[1] {
-                owners.extend(self.owners());
-                return Ok(());
-            }
-            let moved = moved_horizons(&horizons)?;
+        let tables = both(commits, Catalog::Internal, &[TABLE_PREFIX, name].concat())?;
+        let skipped = if tables.iter().any(Tree::exists) { NOTE_HORIZON_BYTES } else { 0 };
+        let notes = [&old, &new].map(|it| it.note().get(skipped..).unwrap_or(&[]));
+        if notes[0] != notes[1] {
+            owners.extend(self.owners());
+            return Ok(());
+        }
+        if let moved @ [_, ..] = &moved_horizons(&tables)?[..] {
             let has_moved = |from: &[u8], to: Option<&[u8]>| {
                 let below =
                     moved.partition_point(|it| it.1.as_deref().is_some_and(|end| end <= from));
@@ -257,8 +255,12 @@ mod tests {
             let mut txn = tree.write().unwrap();
             keys.iter().for_each(|key| txn.insert(key, [0; 100]).unwrap());
             txn.commit().unwrap();
-            let is_touched =
-                |it: &Scope| it.has_tree(name.as_bytes()) && keys.iter().any(|key| it.has_key(key));
+            let is_touched = |it: &Scope| {
+                it.has_tree(name.as_bytes())
+                    && keys.iter().any(|key| {
+                        *it.from <= key[..] && it.to.as_deref().is_none_or(|to| key[..] < *to)
+                    })
+            };
             let expected = all.iter().filter(|it| it.1.iter().any(is_touched)).map(|it| *it.0);
             assert_eq!(reach.touched(&old, &now(&store)).unwrap(), expected.collect(), "{round}");
         }
@@ -300,7 +302,7 @@ mod tests {
         };
         let entry = |key, value| Entry { key, stamp: 0, value: Some(value) };
         assert_eq!(touched(&[1; 8], &|_, _| {}), [0, 1, 2, 3, 4, 5]);
-        assert_eq!(touched(&[2; 8], &|txn, id| txn.put(id, entry(&[4], b"a")).unwrap()), [4, 5]);
+        assert_eq!(touched(&[1; 8], &|txn, id| txn.put(id, entry(&[4], b"a")).unwrap()), [4, 5]);
         assert_eq!(touched(&[3; 8], &|txn, id| txn.put(id, entry(&[2], b"b")).unwrap()), [2, 3]);
         assert_eq!(touched(&[4; 8], &|txn, id| txn.set_tree_note(id, b"c").unwrap()), [0, 1]);
         assert_eq!(touched(&[5; 8], &|txn, id| txn.delete(id, &[2]).unwrap()), [2, 3]);

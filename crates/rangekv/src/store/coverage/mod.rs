@@ -35,6 +35,7 @@ pub use self::purge::PurgeReport;
 pub use self::row::Coverage;
 use self::row::Row;
 pub(crate) use self::row::{Horizon, Lack};
+pub(super) use self::table::OWN as TABLE_PREFIX;
 use self::table::Table;
 pub(crate) use self::tickets::Ticket;
 use super::scope::Flow;

@@ -17,7 +17,8 @@ use crate::store::steps::{PerTree, Steps};
 
 /// The common table. Every other internal tree of this module has a name that starts so.
 pub(super) const COMMON: &[u8] = b"ranges";
-const OWN: &[u8] = b"ranges/";
+/// Before the name of the tree whose own table it is.
+pub(in crate::store) const OWN: &[u8] = b"ranges/";
 const COUNTS: &[u8] = b"ranges#";
 
 /// A table that grows past this is merged down by a quarter. A client's own range takes two rows.

@@ -218,12 +218,12 @@ impl Refresh {
     /// Deletes the missing keys if it was told to, and commits.
     pub fn commit(mut self) -> Result<RefreshReport> {
         self.apply_batch()?;
-        let (deleted, kept) = match self.delete_missing.take() {
+        let [deleted, erased, kept] = match self.delete_missing.take() {
             Some(span) => self.remove_missing(&span)?,
-            None => (0, 0),
+            None => [0; 3],
         };
         let count = |fate: Fate| self.counts[fate as usize];
-        let erased = count(Fate::Erased) + if self.erases(self.version) { deleted } else { 0 };
+        let erased = count(Fate::Erased) + erased;
         let deleted_by_rows = count(Fate::Deleted) + count(Fate::Erased);
 
         // The keys that had no record are counted by how much the tree has grown.
@@ -245,8 +245,9 @@ impl Refresh {
         self.writer.commit().map(|()| report)
     }
 
-    /// Returns how many missing keys were deleted, and how many beat their delete.
-    fn remove_missing(&mut self, span: &Span<'_>) -> Result<(u64, u64)> {
+    /// Returns how many missing keys were deleted, how many of those left no tombstone, and how many
+    /// beat their delete.
+    fn remove_missing(&mut self, span: &Span<'_>) -> Result<[u64; 3]> {
         self.cursor.seek(&span.from)?;
         let (first, live_below) = (self.cursor.rank(), self.cursor.live_rank());
         match &span.to {
@@ -264,12 +265,17 @@ impl Refresh {
             Ok(())
         })?;
         self.limit.check(&self.writer.tree().name, deleted + deleted_by_rows, live)?;
+        let mut erased = 0;
         if deleted > 0 {
             self.each_missing(ranks, |writer, old| {
-                writer.put_row(&old.key(), None, version).map(drop)
+                let key = old.key();
+                let is_old = version.map_or(Ok(false), |it| writer.is_below_horizon(&key, it))?;
+                let is_deleted = writer.put_row(&key, None, version)?;
+                erased += u64::from(is_deleted && (is_old || writer.tree().is_local()));
+                Ok(())
             })?;
         }
-        Ok((deleted, kept))
+        Ok([deleted, erased, kept])
     }
 
     /// Visits the live records that no row had, and reads no leaf that has only other records.
