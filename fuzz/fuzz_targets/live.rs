@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use libfuzzer_sys::fuzz_target;
 use rangekv::{
     AnswerOptions, Direction, Late, LiveSession, MAX_FRAME_BYTES, Rights, Store, SyncOptions,
-    Version,
+    SyncRange, Version,
 };
 use rangekv_fuzz::sim::{Media, SimDisk};
 use rangekv_fuzz::transcript::{self, field};
@@ -44,14 +44,20 @@ struct Side {
 }
 
 impl Side {
-    /// Bit 0 of the setting says whether it follows. Its range is the keys that start with "b".
+    /// Bit 0 of the setting says whether it follows. Its range is the keys that start with "b", or with
+    /// bit 5 what it is granted of some of them.
     fn new(setting: u16) -> Self {
         let store = open(&SimDisk::holding(SAMPLE.clone()));
         let direction =
             [Direction::Both, Direction::Pull, Direction::Push][field(setting, 1, 2) % 3];
         let late = [Late::Hold, Late::Keep, Late::Drop][field(setting, 3, 2) % 3];
         let (session, may_write) = if field(setting, 0, 1) == 1 {
-            let options = SyncOptions::new().seed(0).prefix("b").direction(direction).late(late);
+            let mut options = SyncOptions::new().seed(0).prefix("b").direction(direction).late(late);
+            if field(setting, 5, 1) == 1 {
+                let pulled = SyncRange::prefix("b1").direction(Direction::Pull);
+                let rest = SyncRange::new("b2".."c");
+                options = options.ranges([pulled, rest].into_iter().skip(usize::from(direction == Direction::Push))).granted(true);
+            }
             (
                 LiveSession::follow(&store, &options).unwrap(),
                 direction != Direction::Push || late != Late::Hold,
@@ -117,7 +123,7 @@ fn honest(setting: u16, writes: &[(&str, &str, u64)]) -> Vec<Vec<u8>> {
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     let writes =
         [("", "b1", 600), ("merged", "b", 0), ("", "b late", 1), ("t", "b", 2 * NOW_MICROS)];
-    (0..24).map(move |setting| {
+    (0..24).chain(32..56).map(move |setting| {
         let heard = honest(setting, &writes);
         assert!(heard.iter().any(|frame| frame[0] == READY));
         transcript::encode(setting, &heard)

@@ -8,14 +8,15 @@ use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
 use rangekv::{
-    AnswerOptions, Direction, Late, MAX_FRAME_BYTES, Session, Store, SyncOptions, Version,
+    AnswerOptions, Direction, Late, MAX_FRAME_BYTES, Session, Store, SyncOptions, SyncRange, Version,
 };
 use rangekv_fuzz::sim::{Media, SimDisk};
 use rangekv_fuzz::transcript::{self, field};
 use rangekv_fuzz::{NOW_MICROS, STORE, options, write_seeds};
 
 /// The setting's first bits, of which bit 0 says whether the store initiates. The next two ask for
-/// protocol 2, and make a push hand over.
+/// protocol 2, and make a push hand over. The two after those ask for protocol 3 with one range,
+/// with several, or with what is granted.
 const SETTING_BITS: u32 = 7;
 
 /// The answerer's store and the initiator's.
@@ -28,7 +29,7 @@ fn open(disk: &SimDisk) -> Store {
         .unwrap()
 }
 
-/// The two sides differ in every way that a record can, and only one has a horizon.
+/// The two sides differ in every way that a record can, and in their horizons.
 fn sample(side: u8) -> Media {
     let disk = SimDisk::default();
     let store = open(&disk);
@@ -51,6 +52,14 @@ fn sample(side: u8) -> Media {
     txn.open_tree([b't', side]).unwrap().insert("b", "only here").unwrap();
     txn.commit().unwrap();
     store.purge(at(100 * u64::from(side))).unwrap();
+    // Tables that are too long for a greeting.
+    let tree = store.open_tree("ranges").unwrap();
+    for number in 0..40 {
+        tree.remove_at([b'b', number, side], at(10)).unwrap();
+        tree.insert_at([b'b', 100 + number, side], "", at(10)).unwrap();
+        tree.evict([b'b', 100 + number]..=[b'b', 100 + number, side]).unwrap();
+    }
+    tree.purge(at(20 + u64::from(side))).unwrap();
     disk.media()
 }
 
@@ -81,6 +90,12 @@ fn side(setting: u16) -> Side {
         ""
     });
     let options = options.offer_protocol_2(field(setting, SETTING_BITS, 1) == 1);
+    let options = match field(setting, SETTING_BITS + 2, 2) {
+        0 => options,
+        1 => options.offer_protocol(3),
+        2 => options.ranges([SyncRange::new("b"..="b\x10"), SyncRange::new("b\x20".."c")]),
+        _ => options.granted(true),
+    };
     let evicts = direction == Some(Direction::Push) && field(setting, SETTING_BITS + 1, 1) == 1;
     let options = if evicts { options.evict(true).trees([""]) } else { options };
     let session = match direction {
@@ -94,7 +109,7 @@ fn side(setting: u16) -> Side {
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     let settings = (0..3 << (SETTING_BITS - 2)).step_by(2);
-    let settings = settings.flat_map(|low: u16| [0, 1, 3].map(|high| low | high << SETTING_BITS));
+    let settings = settings.flat_map(|low: u16| [0, 1, 3, 4, 6, 8, 12].map(|high| low | high << SETTING_BITS));
     settings.flat_map(|setting| {
         let mut sessions = [side(setting).session, side(setting + 1).session];
         let mut heard = [Vec::new(), Vec::new()];
@@ -136,11 +151,12 @@ fuzz_target!(init: write_seeds("session", seeds()), |input: &[u8]| {
 
     let after = store.snapshot().unwrap();
     for name in after.tree_names().unwrap() {
+        let rows = after.coverage(&name).unwrap();
+        assert!(rows.iter().all(|row| row.horizon <= Some(Version::from_micros(NOW_MICROS))));
         let [before, after] = [&before, &after].map(|snapshot| snapshot.open_tree(&name).unwrap());
         assert!(may_write || before.fingerprint(..).unwrap() == after.fingerprint(..).unwrap());
         assert!(!is_scoped || before.fingerprint(.."b").unwrap() == after.fingerprint(.."b").unwrap());
         assert!(!is_scoped || before.fingerprint("c"..).unwrap() == after.fingerprint("c"..).unwrap());
-        assert!(after.horizon() <= Some(Version::from_micros(NOW_MICROS)));
     }
     let damage = store.verify().unwrap();
     assert!(damage.is_empty(), "{damage:?}");

@@ -4,7 +4,7 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use rangekv::{
-    AnswerOptions, Direction, Late, Options, Rights, Session, Store, SyncOptions, Version,
+    AnswerOptions, Direction, Late, Options, Rights, Session, Store, SyncOptions, SyncRange, Version,
 };
 
 const TREES: [&str; 5] = ["", "config", "readings", "hidden 0", "hidden 1"];
@@ -36,6 +36,15 @@ fn store(new: NewStore<'_>, side: u8) -> Store {
         }
     }
     txn.commit().unwrap();
+    // Each hub has purged and evicted other keys next to the grants, and so has other bounds there.
+    let (beside, pruned) = (store.open_tree("").unwrap(), Options::new().temporary().unwrap());
+    if !is_client {
+        pruned.remove_at([b'l', 100 + side], at(1)).unwrap();
+        pruned.purge(at(3 + u64::from(side))).unwrap();
+        store.reconcile_with(&pruned, &SyncOptions::new().trees([""]).prefix("l")).unwrap();
+        beside.assume_whole(..).unwrap();
+        beside.evict([b'n', side]..[b'n', 6]).unwrap();
+    }
     // The client's horizons are past the hubs' oldest records and their tombstones.
     let purged = if is_client { &TREES[..] } else { &TREES[4 - usize::from(side)..][..1] };
     for name in purged {
@@ -68,6 +77,15 @@ pub fn scripts(new: NewStore<'_>) -> Vec<Vec<Vec<u8>>> {
             scripts.push([&honest[granted][..1], &honest[wider][1..]].concat());
         }
         scripts.extend(honest);
+        let granted = SyncOptions::new().seed(1).threshold(4).late(Late::Drop).granted(true);
+        let listed = |prefix| {
+            let config = SyncRange::new(..).trees(["config"]).direction(Direction::Pull);
+            granted.clone().granted(false).ranges([SyncRange::prefix(prefix).trees([""]), config])
+        };
+        let newest = [listed("m"), listed(""), scopes[0].clone().offer_protocol(3), granted.clone()];
+        let newest = newest.each_ref().map(|options| record(new, options, direction));
+        scripts.push([&newest[0][..1], &newest[1][1..]].concat());
+        scripts.extend(newest);
     }
     scripts
 }
@@ -101,7 +119,12 @@ fn protected(hub: &Store) -> String {
             b"" | b"readings" => [tree.fingerprint(.."m"), tree.fingerprint("n"..)],
             _ => [tree.fingerprint(..), tree.fingerprint(..)],
         };
-        let horizon = hub.snapshot().unwrap().open_tree(&name).unwrap().horizon();
+        let rows = hub.snapshot().unwrap().coverage(&name).unwrap();
+        let horizon = [&b""[..], b"l", b"l\xff", b"m", b"n", b"z"].map(|key| {
+            let is_writable = key == b"m" && matches!(&name[..], b"" | b"readings");
+            let row = rows.iter().rfind(|row| *row.from <= *key).filter(|_| !is_writable);
+            row.map(|row| (row.horizon, row.firm, row.weak, row.fill))
+        });
         seen += &format!("{name:?} {:?} {horizon:?}\n", parts.map(Result::unwrap));
     }
     seen
@@ -127,9 +150,9 @@ pub fn check(new: NewStore<'_>, script: &[Vec<u8>]) -> bool {
         (replies, is_done)
     });
     // Without the flag for a seed, which follows the hello's kind, version and three codes, each
-    // hub splits ranges at random.
-    let is_seeded =
-        script.first().and_then(|hello| hello.get(8)).is_none_or(|flags| flags & 2 != 0);
+    // hub splits ranges at random. A question for grants has none.
+    let hello = script.iter().find(|frame| frame.first() == Some(&1) && frame.get(6) != Some(&5));
+    let is_seeded = hello.and_then(|hello| hello.get(8)).is_none_or(|flags| flags & 2 != 0);
     assert!(!is_seeded || one == other, "the replies depend on what is outside the grants");
     one.1
 }

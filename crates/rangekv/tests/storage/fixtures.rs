@@ -190,6 +190,13 @@ fn write_format_3(scheme: &Scheme, format: u32) -> Vec<u8> {
         .unwrap()
         .insert(cursor.to_bytes(), number.to_le_bytes())
         .unwrap();
+    let (store, at) = (open(), Version::from_micros);
+    let (tree, peer) = (store.open_tree("ranges").unwrap(), Options::new().scheme(scheme.clone()).temporary().unwrap());
+    tree.remove_at("a/1", at(10)).and(tree.remove_at("b/1", at(10))).and(tree.insert_at("c/1", "", at(10))).unwrap();
+    store.reconcile_with(&peer, &rangekv::SyncOptions::new().trees(["ranges"]).prefix("a/")).unwrap();
+    tree.evict(rangekv::Prefix("c/")).unwrap();
+    tree.purge(at(20)).unwrap();
+    drop((tree, store));
     disk.contents(STORE)
 }
 
@@ -212,6 +219,19 @@ fn check_format_3(name: &str, scheme: &Scheme, made_in: u32, fingerprint: &str) 
             later_by.push(entry.arrival().get() - since.get());
         }
         assert_eq!(later_by, [2, 4, 1, 5, 3]);
+        let rows = store.snapshot().unwrap().coverage(b"ranges").unwrap();
+        let rows = rows.iter().map(|row| (&row.from[..], row.fill, [row.horizon, row.firm, row.weak]));
+        let at = Some(Version::from_micros(20));
+        let expected = [
+            (&b""[..], "left_out", [None; 3]),
+            (b"a/", "full", [at, at, None]),
+            (b"a0", "left_out", [None; 3]),
+            (b"b/1", "left_out", [None, None, at]),
+            (b"b/1\0", "left_out", [None; 3]),
+            (b"c/", "forgotten", [None; 3]),
+            (b"c0", "left_out", [None; 3]),
+        ];
+        assert!(rows.eq(expected));
         drop((walk, local, snapshot));
         store.compact().unwrap();
     }
