@@ -84,6 +84,7 @@ pub enum Row {
     FollowWriter,
     FollowIdle,
     FollowHub,
+    FollowAudience,
 }
 
 /// The name by which the command line knows a section, row or engine.

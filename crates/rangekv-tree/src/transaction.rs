@@ -243,10 +243,11 @@ impl Transaction {
         self.put_as(entry.value.map_or(Change::Voids, |_| Change::Adds), tree, entry)
     }
 
-    /// A [`put`](Self::put) that a full disk allows as it allows an entry without a value.
+    /// A [`put`](Self::put) of the caller's own bookkeeping, which a full disk allows as it allows a
+    /// [`delete`](Self::delete).
     #[doc(hidden)]
     pub fn put_in_reserve(&mut self, tree: TreeId, entry: Entry<'_>) -> Result<()> {
-        self.put_as(Change::Voids, tree, entry)
+        self.put_as(Change::Shrinks, tree, entry)
     }
 
     #[inline]
@@ -301,7 +302,8 @@ impl Transaction {
         check_size("note", note.len(), MAX_NOTE_BYTES)?;
         let open = &mut self.trees[tree.0];
         (open.note, open.noted) = (note.to_vec(), true);
-        if !open.committed.exists() {
+        // The caller's own bookkeeping may be what lets it remove entries.
+        if !open.committed.exists() && Catalog::of_tag(open.pending.tag) != Catalog::Internal {
             self.change = self.change.max(Change::Voids);
         }
         Ok(())
@@ -351,7 +353,12 @@ impl Transaction {
         span.record("pages", self.output.pages_written);
         let Finished { space, history, end, unsynced_pages, has_reserve } = finished;
         let presynced = unsynced_pages > MAX_UNSYNCED_PAGES;
-        let head = if presynced { self.sync_pages()? } else { Arc::clone(&self.base.0.head) };
+        let head = match presynced {
+            true => self.sync_pages()?,
+            // An upgrade has flushed the commit before it.
+            false if self.output.format > self.base.record().format => self.base.0.shared.head()?,
+            false => Arc::clone(&self.base.0.head),
+        };
         let (prior, prior_home) = head.durable();
         let commit = Commit {
             format: self.output.format,
@@ -400,6 +407,8 @@ impl Transaction {
         }
         catalogs.truncate(output.format.catalogs());
         if output.format > self.base.record().format {
+            // A deferred commit is synced only by way of its slot, as in `sync_pages`.
+            self.base.0.shared.make_durable(&self.base.0.head)?;
             Header::upgrade(&output.pager().file, output.format)?;
             changed = true;
         }

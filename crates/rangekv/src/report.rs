@@ -113,7 +113,7 @@ impl Report {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LostGrant {
-    /// The tree's name, or `None` for every tree.
+    /// The tree's name, or `None` for all trees but those in which the client has other grants.
     pub tree: Option<Bytes>,
     /// The lowest key.
     pub from: Bytes,
@@ -164,6 +164,9 @@ pub struct Stranded {
     pub version: Version,
     /// The side that has it.
     pub side: Side,
+    /// Whether the source is known to have been full there when it purged. If not, it may well be a
+    /// store that never had the record.
+    pub is_firm: bool,
 }
 
 /// A live record that a sync is about to overwrite or delete.

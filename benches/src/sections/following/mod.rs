@@ -18,7 +18,8 @@ use crate::replicas::{Workshop, check_equal};
 use crate::settings::{Row, Settings};
 use crate::table::{Table, Unit, grouped};
 
-pub const ROWS: [Row; 4] = [Row::FollowLatency, Row::FollowWriter, Row::FollowIdle, Row::FollowHub];
+pub const ROWS: [Row; 5] =
+    [Row::FollowLatency, Row::FollowWriter, Row::FollowIdle, Row::FollowHub, Row::FollowAudience];
 const INSERTS: u64 = 1000;
 const PATIENCE: Duration = Duration::from_secs(120);
 const IDLE_TIME: Duration = Duration::from_secs(5);
@@ -55,6 +56,8 @@ pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
     drop(server);
     if settings.wants(Row::FollowHub) {
         hub::run(settings, &files[1], &mut table)?;
+    }
+    if settings.wants(Row::FollowAudience) {
         audience::run(settings, workshop, &mut table)?;
     }
     Ok(table)

@@ -133,9 +133,13 @@ impl Exchange {
         let Context { terms, reconciler, .. } = &*self.context;
         // The initiator's horizons come in its next turn, so there must be one.
         let is_first = !terms.initiator && !std::mem::replace(&mut self.has_answered, true);
-        self.wants_reply |= is_first && self.telling.awaits_horizons() && terms.sends(Side::There);
         let are_equal =
             reconciler.is_done() && !reconciler.expects_items() && !self.sender.has_more();
+        // A range that has forgotten records takes no horizon, so the tables may differ for ever.
+        // Then equal stores do without that turn, and the horizons come with the next difference.
+        let is_futile = are_equal && (terms.ours.has_forgotten() || terms.theirs.has_forgotten());
+        self.wants_reply |=
+            is_first && !is_futile && self.telling.awaits_horizons() && terms.sends(Side::There);
         let with_lacks = terms.initiator || !are_equal || self.request.purpose != Purpose::Both;
         if self.greeted { self.telling.next_message(with_lacks) } else { None }
     }

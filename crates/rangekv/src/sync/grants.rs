@@ -83,9 +83,19 @@ impl Asking {
             return Err(Violation::Malformed("end of turn").into());
         }
         let Some((options, call)) = self.then.clone() else { return Ok(Some(Next::Answer)) };
-        let granted = options.scopes().flow();
-        // A follower waits for a grant.
-        if call != Call::Follow && !(granted.reads || (granted.writes && call != Call::Diff)) {
+        let is_granted = match (call, &options.grants) {
+            // A follower waits for a grant.
+            (Call::Follow, _) => true,
+            (Call::Diff, Some(grants)) => {
+                options
+                    .scopes()
+                    .zip(grants, |flow, granted| flow.as_read().and(*granted))
+                    .flow()
+                    .reads
+            }
+            _ => options.scopes().flow().is_any(),
+        };
+        if !is_granted {
             let reason = "refused: this client is granted none of the trees, keys and directions that it asks for".to_owned();
             return Err(SyncError::Denied { reason }.into());
         }

@@ -151,7 +151,11 @@ impl Ledger {
             late_kept: ours.late_kept.saturating_add(theirs.late_kept),
             late_dropped: ours.late_dropped.saturating_add(theirs.late_dropped),
             stranded: ours.stranded.saturating_add(theirs.stranded),
-            stranded_records: self.stranded.clone(),
+            stranded_records: self
+                .stranded
+                .iter()
+                .map(|it| Stranded { is_firm: terms.is_firm(it), ..it.clone() })
+                .collect(),
             future_horizons: self.horizons.concat(),
             ..ours.clone()
         }
@@ -183,7 +187,13 @@ impl Ledger {
                 held.push(HeldBack { side: side.other(), ..record(HoldReason::Late) });
             }
             STRANDED_RECORD if self.stranded.len() < MAX_LISTED => {
-                self.stranded.push(Stranded { tree: tree.into(), key: key.into(), version, side });
+                self.stranded.push(Stranded {
+                    tree: tree.into(),
+                    key: key.into(),
+                    version,
+                    side,
+                    is_firm: false,
+                });
             }
             FUTURE_HORIZON if horizons.len() < MAX_LISTED => {
                 horizons.push(FutureHorizon { tree: tree.into(), horizon: version, side });

@@ -6,7 +6,7 @@ use super::options::Late;
 use super::wire::{Protocol, Request};
 use crate::error::{Error, SyncError};
 use crate::record::{HoldReason, Rule, Version};
-use crate::report::{HeldBack, Report, Side};
+use crate::report::{HeldBack, Report, Side, Stranded};
 use crate::store::replica::{Adoption, Flow, Inventory, Scopes};
 
 const DIGEST_CONTEXT: &str = "rangekv 1 sync digest key";
@@ -119,6 +119,12 @@ impl Terms {
         held.reason == HoldReason::Late
             && self.inventory(held.side).has_tables
             && self.may_drop(held.side.other(), &held.tree, &held.key, held.version)
+    }
+
+    /// Whether a firm horizon says that a stranded record was deleted.
+    pub fn is_firm(&self, stranded: &Stranded) -> bool {
+        let source = self.inventory(stranded.side.other());
+        source.has_tables && source.has_deleted(&stranded.tree, &stranded.key, stranded.version)
     }
 
     /// Whether `side` may send a record.

@@ -5,7 +5,7 @@ use std::task::{Wake, Waker};
 
 use rangekv::{Prefix, Store, SyncOptions};
 
-use crate::pair::Pair;
+use crate::pair::{PUSH, Pair};
 use crate::support::*;
 
 /// The followers of this many prefixes of the tree "t" come first, and have a record each.
@@ -132,6 +132,21 @@ fn commits_of_no_ones_keys_wake_no_one() {
     let _index = tree.open_index("by key", "1", |key, _| [key.to_vec()]).unwrap();
     crowd.assert_none_woken();
     crowd.assert_none_woken();
+}
+
+#[test]
+fn a_follower_that_slept_through_its_neighbours_writes_repeats_nothing_and_sleeps_again() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = rangekv::Options::new().cache_bytes(0).open(directory.path().join("hub"));
+    let mut crowd = Crowd::of(&store.unwrap());
+    (0..20).for_each(|_| crowd.assert_none_woken());
+    let pair = &mut crowd.devices[1].1;
+    assert_eq!(pair.run().count(PUSH), 0);
+
+    // With a timer after each commit out of scope, a busy writer would keep it awake for good.
+    crowd.hub.insert("key", "").unwrap();
+    assert!(pair.theirs.poll_frame(pair.now).unwrap().is_none());
+    assert!(pair.theirs.poll_at().unwrap() > pair.now + std::time::Duration::from_millis(100));
 }
 
 #[test]

@@ -4,7 +4,8 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use rangekv::{
-    AnswerOptions, Direction, Late, Options, Rights, Session, Store, SyncOptions, SyncRange, Version,
+    AnswerOptions, Direction, Late, Options, Rights, Session, Store, SyncOptions, SyncRange,
+    Version,
 };
 
 const TREES: [&str; 5] = ["", "config", "readings", "hidden 0", "hidden 1"];
@@ -82,7 +83,8 @@ pub fn scripts(new: NewStore<'_>) -> Vec<Vec<Vec<u8>>> {
             let config = SyncRange::new(..).trees(["config"]).direction(Direction::Pull);
             granted.clone().granted(false).ranges([SyncRange::prefix(prefix).trees([""]), config])
         };
-        let newest = [listed("m"), listed(""), scopes[0].clone().offer_protocol(3), granted.clone()];
+        let newest =
+            [listed("m"), listed(""), scopes[0].clone().offer_protocol(3), granted.clone()];
         let newest = newest.each_ref().map(|options| record(new, options, direction));
         scripts.push([&newest[0][..1], &newest[1][1..]].concat());
         scripts.extend(newest);

@@ -191,9 +191,17 @@ fn write_format_3(scheme: &Scheme, format: u32) -> Vec<u8> {
         .insert(cursor.to_bytes(), number.to_le_bytes())
         .unwrap();
     let (store, at) = (open(), Version::from_micros);
-    let (tree, peer) = (store.open_tree("ranges").unwrap(), Options::new().scheme(scheme.clone()).temporary().unwrap());
-    tree.remove_at("a/1", at(10)).and(tree.remove_at("b/1", at(10))).and(tree.insert_at("c/1", "", at(10))).unwrap();
-    store.reconcile_with(&peer, &rangekv::SyncOptions::new().trees(["ranges"]).prefix("a/")).unwrap();
+    let (tree, peer) = (
+        store.open_tree("ranges").unwrap(),
+        Options::new().scheme(scheme.clone()).temporary().unwrap(),
+    );
+    tree.remove_at("a/1", at(10))
+        .and(tree.remove_at("b/1", at(10)))
+        .and(tree.insert_at("c/1", "", at(10)))
+        .unwrap();
+    store
+        .reconcile_with(&peer, &rangekv::SyncOptions::new().trees(["ranges"]).prefix("a/"))
+        .unwrap();
     tree.evict(rangekv::Prefix("c/")).unwrap();
     tree.purge(at(20)).unwrap();
     drop((tree, store));
@@ -220,7 +228,8 @@ fn check_format_3(name: &str, scheme: &Scheme, made_in: u32, fingerprint: &str) 
         }
         assert_eq!(later_by, [2, 4, 1, 5, 3]);
         let rows = store.snapshot().unwrap().coverage(b"ranges").unwrap();
-        let rows = rows.iter().map(|row| (&row.from[..], row.fill, [row.horizon, row.firm, row.weak]));
+        let rows =
+            rows.iter().map(|row| (&row.from[..], row.fill, [row.horizon, row.firm, row.weak]));
         let at = Some(Version::from_micros(20));
         let expected = [
             (&b""[..], "left_out", [None; 3]),

@@ -60,6 +60,7 @@ fn more_late_records_than_a_turn_can_offer_are_all_held_kept_or_dropped() {
         (0..COUNT).map(|key| (place(key.to_be_bytes()), (1, Some(vec![])))).collect();
     let pair = || {
         let purged = store_of(&Contents::from([(place("new"), (20, Some(vec![])))]));
+        purged.remove_at("gone", at(2)).and(purged.assume_whole(..)).unwrap();
         purged.purge(at(10)).unwrap();
         (purged, store_of(&old))
     };

@@ -106,7 +106,7 @@ impl Case {
             Job::HandOver => Session::reconcile(&stores[0], &push.evict(true)),
             Job::Losers => Session::reconcile(
                 &stores[0],
-                &SyncOptions::new().direction(Direction::Push).evict(true),
+                &SyncOptions::new().direction(Direction::Push).evict(true).offer_protocol(2),
             ),
         };
         let mut answer =

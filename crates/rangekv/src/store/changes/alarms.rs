@@ -23,12 +23,21 @@ pub(super) struct Alarms {
     database: Database,
     looked_at: ChangeCursor,
     pinned_until: Option<Instant>,
-    /// Of every alarm, set or not, as they seldom change.
-    scopes: BTreeMap<u64, Vec<Scope>>,
+    owners: BTreeMap<u64, Owner>,
     reach: Reach,
     set: BTreeMap<u64, Waker>,
     newcomers: BTreeMap<u64, (ChangeCursor, Waker)>,
     made: u64,
+}
+
+/// What an alarm was last set for.
+#[derive(Default)]
+struct Owner {
+    /// They stay in the reach once the alarm has gone off, as they seldom change.
+    scopes: Vec<Scope>,
+    seen: Option<Checkpoint>,
+    /// Once it has gone off, the last commit that was found not to touch them, unpinned.
+    untouched_until: Option<ChangeCursor>,
 }
 
 impl Alarms {
@@ -37,7 +46,7 @@ impl Alarms {
             database: database.clone(),
             looked_at: ChangeCursor::latest(database)?,
             pinned_until: Some(Instant::now() + PIN_TIME),
-            scopes: BTreeMap::new(),
+            owners: BTreeMap::new(),
             reach: Reach::default(),
             set: BTreeMap::new(),
             newcomers: BTreeMap::new(),
@@ -48,18 +57,18 @@ impl Alarms {
     /// Gives the new alarm's number.
     pub fn add(&mut self) -> u64 {
         self.made += 1;
-        self.scopes.insert(self.made, Vec::new());
+        self.owners.insert(self.made, Owner::default());
         self.made
     }
 
     /// Gives its waker, which may run anything when it is dropped.
     pub fn remove(&mut self, number: u64) -> Option<Waker> {
-        self.reach.remove(number, &self.scopes.remove(&number)?);
+        self.reach.remove(number, &self.owners.remove(&number)?.scopes);
         self.unset(number)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.scopes.is_empty()
+        self.owners.is_empty()
     }
 
     pub fn is_any_set(&self) -> bool {
@@ -78,7 +87,9 @@ impl Alarms {
         scopes: &[Scope],
         waker: Waker,
     ) -> Option<Waker> {
-        let known = self.scopes.entry(number).or_default();
+        let owner = self.owners.entry(number).or_default();
+        (owner.seen, owner.untouched_until) = (Some(seen.checkpoint()), None);
+        let known = &mut owner.scopes;
         if !are_same(known, scopes) {
             self.reach.remove(number, &std::mem::replace(known, scopes.to_vec()));
             self.reach.add(number, scopes);
@@ -92,7 +103,22 @@ impl Alarms {
         replaced
     }
 
-    pub fn unset(&mut self, number: u64) -> Option<Waker> {
+    pub fn untouched_until(
+        &self,
+        number: u64,
+        seen: Checkpoint,
+        scopes: &[Scope],
+    ) -> Option<ChangeCursor> {
+        let owner = self
+            .owners
+            .get(&number)
+            .filter(|it| it.seen == Some(seen) && are_same(&it.scopes, scopes))?;
+        let until =
+            self.set.get(&number).map(|_| &self.looked_at).or(owner.untouched_until.as_ref());
+        until.filter(|until| until.checkpoint() > seen).map(unpinned)
+    }
+
+    fn unset(&mut self, number: u64) -> Option<Waker> {
         self.set.remove(&number).or_else(|| Some(self.newcomers.remove(&number)?.1))
     }
 
@@ -124,20 +150,32 @@ impl Alarms {
         let old = std::mem::replace(&mut self.looked_at, ChangeCursor::latest(&self.database)?);
         self.pinned_until = Some(now + PIN_TIME);
         if !self.set.is_empty() {
-            let touched = self.reach.touched(&old, &self.looked_at)?;
-            due.extend(touched.iter().filter_map(|number| self.set.remove(number)));
+            for number in self.reach.touched(&old, &self.looked_at)? {
+                if let Some((waker, owner)) =
+                    self.set.remove(&number).zip(self.owners.get_mut(&number))
+                {
+                    owner.untouched_until = Some(unpinned(&old));
+                    due.push(waker);
+                }
+            }
         }
         Ok(())
     }
 
     fn is_untouched_since(&self, number: u64, seen: &ChangeCursor) -> bool {
         seen.checkpoint() == self.looked_at()
-            || self.scopes.get(&number).is_some_and(|scopes| {
+            || self.owners.get(&number).is_some_and(|Owner { scopes, .. }| {
                 let mut alone = Reach::default();
                 alone.add(number, scopes);
                 alone.touched(seen, &self.looked_at).is_ok_and(|touched| touched.is_empty())
             })
     }
+}
+
+fn unpinned(cursor: &ChangeCursor) -> ChangeCursor {
+    let mut cursor = cursor.clone();
+    cursor.unpin();
+    cursor
 }
 
 fn are_same(one: &[Scope], other: &[Scope]) -> bool {

@@ -156,18 +156,7 @@ impl Alarm {
     }
 
     /// Wakes `waker` once, when a later commit than `seen` touches one of `scopes`.
-    pub fn set(&self, seen: Checkpoint, scopes: &[Scope], waker: &Waker) -> Result<()> {
-        // Without the commit itself, there is no telling what has changed since.
-        let cursor = ChangeCursor::latest(&self.database)?;
-        if cursor.checkpoint() == seen {
-            return self.set_after(&cursor, scopes, waker);
-        }
-        let _waker = lock(&self.signal.table).as_mut().map(|it| it.alarms.unset(self.number));
-        waker.wake_by_ref();
-        Ok(())
-    }
-
-    fn set_after(&self, seen: &ChangeCursor, scopes: &[Scope], waker: &Waker) -> Result<()> {
+    pub fn set(&self, seen: &ChangeCursor, scopes: &[Scope], waker: &Waker) -> Result<()> {
         self.database.check_process()?;
         let (waker, mut table) = (waker.clone(), lock(&self.signal.table));
         let _replaced = table.as_mut().map(|table| {
@@ -180,6 +169,14 @@ impl Alarm {
             self.signal.look_soon();
         }
         Ok(())
+    }
+
+    /// A later commit than `seen` up to which nothing has touched `scopes`, if the alarm was last set
+    /// for those two and has found one. It is not pinned, but is far less likely to have had its pages
+    /// reused.
+    pub fn untouched_until(&self, seen: Checkpoint, scopes: &[Scope]) -> Option<ChangeCursor> {
+        self.database.check_process().ok()?;
+        lock(&self.signal.table).as_ref()?.alarms.untouched_until(self.number, seen, scopes)
     }
 }
 

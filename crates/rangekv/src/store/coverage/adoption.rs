@@ -231,17 +231,20 @@ impl Adoption<'_> {
         horizon: Horizon,
     ) -> Result<bool> {
         let Self { receiver, source, .. } = self;
-        // A source with next to nothing is more likely a new store than a full one.
-        let is_credible = self.knows_lacks && source.records > 0;
+        let is_whole = scope_of(self.scopes, owner).values().all(|flow| flow.is_any());
         let (forgetting, tree) = match (step.value.0.fill, owner) {
             // A hub takes no row for each of its clients.
             (Fill::Assumed, _) => {
-                let is_whole = scope_of(self.scopes, owner).values().all(|flow| flow.is_any());
-                return Ok(!source.is_empty_part() && (self.is_initiator || is_whole));
+                let is_shown = source.records > 0 || receiver.records > 0;
+                return Ok(is_shown && !source.is_empty_part() && (self.is_initiator || is_whole));
             }
             (Fill::Forgot(forgetting), Some(tree)) => (forgetting, tree),
+            // A source that is no larger may be a new store, or a copy of this one.
             (Fill::LeftOut { .. }, _) => {
-                return Ok(source.records > 0 && source.records >= receiver.records / 2);
+                let is_near = source.records > 0 && source.records >= receiver.records / 2;
+                return Ok(source.records > receiver.records
+                    || source.is_full
+                    || (is_near && !is_whole));
             }
             (fill, _) => return Ok(fill == Fill::Full),
         };
@@ -250,17 +253,12 @@ impl Adoption<'_> {
         }
         let rows = Table::of(snapshot, owner)?.around(step.from, step.to)?;
         let row = rows.at(step.from);
-        let scope = self.scopes.of(tree).map(|flow| flow.is_any());
-        let (range, least) = match scope.within(row.from, row.to).all(|it| *it.value) {
-            true => (&row, forgetting.records),
-            // The count is that of the whole row.
-            false => (
-                &Step { from: step.from, to: step.to, value: row.value },
-                forgetting.records.min(1),
-            ),
-        };
-        let records = snapshot.tree(tree)?.range_summary(range.from, range.to)?.count;
-        Ok(!forgetting.is_loss && (is_credible || least == 0) && records >= least)
+        // The count is that of the whole row, so a part of it cannot be shown to be back.
+        let is_in_scope = self.scopes.of(tree).within(row.from, row.to).all(|it| it.value.is_any());
+        let records = snapshot.tree(tree)?.range_summary(row.from, row.to)?.count;
+        let is_back =
+            records >= forgetting.records && (source.records > 0 || forgetting.records == 0);
+        Ok(is_back && is_in_scope && self.knows_lacks && !forgetting.is_loss)
     }
 
     /// A receiver shares the source's loss if it has those keys from there alone.

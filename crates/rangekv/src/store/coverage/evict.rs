@@ -6,10 +6,10 @@
 use rangekv_tree::{Catalog, Transaction};
 
 use super::old;
-use super::row::{Fill, Forgetting, Row};
+use super::row::{Fill, Forgetting, Lack, Row};
 use super::table::{self, Counts, Table};
 use crate::error::{Error, Result};
-use crate::record::{Policy, Version};
+use crate::record::{Policy, Precedence};
 use crate::store::handle::Store;
 use crate::store::range::KeyRange;
 use crate::store::scope::Flow;
@@ -60,12 +60,31 @@ impl Store {
     }
 }
 
-/// The records that a transaction has evicted one by one from a range, and has yet to note.
+/// The records that are going from one range of a tree.
 pub(in crate::store) struct Evicted {
     tree: Vec<u8>,
+    /// The range, and its rows.
     from: Vec<u8>,
     to: Option<Vec<u8>>,
+    rows: Steps<Row>,
+    /// The lowest and the highest key.
+    keys: Option<(Vec<u8>, Vec<u8>)>,
     forgetting: Forgetting,
+}
+
+impl Evicted {
+    fn add(&mut self, key: &[u8], Precedence { version, live }: Precedence) {
+        let earlier = self.rows.get(key).fill.forgetting();
+        // One that was forgotten before and has come back is counted already.
+        self.forgetting.records += u64::from(live && earlier.is_none_or(|it| version > it.newest));
+        self.forgetting.newest = self.forgetting.newest.max(version);
+        match &mut self.keys {
+            None => self.keys = Some((key.to_vec(), key.to_vec())),
+            Some((lowest, _)) if *key < **lowest => key.clone_into(lowest),
+            Some((_, highest)) if *key > **highest => key.clone_into(highest),
+            Some(_) => {}
+        }
+    }
 }
 
 impl Writer {
@@ -76,58 +95,78 @@ impl Writer {
         if !self.has_tables() || self.tree().is_local() {
             return self.evict_and_mark(&span);
         }
-        let (from, to, mut forgetting) = (&span.from, span.to.as_deref(), self.nothing_forgotten());
-        let summary = self.txn.view(self.tree().id)?.range_summary(from, to)?;
-        if summary.count == 0 {
-            return Ok(0);
-        }
-        forgetting.records = summary.live;
+        let (mut evicted, mut keys) = (self.begin_evicting(&span.from, span.to.as_deref())?, 0);
         let erased = self.for_each_key(&span, true, |writer, key| {
-            forgetting.newest = forgetting.newest.max(writer.outlast(key)?);
+            let Some(record) = writer.txn.stamp(writer.tree().id, key)?.map(Precedence::from)
+            else {
+                return Ok(());
+            };
+            keys += u64::from(record.live);
+            evicted.add(key, record);
+            writer.outlast_version(record.version);
             writer.erase(key)
         });
         // Also after an error, as the caller may commit what was done.
-        self.forget(from, to, forgetting)?;
-        erased.map(|_| summary.live)
+        self.note_evicted(Some(evicted))?;
+        erased.map(|_| keys)
     }
 
-    /// Forgets the record of `key`, which is `live` or a tombstone, and lies in `range` of the
-    /// selected tree. The transaction must end with [`note_evicted`](Self::note_evicted).
+    /// Forgets the `record` of `key`, which lies in `range` of the selected tree. The transaction must
+    /// end with [`note_evicted`](Self::note_evicted).
     pub(in crate::store) fn evict_key(
         &mut self,
-        (key, live): (&[u8], bool),
+        (key, record): (&[u8], Precedence),
         range: Step<'_, Flow>,
         evicted: &mut Option<Evicted>,
     ) -> Result<()> {
         if !self.has_tables() {
-            return self.evict_key_and_mark(key, live);
+            return self.evict_key_and_mark(key, record.live);
         }
         self.check_evictable()?;
-        let (newest, tree) = (self.outlast(key)?, self.tree().name.clone());
-        self.note_evicted(evicted.take_if(|it| it.tree != tree || it.from != range.from))?;
-        let Evicted { forgetting, .. } = evicted.get_or_insert_with(|| Evicted {
-            tree,
-            from: range.from.to_vec(),
-            to: range.to.map(<[u8]>::to_vec),
-            forgetting: self.nothing_forgotten(),
-        });
-        forgetting.records += u64::from(live);
-        forgetting.newest = forgetting.newest.max(newest);
+        let is_elsewhere = |it: &mut Evicted| it.tree != self.tree().name || it.from != range.from;
+        let earlier = evicted.take_if(is_elsewhere);
+        self.note_evicted(earlier)?;
+        let so_far =
+            evicted.take().map_or_else(|| self.begin_evicting(range.from, range.to), Ok)?;
+        evicted.insert(so_far).add(key, record);
+        self.outlast_version(record.version);
         self.erase(key)
     }
 
-    pub(in crate::store) fn note_evicted(&mut self, evicted: Option<Evicted>) -> Result<()> {
-        if let Some(Evicted { tree, from, to, forgetting }) = evicted {
-            let selected = self.tree().name.clone();
-            self.select(&tree)?;
-            self.forget(&from, to.as_deref(), forgetting)?;
-            self.select(&selected)?;
-        }
-        Ok(())
+    fn begin_evicting(&mut self, from: &[u8], to: Option<&[u8]>) -> Result<Evicted> {
+        let tree = self.tree().name.clone();
+        let rows = Table::within(&mut self.txn, Some(&tree))?.around(from, to)?;
+        let forgetting =
+            Forgetting { number: 0, records: 0, newest: self.clock.latest(), is_loss: false };
+        Ok(Evicted {
+            tree,
+            from: from.to_vec(),
+            to: to.map(<[u8]>::to_vec),
+            rows,
+            keys: None,
+            forgetting,
+        })
     }
 
-    fn nothing_forgotten(&self) -> Forgetting {
-        Forgetting { number: 0, records: 0, newest: self.clock.latest(), is_loss: false }
+    /// Only the span of the keys counts as forgotten. It is joined with the earlier ones in the same
+    /// range, so that a store which evicts again and again needs no more rows.
+    pub(in crate::store) fn note_evicted(&mut self, evicted: Option<Evicted>) -> Result<()> {
+        let Some(Evicted { tree, from, to, rows, keys: Some((lowest, highest)), forgetting }) =
+            evicted
+        else {
+            return Ok(());
+        };
+        let past = [&highest[..], &[0]].concat();
+        let (mut start, mut end) = (&lowest[..], Some(&past[..]));
+        for row in
+            rows.within(&from, to.as_deref()).filter(|row| row.value.fill.lack() == Lack::Forgotten)
+        {
+            (start, end) = (start.min(row.from), later_end(end, row.to));
+        }
+        let selected = self.tree().name.clone();
+        self.select(&tree)?;
+        self.forget(start, end, forgetting)?;
+        self.select(&selected).map(drop)
     }
 
     pub(super) fn forget(
@@ -169,16 +208,15 @@ impl Writer {
 
     /// The tree's table outlasts it, for a tree that is made again under its name.
     fn forget_tree(&mut self) -> Result<()> {
-        let (mut forgetting, mut records) = (self.nothing_forgotten(), self.committed().cursor());
+        self.change_rows(b"", None, |row| Row { fill: row.fill, ..Row::default() })?;
+        let (mut evicted, mut records) =
+            (self.begin_evicting(b"", None)?, self.committed().cursor());
         while let Some(record) = records.next()? {
-            let version = self.outlast_version(Version::from_micros(record.stamp()));
-            forgetting.newest = forgetting.newest.max(version);
-            forgetting.records += u64::from(record.is_live());
+            let precedence = Precedence::from((record.stamp(), record.is_live()));
+            self.outlast_version(precedence.version);
+            evicted.add(&record.key(), precedence);
         }
-        match forgetting.records {
-            0 => self.change_rows(b"", None, |row| Row { fill: row.fill, ..Row::default() })?,
-            _ => self.forget(b"", None, forgetting)?,
-        }
+        self.note_evicted(Some(evicted).filter(|_| self.committed().summary().live > 0))?;
         let count = |counts: &mut Counts| counts.drops = (counts.drops + 1) % MAX_DROPS;
         if self.committed().exists() && Counts::change(&mut self.txn, count)?.drops == 0 {
             self.clear_out_tables()?;
@@ -196,9 +234,7 @@ impl Writer {
             let rows = Table::of(&base, Some(&name))?.all()?;
             let is_gone =
                 !base.tree(&name)?.exists() && self.opened(Catalog::Main, &name).is_none();
-            if is_gone
-                && rows.values().all(|row| row.fill.forgetting().is_some_and(|it| !it.is_loss))
-            {
+            if is_gone && rows.values().map(|row| row.fill.lack()).max() == Some(Lack::Forgotten) {
                 old::remember(&mut self.txn, &name, None)?;
                 table::remove(&mut self.txn, Some(&name))?;
             } else if is_gone && rows == Table::of(&base, None)?.all()? {
@@ -224,10 +260,13 @@ pub(super) fn forget(
     for row in rows.within(from, to).map(|part| rows.at(part.from)) {
         if let Some(earlier) = row.value.fill.forgetting() {
             forgetting = forgetting.and(earlier);
-            (start, end) =
-                (start.min(row.from), end.zip(row.to).map(|(one, other)| one.max(other)));
+            (start, end) = (start.min(row.from), later_end(end, row.to));
         }
     }
     let row = Row { fill: Fill::Forgot(forgetting), ..Row::default() };
     table::write(txn, Some(name), &Steps::over(start, end, Flow::BOTH), &Steps::uniform(row))
+}
+
+fn later_end<'a>(one: Option<&'a [u8]>, other: Option<&'a [u8]>) -> Option<&'a [u8]> {
+    one.zip(other).map(|(one, other)| one.max(other))
 }

@@ -16,6 +16,7 @@ use super::table::{self, Rewrite, Table, scope_of};
 use crate::error::Result;
 use crate::record::{Rule, Version};
 use crate::store::handle::Store;
+use crate::store::options::Durability;
 use crate::store::range::KeyRange;
 use crate::store::scope::{Flow, Scopes};
 use crate::store::steps::{PerTree, Steps};
@@ -87,7 +88,7 @@ impl Store {
         }
         let Some(mut writer) = self.writer_if_free()? else { return Ok(()) };
         plan(writer.txn.base())?.write(&mut writer.txn)?;
-        writer.commit()
+        writer.commit_with(Durability::Durable)
     }
 
     pub(super) fn writer_if_free(&self) -> Result<Option<Writer>> {
@@ -125,7 +126,9 @@ impl Adoption<'_> {
         let plan =
             Rewrite::plan(&base, all.as_ref().unwrap_or(scopes), self.named(), |owner, rows| {
                 let rows = rows.map(|row| match row.fill {
-                    Fill::Assumed if fills => Row { fill: row.fill.left_out(now), ..*row },
+                    Fill::Assumed | Fill::Full if fills => {
+                        Row { fill: row.fill.left_out(now), ..*row }
+                    }
                     Fill::LeftOut { since } => {
                         let since = now.max(since.successor().unwrap_or(since));
                         Row { fill: Fill::LeftOut { since }, ..*row }
@@ -148,7 +151,7 @@ impl Adoption<'_> {
 
     /// Whether most of the receiver is to come by this sync, and it is no hub of the source.
     pub(super) fn fills(&self, snapshot: &Snapshot) -> Result<bool> {
-        let Self { receiver, source, ref scopes, is_initiator, .. } = *self;
+        let Self { receiver, source, scopes, is_initiator, .. } = *self;
         let surplus = source.records.saturating_sub(2 * receiver.records);
         Ok(surplus > 0
             && match is_initiator || scopes.is_everything() {

@@ -8,7 +8,7 @@ use rangekv_tree::Snapshot;
 
 use super::fill::has_outside;
 use super::old;
-use super::row::{Horizon, Lack, Row};
+use super::row::{Fill, Horizon, Lack, Row};
 use super::table::{self, Counts};
 use crate::error::{Error, Result};
 use crate::record::{EvictionMark, Policy, Precedence, Rule, Version, Window};
@@ -28,6 +28,8 @@ pub(crate) struct Inventory {
     /// Whether the side may lack records that are in scope, and whether it has more outside it.
     pub may_lack: bool,
     pub has_more: bool,
+    /// Whether syncs have shown it to be full in all of the scope.
+    pub is_full: bool,
     /// The name of each merge function, and whether the side can apply it.
     pub merges: BTreeMap<Vec<u8>, (String, bool)>,
     pub horizons: PerTree<Horizon>,
@@ -58,6 +60,10 @@ impl Inventory {
         let weak = rows.values().filter(|row| row.weak > row.horizon.at).map(|row| row.weak).max();
         let mut inventory = Self {
             has_tables: snapshot.format() >= 3,
+            is_full: rows
+                .zip(scopes, |row, flow| row.fill == Fill::Full || !flow.is_any())
+                .values()
+                .all(|it| *it),
             horizons: rows.map(|row| row.horizon),
             weak: weak.unwrap_or_default(),
             lacks: rows.map(|row| row.fill.lack()),
@@ -127,6 +133,10 @@ impl Inventory {
             true => Err(Error::LostAtSource { tree: tree.to_vec(), key: key.to_vec() }),
             false => Ok(()),
         }
+    }
+
+    pub fn has_forgotten(&self) -> bool {
+        self.lacks.values().any(|lack| *lack >= Lack::Forgotten)
     }
 
     pub fn has_purged(&self) -> bool {

@@ -266,11 +266,14 @@ pub(super) fn remove(txn: &mut Transaction, owner: Owner<'_>) -> Result<()> {
     txn.drop_tree(id).map(drop)
 }
 
+/// A table's owner, and its rows before and after.
+type Changed = (Option<Vec<u8>>, [Steps<Row>; 2]);
+
 /// New rows for the keys in one set of scopes, worked out from one commit.
 pub(super) struct Rewrite<'a> {
     scopes: &'a Scopes,
     /// The common table comes first.
-    pub tables: Vec<(Option<Vec<u8>>, [Steps<Row>; 2])>,
+    pub tables: Vec<Changed>,
 }
 
 impl<'a> Rewrite<'a> {

@@ -15,7 +15,13 @@ impl Writer {
     /// Runs in the commit that makes the store format 3.
     pub(in crate::store) fn convert_coverage(&mut self) -> Result<()> {
         let base = self.txn.base().clone();
-        let common = Table::of(&base, None)?.all()?;
+        // A part may have been taken with records held back, or left out of every sync since.
+        let cautious = |fill| match fill {
+            Fill::Full => Fill::LeftOut { since: Version::MIN },
+            fill => fill,
+        };
+        let common =
+            Table::of(&base, None)?.all()?.map(|row| Row { fill: cautious(row.fill), ..*row });
         table::replace(&mut self.txn, None, &common)?;
         let mut names = table::trees_to_read(&base, &everything())?;
         names.extend(old::trees_in_parts(&base));
@@ -29,7 +35,7 @@ impl Writer {
                     Fill::Forgot(it) => {
                         Fill::Forgot(Forgetting { records: tree.summary().count + 1, ..it })
                     }
-                    fill => fill,
+                    fill => cautious(fill),
                 },
             });
             if EvictionMark::decode(tree.note()).is_some() {

@@ -162,7 +162,11 @@ impl Applier {
             // The peer has taken this version, however far ahead it is.
             self.writer.clock.advance_to(ours.version);
             let range = scopes.of(ours.tree).at(ours.key);
-            self.writer.evict_key((ours.key, live), range, &mut self.evicted)?;
+            self.writer.evict_key(
+                (ours.key, Precedence { version: ours.version, live }),
+                range,
+                &mut self.evicted,
+            )?;
             self.applied.report.evicted += 1;
         }
         Ok(())

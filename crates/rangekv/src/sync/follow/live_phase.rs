@@ -14,7 +14,7 @@ use super::peer_state::PeerState;
 use super::push::{self, Care, Taken};
 use crate::error::{Error, Result};
 use crate::report::{Report, Side};
-use crate::store::replica::{ChangeCursor, Flow, LossWatch, Scope};
+use crate::store::replica::{Alarm, ChangeCursor, Flow, LossWatch, Scope};
 use crate::store::{Checkpoint, Store};
 use crate::sync::job::Sequel;
 use crate::sync::ledger::{Ending, Ledger};
@@ -26,7 +26,7 @@ use crate::sync::wire::{LiveFrame, Protocol};
 /// pages, and an idle link must hold no snapshot.
 const PIN_TIME: Duration = Duration::from_millis(500);
 /// The pause between the pushes of a writer that never stops, so that many of its commits share
-/// one of the peer's. Commits out of scope earn the same pause.
+/// one of the peer's.
 const REST: Duration = Duration::from_millis(5);
 /// A writer never stops if it has committed again before so many acknowledgements in a row.
 const BUSY_PUSHES: u32 = 4;
@@ -158,8 +158,15 @@ impl LivePhase {
     }
 
     /// The commit after which any other would give this side something to do at once.
-    pub fn awaited_after(&self) -> Option<Checkpoint> {
-        (self.may_push() && self.rest_until.is_none()).then(|| self.base.checkpoint())
+    pub fn awaited_after(&self) -> Option<&ChangeCursor> {
+        (self.may_push() && self.rest_until.is_none()).then_some(&self.base)
+    }
+
+    /// Passes over the commits that `alarm` has found to lie out of scope.
+    pub fn skip_untouched(&mut self, alarm: &Alarm) {
+        if let Some(later) = alarm.untouched_until(self.base.checkpoint(), &self.scopes) {
+            (self.base, self.pinned_until) = (later, None);
+        }
     }
 
     pub fn poll_at(&self) -> Instant {
@@ -258,9 +265,6 @@ impl LivePhase {
             }
             (self.base, self.pinned_until, self.base_is_whole) =
                 (latest, Some(now + PIN_TIME), true);
-            if body.is_empty() && echoes.is_empty() {
-                self.rest_until = Some(now + REST);
-            }
         }
         // What was handed over is no longer here, so it could not be sent again.
         let must_ask =

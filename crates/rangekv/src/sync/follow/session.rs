@@ -287,6 +287,7 @@ impl LiveSession {
         }
         self.go_live(now)?;
         let Phase::Live(live) = &mut self.phase else { return Ok(None) };
+        self.alarm.iter().for_each(|alarm| live.skip_untouched(alarm));
         let frame = live.poll(&mut self.peer_state, now)?;
         if live.is_over() {
             self.leave(Phase::BeforeSync);

@@ -84,8 +84,9 @@ impl Job {
             getrandom::fill(&mut nonce).map_err(LinkError::crypto)?;
         }
         // Only protocol 3 can tell the peer that a horizon is firm.
-        let is_plain = options.seed.is_some() && !follows && options.late != Late::Drop;
-        let usual = if is_plain { 1 + u8::from(seed.is_none()) } else { Protocol::LATEST as u8 };
+        let is_plain = options.seed.is_some() && options.late != Late::Drop;
+        let usual =
+            if is_plain { 1 + u8::from(seed.is_none() || follows) } else { Protocol::LATEST as u8 };
         let offers =
             if scope.is_some() { options.offers.unwrap_or(usual) } else { Protocol::LATEST as u8 };
         if offers >= Protocol::Two as u8 {

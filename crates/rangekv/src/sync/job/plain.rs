@@ -65,11 +65,10 @@ impl PlainSync {
                 && let Some(stray) = reconciler.set_mut().record(rank)?
             {
                 let (tree, key, version) = (stray.tree, stray.key, stray.version());
-                if !stray.is_live() {
-                    is_unsent &= version >= terms.theirs.horizons.get(tree, key).at;
-                } else if terms.theirs.has_deleted(tree, key, version) {
-                    (self.has_stranded, is_unsent) = (true, false);
-                    if self.may_report {
+                if version < terms.theirs.horizons.get(tree, key).at {
+                    is_unsent = false;
+                    self.has_stranded |= stray.is_live();
+                    if self.may_report && stray.is_live() {
                         ledger.strand(tree, key, version, !terms.initiator);
                     }
                 }

@@ -29,10 +29,6 @@ impl Echoes {
         !self.hashes.is_empty() && self.hashes.contains(&self.hasher.hash_one(record))
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.hashes.is_empty()
-    }
-
     pub fn has_overflowed(&self) -> bool {
         self.overflowed
     }

@@ -16,6 +16,7 @@ const MAY_LACK: u8 = 1;
 const HAS_MORE: u8 = 2;
 const WITH_HORIZONS: u8 = 4;
 const WITH_LACKS: u8 = 8;
+const IS_FULL: u8 = 16;
 
 /// A greeting carries a table of up to this size.
 const SHORT_BYTES: usize = 96;
@@ -55,16 +56,18 @@ impl Claims {
     pub fn new(ours: &Inventory, with_horizons: bool, fills: bool) -> Self {
         let (no_horizons, no_lacks) = Default::default();
         let horizons = if with_horizons { &ours.horizons } else { &no_horizons };
-        let flags = (u8::from(ours.may_lack) * MAY_LACK) | (u8::from(ours.has_more) * HAS_MORE);
+        let flags = (u8::from(ours.may_lack) * MAY_LACK)
+            | (u8::from(ours.has_more) * HAS_MORE)
+            | (u8::from(ours.is_full) * IS_FULL);
         Self {
             head: (
                 u64::from(ours.has_tables) * HAS_TABLES,
                 if fills { flags } else { 0 },
                 if with_horizons { ours.weak } else { Version::MIN },
             ),
-            horizons: encode_table(horizons),
+            horizons: encode_claim(horizons),
             latest_horizon: horizons.values().map(|it| it.at).max().unwrap_or_default(),
-            lacks: encode_table(if fills { &ours.lacks } else { &no_lacks }),
+            lacks: encode_claim(if fills { &ours.lacks } else { &no_lacks }),
         }
     }
 
@@ -98,6 +101,23 @@ impl Claims {
     }
 }
 
+/// A table as a string, which is empty if the table says nothing.
+fn encode_claim<T: Cell + Default>(table: &PerTree<T>) -> Vec<u8> {
+    let mut out = Vec::new();
+    put_string(
+        &mut out,
+        &if *table == PerTree::default() { Vec::new() } else { encode_table(table) },
+    );
+    out
+}
+
+fn decode_claim<T: Cell + Default>(input: &mut Input<'_>) -> Result<PerTree<T>, Violation> {
+    match input.string(MAX_TABLE_BYTES, "table")? {
+        [] => Ok(PerTree::default()),
+        table => decode_table(&mut Input(table)),
+    }
+}
+
 fn digest(table: &[u8]) -> Digest {
     let hash = blake3::hash(table);
     std::array::from_fn(|index| hash.as_bytes()[index])
@@ -105,7 +125,7 @@ fn digest(table: &[u8]) -> Digest {
 
 impl Inventory {
     pub fn horizons_digest(&self) -> Digest {
-        digest(&encode_table(&self.horizons))
+        digest(&encode_claim(&self.horizons))
     }
 
     /// Takes the peer's claims. In a greeting, a table that is left out is taken at its worst. What
@@ -121,8 +141,9 @@ impl Inventory {
         let mut abridged = Abridged { horizons: None, lacks: !has(WITH_LACKS) };
         (self.has_tables, self.may_lack, self.has_more) =
             (features & HAS_TABLES != 0, has(MAY_LACK), has(HAS_MORE));
+        self.is_full = has(IS_FULL);
         if has(WITH_HORIZONS) {
-            (self.horizons, self.weak) = (decode_table(&mut input)?, weak);
+            (self.horizons, self.weak) = (decode_claim(&mut input)?, weak);
         } else {
             abridged.horizons = Some((input.array("claims")?, weak));
             let latest = Version::from_micros(input.varint("claims")?);
@@ -131,7 +152,7 @@ impl Inventory {
             }
         }
         if has(WITH_LACKS) {
-            self.lacks = decode_table(&mut input)?;
+            self.lacks = decode_claim(&mut input)?;
         } else if is_greeting {
             self.lacks = PerTree::new(Steps::uniform(Lack::Forgotten));
         }

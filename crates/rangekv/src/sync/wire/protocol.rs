@@ -81,15 +81,15 @@ pub(crate) fn asks_for_grants(frame: &[u8]) -> bool {
 }
 
 pub(crate) fn is_about_grants(hello: &[u8]) -> bool {
-    matches!(glance(Some(hello)), Some((Protocol::Three, Some(GRANTS), _)))
+    matches!(glance(Some(hello)), Some((Protocol::Three, GRANTS, _)))
 }
 
 /// A hello's protocol, purpose and marker.
-fn glance(hello: Option<&[u8]>) -> Option<(Protocol, Option<u8>, Option<&[u8; 8]>)> {
+fn glance(hello: Option<&[u8]>) -> Option<(Protocol, u8, Option<&[u8; 8]>)> {
     let mut hello = Input(hello?);
     let protocol = Protocol::decode(&mut hello).ok()?;
     // The scheme and a keyed one's check. Then three codes, and the first half of the nonce.
     let purpose = if hello.0.first().is_some_and(|kind| kind & 1 == 1) { 9 } else { 1 };
     let marker = hello.0.get(purpose + 3 + 8..).and_then(<[u8]>::first_chunk);
-    Some((protocol, hello.0.get(purpose).copied(), marker))
+    Some((protocol, *hello.0.get(purpose)?, marker))
 }

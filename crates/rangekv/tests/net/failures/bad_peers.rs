@@ -93,7 +93,7 @@ fn another_protocol_version_is_named() {
         reply[0][VERSION_AT] = 9;
         send(stream, &reply[0])
     });
-    assert!(matches!(outcome, Err(Error::Sync(SyncError::Version { ours: 2, theirs: 9, .. }))));
+    assert!(matches!(outcome, Err(Error::Sync(SyncError::Version { ours: 3, theirs: 9, .. }))));
 }
 
 #[test]

@@ -72,6 +72,7 @@ fn range_by_range() {
             assert_eq!(replica.reconcile_with(&peer, &options).unwrap().held_back, 0);
         }
         assert_eq!(replica.len().unwrap(), RECORDS as u64);
+        // The keys around those ranges are still to come.
         finish(replica, &peer);
     }
 }

@@ -12,8 +12,12 @@ fn horizon(store: &Store) -> Option<u64> {
 
 /// While the third replica was away and wrote `unseen`, the others deleted `deleted` and purged.
 fn after_an_absence() -> [Store; 3] {
+    after_an_absence_in(3)
+}
+
+fn after_an_absence_in(format: u32) -> [Store; 3] {
     let clock = HandClock::at(START);
-    let [a, b, c] = [(); 3].map(|()| clock.store());
+    let [a, b, c] = [(); 3].map(|()| clock.options().format(format).temporary().unwrap());
     a.insert("deleted", "old").unwrap();
     a.insert("updated", "old").unwrap();
     a.reconcile(&b).unwrap();
@@ -140,14 +144,21 @@ fn a_horizon_passes_only_to_a_side_that_received_the_whole_tree() {
 
 #[test]
 fn a_dropped_record_does_not_come_back_to_a_replica_that_has_no_horizon_yet() {
-    let [a, _, c] = after_an_absence();
-    let stale = HandClock::at(HORIZON).store();
-    stale.reconcile(&c).unwrap();
-    let drop = SyncOptions::new().prefix("deleted").late(Late::Drop);
-    assert_eq!(c.reconcile_with(&a, &drop).unwrap().late_dropped, 1);
-    assert_eq!(horizon(&c), None);
-    c.reconcile(&stale).unwrap();
-    assert_eq!([&c, &stale].map(|store| text(store, "deleted")), [None, None]);
+    for format in [2, 3] {
+        let [a, _, c] = after_an_absence_in(format);
+        let stale = HandClock::at(HORIZON).store();
+        stale.reconcile(&c).unwrap();
+        let drop = SyncOptions::new().prefix("deleted").late(Late::Drop);
+        assert_eq!(c.reconcile_with(&a, &drop).unwrap().late_dropped, 1);
+        assert_eq!(horizon(&c), None);
+        let report = c.reconcile(&stale).unwrap();
+        assert_eq!(text(&c, "deleted"), None);
+        // In format 3 it has the horizon of that prefix, in place of the tombstone.
+        match format {
+            2 => assert_eq!(text(&stale, "deleted"), None),
+            _ => assert_eq!(held(&report), ["deleted Late Here"]),
+        }
+    }
 }
 
 #[test]

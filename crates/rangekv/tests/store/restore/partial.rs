@@ -5,8 +5,26 @@ use rangekv::{Direction, Progress, SyncOptions};
 use super::*;
 
 #[test]
-fn the_backup_of_a_partial_replica_deletes_only_in_its_own_range() {
+fn the_backup_of_a_partial_replica_deletes_only_in_the_ranges_of_its_last_sync() {
     let (hub, device) = (new_store(), new_store());
+    ["a/1", "b/1", "d/0"].into_iter().for_each(|key| hub.insert(key, "good").unwrap());
+    device.reconcile_with(&hub, &SyncOptions::new().prefix("b/")).unwrap();
+    let own = SyncOptions::new().ranges(["a/", "d/"].map(rangekv::SyncRange::prefix));
+    device.reconcile_with(&hub, &own).unwrap();
+    let backup = backup_of(&device);
+    ["a/2", "b/2", "d/2"].into_iter().for_each(|key| hub.insert(key, "new").unwrap());
+    assert_eq!(restore(&hub, &backup), (0, 2, 1));
+    assert!(hub.contains_key("b/2").unwrap());
+}
+
+/// One that gathers the parts of all its syncs, and is partial only if it has no other keys.
+fn old_store() -> Store {
+    SimDisk::default().options().format(2).open("store").unwrap()
+}
+
+#[test]
+fn the_backup_of_an_old_partial_replica_deletes_only_in_its_own_range() {
+    let (hub, device) = (new_store(), old_store());
     hub.insert("a/1", "good").unwrap();
     hub.insert("b/1", "later than all that the device has").unwrap();
     hub.open_tree("other").unwrap().insert("c/1", "").unwrap();
@@ -98,7 +116,8 @@ fn no_chain_of_syncs_makes_a_part_pass_for_the_whole() {
     let mut kept = 0;
     for seed in seeds(1_000, 20_000) {
         let rng = &mut Rng::with_seed(seed);
-        let stores = [hub_of_three_parts(), new_store(), new_store(), new_store()];
+        let new = if seed % 4 == 3 { old_store } else { new_store };
+        let stores = [hub_of_three_parts(), new(), new(), new()];
         let mut steps = Vec::new();
         for _ in 0..rng.usize(1..8) {
             let (one, other, scope) = (rng.usize(..4), rng.usize(..4), rng.u8(..7));
@@ -199,7 +218,13 @@ fn a_record_that_is_dated_ahead_makes_no_hole() {
 
 #[test]
 fn a_hub_stays_whole_and_trusts_its_backups() {
-    let (hub, till) = (new_store(), new_store());
+    // In format 3 its own sync of a prefix leaves the rest out, until it is told otherwise.
+    assert_hub_is_whole(old_store(), |_| {});
+    assert_hub_is_whole(new_store(), |hub| hub.assume_whole(..).unwrap());
+}
+
+fn assert_hub_is_whole(hub: Store, after_own_sync: fn(&Store)) {
+    let till = new_store();
     hub.open_tree("config").unwrap().insert("currency", "EUR").unwrap();
     fill(&till.open_tree("orders").unwrap(), 0..10);
     till.reconcile_with(&hub, &one_way(Direction::Pull).trees(["config"])).unwrap();
@@ -208,6 +233,7 @@ fn a_hub_stays_whole_and_trusts_its_backups() {
     device.insert("device/1", "").unwrap();
     device.reconcile_with(&hub, &one_way(Direction::Push).prefix("device/")).unwrap();
     hub.reconcile_with(&device, &one_way(Direction::Mirror).prefix("device/")).unwrap();
+    after_own_sync(&hub);
     let replica = new_store();
     replica.reconcile(&hub).unwrap();
     hub.insert("z", "bad").unwrap();

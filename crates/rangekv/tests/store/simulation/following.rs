@@ -20,9 +20,9 @@ const PAUSES_MS: [u64; 8] = [0, 0, 0, 1, 10, 600, 6_000, 70_000];
 #[test]
 fn followers_converge_and_what_they_confirm_survives_a_crash() {
     let mut seen = BTreeMap::new();
-    for seed in seeds(60, 100_000) {
+    for (seed, format) in super::in_both_formats(seeds(60, 100_000)) {
         let mut rng = Rng::with_seed(seed);
-        let replicas = (0..rng.usize(3..=5)).map(|_| Replica::new(rng.bool())).collect();
+        let replicas = (0..rng.usize(3..=5)).map(|_| Replica::new(rng.bool(), format)).collect();
         let world = World { purges: seed % 2 != 0, ..World::new(replicas, rng, &mut seen) };
         let mut followers = Followers::new(world);
         (0..STEPS).for_each(|_| followers.step());
@@ -60,7 +60,7 @@ impl<'a> Followers<'a> {
         let mut plans: Vec<_> =
             (1..count).map(|one| ([one, rng.usize(..one)], Plan::plain(Late::Hold))).collect();
         for _ in 0..rng.usize(..3) {
-            let (one, mut plan) = (rng.usize(..count), Plan::random(rng));
+            let (one, mut plan) = (rng.usize(..count), Plan::random(rng).fit(&world.replicas[0]));
             plan.late = Late::Hold;
             plan.direction = [Direction::Both, Direction::Pull, Direction::Push][rng.usize(..3)];
             plans.push(([one, (one + rng.usize(1..count)) % count], plan));

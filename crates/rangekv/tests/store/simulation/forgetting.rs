@@ -17,8 +17,8 @@ const HUB: usize = 0;
 #[test]
 fn what_replicas_forget_stays_with_the_hub() {
     let mut seen = BTreeMap::new();
-    for seed in seeds(8, 2000) {
-        let replicas = (0..4).map(|_| Replica::new(false)).collect();
+    for (seed, format) in super::in_both_formats(seeds(8, 2000)) {
+        let replicas = (0..4).map(|_| Replica::new(false, format)).collect();
         let mut world = World::new(replicas, Rng::with_seed(seed), &mut seen);
         let mut all_synced = 0;
         (0..STEPS).for_each(|_| world.step_with_forgetting(&mut all_synced));

@@ -25,9 +25,9 @@ const SKEWS: [u64; 6] = [0, 0, SECOND, 600 * SECOND, 2 * HOUR, DAY];
 #[test]
 fn replicas_converge_on_the_winners() {
     let mut seen = BTreeMap::new();
-    for seed in seeds(20, 2000) {
+    for (seed, format) in in_both_formats(seeds(20, 2000)) {
         let mut rng = Rng::with_seed(seed);
-        let replicas = (0..rng.usize(3..=5)).map(|_| Replica::new(false)).collect();
+        let replicas = (0..rng.usize(3..=5)).map(|_| Replica::new(false, format)).collect();
         let mut world = World::new(replicas, rng, &mut seen);
         (world.purges, world.repairs) = (seed % 4 != 0, seed % 3 != 0);
         (0..STEPS).for_each(|_| world.step());
@@ -37,6 +37,12 @@ fn replicas_converge_on_the_winners() {
     if std::env::var_os("RANGEKV_SEED").is_none() {
         assert!(seen.values().all(|&count| count > 0), "the runs missed a case: {seen:?}");
     }
+}
+
+/// The model has one horizon for each tree, as format 1 has. In format 3 the plans keep to that, and
+/// `tests/ranges` has the rest.
+fn in_both_formats(seeds: impl IntoIterator<Item = u64>) -> impl Iterator<Item = (u64, u32)> {
+    seeds.into_iter().flat_map(|seed| [(seed, 1), (seed, 3)])
 }
 
 struct World<'a> {
@@ -89,6 +95,14 @@ impl Plan {
         }
         plan.writes_meanwhile = rng.u8(..3) == 0;
         plan
+    }
+
+    fn fit(mut self, replica: &Replica) -> Self {
+        if replica.store.format().unwrap() == 3 {
+            self.range = None;
+            self.late = if self.late == Late::Drop { Late::Keep } else { self.late };
+        }
+        self
     }
 
     fn options(&self, rng: &mut Rng) -> SyncOptions {
@@ -155,7 +169,7 @@ impl<'a> World<'a> {
             _ if one == other => {}
             _ if [one, other].iter().any(|&index| self.replicas[index].away_until > self.now) => {}
             _ => {
-                let plan = Plan::random(&mut self.rng);
+                let plan = Plan::random(&mut self.rng).fit(&self.replicas[0]);
                 self.sync([one, other], &plan);
             }
         }
@@ -226,7 +240,8 @@ impl<'a> World<'a> {
         for replica in &self.replicas {
             replica.clock.set(self.now + 2 * DAY);
         }
-        let plan = Plan::plain(if self.rng.bool() { Late::Keep } else { Late::Drop });
+        let plan = Plan::plain(if self.rng.bool() { Late::Keep } else { Late::Drop })
+            .fit(&self.replicas[0]);
         let others = 1..self.replicas.len();
         let converged = (0..4).any(|_| {
             let syncs = others.clone().map(|other| self.sync([0, other], &plan));

@@ -27,8 +27,9 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn new(durable: bool) -> Self {
+    pub fn new(durable: bool, format: u32) -> Self {
         let (clock, disk) = (HandClock::at(START), SimDisk::default());
+        disk.options().format(format).open("store").unwrap();
         let store = open(&disk, &clock, durable);
         // Its name and its merge function are to outlast any crash.
         store.flush().unwrap();

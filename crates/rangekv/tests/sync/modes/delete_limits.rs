@@ -46,6 +46,8 @@ fn one_key_too_many_is_refused_and_the_limit_itself_changes_no_result() {
         let direction = [Both, Both, Pull, Push, Mirror][rng.usize(..5)];
         let late = [Late::Hold, Late::Drop][rng.usize(..2)];
         let options = any_search(seed, rng).direction(direction).late(late);
+        // The older protocols cannot tell a dry run which horizons are firm.
+        let options = if late == Late::Drop { options.offer_protocol(3) } else { options };
 
         let [here, there] = pair();
         let before = contents(&here);
@@ -150,7 +152,8 @@ fn a_sync_that_is_cut_anywhere_has_deleted_nothing_that_it_would_refuse() {
 #[test]
 fn late_records_that_a_hand_over_would_drop_count() {
     let (gateway, hub) = (store_of(&forest(1, 5)), store_of(&Contents::new()));
-    hub.open_tree("t0").unwrap().purge(at(50)).unwrap();
+    write(&hub, &deleted(&forest(1, 5)));
+    assert_eq!(hub.open_tree("t0").unwrap().purge(at(50)).unwrap(), 5);
     let options = SyncOptions::new().direction(Direction::Push).evict(true).late(Late::Drop);
     let refused = gateway.reconcile_with(&hub, &options.clone().max_delete(4));
     assert!(matches!(refused, Err(Error::TooManyDeletes { keys: 5, .. })));

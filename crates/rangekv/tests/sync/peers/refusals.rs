@@ -50,10 +50,10 @@ fn another_version_is_refused() {
     let [ours, theirs] =
         refusal(sessions(&store, &store, &SyncOptions::new()), |hello| hello[4] = 9);
     assert!(
-        theirs.starts_with("the peer speaks protocol version 9 and this side version 2"),
+        theirs.starts_with("the peer speaks protocol version 9 and this side version 3"),
         "{theirs}"
     );
-    assert!(ours.starts_with("the peer speaks protocol version 2"), "{ours}");
+    assert!(ours.starts_with("the peer speaks protocol version 3"), "{ours}");
 }
 
 #[test]

@@ -26,7 +26,7 @@ impl<'a> Adoption<'a> {
         in_one_commit(store, cancel, self.new_losses(store)?, Writer::mark_loss)?;
         self.clear_marks(store, cancel, outcome.applied)?;
         // A store that has held records back has not got everything.
-        if !self.scopes.is_everything() || outcome.applied.report.held_back == 0 {
+        if outcome.applied.report.held_back == 0 {
             self.take_parts(store)?;
         }
         let now = store.now();
