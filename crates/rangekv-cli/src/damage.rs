@@ -18,8 +18,6 @@ pub fn describe(damage: &Damage, globals: &Globals) -> String {
         Some([]) => "the default tree".into(),
         Some(name) => format!("tree \"{}\"", escape::line(name)),
     };
-    let key = |key: &[u8]| format!("\"{}\"", globals.show_key(key));
-    let from = if damage.from.is_empty() { "the start".into() } else { key(&damage.from) };
-    let to = damage.to.as_deref().map_or("the end".into(), key);
-    format!("keys from {from} up to {to} in {tree}: {}", damage.detail)
+    let keys = globals.show_range(&damage.from, damage.to.as_deref());
+    format!("{keys} in {tree}: {}", damage.detail)
 }

@@ -3,6 +3,7 @@
 mod args;
 mod clock;
 mod commands;
+mod coverage;
 mod damage;
 mod draft;
 mod error;

@@ -92,6 +92,13 @@ impl Globals {
         if self.hex { escape::hex(key) } else { escape::line(key) }
     }
 
+    /// The keys from `from` up to `to`, in words.
+    pub fn show_range(&self, from: &[u8], to: Option<&[u8]>) -> String {
+        let key = |key| format!("\"{}\"", self.show_key(key));
+        let from = if from.is_empty() { "the start".into() } else { key(from) };
+        format!("keys from {from} up to {}", to.map_or("the end".into(), key))
+    }
+
     /// A slip of the hand must not replace someone's only copy with a command's output.
     pub fn refuse_a_store(&self, path: &Path, flag: &str) -> Result<()> {
         if !path.is_file() {

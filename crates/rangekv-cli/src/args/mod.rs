@@ -7,5 +7,5 @@ pub mod time;
 
 pub use globals::Globals;
 pub use quantity::{parse_seconds, parse_size, scaled};
-pub use scope::{Bounds, ScopeFlags, TreeName};
+pub use scope::{Bounds, RangeFlags, ScopeFlags, TreeName};
 pub use time::parse_time;

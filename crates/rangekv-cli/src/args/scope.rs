@@ -1,5 +1,6 @@
 //! SCOPE and `--tree`: which records a command covers.
 
+use std::collections::BTreeSet;
 use std::ffi::OsString;
 use std::ops::Bound;
 
@@ -24,6 +25,10 @@ pub struct ScopeFlags {
 }
 
 impl ScopeFlags {
+    pub fn are_given(&self) -> bool {
+        self.prefix.is_some() || self.from.is_some() || self.to.is_some()
+    }
+
     pub fn bounds(&self, globals: &Globals) -> Result<Bounds> {
         let key = |typed: &Option<OsString>| typed.as_ref().map(|key| globals.key(key)).transpose();
         if let Some(prefix) = key(&self.prefix)? {
@@ -39,8 +44,35 @@ impl ScopeFlags {
     }
 }
 
+/// The same for a command that takes several prefixes.
+#[derive(clap::Args, Debug)]
+pub struct RangeFlags {
+    /// Only keys that start with P; repeat for several
+    #[arg(long, value_name = "P", conflicts_with_all = ["from", "to"])]
+    prefix: Vec<OsString>,
+    /// Only keys from A on, A included
+    #[arg(long, value_name = "A")]
+    from: Option<OsString>,
+    /// Only keys before B, B not included
+    #[arg(long, value_name = "B")]
+    to: Option<OsString>,
+}
+
+impl RangeFlags {
+    /// At least one range. They are in order and no two are the same, but they may overlap.
+    pub fn bounds(&self, globals: &Globals) -> Result<BTreeSet<Bounds>> {
+        let bounds = |prefix| {
+            ScopeFlags { prefix, from: self.from.clone(), to: self.to.clone() }.bounds(globals)
+        };
+        match &self.prefix[..] {
+            [] => Ok([bounds(None)?].into()),
+            prefixes => prefixes.iter().map(|prefix| bounds(Some(prefix.clone()))).collect(),
+        }
+    }
+}
+
 /// The keys from `from`, which is included, up to `to`, which is not.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Bounds {
     pub from: Vec<u8>,
     pub to: Option<Vec<u8>>,

@@ -1,73 +1,11 @@
-//! Care of a store: `purge`, `compact`, `upgrade`, `backup` and `salvage`.
+//! Care of a store: `compact`, `upgrade`, `backup` and `salvage`.
 
 use std::path::PathBuf;
 
-use rangekv::Version;
-
-use super::repair::skipped;
-use crate::args::{Globals, TreeName, parse_time, time};
-use crate::clock::warn_of_clock;
+use crate::args::Globals;
 use crate::damage::describe;
-use crate::error::{Error, Result};
-use crate::{draft, escape, output, progress};
-
-#[derive(clap::Args, Debug)]
-pub struct Purge {
-    /// The store's file
-    store: PathBuf,
-    /// Drop tombstones older than this: RFC 3339, Unix microseconds, or an age such as 30d
-    #[arg(long, value_name = "TIME", value_parser = parse_time)]
-    before: Version,
-    #[command(flatten)]
-    tree: TreeName,
-    /// Purge every tree, except those with a merge function
-    #[arg(long, conflicts_with = "tree")]
-    all_trees: bool,
-}
-
-impl Purge {
-    pub fn run(self, globals: &Globals) -> Result<()> {
-        let store = globals.open(&self.store)?;
-        self.tree.require(&store)?;
-        let tree = store.open_tree(self.tree.bytes())?;
-        if let Some(doubt) = time::doubt(self.before) {
-            output::warn(format_args!("--before: {doubt}"));
-        }
-        let before = time::show(self.before);
-        let purge = || match self.all_trees {
-            true => store.purge_all_trees(self.before).map(|all| (all.dropped, all.skipped_trees)),
-            false => tree.purge(self.before).map(|dropped| (dropped, Vec::new())),
-        };
-        let (dropped, skipped_trees) = match progress::during("purging", purge) {
-            Err(rangekv::Error::FutureHorizon { now, .. }) => {
-                return Err(Error::new(format!(
-                    "--before {before} is in the future: it is now {}",
-                    time::show(now)
-                ))
-                .hint("give a time in the past, or an age such as 30d"));
-            }
-            purged => purged?,
-        };
-        warn_of_clock(&store);
-        let snapshot = store.snapshot()?;
-        let purged = match self.all_trees {
-            true => snapshot.tree_names()?,
-            false => vec![self.tree.bytes().to_vec()],
-        };
-        for name in purged.iter().filter(|name| !skipped_trees.contains(name)) {
-            if snapshot.open_tree(name)?.horizon().unwrap_or_default() < self.before {
-                output::warn(format_args!(
-                    "tree {} has evicted records, so it gets no horizon until a pull brings them back",
-                    escape::quoted(name)
-                ));
-            }
-        }
-        let mut lines =
-            vec![format!("purged {} older than {before}", output::count(dropped, "tombstone"))];
-        lines.extend(skipped_trees.iter().map(|name| skipped(name)));
-        output::print(lines.join("\n"))
-    }
-}
+use crate::error::Result;
+use crate::{draft, output, progress};
 
 #[derive(clap::Args, Debug)]
 pub struct Compact {

@@ -4,6 +4,7 @@ mod care;
 mod export;
 mod forget;
 mod init;
+mod purge;
 mod read;
 mod repair;
 mod restore;
@@ -131,8 +132,9 @@ It does not check that a peer has them. `rangekv sync --push --evict` does.")]
   rangekv purge a.rkv --before 30d --all-trees
   rangekv purge a.rkv --tree users --before 2025-01-01T00:00:00Z
 
-Choose an age longer than any replica stays out of touch.")]
-    Purge(care::Purge),
+Choose an age longer than any replica stays out of touch.
+A store that syncs only some keys sets a horizon only for those.")]
+    Purge(purge::Purge),
 
     /// Mend a store that was written or purged while the machine's clock was ahead
     ///

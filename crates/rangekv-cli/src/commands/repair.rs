@@ -71,7 +71,7 @@ fn refusal(restamped: u64, records: u64, clock: Version, now: Version) -> Error 
         time::show(now),
         time::show(clock),
     ))
-    .hint("set this machine's clock, or if it is right give --force")
+    .hint("set this machine's clock, or if it is right give --force, after a `rangekv backup`")
 }
 
 /// The line for a tree that a command leaves alone.

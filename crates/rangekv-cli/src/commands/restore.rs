@@ -111,7 +111,7 @@ impl Restore {
             output::warn(format_args!(
                 "{} lacks {} that it may never have had, as it is partial, has evicted or lost records, \
                  or lacks an older record next to them; \
-                 they are kept. --dry-run lists them, and --assume-whole deletes them",
+                 they are kept. --dry-run lists them; only if every one of them should go, take a backup and add --assume-whole",
                 self.backup.display(),
                 count(kept, "key"),
             ));

@@ -9,6 +9,7 @@ use rangekv::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES, Version};
 use super::forget::Removal;
 use crate::args::{Globals, TreeName, parse_time, time};
 use crate::clock::warn_of_clock;
+use crate::coverage::Ranges;
 use crate::error::{Error, Result};
 use crate::record::write_record;
 use crate::{draft, escape, output, progress};
@@ -107,7 +108,7 @@ impl Target {
         let store = globals.open_or_create(&self.store)?;
         let tree = store.open_tree(self.tree.bytes())?;
         let mut txn = tree.write()?;
-        let horizon = tree.snapshot()?.horizon();
+        let horizon = Ranges::of(&store.snapshot()?, self.tree.bytes())?.horizon_at(key);
         let deletes_nothing = value.is_none() && !txn.contains_key(key)?;
         let changed = write_record(&mut txn, key, value, self.at)?;
         txn.commit()?;

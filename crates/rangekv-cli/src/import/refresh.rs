@@ -52,8 +52,9 @@ impl RefreshFlags {
 
 pub fn commit(refresh: Refresh) -> Result<RefreshReport> {
     refresh.commit().map_err(|error| match error {
-        rangekv::Error::TooManyDeletes { keys, .. } => Error::new(error)
-            .hint(format_args!("nothing was changed, and --max-delete {keys} would allow it")),
+        rangekv::Error::TooManyDeletes { keys, .. } => Error::new(error).hint(format_args!(
+            "nothing was changed; if the file is complete, --max-delete {keys} would allow it"
+        )),
         _ => error.into(),
     })
 }

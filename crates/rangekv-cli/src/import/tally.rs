@@ -4,6 +4,7 @@ use rangekv::{RefreshReport, Snapshot, Version};
 
 use super::record::Record;
 use crate::args::time;
+use crate::coverage::Ranges;
 use crate::error::Result;
 use crate::output::count;
 
@@ -11,7 +12,7 @@ use crate::output::count;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Fate {
     Written,
-    /// A value was written with a version older than its tree's horizon.
+    /// A value was written with a version older than the horizon at its key.
     Late,
     /// The stored record wins, and has the row's value.
     Same,
@@ -23,15 +24,15 @@ pub enum Fate {
 pub struct Before {
     pub name: Vec<u8>,
     pub snapshot: Snapshot,
-    horizon: Option<Version>,
+    ranges: Ranges,
     merges: bool,
 }
 
 impl Before {
     pub fn of(store: &Snapshot, name: &[u8]) -> Result<Self> {
         let snapshot = store.open_tree(name)?;
-        let (horizon, merges) = (snapshot.horizon(), snapshot.merge_name().is_some());
-        Ok(Self { name: name.to_vec(), snapshot, horizon, merges })
+        let (ranges, merges) = (Ranges::of(store, name)?, snapshot.merge_name().is_some());
+        Ok(Self { name: name.to_vec(), snapshot, ranges, merges })
     }
 
     /// The fate of a row of this tree, given whether its write `stands`.
@@ -42,7 +43,7 @@ impl Before {
         stands: bool,
     ) -> Result<Fate> {
         if stands {
-            let is_old = version.is_some() && version < self.horizon;
+            let is_old = version.is_some() && version < self.ranges.horizon_at(&record.key);
             return Ok(if is_old && record.value.is_some() { Fate::Late } else { Fate::Written });
         }
         let is_same =

@@ -4,6 +4,7 @@
 mod canonical;
 mod gauge;
 mod line;
+mod names;
 mod number;
 
 use std::borrow::Cow;
@@ -20,6 +21,7 @@ use crate::{escape, output};
 pub use canonical::{write_canonical, write_canonical_object};
 pub use gauge::Gauge;
 pub use line::{Origin, record_line};
+pub use names::{with_name, with_names};
 
 /// The longest line that `import` reads and `export` writes: the largest value in base64, and room
 /// to spare.

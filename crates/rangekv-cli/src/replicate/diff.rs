@@ -18,6 +18,7 @@ use super::{signals, summary};
 use crate::args::Globals;
 use crate::error::{Outcome, Result};
 use crate::escape;
+use crate::json::with_names;
 use crate::output::{self, Stdout};
 
 pub const HELP: &str = "\
@@ -37,6 +38,7 @@ Examples:
   rangekv diff a.rkv b.rkv --list
   rangekv diff crm.rkv billing.rkv --values-only
   rangekv diff a.rkv tcp://db1:7400 --secret-file sync.key --json
+  rangekv diff a.rkv b.rkv --prefix user/ada/ --prefix team/red/
   rangekv diff a.rkv ssh://db1/var/lib/app/a.rkv --prefix user/ --metered";
 
 const QUEUED_DIFFERENCES: usize = 1024;
@@ -199,7 +201,7 @@ impl Diff<'_> {
                     "winner": difference.winner.map(summary::side_json),
                 });
                 let names = [("tree", &difference.tree[..]), ("key", &difference.key[..])];
-                out.line(summary::with_names(object, &names))?;
+                out.line(with_names(object, &names))?;
             } else if self.listing == Listing::Text {
                 let (key, tree) =
                     (self.globals.show_key(&difference.key), escape::line(&difference.tree));

@@ -14,9 +14,10 @@ use rangekv::{
     SyncOptions,
 };
 
+use super::attention::{self, Formats};
 use super::followed::Followed;
 use super::job::{self, Job};
-use super::{metrics, summary};
+use super::metrics;
 use crate::args::Globals;
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Outcome, Result};
@@ -172,7 +173,8 @@ impl Follow<'_> {
                 )),
                 FollowEvent::Attention(report) => {
                     output::note(format_args!("{}:", peer.name));
-                    summary::warn(&report, self.globals);
+                    attention::warn(&report, Formats::of(Some(store), &peer.opened), self.globals);
+                    peer.print_lost_grants(&report.lost_grants);
                 }
                 _ => {}
             }
@@ -191,7 +193,9 @@ impl Follow<'_> {
     fn keep_metrics_fresh(&self, peers: &[Followed], is_over: impl Fn() -> bool) {
         let (mut written, mut written_at, mut has_warned) = (Vec::new(), Instant::now(), false);
         while !is_over() {
-            let brief = |it: FollowStatus| (it.state, it.sent, it.received, it.held_back, it.lag);
+            let brief = |it: FollowStatus| {
+                (it.state, it.sent, it.received, it.held_back, it.unsent, it.lag)
+            };
             let now: Vec<_> = peers.iter().map(Followed::status).map(brief).collect();
             if now != written || written_at.elapsed() >= IDLE_METRICS {
                 (written, written_at) = (now, Instant::now());

@@ -5,12 +5,13 @@ use std::time::Instant;
 
 use indicatif::HumanCount;
 use rangekv::{
-    FollowState, FollowStatus, Follower, Peer, Report, StorageError, Store, SyncError, SyncOptions,
+    FollowState, FollowStatus, Follower, LostGrant, Peer, Report, StorageError, Store, SyncError,
+    SyncOptions,
 };
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::job;
 use super::peer::Opened;
+use super::{job, summary};
 use crate::error::{Error, Result};
 use crate::output;
 
@@ -43,6 +44,15 @@ impl Followed {
 
     pub fn print(&self, status: &FollowStatus) {
         print(&self.name, self.json, &self.with_early_counts(status.clone()));
+    }
+
+    /// With `--json`, a line of status that also has the grants.
+    pub fn print_lost_grants(&self, lost: &[LostGrant]) {
+        if self.json && !lost.is_empty() {
+            let mut line = status_json(&self.name, &self.status());
+            line["lost_grants"] = lost.iter().map(summary::lost_grant_json).collect();
+            let _ = output::print(line);
+        }
     }
 
     /// Tries once to make the store from this peer. Fails only if no further try could succeed.
@@ -122,9 +132,22 @@ fn lock(status: &Mutex<FollowStatus>) -> MutexGuard<'_, FollowStatus> {
     status.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+fn status_json(peer: &str, status: &FollowStatus) -> Value {
+    json!({
+        "peer": peer,
+        "state": status.state.to_string(),
+        "lag_seconds": status.lag.as_secs_f64(),
+        "sent": status.sent,
+        "received": status.received,
+        "held_back": status.held_back,
+        "unsent": status.unsent,
+        "refused_deletes": status.refused_deletes,
+    })
+}
+
 /// Following goes on whatever becomes of standard output.
 fn print(peer: &str, json: bool, status: &FollowStatus) {
-    let FollowStatus { state, sent, received, held_back, refused_deletes, .. } = *status;
+    let FollowStatus { state, sent, received, .. } = *status;
     let is_news = matches!(state, FollowState::Waiting | FollowState::Live | FollowState::Blocked);
     // A follower resumes by itself.
     let text =
@@ -134,15 +157,7 @@ fn print(peer: &str, json: bool, status: &FollowStatus) {
         *error += "; if it is, sync once with a higher limit, and following goes on by itself";
     }
     let _ = if json {
-        let mut line = json!({
-            "peer": peer,
-            "state": state.to_string(),
-            "lag_seconds": status.lag.as_secs_f64(),
-            "sent": sent,
-            "received": received,
-            "held_back": held_back,
-            "refused_deletes": refused_deletes,
-        });
+        let mut line = status_json(peer, status);
         error.into_iter().for_each(|error| line["error"] = error.into());
         output::print(line)
     } else {

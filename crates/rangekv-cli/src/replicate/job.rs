@@ -7,17 +7,20 @@ use std::sync::Once;
 use std::time::Duration;
 
 use indicatif::ProgressBar;
-use rangekv::{Cancel, LinkError, Store, SyncError, SyncOptions};
+use rangekv::{Cancel, LinkError, Store, SyncError, SyncOptions, SyncRange};
 
 use super::peer::Opened;
-use crate::args::{Globals, ScopeFlags, parse_seconds, parse_size};
+use crate::args::{Bounds, Globals, RangeFlags, parse_seconds, parse_size};
 use crate::error::{Error, Result};
 use crate::{escape, output, progress};
 
 #[derive(clap::Args, Debug)]
 pub struct Job {
     #[command(flatten)]
-    scope: ScopeFlags,
+    scope: RangeFlags,
+    /// Only what the peer lets this client read and write, each in the direction that it allows
+    #[arg(long)]
+    granted: bool,
     /// Only this tree; repeat for several; "" is the default tree [default: every tree]
     #[arg(long = "tree", value_name = "NAME")]
     trees: Vec<OsString>,
@@ -49,10 +52,10 @@ impl Job {
         globals: &Globals,
         cancel: &Cancel,
     ) -> Result<SyncOptions> {
-        let bounds = self.scope.bounds(globals)?;
-        let mut options = match bounds.to {
-            Some(to) => own.clone().range(bounds.from..to),
-            None => own.clone().range(bounds.from..),
+        let options = own.clone().granted(self.granted);
+        let mut options = match &Vec::from_iter(self.scope.bounds(globals)?)[..] {
+            [only] => options.range(only.range()),
+            several => options.ranges(several.iter().map(|it| SyncRange::new(it.range()))),
         };
         if !self.trees.is_empty() {
             options = options.trees(self.trees.iter().map(|name| name.as_encoded_bytes()));
@@ -84,12 +87,13 @@ impl Job {
     /// What the job covers, such as `users:[a,m)`, or nothing if that is everything.
     pub fn scope_name(&self, globals: &Globals) -> String {
         let trees = self.trees.iter().map(|name| escape::line(name.as_encoded_bytes()) + ":");
-        let range = self.scope.bounds(globals).ok().filter(|bounds| !bounds.is_everything());
-        let range = range.map(|bounds| {
+        let ranges = self.scope.bounds(globals).ok();
+        let ranges = ranges.filter(|ranges| !ranges.iter().any(Bounds::is_everything));
+        let ranges = ranges.into_iter().flatten().map(|bounds| {
             let to = bounds.to.unwrap_or_default();
             format!("[{},{})", globals.show_key(&bounds.from), globals.show_key(&to))
         });
-        trees.chain(range).collect()
+        trees.chain(ranges).chain(self.granted.then(|| "granted".into())).collect()
     }
 }
 
@@ -127,10 +131,12 @@ pub fn advice(error: &rangekv::Error) -> Option<&'static str> {
         rangekv::Error::Sync(SyncError::ReadOnly { side: rangekv::Side::There, .. }) => {
             Some("add --pull, or check that it has permission to write its store")
         }
-        rangekv::Error::TooManyDeletes { is_total: true, .. } => {
-            Some("if it is, allow more with --max-delete-total N")
-        }
-        rangekv::Error::TooManyDeletes { .. } => Some("if it is, allow more with --max-delete N"),
+        rangekv::Error::TooManyDeletes { is_total: true, .. } => Some(
+            "if it is, allow more with --max-delete-total N, and save the records with --save-replaced FILE",
+        ),
+        rangekv::Error::TooManyDeletes { .. } => Some(
+            "if it is, allow more with --max-delete N, and save the records with --save-replaced FILE",
+        ),
         _ => None,
     }
 }

@@ -73,6 +73,7 @@ pub fn following<'a>(
     for count in COUNTS {
         let of: fn(&FollowStatus) -> f64 = match count.field {
             "held_back" => |status| status.held_back as f64,
+            "unsent" => |status| status.unsent as f64,
             "sent" => |status| status.sent as f64,
             "received" => |status| status.received as f64,
             "bytes_sent" => |status| status.bytes_sent as f64,

@@ -1,5 +1,6 @@
 //! The commands that involve a peer: `diff`, `sync`, `serve` and `keygen`.
 
+mod attention;
 mod diff;
 mod follow;
 mod followed;

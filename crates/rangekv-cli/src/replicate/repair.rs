@@ -7,11 +7,12 @@ use indicatif::HumanCount;
 use rangekv::{Cancel, Damage, Repairs, Report, StorageError, Store, SyncOptions};
 use serde_json::{Value, json};
 
+use super::attention::NAMED_KEYS;
 use super::job::{self, Job};
 use super::peer::Opened;
-use super::summary::{NAMED_KEYS, with_names};
 use crate::args::Globals;
 use crate::error::{Error, Outcome, Result};
+use crate::json::with_name;
 use crate::{damage, output, progress};
 
 pub struct Repair {
@@ -122,14 +123,8 @@ fn mend(
 fn range_json(range: &Damage) -> Value {
     let names =
         [("tree", range.tree.as_ref()), ("from", Some(&range.from)), ("to", range.to.as_ref())];
-    names.into_iter().fold(
-        json!({ "local": range.local, "detail": range.detail }),
-        |mut object, name| match name {
-            (field, Some(bytes)) => with_names(object, &[(field, bytes)]),
-            (field, None) => {
-                object[field] = Value::Null;
-                object
-            }
-        },
-    )
+    let object = json!({ "local": range.local, "detail": range.detail });
+    names
+        .into_iter()
+        .fold(object, |object, (field, bytes)| with_name(object, field, bytes.map(Vec::as_slice)))
 }

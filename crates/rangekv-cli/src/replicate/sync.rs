@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use rangekv::{Cancel, Direction, Late, Report, StorageError, SyncError, SyncOptions};
 
+use super::attention::Formats;
 use super::diff::{Diff, Listing};
 use super::follow::Follow;
 use super::job::{self, Job};
@@ -28,6 +29,8 @@ With --follow it runs until SIGINT or SIGTERM and exits 0, or 2 if a peer has re
 
 Examples:
   rangekv sync a.rkv tcp://db1:7400 --follow --secret-file sync.key
+  rangekv sync a.rkv tcp://hub:7400 --granted --secret-file ada.key
+  rangekv sync a.rkv b.rkv --prefix user/ada/ --prefix team/red/
   rangekv sync a.rkv b.rkv --max-delete-total 1000
   rangekv sync a.rkv b.rkv --repair
   rangekv sync new.rkv ssh://db1/var/lib/app/a.rkv --pull
@@ -302,6 +305,7 @@ impl Args {
             (job::with_bar(self.options(own, globals, cancel)?), existing.is_none());
         let with_peer = || {
             let peer = self.job.open_peer(peer, !self.pull && !self.mirror, globals)?;
+            attempt.formats = Formats::of(existing.as_ref(), &peer);
             let synced = match existing {
                 Some(store) => {
                     store.reconcile_with(peer.as_peer(), &options).map(|report| (store, report))

@@ -81,6 +81,6 @@ fn sighup_keeps_the_old_rules_for_a_bad_file_and_ends_a_revoked_sync() {
     assert!(log.contains("again: 1 client") && log.contains("admin at "), "{log}");
     assert!(log.contains("revoked"), "{log}");
     assert_eq!(slow.stop("0").0, Some(2));
-    assert!(sandbox.fails(&pull).contains("different secret"));
+    assert!(sandbox.fails(&pull).contains("unknown or revoked"));
     gateway_keeps_to_its_grants(&sandbox, &peer);
 }

@@ -1,7 +1,8 @@
 //! Stores and servers for the tests.
 
-use std::io::{BufRead, BufReader, Read};
-use std::process::{Child, ChildStderr, Stdio};
+use std::io::{BufRead, BufReader, Lines, Read};
+use std::process::{Child, ChildStderr, ChildStdout, Command, Stdio};
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
@@ -105,5 +106,56 @@ impl Drop for Running {
     fn drop(&mut self) {
         let _ = self.child.kill();
         let _ = self.child.wait();
+    }
+}
+
+/// A follower in the background, which is killed if the test ends first.
+pub struct Following(pub Child, pub Lines<BufReader<ChildStdout>>);
+
+impl Following {
+    pub fn start(sandbox: &Sandbox, args: &[&str]) -> Self {
+        Self::spawn(sandbox.command(&[&["sync", "--follow", "--json"], args].concat()))
+    }
+
+    pub fn spawn(mut command: Command) -> Self {
+        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        Self(child, lines)
+    }
+
+    /// The lines up to the first with this state.
+    pub fn until(&mut self, state: &str) -> Vec<Value> {
+        let mut lines: Vec<Value> = Vec::new();
+        while lines.last().is_none_or(|line| line["state"] != state) {
+            lines.push(serde_json::from_str(&self.1.next().expect(state).unwrap()).unwrap());
+        }
+        lines
+    }
+
+    /// Gives the exit code and standard error.
+    pub fn end(mut self) -> (Option<i32>, String) {
+        let mut stderr = String::new();
+        self.0.stderr.take().unwrap().read_to_string(&mut stderr).unwrap();
+        (self.0.wait().unwrap().code(), stderr)
+    }
+
+    pub fn stop(mut self) -> (Option<i32>, String) {
+        crate::platform::signal(&mut self.0, "TERM");
+        self.end()
+    }
+}
+
+impl Drop for Following {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+#[track_caller]
+pub fn eventually(holds: impl Fn() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !holds() {
+        assert!(Instant::now() < deadline);
+        std::thread::sleep(Duration::from_millis(20));
     }
 }

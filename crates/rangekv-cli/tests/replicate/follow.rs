@@ -1,65 +1,9 @@
 //! `sync --follow`, between real processes.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::io::{BufRead, BufReader, Lines, Read};
-use std::process::{Child, ChildStdout, Command, Stdio};
-use std::time::{Duration, Instant};
 
-use serde_json::Value;
-
-use crate::fixtures::{Running, contents, drifted, exec_peer, fill};
+use crate::fixtures::{Following, Running, contents, drifted, eventually, exec_peer, fill};
 use crate::support::Sandbox;
-
-/// A follower in the background, which is killed if the test ends first.
-struct Following(Child, Lines<BufReader<ChildStdout>>);
-
-impl Following {
-    fn start(sandbox: &Sandbox, args: &[&str]) -> Self {
-        Self::spawn(sandbox.command(&[&["sync", "--follow", "--json"], args].concat()))
-    }
-
-    fn spawn(mut command: Command) -> Self {
-        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
-        Self(child, lines)
-    }
-
-    /// The lines up to the first with this state.
-    fn until(&mut self, state: &str) -> Vec<Value> {
-        let mut lines: Vec<Value> = Vec::new();
-        while lines.last().is_none_or(|line| line["state"] != state) {
-            lines.push(serde_json::from_str(&self.1.next().expect(state).unwrap()).unwrap());
-        }
-        lines
-    }
-
-    /// Gives the exit code and standard error.
-    fn end(mut self) -> (Option<i32>, String) {
-        let mut stderr = String::new();
-        self.0.stderr.take().unwrap().read_to_string(&mut stderr).unwrap();
-        (self.0.wait().unwrap().code(), stderr)
-    }
-
-    fn stop(mut self) -> (Option<i32>, String) {
-        crate::platform::signal(&mut self.0, "TERM");
-        self.end()
-    }
-}
-
-impl Drop for Following {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
-}
-
-#[track_caller]
-fn eventually(holds: impl Fn() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(60);
-    while !holds() {
-        assert!(Instant::now() < deadline);
-        std::thread::sleep(Duration::from_millis(20));
-    }
-}
 
 fn metric(sandbox: &Sandbox, name: &str) -> f64 {
     let text = String::from_utf8(sandbox.read("m.prom")).unwrap();
@@ -239,7 +183,7 @@ fn it_keeps_trying_if_the_disk_fills_while_it_makes_its_store() {
         let script = format!(
             "trap '' XFSZ; ulimit -f {blocks}; exec \"$0\" sync a b --follow --json --metrics-file m.prom"
         );
-        let mut command = Command::new("sh");
+        let mut command = std::process::Command::new("sh");
         command.args(["-c", &script, crate::support::BINARY]).current_dir(sandbox.path(""));
         let mut following = Following::spawn(command);
         for _ in 0..2 {

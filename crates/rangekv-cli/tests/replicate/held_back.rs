@@ -7,6 +7,7 @@ use crate::support::Sandbox;
 fn with_a_late_record() -> Sandbox {
     let sandbox = Sandbox::new();
     sandbox.ok(&["put", "a", "fresh", "1"]);
+    sandbox.ok(&["del", "a", "old\x1b", "--at", "50d"]);
     sandbox.ok(&["purge", "a", "--before", "30d"]);
     sandbox.ok(&["put", "b", "old\x1b", "2", "--at", "60d"]);
     sandbox
@@ -34,6 +35,19 @@ fn late_keep_and_late_drop_settle_it() {
         sandbox.ok(&["sync", "a", &exec_peer("b"), "--late", choice]);
         assert_eq!([contents(&sandbox, "a"), contents(&sandbox, "b")], [expected, expected]);
         sandbox.ok(&["diff", "a", "b"]);
+    }
+}
+
+#[test]
+fn only_an_old_format_drops_by_a_purge_that_found_no_tombstone() {
+    for (format, code, expected) in [("1", 0, ""), ("3", 1, "old=2")] {
+        let sandbox = Sandbox::new();
+        sandbox.ok(&["init", "a", "--format", format]);
+        sandbox.ok(&["init", "b", "--format", format]);
+        sandbox.ok(&["purge", "a", "--before", "30d"]);
+        sandbox.ok(&["put", "b", "old", "2", "--at", "60d"]);
+        assert_eq!(sandbox.run(&["sync", "a", &exec_peer("b"), "--late", "drop"]).code, code);
+        assert_eq!(contents(&sandbox, "b"), expected);
     }
 }
 

@@ -11,6 +11,7 @@ mod handing_over;
 mod held_back;
 mod metrics;
 mod mirror;
+mod partial;
 #[path = "../../../rangekv/tests/platform/mod.rs"]
 mod platform;
 mod saved;

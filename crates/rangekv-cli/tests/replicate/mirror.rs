@@ -15,8 +15,10 @@ fn a_delete_that_was_purged_is_named_by_a_pull_and_done_by_a_mirror() {
     let peer = exec_peer("source") + " --read-only";
 
     let run = sandbox.run(&["sync", "copy", &peer, "--pull", "--metrics-file", "m.prom"]);
-    assert!(run.code == 0 && run.stderr.contains(r"gone\x1b") && run.stderr.contains("--mirror"));
-    assert!(!run.stderr.contains("new store"));
+    assert!(
+        run.code == 0 && run.stderr.contains(r"gone\x1b") && run.stderr.contains("rangekv del")
+    );
+    assert!(!run.stderr.contains("new store") && !run.stderr.contains("mirror"));
     let metrics = String::from_utf8(sandbox.read("m.prom")).unwrap();
     let is_one =
         |line: &str| line.starts_with("rangekv_sync_stranded_records") && line.ends_with(" 1");

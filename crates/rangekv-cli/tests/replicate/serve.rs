@@ -34,12 +34,14 @@ fn only_the_same_secret_gets_in() {
     assert!(sandbox.fails(&["keygen", "key"]).contains("exists"));
     sandbox.ok(&["keygen", "other"]);
     assert!(
-        sandbox.fails(&["sync", "a", &peer, "--secret-file", "other"]).contains("different secret")
+        sandbox
+            .fails(&["sync", "a", &peer, "--secret-file", "other"])
+            .contains("unknown or revoked")
     );
 
     sandbox.write("edited", [sandbox.read("key").trim_ascii(), b"\r\n"].concat());
     sandbox.ok(&["sync", "a", &peer, "--secret-file", "edited"]);
-    assert!(server.stop("INT").1.contains("different secret"));
+    assert!(server.stop("INT").1.contains("unknown or revoked"));
 }
 
 #[test]

@@ -1,0 +1,178 @@
+//! What a sync leaves for someone to look at, and what to do about it. Keys and names come from a
+//! peer, so all are escaped.
+//!
+//! People follow hints without reading further, so none here may remove more than the records that
+//! the report lists.
+
+use indicatif::HumanCount;
+use rangekv::{HeldBack, HoldReason, LostGrant, Report, Side, Store};
+
+use super::peer::Opened;
+use crate::args::Globals;
+use crate::{escape, output};
+
+/// How many keys or ranges of each kind are named to people. `--json` has all that the report has.
+pub const NAMED_KEYS: usize = 20;
+
+/// The formats of the two stores of a sync, as far as they are known. A remote peer's is not.
+#[derive(Clone, Copy, Default)]
+pub struct Formats {
+    here: Option<u32>,
+    there: Option<u32>,
+}
+
+impl Formats {
+    pub fn of(store: Option<&Store>, peer: &Opened) -> Self {
+        let peer = if let Opened::Store(peer) = peer { Some(peer) } else { None };
+        let [here, there] = [store, peer].map(|store| store?.format().ok());
+        Self { here, there }
+    }
+}
+
+/// Prints it all to standard error.
+pub fn warn(report: &Report, formats: Formats, globals: &Globals) {
+    warn_of_held(report, formats, globals);
+    warn_of_stranded(report, globals);
+    warn_of_lost_grants(&report.lost_grants, globals);
+    for refused in &report.future_horizons {
+        output::warn(format_args!(
+            "{} refused a purge{} up to {} (Unix microseconds), which is in its future; check both clocks, and run `rangekv repair-clock` where one was wrong",
+            side_name(refused.side),
+            in_tree(&refused.tree),
+            refused.horizon
+        ));
+    }
+    if report.unsent > 0 {
+        output::note(format_args!(
+            "note: {} not sent, in ranges that are only pulled",
+            output::count(report.unsent, "local write")
+        ));
+    }
+}
+
+fn warn_of_held(report: &Report, formats: Formats, globals: &Globals) {
+    for held in report.held.iter().take(NAMED_KEYS) {
+        let why = match held.reason {
+            HoldReason::Late => "it is older than that side's last purge",
+            _ => "its version is in that side's future",
+        };
+        let (side, key) = (side_name(held.side), globals.show_key(&held.key));
+        output::warn(format_args!("{side} held back \"{key}\"{}: {why}", in_tree(&held.tree)));
+    }
+    let unnamed = report.held_back.saturating_sub(report.held.len().min(NAMED_KEYS) as u64);
+    if unnamed > 0 {
+        output::warn(format_args!(
+            "and {} more; `rangekv diff` lists them all",
+            HumanCount(unnamed)
+        ));
+    }
+    let late: Vec<_> = report.held.iter().filter(|held| held.reason == HoldReason::Late).collect();
+    if !late.is_empty() {
+        output::note(
+            "hint: an old record may be a deleted key coming back, or a write that was never seen; \
+             sync again with --late keep to spread such records",
+        );
+        let lists_all = report.held_back <= report.held.len() as u64;
+        let more =
+            drop_advice(&late).filter(|_| lists_all).or_else(|| format_advice(&late, formats));
+        more.iter().for_each(|advice| output::note(format_args!("hint: {advice}")));
+    }
+    if report.held.iter().any(|held| held.reason == HoldReason::Future) {
+        output::note(
+            "hint: check both machines' clocks; a record from the future syncs once the receiver's \
+             clock is within an hour of its version. If it was written under a wrong clock, run \
+             `rangekv repair-clock` on the store that has it",
+        );
+    }
+}
+
+/// The flag acts on all late records in scope, so it is named only if it is right for each.
+fn drop_advice(late: &[&HeldBack]) -> Option<String> {
+    // `--save-replaced` sees only this store's records.
+    let save = match late.iter().all(|held| held.side == Side::There) {
+        true => "--late drop --save-replaced FILE saves and removes them",
+        false => "--late drop removes them; save them first with `rangekv backup` of each store",
+    };
+    late.iter().all(|held| held.can_drop).then(|| {
+        format!(
+            "look at the keys, which --json lists; if none should stay, one sync of the same keys \
+             with this peer and {save}"
+        )
+    })
+}
+
+fn format_advice(late: &[&HeldBack], formats: Formats) -> Option<String> {
+    let is_doubtful = |side| late.iter().any(|held| held.side == side && !held.can_drop);
+    let whose = match formats {
+        Formats { here: Some(..3), .. } if is_doubtful(Side::Here) => {
+            "this store has an old format, so it"
+        }
+        Formats { there: Some(..3), .. } if is_doubtful(Side::There) => {
+            "the peer has an old format, so it"
+        }
+        Formats { there: None, .. } if is_doubtful(Side::There) => {
+            "if the peer has an old format, it"
+        }
+        _ => return None,
+    };
+    Some(format!(
+        "{whose} cannot tell whether it held these keys when it was purged; `rangekv upgrade` \
+         mends that for later purges"
+    ))
+}
+
+fn warn_of_stranded(report: &Report, globals: &Globals) {
+    if report.stranded_records.is_empty() {
+        return;
+    }
+    for record in report.stranded_records.iter().take(NAMED_KEYS) {
+        output::warn(format_args!(
+            "{} still has \"{}\"{}, which the other side lacks and has purged past; its version is {}",
+            side_name(record.side),
+            globals.show_key(&record.key),
+            in_tree(&record.tree),
+            record.version
+        ));
+    }
+    let named = report.stranded_records.len().min(NAMED_KEYS) as u64;
+    if report.stranded > named {
+        output::warn(format_args!("and {} more", HumanCount(report.stranded - named)));
+    }
+    output::note(
+        "hint: such a record may have been deleted too long ago for the delete to travel, or may \
+         never have reached the other side; look at each, and remove one that should go with \
+         `rangekv del STORE KEY --at VERSION` on the store that has it",
+    );
+}
+
+fn warn_of_lost_grants(lost: &[LostGrant], globals: &Globals) {
+    for grant in lost.iter().take(NAMED_KEYS) {
+        let right = match (grant.read, grant.write) {
+            (true, true) => "read or write",
+            (true, false) => "read",
+            (false, _) => "write",
+        };
+        let tree = grant.tree.as_deref().map_or(" in any tree".into(), in_tree);
+        output::warn(format_args!(
+            "lost a grant: this client may no longer {right} {}{tree}; its records there stay",
+            globals.show_range(&grant.from, grant.to.as_deref())
+        ));
+    }
+    if let Some(more @ 1..) = lost.len().checked_sub(NAMED_KEYS) {
+        output::warn(format_args!("and {} more", HumanCount(more as u64)));
+    }
+}
+
+fn side_name(side: Side) -> &'static str {
+    match side {
+        Side::Here => "this store",
+        Side::There => "the peer",
+    }
+}
+
+fn in_tree(name: &[u8]) -> String {
+    match name {
+        [] => String::new(),
+        _ => format!(" in tree {}", escape::quoted(name)),
+    }
+}
