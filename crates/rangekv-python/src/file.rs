@@ -9,11 +9,11 @@ use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
-use rangekv::{Durability, Options, Scheme, StorageError, Store, Version};
+use rangekv::{Durability, Options, Scheme, StorageError, Store, Version, Warning};
 
 use crate::error::{BusyError, ClosedError, Result};
 use crate::held::{Detached, Held, Owner, PerProcess, lock};
-use crate::report::{self, DamageRow};
+use crate::report::{self, DamageRow, PurgeRow};
 use crate::wait::interruptibly;
 
 /// How long `close` waits to flush. A flush that gives up has still synced the file.
@@ -50,6 +50,9 @@ pub struct File {
     pub options: Options,
     durable: bool,
     closed: AtomicBool,
+    /// These also come from the threads of syncs and followers. No one waits for the lock, since a
+    /// child of fork may find it held.
+    format_warnings: Arc<Mutex<BTreeSet<String>>>,
     store: Detached<PerProcess<Store>>,
     /// The latest transaction, and the thread that began it. It is locked only under the GIL.
     transaction: Mutex<Option<(Weak<Owner>, ThreadId)>>,
@@ -102,15 +105,29 @@ impl File {
         let given_options = options.unbind();
         let durability = if durable { Durability::Durable } else { Durability::Deferred };
         let mut options = Options::new().create(false).read_only(read_only).durability(durability);
-        options = options.on_warning(|warning| {
-            WARNINGS.with_borrow_mut(|all| all.insert(warning.to_string()));
+        let format_warnings = Arc::new(Mutex::new(BTreeSet::new()));
+        let of_format = Arc::clone(&format_warnings);
+        options = options.on_warning(move |warning| {
+            match (warning, of_format.try_lock()) {
+                (Warning::NeedsUpgrade { .. }, Ok(mut all)) => all.insert(warning.to_string()),
+                _ => WARNINGS.with_borrow_mut(|all| all.insert(warning.to_string())),
+            };
         });
         options = cache_bytes.into_iter().fold(options, Options::cache_bytes);
         options = lock_timeout.into_iter().fold(options, Options::lock_timeout);
         options = max_clock_skew.into_iter().fold(options, Options::max_clock_skew);
         let store = PerProcess::unopened().into();
         let (closed, transaction) = Default::default();
-        Ok(Self { path, given_options, options, durable, store, closed, transaction })
+        Ok(Self {
+            path,
+            given_options,
+            options,
+            durable,
+            store,
+            closed,
+            format_warnings,
+            transaction,
+        })
     }
 
     fn open(
@@ -119,8 +136,10 @@ impl File {
         create: bool,
         scheme: Option<&str>,
         label_secret: Option<&[u8]>,
+        format: Option<u32>,
     ) -> Result<()> {
-        let mut options = self.options.clone().create(create);
+        let mut options =
+            format.into_iter().fold(self.options.clone().create(create), Options::format);
         if scheme.is_some() || label_secret.is_some() {
             let plain =
                 if scheme == Some("ristretto") { Scheme::ristretto() } else { Scheme::xor() };
@@ -150,6 +169,19 @@ impl File {
         self.store(py)?.call(py, |store| Ok(store.is_read_only()))
     }
 
+    fn format(&self, py: Python<'_>) -> Result<u32> {
+        self.store(py)?.call(py, |store| Ok(store.format()?))
+    }
+
+    fn upgrade(&self, py: Python<'_>) -> Result<bool> {
+        self.store(py)?.call_in_turn(py, Store::upgrade)
+    }
+
+    fn take_warnings(&self) -> Vec<String> {
+        let taken = self.format_warnings.try_lock().map(|mut all| std::mem::take(&mut *all));
+        taken.into_iter().flatten().collect()
+    }
+
     fn flush(&self, py: Python<'_>) -> Result<()> {
         self.store(py)?.call_in_turn(py, Store::flush)
     }
@@ -167,8 +199,8 @@ impl File {
         Ok(damage.into_iter().map(report::damage).collect())
     }
 
-    fn purge_all_trees(&self, py: Python<'_>, before: u64) -> Result<(u64, Vec<Vec<u8>>)> {
+    fn purge_all_trees(&self, py: Python<'_>, before: u64) -> Result<PurgeRow> {
         let purge = |store: &Store| store.purge_all_trees(Version::from_micros(before));
-        self.store(py)?.call_in_turn(py, purge).map(|report| (report.dropped, report.skipped_trees))
+        self.store(py)?.call_in_turn(py, purge).map(report::purge)
     }
 }

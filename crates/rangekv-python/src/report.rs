@@ -5,12 +5,13 @@ use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use rangekv::{
     Damage, DiffReport, Difference, DifferenceKind, Event, FollowStatus, HoldReason, Progress,
-    Repairs, Replaced, Report, RestoreKind, RestoreReport, Side, Version,
+    PurgeReport, Repairs, Replaced, Report, RestoreKind, RestoreReport, Side, Version,
 };
 
 pub type Fields<'py> = Bound<'py, PyDict>;
 pub type DamageRow = (Option<Vec<u8>>, bool, Vec<u8>, Option<Vec<u8>>, String);
 pub type EventRow = (&'static str, Option<Vec<u8>>, Option<Vec<u8>>);
+pub type PurgeRow = (u64, Vec<Vec<u8>>, u64, u64);
 type ReplacedRow<'a> = (&'a [u8], &'a [u8], u64, &'a [u8]);
 type DifferenceRow<'a> =
     (&'a [u8], &'a [u8], &'static str, Option<u64>, Option<u64>, Option<&'static str>);
@@ -30,16 +31,19 @@ fn side(side: Side) -> &'static str {
 
 pub fn sync<'py>(py: Python<'py>, report: &Report) -> PyResult<Fields<'py>> {
     let fields = fields!(py, report,
-        sent received held_back replaced removed evicted stranded late_kept late_dropped
+        sent received held_back replaced removed evicted stranded unsent late_kept late_dropped
         bytes_sent bytes_received round_trips elapsed);
     let held = report.held.iter().map(|it| {
         let reason = if it.reason == HoldReason::Late { "late" } else { "future" };
-        (&*it.tree, &*it.key, it.version.as_micros(), reason, side(it.side))
+        (&*it.tree, &*it.key, it.version.as_micros(), reason, side(it.side), it.can_drop)
     });
     let stranded = (report.stranded_records.iter())
         .map(|it| (&*it.tree, &*it.key, it.version.as_micros(), side(it.side)));
     let horizons =
         report.future_horizons.iter().map(|it| (&*it.tree, it.horizon.as_micros(), side(it.side)));
+    let lost = (report.lost_grants.iter())
+        .map(|it| (it.tree.as_deref(), &*it.from, it.to.as_deref(), it.read, it.write));
+    fields.set_item("lost_grants", lost.collect::<Vec<_>>())?;
     fields.set_item("held", held.collect::<Vec<_>>())?;
     fields.set_item("stranded_records", stranded.collect::<Vec<_>>())?;
     fields.set_item("future_horizons", horizons.collect::<Vec<_>>())?;
@@ -80,7 +84,7 @@ pub fn restore_kind(kind: RestoreKind) -> &'static str {
 pub fn status<'py>(py: Python<'py>, status: &FollowStatus) -> PyResult<Fields<'py>> {
     let fields = fields!(py, status,
         first_sync_done lag repeats_syncs sent received held_back bytes_sent bytes_received
-        refused_deletes);
+        refused_deletes unsent);
     fields.set_item("state", status.state.to_string())?;
     fields.set_item("last_error", status.last_error.as_ref().map(ToString::to_string))?;
     Ok(fields)
@@ -110,6 +114,10 @@ pub fn progress(it: &Progress) -> (u64, u64, u64, u64, u64, Option<u64>) {
 
 pub fn replaced(records: &[Replaced]) -> Vec<ReplacedRow<'_>> {
     records.iter().map(|it| (&*it.tree, &*it.key, it.version.as_micros(), &*it.value)).collect()
+}
+
+pub fn purge(it: PurgeReport) -> PurgeRow {
+    (it.dropped, it.skipped_trees, it.dropped_weakly, it.kept)
 }
 
 pub fn damage(it: Damage) -> DamageRow {

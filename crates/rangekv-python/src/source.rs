@@ -11,6 +11,7 @@ use crate::error::{Failure, Result};
 use crate::file::File;
 use crate::held::{Detached, Held, PerProcess};
 use crate::pending::Pending;
+use crate::report::{self, PurgeRow};
 use crate::scan::Scan;
 use crate::transaction::TransactionTree;
 use crate::wait::interruptibly;
@@ -214,8 +215,13 @@ impl Source {
         py.detach(|| txn.drop_tree(&name))
     }
 
-    fn purge(&self, py: Python<'_>, before: u64) -> Result<u64> {
-        self.tree(py)?.call_in_turn(py, |tree| tree.purge(Version::from_micros(before)))
+    fn purge(&self, py: Python<'_>, before: u64) -> Result<PurgeRow> {
+        let purge = |tree: &Tree| tree.purge_and_report(Version::from_micros(before));
+        self.tree(py)?.call_in_turn(py, purge).map(report::purge)
+    }
+
+    fn assume_whole(&self, py: Python<'_>, span: Span) -> Result<()> {
+        self.tree(py)?.call_in_turn(py, |tree| tree.assume_whole(span.range()))
     }
 
     fn watch(&self, py: Python<'_>, prefix: &[u8]) -> Result<Pending> {

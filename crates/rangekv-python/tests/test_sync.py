@@ -4,6 +4,7 @@ import asyncio
 import os
 import shlex
 import threading
+import time
 from datetime import timedelta
 from pathlib import Path
 
@@ -122,7 +123,10 @@ def test_a_diff_of_values(store: Store, other: Store) -> None:
 
 
 def test_late_records_are_reported_and_settled(store: Store, other: Store) -> None:
-    other.purge(timedelta())
+    other["here"] = "deleted before it was synced"
+    del other["here"]
+    time.sleep(0.01)
+    assert other.purge(timedelta()) == 1
     [held] = store.reconcile(other).held
     assert (held.tree, held.key, held.reason, held.side) == (b"", b"here", "late", "there")
     [stranded] = store.reconcile(other, direction="pull").stranded_records
@@ -206,7 +210,7 @@ def test_a_follower_keeps_two_stores_equal(store: Store, other: Store) -> None:
         assert next(watcher).value == b"5"
         assert follower.status().first_sync_done
     with store.follow(peer, secret="wrong" * 8) as follower:
-        with pytest.raises(rangekv.SyncError, match="different secret"):
+        with pytest.raises(rangekv.SyncError, match="unknown or revoked"):
             follower.wait_synced()
         while follower.next_event():
             pass

@@ -15,6 +15,8 @@ async def use(store: rangekv.Store) -> MutableMapping[bytes, bytes]:
     assert_type(store.pop("key", 0), bytes | int)
     assert_type(list(reversed(store.items(prefix="k"))), list[tuple[bytes, bytes]])
     assert_type(store.reconcile("b.rkv", direction="pull", timeout=5).sent, int)
+    ranges: list[str | rangekv.SyncRange] = ["a/", rangekv.SyncRange("b/", direction="pull")]
+    assert_type(store.reconcile("b.rkv", ranges=ranges).lost_grants, list[rangekv.LostGrant])
     async for event in store.watch():
         assert_type(event.key, bytes | None)
     store["key"] = 7  # type: ignore[assignment]

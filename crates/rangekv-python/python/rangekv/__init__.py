@@ -28,6 +28,7 @@ from ._reports import (
     FollowStatus,
     FutureHorizon,
     HeldBack,
+    LostGrant,
     Progress,
     PurgeReport,
     Repairs,
@@ -41,7 +42,7 @@ from ._reports import (
 )
 from ._scans import Items, Keys, Values
 from ._store import Store, keygen, open
-from ._sync import SyncOptions
+from ._sync import SyncOptions, SyncRange
 from ._trees import Snapshot, Transaction, Tree
 from ._views import View, Writer
 
@@ -66,6 +67,7 @@ __all__ = [
     "JsonView",
     "JsonWriter",
     "Keys",
+    "LostGrant",
     "MissingError",
     "NotSyncedError",
     "Progress",
@@ -84,6 +86,7 @@ __all__ = [
     "Summary",
     "SyncError",
     "SyncOptions",
+    "SyncRange",
     "Transaction",
     "Tree",
     "Values",

@@ -17,6 +17,8 @@ class HeldBack:
     version: int
     reason: Literal["late", "future"]
     side: Literal["here", "there"]
+    can_drop: bool = False
+    """Whether a full replica's purge makes it late, so that `late="drop"` would remove it."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,18 @@ class FutureHorizon:
     tree: bytes
     horizon: int
     side: Literal["here", "there"]
+
+
+@dataclass(frozen=True)
+class LostGrant:
+    """Keys from `start` up to `stop` that this client may no longer `read`, or `write`."""
+
+    tree: bytes | None
+    """None for every tree."""
+    start: bytes
+    stop: bytes | None
+    read: bool
+    write: bool
 
 
 @dataclass(frozen=True)
@@ -75,11 +89,20 @@ class Report:
     held: list[HeldBack] = field(repr=False)
     stranded_records: list[Stranded] = field(repr=False)
     future_horizons: list[FutureHorizon]
+    unsent: int = 0
+    """This store's writes that the peer lacks, in ranges that are only pulled."""
+    lost_grants: list[LostGrant] = field(default_factory=list)
+    """What a sync with `granted=True` found to be granted no longer. The records there stay."""
 
 
 def sync_report(fields: dict[str, Any]) -> Report:
     """Makes a report of the native module's fields."""
-    lists = {"held": HeldBack, "stranded_records": Stranded, "future_horizons": FutureHorizon}
+    lists = {
+        "held": HeldBack,
+        "stranded_records": Stranded,
+        "future_horizons": FutureHorizon,
+        "lost_grants": LostGrant,
+    }
     for name, kind in lists.items():
         fields[name] = [kind(*row) for row in fields[name]]
     return Report(**fields)
@@ -151,6 +174,8 @@ class FollowStatus:
     bytes_received: int
     refused_deletes: int = 0
     """The live keys that the limit on deletes counted when it blocked the follower."""
+    unsent: int = 0
+    """This store's writes that the peer lacks, in ranges that are only pulled."""
 
 
 @dataclass(frozen=True)
@@ -188,6 +213,10 @@ class PurgeReport:
 
     dropped: int
     skipped_trees: list[bytes]
+    dropped_weakly: int = 0
+    """Those in ranges that this store's syncs leave out. The horizon there does not spread."""
+    kept: int = 0
+    """The old tombstones that stay, because their ranges have evicted or lost records."""
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,7 @@
 """Opening a store, and the calls that concern all of its trees."""
 
 import threading
-import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeVar
@@ -26,23 +24,13 @@ from ._reports import (
     RestoreReport,
     sync_report,
 )
-from ._sync import SyncOptions
+from ._sync import SyncOptions, library_warnings
 from ._trees import Tree
 
 if TYPE_CHECKING:
     from typing_extensions import Self, Unpack
 
 B = TypeVar("B", bound=Background)
-
-
-@contextmanager
-def _warnings() -> Iterator[None]:
-    """Passes on what the library has warned of, at the line that called the package."""
-    try:
-        yield
-    finally:
-        for message in _core.take_warnings():
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def open(
@@ -56,6 +44,7 @@ def open(
     max_clock_skew: Duration | None = None,
     scheme: Literal["xor", "ristretto"] | None = None,
     label_secret: Data | None = None,
+    format: Literal[1, 2, 3] | None = None,
 ) -> "Store":
     """Opens the store at `path`.
 
@@ -72,7 +61,11 @@ def open(
         max_clock_skew: How far ahead a peer's record may be dated; an hour by default.
         scheme: How a new store makes fingerprints. An existing one must match, if this is given.
         label_secret: Keys the scheme with a secret.
+        format: The file format of a new store; 3 by default. Release 0.1 opens only format 1, and
+            release 0.2 also format 2. An existing store keeps its own until `upgrade`.
     """
+    if check.optional(check.number, format, "format") not in (None, 1, 2, 3):
+        raise InvalidError(f"format must be 1, 2 or 3, not {format}")
     options = {
         "read_only": check.flag(read_only, "read_only"),
         "durable": check.flag(durable, "durable"),
@@ -81,11 +74,12 @@ def open(
         "max_clock_skew": check.optional(check.duration, max_clock_skew, "max_clock_skew"),
     }
     file = _core.File(check.path(path, "path"), options)
-    with _warnings():
+    with library_warnings(file):
         file.open(
             check.flag(create, "create"),
             None if scheme is None else check.choice(scheme, "scheme", "xor", "ristretto"),
             check.optional(_core.to_bytes, label_secret, "label_secret"),
+            format,
         )
     return Store(_core.Source(file, (b"", False)))
 
@@ -120,6 +114,18 @@ class Store(Tree):
     def read_only(self) -> bool:
         """Whether it refuses writes, by choice or because the file cannot be written."""
         return self._file.is_read_only()
+
+    @property
+    def format(self) -> int:
+        """The format of the store's file: 1, 2 or 3."""
+        return self._file.format()
+
+    def upgrade(self) -> bool:
+        """Makes the store format 3, which releases before 0.3 cannot open. Says whether it changed.
+
+        It is refused while an older release may be using the file.
+        """
+        return self._file.upgrade()
 
     def close(self) -> None:
         """Lets go of the file, and of every snapshot, scan, watcher, server and follower of it.
@@ -168,8 +174,9 @@ class Store(Tree):
         return self._source.summary_all_trees(check.span(prefix, start, stop))[2]
 
     def purge_all_trees(self, before: datetime | timedelta) -> PurgeReport:
-        """`purge` for every tree."""
-        return PurgeReport(*self._file.purge_all_trees(check.version(before, "before")))
+        """`purge_and_report` for every tree."""
+        with library_warnings(self._file):
+            return PurgeReport(*self._file.purge_all_trees(check.version(before, "before")))
 
     def flush(self) -> None:
         """Puts every deferred commit on disk."""
@@ -181,7 +188,7 @@ class Store(Tree):
 
     def verify(self) -> list[Damage]:
         """Checks the whole file, and returns the damaged ranges: none if the store is sound."""
-        with _warnings():
+        with library_warnings(self._file):
             return [Damage(*row) for row in self._file.verify()]
 
     def repair(
@@ -197,7 +204,7 @@ class Store(Tree):
         store's usual syncs, and those of the link. If it fails, the store is as it was.
         """
         first, *others = (_sync.settings(_plain(it), options) for it in (peer, *more_peers))
-        with _warnings():
+        with library_warnings(self._file):
             fields = _sync.run(self._file, first, others, cancel)
         for name in ("repaired", "lost"):
             fields[name] = [Damage(*row) for row in fields[name]]
@@ -244,7 +251,7 @@ class Store(Tree):
             "dry_run": check.flag(dry_run, "dry_run"),
         }
         checked = _sync.settings(source, {**scope, **limits})
-        with _warnings():
+        with library_warnings(self._file):
             fields = _sync.run(self._file, checked, flags, cancel, on_change=on_change)
         return RestoreReport(**fields)
 
@@ -276,7 +283,7 @@ class Store(Tree):
             options: See `SyncOptions`.
         """
         checked = _sync.settings(_plain(peer), options)
-        with _warnings():
+        with library_warnings(self._file):
             fields = _sync.run(
                 self._file, checked, False, cancel, on_progress=on_progress, on_replace=on_replace
             )
@@ -296,7 +303,7 @@ class Store(Tree):
         The arguments are those of `reconcile`. `on_difference` is called for each such key.
         """
         checked = _sync.settings(_plain(peer), options)
-        with _warnings():
+        with library_warnings(self._file):
             fields = _sync.run(
                 self._file,
                 checked,
@@ -315,7 +322,7 @@ class Store(Tree):
         """
         checked = _sync.settings(_plain(peer), options)
         warning = _sync.TreeWarning(self._file, checked)
-        with _warnings():
+        with library_warnings(self._file):
             follower = Follower(_core.Follower(self._file, checked), warning)
         return self._keep(follower)
 

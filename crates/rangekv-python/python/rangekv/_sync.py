@@ -3,14 +3,30 @@
 import os
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, TypedDict
 
 from . import _arguments as check
 from . import _core
 from ._arguments import AnyPath, Data, Duration
-from ._errors import SyncError
+from ._errors import InvalidError, SyncError
 from ._reports import Difference, Progress, Replaced, RestoreChange, sync_report
+
+_DIRECTIONS = "both", "pull", "push", "mirror"
+
+
+@dataclass(frozen=True)
+class SyncRange:
+    """One of a sync's `ranges`. It has the sync's trees and direction, unless it has its own."""
+
+    prefix: Data | None = None
+    _: KW_ONLY
+    start: Data | None = None
+    stop: Data | None = None
+    trees: Iterable[Data] | None = None
+    direction: Literal["both", "pull", "push", "mirror"] | None = None
 
 
 class SyncOptions(TypedDict, total=False):
@@ -23,6 +39,10 @@ class SyncOptions(TypedDict, total=False):
     prefix: Data | None
     start: Data | None
     stop: Data | None
+    ranges: Iterable[Data | SyncRange] | None
+    """Several prefixes or ranges, in place of `prefix`, `start` and `stop`."""
+    granted: bool
+    """Cover just what the peer lets this client read and write, as far as the other options do."""
     secret: Data | None
     """The secret of a tcp:// peer."""
     secret_file: AnyPath | None
@@ -55,17 +75,21 @@ def settings(peer: _core.File | AnyPath, options: Mapping[str, Any]) -> dict[str
     if not isinstance(peer, _core.File | str | bytes | os.PathLike):
         raise check.wrong_type(peer, "peer", "a Store, a path or a str")
     get = options.get
-    trees = check.optional(check.each, get("trees"), "trees")
-    directions = "both", "pull", "push", "mirror"
+    keys = get("prefix"), get("start"), get("stop")
+    ranges = check.optional(check.each, get("ranges"), "ranges")
+    if ranges is not None and keys != (None, None, None):
+        raise InvalidError("give ranges, or prefix, start and stop, not both")
     return {
         "peer_file": peer if isinstance(peer, _core.File) else None,
         "peer": "" if isinstance(peer, _core.File) else os.fsdecode(peer),
         "is_path": not isinstance(peer, str),
         "secret": check.secret(get("secret"), get("secret_file")),
-        "direction": check.choice(get("direction", "both"), "direction", *directions),
+        "direction": check.choice(get("direction", "both"), "direction", *_DIRECTIONS),
         "late": check.choice(get("late", "hold"), "late", "hold", "keep", "drop"),
-        "span": check.span(get("prefix"), get("start"), get("stop")),
-        "trees": None if trees is None else [_core.to_bytes(it, "each of trees") for it in trees],
+        "span": check.span(*keys),
+        "ranges": None if ranges is None else [_range(it) for it in ranges],
+        "granted": check.flag(get("granted", False), "granted"),
+        "trees": _trees(get("trees")),
         "metered": check.flag(get("metered", False), "metered"),
         "evict": check.flag(get("evict", False), "evict"),
         "max_delete": check.optional(check.number, get("max_delete"), "max_delete"),
@@ -79,9 +103,37 @@ def settings(peer: _core.File | AnyPath, options: Mapping[str, Any]) -> dict[str
     }
 
 
+def _trees(given: Iterable[Data] | None) -> list[bytes] | None:
+    if given is None:
+        return None
+    return [_core.to_bytes(it, "each of trees") for it in check.each(given, "trees")]
+
+
+def _range(given: Data | SyncRange) -> tuple[check.Span, list[bytes] | None, str | None]:
+    if not isinstance(given, SyncRange):
+        given = SyncRange(_core.to_bytes(given, "each of ranges"))
+    way = given.direction
+    return (
+        check.span(given.prefix, given.start, given.stop),
+        _trees(given.trees),
+        None if way is None else check.choice(way, "direction", *_DIRECTIONS),
+    )
+
+
+@contextmanager
+def library_warnings(file: _core.File) -> Iterator[None]:
+    """Passes on what the library has warned of, at the line that called the package."""
+    try:
+        yield
+    finally:
+        for message in _core.take_warnings() + file.take_warnings():
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
 def unknown_trees(file: _core.File, checked: Mapping[str, Any]) -> set[bytes]:
     """The named trees that the store lacks. A misspelt one would cover nothing, with success."""
-    named = set(checked["trees"] or ()) - {b""}
+    lists = [checked["trees"], *(trees for _, trees, _ in checked["ranges"] or ())]
+    named = {name for names in lists for name in names or ()} - {b""}
     if named:
         named -= set(_core.Source(file, (b"", False)).tree_names(False))
     return named
@@ -101,7 +153,9 @@ class TreeWarning:
         self._is_due = bool(unknown_trees(file, checked))
 
     def give(self, follower: _core.Follower) -> None:
-        """For a public method of the follower to call."""
+        """For a public method of the follower to call. It passes on the library's warnings too."""
+        for message in self._file.take_warnings():
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
         if self._is_due and follower.status()["first_sync_done"]:
             self._is_due = False
             warn_of_trees(unknown_trees(self._file, self._checked), " so far", 3)

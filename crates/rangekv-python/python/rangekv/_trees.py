@@ -7,7 +7,8 @@ from . import _arguments as check
 from . import _core
 from ._arguments import Data
 from ._live import Watcher
-from ._reports import Summary
+from ._reports import PurgeReport, Summary
+from ._sync import library_warnings
 from ._views import View, Writer
 
 
@@ -119,7 +120,23 @@ class Tree(Writer):
 
         Choose a time by which every replica had synced. A naive datetime is in local time.
         """
-        return self._source.purge(check.version(before, "before"))
+        with library_warnings(self._source.file):
+            return self._source.purge(check.version(before, "before"))[0]
+
+    def purge_and_report(self, before: datetime | timedelta) -> PurgeReport:
+        """`purge`, with counts of what it could not claim and of what it had to keep."""
+        with library_warnings(self._source.file):
+            return PurgeReport(*self._source.purge(check.version(before, "before")))
+
+    def assume_whole(
+        self, *, prefix: Data | None = None, start: Data | None = None, stop: Data | None = None
+    ) -> None:
+        """Declares that this tree has every record of a range that any replica has.
+
+        The next purge then sets a horizon there, though this store's syncs leave the range out. If
+        the claim is wrong, `late="drop"` removes the records that this tree has missed from peers.
+        """
+        self._source.assume_whole(check.span(prefix, start, stop))
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._source.check()

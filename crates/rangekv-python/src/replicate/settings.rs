@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pyo3::prelude::*;
-use rangekv::{Direction, Late, Options, Peer, Remote, RestoreOptions, Secret, Store, SyncOptions};
+use rangekv::{
+    Direction, Late, Options, Peer, Remote, RestoreOptions, Secret, Store, SyncOptions, SyncRange,
+};
 
 use crate::convert::Span;
 use crate::error::{InvalidError, Result};
@@ -30,6 +32,27 @@ impl GivenSecret {
     }
 }
 
+/// Keys, and their trees and direction where those are not the sync's.
+#[derive(FromPyObject)]
+struct GivenRange(Span, Option<Vec<Vec<u8>>>, Option<String>);
+
+impl GivenRange {
+    fn range(&self) -> SyncRange {
+        let Self(span, trees, way) = self;
+        let range = trees.iter().fold(SyncRange::new(span.range()), SyncRange::trees);
+        way.as_deref().map(direction).into_iter().fold(range, SyncRange::direction)
+    }
+}
+
+fn direction(name: &str) -> Direction {
+    match name {
+        "pull" => Direction::Pull,
+        "push" => Direction::Push,
+        "mirror" => Direction::Mirror,
+        _ => Direction::Both,
+    }
+}
+
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
 pub struct Settings {
@@ -42,6 +65,9 @@ pub struct Settings {
     direction: String,
     late: String,
     span: Span,
+    /// In place of `span`.
+    ranges: Option<Vec<GivenRange>>,
+    granted: bool,
     trees: Option<Vec<Vec<u8>>>,
     metered: bool,
     evict: bool,
@@ -77,17 +103,14 @@ impl Opened {
 }
 
 impl Settings {
-    fn direction(&self) -> Direction {
-        match &*self.direction {
-            "pull" => Direction::Pull,
-            "push" => Direction::Push,
-            "mirror" => Direction::Mirror,
-            _ => Direction::Both,
-        }
-    }
-
     pub fn writes_peer(&self) -> bool {
-        matches!(self.direction(), Direction::Both | Direction::Push)
+        let writes = |own: Option<&String>| {
+            matches!(direction(own.unwrap_or(&self.direction)), Direction::Both | Direction::Push)
+        };
+        match &self.ranges {
+            Some(ranges) => ranges.iter().any(|GivenRange(_, _, way)| writes(way.as_ref())),
+            None => writes(None),
+        }
     }
 
     pub fn peer_file(&self) -> Option<&File> {
@@ -100,13 +123,17 @@ impl Settings {
             "drop" => Late::Drop,
             _ => Late::Hold,
         };
-        let mut options = (SyncOptions::new().direction(self.direction()).late(late))
+        let mut options = (SyncOptions::new().direction(direction(&self.direction)).late(late))
             .range(self.span.range())
+            .granted(self.granted)
             .metered(self.metered)
             .evict(self.evict)
             .values_only(self.values_only)
             .retries(self.retries)
             .bandwidth_limit(self.bandwidth_limit);
+        if let Some(ranges) = &self.ranges {
+            options = options.ranges(ranges.iter().map(GivenRange::range));
+        }
         options = self.trees.iter().fold(options, SyncOptions::trees);
         options = self.max_delete.into_iter().fold(options, SyncOptions::max_delete);
         options = self.max_delete_total.into_iter().fold(options, SyncOptions::max_delete_total);
