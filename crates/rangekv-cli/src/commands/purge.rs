@@ -26,14 +26,14 @@ pub struct Purge {
     /// Purge every tree, except those with a merge function
     #[arg(long, conflicts_with = "tree")]
     all_trees: bool,
-    /// Declare that the store has every record that any replica has, within --prefix, --from and --to; if it has not, peers can lose the others
+    /// Declare that the store has every record that any replica has in the scope; if it has not, peers can lose the others
     #[arg(long)]
     assume_whole: bool,
-    #[command(flatten)]
-    scope: ScopeFlags,
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    #[command(flatten, next_help_heading = "Scope of --assume-whole")]
+    scope: ScopeFlags,
 }
 
 impl Purge {

@@ -152,7 +152,7 @@ fn warn_of_lost_grants(lost: &[LostGrant], globals: &Globals) {
             (true, false) => "read",
             (false, _) => "write",
         };
-        let tree = grant.tree.as_deref().map_or(" in any tree".into(), in_tree);
+        let tree = grant.tree.as_deref().map_or(" in other trees".into(), in_tree);
         output::warn(format_args!(
             "lost a grant: this client may no longer {right} {}{tree}; its records there stay",
             globals.show_range(&grant.from, grant.to.as_deref())
