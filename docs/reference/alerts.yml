@@ -44,7 +44,7 @@ groups:
       - alert: RangekvRecordsStranded
         expr: rangekv_sync_stranded_records > 0
         annotations:
-          summary: "{{ $value }} deletes can no longer travel between {{ $labels.store }} and {{ $labels.peer }}; use --mirror."
+          summary: "{{ $value }} deletes can no longer travel between {{ $labels.store }} and {{ $labels.peer }}; run the sync by hand to see the keys."
       - alert: RangekvHorizonRefused
         expr: rangekv_sync_refused_horizons > 0
         annotations:

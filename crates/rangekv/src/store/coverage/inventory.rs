@@ -93,9 +93,9 @@ impl Inventory {
     ) -> Result<()> {
         let is_left_out = self.lacks.values().any(|lack| *lack == Lack::LeftOut);
         let matters = (is_initiator || self.records == 0) && !scopes.is_everything();
+        let has_others = matters && has_outside(snapshot, scopes, 1)?;
         let is_whole = matters && !table::has_left_out(snapshot)?;
-        let has_others = is_whole && has_outside(snapshot, scopes, 1)?;
-        self.has_more = is_initiator && has_others;
+        self.has_more = is_initiator && has_others && (is_whole || self.has_tables);
         self.may_lack = is_left_out
             || (is_whole && self.records == 0 && !has_others)
             || (is_initiator && self.evicted_trees().next().is_some());

@@ -30,7 +30,7 @@ fn assert_the_hub_keeps_all(forget: fn(&Store, &Tree)) {
         let gateway = clock.options().open(copy(&gateway, &directory.path().join("b"))).unwrap();
         let tree = gateway.open_tree("t").unwrap();
         tree.insert("new", "").unwrap();
-        tree.remove_at("old", at(START)).unwrap();
+        tree.remove_at("old", at(START + DAY - 1)).unwrap();
         assert_eq!(tree.purge(at(START + DAY)).unwrap(), 1);
         assert_eq!(tree.snapshot().unwrap().horizon(), None);
         let report = hub.reconcile_with(&gateway, &SyncOptions::new().late(Late::Drop)).unwrap();

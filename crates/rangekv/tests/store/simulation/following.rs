@@ -60,7 +60,7 @@ impl<'a> Followers<'a> {
         let mut plans: Vec<_> =
             (1..count).map(|one| ([one, rng.usize(..one)], Plan::plain(Late::Hold))).collect();
         for _ in 0..rng.usize(..3) {
-            let (one, mut plan) = (rng.usize(..count), Plan::random(rng).fit(&world.replicas[0]));
+            let (one, mut plan) = (rng.usize(..count), Plan::random(rng).fit(&world.replicas));
             plan.late = Late::Hold;
             plan.direction = [Direction::Both, Direction::Pull, Direction::Push][rng.usize(..3)];
             plans.push(([one, (one + rng.usize(1..count)) % count], plan));

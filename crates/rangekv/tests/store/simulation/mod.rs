@@ -97,11 +97,14 @@ impl Plan {
         plan
     }
 
-    fn fit(mut self, replica: &Replica) -> Self {
-        if replica.store.format().unwrap() == 3 {
-            self.range = None;
-            self.late = if self.late == Late::Drop { Late::Keep } else { self.late };
+    fn fit(mut self, replicas: &[Replica]) -> Self {
+        let has_tables = replicas[0].store.format().unwrap() == 3;
+        // A store that knows that it has only some keys lets nothing be dropped outside them.
+        let is_partial = |it: &Replica| it.store.snapshot().unwrap().coverage(b"").unwrap().len() > 1;
+        if self.late == Late::Drop && (has_tables || replicas.iter().any(is_partial)) {
+            self.late = Late::Keep;
         }
+        self.range = self.range.filter(|_| !has_tables);
         self
     }
 
@@ -169,7 +172,7 @@ impl<'a> World<'a> {
             _ if one == other => {}
             _ if [one, other].iter().any(|&index| self.replicas[index].away_until > self.now) => {}
             _ => {
-                let plan = Plan::random(&mut self.rng).fit(&self.replicas[0]);
+                let plan = Plan::random(&mut self.rng).fit(&self.replicas);
                 self.sync([one, other], &plan);
             }
         }
@@ -241,7 +244,7 @@ impl<'a> World<'a> {
             replica.clock.set(self.now + 2 * DAY);
         }
         let plan = Plan::plain(if self.rng.bool() { Late::Keep } else { Late::Drop })
-            .fit(&self.replicas[0]);
+            .fit(&self.replicas);
         let others = 1..self.replicas.len();
         let converged = (0..4).any(|_| {
             let syncs = others.clone().map(|other| self.sync([0, other], &plan));

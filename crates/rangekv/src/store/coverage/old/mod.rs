@@ -48,8 +48,10 @@ pub(super) fn rows(snapshot: &Snapshot, tree: Option<&[u8]>) -> Result<Steps<Row
         return Ok(Steps::uniform(forgotten_row(snapshot, lost)));
     }
     let at = Policy::decode(tree.note()).horizon;
+    // One with no part may only have had its first sync cut short, and claims what it did in 0.2.
+    let has_parts = Parts::of(snapshot).is_some_and(|parts| parts.held() != Scopes::default());
     Ok(fills.map(|&fill| match fill {
-        Fill::LeftOut { .. } => Row { weak: at, fill, ..Row::default() },
+        Fill::LeftOut { .. } if has_parts => Row { weak: at, fill, ..Row::default() },
         _ => Row { horizon: Horizon { at, firm: at }, fill, ..Row::default() },
     }))
 }
