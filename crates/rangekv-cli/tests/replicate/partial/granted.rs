@@ -67,6 +67,8 @@ fn a_scope_and_a_direction_narrow_it() {
     hub.sync(0, "--prefix ada/ --prefix bob/");
     assert_eq!(shell.keys("device"), "ada/1");
     shell.ok("put device ada/2 v");
+    let listed = shell.exits(1, &format!("sync {} --push --dry-run", hub.job)).stdout;
+    assert_eq!(listed, b"only_here\tada/2\n");
     for (flags, moved) in [("--push", [1, 0]), ("--pull", [0, 1])] {
         let report = hub.sync(0, flags);
         assert_eq!([&report["sent"], &report["received"]], moved);
