@@ -38,7 +38,7 @@ pub fn sync<'py>(py: Python<'py>, report: &Report) -> PyResult<Fields<'py>> {
         (&*it.tree, &*it.key, it.version.as_micros(), reason, side(it.side), it.can_drop)
     });
     let stranded = (report.stranded_records.iter())
-        .map(|it| (&*it.tree, &*it.key, it.version.as_micros(), side(it.side)));
+        .map(|it| (&*it.tree, &*it.key, it.version.as_micros(), side(it.side), it.is_firm));
     let horizons =
         report.future_horizons.iter().map(|it| (&*it.tree, it.horizon.as_micros(), side(it.side)));
     let lost = (report.lost_grants.iter())

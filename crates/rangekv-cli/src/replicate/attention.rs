@@ -138,11 +138,17 @@ fn warn_of_stranded(report: &Report, globals: &Globals) {
     if report.stranded > named {
         output::warn(format_args!("and {} more", HumanCount(report.stranded - named)));
     }
-    output::note(
-        "hint: such a record may have been deleted too long ago for the delete to travel, or may \
-         never have reached the other side; look at each, and remove one that should go with \
-         `rangekv del STORE KEY --at VERSION` on the store that has it",
-    );
+    output::note(match report.stranded_records.iter().all(|record| record.is_firm) {
+        true => {
+            "hint: such a record may have been deleted too long ago for the delete to travel, or may \
+             never have reached the other side; look at each, and remove one that should go with \
+             `rangekv del STORE KEY --at VERSION` on the store that has it"
+        }
+        false => {
+            "hint: the other side may never have held these keys, so its purge is no sign that they \
+             were deleted; compare with a store that holds all keys"
+        }
+    });
 }
 
 fn warn_of_lost_grants(lost: &[LostGrant], globals: &Globals) {

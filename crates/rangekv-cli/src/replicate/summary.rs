@@ -139,7 +139,7 @@ fn held_json(held: &HeldBack) -> Value {
 }
 
 fn stranded_json(record: &Stranded) -> Value {
-    let object = json!({ "version": record.version.as_micros(), "side": side_json(record.side) });
+    let object = json!({ "version": record.version.as_micros(), "side": side_json(record.side), "firm": record.is_firm });
     with_names(object, &[("tree", &record.tree), ("key", &record.key)])
 }
 

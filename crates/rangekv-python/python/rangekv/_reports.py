@@ -29,6 +29,8 @@ class Stranded:
     key: bytes
     version: int
     side: Literal["here", "there"]
+    is_firm: bool = False
+    """Whether that purge was a full replica's. If not, the sender may never have held the key."""
 
 
 @dataclass(frozen=True)

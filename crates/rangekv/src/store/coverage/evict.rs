@@ -216,7 +216,13 @@ impl Writer {
             self.outlast_version(precedence.version);
             evicted.add(&record.key(), precedence);
         }
-        self.note_evicted(Some(evicted).filter(|_| self.committed().summary().live > 0))?;
+        if self.committed().summary().live > 0 {
+            // A table of one row takes no page, and many trees may be dropped.
+            match evicted.rows.iter().count() {
+                1 => self.forget(b"", None, evicted.forgetting)?,
+                _ => self.note_evicted(Some(evicted))?,
+            }
+        }
         let count = |counts: &mut Counts| counts.drops = (counts.drops + 1) % MAX_DROPS;
         if self.committed().exists() && Counts::change(&mut self.txn, count)?.drops == 0 {
             self.clear_out_tables()?;

@@ -100,7 +100,8 @@ impl Plan {
     fn fit(mut self, replicas: &[Replica]) -> Self {
         let has_tables = replicas[0].store.format().unwrap() == 3;
         // A store that knows that it has only some keys lets nothing be dropped outside them.
-        let is_partial = |it: &Replica| it.store.snapshot().unwrap().coverage(b"").unwrap().len() > 1;
+        let is_partial =
+            |it: &Replica| it.store.snapshot().unwrap().coverage(b"").unwrap().len() > 1;
         if self.late == Late::Drop && (has_tables || replicas.iter().any(is_partial)) {
             self.late = Late::Keep;
         }
@@ -243,8 +244,8 @@ impl<'a> World<'a> {
         for replica in &self.replicas {
             replica.clock.set(self.now + 2 * DAY);
         }
-        let plan = Plan::plain(if self.rng.bool() { Late::Keep } else { Late::Drop })
-            .fit(&self.replicas);
+        let plan =
+            Plan::plain(if self.rng.bool() { Late::Keep } else { Late::Drop }).fit(&self.replicas);
         let others = 1..self.replicas.len();
         let converged = (0..4).any(|_| {
             let syncs = others.clone().map(|other| self.sync([0, other], &plan));
