@@ -8,8 +8,8 @@ use rangekv::{Direction, Late};
 use super::places::{Area, GROUPS, KEYS, PLACES, Places, Scope, TREES, flows};
 
 const HUB: usize = 0;
-/// No more than the bits of a `u64`, in which the model keeps sets of steps.
-const STEPS: usize = 28;
+/// The lengths of histories. The model keeps sets of steps in the bits of a `u64`.
+const STEPS: [usize; 4] = [10, 12, 14, 32];
 const SECOND: u64 = 1_000_000;
 const START: u64 = 1_700_000_000 * SECOND;
 
@@ -114,7 +114,8 @@ impl History {
         let first =
             Action::Write { inserts: author.some(Places::ALL, 16), deletes: Places::default() };
         let mut steps = vec![Step { number: 0, replica: HUB, action: first }];
-        steps.extend((1..STEPS).map(|number| author.step(number)));
+        let length = STEPS[author.rng.usize(..STEPS.len())];
+        steps.extend((1..length).map(|number| author.step(number)));
         Self { kinds, steps }
     }
 }

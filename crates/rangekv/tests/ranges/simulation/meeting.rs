@@ -5,7 +5,7 @@ use rangekv::Report;
 use super::history::Plan;
 use super::link::Ending;
 use super::model::{Contents, Holding, Model, Record};
-use super::places::{Places, flows};
+use super::places::{KEYS, Places, flows};
 
 /// The side that starts. The other answers.
 pub const CLIENT: usize = 0;
@@ -51,11 +51,21 @@ impl Meeting<'_> {
         side == CLIENT && self.plan.hands_over
     }
 
+    /// Whether the client may forget its record: the peer has it, or needs no such tombstone.
+    pub fn has_handed_over(&self, place: usize) -> bool {
+        let record = self.before[CLIENT].records[place];
+        record.is_some_and(|it| !it.is_live() || it.is_met_by(self.after[1 - CLIENT][place]))
+    }
+
     /// The model of `side` once the sync is over.
     pub fn outcome(&self, side: usize) -> Model {
         let (mut model, after) = (self.before[side].clone(), &self.after[side]);
         let gone = model.gone(after);
         if self.is_giver(side) {
+            // The others were dropped as late.
+            for place in gone.iter().filter(|&place| !self.has_handed_over(place)) {
+                model.records[place] = None;
+            }
             model.forget(self.scope().and(gone.whole_trees()), after);
         } else if self.is_mirror(side) {
             model.release(self.scope());
@@ -65,6 +75,14 @@ impl Meeting<'_> {
         }
         if side == CLIENT && (self.report().is_some() || *after != model.records) {
             self.leave_out(&mut model);
+        }
+        // An old format has one horizon for a tree, and a mirror of some keys may lower it.
+        if self.is_mirror(side) && model.is_old() {
+            for place in self.scope().iter() {
+                let heard = model.pasts[place].purges_heard;
+                let tree = Places::of_tree(place / KEYS);
+                tree.iter().for_each(|other| model.pasts[other].purges_heard |= heard);
+            }
         }
         for place in gone.iter().filter(|_| !self.is_giver(side)) {
             let past = &mut model.pasts[place];
@@ -76,6 +94,16 @@ impl Meeting<'_> {
         }
         model.observe(*after);
         model
+    }
+
+    /// To save a round trip, equal stores need not pass on a horizon if either may lack records.
+    fn must_adopt(&self, side: usize) -> bool {
+        let is_idle = |place: usize| self.before[0].records[place] == self.before[1].records[place];
+        let may_lack = |place: usize| self.before.iter().any(|it| it.pasts[place].has_forgotten);
+        let may_skip = side != CLIENT
+            && self.scope().iter().all(is_idle)
+            && self.scope().whole_trees().iter().any(may_lack);
+        self.report().is_some() && !self.before[side].is_old() && !may_skip
     }
 
     fn leave_out(&self, model: &mut Model) {
@@ -119,7 +147,7 @@ impl Meeting<'_> {
         }
         past.may_spread = past.may_spread.max(theirs.may_spread);
         past.may_hold_before = past.may_hold_before.max(theirs.may_spread);
-        if self.report().is_some() && !past.has_forgotten && !self.before[side].is_old() {
+        if self.must_adopt(side) && !past.has_forgotten {
             past.must_hold_before = past.must_hold_before.max(theirs.must_hold_before);
         }
         past.purges_heard |= theirs.purges_heard;

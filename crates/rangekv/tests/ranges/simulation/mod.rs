@@ -1,6 +1,7 @@
 //! A hub and a few partial replicas write, purge, forget, widen and narrow, and sync in every way.
 //! Each step is held to a model of what the history shows. A history that fails is shrunk.
 
+mod crowd;
 mod disk;
 mod history;
 mod link;

@@ -1,6 +1,6 @@
 //! The rules that every sync is held to.
 
-use rangekv::{HoldReason, Late, Report, Side};
+use rangekv::{Direction, HoldReason, Late, Report, Side};
 
 use super::link::Ending;
 use super::meeting::{CLIENT, Meeting};
@@ -82,9 +82,8 @@ impl Meeting<'_> {
         let theirs = [self.before[1 - side].records[place], self.after[1 - side][place]];
         if self.is_mirror(side) {
             return demand(Rule::Soundness, new == theirs[0], "the mirror differs from its source");
-        } else if self.is_giver(side) && new.is_none() {
-            let is_safe = old.is_some_and(|it| !it.is_live() || it.is_met_by(theirs[1]));
-            return demand(Rule::Soundness, is_safe, "it was handed over to nobody");
+        } else if self.is_giver(side) && new.is_none() && self.has_handed_over(place) {
+            return Ok(());
         }
         let is_received = self.receives[side].has(place);
         match (old, new) {
@@ -209,7 +208,8 @@ impl Meeting<'_> {
         let report = self.report().unwrap();
         let (trips, bytes) = (report.round_trips, report.bytes_sent + report.bytes_received);
         // Horizons stay unequal where records move one way, and a long list of them takes a turn.
-        let is_one_way = self.receives[0] != self.receives[1];
+        let granted = self.plan.grants.iter().flatten().filter(|_| self.plan.asks_for_grants);
+        let is_one_way = self.plan.scope.iter().chain(granted).any(|it| it.1 != Direction::Both);
         let most_trips = 1 + u64::from(self.plan.asks_for_grants) + u64::from(is_one_way);
         let is_cheap = trips <= most_trips && bytes < 1000;
         Rule::Convergence.demand(is_cheap && self.has_settled(), || {

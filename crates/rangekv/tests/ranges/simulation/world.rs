@@ -12,7 +12,7 @@ use super::history::{Action, History, Kind, Plan, Step, horizon_of, time_of};
 use super::link::{self, Ending};
 use super::meeting::{Meeting, allowed_flows};
 use super::model::{Contents, Model, Record};
-use super::places::{Area, PLACES, Places, TREES, key, place_of};
+use super::places::{Area, KEYS, PLACES, Places, TREES, key, place_of};
 use super::rules::{Breach, Rule, Verdict};
 use super::secrets;
 
@@ -137,7 +137,7 @@ impl World<'_> {
         let Replica { store, model, .. } = &mut self.replicas[index];
         let mut txn = store.write()?;
         for place in inserts.or(deletes).iter() {
-            let tree = txn.open_tree(TREES[place / (PLACES / TREES.len())])?;
+            let tree = txn.open_tree(TREES[place / KEYS])?;
             let serial = (self.number * PLACES + place) as u16;
             // Some values are large enough to be offered before they are sent.
             let value = serial.to_be_bytes().repeat(if serial % 5 == 0 { 300 } else { 1 });
