@@ -96,14 +96,16 @@ impl Meeting<'_> {
         model
     }
 
-    /// To save a round trip, equal stores need not pass on a horizon if either may lack records.
-    fn must_adopt(&self, side: usize) -> bool {
+    /// To save a round trip, equal stores may put off the client's horizons if either has forgotten.
+    pub fn may_put_off_horizons(&self) -> bool {
         let is_idle = |place: usize| self.before[0].records[place] == self.before[1].records[place];
         let may_lack = |place: usize| self.before.iter().any(|it| it.pasts[place].has_forgotten);
-        let may_skip = side != CLIENT
-            && self.scope().iter().all(is_idle)
-            && self.scope().whole_trees().iter().any(may_lack);
-        self.report().is_some() && !self.before[side].is_old() && !may_skip
+        self.scope().iter().all(is_idle) && self.scope().whole_trees().iter().any(may_lack)
+    }
+
+    fn must_adopt(&self, side: usize) -> bool {
+        let is_due = side == CLIENT || !self.may_put_off_horizons();
+        self.report().is_some() && !self.before[side].is_old() && is_due
     }
 
     fn leave_out(&self, model: &mut Model) {

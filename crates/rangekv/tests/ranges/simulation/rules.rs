@@ -166,9 +166,9 @@ impl Meeting<'_> {
         for stranded in &report.stranded_records {
             let (place, source) =
                 (place_of(&stranded.tree, &stranded.key), 1 - index(stranded.side));
-            let is_deleted = self.is_excused(source)
-                || self.protocol < 3
-                || stranded.version.as_micros() < self.before[source].pasts[place].may_drop_before;
+            let past = &self.before[source].pasts[place];
+            let horizon = if stranded.is_firm { past.may_drop_before } else { past.may_spread };
+            let is_deleted = stranded.version.as_micros() < horizon;
             self.demand(Rule::DropsNeedFullReplica, is_deleted, place, "it is called stranded")?;
         }
         Ok(())

@@ -32,6 +32,15 @@ struct Backup {
     model: Model,
 }
 
+/// What the same sync again must be.
+#[derive(PartialEq, Eq)]
+enum Next {
+    Idle,
+    /// One may yet bring the horizons that this has put off.
+    IdleAfterOneMore,
+    Unknown,
+}
+
 struct World<'a> {
     disk: MemoryDisk,
     options: Options,
@@ -241,20 +250,24 @@ impl World<'_> {
             plan.asks_for_grants = false;
         }
         let protocol = if is_02 { 2 } else { 3 };
-        if self.meet(pair, &plan, protocol, false)? && plan.repeats {
-            self.meet(pair, &Plan { cut_after_frames: None, ..plan }, protocol, true)?;
+        let next = self.meet(pair, &plan, protocol, false)?;
+        if plan.repeats && next != Next::Unknown {
+            plan.cut_after_frames = None;
+            if next == Next::IdleAfterOneMore {
+                self.meet(pair, &plan, protocol, false)?;
+            }
+            self.meet(pair, &plan, protocol, true)?;
         }
         Ok(())
     }
 
-    /// Says whether the same sync again must find nothing to do.
     fn meet(
         &mut self,
         pair: [usize; 2],
         plan: &Plan,
         protocol: u8,
         is_idle: bool,
-    ) -> Result<bool, Breach> {
+    ) -> Result<Next, Breach> {
         let stores = pair.map(|index| &self.replicas[index].store);
         let (ending, answers) = link::run(stores, plan, protocol)?;
         let meeting = Meeting {
@@ -279,11 +292,15 @@ impl World<'_> {
         if is_idle {
             meeting.check_idle()?;
         }
-        let (has_settled, cases) = (meeting.has_settled(), cases(&meeting));
-        cases.into_iter().for_each(|(case, happened)| self.count(case, happened));
+        let next = match meeting.has_settled() {
+            true if meeting.may_put_off_horizons() => Next::IdleAfterOneMore,
+            true => Next::Idle,
+            false => Next::Unknown,
+        };
+        cases(&meeting).into_iter().for_each(|(case, happened)| self.count(case, happened));
         self.count("idle syncs", is_idle);
         pair.into_iter().zip(outcomes).for_each(|(index, it)| self.replicas[index].model = it);
-        Ok(has_settled)
+        Ok(next)
     }
 }
 
