@@ -33,7 +33,7 @@ fn options(plan: &Plan, protocol: u8) -> SyncOptions {
     let mut options = (SyncOptions::new().offer_protocol(protocol).late(plan.late))
         .granted(plan.asks_for_grants)
         .evict(plan.hands_over)
-        .metered(plan.seed % 7 == 0);
+        .metered(plan.seed.is_multiple_of(7));
     // A seed makes a hand-over keep to the bytes of release 0.2. It has no search to replay.
     if !plan.hands_over || protocol < 3 {
         options = options.seed(plan.seed);
@@ -53,7 +53,7 @@ fn options(plan: &Plan, protocol: u8) -> SyncOptions {
 
 /// So few records take several turns only if each side lists one at a time.
 fn is_search_deep(plan: &Plan) -> bool {
-    plan.seed % 4 == 0
+    plan.seed.is_multiple_of(4)
 }
 
 fn carry(

@@ -149,7 +149,7 @@ impl World<'_> {
             let tree = txn.open_tree(TREES[place / KEYS])?;
             let serial = (self.number * PLACES + place) as u16;
             // Some values are large enough to be offered before they are sent.
-            let value = serial.to_be_bytes().repeat(if serial % 5 == 0 { 300 } else { 1 });
+            let value = serial.to_be_bytes().repeat(if serial.is_multiple_of(5) { 300 } else { 1 });
             match inserts.has(place) {
                 true => tree.insert(key(place), value)?,
                 false => tree.remove(key(place))?,
