@@ -92,7 +92,7 @@ impl Stat {
 /// Nothing if the horizon says it all.
 fn range_lines(ranges: &[Coverage], globals: &Globals) -> Vec<String> {
     let is_plain = |range: &Coverage| {
-        matches!(range.fill, "assumed" | "full")
+        matches!(range.fill, "assumed" | "full" | "sending")
             && range.weak <= range.horizon
             && range.horizon == ranges[0].horizon
     };
@@ -102,6 +102,7 @@ fn range_lines(ranges: &[Coverage], globals: &Globals) -> Vec<String> {
     let line = |range: &Coverage| {
         let fill = match range.fill {
             "assumed" => "assumed full",
+            "sending" => "only pushed",
             "left_out" => "left out",
             fill => fill,
         };

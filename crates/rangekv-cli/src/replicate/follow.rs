@@ -168,7 +168,8 @@ impl Follow<'_> {
                 }
                 FollowEvent::RepeatsSyncs => output::warn(format_args!(
                     "{}: the peer cannot be followed, so plain syncs are repeated every few seconds; \
-                     it runs rangekv 0.1, or has as many followers as it allows",
+                     it runs rangekv 0.1, or has as many followers as it allows, or runs 0.2 and is asked \
+                     for several ranges",
                     peer.name
                 )),
                 FollowEvent::Attention(report) => {

@@ -108,7 +108,7 @@ impl Course {
             let mut dry_run = Session::start(store, &counting, Call::Diff)?;
             self.earlier = match self.carry(&mut dry_run, carry) {
                 Ok(report) if dry_run.has_found_nothing_to_do()? && !options.granted => {
-                    return store.note_own_scopes(&options.own_scopes()[0]).map(|_| report);
+                    return store.note_own_scopes(&options.own_scopes()[0], false).map(|_| report);
                 }
                 Ok(report) => report,
                 // The other trees are synced all the same, and that ends with this error.

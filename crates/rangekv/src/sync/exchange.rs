@@ -10,10 +10,12 @@ use super::job::{Job, Search};
 use super::ledger::{Ending, MAX_END_BYTES};
 use super::opening::{MAX_RANGES_BYTES, Opening, Telling, take_welcome};
 use super::transfer::{Context, Receiver, Sender};
-use super::wire::{Message, MessageKind, Protocol, Purpose, RecordReader, Request, Verdict};
+use super::wire::{
+    Message, MessageKind, Protocol, Purpose, RecordReader, Request, Tables, Verdict,
+};
 use crate::error::{Error, Result};
 use crate::report::Side;
-use crate::store::replica::{Forest, split_item};
+use crate::store::replica::{Forest, Inventory, split_item};
 
 /// A descent settles nothing until it ends. After this many turns that no longer counts as
 /// progress, so the caller's time-out starts to run.
@@ -135,13 +137,16 @@ impl Exchange {
         let is_first = !terms.initiator && !std::mem::replace(&mut self.has_answered, true);
         let are_equal =
             reconciler.is_done() && !reconciler.expects_items() && !self.sender.has_more();
-        // A range that has forgotten records takes no horizon, so the tables may differ for ever.
-        // Then equal stores do without that turn, and the horizons come with the next difference.
-        let is_futile = are_equal && (terms.ours.has_forgotten() || terms.theirs.has_forgotten());
+        // A range that has forgotten records takes no horizon, and an older format takes one for a
+        // tree. So the tables may differ for ever, and equal stores leave them to the next difference.
+        let cannot_take = |side: &Inventory| side.has_forgotten() || !side.has_tables;
+        let is_futile = are_equal && (cannot_take(&terms.ours) || cannot_take(&terms.theirs));
         self.wants_reply |=
             is_first && !is_futile && self.telling.awaits_horizons() && terms.sends(Side::There);
         let with_lacks = terms.initiator || !are_equal || self.request.purpose != Purpose::Both;
-        if self.greeted { self.telling.next_message(with_lacks) } else { None }
+        let is_idle = is_futile && !terms.initiator && self.request.purpose == Purpose::Both;
+        let of_use = Tables { horizons: !is_idle, lacks: with_lacks };
+        if self.greeted { self.telling.next_message(of_use) } else { None }
     }
 
     /// How long a message of this kind may be, if the peer may send one now.

@@ -16,7 +16,7 @@ use crate::error::{Result, SyncError};
 use crate::record::Scheme;
 use crate::report::Side;
 use crate::store::Store;
-use crate::store::replica::{Forest, Inventory};
+use crate::store::replica::{Flow, Forest, Inventory};
 
 /// The limit on the reconciler's frames: half a million ids.
 pub(super) const MAX_RANGES_BYTES: usize = 4 << 20;
@@ -71,10 +71,10 @@ impl Telling {
         self.untold.horizons &= theirs != ours && is_needed;
     }
 
-    /// The message of claims that is due, if any. Stores that are equal do without a long list of lacks.
-    pub fn next_message(&mut self, with_lacks: bool) -> Option<Message> {
-        let (claims, due) =
-            (self.claims.take()?, Tables { lacks: self.untold.lacks && with_lacks, ..self.untold });
+    /// The message of claims that is due, if any, with those tables that are of `use` to the peer.
+    pub fn next_message(&mut self, of_use: Tables) -> Option<Message> {
+        let (claims, Tables { horizons, lacks }) = (self.claims.take()?, self.untold);
+        let due = Tables { horizons: horizons && of_use.horizons, lacks: lacks && of_use.lacks };
         (due != Tables::default()).then(|| Message::new(MessageKind::Claims, claims.encode(due)))
     }
 
@@ -168,6 +168,10 @@ impl Opening {
         request.has_claims = abridged.is_some();
         let job = Job::answer(store, options, &request)?;
         let (forest, mut terms, config) = prepare(store, &request, &options.config, Some(theirs))?;
+        if let Some(rights) = options.rights.as_ref().filter(|_| terms.ours.has_tables) {
+            let is_blind = |asked: &Flow, granted: &Flow| asked.is_any() && !granted.reads;
+            terms.ours.blur(&request.scopes.zip(&rights.scopes(), is_blind));
+        }
         let mut welcome = Vec::new();
         terms.protocol.encode(&mut welcome);
         if request.asks_to_follow() {

@@ -59,6 +59,8 @@ fn a_record_that_is_evicted_is_not_held_back_any_more() {
 fn a_purge_spreads_and_late_records_are_settled_as_in_a_sync() {
     for late in [Late::Hold, Late::Keep, Late::Drop] {
         let (here, there) = (empty(), empty());
+        // Two empty stores show nothing of each other, and only a full one's purge drops a record.
+        here.insert("shared", "value").unwrap();
         let mut pair = Pair::live(&here, &there, &SyncOptions::new().late(late));
         here.remove_at("gone", hours_ago(9)).unwrap();
         pair.run();

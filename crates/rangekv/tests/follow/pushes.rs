@@ -9,12 +9,17 @@ use crate::support::*;
 
 #[test]
 fn the_frames_are_those_of_the_specification() {
+    frames_of(2, b"\x02rkv\x02\x01\x00");
+    frames_of(3, b"\x02rkv\x03\x01\x00\x05\x01\x0c\x00\x00\x00");
+}
+
+fn frames_of(protocol: u8, its_welcome: &[u8]) {
     let (here, there) = (empty(), empty());
-    let mut pair = Pair::new(&here, &there, &SyncOptions::new());
+    let mut pair = Pair::new(&here, &there, &SyncOptions::new().offer_protocol(protocol));
     let first = pair.run();
     let (hello, welcome) = (&first.0[0].1, first.0.iter().find(|it| !it.0).unwrap());
     assert_eq!((&hello[..5], &hello[17..25]), (&b"\x01rkv\x01"[..], &b"rkv2live"[..]));
-    assert_eq!(welcome.1, b"\x02rkv\x02\x01\x00");
+    assert_eq!(welcome.1, its_welcome);
     let ready = vec![READY, 0xe0, 0xd4, 0x03];
     assert_eq!(first.0[first.0.len() - 2..], [(false, ready.clone()), (true, ready)]);
 

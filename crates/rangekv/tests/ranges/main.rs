@@ -2,5 +2,5 @@
 
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
-mod crowd;
 mod simulation;
+mod spans;

@@ -149,3 +149,18 @@ fn a_follower_picks_up_a_new_grant_and_tells_of_a_lost_one() {
     assert_eq!(code, Some(0));
     assert_eq!(log.matches(r#"may no longer read or write keys from "red/""#).count(), 1, "{log}");
 }
+
+#[test]
+fn a_repair_keeps_to_the_grants_though_the_page_reaches_past_them() {
+    let hub = Hub::start();
+    let shell = &hub.shell;
+    shell.ok("put hub ada/2 a-long-value");
+    hub.sync(0, "");
+    shell.ok("compact device");
+    let mut bytes = shell.0.read("device");
+    let at = bytes.windows(12).position(|it| it == b"a-long-value").unwrap();
+    bytes[at] ^= 1;
+    shell.0.write("device", bytes);
+    hub.sync(0, "--repair");
+    shell.all(&["verify device", &format!("diff {}", hub.job)]);
+}

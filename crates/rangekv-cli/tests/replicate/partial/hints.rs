@@ -85,3 +85,33 @@ fn the_advice_for_a_stranded_record_removes_just_that() {
     assert_eq!([&report["stranded"], &report["unsent"]], [0, 1]);
     assert_eq!(shell.keys("laptop"), "kept mine");
 }
+
+#[test]
+fn a_replica_that_has_gone_over_to_pushing_drops_nothing() {
+    for scope in ["", " --prefix k/"] {
+        let shell = Shell::after(&[
+            "put hub k/0 v --at 100d",
+            "sync gateway hub",
+            "put hub k/other v --at 90d",
+            "del gateway k/mine --at 60d",
+            &format!("sync gateway hub --push{scope}"),
+            "purge gateway --before 30d",
+        ]);
+        for line in ["sync gateway hub", "sync hub gateway"] {
+            assert_harmless(&shell.exits(1, line).stderr);
+            shell.exits(1, &format!("{line} --late drop"));
+        }
+        assert_eq!(shell.keys("hub"), "k/0 k/other");
+    }
+}
+
+#[test]
+fn a_stranded_record_is_not_called_deleted_by_a_store_that_never_had_it() {
+    let shell = Shell::after(&["put hub a v --at 90d", "put new b v", "purge new --before 30d"]);
+    let said = shell.exits(0, "sync new hub --push").stderr;
+    assert!(said.contains("may never have held") && !said.contains("rangekv del"), "{said}");
+    assert_eq!(
+        shell.json(0, "sync new hub --push")["peers"][0]["stranded_records"][0]["firm"],
+        false
+    );
+}

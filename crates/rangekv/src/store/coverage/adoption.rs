@@ -150,11 +150,11 @@ impl Adoption<'_> {
         outcome: Outcome<'_>,
     ) -> Vec<(&[u8], Steps<Version>)> {
         let (now, mut all) = (store.now(), Vec::new());
-        for (tree, horizons) in self.source.horizons.named.iter().filter(|_| outcome.has_differed) {
+        let has_differed = outcome.has_differed || self.receiver.records != self.source.records;
+        for (tree, horizons) in self.source.horizons.named.iter().filter(|_| has_differed) {
             let lacks = self.receiver.lacks.of(tree);
-            let both = lacks.zip(self.scopes.of(tree), |lack, flow| {
-                *lack >= Lack::Forgotten && flow.reads && flow.writes
-            });
+            let both = lacks
+                .zip(self.scopes.of(tree), |lack, flow| *lack >= Lack::Forgotten && flow.reads);
             let due = horizons
                 .zip(&both, |it, is| if *is && it.at <= now { it.at } else { Version::MIN });
             if due != Steps::default() && !self.is_merging(tree) {
@@ -212,6 +212,10 @@ impl Adoption<'_> {
                     row = row.lowered(horizon);
                 }
                 if row.fill.forgetting().is_none() {
+                    // This much must hold even if the range later proves to be left out.
+                    if row.fill == Fill::Assumed && horizon.at > row.horizon.at {
+                        row.weak = row.weak.max(horizon.at);
+                    }
                     row.horizon.at = row.horizon.at.max(horizon.at);
                     row.horizon.firm =
                         row.horizon.firm.max(if is_firm { horizon.firm } else { Version::MIN });
@@ -234,7 +238,7 @@ impl Adoption<'_> {
         let is_whole = scope_of(self.scopes, owner).values().all(|flow| flow.is_any());
         let (forgetting, tree) = match (step.value.0.fill, owner) {
             // A hub takes no row for each of its clients.
-            (Fill::Assumed, _) => {
+            (Fill::Assumed | Fill::Sending, _) => {
                 let is_shown = source.records > 0 || receiver.records > 0;
                 return Ok(is_shown && !source.is_empty_part() && (self.is_initiator || is_whole));
             }
@@ -258,7 +262,9 @@ impl Adoption<'_> {
         let records = snapshot.tree(tree)?.range_summary(row.from, row.to)?.count;
         let is_back =
             records >= forgetting.records && (source.records > 0 || forgetting.records == 0);
-        Ok(is_back && is_in_scope && self.knows_lacks && !forgetting.is_loss)
+        // Any client may bring so many records of its own.
+        let is_trusted = self.knows_lacks && (self.is_initiator || source.is_full);
+        Ok(is_back && is_in_scope && is_trusted && !forgetting.is_loss)
     }
 
     /// A receiver shares the source's loss if it has those keys from there alone.
@@ -269,7 +275,10 @@ impl Adoption<'_> {
 
     pub(super) fn claims(&self, owner: Owner<'_>) -> Steps<(Horizon, Lack)> {
         let Inventory { horizons, lacks, .. } = self.source;
-        scope_of(horizons, owner).zip(scope_of(lacks, owner), |horizon, lack| (*horizon, *lack))
+        // A store with no tables cannot know that it was full, so its mirror keeps no firm horizon.
+        let firm = |it: &Horizon| if self.source.has_tables { it.firm } else { Version::MIN };
+        scope_of(horizons, owner)
+            .zip(scope_of(lacks, owner), |it, lack| (Horizon { firm: firm(it), ..*it }, *lack))
     }
 
     /// The trees of which the source says something of their own, or that the sync leaves out.

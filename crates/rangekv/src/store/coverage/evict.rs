@@ -19,6 +19,8 @@ use crate::store::writer::{OpenTree, Writer};
 
 /// After so many drops, the tables of trees that are gone give way to a filter of their names.
 const MAX_DROPS: u64 = 1024;
+/// So many of those note the span of their keys, which takes a page. The others are forgotten whole.
+const EXACT_DROPS: u64 = 32;
 
 impl Tree {
     /// Forgets the records in `range`, tombstones included, and returns how many keys had a value.
@@ -217,10 +219,12 @@ impl Writer {
             evicted.add(&record.key(), precedence);
         }
         if self.committed().summary().live > 0 {
-            // A table of one row takes no page, and many trees may be dropped.
-            match evicted.rows.iter().count() {
-                1 => self.forget(b"", None, evicted.forgetting)?,
-                _ => self.note_evicted(Some(evicted))?,
+            let is_one_of_many = Counts::change(&mut self.txn, |_| {})?.drops >= EXACT_DROPS;
+            if is_one_of_many && evicted.rows.iter().count() == 1 {
+                // Other keys could make up any count, so only a later horizon fills it.
+                self.forget(b"", None, Forgetting { records: u64::MAX, ..evicted.forgetting })?;
+            } else {
+                self.note_evicted(Some(evicted))?;
             }
         }
         let count = |counts: &mut Counts| counts.drops = (counts.drops + 1) % MAX_DROPS;

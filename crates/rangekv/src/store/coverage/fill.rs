@@ -3,6 +3,7 @@
 //! | a range is left out once | because |
 //! |---|---|
 //! | the store starts a sync without it | what others write there no longer comes |
+//! | the store only pushes it, to a far larger peer | that peer has other writers |
 //! | a sync begins to bring most of the store | that sync may be cut short, or its source be partial |
 //! | the store mirrors a source that lacks records there | it gives up those that the source lacks |
 
@@ -50,28 +51,37 @@ impl Tree {
 
 impl Store {
     /// Notes that this store has started a sync of `scopes`. Gives the ranges that were full until now.
-    pub(crate) fn note_own_scopes(&self, scopes: &Scopes) -> Result<PerTree<bool>> {
+    pub(crate) fn note_own_scopes(
+        &self,
+        scopes: &Scopes,
+        is_peer_larger: bool,
+    ) -> Result<PerTree<bool>> {
         let (snapshot, everything) = (self.database().snapshot()?, everything());
-        if scopes.is_everything() {
+        if scopes.is_everything() && (snapshot.format() < 3 || scopes.values().all(|it| it.reads)) {
             return Ok(PerTree::default());
         }
         if snapshot.format() < 3 {
             return self.note_partial(scopes).map(|()| PerTree::default());
         }
-        let was_full = |row: &Row, flow: &Flow| row.fill == Fill::Full && !flow.is_any();
+        let was_full = |row: &Row, flow: &Flow| row.fill == Fill::Full && !flow.reads;
         let were_full = table::read(&snapshot, &everything)?.zip(scopes, was_full);
         let now = self.now();
         self.rewrite_if_free(|snapshot| {
             Rewrite::plan(snapshot, &everything, scopes.named.keys(), |owner, rows| {
-                Ok(rows.zip(scope_of(scopes, owner), |row, flow| match row.fill {
-                    _ if flow.is_any() => *row,
+                Ok(rows.zip(scope_of(scopes, owner), |row, flow| {
+                    let is_sent = flow.writes && !is_peer_larger;
+                    let fill = match row.fill {
+                        _ if flow.reads => return *row,
+                        Fill::Assumed | Fill::Full | Fill::Sending if is_sent => Fill::Sending,
+                        fill => fill.left_out(now),
+                    };
+                    if row.fill != Fill::Assumed {
+                        return Row { fill, ..*row };
+                    }
                     // It was purged on an assumption that has now proved wrong.
-                    Fill::Assumed => Row {
-                        horizon: Horizon { firm: Version::MIN, ..row.horizon },
-                        weak: row.weak.max(row.horizon.firm),
-                        fill: row.fill.left_out(now),
-                    },
-                    _ => Row { fill: row.fill.left_out(now), ..*row },
+                    let at = if is_sent { row.horizon.at } else { Version::MIN };
+                    let weak = row.weak.max(if is_sent { Version::MIN } else { row.horizon.firm });
+                    Row { horizon: Horizon { at, firm: Version::MIN }, weak, fill }
                 }))
             })
         })?;
@@ -126,7 +136,7 @@ impl Adoption<'_> {
         let plan =
             Rewrite::plan(&base, all.as_ref().unwrap_or(scopes), self.named(), |owner, rows| {
                 let rows = rows.map(|row| match row.fill {
-                    Fill::Assumed | Fill::Full if fills => {
+                    Fill::Assumed | Fill::Full | Fill::Sending if fills => {
                         Row { fill: row.fill.left_out(now), ..*row }
                     }
                     Fill::LeftOut { since } => {

@@ -16,7 +16,7 @@ use crate::report::Side;
 use crate::store::Shared;
 use crate::store::handle::Store;
 use crate::store::scope::Scopes;
-use crate::store::steps::PerTree;
+use crate::store::steps::{PerTree, Step, Steps};
 
 /// What one side says of its store, within the scopes.
 #[derive(Default)]
@@ -91,6 +91,9 @@ impl Inventory {
         scopes: &Scopes,
         is_initiator: bool,
     ) -> Result<()> {
+        if is_initiator && self.has_tables {
+            self.doubt_joined_spans();
+        }
         let is_left_out = self.lacks.values().any(|lack| *lack == Lack::LeftOut);
         let matters = (is_initiator || self.records == 0) && !scopes.is_everything();
         let has_others = matters && has_outside(snapshot, scopes, 1)?;
@@ -100,6 +103,34 @@ impl Inventory {
             || (is_whole && self.records == 0 && !has_others)
             || (is_initiator && self.evicted_trees().next().is_some());
         Ok(())
+    }
+
+    /// A store that starts a sync, and that none has shown to be full, may be a device. It can vouch for
+    /// the keys of its own tombstones, but not for those between them.
+    fn doubt_joined_spans(&mut self) {
+        for (tree, rows) in &self.rows.named {
+            let mut horizons = Steps::default();
+            for Step { from, to, value: row } in rows.iter() {
+                let is_one_key = to.and_then(|to| to.strip_suffix(&[0])) == Some(from);
+                let is_sure = is_one_key || row.fill != Fill::Assumed;
+                let firm = if is_sure { row.horizon.firm } else { Version::MIN };
+                horizons.push(from, Horizon { firm, ..row.horizon });
+            }
+            self.horizons.insert(tree, horizons);
+        }
+    }
+
+    /// Leaves no bound inside the `hidden` ranges, as bounds are made from keys.
+    pub fn blur(&mut self, hidden: &PerTree<bool>) {
+        let all = self.horizons.clone();
+        let lower = |one: Horizon, other: Horizon| Horizon {
+            at: one.at.min(other.at),
+            firm: one.firm.min(other.firm),
+        };
+        (self.horizons, self.lacks) =
+            (blurred(&all, hidden, lower), blurred(&self.lacks, hidden, Lack::max));
+        let lost = all.zip(&self.horizons, |old, new| (old.at > new.at).then_some(old.at));
+        self.weak = lost.values().flatten().copied().fold(self.weak, Version::max);
     }
 
     /// Whether it has nothing in scope, and nothing shows that it would have had what there is.
@@ -227,7 +258,8 @@ impl Inventory {
         if snapshot.format() >= 3 {
             return Ok(self.has_tables
                 && (Counts::of(snapshot)?.horizon_changes == self.counts.horizon_changes
-                    || table::read(snapshot, scopes)?.map(|row| row.horizon) == self.horizons));
+                    || table::read(snapshot, scopes)?.map(|row| row.horizon)
+                        == self.rows.map(|row| row.horizon)));
         }
         for tree in written {
             let had = self.rows.of(tree).values().map(Row::late_before).max();
@@ -237,4 +269,24 @@ impl Inventory {
         }
         Ok(true)
     }
+}
+
+/// `table` with one value for each of the `hidden` ranges.
+fn blurred<T: Copy + Default + PartialEq>(
+    table: &PerTree<T>,
+    hidden: &PerTree<bool>,
+    join: impl Fn(T, T) -> T,
+) -> PerTree<T> {
+    let blur = |steps: &Steps<T>, hidden: &Steps<bool>| {
+        let mut joined = Steps::default();
+        for Step { from, to, .. } in hidden.set() {
+            joined.append(from, to, steps.within(from, to).map(|it| *it.value).reduce(&join));
+        }
+        steps.zip(&joined, |own, joined| joined.unwrap_or(*own))
+    };
+    let mut blurred = PerTree::new(blur(&table.others, &hidden.others));
+    for tree in table.named.keys().chain(hidden.named.keys()) {
+        blurred.insert(tree, blur(table.of(tree), hidden.of(tree)));
+    }
+    blurred
 }

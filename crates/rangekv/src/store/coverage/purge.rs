@@ -7,6 +7,7 @@
 //! |---|---|---|
 //! | is full | go | a horizon, which is firm if any have ever gone there |
 //! | is assumed to be | go | a horizon, which is firm only around those that have gone |
+//! | is only pushed | go | a horizon, which is not firm |
 //! | is left out | go | a weak horizon around them |
 //! | has forgotten records | stay | nothing |
 
@@ -78,7 +79,7 @@ impl Store {
             if writer.tree().policy.merge.is_some() {
                 report.skipped_trees.push(name);
             } else {
-                report.add(writer.purge(b"", None, before)?);
+                report.add(writer.purge(b"", None, before, true)?);
             }
         }
         writer.commit()?;
@@ -123,14 +124,16 @@ impl Tree {
         let _span = tracing::info_span!("purge", tree = ?self, %before).entered();
         // On a full disk it goes in steps, oldest tombstones first.
         let (mut horizons, mut report) = (vec![before], PurgeReport::default());
+        let mut has_room = true;
         while let Some(&horizon) = horizons.last() {
-            match self.purge_at_once(horizon) {
+            match self.purge_at_once(horizon, has_room) {
                 Ok(step) => {
                     // Each step counts those that the earlier ones kept.
                     report.kept = 0;
                     report.add(step);
                     horizons.pop();
                 }
+                Err(Error::Storage(full)) if full.is_disk_full() && has_room => has_room = false,
                 Err(Error::Storage(full)) if full.is_disk_full() => {
                     let (oldest, newest) = self.tombstone_versions(horizon)?.ok_or(full)?;
                     if oldest < newest {
@@ -155,9 +158,9 @@ impl Tree {
         self.writer()
     }
 
-    fn purge_at_once(&self, before: Version) -> Result<PurgeReport> {
+    fn purge_at_once(&self, before: Version, has_room: bool) -> Result<PurgeReport> {
         let mut writer = self.begin_purge(before)?;
-        let report = writer.purge(b"", None, before)?;
+        let report = writer.purge(b"", None, before, has_room)?;
         writer.commit().map(|()| report)
     }
 
@@ -173,7 +176,7 @@ impl Tree {
             end.advance_near(end.rank() + records, 0)?;
             let next = end.next()?.map(|entry| entry.key());
             match writer
-                .purge(from, next.as_deref(), before)
+                .purge(from, next.as_deref(), before, false)
                 .and_then(|it| writer.commit().map(|()| it))
             {
                 Ok(step) => {
@@ -208,7 +211,16 @@ impl Tree {
 
 impl Writer {
     /// Purges a range of the selected tree. The caller has checked that `before` is not in the future.
-    fn purge(&mut self, from: &[u8], to: Option<&[u8]>, before: Version) -> Result<PurgeReport> {
+    ///
+    /// Unless the disk `has_room`, it adds no rows for the places of the tombstones. Then it claims less,
+    /// and holds back more.
+    fn purge(
+        &mut self,
+        from: &[u8],
+        to: Option<&[u8]>,
+        before: Version,
+        has_room: bool,
+    ) -> Result<PurgeReport> {
         let (OpenTree { name, policy, .. }, mut report) = (self.tree(), PurgeReport::default());
         if policy.merge.is_some() {
             return Err(Error::MergePurge { tree: name.clone() });
@@ -223,23 +235,29 @@ impl Writer {
             }
             return Ok(PurgeReport { dropped: self.purge_whole(from, to, before)?, ..report });
         }
-        let (mut in_full, mut assumed, mut left_out) =
+        let (mut has_dropped, mut assumed, mut left_out) =
             (Steps::default(), Spans::default(), Spans::default());
         for Step { from, to, value: row } in rows.within(from, to) {
             match row.fill {
                 _ if before <= row.horizon.at => {}
                 Fill::Full => {
                     let dropped = self.drop_tombstones(from, to, before, |_| {})?;
-                    in_full.append(from, to, dropped > 0);
+                    has_dropped.append(from, to, dropped > 0);
                     report.dropped += dropped;
                 }
-                Fill::Assumed => {
+                Fill::Assumed if has_room => {
                     report.dropped +=
                         self.drop_tombstones(from, to, before, |it| assumed.add_key(it))?;
+                }
+                Fill::Assumed | Fill::Sending => {
+                    let dropped = self.drop_tombstones(from, to, before, |_| {})?;
+                    has_dropped.append(from, to, dropped > 0);
+                    report.dropped += dropped;
                 }
                 Fill::LeftOut { .. } => {
                     let dropped =
                         self.drop_tombstones(from, to, before, |it| left_out.add_key(it))?;
+                    has_dropped.append(from, to, dropped > 0);
                     report.add(PurgeReport {
                         dropped,
                         dropped_weakly: dropped,
@@ -255,9 +273,10 @@ impl Writer {
         let was_firm = |row: &Row| row.horizon.firm > Version::MIN;
         let assumed = assumed.with(&rows.map(|row| row.fill == Fill::Assumed && was_firm(row)));
         let is_weak = |row: &Row| row.fill.lack() == Lack::LeftOut && row.weak > Version::MIN;
-        let left_out = left_out.with(&rows.map(is_weak));
-        let marks = in_full.zip(&assumed.zip(&left_out, |a, b| (*a, *b)), |a, b| (*a, *b));
-        let rows = rows.zip(&marks, |row, &(in_full, (assumed, left_out))| {
+        let left_out =
+            if has_room { left_out.with(&rows.map(is_weak)) } else { has_dropped.clone() };
+        let marks = has_dropped.zip(&assumed.zip(&left_out, |a, b| (*a, *b)), |a, b| (*a, *b));
+        let rows = rows.zip(&marks, |row, &(has_dropped, (assumed, left_out))| {
             let (mut row, Horizon { at, firm }) = (*row, row.horizon);
             let raised = |is_firm| Horizon {
                 at: at.max(before),
@@ -265,9 +284,17 @@ impl Writer {
             };
             match row.fill {
                 Fill::Full => {
-                    row.horizon = raised(in_full || was_firm(&row) || row.weak > Version::MIN)
+                    row.horizon = raised(has_dropped || was_firm(&row) || row.weak > Version::MIN)
                 }
-                Fill::Assumed => row.horizon = raised(assumed),
+                Fill::Assumed if has_room => row.horizon = raised(assumed),
+                Fill::Assumed | Fill::Sending => {
+                    row.horizon = raised(false);
+                    row.weak = if has_dropped || row.weak > Version::MIN {
+                        row.horizon.at
+                    } else {
+                        row.weak
+                    };
+                }
                 Fill::LeftOut { .. } if left_out => row.weak = row.weak.max(before),
                 _ => {}
             }

@@ -34,6 +34,9 @@ pub(super) enum Fill {
     Assumed,
     /// A sync has brought it all that a peer has there, and that peer knew of no lack.
     Full,
+    /// The store's last sync only sent there. It may be the one writer of the range, or one of many,
+    /// so its horizon spreads and is not firm.
+    Sending,
     /// The store's own syncs leave the range out, or have not finished filling it. No sync has
     /// brought a record there `since` this time.
     LeftOut {
@@ -66,7 +69,7 @@ pub(super) struct Row {
 impl Fill {
     pub fn lack(self) -> Lack {
         match self {
-            Self::Assumed | Self::Full => Lack::Nothing,
+            Self::Assumed | Self::Full | Self::Sending => Lack::Nothing,
             Self::LeftOut { .. } => Lack::LeftOut,
             Self::Forgot(Forgetting { is_loss: true, newest, .. }) => Lack::Lost(newest),
             Self::Forgot(_) => Lack::Forgotten,
@@ -118,7 +121,7 @@ impl Row {
             (one, other) if one == other => one,
             (fill @ Fill::Forgot(_), _) | (_, fill @ Fill::Forgot(_)) => fill,
             (one, other) if one.lack() == Lack::Nothing && other.lack() == Lack::Nothing => {
-                Fill::Assumed
+                if [one, other].contains(&Fill::Sending) { Fill::Sending } else { Fill::Assumed }
             }
             _ => Fill::LeftOut { since: Version::MIN },
         };
@@ -132,6 +135,7 @@ impl Row {
         match self.fill {
             Fill::Assumed => numbers.push(0),
             Fill::Full => numbers.push(1),
+            Fill::Sending => numbers.push(5),
             Fill::LeftOut { since } => numbers.extend([2, since.as_micros()]),
             Fill::Forgot(Forgetting { number, records, newest, is_loss }) => {
                 numbers.extend([3 + u64::from(is_loss), newest.as_micros(), number, records]);
@@ -151,6 +155,7 @@ impl Row {
         let fill = match fill {
             0 => Fill::Assumed,
             1 => Fill::Full,
+            5 => Fill::Sending,
             3 | 4 => {
                 Fill::Forgot(Forgetting { number, records, newest: version, is_loss: fill == 4 })
             }
@@ -170,7 +175,7 @@ pub struct Coverage {
     pub horizon: Option<Version>,
     pub firm: Option<Version>,
     pub weak: Option<Version>,
-    /// `assumed`, `full`, `left_out`, `forgotten` or `lost`.
+    /// `assumed`, `full`, `sending`, `left_out`, `forgotten` or `lost`.
     pub fill: &'static str,
 }
 
@@ -180,6 +185,7 @@ impl Coverage {
             .map(|at| (at > Version::MIN).then_some(at));
         let fill = match row.fill.lack() {
             Lack::Nothing if row.fill == Fill::Full => "full",
+            Lack::Nothing if row.fill == Fill::Sending => "sending",
             Lack::Nothing => "assumed",
             Lack::LeftOut => "left_out",
             Lack::Forgotten => "forgotten",

@@ -403,9 +403,19 @@ impl SyncOptions {
 impl SyncOptions {
     /// A pull of `scope` that has only the settings of the link from these.
     pub(crate) fn plain_pull(&self, scope: Scope) -> Self {
-        let Self { timeout, bandwidth_limit, retries, metered, .. } = *self;
+        let Self { timeout, bandwidth_limit, retries, metered, granted, .. } = *self;
         let (direction, cancel) = (Direction::Pull, self.cancel.clone());
-        Self { timeout, bandwidth_limit, retries, metered, direction, cancel, scope, ..Self::new() }
+        Self {
+            timeout,
+            bandwidth_limit,
+            retries,
+            metered,
+            granted,
+            direction,
+            cancel,
+            scope,
+            ..Self::new()
+        }
     }
 }
 

@@ -116,7 +116,10 @@ impl Context {
     /// Has the store note which ranges its sync leaves out.
     pub fn note_own_scopes(&mut self) -> Result<()> {
         if let Some([own, refused]) = self.own_scopes.take() {
-            let were_full = self.store.note_own_scopes(&own)?;
+            // A copy of this store is larger too, until it has dropped what this one has purged.
+            let Terms { ours, theirs, .. } = &self.terms;
+            let is_peer_larger = theirs.records / 2 > ours.records && !ours.has_purged();
+            let were_full = self.store.note_own_scopes(&own, is_peer_larger)?;
             let lost = refused
                 .zip(&were_full, |flow, was| Flow { reads: flow.reads && *was, writes: false });
             self.ledger.lost_grants = lost.as_lost_grants();

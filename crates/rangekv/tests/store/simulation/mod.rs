@@ -140,6 +140,10 @@ impl<'a> World<'a> {
 
     fn purge(&mut self, index: usize) {
         let replica = &self.replicas[index];
+        if replica.store.format().unwrap() == 3 {
+            // The model has one horizon for the tree, which a store sets only if it is whole.
+            replica.store.assume_whole(..).unwrap();
+        }
         replica.store.purge(at(replica.clock.now() - self.rng.u64(..6) * HOUR)).unwrap();
     }
 
