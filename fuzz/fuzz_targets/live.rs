@@ -52,11 +52,16 @@ impl Side {
             [Direction::Both, Direction::Pull, Direction::Push][field(setting, 1, 2) % 3];
         let late = [Late::Hold, Late::Keep, Late::Drop][field(setting, 3, 2) % 3];
         let (session, may_write) = if field(setting, 0, 1) == 1 {
-            let mut options = SyncOptions::new().seed(0).prefix("b").direction(direction).late(late);
+            let mut options =
+                SyncOptions::new().seed(0).prefix("b").direction(direction).late(late);
             if field(setting, 5, 1) == 1 {
                 let pulled = SyncRange::prefix("b1").direction(Direction::Pull);
                 let rest = SyncRange::new("b2".."c");
-                options = options.ranges([pulled, rest].into_iter().skip(usize::from(direction == Direction::Push))).granted(true);
+                options = options
+                    .ranges(
+                        [pulled, rest].into_iter().skip(usize::from(direction == Direction::Push)),
+                    )
+                    .granted(true);
             }
             (
                 LiveSession::follow(&store, &options).unwrap(),

@@ -8,7 +8,8 @@ use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
 use rangekv::{
-    AnswerOptions, Direction, Late, MAX_FRAME_BYTES, Session, Store, SyncOptions, SyncRange, Version,
+    AnswerOptions, Direction, Late, MAX_FRAME_BYTES, Session, Store, SyncOptions, SyncRange,
+    Version,
 };
 use rangekv_fuzz::sim::{Media, SimDisk};
 use rangekv_fuzz::transcript::{self, field};
@@ -109,7 +110,8 @@ fn side(setting: u16) -> Side {
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     let settings = (0..3 << (SETTING_BITS - 2)).step_by(2);
-    let settings = settings.flat_map(|low: u16| [0, 1, 3, 4, 6, 8, 12].map(|high| low | high << SETTING_BITS));
+    let settings =
+        settings.flat_map(|low: u16| [0, 1, 3, 4, 6, 8, 12].map(|high| low | high << SETTING_BITS));
     settings.flat_map(|setting| {
         let mut sessions = [side(setting).session, side(setting + 1).session];
         let mut heard = [Vec::new(), Vec::new()];

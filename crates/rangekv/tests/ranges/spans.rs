@@ -49,7 +49,7 @@ fn old_records_reach_a_device_that_was_purged_before_its_first_sync_of_a_prefix(
 fn only_a_client_that_may_read_learns_the_names_of_purged_keys() {
     let [client, hub] = interleaved(10);
     hub.purge(PURGED).unwrap();
-    let push = SyncOptions::new().prefix("k/").direction(Direction::Push);
+    let push = SyncOptions::new().trees([""]).prefix("k/").direction(Direction::Push);
     let learns_a_name = |rights| {
         let answer = AnswerOptions::new().rights(rights);
         let mut sides =

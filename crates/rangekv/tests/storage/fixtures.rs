@@ -40,10 +40,10 @@ fn write_fixture(scheme: &Scheme, format: u32) -> Vec<u8> {
     disk.contents(STORE)
 }
 
-fn assert_contents(store: &Store) {
+fn assert_contents(store: &Store, more_trees: &[&[u8]]) {
     assert_sound(store);
     let snapshot = store.snapshot().unwrap();
-    assert_eq!(snapshot.tree_names().unwrap(), [&b""[..], b"merged"]);
+    assert_eq!(snapshot.tree_names().unwrap(), [&[&b""[..], b"merged"], more_trees].concat());
     assert_eq!(snapshot.horizon(), Some(Version::from_micros(500)));
     let sample = |number| match number {
         7 => (key(7), NOW_MICROS, None),
@@ -74,7 +74,7 @@ fn disk_with(name: &str, write: impl FnOnce() -> Vec<u8>) -> SimDisk {
 fn check_fixture(name: &str, scheme: &Scheme, fingerprint: &str) {
     let disk = disk_with(name, || write_fixture(scheme, 1));
     let store = options(&disk, scheme).open(STORE).unwrap();
-    assert_contents(&store);
+    assert_contents(&store, &[]);
     assert_eq!(store.fingerprint(..).unwrap().to_string(), fingerprint);
 
     // The store's clock was kept too: the wall clock has not moved, and this write still wins.
@@ -86,7 +86,7 @@ fn check_fixture(name: &str, scheme: &Scheme, fingerprint: &str) {
     let store = options(&disk, scheme).open(STORE).unwrap();
     assert!(store.upgrade().unwrap());
     store.compact().unwrap();
-    assert_contents(&store);
+    assert_contents(&store, &[]);
 }
 
 #[test]
@@ -215,7 +215,7 @@ fn check_format_3(name: &str, scheme: &Scheme, made_in: u32, fingerprint: &str) 
     let (cursor, number) = store.open_local_tree("cursor").unwrap().iter().next().unwrap().unwrap();
     let cursor = HistoryCursor::from_bytes(cursor[..].try_into().unwrap());
     for _ in 0..2 {
-        assert_contents(&store);
+        assert_contents(&store, &[b"ranges"]);
         assert_eq!(store.fingerprint(..).unwrap().to_string(), fingerprint);
         let snapshot = open_database(&disk, STORE).snapshot().unwrap();
         let since = snapshot.locate(cursor).unwrap().unwrap();

@@ -41,7 +41,13 @@ fn recover_from_a_full_disk(store: &Store, count: u32) {
         }
         assert_eq!(purge(store), u64::from(batch));
         let new_end = insert_until_full(store, end);
-        assert!(new_end - end >= batch * 3 / 4, "{} inserts after {batch} deletes", new_end - end);
+        // The first purge in format 3 makes the table of ranges: two pages, of three records each.
+        let table = if first == 0 && store.format().unwrap() >= 3 { 6 } else { 0 };
+        assert!(
+            new_end - end + table >= batch * 3 / 4,
+            "{} inserts after {batch} deletes",
+            new_end - end
+        );
         end = new_end;
     }
     assert_eq!(store.len().unwrap(), u64::from(end - 3 * batch));
@@ -50,11 +56,11 @@ fn recover_from_a_full_disk(store: &Store, count: u32) {
 
 #[test]
 fn deletes_and_purges_work_on_a_full_disk_and_then_so_do_writes() {
-    for (count, durability) in
-        [(200, Durability::Durable), (2_000, Durability::Durable), (2_000, Durability::Deferred)]
-    {
+    let cases =
+        [(200, Durability::Durable), (2_000, Durability::Durable), (2_000, Durability::Deferred)];
+    for ((count, durability), format) in cases.into_iter().flat_map(|it| [(it, 1), (it, 3)]) {
         let disk = SimDisk::default();
-        commit(&disk.options().open(STORE).unwrap(), 0..count, Some(1_000)).unwrap();
+        commit(&disk.options().format(format).open(STORE).unwrap(), 0..count, Some(1_000)).unwrap();
         disk.leave_room(0);
         recover_from_a_full_disk(
             &disk.options().durability(durability).open(STORE).unwrap(),
