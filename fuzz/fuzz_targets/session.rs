@@ -58,7 +58,7 @@ fn sample(side: u8) -> Media {
     for number in 0..40 {
         tree.remove_at([b'b', number, side], at(10)).unwrap();
         tree.insert_at([b'b', 100 + number, side], "", at(10)).unwrap();
-        tree.evict([b'b', 100 + number]..=[b'b', 100 + number, side]).unwrap();
+        tree.evict(vec![b'b', 100 + number]..=vec![b'b', 100 + number, side]).unwrap();
     }
     tree.purge(at(20 + u64::from(side))).unwrap();
     disk.media()

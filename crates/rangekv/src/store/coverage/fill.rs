@@ -12,6 +12,7 @@ use std::time::Duration;
 use rangekv_tree::{Error as StorageError, Snapshot};
 
 use super::adoption::Adoption;
+use super::inventory::has_outside;
 use super::row::{Fill, Horizon, Lack, Row};
 use super::table::{self, Rewrite, Table, scope_of};
 use crate::error::Result;
@@ -68,7 +69,10 @@ impl Store {
         let now = self.now();
         self.rewrite_if_free(|snapshot| {
             Rewrite::plan(snapshot, &everything, scopes.named.keys(), |owner, rows| {
-                Ok(rows.zip(scope_of(scopes, owner), |row, flow| {
+                let scope = scope_of(scopes, owner);
+                // Syncs that take the trees one by one still pass each tree's horizon on.
+                let is_other_tree = scope.values().all(|flow| !flow.is_any());
+                Ok(rows.zip(scope, |row, flow| {
                     let is_sent = flow.writes && !is_peer_larger;
                     let fill = match row.fill {
                         _ if flow.reads => return *row,
@@ -79,7 +83,7 @@ impl Store {
                         return Row { fill, ..*row };
                     }
                     // It was purged on an assumption that has now proved wrong.
-                    let at = if is_sent { row.horizon.at } else { Version::MIN };
+                    let at = if is_sent || is_other_tree { row.horizon.at } else { Version::MIN };
                     let weak = row.weak.max(if is_sent { Version::MIN } else { row.horizon.firm });
                     Row { horizon: Horizon { at, firm: Version::MIN }, weak, fill }
                 }))
@@ -186,23 +190,4 @@ pub(in crate::store) fn held_by_backup(
         Fill::LeftOut { since } => since != Version::MIN && ours.fill == theirs.fill,
         fill => fill.lack() == Lack::Nothing,
     }))
-}
-
-/// Whether the store has at least so many `records` outside `scopes`.
-pub(super) fn has_outside(snapshot: &Snapshot, scopes: &Scopes, records: u64) -> Result<bool> {
-    if scopes.is_everything() {
-        return Ok(false);
-    }
-    let mut outside = 0;
-    for name in snapshot.tree_names()? {
-        let tree = snapshot.tree(&name)?;
-        outside += tree.summary().count;
-        for range in scopes.of(&name).set() {
-            outside -= tree.range_summary(range.from, range.to)?.count;
-        }
-        if outside >= records {
-            return Ok(true);
-        }
-    }
-    Ok(false)
 }

@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 
 use rangekv_tree::Snapshot;
 
-use super::fill::has_outside;
 use super::old;
 use super::row::{Fill, Horizon, Lack, Row};
 use super::table::{self, Counts};
@@ -289,4 +288,23 @@ fn blurred<T: Copy + Default + PartialEq>(
         blurred.insert(tree, blur(table.of(tree), hidden.of(tree)));
     }
     blurred
+}
+
+/// Whether the store has at least so many `records` outside `scopes`.
+pub(super) fn has_outside(snapshot: &Snapshot, scopes: &Scopes, records: u64) -> Result<bool> {
+    if scopes.is_everything() {
+        return Ok(false);
+    }
+    let mut outside = 0;
+    for name in snapshot.tree_names()? {
+        let tree = snapshot.tree(&name)?;
+        outside += tree.summary().count;
+        for range in scopes.of(&name).set() {
+            outside -= tree.range_summary(range.from, range.to)?.count;
+        }
+        if outside >= records {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }

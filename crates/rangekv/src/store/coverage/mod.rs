@@ -7,7 +7,7 @@
 //!
 //! In a sync, each side tells its rows in an `inventory`, and the receiver ends with an `adoption`
 //! of the sender's. `tickets` keep two stores from each forgetting the last copy. Formats 1 and 2
-//! have what is in `old` until their `upgrade`. The rules for single records are here.
+//! have what is in `old` and `old_syncs` until their `upgrade`. The rules for single records are here.
 
 mod adoption;
 mod evict;
@@ -16,6 +16,7 @@ mod inventory;
 mod losses;
 mod mending;
 mod old;
+mod old_syncs;
 mod purge;
 mod row;
 mod spans;

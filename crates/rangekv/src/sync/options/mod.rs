@@ -13,6 +13,7 @@ use rangekv_reconcile::Config;
 
 pub use self::answer::AnswerOptions;
 pub use self::ranges::SyncRange;
+pub(super) use super::late::Late;
 use crate::cancel::Cancel;
 use crate::report::{Difference, Progress, Replaced};
 use crate::store::replica::{DeleteLimit, Removals, Saver, Scope, Scopes};
@@ -20,9 +21,6 @@ use crate::store::{KeyRange, Prefix};
 use crate::sync::budget::{Budget, Tally};
 
 pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// A sync takes no more ranges than this.
-pub(in crate::sync) const MAX_RANGES: usize = 4096;
 
 pub(crate) type Callback<T> = Arc<dyn Fn(&T) + Send + Sync>;
 
@@ -45,22 +43,6 @@ pub enum Direction {
     /// [`max_delete`](crate::SyncOptions::max_delete). The count is a session of its own, so on a
     /// stream of the caller's the other end must answer again and again until the stream ends.
     Mirror,
-}
-
-/// What becomes of a *late* record: one older than the receiver's horizon, for a key that the
-/// receiver lacks. It may be a deleted record coming back, or a write that was never seen.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Late {
-    /// It is held back and reported.
-    #[default]
-    Hold,
-    /// It gets a new version, and so spreads everywhere.
-    Keep,
-    /// It is removed from the store that has it, if the horizon comes from a replica that held all
-    /// of the range and has dropped tombstones there. Any other is held back. A pull never writes
-    /// the peer, so it holds the peer's late records back too.
-    Drop,
 }
 
 /// The settings of the side that starts a sync or a diff. By default it covers every key of every

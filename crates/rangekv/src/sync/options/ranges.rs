@@ -2,9 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::{Direction, MAX_RANGES, SyncOptions};
+use super::{Direction, SyncOptions};
 use crate::store::replica::{Flow, Scope, Scopes};
 use crate::store::{KeyRange, Prefix};
+use crate::sync::wire::MAX_RANGES;
 
 /// One of the [ranges](SyncOptions::ranges) of a sync. It has the trees and the direction of the
 /// sync's options, unless it is given its own.

@@ -10,7 +10,10 @@ use super::protocol::{GRANTS, LIVE_MARKER, MARKER, Protocol};
 use crate::error::{Result, SyncError};
 use crate::record::{MAX_KEY_BYTES, MAX_MERGE_NAME_BYTES, MAX_TREE_NAME_BYTES, Scheme, Version};
 use crate::store::replica::{Flow, Horizon, Inventory, Lack, Scope, Scopes, Steps};
-use crate::sync::options::{Late, MAX_RANGES};
+use crate::sync::late::Late;
+
+/// A sync takes no more ranges than this.
+pub(crate) const MAX_RANGES: usize = 4096;
 
 const LATES: [Late; 3] = [Late::Hold, Late::Keep, Late::Drop];
 

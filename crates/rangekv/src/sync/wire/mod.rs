@@ -13,7 +13,7 @@ pub(super) use self::claims::{Abridged, Claims, Tables, encode_table};
 pub(crate) use self::frames::Closes;
 pub use self::frames::MAX_FRAME_BYTES;
 pub(super) use self::frames::{Assembly, MAX_PIECE_BYTES, Message, MessageKind};
-pub(super) use self::greeting::{Greeting, Purpose, Request, decode_scopes};
+pub(super) use self::greeting::{Greeting, MAX_RANGES, Purpose, Request, decode_scopes};
 pub(super) use self::live::{LiveFrame, PushSize};
 pub(super) use self::protocol::{LIVE_MARKER, MARKER, Protocol, is_about_grants};
 pub(crate) use self::protocol::{asks_for_grants, asks_to_follow, offers_protocol_2};

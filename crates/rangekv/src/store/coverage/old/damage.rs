@@ -15,12 +15,19 @@ fn place(tree: &[u8]) -> Vec<u8> {
 
 /// No record that the tree called `name` has lost is later than this. It counts only while the tree
 /// has its mark.
-pub(super) fn newest(snapshot: &Snapshot, name: &[u8]) -> Result<Option<Version>> {
+pub(in crate::store::coverage) fn newest(
+    snapshot: &Snapshot,
+    name: &[u8],
+) -> Result<Option<Version>> {
     Ok(decode(snapshot.tree_in(Catalog::Internal, &place(name))?.note()))
 }
 
 /// Likewise if the tree's `note` names a merge function, whose generations tell no time.
-pub(super) fn of_merging(snapshot: &Snapshot, name: &[u8], note: &[u8]) -> Result<Option<Version>> {
+pub(in crate::store::coverage) fn of_merging(
+    snapshot: &Snapshot,
+    name: &[u8],
+    note: &[u8],
+) -> Result<Option<Version>> {
     if !snapshot.is_format_2() || Policy::decode(note).merge.is_none() {
         return Ok(None);
     }
@@ -31,7 +38,11 @@ fn decode(note: &[u8]) -> Option<Version> {
     note.first_chunk().map(|bytes| Version::from_micros(u64::from_le_bytes(*bytes)))
 }
 
-pub(super) fn raise_newest(txn: &mut Transaction, name: &[u8], newest: Version) -> Result<()> {
+pub(in crate::store::coverage) fn raise_newest(
+    txn: &mut Transaction,
+    name: &[u8],
+    newest: Version,
+) -> Result<()> {
     let tree = txn.open_in(Catalog::Internal, &place(name))?;
     let newest = newest.max(decode(txn.tree_note(tree)).unwrap_or_default());
     set_newest(txn, name, newest)
@@ -42,13 +53,13 @@ fn set_newest(txn: &mut Transaction, name: &[u8], newest: Version) -> Result<()>
     txn.set_tree_note(tree, &newest.as_micros().to_le_bytes())
 }
 
-pub(super) fn clear(txn: &mut Transaction, name: &[u8]) -> Result<()> {
+pub(in crate::store::coverage) fn clear(txn: &mut Transaction, name: &[u8]) -> Result<()> {
     let tree = txn.open_in(Catalog::Internal, &place(name))?;
     txn.drop_tree(tree).map(drop)
 }
 
 /// Replaces each tree's newest lost version for which `mend` gives another.
-pub(super) fn restamp_all(
+pub(in crate::store::coverage) fn restamp_all(
     txn: &mut Transaction,
     mend: impl Fn(Version) -> Option<Version>,
 ) -> Result<()> {

@@ -7,12 +7,9 @@
 use rangekv_tree::{Snapshot, Transaction, TreeId};
 
 use super::forgotten::Forgotten;
-use super::parts::Parts;
 use super::{damage, dropped};
 use crate::error::Result;
-use crate::record::{EvictionMark, Policy, Precedence, Version};
-use crate::store::coverage::inventory::Inventory;
-use crate::store::coverage::row::Lack;
+use crate::record::{EvictionMark, Policy, Version};
 use crate::store::range::Span;
 use crate::store::writer::Writer;
 
@@ -101,42 +98,6 @@ impl Writer {
         Ok(dropped)
     }
 
-    /// Removes a mirror's record of a key that `source` lacks.
-    pub(in crate::store::coverage) fn forget_stray_and_mark(
-        &mut self,
-        key: &[u8],
-        record: Precedence,
-        source: &Inventory,
-    ) -> Result<()> {
-        if source.worst_lack(&self.tree().name) >= Lack::Forgotten
-            && self.tree().policy.merge.is_none()
-        {
-            // The source may only have forgotten it, and so this tree must not claim more.
-            return self.evict_key_and_mark(key, record.live);
-        }
-        self.yield_horizon(key, record.version, source)?;
-        if source.may_lack || (source.records == 0 && Parts::of(self.txn.base()).is_some()) {
-            self.keep_to(Parts::default());
-        }
-        self.outlast_version(record.version);
-        self.erase(key)
-    }
-
-    /// A tree that forgets a record of `version`, or stores such a tombstone, in order to be equal
-    /// to `source`, can claim no more about that time than the source does. One with a table has
-    /// lowered its horizons as the mirror began.
-    pub(in crate::store) fn yield_horizon(
-        &mut self,
-        key: &[u8],
-        version: Version,
-        source: &Inventory,
-    ) -> Result<()> {
-        match version < self.tree().policy.horizon && !self.has_tables() {
-            true => self.lower_whole_horizon(source.horizons.get(&self.tree().name, key).at),
-            false => Ok(()),
-        }
-    }
-
     /// Makes the selected tree's horizon no later than this.
     pub(in crate::store::coverage) fn lower_whole_horizon(
         &mut self,
@@ -214,7 +175,10 @@ impl Writer {
     /// Clears the selected tree's mark if it is still `seen`, so that nothing has been evicted
     /// since. Returns whether it did. The caller vouches that the tree holds again whatever it had
     /// forgotten: a source that merely has no mark may never have had those records.
-    pub(super) fn clear_eviction_mark(&mut self, seen: EvictionMark) -> Result<bool> {
+    pub(in crate::store::coverage) fn clear_eviction_mark(
+        &mut self,
+        seen: EvictionMark,
+    ) -> Result<bool> {
         let unchanged = self.eviction_mark()? == Some(seen);
         if unchanged {
             self.txn.set_tree_note(self.tree().id, &Policy::default().encode())?;

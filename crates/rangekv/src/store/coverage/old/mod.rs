@@ -2,18 +2,16 @@
 //!
 //! There a horizon covers a whole tree, and lies in its note. A tree that forgets records has one
 //! of the `marks` in its place, until `forgotten` finds that they are back. `dropped` remembers the
-//! trees that are gone altogether, and `damage` what a repair could not bring back. `partial` tells
-//! a store that holds only some `parts`, and `adoption` is how a sync ends in such a store.
+//! trees that are gone altogether, and `damage` what a repair could not bring back. A store
+//! that holds only some keys notes its `parts`.
 //!
 //! Only `dropped` outlasts an upgrade, as its names cannot be listed.
 
-mod adoption;
-mod damage;
+pub(super) mod damage;
 mod dropped;
-mod forgotten;
+pub(super) mod forgotten;
 mod marks;
-mod partial;
-mod parts;
+pub(super) mod parts;
 
 use std::collections::BTreeMap;
 

@@ -12,11 +12,11 @@
 
 use rangekv_tree::Snapshot;
 
-use super::parts::Parts;
 use crate::error::Result;
 use crate::record::Version;
 use crate::store::coverage::adoption::Adoption;
-use crate::store::coverage::fill::has_outside;
+use crate::store::coverage::inventory::has_outside;
+use crate::store::coverage::old::parts::Parts;
 use crate::store::coverage::row::Lack;
 use crate::store::handle::Store;
 use crate::store::scope::{Scope, Scopes};

@@ -1,13 +1,13 @@
 //! How a sync ends in a store of format 1 or 2. Its horizons cover whole trees, so a sync of some
 //! keys changes no claim.
 
-use super::damage;
-use super::forgotten::Forgotten;
-use super::parts::Parts;
 use crate::cancel::Cancel;
 use crate::error::Result;
 use crate::record::{Rule, Version};
 use crate::store::coverage::adoption::{Adoption, Applied, Outcome};
+use crate::store::coverage::old::damage;
+use crate::store::coverage::old::forgotten::Forgotten;
+use crate::store::coverage::old::parts::Parts;
 use crate::store::coverage::row::Lack;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
