@@ -195,6 +195,7 @@ fn write_format_3(scheme: &Scheme, format: u32) -> Vec<u8> {
         store.open_tree("ranges").unwrap(),
         Options::new().scheme(scheme.clone()).temporary().unwrap(),
     );
+    peer.open_tree("ranges").unwrap().insert_at("a/0", "", at(10)).unwrap();
     tree.remove_at("a/1", at(10))
         .and(tree.remove_at("b/1", at(10)))
         .and(tree.insert_at("c/1", "", at(10)))
@@ -237,10 +238,10 @@ fn check_format_3(name: &str, scheme: &Scheme, made_in: u32, fingerprint: &str) 
             (b"a0", "left_out", [None; 3]),
             (b"b/1", "left_out", [None, None, at]),
             (b"b/1\0", "left_out", [None; 3]),
-            (b"c/", "forgotten", [None; 3]),
-            (b"c0", "left_out", [None; 3]),
+            (b"c/1", "forgotten", [None; 3]),
+            (b"c/1\0", "left_out", [None; 3]),
         ];
-        assert!(rows.eq(expected));
+        assert_eq!(Vec::from_iter(rows), expected);
         drop((walk, local, snapshot));
         store.compact().unwrap();
     }
