@@ -130,6 +130,7 @@ impl Adoption<'_> {
             *new = new.zip(&dropped, |row, at| Row { weak: row.weak.max(*at), ..*row }.tidy());
         }
         plan.write(&mut writer.txn)?;
+        Counts::change(&mut writer.txn, |counts| counts.adoptions += 1)?;
         for (tree, horizons) in to_forget {
             writer.select(tree)?;
             let is_forgotten =
@@ -212,10 +213,6 @@ impl Adoption<'_> {
                     row = row.lowered(horizon);
                 }
                 if row.fill.forgetting().is_none() {
-                    // This much must hold even if the range later proves to be left out.
-                    if row.fill == Fill::Assumed && horizon.at > row.horizon.at {
-                        row.weak = row.weak.max(horizon.at);
-                    }
                     row.horizon.at = row.horizon.at.max(horizon.at);
                     row.horizon.firm =
                         row.horizon.firm.max(if is_firm { horizon.firm } else { Version::MIN });

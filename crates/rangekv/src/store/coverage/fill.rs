@@ -14,7 +14,7 @@ use rangekv_tree::{Error as StorageError, Snapshot};
 use super::adoption::Adoption;
 use super::inventory::has_outside;
 use super::row::{Fill, Horizon, Lack, Row};
-use super::table::{self, Rewrite, Table, scope_of};
+use super::table::{self, Counts, Rewrite, Table, scope_of};
 use crate::error::Result;
 use crate::record::{Rule, Version};
 use crate::store::handle::Store;
@@ -68,6 +68,7 @@ impl Store {
         let were_full = table::read(&snapshot, &everything)?.zip(scopes, was_full);
         let now = self.now();
         self.rewrite_if_free(|snapshot| {
+            let has_adopted = Counts::of(snapshot)?.adoptions > 0;
             Rewrite::plan(snapshot, &everything, scopes.named.keys(), |owner, rows| {
                 let scope = scope_of(scopes, owner);
                 // Syncs that take the trees one by one still pass each tree's horizon on.
@@ -83,7 +84,11 @@ impl Store {
                         return Row { fill, ..*row };
                     }
                     // It was purged on an assumption that has now proved wrong.
-                    let at = if is_sent || is_other_tree { row.horizon.at } else { Version::MIN };
+                    let at = if is_sent || is_other_tree || has_adopted {
+                        row.horizon.at
+                    } else {
+                        Version::MIN
+                    };
                     let weak = row.weak.max(if is_sent { Version::MIN } else { row.horizon.firm });
                     Row { horizon: Horizon { at, firm: Version::MIN }, weak, fill }
                 }))

@@ -8,7 +8,8 @@ use rangekv_tree::Snapshot;
 
 use super::old;
 use super::row::{Fill, Horizon, Lack, Row};
-use super::table::{self, Counts};
+use super::spans::MAX_SPANS;
+use super::table::{self, Counts, Table};
 use crate::error::{Error, Result};
 use crate::record::{EvictionMark, Policy, Precedence, Rule, Version, Window};
 use crate::report::Side;
@@ -91,7 +92,7 @@ impl Inventory {
         is_initiator: bool,
     ) -> Result<()> {
         if is_initiator && self.has_tables {
-            self.doubt_joined_spans();
+            self.doubt_joined_spans(snapshot)?;
         }
         let is_left_out = self.lacks.values().any(|lack| *lack == Lack::LeftOut);
         let matters = (is_initiator || self.records == 0) && !scopes.is_everything();
@@ -106,8 +107,12 @@ impl Inventory {
 
     /// A store that starts a sync, and that none has shown to be full, may be a device. It can vouch for
     /// the keys of its own tombstones, but not for those between them.
-    fn doubt_joined_spans(&mut self) {
+    fn doubt_joined_spans(&mut self, snapshot: &Snapshot) -> Result<()> {
         for (tree, rows) in &self.rows.named {
+            // Spans are joined only when there are too many.
+            if Table::of(snapshot, Some(tree))?.bounds() < MAX_SPANS as u64 {
+                continue;
+            }
             let mut horizons = Steps::default();
             for Step { from, to, value: row } in rows.iter() {
                 let is_one_key = to.and_then(|to| to.strip_suffix(&[0])) == Some(from);
@@ -117,6 +122,7 @@ impl Inventory {
             }
             self.horizons.insert(tree, horizons);
         }
+        Ok(())
     }
 
     /// Leaves no bound inside the `hidden` ranges, as bounds are made from keys.

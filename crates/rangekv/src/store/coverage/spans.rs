@@ -8,7 +8,7 @@ use super::row::Row;
 use crate::store::steps::Steps;
 
 /// A purge marks the places of its tombstones with no more ranges than this.
-const MAX_SPANS: usize = 64;
+pub(super) const MAX_SPANS: usize = 64;
 
 /// A few ranges that cover all the keys which were added, and as few others as they can.
 #[derive(Default)]

@@ -34,6 +34,8 @@ pub(super) struct Counts {
     pub horizon_changes: u64,
     /// Since the tables of dropped trees were last cleared out.
     pub drops: u64,
+    /// The syncs that have changed a horizon. Until the first, all come from the store's own purges.
+    pub adoptions: u64,
 }
 
 impl Counts {
@@ -44,7 +46,7 @@ impl Counts {
     fn decode(note: &[u8]) -> Self {
         let word =
             |index: usize| note.as_chunks().0.get(index).map_or(0, |it| u64::from_le_bytes(*it));
-        Self { forgettings: word(0), horizon_changes: word(1), drops: word(2) }
+        Self { forgettings: word(0), horizon_changes: word(1), drops: word(2), adoptions: word(3) }
     }
 
     /// Gives the counts as `change` has left them.
@@ -52,7 +54,7 @@ impl Counts {
         let id = txn.open_in(Catalog::Internal, COUNTS)?;
         let mut counts = Self::decode(txn.tree_note(id));
         change(&mut counts);
-        let words = [counts.forgettings, counts.horizon_changes, counts.drops];
+        let words = [counts.forgettings, counts.horizon_changes, counts.drops, counts.adoptions];
         txn.set_tree_note(id, words.map(u64::to_le_bytes).as_flattened()).map(|()| counts)
     }
 }
@@ -108,6 +110,13 @@ impl Table {
             Some(row) => Self::Made(Steps::uniform(row)),
             None => Self::Stored(open(COMMON)?),
         })
+    }
+
+    pub fn bounds(&self) -> u64 {
+        match self {
+            Self::Stored(table) => table.summary().count,
+            Self::Made(rows) => rows.len() as u64 - 1,
+        }
     }
 
     pub fn all(&self) -> Result<Steps<Row>> {
