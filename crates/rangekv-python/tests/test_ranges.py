@@ -98,7 +98,7 @@ def test_a_purge_reports_what_it_cannot_claim(store: rangekv.Store, other: range
     other["a/1"] = ""
     store.reconcile(other, prefix="a/")
     delete(store, "a/2", "b/1", "c/1")
-    store["c/2"] = ""
+    store["c/2/0"] = store["c/2/2"] = ""
     store.evict(prefix="c/2")
     delete(store, "c/2/1")
     assert store.purge_and_report(NOW) == PurgeReport(3, [], dropped_weakly=2, kept=1)
