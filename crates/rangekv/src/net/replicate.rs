@@ -36,11 +36,10 @@ impl Options {
             let store: &Store = made.insert(store);
             Ok((store.clone(), course.fill(store, &mut |it| peer.carry(it, options))?))
         };
-        let mut is_apart = false;
         peer.into().call(options, |peer, course| {
-            if !is_apart {
+            if !course.is_apart() {
                 match peer.reach(options, |peer| fill(peer, course, &mut made)) {
-                    Err(error) if course.falls_apart(&error) => is_apart = true,
+                    Err(error) if course.falls_apart(&error) => {}
                     outcome => return outcome,
                 }
             }

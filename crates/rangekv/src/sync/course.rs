@@ -56,6 +56,10 @@ impl Course {
         falls
     }
 
+    pub fn is_apart(&self) -> bool {
+        self.is_apart
+    }
+
     /// For a peer that is known to take one range at a time.
     pub fn apart(self) -> Self {
         Self { is_apart: true, ..self }

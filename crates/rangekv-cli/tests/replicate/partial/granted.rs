@@ -29,6 +29,15 @@ impl Hub {
         Self { shell, server, job: format!("device {peer} --secret-file ada.key --granted") }
     }
 
+    /// Flips a bit of `value`, once a compaction has left only one copy of it.
+    fn damage_device(&self, value: &[u8]) {
+        self.shell.ok("compact device");
+        let mut bytes = self.shell.0.read("device");
+        let at = bytes.windows(value.len()).position(|it| it == value).unwrap();
+        bytes[at] ^= 1;
+        self.shell.0.write("device", bytes);
+    }
+
     fn set_access(&mut self, text: &str) {
         self.shell.0.write("access.toml", text);
         self.server.signal("HUP");
@@ -96,11 +105,7 @@ fn a_repair_fetches_what_is_granted() {
     shell.0.write("rows.csv", format!("key,value\n{rows}"));
     shell.ok("import hub rows.csv --key key --value value");
     hub.sync(0, "");
-    shell.ok("compact device");
-    let mut bytes = shell.0.read("device");
-    let at = bytes.windows(13).position(|it| it == b"value-of-1000").unwrap();
-    bytes[at] ^= 1;
-    shell.0.write("device", bytes);
+    hub.damage_device(b"value-of-1000");
     shell.exits(1, "verify device");
     assert_eq!(hub.sync(0, "--repair")["repaired"].as_array().unwrap().len(), 1);
     shell.all(&["verify device", &format!("diff {}", hub.job)]);
@@ -156,11 +161,7 @@ fn a_repair_keeps_to_the_grants_though_the_page_reaches_past_them() {
     let shell = &hub.shell;
     shell.ok("put hub ada/2 a-long-value");
     hub.sync(0, "");
-    shell.ok("compact device");
-    let mut bytes = shell.0.read("device");
-    let at = bytes.windows(12).position(|it| it == b"a-long-value").unwrap();
-    bytes[at] ^= 1;
-    shell.0.write("device", bytes);
+    hub.damage_device(b"a-long-value");
     hub.sync(0, "--repair");
     shell.all(&["verify device", &format!("diff {}", hub.job)]);
 }

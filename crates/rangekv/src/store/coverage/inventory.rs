@@ -128,12 +128,8 @@ impl Inventory {
     /// Leaves no bound inside the `hidden` ranges, as bounds are made from keys.
     pub fn blur(&mut self, hidden: &PerTree<bool>) {
         let all = self.horizons.clone();
-        let lower = |one: Horizon, other: Horizon| Horizon {
-            at: one.at.min(other.at),
-            firm: one.firm.min(other.firm),
-        };
         (self.horizons, self.lacks) =
-            (blurred(&all, hidden, lower), blurred(&self.lacks, hidden, Lack::max));
+            (blurred(&all, hidden, Horizon::lowered), blurred(&self.lacks, hidden, Lack::max));
         let lost = all.zip(&self.horizons, |old, new| (old.at > new.at).then_some(old.at));
         self.weak = lost.values().flatten().copied().fold(self.weak, Version::max);
     }

@@ -240,16 +240,11 @@ impl Writer {
         for Step { from, to, value: row } in rows.within(from, to) {
             match row.fill {
                 _ if before <= row.horizon.at => {}
-                Fill::Full => {
-                    let dropped = self.drop_tombstones(from, to, before, |_| {})?;
-                    has_dropped.append(from, to, dropped > 0);
-                    report.dropped += dropped;
-                }
                 Fill::Assumed if has_room => {
                     report.dropped +=
                         self.drop_tombstones(from, to, before, |it| assumed.add_key(it))?;
                 }
-                Fill::Assumed | Fill::Sending => {
+                Fill::Full | Fill::Assumed | Fill::Sending => {
                     let dropped = self.drop_tombstones(from, to, before, |_| {})?;
                     has_dropped.append(from, to, dropped > 0);
                     report.dropped += dropped;

@@ -66,6 +66,13 @@ pub(super) struct Row {
     pub fill: Fill,
 }
 
+impl Horizon {
+    /// What both claim.
+    pub fn lowered(self, limit: Self) -> Self {
+        Self { at: self.at.min(limit.at), firm: self.firm.min(limit.firm) }
+    }
+}
+
 impl Fill {
     pub fn lack(self) -> Lack {
         match self {
@@ -110,8 +117,7 @@ impl Row {
 
     /// With no horizon later than `limit`'s.
     pub fn lowered(self, limit: Horizon) -> Self {
-        let (at, firm) = (self.horizon.at.min(limit.at), self.horizon.firm.min(limit.firm));
-        Self { horizon: Horizon { at, firm }, weak: self.weak.min(limit.at), ..self }.tidy()
+        Self { horizon: self.horizon.lowered(limit), weak: self.weak.min(limit.at), ..self }.tidy()
     }
 
     /// One row for the ranges of two. It claims only what both do, and holds back what either does.
