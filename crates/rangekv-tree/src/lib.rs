@@ -72,10 +72,12 @@ pub use file::give_up::{give_up_when, wait_in_parts};
 pub use label::{Entry, Label, Monoid, Summary};
 pub use page::{Bytes, CommitNo};
 #[doc(hidden)]
-pub use read::{Arrived, HistoryCursor};
+pub use read::{Arrived, EntryHead, HistoryCursor, ValueReader};
 pub use read::{Changes, Cursor, EntryRef, PageVisits, Snapshot, Stored, Tree, Written};
 pub use transaction::{Transaction, TreeId};
 pub use write::Scan;
+#[doc(hidden)]
+pub use write::ValueSource;
 
 /// The size of a page, on disk and in the cache.
 pub const PAGE_BYTES: usize = 4096;

@@ -11,7 +11,7 @@ use crate::handle::Turn;
 use crate::page::{Body, Kind, Pointer, Root};
 use crate::read::{get, lookup};
 use crate::write::{
-    Change, Finished, Output, Pending, Repack, Scan, copy_tree, cut_out, free_tree,
+    Change, Finished, Output, Pending, Repack, Scan, ValueSource, copy_tree, cut_out, free_tree,
 };
 use crate::{
     Catalog, Entry, Error, MAX_KEY_BYTES, MAX_NOTE_BYTES, MAX_VALUE_BYTES, Result, Snapshot,
@@ -256,6 +256,25 @@ impl Transaction {
         check_size("value", entry.value.map_or(0, <[u8]>::len), MAX_VALUE_BYTES)?;
         self.change = self.change.max(change);
         self.buffer(tree, |pending, output| pending.put(entry, output))
+    }
+
+    /// A [`put`](Self::put) whose value comes in parts. Says whether the source has vouched for it;
+    /// if not, nothing is put.
+    #[doc(hidden)]
+    pub fn put_from(
+        &mut self,
+        tree: TreeId,
+        (key, stamp): (&[u8], u64),
+        source: &mut dyn ValueSource,
+    ) -> Result<bool> {
+        check_size("key", key.len(), MAX_KEY_BYTES)?;
+        check_size("value", source.bytes(), MAX_VALUE_BYTES)?;
+        self.change = self.change.max(Change::Adds);
+        let mut is_put = false;
+        self.buffer(tree, |pending, output| {
+            pending.put_from((key, stamp), source, output).map(|put| is_put = put)
+        })?;
+        Ok(is_put)
     }
 
     /// Removes the entry with this key, if there is one, and leaves nothing in its place.

@@ -1,4 +1,5 @@
-//! Reading pages and large values. Nothing leaves here that does not match its pointer's checksum.
+//! Reading pages and large values. Nothing whole leaves here that does not match its pointer's
+//! checksum.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -141,7 +142,14 @@ impl Pager {
         Ok(Bytes::in_page(&page, 0..blob.len))
     }
 
-    fn damaged_data(&self, blob: Blob) -> Error {
+    /// Bytes of a blob, which only its whole checksum can vouch for.
+    pub fn part_of_blob(&self, blob: Blob, offset: usize, part: &mut [u8]) -> Result<()> {
+        self.file.check_process()?;
+        self.pages_read.fetch_add(part.len().div_ceil(PAGE_BYTES) as u64, Relaxed);
+        self.file.read(part, blob.at.page.offset() + offset as u64)
+    }
+
+    pub fn damaged_data(&self, blob: Blob) -> Error {
         self.file.corrupt(format!("the data at {} fails its checksum", blob.at.page))
     }
 

@@ -76,12 +76,22 @@ impl Snapshot {
     /// last 2,048 or so handles that have written. It reads up to seven pages.
     #[doc(hidden)]
     pub fn locate(&self, cursor: HistoryCursor) -> Result<Option<CommitNo>> {
+        Ok(self.commits_of(cursor)?.map(|(durable, _)| durable))
+    }
+
+    /// Like [`locate`](Self::locate), but the very commit that the cursor was made at.
+    #[doc(hidden)]
+    pub fn locate_exactly(&self, cursor: HistoryCursor) -> Result<Option<CommitNo>> {
+        Ok(self.commits_of(cursor)?.map(|(_, seen)| seen))
+    }
+
+    fn commits_of(&self, cursor: HistoryCursor) -> Result<Option<(CommitNo, CommitNo)>> {
         self.pager().file.check_process()?;
         let (history, mut end) = (&self.record().history, self.commit().next());
         let mut search = |epochs: &[Epoch]| {
             epochs.iter().rev().find_map(|&epoch| {
                 let end = std::mem::replace(&mut end, epoch.first);
-                cursor.open(epoch).map(|(durable, seen)| (seen < end).then_some(durable))
+                cursor.open(epoch).map(|(durable, seen)| (seen < end).then_some((durable, seen)))
             })
         };
         if let Some(found) = search(&history.recent) {

@@ -10,6 +10,7 @@ mod prefetch;
 mod snapshot;
 mod stored;
 mod tree;
+mod value;
 mod written;
 
 pub use changes::Changes;
@@ -20,4 +21,5 @@ pub(crate) use lookup::{find_listing, get, get_under, lookup};
 pub use snapshot::Snapshot;
 pub use stored::{EntryRef, Stored};
 pub use tree::Tree;
+pub use value::{EntryHead, ValueReader};
 pub use written::{Arrived, Written};

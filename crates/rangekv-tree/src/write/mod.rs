@@ -17,4 +17,5 @@ mod spill;
 pub(crate) use build::{Goal, Repack, copy_tree, cut_out, free_tree};
 pub(crate) use output::{Change, Finished, Output, Placement, reserve_pages};
 pub(crate) use pending::Pending;
+pub use pending::ValueSource;
 pub use scan::Scan;

@@ -7,7 +7,7 @@ use super::gaps::Gaps;
 use super::item::{Item, outside_body};
 use super::spill::{Runs, Writes};
 use crate::file::{Pager, Purpose};
-use crate::page::{Body, Kind, Root, STAMP_BYTES};
+use crate::page::{Blob, Body, Kind, Root, STAMP_BYTES};
 use crate::read::lookup;
 use crate::{Catalog, Entry, Label, MAX_LABEL_BYTES, PAGE_BYTES, Result};
 
@@ -66,9 +66,7 @@ impl Pending {
         }
         if value.len() > output.buffer_bytes / 2 {
             let label = Label::of_entry(&*output.pager().monoid, self.tag, entry);
-            let body = outside_body(entry.stamp, output.write_blob(value)?);
-            self.buffer.push(key, Kind::Outside, [&body, &[]], &label);
-            self.unswept_bytes += value.len();
+            self.put_outside(key, entry.stamp, output.write_blob(value)?, &label);
             return Ok(());
         }
         let (pager, stamp) = (output.pager(), entry.stamp.to_le_bytes());
@@ -79,6 +77,27 @@ impl Pending {
             self.buffer.push(key, kind, [&stamp, value], &pager.identity);
         }
         Ok(())
+    }
+
+    /// Writes the value of `source` out, and adds its entry unless it turns out to have no label.
+    pub fn put_from(
+        &mut self,
+        (key, stamp): (&[u8], u64),
+        source: &mut dyn ValueSource,
+        output: &mut Output,
+    ) -> Result<bool> {
+        let blob = output.write_blob_from(source.bytes(), |part| source.fill(part))?;
+        let Some(label) = source.label().filter(|label| label.len() == output.pager().width) else {
+            return output.free_blob(blob).map(|()| false);
+        };
+        self.gaps.fill(key);
+        self.put_outside(key, stamp, blob, &label);
+        Ok(true)
+    }
+
+    fn put_outside(&mut self, key: &[u8], stamp: u64, blob: Blob, label: &[u8]) {
+        self.buffer.push(key, Kind::Outside, [&outside_body(stamp, blob), &[]], label);
+        self.unswept_bytes += blob.len;
     }
 
     /// Adds a write of `Kind::Erase` or `Kind::Keep`.
@@ -204,4 +223,16 @@ impl Pending {
         self.buffer.clear();
         Ok(())
     }
+}
+
+/// Gives a value of more than a page in parts, so that it need not be in memory.
+pub trait ValueSource {
+    /// The length of the value.
+    fn bytes(&self) -> usize;
+
+    /// Fills `part` with the next bytes.
+    fn fill(&mut self, part: &mut [u8]) -> Result<()>;
+
+    /// Once all are given, what the monoid makes of the entry. `None` gives the write up.
+    fn label(&mut self) -> Option<Vec<u8>>;
 }

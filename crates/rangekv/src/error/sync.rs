@@ -43,10 +43,10 @@ pub enum SyncError {
         release: &'static str,
     },
 
-    /// The link failed while a large value was on its way. Each sync sends that value from its
-    /// start, and sends all smaller ones first.
+    /// The link failed while a large value was on its way. All smaller ones travel first. The
+    /// next sync goes on where this one stopped, unless the peer is of an older release.
     #[error(
-        "the value of key {} in tree {} ({bytes} bytes) did not get through, and must travel in one piece: {source}",
+        "the value of key {} in tree {} ({bytes} bytes) did not get through: {source}",
         quoted(key),
         quoted(tree)
     )]

@@ -78,7 +78,7 @@ impl Reached<'_, '_> {
     pub fn carry(&mut self, session: &mut Session, options: &SyncOptions) -> Result<Traffic> {
         match self {
             Self::Store(store) => {
-                let answer = AnswerOptions::new().cancel(options.cancel.clone());
+                let answer = AnswerOptions::new().compress(false).cancel(options.cancel.clone());
                 start_locally(session, &mut Session::answer(store, &answer), options)
             }
             Self::Link(link) => start_on_link(session, link, options),
@@ -113,6 +113,19 @@ impl Peer<'_> {
                 Err(SyncError::Options { problem }.into())
             }
         }
+    }
+
+    /// The options, with what tells this peer's bookmark from those of others.
+    pub(super) fn addressed(&self, options: &SyncOptions) -> SyncOptions {
+        let address = match &self.0 {
+            Route::Store(store) => Some(format!("{:?}", store.path())),
+            Route::Stream(_) => None,
+            Route::Remote(remote) => Some(remote.address()),
+        };
+        let mut options = options.clone();
+        options.address =
+            address.and_then(|it| blake3::hash(it.as_bytes()).as_bytes().first_chunk().copied());
+        options
     }
 
     /// The same peer, for one of several calls.
@@ -158,7 +171,7 @@ impl Peer<'_> {
         // A caller's stream is of no use after a failure.
         let can_repeat = !matches!(self.0, Route::Stream(_));
         let retries = Cell::new(if can_repeat { options.retries } else { 0 });
-        let mut course = Course::new(options, can_repeat);
+        let mut course = Course::new(&self.addressed(options), can_repeat);
         let sleep = |pause| {
             let retries = retries.replace(retries.get() - 1);
             tracing::warn!(?pause, retries, "the sync failed, and will be tried again");

@@ -17,6 +17,7 @@ pub(crate) use self::clock::{Clock, WallClock};
 pub use self::judge::HoldReason;
 pub(crate) use self::judge::{Precedence, Rule, Window, Winner, winner};
 pub(crate) use self::policy::{EvictionMark, MAX_MERGE_NAME_BYTES, Merge, MergeFn, Policy};
+pub(crate) use self::scheme::Labelling;
 pub use self::scheme::{Fingerprint, Scheme};
 pub use self::version::{Record, Version};
 pub(crate) use self::version::{RecordRef, entry};

@@ -9,6 +9,7 @@ use curve25519_dalek::ristretto::{CompressedRistretto, RistrettoPoint};
 use rangekv_tree::{Entry, Monoid};
 
 use super::hash::RecordHash;
+use super::version::{Version, entry};
 
 const KEY_CONTEXT: &str = "rangekv 1 record hash key";
 const CHECK_CONTEXT: &str = "rangekv 1 secret check";
@@ -129,6 +130,43 @@ impl Scheme {
     fn hash(&self) -> RecordHash<'_> {
         RecordHash { key: self.key.as_ref().map(blake3::Hash::as_bytes) }
     }
+
+    /// Begins the label of a live record whose value comes in parts.
+    pub(crate) fn begin_label(&self, key: &[u8], version: Version) -> Labelling {
+        Labelling { group: self.group, hasher: self.hash().hasher(entry(key, version, Some(&[]))) }
+    }
+
+    /// The label that cancels `label` in a fold.
+    pub(crate) fn inverse(&self, label: &[u8]) -> Vec<u8> {
+        let point = || CompressedRistretto::from_slice(label).ok()?.decompress();
+        let negated = (self.group == Group::Ristretto).then(point).flatten();
+        negated.map_or_else(|| label.to_vec(), |point| (-point).compress().as_bytes().to_vec())
+    }
+}
+
+/// A record's label in the making.
+pub(crate) struct Labelling {
+    group: Group,
+    hasher: blake3::Hasher,
+}
+
+impl Labelling {
+    pub fn update(&mut self, part: &[u8]) {
+        self.hasher.update(part);
+    }
+
+    pub fn finish(&self) -> Vec<u8> {
+        match self.group {
+            Group::Xor => self.hasher.finalize().as_bytes()[..XOR_BYTES].to_vec(),
+            Group::Ristretto => point_of(&self.hasher).to_vec(),
+        }
+    }
+}
+
+fn point_of(record: &blake3::Hasher) -> [u8; POINT_BYTES] {
+    let mut uniform = [0; 64];
+    record.finalize_xof().fill(&mut uniform);
+    RistrettoPoint::from_uniform_bytes(&uniform).compress().to_bytes()
 }
 
 /// Prints the name, and never the key.
@@ -189,10 +227,7 @@ impl Monoid for Ristretto {
     }
 
     fn lift(&self, entry: Entry<'_>, label: &mut [u8]) {
-        let mut uniform = [0; 64];
-        self.0.hash().hasher(entry).finalize_xof().fill(&mut uniform);
-        let point = RistrettoPoint::from_uniform_bytes(&uniform);
-        label.copy_from_slice(point.compress().as_bytes());
+        label.copy_from_slice(&point_of(&self.0.hash().hasher(entry)));
     }
 
     fn fold(&self, total: &mut [u8], labels: &[u8]) {

@@ -7,7 +7,7 @@ use std::fmt;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use rangekv_tree::{Bytes, Catalog, Entry, Stored, TreeId};
+use rangekv_tree::{Bytes, Catalog, Entry, Stored, TreeId, ValueSource};
 
 use super::iter::Iter;
 use super::options::Durability;
@@ -325,6 +325,17 @@ impl Writer {
         }
         self.tree_mut().writes += 1;
         Ok(self.txn.put(self.tree().id, entry)?)
+    }
+
+    /// Stores a live record whose value comes in parts, unless `value` disowns it in the end.
+    pub(super) fn put_from(
+        &mut self,
+        key: &[u8],
+        version: Version,
+        value: &mut dyn ValueSource,
+    ) -> Result<bool> {
+        self.tree_mut().writes += 1;
+        Ok(self.txn.put_from(self.tree().id, (key, version.as_micros()), value)?)
     }
 
     /// Removes a record and leaves no tombstone.

@@ -51,6 +51,7 @@ impl Tally {
 }
 
 /// One session's count.
+#[derive(Clone)]
 pub(crate) struct Budget {
     /// The limits and the live keys, with nothing removed.
     limits: Removals,
@@ -78,6 +79,11 @@ impl Budget {
             self.limits.note_live(first.iter().map(|(tree, live)| (&tree[..], *live)));
         }
         self.counted = self.limits.clone();
+    }
+
+    /// Forgets what it has counted.
+    pub(super) fn start_over(&mut self) {
+        (self.counted, self.is_within) = (self.limits.clone(), true);
     }
 
     pub(super) fn could_be_passed(&self) -> bool {

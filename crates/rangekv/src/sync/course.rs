@@ -1,8 +1,8 @@
 //! The sessions of one call, over all its attempts.
 //!
 //! A mirror takes two: a dry run that counts what would go, so that a wrong source changes nothing
-//! at all, and one that applies. A later attempt runs both again. What earlier attempts at any sync
-//! have removed counts against its limit.
+//! at all, and one that applies. With a known peer the first may do both. A later attempt runs both
+//! again. What earlier attempts at any sync have removed counts against its limit.
 //!
 //! A peer of an older release may need more: a session for each range, or a second one that lists
 //! horizons for which the first had only a digest.
@@ -13,6 +13,7 @@ use super::job::Call;
 use super::opening::MANY_RANGES;
 use super::options::{Direction, SyncOptions};
 use super::session::Session;
+use super::transfer::Trial;
 use crate::error::{Error, Result, SyncError};
 use crate::report::{DiffReport, Report, Traffic};
 use crate::store::Store;
@@ -108,9 +109,19 @@ impl Course {
         {
             drop(session);
             let mut counting = options.clone();
-            counting.on_difference = None;
+            (counting.on_difference, counting.would_pull) = (None, !options.granted);
             let mut dry_run = Session::start(store, &counting, Call::Diff)?;
-            self.earlier = match self.carry(&mut dry_run, carry) {
+            let mut outcome = self.carry(&mut dry_run, carry);
+            match (dry_run.trial(), &outcome) {
+                (Trial::None, _) => {}
+                (Trial::Failed, Ok(report)) => {
+                    (self.earlier, counting.would_pull) = (report.clone(), false);
+                    dry_run = Session::start(store, &counting, Call::Diff)?;
+                    outcome = self.carry(&mut dry_run, carry);
+                }
+                _ => return outcome,
+            }
+            self.earlier = match outcome {
                 Ok(report) if dry_run.has_found_nothing_to_do()? && !options.granted => {
                     return store.note_own_scopes(&options.own_scopes()[0], false).map(|_| report);
                 }

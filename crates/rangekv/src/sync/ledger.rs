@@ -48,6 +48,8 @@ pub(super) struct Ledger {
     tells_stranded: bool,
     /// The differing records that have been dealt with, in both directions.
     pub records: u64,
+    /// The records that were listed as recent, by either side.
+    pub listed: u64,
 }
 
 impl Ledger {
@@ -79,6 +81,14 @@ impl Ledger {
 
     pub fn refuse_horizon(&mut self, tree: &[u8], horizon: Version) {
         self.notify(FUTURE_HORIZON, tree, &[], horizon);
+    }
+
+    /// Forgets the findings that a new comparison will make again. What was written still counts.
+    pub fn start_over(&mut self) {
+        for report in [&mut self.ours.report, &mut self.theirs] {
+            (report.held_back, report.stranded, report.unsent) = (0, 0, 0);
+        }
+        (self.held, self.stranded, self.notices) = Default::default();
     }
 
     pub fn encode_end(&mut self, ending: Ending) -> Vec<u8> {

@@ -1,10 +1,11 @@
 //! One side of a sync, with no socket. It reaches its store only through `store::replica`.
 //!
-//! A `session` takes frames and gives frames. It may first ask for its `grants`. Its `opening` agrees on the `terms`, and its `exchange`
-//! then runs the turns: the reconciler of `rangekv-reconcile` finds which records differ, `transfer`
-//! moves them, and the `ledger` counts. What all that is for is the session's `job`. A `course` is
-//! the sessions of one call, a `budget` limits their deletes, `follow` keeps a link open between
-//! syncs, and `wire` has the bytes.
+//! A `session` takes frames and gives frames. It may first ask for its `grants`. Its `opening` agrees
+//! on the `terms`, and its `exchange` then runs the turns. The reconciler of `rangekv-reconcile` finds
+//! which records differ, once a known peer's `recent` ones are dealt with. `transfer` moves them,
+//! large `values` travel in pieces, and the `ledger` counts. What all that is for is the session's
+//! `job`. A `course` is the sessions of one call, a `budget` limits their deletes, `follow` keeps a
+//! link open between syncs, and `wire` has the bytes.
 
 mod budget;
 mod course;
@@ -16,10 +17,12 @@ mod late;
 mod ledger;
 mod opening;
 mod options;
+mod recent;
 mod rights;
 mod session;
 mod terms;
 mod transfer;
+mod values;
 mod wire;
 
 pub(crate) use self::course::{Course, needs_ranges_apart};

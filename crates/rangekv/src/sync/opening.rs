@@ -7,10 +7,11 @@ use rangekv_reconcile::{Anchor, Config, Reconciler, Violation};
 
 use super::job::{Job, Search};
 use super::options::{AnswerOptions, Late, SyncOptions};
+use super::recent::Acquaintance;
 use super::terms::Terms;
 use super::transfer::Context;
 use super::wire::{
-    Abridged, Claims, Greeting, Message, MessageKind, Protocol, Purpose, Request, Tables,
+    Abridged, Claims, Greeting, Hints, Message, MessageKind, Protocol, Purpose, Request, Tables,
 };
 use crate::error::{Result, SyncError};
 use crate::record::Scheme;
@@ -39,6 +40,9 @@ pub(super) struct Opening {
     /// The reconciler's first frame, if it goes with the hello.
     pub ranges: Option<Vec<u8>>,
     pub telling: Telling,
+    pub acquaintance: Acquaintance,
+    /// The reconciler's.
+    pub config: Config,
 }
 
 /// How far each side has told its claims, in protocol 3.
@@ -56,7 +60,7 @@ pub(super) struct Telling {
 
 impl Telling {
     /// Notes what the peer's greeting has left out. Horizons with the digest of ours are ours.
-    fn compare(&mut self, terms: &mut Terms, abridged: Abridged) {
+    fn compare(&mut self, terms: &mut Terms, abridged: &Abridged) {
         let Some(ours) = self.claims.as_ref().map(Claims::digest) else { return };
         let theirs = abridged.horizons.map_or_else(|| terms.theirs.horizons_digest(), |it| it.0);
         if let Some((_, weak)) = abridged.horizons.filter(|_| theirs == ours) {
@@ -113,7 +117,19 @@ impl Opening {
         let fills = request.purpose.fills_answerer();
         let needs_horizons = matches!(job, Job::Sync(_));
         let claims = request.has_claims.then(|| Claims::new(&terms.ours, needs_horizons, fills));
-        let short = claims.as_ref().map(|claims| claims.encode(claims.short_tables()));
+        let uses_bookmarks =
+            (job.syncs() || options.would_pull) && terms.ours.has_tables && request.has_claims;
+        let mut hints = Hints {
+            compresses: options.compress,
+            is_slow: options.bandwidth_limit.is_some(),
+            wants_place: uses_bookmarks && !store.is_read_only(),
+            would_pull: uses_bookmarks && options.would_pull,
+            ..Hints::default()
+        };
+        let recall = || Acquaintance::recall(&forest, &request.scopes, options.address, &mut hints);
+        let acquaintance = uses_bookmarks.then(recall).unwrap_or_default();
+        (terms.compresses, terms.is_slow) = (hints.compresses, terms.is_slow || hints.is_slow);
+        let short = claims.as_ref().map(|claims| claims.for_greeting(&hints));
         let mut telling = claims.map(Telling::new).unwrap_or_default();
         if job.tells_horizons() && request.protocol < Protocol::Three {
             terms.told = terms.ours.whole_horizons(&terms.scopes);
@@ -152,8 +168,9 @@ impl Opening {
         let mut context = Context::new(store, &options.cancel, terms, reconciler);
         context.on_replace = options.on_replace.clone();
         job.open(&mut context, options.budget(request.asks_to_follow()))?;
-        context.own_scopes = (!matches!(job, Job::Diff(_))).then(|| options.own_scopes());
-        Ok(Self { job, request, context, greeting, ranges, telling })
+        context.own_scopes =
+            (!matches!(job, Job::Diff(_)) || options.would_pull).then(|| options.own_scopes());
+        Ok(Self { job, request, context, greeting, ranges, telling, acquaintance, config })
     }
 
     /// Answers a hello, or refuses it by name.
@@ -168,9 +185,10 @@ impl Opening {
         request.has_claims = abridged.is_some();
         let job = Job::answer(store, options, &request)?;
         let (forest, mut terms, config) = prepare(store, &request, &options.config, Some(theirs))?;
-        if let Some(rights) = options.rights.as_ref().filter(|_| terms.ours.has_tables) {
+        terms.rights = options.rights.as_ref().map(|rights| rights.scopes());
+        if let Some(rights) = terms.rights.as_ref().filter(|_| terms.ours.has_tables) {
             let is_blind = |asked: &Flow, granted: &Flow| asked.is_any() && !granted.reads;
-            terms.ours.blur(&request.scopes.zip(&rights.scopes(), is_blind));
+            terms.ours.blur(&request.scopes.zip(rights, is_blind));
         }
         let mut welcome = Vec::new();
         terms.protocol.encode(&mut welcome);
@@ -182,11 +200,18 @@ impl Opening {
                 store.await_flush(&options.cancel)?;
             }
         }
-        let (mut telling, mut claims) = (Telling::default(), None);
+        let (mut telling, mut claims, mut acquaintance) =
+            (Telling::default(), None, Acquaintance::default());
         if let Some(abridged) = abridged {
             telling = Telling::new(Claims::new(&terms.ours, true, terms.sends(Side::Here)));
-            telling.compare(&mut terms, abridged);
-            claims = telling.claims.as_ref().map(|claims| claims.encode(claims.short_tables()));
+            telling.compare(&mut terms, &abridged);
+            let hello = abridged.hints;
+            let known;
+            (acquaintance, known) = Acquaintance::recognise(&forest, &hello);
+            (terms.compresses, terms.is_slow) =
+                (options.compress && hello.compresses, terms.is_slow || hello.is_slow);
+            let hints = Hints { compresses: terms.compresses, known, ..Hints::default() };
+            claims = telling.claims.as_ref().map(|claims| claims.for_greeting(&hints));
         } else {
             terms.told = terms.ours.whole_horizons(&terms.scopes);
         }
@@ -196,17 +221,17 @@ impl Opening {
         let greeting = greeting(MessageKind::Welcome, welcome, terms.protocol)?;
         let context =
             Context::new(store, &options.cancel, terms, Reconciler::answer(forest, &config));
-        Ok(Self { job, request, context, greeting, ranges: None, telling })
+        Ok(Self { job, request, context, greeting, ranges: None, telling, acquaintance, config })
     }
 }
 
-/// Completes the initiator's terms.
+/// Completes the initiator's terms, and gives the answerer's hints.
 pub(super) fn take_welcome(
     request: &Request,
     terms: &mut Terms,
     telling: &mut Telling,
     mut welcome: Input<'_>,
-) -> Result<()> {
+) -> Result<Hints> {
     let protocol = Protocol::decode(&mut welcome)?;
     if !(request.protocol..=request.offered()).contains(&protocol) {
         return Err(Violation::Unasked("a version of the protocol").into());
@@ -220,15 +245,20 @@ pub(super) fn take_welcome(
     terms.protocol = protocol;
     let (theirs, abridged) = Greeting::decode(welcome, protocol, &request.scopes)?;
     terms.theirs = theirs;
-    match abridged {
+    let hints = match abridged {
         Some(abridged) if protocol == Protocol::Three => {
             telling.is_short_for_old_peer = false;
-            telling.compare(terms, abridged);
+            telling.compare(terms, &abridged);
+            abridged.hints
         }
         Some(_) => return Err(Violation::Malformed("welcome").into()),
-        None => telling.claims = None,
-    }
-    Ok(())
+        None => {
+            telling.claims = None;
+            Hints::default()
+        }
+    };
+    terms.compresses &= hints.compresses;
+    Ok(hints)
 }
 
 /// What made the hello one of a later protocol, until a welcome shows that the peer speaks that.

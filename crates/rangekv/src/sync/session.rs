@@ -16,8 +16,11 @@ use super::ledger::Ending;
 use super::opening::{Opening, needs_new_peer};
 use super::options::AnswerOptions;
 use super::options::{Direction, SyncOptions};
+use super::transfer::Trial;
 use super::wire::farewell;
-use super::wire::{Assembly, Message, MessageKind, Protocol, large_value, offers_protocol_2};
+use super::wire::{
+    Assembly, Message, MessageKind, Packing, Protocol, large_value, offers_protocol_2,
+};
 use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
 use crate::report::{DiffReport, Progress, Report};
@@ -73,6 +76,8 @@ pub struct Session {
     /// The message being sent, and how our turn ends if that is its last.
     outgoing: Option<(Message, Option<Ending>)>,
     incoming: Assembly,
+    /// Once both sides have agreed to compress.
+    packing: Option<Box<Packing>>,
     /// Whether the last turn is over.
     has_run_to_its_end: bool,
     /// The bytes and turns so far. The records are counted in the ledger.
@@ -118,7 +123,11 @@ impl Session {
     /// Takes the peer's next frame.
     pub fn handle_frame(&mut self, frame: &[u8]) -> Result<()> {
         self.progress.bytes_received += frame.len() as u64;
-        self.step(|session| session.take_frame(frame))
+        self.step(|session| {
+            let unpacked =
+                session.packing.as_mut().map(|it| it.unpack(frame)).transpose()?.flatten();
+            session.take_frame(unpacked.as_deref().unwrap_or(frame))
+        })
     }
 
     /// Whether the sync has ended well. The peer has then durably committed all that it was sent.
@@ -197,6 +206,7 @@ impl Session {
             exchange: None,
             outgoing: None,
             incoming: Assembly::default(),
+            packing: None,
             has_run_to_its_end: false,
             progress: Progress::default(),
             steps: 0,
@@ -231,7 +241,7 @@ impl Session {
     fn open(&mut self, options: &SyncOptions, call: Call) -> Result<()> {
         let (job, request) = Job::choose(&self.store, options, call)?;
         let opening = Opening::hello(&self.store, options, job, request)?;
-        self.exchange = Some(Box::new(Exchange::new(opening)));
+        self.exchange = Some(Box::new(Exchange::new(opening, options.timeout)));
         Ok(())
     }
 
@@ -267,9 +277,12 @@ impl Session {
             (None, None) => return Ok(None),
         };
         let first = message.is_unsent();
-        let (frame, last) = message.next_frame();
+        let (mut frame, last) = message.next_frame();
         if first && let Some(value) = large_value(message.kind, &frame) {
             self.large_value = Some(value);
+        }
+        if let Some(packing) = &mut self.packing {
+            frame = packing.pack(frame);
         }
         self.progress.bytes_sent += frame.len() as u64;
         self.steps +=
@@ -326,6 +339,10 @@ impl Session {
                 self.end_turn(ending, Phase::Sending);
             }
         }
+        if kind <= MessageKind::Welcome {
+            let terms = self.exchange.as_ref().map(|it| &it.context.terms);
+            self.packing = terms.filter(|it| it.compresses).map(|it| Packing::for_sync(it.is_slow));
+        }
         self.check_complete()
     }
 
@@ -346,7 +363,8 @@ impl Session {
                 Asking::answer(&self.store, options, body)?.filter(|_| is_first).map(Box::new);
             if self.asking.is_none() {
                 let opening = Opening::welcome(&self.store, options, Input(body))?;
-                (self.exchange, self.waiting) = (Some(Box::new(Exchange::new(opening))), None);
+                (self.exchange, self.waiting) =
+                    (Some(Box::new(Exchange::new(opening, options.timeout))), None);
             }
         }
         Ok(())
@@ -379,13 +397,14 @@ impl Session {
     fn close(&mut self, phase: Phase) {
         self.phase = phase;
         if let Some(exchange) = &mut self.exchange {
+            self.large_value = exchange.large_value().or(self.large_value.take());
             // Nobody has been promised these records, so losing them costs only sending them again.
-            if exchange.commit().is_err() {
+            if exchange.keep_all().is_err() {
                 tracing::debug!("could not commit the last records of a failed sync");
             }
             exchange.release();
         }
-        (self.outgoing, self.incoming) = (None, Assembly::default());
+        (self.outgoing, self.incoming, self.packing) = (None, Assembly::default(), None);
         self.elapsed = Some(self.elapsed());
     }
 
@@ -396,6 +415,10 @@ impl Session {
 
     pub(super) fn has_found_nothing_to_do(&self) -> Result<bool> {
         self.exchange.as_ref().map_or(Ok(false), |it| it.job.has_found_nothing_to_do(&it.context))
+    }
+
+    pub(super) fn trial(&self) -> Trial {
+        self.exchange.as_ref().map(|it| it.context.trial).unwrap_or_default()
     }
 
     /// Whether it is a mirror that some source could take past its limit on deletes.

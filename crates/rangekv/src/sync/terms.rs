@@ -27,12 +27,16 @@ pub(super) struct Terms {
     pub left_out: BTreeSet<Vec<u8>>,
     /// The horizon of each whole tree, as a peer of an older protocol has been told it.
     pub told: BTreeMap<Vec<u8>, Version>,
+    /// Whether frames are packed, and whether the link is worth a higher level.
+    pub compresses: bool,
+    pub is_slow: bool,
+    /// For a peer with rights, what they are.
+    pub rights: Option<Scopes>,
+    pub salt: Salt,
     /// Each way that records move in some range.
     flow: Flow,
     /// For this side and for the peer, the ranges that it sends.
     sent: [Scopes; 2],
-    /// Keys the digests of records.
-    key: [u8; 32],
 }
 
 impl Terms {
@@ -61,7 +65,10 @@ impl Terms {
             told: BTreeMap::new(),
             flow: request.purpose.flow(),
             sent: [initiator, !initiator].map(sent_by),
-            key: blake3::derive_key(DIGEST_CONTEXT, material),
+            compresses: false,
+            is_slow: request.metered,
+            rights: None,
+            salt: Salt(blake3::derive_key(DIGEST_CONTEXT, material)),
         }
     }
 
@@ -153,10 +160,26 @@ impl Terms {
         }
     }
 
-    /// A salted hash of a record's hash, of which a diff uses the first half.
+    /// Whether our value of a key may take part in sparing the peer bytes, which tells it of that value.
+    pub fn may_reveal(&self, tree: &[u8], key: &[u8]) -> bool {
+        self.rights.as_ref().is_none_or(|rights| rights.get(tree, key).reads)
+    }
+}
+
+/// Keys the hashes that travel in one sync.
+#[derive(Clone, Copy)]
+pub(super) struct Salt([u8; 32]);
+
+impl Salt {
+    /// A salted hash of a record's hash, of which the wire mostly has only the start.
     pub fn digest(&self, label: &[u8]) -> [u8; 16] {
-        let hash = blake3::keyed_hash(&self.key, label);
+        let hash = blake3::keyed_hash(&self.0, label);
         std::array::from_fn(|index| hash.as_bytes()[index])
+    }
+
+    /// For the hashes of chunks.
+    pub fn seed(&self) -> u64 {
+        u128::from_le_bytes(self.digest(b"")) as u64
     }
 }
 

@@ -6,6 +6,8 @@ mod stream;
 
 use std::sync::Arc;
 
+use xxhash_rust::xxh3::Xxh3Default;
+
 use self::room::Room;
 pub(crate) use self::room::{Change, Placement, reserve_pages};
 use self::stream::Stream;
@@ -188,8 +190,33 @@ impl Output {
         Ok(block)
     }
 
+    /// Writes a blob of `len` bytes that `fill` gives in order, a part at a time.
+    pub fn write_blob_from(
+        &mut self,
+        len: usize,
+        mut fill: impl FnMut(&mut [u8]) -> Result<()>,
+    ) -> Result<Blob> {
+        const PART_BYTES: usize = 256 * PAGE_BYTES;
+        let (page, mut hasher) = (self.take_run(len)?, Xxh3Default::new());
+        let mut buffer = vec![0; len.min(PART_BYTES)];
+        for offset in (0..len).step_by(PART_BYTES) {
+            let part = &mut buffer[..PART_BYTES.min(len - offset)];
+            fill(part)?;
+            hasher.update(part);
+            self.write(false, page.plus((offset / PAGE_BYTES) as u64), part, false)?;
+        }
+        Ok(Blob { at: Pointer { page, birth: self.number(), checksum: hasher.digest() }, len })
+    }
+
     fn write_run(&mut self, bytes: &[u8], for_tree: bool) -> Result<Blob> {
-        let pages = bytes.len().div_ceil(PAGE_BYTES) as u64;
+        let page = self.take_run(bytes.len())?;
+        self.write(false, page, bytes, for_tree)?;
+        let at = Pointer { page, birth: self.number(), checksum: checksum(bytes, 0) };
+        Ok(Blob { at, len: bytes.len() })
+    }
+
+    fn take_run(&mut self, bytes: usize) -> Result<PageNo> {
+        let pages = bytes.div_ceil(PAGE_BYTES) as u64;
         let page = if self.main.reserved.pages >= pages {
             self.main.reserved.split_off_start(pages)
         } else {
@@ -197,9 +224,7 @@ impl Output {
             self.room.take_exact(pages)?.start
         };
         self.unsynced_gain += pages as i64;
-        self.write(false, page, bytes, for_tree)?;
-        let at = Pointer { page, birth: self.number(), checksum: checksum(bytes, 0) };
-        Ok(Blob { at, len: bytes.len() })
+        Ok(page)
     }
 
     fn unreserve(&mut self, for_branches: bool) -> Result<()> {

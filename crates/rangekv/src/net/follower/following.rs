@@ -112,7 +112,8 @@ impl Following {
         let outcome = self.peer.as_peer().reach(&options.clone().cancel(cancel.clone()), |peer| {
             let mut peer = match peer {
                 Reached::Store(store) => {
-                    let answer = AnswerOptions::new().cancel(options.cancel.clone());
+                    let answer =
+                        AnswerOptions::new().compress(false).cancel(options.cancel.clone());
                     let theirs = LiveSession::answer(store, &answer.timeout(options.timeout));
                     LivePeer::Store(Box::new(theirs), Traffic::default())
                 }

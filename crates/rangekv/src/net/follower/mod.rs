@@ -65,9 +65,10 @@ impl Store {
         self.check_process()?;
         let (board, wake) = (Arc::<Board>::default(), Arc::<Wake>::default());
         let stop = options.cancel.child();
-        let options = options.clone().cancel(stop.clone());
+        let peer = peer.into();
+        let options = peer.addressed(options).cancel(stop.clone());
         let direction = options.overall_direction();
-        let following = Following::new(self, peer.into().into_lasting()?, options, &board, &wake);
+        let following = Following::new(self, peer.into_lasting()?, options, &board, &wake);
         let session = LiveSession::follow(self, &following.options)?;
         let mut notes = board.notes();
         notes.behind_since = Some(Instant::now());

@@ -30,8 +30,9 @@ pub(crate) const LINGER: Duration = Duration::from_secs(1);
 pub(crate) const HEADER_BYTES: usize = 4;
 /// Small packets wait for each other up to this size, so that a short turn is one write.
 const GATHER_BYTES: usize = 32 << 10;
-/// In the live phase both sides may write at once, and a push may come behind a few short frames.
-const LIVE_EARLY_PACKETS: usize = 8;
+/// In the live phase both sides may write at once, and a push may come behind a window of pieces,
+/// the replies to ours, and a few short frames.
+const LIVE_EARLY_PACKETS: usize = 48;
 /// The most of each buffer that an idle link keeps.
 const IDLE_BYTES: usize = 512;
 const _: () = assert!(MAX_FRAME_BYTES < 1 << 24, "a packet's length has 24 bits");

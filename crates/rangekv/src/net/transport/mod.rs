@@ -43,6 +43,8 @@ enum Transport {
 /// Spawning needs `&mut`, and a `Command` cannot be cloned.
 struct SharedCommand {
     program: String,
+    /// With its arguments.
+    line: String,
     command: Mutex<Command>,
 }
 
@@ -87,7 +89,21 @@ impl Remote {
     /// logged otherwise. A command that has not ended soon after the sync is killed.
     pub fn command(command: Command) -> Self {
         let program = command.get_program().to_string_lossy().into_owned();
-        Self(Transport::Command(Arc::new(SharedCommand { program, command: Mutex::new(command) })))
+        let line = format!("{program:?} {:?}", Vec::from_iter(command.get_args()));
+        Self(Transport::Command(Arc::new(SharedCommand {
+            program,
+            line,
+            command: Mutex::new(command),
+        })))
+    }
+
+    /// What tells it from other peers. It may hold a secret, and so is only ever hashed.
+    pub(crate) fn address(&self) -> String {
+        match &self.0 {
+            Transport::Tcp { address, .. } => address.clone(),
+            Transport::Ssh(ssh) => format!("{:?}", ssh.0),
+            Transport::Command(command) => command.line.clone(),
+        }
     }
 
     /// Does `work` on a new link. However that ends, no socket or process is left behind.

@@ -28,7 +28,7 @@ const FOR_PIPES: [&str; 7] = [
 
 /// The arguments of `ssh`, of which the last is the remote command.
 #[derive(Clone)]
-pub(crate) struct Ssh(Vec<String>);
+pub(crate) struct Ssh(pub(super) Vec<String>);
 
 impl Ssh {
     pub fn new(address: &str) -> Result<Self, LinkError> {

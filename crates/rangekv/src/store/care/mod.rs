@@ -39,7 +39,10 @@ impl Store {
 
     /// Gives free space back to the file system. It works in steps that need little room, other
     /// writers take their turns in between, and it is safe to interrupt.
+    ///
+    /// It also drops what cut syncs have left of large values, which then start anew.
     pub fn compact(&self) -> Result<()> {
+        self.drop_leftovers()?;
         Ok(self.database().compact()?)
     }
 

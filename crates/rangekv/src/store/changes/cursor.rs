@@ -4,11 +4,9 @@ use std::collections::BTreeSet;
 
 use rangekv_tree::{Catalog, CommitNo, Database, Snapshot, Tree};
 
-use super::walk::{Known, Walk};
 use crate::error::Result;
-use crate::record::{Policy, RecordRef, Version};
-use crate::store::coverage::{Inventory, TABLE_PREFIX, was_deleted};
-use crate::store::range::Span;
+use crate::record::{Policy, Version};
+use crate::store::coverage::{TABLE_PREFIX, was_deleted};
 use crate::store::scope::{Scopes, item_prefix};
 
 /// All the commits of a store up to some moment. See
@@ -19,6 +17,14 @@ pub struct Checkpoint(CommitNo);
 impl Checkpoint {
     pub(in crate::store) fn latest(database: &Database) -> Result<Self> {
         Ok(Self(database.latest_commit()?))
+    }
+
+    pub(in crate::store) fn at(commit: CommitNo) -> Self {
+        Self(commit)
+    }
+
+    pub(in crate::store) fn commit(self) -> CommitNo {
+        self.0
     }
 }
 
@@ -40,25 +46,8 @@ impl ChangeCursor {
         self.0 = self.0.unpinned();
     }
 
-    /// The trees in `scopes` that were written between this commit and a `later` one, in the order
-    /// of their items. `None` if that one lacks the horizons of `ours`, where those are given.
-    pub fn trees_until<'a>(
-        &'a self,
-        later: &'a Self,
-        scopes: &Scopes,
-        ours: Option<&Inventory>,
-    ) -> Result<Option<impl Iterator<Item = Result<WrittenTree>> + use<'a>>> {
-        let mut names = later.0.trees_written_since(self.0.commit())?;
-        names.retain(|name| scopes.has_tree(name));
-        names.sort_by_key(Vec::len);
-        if !ours.map_or(Ok(true), |ours| ours.has_horizons_of(&later.0, scopes, &names))? {
-            return Ok(None);
-        }
-        Ok(Some(names.into_iter().map(|name| {
-            let (new, old) = (later.0.tree(&name)?, self.0.tree(&name).ok());
-            let policy = Policy::decode(new.note());
-            Ok(WrittenTree { name, since: self.0.commit(), old, new, policy })
-        })))
+    pub(in crate::store) fn snapshot(&self) -> &Snapshot {
+        &self.0
     }
 
     /// The trees whose records, notes or tables were written between this commit and a `later` one.
@@ -100,66 +89,5 @@ impl ChangeCursor {
 
     pub(super) fn tree(&self, catalog: Catalog, name: &[u8]) -> Result<Tree> {
         Ok(self.0.tree_in(catalog, name)?)
-    }
-}
-
-/// One tree in two commits.
-pub(crate) struct WrittenTree {
-    pub name: Vec<u8>,
-    since: CommitNo,
-    /// `None` if its pages have been reused.
-    old: Option<Tree>,
-    new: Tree,
-    policy: Policy,
-}
-
-/// How much more a walk may take. It stops at what does not fit.
-pub(crate) struct Allowance {
-    /// The records to read, changed or not.
-    pub records: usize,
-    /// Of one value.
-    pub value_bytes: usize,
-}
-
-impl WrittenTree {
-    pub fn has_merge_of(&self, ours: &Inventory) -> bool {
-        ours.has_merge(&self.name, &self.policy)
-    }
-
-    /// Shows `take` each record in a range that may be new, for as long as it asks for more. Says
-    /// whether it has taken all.
-    pub fn each_new_record(
-        &self,
-        (from, to): (&[u8], Option<&[u8]>),
-        allowance: &mut Allowance,
-        mut take: impl FnMut(RecordRef<'_>) -> bool,
-    ) -> Result<bool> {
-        // Compaction writes every leaf anew, and changes no label.
-        let summary = |tree: &Tree| tree.range_summary(from, to);
-        if self.old.as_ref().and_then(|old| summary(old).ok()) == Some(summary(&self.new)?) {
-            return Ok(true);
-        }
-        let walk = Walk { tree: &self.new, known: Known::Hint(self.old.as_ref()) };
-        walk.written(
-            self.since,
-            &Span { from: from.into(), to: to.map(Into::into) },
-            |key, new, old| {
-                let Some(left) = allowance.records.checked_sub(1) else { return Ok(false) };
-                allowance.records = left;
-                match new.filter(|new| old.is_none_or(|old| old.label() != new.label())) {
-                    None => Ok(true),
-                    Some(new) if new.value_bytes() > allowance.value_bytes => Ok(false),
-                    Some(new) => {
-                        let (version, value) = (Version::from_micros(new.stamp()), new.value()?);
-                        Ok(take(RecordRef {
-                            tree: &self.name,
-                            key,
-                            version,
-                            value: value.as_deref(),
-                        }))
-                    }
-                }
-            },
-        )
     }
 }

@@ -13,8 +13,8 @@ mod signal;
 mod walk;
 mod watch;
 
+pub(crate) use self::cursor::ChangeCursor;
 pub use self::cursor::Checkpoint;
-pub(crate) use self::cursor::{Allowance, ChangeCursor};
 pub(crate) use self::signal::Alarm;
 pub(super) use self::signal::CommitSignal;
 pub(super) use self::walk::{Known, Walk};

@@ -6,14 +6,14 @@
 
 use std::collections::BTreeSet;
 
-use rangekv_tree::Snapshot;
+use rangekv_tree::{Snapshot, Stored};
 
 use super::inventory::Inventory;
 use super::row::{Fill, Forgetting, Horizon, Lack, Row};
 use super::table::{Counts, Owner, Rewrite, Table, scope_of};
 use crate::cancel::Cancel;
 use crate::error::Result;
-use crate::record::{Rule, Version};
+use crate::record::{RecordRef, Rule, Version};
 use crate::report::Report;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
@@ -28,6 +28,18 @@ pub(crate) struct Applied {
     pub report: Report,
     /// The trees that got a key which they lacked.
     pub grown: BTreeSet<Vec<u8>>,
+    /// The size of the records that the store had already. Only another sync can have brought them.
+    pub had_bytes: usize,
+}
+
+impl Applied {
+    /// Takes a peer's record, and ours of the same version.
+    pub(in crate::store) fn note_if_had(&mut self, new: RecordRef<'_>, old: Option<&Stored>) {
+        if old.is_some_and(|old| old.value.as_deref() == new.value) {
+            self.had_bytes =
+                self.had_bytes.saturating_add(new.key.len() + new.value.map_or(0, <[u8]>::len));
+        }
+    }
 }
 
 /// How a sync has ended.

@@ -110,7 +110,7 @@ impl Store {
         writer.commit_with(Durability::Durable)
     }
 
-    pub(super) fn writer_if_free(&self) -> Result<Option<Writer>> {
+    pub(in crate::store) fn writer_if_free(&self) -> Result<Option<Writer>> {
         if self.is_read_only() || self.is_writing_on_this_thread() {
             return Ok(None);
         }

@@ -167,6 +167,19 @@ impl Inventory {
         }
     }
 
+    /// Whether a peer that was told this may be shown the snapshot of a `later` one: the store has
+    /// not lost anything since that this would vouch for.
+    pub fn still_holds(&self, later: &Self) -> bool {
+        let is_worse = |old: &Row, new: &Row| {
+            new.horizon.at < old.horizon.at
+                || new.horizon.firm < old.horizon.firm
+                || (new.fill.lack() > old.fill.lack() && self.records > 0)
+        };
+        (&self.merges, &self.marks, self.counts.forgettings, self.has_tables)
+            == (&later.merges, &later.marks, later.counts.forgettings, later.has_tables)
+            && !self.rows.zip(&later.rows, is_worse).values().any(|it| *it)
+    }
+
     pub fn has_forgotten(&self) -> bool {
         self.lacks.values().any(|lack| *lack >= Lack::Forgotten)
     }

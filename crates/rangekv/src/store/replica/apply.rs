@@ -7,9 +7,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rangekv_tree::{Bytes, Error as StorageError, Stored, Transaction};
+use rangekv_tree::{Bytes, Error as StorageError, Stored, Transaction, ValueSource};
 
 use super::lookup::{Frontier, Lookup};
+use super::values::{Gathered, LeftoverName, WHOLE_BYTES, drop_of_item};
 use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
 use crate::record::{HoldReason, Precedence, RecordRef, Rule, Version, Window, Winner, winner};
@@ -53,6 +54,10 @@ pub(crate) struct Applier {
     on_replace: Option<Saver>,
     unsaved: Vec<Replaced>,
     unsaved_bytes: usize,
+    /// The value of the record that is being applied, if that is not in memory.
+    gathered: Option<Gathered>,
+    /// Whether such a value has turned out not to be its record's.
+    was_false: bool,
 }
 
 impl Applier {
@@ -85,6 +90,8 @@ impl Applier {
             on_replace: on_replace.cloned(),
             unsaved: Vec::new(),
             unsaved_bytes: 0,
+            gathered: None,
+            was_false: false,
         })
     }
 
@@ -109,8 +116,12 @@ impl Applier {
         let window = writer.window(new.key, new.version, Rule::Winner, self.latest_accepted)?;
         let (merge, old) = (writer.merge_function()?, lookup.precedence(writer, new.key)?);
         let by_value = || {
-            let old = lookup.stored(writer, new.key);
-            old.map(|old| winner(new.entry(), old.as_ref(), merge.as_ref()))
+            if self.gathered.is_some() {
+                return Ok::<_, Error>(Winner::Old);
+            }
+            let old = lookup.stored(writer, new.key)?;
+            self.applied.note_if_had(new, old.as_ref());
+            Ok(winner(new.entry(), old.as_ref(), merge.as_ref()))
         };
         match window.judge(Precedence::of(new.entry()), old, by_value)? {
             Ok(Winner::Old) if self.confirms => Ticket::void_all(&mut self.writer),
@@ -119,6 +130,33 @@ impl Applier {
             Err(reason) => return Ok(Some(reason)),
         }
         Ok(None)
+    }
+
+    /// Has `apply` deal with the peer's `new` record, whose `value` is still in parts, and drops the
+    /// leftovers of its key. It must be the transaction's only record. Gives `None` if the parts do
+    /// not make that record, and the transaction must then be dropped.
+    pub fn with_gathered<T>(
+        &mut self,
+        new: RecordRef<'_>,
+        (value, leftover): (Gathered, Option<&LeftoverName>),
+        apply: impl FnOnce(&mut Self, RecordRef<'_>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        leftover.map(|name| drop_of_item(&mut self.writer.txn, name)).transpose()?;
+        self.writer.select(new.tree)?;
+        // At one version only the whole values can tell the winner, unless the records are the same.
+        let is_tie = self.writer.committed().head(new.key)?.is_some_and(|old| {
+            old.stamp == new.version.as_micros()
+                && old.value_bytes.is_some()
+                && !value.has_label(&old.label)
+        });
+        if is_tie || value.bytes() <= WHOLE_BYTES {
+            let Some(value) = value.into_bytes()? else { return Ok(None) };
+            return apply(self, RecordRef { value: Some(&value), ..new }).map(Some);
+        }
+        self.gathered = Some(value);
+        let outcome = apply(self, RecordRef { value: Some(&[]), ..new })?;
+        self.gathered = None;
+        Ok((!self.was_false).then_some(outcome))
     }
 
     /// [`receive`](Self::receive), for a peer that will forget the record unless it is held back.
@@ -132,7 +170,8 @@ impl Applier {
                 // The versions nearly always tell, without the value.
                 let ours = Lookup::Transaction.precedence(&mut self.writer, new.key)?;
                 let is_same = ours == Some(Precedence::of(new.entry()))
-                    && self.writer.get(new.key)?.as_deref() == new.value;
+                    && (self.gathered.is_some()
+                        || self.writer.get(new.key)?.as_deref() == new.value);
                 Ok(if is_same { Confirmed::Had } else { Confirmed::Beaten })
             }
         })
@@ -185,6 +224,9 @@ impl Applier {
             return Ok(Some(reason));
         }
         let old = lookup.precedence(&mut self.writer, new.key)?;
+        if old == Some(Precedence::of(new.entry())) && self.gathered.is_none() {
+            self.applied.note_if_had(new, lookup.stored(&mut self.writer, new.key)?.as_ref());
+        }
         if let Some(old) = old {
             source.check_not_lost(new.tree, new.key, old, Some(new.version))?;
             self.writer.outlast_version(old.version);
@@ -259,6 +301,7 @@ impl Applier {
             shared.database.flush()?;
         }
         total.report.add_counts(&self.applied.report);
+        total.had_bytes += self.applied.had_bytes;
         total.grown.extend(self.applied.grown);
         tracing::debug!(changed = self.applied.report.received, "committed a batch");
         Ok(())
@@ -290,7 +333,11 @@ impl Applier {
                 self.applied.grown.insert(new.tree.to_vec());
             }
         }
-        self.writer.put_winner(new.entry(), winner)?;
+        if let Some(value) = &mut self.gathered {
+            self.was_false = !self.writer.put_from(new.key, new.version, value)?;
+        } else {
+            self.writer.put_winner(new.entry(), winner)?;
+        }
         self.writer.clock.advance_to(new.version);
         self.applied.report.received += 1;
         Ok(())
@@ -299,6 +346,14 @@ impl Applier {
     /// If our record is still there: where, and whether it is live.
     fn find_unchanged(&mut self, ours: RecordRef<'_>) -> Result<Option<(Lookup, bool)>> {
         let lookup = self.touch(ours)?;
+        if let Lookup::Committed = lookup {
+            let now = self
+                .writer
+                .committed()
+                .head(ours.key)?
+                .filter(|now| ours.value == Some(&now.label));
+            return Ok(now.map(|now| (lookup, now.value_bytes.is_some())));
+        }
         let Some(now) = lookup.stored(&mut self.writer, ours.key)? else { return Ok(None) };
         let (version, value) = (Version::from_micros(now.stamp), now.value.as_deref());
         let label = self.writer.shared.label_of(RecordRef { version, value, ..ours });

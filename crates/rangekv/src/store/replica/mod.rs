@@ -5,25 +5,34 @@
 //! | a snapshot to compare | a [`Forest`], and the [`Inventory`] of its trees |
 //! | a cursor over changes | a [`ChangeCursor`], and an [`Alarm`] for the next commit |
 //! | a way to apply records | an [`Applier`], and at the end an [`Adoption`] |
+//! | a [`Place`] in its history, and its peer's | a [`Bookmark`] |
+//! | large values in parts | a [`ValueRef`], [`Leftovers`], and what is [`Gathered`] from them |
 //! | a place for the records of a damaged range | a [`Repair`] |
 //!
 //! No page, transaction or note passes through it, and the rules of `coverage` stay behind it.
 
 mod apply;
+mod bookmarks;
 mod forest;
 mod lookup;
 mod served;
+mod values;
+mod written;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 pub(crate) use self::apply::{Applier, Confirmed, Saver, deletes};
-pub(crate) use self::forest::{Forest, OwnRecord, split_item};
+pub(crate) use self::bookmarks::{Bookmark, Place};
+pub(crate) use self::forest::{Forest, OwnRecord, Run, split_item};
 pub(crate) use self::served::Served;
+pub(crate) use self::values::{
+    Gathered, LeftoverName, Leftovers, PART_BYTES, Part, Source, ValueRef, Wait,
+};
 pub(crate) use super::care::Repair;
 use super::changes::Checkpoint;
-pub(crate) use super::changes::{Alarm, Allowance, ChangeCursor};
+pub(crate) use super::changes::{Alarm, ChangeCursor};
 pub(crate) use super::coverage::{
     Adoption, Applied, Horizon, Inventory, Lack, Lateness, LossWatch, Outcome, Ticket,
 };

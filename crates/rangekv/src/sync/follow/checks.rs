@@ -62,6 +62,12 @@ impl Checks {
         }
     }
 
+    pub fn put_off(&mut self, now: Instant) {
+        if self.due_at <= now {
+            self.due_at = now + CLOCK_INTERVAL;
+        }
+    }
+
     /// A check or a request for a sync, if one is due.
     pub fn poll(
         &mut self,
@@ -119,5 +125,5 @@ impl Checks {
 
 fn brief(cursor: &ChangeCursor, terms: &Terms) -> Result<(Checkpoint, [u8; 16])> {
     let (hash, _) = cursor.digest(&terms.scopes, |tree| terms.left_out.contains(tree))?;
-    Ok((cursor.checkpoint(), terms.digest(&hash)))
+    Ok((cursor.checkpoint(), terms.salt.digest(&hash)))
 }

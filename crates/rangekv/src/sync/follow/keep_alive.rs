@@ -20,12 +20,22 @@ pub(super) struct KeepAlive {
     pub heard: bool,
     /// Since when a reply is awaited.
     pub asked_at: Option<Instant>,
+    /// Since when streams are open, and none has got any further.
+    stalled_at: Option<Instant>,
 }
 
 impl KeepAlive {
     pub fn new(timeout: Duration, now: Instant) -> Self {
         let (timeout, interval) = (timeout.min(LONGEST_TIMEOUT), LONGEST_TIMEOUT);
-        Self { timeout, interval, sent_at: now, heard_at: now, heard: false, asked_at: Some(now) }
+        Self {
+            timeout,
+            interval,
+            sent_at: now,
+            heard_at: now,
+            heard: false,
+            asked_at: Some(now),
+            stalled_at: None,
+        }
     }
 
     pub fn set_peer_timeout(&mut self, timeout: Duration) {
@@ -36,11 +46,19 @@ impl KeepAlive {
         self.sent_at = now;
     }
 
+    pub fn note_streams(&mut self, are_open: bool, have_moved: bool, now: Instant) {
+        self.stalled_at = are_open.then(|| self.stalled_at.filter(|_| !have_moved).unwrap_or(now));
+    }
+
+    fn waiting_since(&self) -> Option<Instant> {
+        self.asked_at.into_iter().chain(self.stalled_at).min()
+    }
+
     pub fn check(&mut self, now: Instant) -> Result<(), LinkError> {
         if std::mem::take(&mut self.heard) {
             self.heard_at = now;
         }
-        match (now - self.heard_at, self.asked_at.map(|asked_at| now - asked_at)) {
+        match (now - self.heard_at, self.waiting_since().map(|since| now - since)) {
             (waited, _) if waited >= self.timeout => {
                 Err(LinkError::Silent { waited, stderr: String::new() })
             }
@@ -57,6 +75,6 @@ impl KeepAlive {
 
     pub fn give_up_at(&self) -> Instant {
         let silent = self.heard_at + self.timeout;
-        self.asked_at.map_or(silent, |at| silent.min(at + self.timeout * REPLY_TIMEOUTS))
+        self.waiting_since().map_or(silent, |at| silent.min(at + self.timeout * REPLY_TIMEOUTS))
     }
 }

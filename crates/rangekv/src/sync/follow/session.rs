@@ -438,7 +438,10 @@ impl LiveSession {
                 session.farewell(&SyncError::Over.into());
                 self.peer_state.add(&session.records_report());
             }
-            Phase::Live(live) => {
+            Phase::Live(mut live) => {
+                if live.shelve().is_err() {
+                    tracing::debug!("could not keep the last pieces of a large value");
+                }
                 self.peer_state.behind_since.get_or_insert(live.keep_alive.heard_at);
             }
             _ => {}

@@ -1,6 +1,6 @@
 //! A diff: joins the peer's heads with our own surplus, key by key, and writes nothing.
 
-use rangekv_reconcile::{Surplus, Violation};
+use rangekv_reconcile::Violation;
 
 use super::strays::Strays;
 use crate::cancel::Cancel;
@@ -8,11 +8,11 @@ use crate::error::Result;
 use crate::record::{Precedence, Rule, Winner};
 use crate::report::{DiffReport, Difference, DifferenceKind, MAX_LISTED, Side};
 use crate::store::Store;
-use crate::store::replica::{Lateness, Scopes, deletes, split_item};
+use crate::store::replica::{Lateness, Run, Scopes, deletes, split_item};
 use crate::sync::budget::Budget;
 use crate::sync::options::{Callback, Direction, Late, SyncOptions};
 use crate::sync::terms::Terms;
-use crate::sync::transfer::{Context, Intake, same_value};
+use crate::sync::transfer::{Context, Intake, has_same_value};
 use crate::sync::wire::{Arrival, Payload};
 
 /// Differences are found out of order, and sorted in runs of about this much memory.
@@ -67,7 +67,7 @@ impl Diff {
                 // Records that differ under one version can differ only in their values.
                 _ if ours.version() == head.version => false,
                 Payload::Head(Some(digest)) => {
-                    same_value(store, terms, ours, head.version, &digest)?.is_some()
+                    has_same_value(store, terms, ours, head.version, &digest)?
                 }
                 _ => !ours.is_live(),
             };
@@ -78,11 +78,7 @@ impl Diff {
         self.note(store, terms, head.item, kind, [ours.map(|(_, ours)| ours.precedence()), there])
     }
 
-    pub(super) fn take_surplus(
-        &mut self,
-        context: &mut Context,
-        surplus: Vec<Surplus>,
-    ) -> Result<()> {
+    pub(super) fn take_surplus(&mut self, context: &mut Context, surplus: Vec<Run>) -> Result<()> {
         for (rank, only_here) in self.strays.advance(surplus) {
             context.ledger.records += 1;
             if !only_here {

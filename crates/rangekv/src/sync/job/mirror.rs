@@ -1,11 +1,9 @@
 //! A mirror: a pull in which the source's record always stays, and strays go.
 
-use rangekv_reconcile::Surplus;
-
 use super::strays::Strays;
 use crate::error::Result;
 use crate::record::{HoldReason, RecordRef, Rule};
-use crate::store::replica::Applier;
+use crate::store::replica::{Applier, Run};
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Context, Intake};
 
@@ -14,11 +12,7 @@ pub(crate) struct Mirror {
 }
 
 impl Mirror {
-    pub(super) fn take_surplus(
-        &mut self,
-        context: &mut Context,
-        surplus: Vec<Surplus>,
-    ) -> Result<()> {
+    pub(super) fn take_surplus(&mut self, context: &mut Context, surplus: Vec<Run>) -> Result<()> {
         for (rank, _) in self.strays.advance(surplus).filter(|&(_, only_here)| only_here) {
             context.cancel.check()?;
             context.settle(rank, self)?;

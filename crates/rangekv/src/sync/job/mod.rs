@@ -11,8 +11,6 @@ mod mirror;
 mod plain;
 mod strays;
 
-use rangekv_reconcile::Surplus;
-
 pub(super) use self::choice::Call;
 use self::diff::Diff;
 use self::hand_over::HandOver;
@@ -22,12 +20,12 @@ use self::strays::Strays;
 use super::budget::Budget;
 use super::options::{Direction, Late};
 use super::terms::Terms;
-use super::transfer::{Cargo, Context, Deletes, Intake, Receiver};
+use super::transfer::{Cargo, Context, Deletes, Intake, Receiver, Trial};
 use super::wire::Arrival;
 use crate::error::{Error, Result};
 use crate::record::Rule;
 use crate::report::{DiffReport, Report, Side};
-use crate::store::replica::{Flow, Outcome};
+use crate::store::replica::{Flow, Outcome, Run};
 
 const MAY_HAVE_BEEN_PARTIAL: &str = "cannot tell whether it held all keys when it was purged, and \
     if it did not, dropping late records deletes the others from a peer of format 1 or 2";
@@ -93,6 +91,35 @@ impl Job {
         }
     }
 
+    /// Whether it moves records by comparing them, and so can use a bookmark, or compare anew.
+    pub fn syncs(&self) -> bool {
+        matches!(self, Self::Sync(_) | Self::Mirror(_))
+    }
+
+    /// Turns a mirror's dry run into the mirror, on trial.
+    pub fn promote(&mut self, context: &mut Context) {
+        if let Self::Diff(Some(diff)) = self {
+            (context.deletes, context.trial) =
+                (diff.budget.take().map(Deletes::new), Trial::Running);
+            *self = Self::Mirror(Mirror { strays: Strays::default() });
+        } else {
+            *self = Self::Sync(PlainSync::new(true));
+        }
+    }
+
+    /// Forgets what the comparison has shown so far.
+    pub fn start_over(&mut self, context: &mut Context) {
+        match self {
+            Self::Sync(sync) => {
+                sync.agree(&context.terms);
+                sync.has_stranded = false;
+            }
+            job => job.release(),
+        }
+        context.ledger.start_over();
+        context.deletes.iter_mut().for_each(Deletes::start_over);
+    }
+
     /// Whether the live phase may come after it.
     pub fn can_be_followed(&self) -> bool {
         !matches!(self, Self::Diff(_))
@@ -150,7 +177,7 @@ impl Job {
     }
 
     /// Takes the surplus that a message of ranges showed, in the ranges that this side does not send.
-    pub fn take_surplus(&mut self, context: &mut Context, surplus: Vec<Surplus>) -> Result<()> {
+    pub fn take_surplus(&mut self, context: &mut Context, surplus: Vec<Run>) -> Result<()> {
         match self {
             Self::Sync(sync) => sync.take_surplus(context, surplus),
             Self::Diff(Some(diff)) => diff.take_surplus(context, surplus),

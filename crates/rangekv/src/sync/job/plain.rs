@@ -1,13 +1,11 @@
 //! A sync, one way or both. Where a side only receives, it keeps its strays. It reports as
 //! *stranded* those that the sender has most likely deleted, and the initiator counts the others.
 
-use rangekv_reconcile::Surplus;
-
 use super::strays::Strays;
 use crate::error::Result;
 use crate::record::{Precedence, Rule, Version, Winner};
 use crate::report::Side;
-use crate::store::replica::split_item;
+use crate::store::replica::{Run, split_item};
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Context, Intake};
 use crate::sync::wire::{Arrival, Payload, Protocol};
@@ -51,11 +49,7 @@ impl PlainSync {
         Ok(())
     }
 
-    pub(super) fn take_surplus(
-        &mut self,
-        context: &mut Context,
-        surplus: Vec<Surplus>,
-    ) -> Result<()> {
+    pub(super) fn take_surplus(&mut self, context: &mut Context, surplus: Vec<Run>) -> Result<()> {
         let Some(strays) = &mut self.strays else { return Ok(()) };
         let Context { cancel, terms, reconciler, ledger, .. } = context;
         for (rank, _) in strays.advance(surplus).filter(|&(_, only_here)| only_here) {

@@ -5,15 +5,14 @@
 //! the ranges that show us our surplus, or just after our answer to them. So our surplus waits for
 //! one more message of ranges, and what no record has claimed by then is only here.
 
-use rangekv_reconcile::Surplus;
-
 use crate::error::Result;
 use crate::record::Precedence;
+use crate::store::replica::Run;
 use crate::sync::transfer::Context;
 
 #[derive(Default)]
 pub(super) struct Strays {
-    surplus: Vec<Surplus>,
+    surplus: Vec<Run>,
     /// The ranks of our records that were claimed: before the last ranges, and since.
     claimed: [Vec<u64>; 2],
 }
@@ -33,7 +32,7 @@ impl Strays {
 
     /// Takes the surplus that a message of ranges showed. Gives the ranks in that of the one
     /// before, each with whether its key is only here.
-    pub fn advance(&mut self, surplus: Vec<Surplus>) -> impl Iterator<Item = (u64, bool)> + use<> {
+    pub fn advance(&mut self, surplus: Vec<Run>) -> impl Iterator<Item = (u64, bool)> + use<> {
         let mut claimed = self.claimed.concat();
         claimed.sort();
         self.claimed = [std::mem::take(&mut self.claimed[1]), Vec::new()];

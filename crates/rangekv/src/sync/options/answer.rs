@@ -17,6 +17,7 @@ pub struct AnswerOptions {
     /// Whether a follower is told that the live phase comes after its sync.
     pub(in crate::sync) follows: bool,
     pub(in crate::sync) rights: Option<Rights>,
+    pub(in crate::sync) compress: bool,
     pub(in crate::sync) config: Config,
 }
 
@@ -29,6 +30,7 @@ impl AnswerOptions {
             read_only: false,
             follows: false,
             rights: None,
+            compress: true,
             config: Config::new(),
         }
     }
@@ -44,6 +46,13 @@ impl AnswerOptions {
     #[must_use]
     pub fn rights(mut self, rights: Rights) -> Self {
         self.rights = Some(rights);
+        self
+    }
+
+    /// Whether to [compress](crate::SyncOptions::compress) for a peer that asks for it, as by default.
+    #[must_use]
+    pub fn compress(mut self, compress: bool) -> Self {
+        self.compress = compress;
         self
     }
 

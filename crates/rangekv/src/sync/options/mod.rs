@@ -81,6 +81,11 @@ pub struct SyncOptions {
     pub(crate) can_repeat: bool,
     pub(in crate::sync) evict: bool,
     pub(in crate::sync) metered: bool,
+    pub(in crate::sync) compress: bool,
+    /// A hash of where the peer is reached, by which its bookmark is found.
+    pub(crate) address: Option<[u8; 8]>,
+    /// Whether this is a mirror's dry run that may turn into the mirror.
+    pub(in crate::sync) would_pull: bool,
     pub(in crate::sync) late: Late,
     pub(in crate::sync) config: Config,
     pub(in crate::sync) seed: Option<u64>,
@@ -111,6 +116,9 @@ impl SyncOptions {
             can_repeat: false,
             evict: false,
             metered: false,
+            compress: true,
+            address: None,
+            would_pull: false,
             late: Late::default(),
             config: Config::new(),
             seed: None,
@@ -249,12 +257,24 @@ impl SyncOptions {
         self
     }
 
-    /// Spends reads on both sides to send fewer bytes, for links that are slow or paid by the byte.
-    /// That pays when differences are scattered. Dense ones cost the same as without it, and
+    /// Spends reads on both sides to send fewer bytes, for links that are slow or paid by the byte,
+    /// and compresses harder. That pays when differences are scattered. Dense ones cost the same as without it, and
     /// clustered ones can waste one sketch, typically a kilobyte. The result is the same.
     #[must_use]
     pub fn metered(mut self, metered: bool) -> Self {
         self.metered = metered;
+        self
+    }
+
+    /// Whether to compress what travels. It is on by default, with a peer of release 0.3 or later
+    /// that is not an open store. A [metered](Self::metered) or
+    /// [limited](Self::bandwidth_limit) link gets a higher level.
+    ///
+    /// Turn it off if someone can both put text into records beside secrets and watch the link:
+    /// the sizes would let them guess at the secrets.
+    #[must_use]
+    pub fn compress(mut self, compress: bool) -> Self {
+        self.compress = compress;
         self
     }
 
@@ -385,13 +405,14 @@ impl SyncOptions {
 impl SyncOptions {
     /// A pull of `scope` that has only the settings of the link from these.
     pub(crate) fn plain_pull(&self, scope: Scope) -> Self {
-        let Self { timeout, bandwidth_limit, retries, metered, granted, .. } = *self;
+        let Self { timeout, bandwidth_limit, retries, metered, compress, granted, .. } = *self;
         let (direction, cancel) = (Direction::Pull, self.cancel.clone());
         Self {
             timeout,
             bandwidth_limit,
             retries,
             metered,
+            compress,
             granted,
             direction,
             cancel,

@@ -44,9 +44,12 @@ impl Batch {
         self.changes.is_empty()
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        self.bytes.len() + self.changes.len() * size_of::<Waiting>()
+    }
+
     pub(super) fn is_full_with(&self, value: &[u8]) -> bool {
-        let bytes = self.bytes.len() + self.changes.len() * size_of::<Waiting>() + value.len();
-        bytes >= BATCH_BYTES || self.changes.len() >= self.size.changes
+        self.bytes() + value.len() >= BATCH_BYTES || self.changes.len() >= self.size.changes
     }
 
     pub(super) fn add(&mut self, owner: Side, record: RecordRef<'_>) {

@@ -26,6 +26,11 @@ impl Deletes {
         Self { budget, changes: Batch::default(), late: Batch::default() }
     }
 
+    pub fn start_over(&mut self) {
+        self.budget.start_over();
+        (self.changes, self.late) = Default::default();
+    }
+
     pub(super) fn keep(&mut self, owner: Side, record: RecordRef<'_>) {
         if self.budget.count(record.tree) {
             self.changes.add(owner, record);

@@ -4,7 +4,8 @@ use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 
 use crate::record::RecordRef;
-use crate::sync::wire::MAX_FRAME_BYTES;
+use crate::store::Store;
+use crate::sync::values::tag_of;
 
 /// More than fit in a push. Yet more lead to a sync, which finds that there is nothing to send.
 const MAX_ECHOES: usize = 4096;
@@ -17,16 +18,20 @@ pub(crate) struct Echoes {
 }
 
 impl Echoes {
-    pub fn note(&mut self, record: RecordRef<'_>) {
-        if self.hashes.len() == MAX_ECHOES {
-            self.overflowed = true;
-        } else if record.value.unwrap_or_default().len() <= MAX_FRAME_BYTES {
-            self.hashes.insert(self.hasher.hash_one(record));
+    pub fn note(&mut self, store: &Store, record: RecordRef<'_>) {
+        if !self.overflowed {
+            self.note_tag(record.tree, tag_of(&store.label_of(record)));
         }
     }
 
-    pub fn contains(&self, record: RecordRef<'_>) -> bool {
-        !self.hashes.is_empty() && self.hashes.contains(&self.hasher.hash_one(record))
+    pub fn note_tag(&mut self, tree: &[u8], tag: [u8; 16]) {
+        self.overflowed |= self.hashes.len() == MAX_ECHOES;
+        self.hashes.extend((!self.overflowed).then(|| self.hasher.hash_one((tree, tag))));
+    }
+
+    pub fn contains(&self, tree: &[u8], label: &[u8]) -> bool {
+        !self.hashes.is_empty()
+            && self.hashes.contains(&self.hasher.hash_one((tree, tag_of(label))))
     }
 
     pub fn has_overflowed(&self) -> bool {

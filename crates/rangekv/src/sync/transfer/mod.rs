@@ -1,5 +1,6 @@
 //! Moving records: the `sender` streams our surplus, the `receiver` takes the peer's, and what
-//! arrives waits in a `batch` until it is committed. Under a limit, `deletes` wait for the end.
+//! arrives waits in a `batch` until it is committed. Under a limit, `deletes` wait for the end, and
+//! in a `trial` everything does.
 //!
 //! Nothing here knows which job it serves. A job chooses the sender's [`Cargo`], and is the
 //! [`Intake`] that writes the batch.
@@ -9,6 +10,7 @@ mod deletes;
 mod echoes;
 mod receiver;
 mod sender;
+mod trial;
 
 use std::collections::VecDeque;
 use std::time::Instant;
@@ -19,16 +21,20 @@ use self::batch::Batch;
 pub(super) use self::deletes::Deletes;
 pub(super) use self::echoes::Echoes;
 pub(super) use self::receiver::Receiver;
-pub(super) use self::sender::{Cargo, Sender};
+pub(super) use self::sender::{Cargo, Sender, write_offer};
+pub(super) use self::trial::{MAX_TRIAL_BYTES, Trial};
 use super::ledger::Ledger;
 use super::terms::Terms;
+use super::values::Wanted;
 use super::wire::Verdict;
 use crate::cancel::Cancel;
 use crate::error::Result;
-use crate::record::{Bytes, HoldReason, RecordRef, Rule, Version};
+use crate::record::{HoldReason, RecordRef, Rule, Version};
 use crate::report::Side;
 use crate::store::Store;
-use crate::store::replica::{Applier, Flow, Forest, OwnRecord, Saver, Scopes};
+use crate::store::replica::{
+    Applier, Flow, Forest, Gathered, LeftoverName, OwnRecord, Saver, Scopes,
+};
 
 /// What the parts of an exchange work on.
 pub(super) struct Context {
@@ -42,6 +48,7 @@ pub(super) struct Context {
     pub batch: Batch,
     /// For a sync with a limit on them.
     pub deletes: Option<Deletes>,
+    pub trial: Trial,
     /// For a sync that a live phase comes after.
     pub echoes: Echoes,
     /// For an initiator, until its peer has answered: the ranges to note as its own, and those that
@@ -104,6 +111,7 @@ impl Context {
             ledger,
             batch,
             deletes,
+            trial: Trial::None,
             echoes,
             own_scopes: None,
         })
@@ -139,11 +147,44 @@ impl Context {
 
     fn add(&mut self, owner: Side, record: RecordRef<'_>, intake: &mut dyn Intake) -> Result<()> {
         // The record that fills a batch is not copied, as it may be huge.
-        if self.batch.is_full_with(record.value.unwrap_or_default()) {
+        if self.trial.allows_writes() && self.batch.is_full_with(record.value.unwrap_or_default()) {
             return self.commit_with(Some((owner, record)), intake);
         }
         self.batch.add(owner, record);
-        Ok(())
+        if self.trial.allows_writes() { Ok(()) } else { self.commit(intake) }
+    }
+
+    /// Commits a record of the peer's whose value is in parts. Says no if they do not make that value.
+    fn receive_in_parts(
+        &mut self,
+        wanted: &Wanted,
+        parts: (Gathered, Option<&LeftoverName>),
+        intake: &mut dyn Intake,
+    ) -> Result<bool> {
+        self.commit(intake)?;
+        let (mut applier, record) = (self.applier_for(intake)?, wanted.record(&[])?);
+        let receipts = intake.receipts().map_or(0, |receipts| receipts.len());
+        let write = |applier: &mut Applier, record: RecordRef<'_>| {
+            intake.write(applier, record, &self.terms)
+        };
+        let Some(held) = applier.with_gathered(record, parts, write)? else {
+            intake.receipts().into_iter().for_each(|it| it.truncate(receipts));
+            return Ok(false);
+        };
+        held.into_iter().for_each(|reason| {
+            self.ledger.hold_back(record.tree, record.key, record.version, reason)
+        });
+        wanted.tag.into_iter().for_each(|tag| self.echoes.note_tag(record.tree, tag));
+        applier.commit(&mut self.ledger.ours).map(|()| true)
+    }
+
+    fn applier_for(&self, intake: &mut dyn Intake) -> Result<Applier> {
+        let mut applier = self.applier()?;
+        if self.terms.sends(Side::There) {
+            let adoption = self.terms.adoption(Side::Here, intake.rule());
+            applier.belongs_to(&adoption, intake.receipts().is_some())?;
+        }
+        Ok(applier)
     }
 
     /// Adds our record of this rank to the batch, for `intake` to settle.
@@ -156,7 +197,12 @@ impl Context {
 
     /// Makes the batch durable. After a failure its changes are gone, and the next sync makes them.
     pub fn commit(&mut self, intake: &mut dyn Intake) -> Result<()> {
-        if self.batch.is_empty() { Ok(()) } else { self.commit_with(None, intake) }
+        if !self.trial.allows_writes() {
+            self.bound_trial();
+        } else if !self.batch.is_empty() {
+            self.commit_with(None, intake)?;
+        }
+        Ok(())
     }
 
     fn commit_with(
@@ -164,13 +210,9 @@ impl Context {
         last: Option<(Side, RecordRef<'_>)>,
         intake: &mut dyn Intake,
     ) -> Result<()> {
-        let outcome = self.applier().and_then(|mut applier| {
-            let (Self { terms, ledger, batch, deletes, echoes, .. }, started) =
+        let outcome = self.applier_for(intake).and_then(|mut applier| {
+            let (Self { store, terms, ledger, batch, deletes, echoes, .. }, started) =
                 (&mut *self, Instant::now());
-            if terms.sends(Side::There) {
-                let adoption = terms.adoption(Side::Here, intake.rule());
-                applier.belongs_to(&adoption, intake.receipts().is_some())?;
-            }
             for (owner, record) in batch.records().chain(last) {
                 if let Some(deletes) = deletes
                     && match owner {
@@ -186,7 +228,7 @@ impl Context {
                     continue;
                 }
                 if terms.follows {
-                    echoes.note(record);
+                    echoes.note(store, record);
                 }
                 if let Some(reason) = intake.write(&mut applier, record, terms)? {
                     ledger.hold_back(record.tree, record.key, record.version, reason);
@@ -199,16 +241,14 @@ impl Context {
     }
 }
 
-/// Our value, if the peer's record has it too: hashed with the peer's `version`, it gives the
+/// Whether the peer's record has our value too: hashed with the peer's `version`, that gives the
 /// peer's `digest`.
-pub(super) fn same_value(
+pub(super) fn has_same_value(
     store: &Store,
     terms: &Terms,
     ours: OwnRecord<'_>,
     version: Version,
     digest: &[u8],
-) -> Result<Option<Bytes>> {
-    let Some(value) = ours.value()? else { return Ok(None) };
-    let label = store.label_of(RecordRef { version, value: Some(&value), ..ours.by_label() });
-    Ok(terms.digest(&label).starts_with(digest).then_some(value))
+) -> Result<bool> {
+    Ok(ours.is_live() && terms.salt.digest(&ours.label_at(store, version)?).starts_with(digest))
 }

@@ -8,12 +8,16 @@ use std::hash::{BuildHasher, RandomState};
 
 use rangekv_reconcile::Violation;
 
-use super::{Context, Intake, same_value};
+use super::{Context, Intake, has_same_value};
 use crate::error::{Error, Result};
 use crate::record::{HoldReason, Precedence, RecordRef, Winner};
-use crate::store::replica::{OwnRecord, split_item};
+use crate::store::replica::{OwnRecord, Wait, split_item};
 use crate::sync::options::Late;
-use crate::sync::wire::{Arrival, LARGE_VALUE_BYTES, PREVIEW_BYTES, Payload, Protocol, Verdict};
+use crate::sync::values::{Arrived, DELTA_BYTES, Inbox, Value, Wanted};
+use crate::sync::wire::{Arrival, LARGE_VALUE_BYTES, Offer, Payload, Protocol, StreamId, Verdict};
+
+/// Large values wait for all others, unless so many are waiting.
+const MAX_WAITING: usize = 4096;
 
 #[derive(Default)]
 pub(crate) struct Receiver {
@@ -24,6 +28,12 @@ pub(crate) struct Receiver {
     /// The hashes of the items whose large values are to come last, with their sizes.
     postponed: HashMap<u64, usize>,
     hasher: RandomState,
+    /// In protocol 3, in place of those that are postponed.
+    pub inbox: Inbox,
+    /// The streams whose values have gone to the batch or the store, in that order.
+    written: Vec<StreamId>,
+    /// Whether all else has travelled, so that large values are asked for.
+    pub takes_large: bool,
 }
 
 impl Receiver {
@@ -34,14 +44,18 @@ impl Receiver {
         intake: &mut dyn Intake,
         arrival: Arrival<'_>,
     ) -> Result<()> {
-        let Payload::Offer { value_bytes, .. } = arrival.payload else {
+        let Payload::Offer(offer) = arrival.payload else {
             return self.take(context, intake, arrival);
         };
-        let mut verdict = judge(context, intake, arrival)?;
+        let mut verdict = judge(context, intake, arrival, offer)?;
         let can_wait =
-            context.terms.protocol >= Protocol::Two && self.postponed.len() < Verdict::MAX_PER_TURN;
-        if verdict == Verdict::Send && value_bytes > LARGE_VALUE_BYTES && can_wait {
-            self.postponed.insert(self.hasher.hash_one(arrival.item), value_bytes);
+            context.terms.protocol == Protocol::Two && self.postponed.len() < Verdict::MAX_PER_TURN;
+        if verdict == Verdict::Postpone && self.inbox.len() == Verdict::MAX_PER_TURN {
+            return Err(Violation::Oversized("list of offers").into());
+        } else if verdict == Verdict::Postpone {
+            self.inbox.open(Some(Wanted::new(arrival.item, arrival.version, offer)));
+        } else if verdict == Verdict::Send && offer.value_bytes > LARGE_VALUE_BYTES && can_wait {
+            self.postponed.insert(self.hasher.hash_one(arrival.item), offer.value_bytes);
             verdict = Verdict::Postpone;
         }
         self.give(verdict)?;
@@ -51,6 +65,11 @@ impl Receiver {
             self.awaited.push_back((self.hasher.hash_one(arrival.item), verdict));
         }
         Ok(())
+    }
+
+    /// Answers an offer of a record that this store has.
+    pub fn skip(&mut self) -> Result<()> {
+        self.give(Verdict::Skip)
     }
 
     /// Takes a record that follows up an offer.
@@ -97,6 +116,70 @@ impl Receiver {
         (!body.is_empty()).then_some((body, demanding))
     }
 
+    pub fn accept_pieces(
+        &mut self,
+        context: &mut Context,
+        intake: &mut dyn Intake,
+        body: &[u8],
+    ) -> Result<()> {
+        self.inbox.take_pieces(body)?;
+        self.write_arrived(context, intake)?;
+        if self.inbox.should_shelve() { self.shelve(context) } else { Ok(()) }
+    }
+
+    pub fn shelve(&mut self, context: &Context) -> Result<()> {
+        self.inbox.shelve(&context.store, &context.terms, Wait::Until(&context.cancel))
+    }
+
+    /// The next message of asks, once the verdicts are out. A stream ends only when its value is durable.
+    pub fn next_asks(
+        &mut self,
+        context: &mut Context,
+        intake: &mut dyn Intake,
+    ) -> Result<Option<Vec<u8>>> {
+        while self.inbox.len() > 0 && context.trial.allows_writes() {
+            let takes_large = self.takes_large || self.inbox.len() >= MAX_WAITING;
+            self.inbox.begin(
+                &context.store,
+                &context.terms,
+                if takes_large { usize::MAX } else { LARGE_VALUE_BYTES },
+            )?;
+            self.write_arrived(context, intake)?;
+            if self.written.is_empty() {
+                break;
+            }
+            context.commit(intake)?;
+            for id in self.written.drain(..) {
+                let receipt = intake.receipts().and_then(VecDeque::pop_front);
+                self.inbox.close(id, Some(receipt.unwrap_or(Verdict::Skip) as u8));
+            }
+        }
+        Ok(self.inbox.next_asks())
+    }
+
+    fn write_arrived(&mut self, context: &mut Context, intake: &mut dyn Intake) -> Result<()> {
+        let cancel = context.cancel.clone();
+        while let Some(arrived) =
+            self.inbox.next_arrived(&context.store, &context.terms, Wait::Until(&cancel))?
+        {
+            let Arrived { id, wanted, value } = arrived;
+            let is_written = match value {
+                Value::Checked(value) => {
+                    context.receive(wanted.record(&value)?, intake).map(|()| true)?
+                }
+                Value::InParts(parts, name) => {
+                    context.receive_in_parts(&wanted, (*parts, name.as_ref()), intake)?
+                }
+            };
+            if is_written {
+                self.written.push(id);
+            } else {
+                self.inbox.retry(id, &context.store, &context.terms, Wait::Until(&cancel))?;
+            }
+        }
+        Ok(())
+    }
+
     /// Whether the peer's next turn may bring records that we ask for now.
     pub fn awaits_records(&self) -> bool {
         !self.awaited.is_empty()
@@ -133,16 +216,19 @@ impl Receiver {
     }
 }
 
-fn judge(context: &mut Context, intake: &mut dyn Intake, offer: Arrival<'_>) -> Result<Verdict> {
-    let Context { store, terms, reconciler, ledger, .. } = context;
-    let (Payload::Offer { value_bytes, digest, preview }, version) = (offer.payload, offer.version)
-    else {
-        return Ok(Verdict::Skip);
-    };
-    let ((tree, key), has_receipts) = (split_item(offer.item)?, intake.receipts().is_some());
-    let (rank, ours) = reconciler.set_mut().find(offer.item)?.unzip();
+/// `Postpone` is for a value that is to come by a stream.
+fn judge(
+    context: &mut Context,
+    intake: &mut dyn Intake,
+    arrival: Arrival<'_>,
+    offer: Offer<'_>,
+) -> Result<Verdict> {
+    let (Context { store, terms, reconciler, ledger, .. }, version) =
+        (&mut *context, arrival.version);
+    let ((tree, key), has_receipts) = (split_item(arrival.item)?, intake.receipts().is_some());
+    let (rank, ours) = reconciler.set_mut().find(arrival.item)?.unzip();
     let (new, old) = (Precedence { version, live: true }, ours.map(|ours| ours.precedence()));
-    let by_preview = || likely_winner(preview, ours, terms.ours.merge(tree).is_some());
+    let by_preview = || likely_winner(offer.preview, ours, terms.ours.merge(tree).is_some());
     match terms.ours.window(store, tree, key, intake.rule()).judge(new, old, by_preview)? {
         Ok(Winner::Old) => {
             // A receipt rests on our record, which may have changed since the snapshot.
@@ -158,18 +244,23 @@ fn judge(context: &mut Context, intake: &mut dyn Intake, offer: Arrival<'_>) -> 
             return Ok(Verdict::Skip);
         }
     }
-    if let Some(ours) = ours.filter(|ours| ours.value_bytes() == value_bytes)
-        && let Some(value) = same_value(store, terms, ours, version, &digest)?
+    let ours = ours.filter(|ours| ours.is_live() && terms.may_reveal(tree, key));
+    // A delta finds that a large value is the same, and does not hold it in memory.
+    if let Some(ours) =
+        ours.filter(|ours| ours.value_bytes() == offer.value_bytes && offer.tag.is_none())
+        && has_same_value(store, terms, ours, version, offer.digest)?
     {
-        context.receive(RecordRef { tree, key, version, value: Some(&value) }, intake)?;
+        let value = ours.value()?;
+        context.receive(RecordRef { tree, key, version, value: value.as_deref() }, intake)?;
         return Ok(if has_receipts { Verdict::Confirm } else { Verdict::Skip });
     }
-    Ok(Verdict::Send)
+    let has_base =
+        terms.protocol == Protocol::Three && ours.is_some() && offer.value_bytes >= DELTA_BYTES;
+    Ok(if has_base || offer.tag.is_some() { Verdict::Postpone } else { Verdict::Send })
 }
 
 /// At equal versions, the new record unless the start of its value shows that it loses.
 fn likely_winner(preview: &[u8], ours: Option<OwnRecord<'_>>, merges: bool) -> Result<Winner> {
     let Some(ours) = ours.filter(|_| !merges) else { return Ok(Winner::New) };
-    let value = ours.value()?.unwrap_or_default();
-    Ok(if *preview >= value[..value.len().min(PREVIEW_BYTES)] { Winner::New } else { Winner::Old })
+    Ok(if *preview >= *ours.start_of_value(preview.len())? { Winner::New } else { Winner::Old })
 }

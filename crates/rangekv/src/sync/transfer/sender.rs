@@ -3,7 +3,6 @@
 //! It holds only ranks, and reads records from the snapshot one message at a time.
 
 use std::collections::{BTreeSet, VecDeque};
-use std::ops::Range;
 
 use rangekv_reconcile::Violation;
 
@@ -11,17 +10,22 @@ use super::{Context, Intake};
 use crate::error::Result;
 use crate::record::{RecordRef, Version};
 use crate::report::Side;
-use crate::store::replica::{Lateness, OwnRecord};
+use crate::store::replica::{Lateness, OwnRecord, Run};
 use crate::sync::options::Late;
 use crate::sync::terms::Terms;
+use crate::sync::values::{Outbox, tag_of};
 use crate::sync::wire::{
-    LARGE_VALUE_BYTES, MAX_PIECE_BYTES, MAX_RECORDS_BYTES, PREVIEW_BYTES, Payload, RecordWriter,
-    Verdict,
+    LARGE_VALUE_BYTES, MAX_PIECE_BYTES, MAX_RECORDS_BYTES, Offer, Payload, Protocol, RecordWriter,
+    STREAMED_BYTES, Verdict,
 };
 
 /// A value up to this size is sent even if it may lose: an offer would cost a good part of that,
 /// and a further turn.
 const SMALL_VALUE_BYTES: usize = 256;
+
+/// In protocol 3 a turn brings the peer this much, or three times as much as all turns before it. So
+/// the peer can soon say if another sync brings it the same, and a large sync still takes few turns.
+const FIRST_SLICE_BYTES: usize = 512 << 10;
 
 /// What travels for each record of the surplus.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -53,8 +57,11 @@ impl Cargo {
 #[derive(Default)]
 pub(crate) struct Sender {
     pub cargo: Cargo,
-    /// Runs of records to send, each with whether the peer may have their keys.
-    surplus: VecDeque<(Range<u64>, bool)>,
+    surplus: VecDeque<Run>,
+    /// A longer value whose key the peer may have is offered first.
+    unoffered_bytes: usize,
+    /// What was sent, or offered to come whole, before this turn and in it.
+    slice: (usize, usize),
     /// The ranks of the records that await a verdict.
     offered: Vec<u64>,
     /// The bytes of surplus since the last verdicts.
@@ -63,6 +70,8 @@ pub(crate) struct Sender {
     requested: VecDeque<(u64, Option<Version>)>,
     /// The sizes and ranks of the large values that were asked for, and wait for all else.
     postponed: BTreeSet<(usize, u64)>,
+    /// In protocol 3, in place of those.
+    pub outbox: Outbox,
 }
 
 impl Sender {
@@ -71,8 +80,24 @@ impl Sender {
     }
 
     /// The peer sends no ranges before our reply, and we hold that until the last surplus is sent.
-    pub fn refill(&mut self, surplus: impl IntoIterator<Item = (Range<u64>, bool)>) {
-        self.surplus = surplus.into_iter().collect();
+    pub fn refill(&mut self, surplus: impl IntoIterator<Item = Run>) {
+        self.refill_offering(surplus, SMALL_VALUE_BYTES);
+    }
+
+    /// Likewise, and of the values whose keys the peer may have, offers those of more than `bytes`.
+    pub fn refill_offering(&mut self, surplus: impl IntoIterator<Item = Run>, bytes: usize) {
+        (self.surplus, self.unoffered_bytes) = (surplus.into_iter().collect(), bytes);
+    }
+
+    pub fn begin_turn(&mut self) {
+        self.slice = (self.slice.0.saturating_add(self.slice.1), 0);
+    }
+
+    /// How much more this turn may bring.
+    fn room_bytes(&self) -> usize {
+        let most =
+            if let Cargo::Receipted { turn_bytes } = self.cargo { turn_bytes } else { usize::MAX };
+        self.slice.0.saturating_mul(3).clamp(FIRST_SLICE_BYTES, most).saturating_sub(self.slice.1)
     }
 
     pub fn has_more(&self) -> bool {
@@ -101,14 +126,26 @@ impl Sender {
     /// The next message of surplus, unless all is sent or this turn has no room for more.
     pub fn next_records(&mut self, context: &mut Context) -> Result<Option<Vec<u8>>> {
         let mut writer = RecordWriter::default();
-        while let Some((ranks, contested)) = self.surplus.front_mut()
-            && self.offered.len() < Verdict::MAX_PER_TURN
+        let is_sliced = context.terms.protocol == Protocol::Three && self.cargo == Cargo::Records;
+        let (room_bytes, mut offered_bytes) =
+            (if is_sliced { self.room_bytes() } else { usize::MAX }, 0);
+        while let Some(Run { ranks, contested }) = self.surplus.front_mut()
+            && self.offered.len() + self.outbox.len() < Verdict::MAX_PER_TURN
+            && writer.body.len().saturating_add(offered_bytes) < room_bytes
             && !matches!(self.cargo, Cargo::Receipted { turn_bytes } if self.sent_bytes >= turn_bytes)
         {
             if let Some(record) = context.reconciler.set_mut().record(ranks.start)? {
-                let form = Form::of(self.cargo, &context.terms, record, *contested);
+                let form = Form::of(
+                    self.cargo,
+                    &context.terms,
+                    record,
+                    contested.then_some(self.unoffered_bytes),
+                );
                 if !form.write(&mut writer, &context.terms, record)? {
                     break;
+                }
+                if matches!(form, Form::Offer) && record.value_bytes() < STREAMED_BYTES {
+                    offered_bytes += record.value_bytes();
                 }
                 if matches!(form, Form::Offer) || self.cargo.has_receipts() {
                     self.offered.push(ranks.start);
@@ -121,6 +158,7 @@ impl Sender {
             }
         }
         self.sent_bytes = self.sent_bytes.saturating_add(writer.body.len());
+        self.slice.1 = self.slice.1.saturating_add(writer.body.len() + offered_bytes);
         if self.surplus.is_empty() {
             // It can be megabytes long, and the next is made before this one would be replaced.
             self.surplus.shrink_to_fit();
@@ -143,6 +181,28 @@ impl Sender {
         Ok((!writer.body.is_empty()).then_some(writer.body))
     }
 
+    /// The next message of pieces, unless none is due or this turn has no room for more.
+    pub fn next_pieces(&mut self, terms: &Terms) -> Result<Option<Vec<u8>>> {
+        let body = self.outbox.next_pieces(&terms.salt, self.room_bytes())?;
+        self.slice.1 = self.slice.1.saturating_add(body.as_ref().map_or(0, Vec::len));
+        Ok(body)
+    }
+
+    /// The receipts among them go to `intake`.
+    pub fn handle_asks(&mut self, intake: &mut dyn Intake, body: &[u8]) -> Result<()> {
+        let has_receipts = self.cargo.has_receipts();
+        self.outbox.take_asks(body, |rank, code| {
+            match Verdict::decode(code, Protocol::Three, has_receipts)? {
+                Verdict::Skip => {}
+                receipt @ (Verdict::Confirm | Verdict::Had | Verdict::Beaten) => {
+                    intake.take_receipt(rank, receipt)
+                }
+                _ => return Err(Violation::Malformed("receipt").into()),
+            }
+            Ok(())
+        })
+    }
+
     /// The receipts among them go to `intake`.
     pub fn handle_verdicts(
         &mut self,
@@ -158,10 +218,25 @@ impl Sender {
         for (rank, &byte) in self.offered.drain(..).zip(body) {
             match Verdict::decode(byte, context.terms.protocol, self.cargo.has_receipts())? {
                 Verdict::Skip => {}
+                // The peer could otherwise make this side hold the largest value in memory.
+                Verdict::Send
+                    if context.terms.protocol == Protocol::Three
+                        && context
+                            .forest()
+                            .record(rank)?
+                            .is_some_and(|it| it.value_bytes() >= STREAMED_BYTES) =>
+                {
+                    return Err(Violation::Unasked("a verdict").into());
+                }
                 Verdict::Send => requested.push((rank, None)),
                 Verdict::Late => late.push(rank),
                 receipt @ (Verdict::Confirm | Verdict::Had | Verdict::Beaten) => {
                     intake.take_receipt(rank, receipt)
+                }
+                Verdict::Postpone if context.terms.protocol == Protocol::Three => {
+                    let record = context.forest().record(rank)?.filter(OwnRecord::is_live);
+                    let record = record.ok_or(Violation::Unasked("a verdict"))?;
+                    self.outbox.open(record.item, record.value_ref(), rank);
                 }
                 Verdict::Postpone => {
                     let record = context.forest().record(rank)?;
@@ -230,13 +305,16 @@ enum Form {
 }
 
 impl Form {
-    fn of(cargo: Cargo, terms: &Terms, record: OwnRecord<'_>, contested: bool) -> Self {
-        let least_bytes = if contested { SMALL_VALUE_BYTES } else { LARGE_VALUE_BYTES };
+    /// If the peer may have the key, a value of more than `contested` bytes is offered.
+    fn of(cargo: Cargo, terms: &Terms, record: OwnRecord<'_>, contested: Option<usize>) -> Self {
+        let most =
+            if terms.protocol == Protocol::Three { STREAMED_BYTES - 1 } else { LARGE_VALUE_BYTES };
+        let least_bytes = contested.unwrap_or(most);
         let may_be_late = record.version() < terms.theirs.late_before(record.tree, record.key);
         if !record.is_live() {
             Self::Whole(None)
         } else if cargo == Cargo::Heads {
-            Self::Head { contested }
+            Self::Head { contested: contested.is_some() }
         } else if record.value_bytes() > least_bytes || may_be_late {
             Self::Offer
         } else {
@@ -255,16 +333,12 @@ impl Form {
         if !writer.has_room(item, if let Self::Whole(_) = self { value_bytes } else { 0 }) {
             return Ok(false);
         }
-        let digest = || terms.digest(record.label());
+        let digest = || terms.salt.digest(record.label());
         match self {
             Self::Whole(new) => {
                 writer.push(item, new.unwrap_or(version), record.value()?.as_deref().into())
             }
-            Self::Offer => {
-                let (value, digest) = (record.value()?.unwrap_or_default(), digest());
-                let preview = &value[..value.len().min(PREVIEW_BYTES)];
-                writer.push(item, version, Payload::Offer { value_bytes, digest, preview });
-            }
+            Self::Offer => write_offer(writer, terms, record)?,
             Self::Head { contested } => {
                 let digest = contested.then(digest).and_then(|it| it.first_chunk().copied());
                 writer.push(item, version, Payload::Head(digest));
@@ -272,4 +346,20 @@ impl Form {
         }
         Ok(true)
     }
+}
+
+pub(crate) fn write_offer(
+    writer: &mut RecordWriter,
+    terms: &Terms,
+    record: OwnRecord<'_>,
+) -> Result<()> {
+    let ((digest_bytes, preview_bytes), value_bytes) =
+        (Offer::lengths(terms.protocol), record.value_bytes());
+    let (digest, preview) =
+        (terms.salt.digest(record.label()), &record.start_of_value(preview_bytes)?);
+    let is_streamed = terms.protocol == Protocol::Three && value_bytes >= STREAMED_BYTES;
+    let tag = is_streamed.then(|| tag_of(record.label()));
+    let offer = Offer { value_bytes, digest: &digest[..digest_bytes], preview, tag };
+    writer.push(record.item, record.version(), Payload::Offer(offer));
+    Ok(())
 }

@@ -6,6 +6,7 @@
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::{Input, put_bound, put_string, put_varint};
 
+use super::hints::Hints;
 use crate::record::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, Version};
 use crate::store::replica::{Flow, Horizon, Inventory, Lack, PerTree, Scopes, Steps};
 
@@ -43,12 +44,13 @@ pub(crate) struct Tables {
     pub lacks: bool,
 }
 
-/// What the peer has left out of its claims.
-#[derive(Clone, Copy, Default)]
+/// What the peer has left out of its claims, and the hints that come after those of a greeting.
+#[derive(Default)]
 pub(crate) struct Abridged {
     /// The digest of its horizons, and its weak horizon.
     pub horizons: Option<(Digest, Version)>,
     pub lacks: bool,
+    pub hints: Hints,
 }
 
 impl Claims {
@@ -73,6 +75,12 @@ impl Claims {
 
     pub fn digest(&self) -> Digest {
         digest(&self.horizons)
+    }
+
+    pub fn for_greeting(&self, hints: &Hints) -> Vec<u8> {
+        let mut out = self.encode(self.short_tables());
+        hints.encode(&mut out);
+        out
     }
 
     /// Those that fit a greeting.
@@ -138,7 +146,7 @@ impl Inventory {
     ) -> Result<Abridged, Violation> {
         let (features, flags) = (input.varint("claims")?, input.byte("claims")?);
         let (weak, has) = (Version::from_micros(input.varint("claims")?), |flag| flags & flag != 0);
-        let mut abridged = Abridged { horizons: None, lacks: !has(WITH_LACKS) };
+        let mut abridged = Abridged { lacks: !has(WITH_LACKS), ..Abridged::default() };
         (self.has_tables, self.may_lack, self.has_more) =
             (features & HAS_TABLES != 0, has(MAY_LACK), has(HAS_MORE));
         self.is_full = has(IS_FULL);
@@ -155,6 +163,9 @@ impl Inventory {
             self.lacks = decode_claim(&mut input)?;
         } else if is_greeting {
             self.lacks = PerTree::new(Steps::uniform(Lack::Forgotten));
+        }
+        if is_greeting {
+            abridged.hints = Hints::decode(input)?;
         }
         let is_in_scope = self.horizons.others == Steps::default()
             && self.horizons.named.keys().all(|tree| scopes.has_tree(tree));

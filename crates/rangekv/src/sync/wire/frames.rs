@@ -20,21 +20,29 @@ const CONTINUED: u8 = 0x80;
 pub(crate) enum MessageKind {
     Hello,
     Welcome,
-    /// Only in protocol 3.
     Claims,
+    Again,
+    Recent,
     Verdicts,
+    Asks,
     Requested,
     Records,
+    Listed,
     Ranges,
+    Pieces,
+    Place,
     End,
     Farewell,
 }
 
 impl MessageKind {
-    /// In the order of their codes, which start at 1.
-    const ALL: [Self; 9] = {
+    /// In the order of their codes, which start at 1. Those after a farewell are only in protocol 3.
+    const ALL: [Self; 15] = {
         use MessageKind::*;
-        [Hello, Welcome, Verdicts, Requested, Records, Ranges, End, Farewell, Claims]
+        [
+            Hello, Welcome, Verdicts, Requested, Records, Ranges, End, Farewell, Claims, Again,
+            Recent, Asks, Listed, Pieces, Place,
+        ]
     };
 
     pub fn of(frame: &[u8]) -> Result<Self, Violation> {
@@ -51,7 +59,21 @@ impl MessageKind {
 
     /// Whether a turn may hold several such messages.
     pub fn repeats(self) -> bool {
-        matches!(self, Self::Requested | Self::Records)
+        matches!(self, Self::Asks | Self::Requested | Self::Records | Self::Pieces)
+    }
+
+    pub fn is_of_protocol_3(self) -> bool {
+        self.code() > Self::Farewell.code()
+    }
+
+    /// Whether `frame` is one that may travel packed: a whole message, of a kind that has more than
+    /// hashes in it, and that a carrier has no need to recognise.
+    pub fn may_pack(frame: &[u8]) -> bool {
+        use MessageKind::*;
+        matches!(
+            Self::of(frame),
+            Ok(Claims | Verdicts | Asks | Requested | Records | Listed | Pieces)
+        ) && frame[0] & CONTINUED == 0
     }
 }
 

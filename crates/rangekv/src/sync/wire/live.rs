@@ -13,6 +13,10 @@ const ACK: u8 = 18;
 const PING: u8 = 19;
 const CHECK: u8 = 20;
 const RESYNC: u8 = 21;
+/// These three are only in protocol 3.
+const ASKS: u8 = 22;
+const PIECES: u8 = 23;
+const TAKEN: u8 = 24;
 
 #[derive(Clone, Copy)]
 pub(crate) enum LiveFrame<'a> {
@@ -29,6 +33,11 @@ pub(crate) enum LiveFrame<'a> {
     Check([u8; 16]),
     /// The sender's last frame before the next sync.
     Resync,
+    /// This and the next have the bodies of a sync's messages.
+    Asks(&'a [u8]),
+    Pieces(&'a [u8]),
+    /// The sender has dealt with one frame of pieces.
+    Taken,
 }
 
 impl<'a> LiveFrame<'a> {
@@ -44,7 +53,14 @@ impl<'a> LiveFrame<'a> {
             Self::Ping => vec![PING],
             Self::Check(digest) => [&[CHECK], &digest[..]].concat(),
             Self::Resync => vec![RESYNC],
+            Self::Asks(body) => [&[ASKS], body].concat(),
+            Self::Pieces(body) => [&[PIECES], body].concat(),
+            Self::Taken => vec![TAKEN],
         }
+    }
+
+    pub fn may_pack(frame: &[u8]) -> bool {
+        matches!(frame.first(), Some(&(PUSH | ACK | ASKS | PIECES)))
     }
 
     pub fn decode(frame: &'a [u8]) -> Result<Self, Violation> {
@@ -59,6 +75,9 @@ impl<'a> LiveFrame<'a> {
             PING => Self::Ping,
             CHECK => Self::Check(input.array("digest")?),
             RESYNC => Self::Resync,
+            ASKS => return Ok(Self::Asks(input.0)),
+            PIECES => return Ok(Self::Pieces(input.0)),
+            TAKEN => Self::Taken,
             _ => return Err(malformed),
         };
         if input.is_empty() { Ok(decoded) } else { Err(malformed) }
@@ -74,8 +93,12 @@ impl PushSize {
     pub const MAX_BYTES: usize = 65_000;
     const RECORD_BYTES: usize = 24;
 
-    /// Counts a record, and says whether it fits.
-    pub fn add(&mut self, item_bytes: usize, value_bytes: usize) -> bool {
+    /// An offer with a tag takes this much more.
+    const TAG_BYTES: usize = 32;
+
+    /// Counts a record, and says whether it fits. A value that `comes_later` is no part of the push.
+    pub fn add(&mut self, item_bytes: usize, value_bytes: usize, comes_later: bool) -> bool {
+        let value_bytes = if comes_later { Self::TAG_BYTES } else { value_bytes };
         self.0 = self.0.saturating_add(value_bytes).saturating_add(item_bytes + Self::RECORD_BYTES);
         self.0 <= Self::MAX_BYTES
     }

@@ -13,8 +13,8 @@ use crate::store::replica::split_item;
 /// A message is one frame of records, or one record that is larger.
 pub(crate) const MAX_RECORDS_BYTES: usize = MAX_VALUE_BYTES + MAX_PIECE_BYTES;
 
-/// How much of a value an offer shows, which settles most ties between equal versions.
-pub(crate) const PREVIEW_BYTES: usize = 32;
+/// In protocol 3 a value from this size on never travels in one piece, and may be resumed.
+pub(crate) const STREAMED_BYTES: usize = 60_000;
 
 /// A longer value is offered first, and travels after all shorter ones, so that it cannot keep them
 /// from a link that breaks again and again.
@@ -25,6 +25,8 @@ const OVERHEAD_BYTES: usize = 96;
 
 /// The form of a record that carries its value.
 const VALUE: u8 = 1;
+/// That of an offer in protocol 3.
+const SHORT_OFFER: u8 = 5;
 
 /// What travels with a key and a version.
 #[derive(Clone, Copy)]
@@ -32,13 +34,27 @@ pub(crate) enum Payload<'a> {
     Tombstone,
     Value(&'a [u8]),
     /// In place of a value that the receiver may not want.
-    Offer {
-        value_bytes: usize,
-        digest: [u8; 16],
-        preview: &'a [u8],
-    },
+    Offer(Offer<'a>),
     /// In a diff, a live record. It has no digest if the receiver is known to lack the key.
     Head(Option<[u8; 8]>),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Offer<'a> {
+    pub value_bytes: usize,
+    /// The start of the record's salted digest.
+    pub digest: &'a [u8],
+    /// The start of the value, which settles most ties between equal versions.
+    pub preview: &'a [u8],
+    /// For a value that is streamed, a name of the record that is the same in every sync.
+    pub tag: Option<[u8; 16]>,
+}
+
+impl Offer<'_> {
+    /// How long a digest and a preview are.
+    pub fn lengths(protocol: Protocol) -> (usize, usize) {
+        if protocol == Protocol::Three { (8, 4) } else { (16, 32) }
+    }
 }
 
 impl<'a> From<Option<&'a [u8]>> for Payload<'a> {
@@ -54,7 +70,8 @@ pub(crate) enum Verdict {
     Send,
     /// The record is late, and its holder is to keep or drop it.
     Late,
-    /// The value is wanted, once all smaller ones have travelled. Only in protocol 2.
+    /// The value is wanted later: in protocol 2 once all smaller ones have travelled, and in
+    /// protocol 3 by a stream, which this opens.
     Postpone,
     /// The record, or one that beats it, is durable here. Only where every record gets a verdict,
     /// as its receipt.
@@ -108,7 +125,10 @@ impl RecordWriter {
         out.push(match payload {
             Payload::Tombstone => 0,
             Payload::Value(_) => VALUE,
-            Payload::Offer { .. } => 2,
+            Payload::Offer(offer) if offer.digest.len() == Offer::lengths(Protocol::Three).0 => {
+                SHORT_OFFER
+            }
+            Payload::Offer(_) => 2,
             Payload::Head(None) => 3,
             Payload::Head(Some(_)) => 4,
         });
@@ -119,9 +139,9 @@ impl RecordWriter {
         match payload {
             Payload::Tombstone | Payload::Head(None) => {}
             Payload::Value(value) => put_string(out, value),
-            Payload::Offer { value_bytes, digest, preview } => {
+            Payload::Offer(Offer { value_bytes, digest, preview, tag }) => {
                 put_varint(out, value_bytes as u64);
-                out.extend(digest.iter().chain(preview));
+                out.extend(digest.iter().chain(preview).chain(tag.iter().flatten()));
             }
             Payload::Head(Some(digest)) => out.extend_from_slice(&digest),
         }
@@ -151,16 +171,17 @@ impl<'a> Arrival<'a> {
 
 pub(crate) struct RecordReader<'a> {
     input: Input<'a>,
+    protocol: Protocol,
     item: Vec<u8>,
     version: u64,
 }
 
 impl<'a> RecordReader<'a> {
-    pub fn new(body: &'a [u8]) -> Result<Self, Violation> {
+    pub fn new(body: &'a [u8], protocol: Protocol) -> Result<Self, Violation> {
         if body.is_empty() {
             return Err(Violation::Malformed("record"));
         }
-        Ok(Self { input: Input(body), item: Vec::new(), version: 0 })
+        Ok(Self { input: Input(body), protocol, item: Vec::new(), version: 0 })
     }
 
     pub fn next(&mut self) -> Result<Option<Arrival<'_>>, Violation> {
@@ -177,11 +198,14 @@ impl<'a> RecordReader<'a> {
         let payload = match form {
             0 => Payload::Tombstone,
             VALUE => Payload::Value(input.string(MAX_VALUE_BYTES, "value")?),
-            2 => {
+            2 | SHORT_OFFER if (form == SHORT_OFFER) == (self.protocol == Protocol::Three) => {
+                let (digest_bytes, preview_bytes) = Offer::lengths(self.protocol);
                 let value_bytes = input.count(MAX_VALUE_BYTES, "value")?;
-                let digest = input.array("offer")?;
-                let preview = input.bytes(value_bytes.min(PREVIEW_BYTES), "offer")?;
-                Payload::Offer { value_bytes, digest, preview }
+                let digest = input.bytes(digest_bytes, "offer")?;
+                let preview = input.bytes(value_bytes.min(preview_bytes), "offer")?;
+                let has_tag = form == SHORT_OFFER && value_bytes >= STREAMED_BYTES;
+                let tag = has_tag.then(|| input.array("offer")).transpose()?;
+                Payload::Offer(Offer { value_bytes, digest, preview, tag })
             }
             3 => Payload::Head(None),
             4 => Payload::Head(Some(input.array("record")?)),
@@ -193,7 +217,8 @@ impl<'a> RecordReader<'a> {
 
 /// The item and the size of the large value, if any, that a message's first frame begins.
 pub(crate) fn large_value(kind: MessageKind, frame: &[u8]) -> Option<(Vec<u8>, usize)> {
-    let (mut input, mut item) = (Input(frame.get(1..).filter(|_| kind.repeats())?), Vec::new());
+    let has_records = matches!(kind, MessageKind::Requested | MessageKind::Records);
+    let (mut input, mut item) = (Input(frame.get(1..).filter(|_| has_records)?), Vec::new());
     if input.byte("record").ok()? != VALUE {
         return None;
     }

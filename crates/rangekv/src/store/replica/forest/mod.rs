@@ -4,17 +4,20 @@
 //! the same round trips, and equal stores cost one fingerprint however many trees they have. The
 //! label of a range lists, for each tree with records in it, the name, their count and their label.
 
+mod history;
+mod remainder;
 #[cfg(test)]
 mod tests;
 
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use rangekv_reconcile::{Set, Surplus, Violation};
-use rangekv_tree::{
-    Bytes, Cursor, EntryRef, Error as StorageError, Label, MAX_KEY_BYTES, Result, Tree,
-};
+use rangekv_reconcile::Violation;
+use rangekv_tree::{Bytes, Cursor, EntryRef, Label, MAX_KEY_BYTES, Result, Snapshot, Tree};
 
+use self::remainder::Aside;
+pub(crate) use self::remainder::Run;
+use super::values::{ValueRef, WHOLE_BYTES};
 use crate::error::Error;
 use crate::record::{Precedence, RecordRef, Version};
 use crate::store::coverage::Inventory;
@@ -74,11 +77,13 @@ impl ScopedTree {
         rank - self.skipped + self.ranks.start
     }
 
-    fn put_label(&self, count: u64, label: &[u8], out: &mut Vec<u8>) {
+    /// Appends what the records of these `ranks`, whose fold is `label`, add to a range's label.
+    fn put_label(&self, ranks: Range<u64>, mut label: Label, aside: &Aside, out: &mut Vec<u8>) {
+        let count = ranks.end - ranks.start - aside.take_from(&ranks, &mut label);
         if count > 0 {
             out.extend_from_slice(&self.prefix);
             out.extend_from_slice(&count.to_le_bytes());
-            out.extend_from_slice(label);
+            out.extend_from_slice(&label);
         }
     }
 }
@@ -129,12 +134,15 @@ pub(crate) struct OwnRecord<'a> {
     pub item: &'a [u8],
     pub tree: &'a [u8],
     pub key: &'a [u8],
+    source: &'a Tree,
     entry: EntryRef<'a>,
 }
 
 impl<'a> OwnRecord<'a> {
-    fn new(item: &'a [u8], prefix_bytes: usize, entry: EntryRef<'a>) -> Self {
-        Self { item, tree: &item[1..prefix_bytes], key: &item[prefix_bytes..], entry }
+    /// The `entry` of the tree `source`, whose item this is.
+    pub(in crate::store) fn new(item: &'a [u8], source: &'a Tree, entry: EntryRef<'a>) -> Self {
+        let (tree, key) = item[1..].split_at(item[0].into());
+        Self { item, tree, key, source, entry }
     }
 
     pub fn version(&self) -> Version {
@@ -161,6 +169,33 @@ impl<'a> OwnRecord<'a> {
         self.entry.value()
     }
 
+    /// Up to so many of the first bytes of its value. It does not read all of a large one.
+    pub fn start_of_value(&self, bytes: usize) -> Result<Vec<u8>, Error> {
+        let mut start = vec![0; bytes.min(self.value_bytes())];
+        if self.value_bytes() > WHOLE_BYTES {
+            self.value_ref().open()?.read(0, &mut start)?;
+        } else if let Some(value) = self.value()? {
+            start.iter_mut().zip(&*value).for_each(|(to, from)| *to = *from);
+        }
+        Ok(start)
+    }
+
+    /// The label that this live record would have in `store` with another `version`.
+    pub fn label_at(&self, store: &Store, version: Version) -> Result<Vec<u8>, Error> {
+        if self.value_bytes() > WHOLE_BYTES {
+            return self.value_ref().label_at(store, version);
+        }
+        Ok(store.label_of(RecordRef {
+            version,
+            value: self.value()?.as_deref(),
+            ..self.by_label()
+        }))
+    }
+
+    pub fn value_ref(&self) -> ValueRef {
+        ValueRef::new(self.source, self.key, self.value_bytes())
+    }
+
     /// With its label in place of its value, by which to tell later whether it is still there.
     pub fn by_label(&self) -> RecordRef<'a> {
         let Self { tree, key, .. } = *self;
@@ -170,6 +205,8 @@ impl<'a> OwnRecord<'a> {
 
 #[derive(Default)]
 pub(crate) struct Forest {
+    snapshot: Option<Snapshot>,
+    aside: Aside,
     /// In the order of their items.
     trees: Vec<ScopedTree>,
     walkers: Walkers,
@@ -184,16 +221,31 @@ impl Forest {
         is_initiator: bool,
     ) -> Result<(Self, Inventory), Error> {
         let snapshot = store.database().snapshot()?;
-        let (mut trees, mut inventory) = (Vec::new(), Inventory::of(&snapshot, scopes)?);
-        for name in scopes.tree_names(&snapshot)? {
+        let mut inventory = Inventory::of(&snapshot, scopes)?;
+        let forest = Self::of(&snapshot, scopes, |name, note| {
+            inventory.add_merge(&store.shared, name, note)
+        })?;
+        inventory.records = forest.len();
+        inventory.note_rest(&snapshot, scopes, is_initiator)?;
+        Ok((forest, inventory))
+    }
+
+    /// Shows `visit` the name and the note of each tree.
+    fn of(
+        snapshot: &Snapshot,
+        scopes: &Scopes,
+        mut visit: impl FnMut(&[u8], &[u8]),
+    ) -> Result<Self, Error> {
+        let (mut trees, mut records) = (Vec::new(), 0);
+        for name in scopes.tree_names(snapshot)? {
             let tree = snapshot.tree(&name)?;
-            inventory.add_merge(&store.shared, &name, tree.note());
+            visit(&name, tree.note());
             for range in scopes.of(&name).set() {
                 let mut cursor = tree.cursor();
                 cursor.seek(range.from)?;
                 let (skipped, summary) = (cursor.rank(), cursor.advance_to(range.to)?);
-                let ranks = inventory.records..inventory.records + summary.count;
-                inventory.records = ranks.end;
+                let ranks = records..records + summary.count;
+                records = ranks.end;
                 if !ranks.is_empty() {
                     trees.push(ScopedTree {
                         prefix: item_prefix(&name),
@@ -209,16 +261,20 @@ impl Forest {
                 }
             }
         }
-        inventory.note_rest(&snapshot, scopes, is_initiator)?;
-        Ok((Self { trees, ..Self::default() }, inventory))
+        Ok(Self { snapshot: Some(snapshot.clone()), trees, ..Self::default() })
+    }
+
+    /// Which way records move in the range of the one of this rank.
+    pub fn flow_at(&self, rank: u64) -> Flow {
+        self.trees.get(self.tree_of(rank)).map(|scoped| scoped.flow).unwrap_or_default()
     }
 
     /// Splits `surplus` into the runs in ranges whose flow `is_wanted`, and the rest.
     pub fn partition(
         &self,
-        surplus: Vec<Surplus>,
+        surplus: impl Iterator<Item = Run>,
         is_wanted: impl Fn(Flow) -> bool,
-    ) -> [Vec<Surplus>; 2] {
+    ) -> [Vec<Run>; 2] {
         let mut parts = [Vec::new(), Vec::new()];
         for mut run in surplus {
             for scoped in &self.trees[self.tree_of(run.ranks.start)..] {
@@ -262,7 +318,7 @@ impl Forest {
         for part in [&scoped.prefix, shared, rest] {
             self.item.extend_from_slice(part);
         }
-        Ok(Some(OwnRecord::new(&self.item, scoped.prefix.len(), entry)))
+        Ok(Some(OwnRecord::new(&self.item, &scoped.tree, entry)))
     }
 
     /// The rank and the record of an item that is in scope, if there is such a record.
@@ -277,7 +333,7 @@ impl Forest {
         cursor.seek(key)?;
         let rank = scoped.to_forest(cursor.rank());
         let found = cursor.next()?.filter(|entry| entry.key() == key);
-        Ok(found.map(|entry| (rank, OwnRecord::new(item, scoped.prefix.len(), entry))))
+        Ok(found.map(|entry| (rank, OwnRecord::new(item, &scoped.tree, entry))))
     }
 
     pub fn len(&self) -> u64 {
@@ -306,7 +362,7 @@ impl Forest {
         let from = from.filter(|from| scoped.from.is_empty() || *scoped.from < **from);
         let to = to.filter(|to| scope_end.is_none_or(|end| *to < end));
         if from.is_none() && to.is_none() {
-            scoped.put_label(scoped.ranks.end - scoped.ranks.start, &scoped.label, label);
+            scoped.put_label(scoped.ranks.clone(), scoped.label.clone(), &self.aside, label);
             return Ok(scoped.ranks.clone());
         }
         let from = from.unwrap_or(&scoped.from);
@@ -322,21 +378,13 @@ impl Forest {
             to.clone_into(&mut walker.last_bound.0);
             walker.last_bound.1 = walker.marked + summary.count;
         }
-        scoped.put_label(summary.count, &summary.label, label);
         let start = scoped.to_forest(walker.marked);
+        scoped.put_label(start..start + summary.count, summary.label, &self.aside, label);
         Ok(start..start + summary.count)
     }
-}
 
-impl Set for Forest {
-    type Error = StorageError;
-
-    fn summarize(
-        &mut self,
-        from: &[u8],
-        to: Option<&[u8]>,
-        label: &mut Vec<u8>,
-    ) -> Result<Range<u64>> {
+    /// Appends the label of the items between two bounds, and gives their ranks.
+    fn fold(&mut self, from: &[u8], to: Option<&[u8]>, label: &mut Vec<u8>) -> Result<Range<u64>> {
         let first = self.first_tree_from(from);
         let start = self.trees.get(first).map_or(self.len(), |scoped| scoped.ranks.start);
         let mut ranks = start..start;
@@ -353,16 +401,8 @@ impl Set for Forest {
         Ok(ranks)
     }
 
-    fn item(&mut self, rank: u64) -> Result<Option<&[u8]>> {
-        Ok(self.record(rank)?.map(|record| record.item))
-    }
-
-    fn summarize_near(
-        &mut self,
-        ranks: Range<u64>,
-        slack: u64,
-        label: &mut Vec<u8>,
-    ) -> Result<u64> {
+    /// Appends the label from the start of `ranks` to within `slack` of its end, and gives that rank.
+    fn fold_near(&mut self, ranks: Range<u64>, slack: u64, label: &mut Vec<u8>) -> Result<u64> {
         let mut rank = ranks.start;
         for (index, scoped) in self.trees.iter().enumerate().skip(self.tree_of(rank)) {
             // The end of a tree is the cheapest place of all to stop.
@@ -371,12 +411,12 @@ impl Set for Forest {
                 false => (ranks.end, slack),
             };
             if (rank..end) == scoped.ranks {
-                scoped.put_label(end - rank, &scoped.label, label);
+                scoped.put_label(rank..end, scoped.label.clone(), &self.aside, label);
                 rank = end;
             } else {
                 let cursor = self.walkers.of(&self.trees, index).go_to(scoped.to_tree(rank))?;
                 let summary = cursor.advance_near(scoped.to_tree(end), leeway)?;
-                scoped.put_label(summary.count, &summary.label, label);
+                scoped.put_label(rank..rank + summary.count, summary.label, &self.aside, label);
                 rank += summary.count;
             }
             if rank < scoped.ranks.end || rank + slack >= ranks.end {
@@ -386,7 +426,8 @@ impl Set for Forest {
         Ok(rank)
     }
 
-    fn bound(&mut self, rank: u64, bound: &mut Vec<u8>) -> Result<()> {
+    /// Appends a short bound between the record of this rank and the one before it.
+    fn bound_below(&mut self, rank: u64, bound: &mut Vec<u8>) -> Result<()> {
         let index = self.tree_of(rank);
         let Some(scoped) = self.trees.get(index) else { return Ok(()) };
         bound.extend_from_slice(&scoped.prefix);
@@ -399,16 +440,8 @@ impl Set for Forest {
         Ok(())
     }
 
-    /// Only the bounds in the first one's tree are used.
-    fn prefetch(&mut self, bounds: &[&[u8]]) {
-        let first = bounds.first().and_then(|bound| self.trees.get(self.first_tree_from(bound)));
-        if let Some(ScopedTree { prefix, tree, .. }) = first {
-            tree.prefetch(bounds.iter().map_while(|bound| bound.strip_prefix(&prefix[..])));
-        }
-    }
-
     /// A record's hash does not cover its tree, so outside the default tree the prefix is added.
-    fn identify(&mut self, ranks: Range<u64>, visit: &mut impl FnMut(&[u8])) -> Result<()> {
+    fn each_identity(&mut self, ranks: Range<u64>, visit: &mut impl FnMut(&[u8])) -> Result<()> {
         for (index, scoped) in self.trees.iter().enumerate().skip(self.tree_of(ranks.start)) {
             let (start, end) =
                 (ranks.start.max(scoped.ranks.start), ranks.end.min(scoped.ranks.end));

@@ -2,20 +2,28 @@
 //!
 //! A side answers the peer's ranges only after it has sent the surplus that they showed. That keeps
 //! the work in hand bounded, and lets the peer check each record against its own last ranges.
+//!
+//! Protocol 3 has two detours: by the lists of a `known` peer, and to compare `again`.
+
+mod again;
+mod known;
+mod limits;
+
+use std::time::Duration;
 
 use rangekv_reconcile::codec::Input;
-use rangekv_reconcile::{Config, Reconciler, Surplus, Violation};
+use rangekv_reconcile::{Config, Reconciler, Violation};
 
+use self::again::Crowding;
 use super::job::{Job, Search};
-use super::ledger::{Ending, MAX_END_BYTES};
-use super::opening::{MAX_RANGES_BYTES, Opening, Telling, take_welcome};
-use super::transfer::{Context, Receiver, Sender};
-use super::wire::{
-    Message, MessageKind, Protocol, Purpose, RecordReader, Request, Tables, Verdict,
-};
+use super::ledger::Ending;
+use super::opening::{Opening, Telling, take_welcome};
+use super::recent::{Acquaintance, Listing};
+use super::transfer::{Context, Receiver, Sender, Trial};
+use super::wire::{Message, MessageKind, Payload, Purpose, RecordReader, Request, Tables};
 use crate::error::{Error, Result};
 use crate::report::Side;
-use crate::store::replica::{Forest, Inventory, split_item};
+use crate::store::replica::{Forest, Inventory, Run, split_item};
 
 /// A descent settles nothing until it ends. After this many turns that no longer counts as
 /// progress, so the caller's time-out starts to run.
@@ -28,31 +36,43 @@ pub(super) struct Exchange {
     pub request: Request,
     pub context: Box<Context>,
     pub telling: Telling,
+    acquaintance: Acquaintance,
+    listing: Option<Box<Listing>>,
+    crowding: Crowding,
+    /// The reconciler's.
+    config: Config,
     search: Search,
     sender: Sender,
     receiver: Receiver,
     /// Our hello or welcome, until it is sent.
     greeting: Option<Message>,
+    /// The message that begins a detour, until it is sent.
+    detour: Option<Message>,
     /// The reconciler's frame, until it is sent.
     ranges: Option<Vec<u8>>,
     /// The last item of the peer's surplus since its last ranges.
     last_item: Vec<u8>,
     /// The kind of the last message in the peer's current turn.
     last_kind: Option<MessageKind>,
+    /// Whether that turn has brought records or ranges.
+    has_compared: bool,
     greeted: bool,
-    /// Whether the answerer has begun its first turn.
+    /// Whether this side has begun its first turn after both greetings.
     has_answered: bool,
     /// Whether our current turn cannot be the last.
     wants_reply: bool,
     /// The differing records known of: our surplus, and what has come of the peer's.
     found: u64,
-    /// The records dealt with and the items settled, when the peer's last turn ended.
-    milestone: (u64, u64),
+    /// The records dealt with, the items settled and the steps of streams, when the peer's last turn
+    /// ended.
+    milestone: [u64; 3],
     fruitless_turns: u32,
 }
 
 impl Exchange {
-    pub fn new(Opening { job, request, context, greeting, ranges, telling }: Opening) -> Self {
+    pub fn new(opening: Opening, timeout: Duration) -> Self {
+        let Opening { job, request, context, greeting, ranges, telling, acquaintance, config } =
+            opening;
         let mut exchange = Self {
             search: job.search(),
             sender: Sender::new(job.cargo()),
@@ -61,7 +81,13 @@ impl Exchange {
             request,
             context,
             telling,
+            acquaintance,
+            listing: None,
+            crowding: Crowding::new(timeout),
+            config,
             greeting: Some(greeting),
+            detour: None,
+            has_compared: false,
             ranges,
             last_item: Vec::new(),
             last_kind: None,
@@ -69,7 +95,7 @@ impl Exchange {
             has_answered: false,
             wants_reply: false,
             found: 0,
-            milestone: (0, 0),
+            milestone: [0; 3],
             fruitless_turns: 0,
         };
         if !exchange.context.terms.initiator {
@@ -84,11 +110,13 @@ impl Exchange {
             return Ok((message, None));
         }
         let awaits_welcome = self.search == Search::Everything && !self.greeted;
-        let ending = if self.sender.has_more() || awaits_welcome {
+        let ending = if self.context.trial == Trial::Failed {
+            Ending::Final
+        } else if self.sender.has_more() || self.sender.outbox.has_pieces() || awaits_welcome {
             Ending::More
         } else if self.has_postponed() {
             Ending::Reply
-        } else if self.wants_reply || !self.is_compared() {
+        } else if self.wants_reply || !self.is_compared() || self.has_streams() {
             // After `Reply` the peer may end the sync, and adopt our horizons, though we have yet
             // to take its deletes or refuse them.
             if self.context.has_deletes_waiting() { Ending::More } else { Ending::Reply }
@@ -96,7 +124,7 @@ impl Exchange {
             self.context.apply_deletes(self.job.intake())?;
             Ending::Reply
         } else {
-            self.job.finish(&mut self.context)?;
+            self.finish()?;
             Ending::Final
         };
         self.wants_reply = false;
@@ -110,9 +138,15 @@ impl Exchange {
         if let Some(claims) = self.next_claims() {
             return Ok(Some(claims));
         }
+        if self.detour.is_some() || self.context.trial == Trial::Failed {
+            return Ok(self.detour.take());
+        }
         if let Some((verdicts, demanding)) = self.receiver.take_verdicts(self.job.intake()) {
             self.wants_reply |= demanding;
             return Ok(Some(Message::new(MessageKind::Verdicts, verdicts)));
+        }
+        if let Some(asks) = self.receiver.next_asks(&mut self.context, self.job.intake())? {
+            return Ok(Some(Message::new(MessageKind::Asks, asks)));
         }
         if let Some(records) = self.sender.next_requested(&mut self.context)? {
             self.wants_reply = true;
@@ -122,19 +156,25 @@ impl Exchange {
             self.wants_reply |= self.sender.cargo.needs_reply();
             return Ok(Some(Message::new(MessageKind::Records, records)));
         }
-        let Some(ranges) = self.ranges.take_if(|_| !self.sender.has_more()) else {
-            return Ok(None);
-        };
-        self.wants_reply |=
-            self.context.reconciler.expects_items() && self.context.terms.sends(Side::There);
-        Ok(Some(Message::new(MessageKind::Ranges, ranges)))
+        if let Some(listed) = self.end_own_list()? {
+            return Ok(Some(Message::new(MessageKind::Listed, listed)));
+        }
+        if let Some(ranges) = self.ranges.take_if(|_| !self.sender.has_more()) {
+            self.wants_reply |=
+                self.context.reconciler.expects_items() && self.context.terms.sends(Side::There);
+            return Ok(Some(Message::new(MessageKind::Ranges, ranges)));
+        }
+        if let Some(pieces) = self.sender.next_pieces(&self.context.terms)? {
+            return Ok(Some(Message::new(MessageKind::Pieces, pieces)));
+        }
+        Ok(self.next_place().map(|place| Message::new(MessageKind::Place, place)))
     }
 
     /// Claims go out in the first turn after both greetings.
     fn next_claims(&mut self) -> Option<Message> {
         let Context { terms, reconciler, .. } = &*self.context;
         // The initiator's horizons come in its next turn, so there must be one.
-        let is_first = !terms.initiator && !std::mem::replace(&mut self.has_answered, true);
+        let is_first = !std::mem::replace(&mut self.has_answered, self.greeted) && !terms.initiator;
         let are_equal =
             reconciler.is_done() && !reconciler.expects_items() && !self.sender.has_more();
         // A range that has forgotten records takes no horizon, and an older format takes one for a
@@ -149,46 +189,6 @@ impl Exchange {
         if self.greeted { self.telling.next_message(of_use) } else { None }
     }
 
-    /// How long a message of this kind may be, if the peer may send one now.
-    pub fn limit_bytes(&self, kind: MessageKind) -> Result<usize> {
-        let in_order =
-            self.last_kind < Some(kind) || (self.last_kind == Some(kind) && kind.repeats());
-        if !in_order || self.greeted == (kind == MessageKind::Welcome) {
-            return Err(Violation::Unasked("a message").into());
-        }
-        if self.sender.awaits_verdicts()
-            && !matches!(kind, MessageKind::Claims | MessageKind::Verdicts)
-        {
-            return Err(Error::protocol("no verdicts on our offers"));
-        }
-        match kind {
-            MessageKind::Requested | MessageKind::Records
-                if !self.context.terms.sends(Side::There) =>
-            {
-                Err(Violation::Unasked("a record").into())
-            }
-            MessageKind::Ranges if self.search != Search::Ranges => {
-                Err(Violation::Unasked("a message").into())
-            }
-            MessageKind::Records | MessageKind::Ranges if self.ranges.is_some() => {
-                Err(Violation::Unasked("a message").into())
-            }
-            MessageKind::Requested | MessageKind::Records => {
-                Ok(self.sender.cargo.max_message_bytes())
-            }
-            MessageKind::Welcome => Ok(self.request.offered().max_greeting_bytes()),
-            MessageKind::Verdicts => Ok(Verdict::MAX_PER_TURN),
-            MessageKind::Ranges => Ok(MAX_RANGES_BYTES),
-            MessageKind::End => Ok(MAX_END_BYTES),
-            MessageKind::Claims if self.telling.awaits_any() => {
-                Ok(Protocol::Three.max_greeting_bytes())
-            }
-            MessageKind::Hello | MessageKind::Claims | MessageKind::Farewell => {
-                Err(Violation::Unasked("a message").into())
-            }
-        }
-    }
-
     /// Takes a message within [`limit_bytes`](Self::limit_bytes). Returns how the peer's turn ends
     /// if that was its last.
     pub fn handle(&mut self, kind: MessageKind, body: &[u8]) -> Result<Option<Ending>> {
@@ -197,23 +197,36 @@ impl Exchange {
         {
             self.receiver.close_requests()?;
         }
+        self.has_compared |= matches!(kind, MessageKind::Records | MessageKind::Ranges);
+        self.crowding.count(kind, body);
         match kind {
             MessageKind::Welcome => {
-                take_welcome(
+                let hints = take_welcome(
                     &self.request,
                     &mut self.context.terms,
                     &mut self.telling,
                     Input(body),
                 )?;
+                self.acquaintance.take_welcome(&hints)?;
                 self.agree();
-                self.context.note_own_scopes()?;
+                if !self.acquaintance.would_pull {
+                    self.context.note_own_scopes()?;
+                }
             }
+            MessageKind::Again => self.handle_again(body)?,
+            MessageKind::Recent => self.handle_recent(body)?,
+            MessageKind::Listed => self.handle_listed(body)?,
+            MessageKind::Asks => self.sender.handle_asks(self.job.intake(), body)?,
+            MessageKind::Pieces => {
+                self.receiver.accept_pieces(&mut self.context, self.job.intake(), body)?
+            }
+            MessageKind::Place => self.acquaintance.take_place(body)?,
             MessageKind::Claims => self.telling.take(&mut self.context.terms, body)?,
             MessageKind::Verdicts => {
                 self.sender.handle_verdicts(&mut self.context, self.job.intake(), body)?
             }
             MessageKind::Requested => {
-                let mut reader = RecordReader::new(body)?;
+                let mut reader = RecordReader::new(body, self.context.terms.protocol)?;
                 while let Some(arrival) = reader.next()? {
                     self.receiver.accept_requested(
                         &mut self.context,
@@ -241,7 +254,7 @@ impl Exchange {
         reconciler.set_mut().leave_out(|tree| terms.left_out.contains(tree));
         let records = reconciler.set_mut().len();
         if self.search == Search::Everything && terms.sends(Side::Here) && records > 0 {
-            self.sender.refill([(0..records, true)]);
+            self.sender.refill([Run { ranks: 0..records, contested: true }]);
         }
         tracing::debug!(
             purpose = ?self.request.purpose,
@@ -253,7 +266,7 @@ impl Exchange {
     }
 
     fn handle_records(&mut self, body: &[u8]) -> Result<()> {
-        let mut reader = RecordReader::new(body)?;
+        let mut reader = RecordReader::new(body, self.context.terms.protocol)?;
         while let Some(arrival) = reader.next()? {
             let (tree, key) = split_item(arrival.item)?;
             if !self.context.terms.admits(Side::There, tree, key) {
@@ -262,10 +275,19 @@ impl Exchange {
             if *arrival.item <= *self.last_item {
                 return Err(Violation::OutOfOrder.into());
             }
-            if self.search == Search::Ranges && !self.context.reconciler.expects(arrival.item) {
+            arrival.item.clone_into(&mut self.last_item);
+            if let Some(listing) = &mut self.listing {
+                if !listing.meet(&mut self.context, arrival)? {
+                    if let Payload::Offer(_) = arrival.payload {
+                        self.receiver.skip()?;
+                    }
+                    continue;
+                }
+            } else if self.search == Search::Ranges
+                && !self.context.reconciler.expects(arrival.item)
+            {
                 return Err(Violation::Unasked("a record").into());
             }
-            arrival.item.clone_into(&mut self.last_item);
             self.job.take_arrival(&mut self.context, &mut self.receiver, arrival)?;
             self.context.ledger.records += 1;
             self.found += 1;
@@ -276,12 +298,15 @@ impl Exchange {
     fn handle_ranges(&mut self, body: &[u8]) -> Result<()> {
         self.ranges = self.context.reconciler.handle_frame(body)?;
         self.last_item.clear();
+        if self.propose_lists()? {
+            return Ok(());
+        }
         let Context { terms, reconciler, .. } = &mut *self.context;
-        let surplus = reconciler.take_surplus();
+        let (surplus, forest) = (reconciler.take_surplus(), &*reconciler.set_mut());
         let [sent, kept] =
-            reconciler.set_mut().partition(surplus, |flow| terms.sends_in(Side::Here, flow));
+            forest.partition(forest.runs_of(surplus), |flow| terms.sends_in(Side::Here, flow));
         let count =
-            |runs: &[Surplus]| runs.iter().map(|run| run.ranks.end - run.ranks.start).sum::<u64>();
+            |runs: &[Run]| runs.iter().map(|run| run.ranks.end - run.ranks.start).sum::<u64>();
         tracing::trace!(
             bytes = body.len(),
             surplus = count(&sent) + count(&kept),
@@ -290,7 +315,7 @@ impl Exchange {
         if self.job.deals_with(Side::Here, terms) {
             self.found += count(if terms.sends(Side::Here) { &sent } else { &kept });
         }
-        self.sender.refill(sent.into_iter().map(|run| (run.ranks, run.contested)));
+        self.sender.refill(sent);
         self.job.take_surplus(&mut self.context, kept)?;
         Ok(())
     }
@@ -298,22 +323,37 @@ impl Exchange {
     fn handle_end(&mut self, body: &[u8]) -> Result<Ending> {
         let ending = self.context.ledger.decode_end(Input(body), self.context.terms.protocol)?;
         self.last_kind = None;
+        self.sender.begin_turn();
+        if self.crowding.has_quit {
+            return (ending == Ending::Final)
+                .then_some(ending)
+                .ok_or(Violation::Unasked("a turn").into());
+        }
         self.job.end_turn(&mut self.context)?;
+        self.judge_trial(ending)?;
         self.commit()?;
+        self.receiver.shelve(&self.context)?;
         self.wants_reply = ending == Ending::More;
         let all_sent = self.is_compared() && !self.sender.has_more();
+        let is_quiet = !std::mem::take(&mut self.has_compared) || ending == Ending::Reply;
         if ending == Ending::Final {
-            if !all_sent || !self.receiver.is_idle() || self.has_postponed() {
+            if !all_sent || !self.receiver.is_idle() || self.has_postponed() || self.has_streams() {
                 return Err(Error::protocol("the end of the sync before it was done"));
             }
-            self.job.finish(&mut self.context)?;
-        } else if all_sent && ending == Ending::Reply && !self.receiver.awaits_records() {
-            self.sender.release_postponed(self.receiver.smallest_postponed());
+            self.finish()?;
+        } else if all_sent && is_quiet && !self.receiver.awaits_records() {
+            self.receiver.takes_large = true;
+            if ending == Ending::Reply {
+                self.sender.release_postponed(self.receiver.smallest_postponed());
+            }
         }
-        let milestone = (
-            self.context.ledger.records,
-            self.context.reconciler.settled_items().unwrap_or(u64::MAX),
-        );
+        self.give_way_if_crowded(ending)?;
+        let Context { ledger, reconciler, .. } = &*self.context;
+        let milestone = [
+            ledger.records + ledger.listed,
+            reconciler.settled_items().unwrap_or(u64::MAX),
+            self.receiver.inbox.steps + self.sender.outbox.steps,
+        ];
         self.fruitless_turns =
             if milestone == self.milestone { self.fruitless_turns + 1 } else { 0 };
         self.milestone = milestone;
@@ -329,12 +369,44 @@ impl Exchange {
             || (self.context.reconciler.is_done() && self.ranges.is_none())
     }
 
+    fn finish(&mut self) -> Result<()> {
+        if self.context.trial == Trial::Failed {
+            return Ok(());
+        }
+        self.job.finish(&mut self.context)?;
+        if self.job.syncs() || self.job.differences().total() == 0 {
+            self.acquaintance.remember(&mut self.context);
+        }
+        if self.job.syncs()
+            && self.context.terms.sends(Side::There)
+            && self.context.store.sweep_leftovers().is_err()
+        {
+            tracing::debug!("could not drop old leftovers");
+        }
+        Ok(())
+    }
+
+    fn has_streams(&self) -> bool {
+        self.sender.outbox.len() + self.receiver.inbox.len() > 0
+    }
+
+    /// The item and the size of a large value that has begun to travel by a stream.
+    pub fn large_value(&self) -> Option<(Vec<u8>, usize)> {
+        self.receiver.inbox.large_value().or_else(|| self.sender.outbox.large_value())
+    }
+
+    /// Keeps all that has come, for a session that ends early.
+    pub fn keep_all(&mut self) -> Result<()> {
+        self.commit()?;
+        self.receiver.shelve(&self.context)
+    }
+
     fn has_postponed(&self) -> bool {
         self.sender.has_postponed() || self.receiver.smallest_postponed().is_some()
     }
 
     /// Commits the whole records that have come.
-    pub fn commit(&mut self) -> Result<()> {
+    fn commit(&mut self) -> Result<()> {
         self.context.commit(self.job.intake())
     }
 
@@ -343,12 +415,14 @@ impl Exchange {
         self.context.reconciler = Reconciler::answer(Forest::default(), &Config::new());
         (self.context.batch, self.context.deletes, self.context.on_replace) = Default::default();
         (self.sender, self.receiver, self.greeting, self.ranges) = Default::default();
+        (self.listing, self.detour) = (None, None);
         self.job.release();
     }
 
     /// Whether a whole message of this kind, from either side, brings the end nearer.
     pub fn advances(&self, kind: MessageKind) -> bool {
         kind < MessageKind::Ranges
+            || kind == MessageKind::Pieces
             || (kind == MessageKind::Ranges && self.fruitless_turns < PATIENT_TURNS)
     }
 

@@ -1,0 +1,117 @@
+//! Where a forest's snapshot stands in its store's history, and which of its records are recent.
+
+use rangekv_tree::Snapshot;
+
+use super::{Forest, ScopedTree};
+use crate::error::Result;
+use crate::store::changes::Checkpoint;
+use crate::store::handle::Store;
+use crate::store::replica::bookmarks::{self, Bookmark, Place};
+use crate::store::scope::Scopes;
+
+/// A walk gives up after so many records. Compaction makes every leaf look new, and comparing
+/// fingerprints is then the cheaper way for a large store.
+const MAX_READ_RECORDS: u64 = 1 << 22;
+
+impl ScopedTree {
+    /// Shows `visit` each stretch of its keys whose leaves were written after `since`, for as long as
+    /// that asks for more. Says whether it did so to the end.
+    fn each_written(
+        &self,
+        since: Checkpoint,
+        mut visit: impl FnMut(&[u8], Option<&[u8]>) -> Result<bool>,
+    ) -> Result<bool> {
+        for written in self.tree.written_since(since.commit()) {
+            let (from, to) = written?;
+            if self.to.as_ref().is_some_and(|end| **end <= *from) {
+                break;
+            }
+            let from = std::cmp::max(&from[..], &self.from[..]);
+            let to = to.as_deref().into_iter().chain(self.to.as_deref()).min();
+            if to.is_none_or(|to| from < to) && !visit(from, to)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+}
+
+impl Forest {
+    /// The bookmarks of some ranges as of the snapshot, the latest first.
+    pub fn bookmarks(&self, ranges: [u8; 8]) -> Vec<Bookmark> {
+        self.snapshot.iter().flat_map(|snapshot| bookmarks::of_ranges(snapshot, ranges)).collect()
+    }
+
+    /// The commit of a place of this store's, if that has led to the snapshot.
+    pub fn locate(&self, place: Place) -> Result<Option<Checkpoint>> {
+        let found = self.snapshot.as_ref().map(|snapshot| snapshot.locate_exactly(place.cursor));
+        Ok(found.transpose()?.flatten().map(Checkpoint::at))
+    }
+
+    /// False only if no record has arrived after `since`. It reads no leaf.
+    pub fn may_have_arrivals(&self, since: Checkpoint) -> Result<bool> {
+        for scoped in &self.trees {
+            if !scoped.each_written(since, |_, _| Ok(false))? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// The ranks of the records that have arrived after `since`, unless they are more than `most`,
+    /// or too costly to find.
+    pub fn arrivals(&self, since: Checkpoint, most: usize) -> Result<Option<Vec<u64>>> {
+        let (mut ranks, mut read) = (Vec::new(), 0);
+        for scoped in &self.trees {
+            let mut cursor = scoped.tree.cursor();
+            let is_whole = scoped.each_written(since, |from, to| {
+                cursor.seek(from)?;
+                let first = scoped.to_forest(cursor.rank());
+                let count = scoped.tree.range_summary(from, to)?.count;
+                read += count;
+                for rank in first..first + count {
+                    if read > MAX_READ_RECORDS || ranks.len() > most {
+                        break;
+                    }
+                    let entry = cursor.next()?;
+                    ranks.extend(entry.filter(|it| it.arrival() > since.commit()).map(|_| rank));
+                }
+                Ok(read <= MAX_READ_RECORDS && ranks.len() <= most)
+            })?;
+            if !is_whole {
+                return Ok(None);
+            }
+        }
+        Ok(Some(ranks))
+    }
+
+    /// The place from which the next sync should list what has arrived, once this one has
+    /// `received` so many records. `None` before format 3.
+    ///
+    /// From the snapshot it would list those again. From the latest commit it would miss what others
+    /// have written meanwhile, and fingerprints would have to find that, at a far higher price each.
+    pub fn next_place(
+        &self,
+        store: &Store,
+        scopes: &Scopes,
+        received: u64,
+    ) -> Result<Option<Place>> {
+        /// Beyond so many, listing them again is out of the question.
+        const MANY: u64 = 1 << 16;
+        let Some(snapshot) = self.snapshot.as_ref().filter(|it| it.format() >= 3) else {
+            return Ok(None);
+        };
+        let place = |at: &Snapshot, has_echoes| {
+            at.history_cursor().map(|cursor| Place { cursor, has_echoes })
+        };
+        if received == 0 {
+            return Ok(place(snapshot, false));
+        }
+        let (latest, since) = (store.database().snapshot()?, Checkpoint::at(snapshot.commit()));
+        let most = (received + received / 32) as usize;
+        let few_others =
+            |latest: &Snapshot| Self::of(latest, scopes, |_, _| {})?.arrivals(since, most);
+        let is_latest = received > MANY || few_others(&latest)?.is_some();
+        Ok(if is_latest { place(&latest, false) } else { place(snapshot, true) })
+    }
+}

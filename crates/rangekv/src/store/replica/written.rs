@@ -1,0 +1,76 @@
+//! The records that were written between two commits, as a live link passes them on.
+
+use rangekv_tree::{CommitNo, Tree};
+
+use super::forest::OwnRecord;
+use crate::error::Result;
+use crate::record::Policy;
+use crate::store::changes::{ChangeCursor, Known, Walk};
+use crate::store::coverage::Inventory;
+use crate::store::range::Span;
+use crate::store::scope::{Scopes, item_prefix};
+
+impl ChangeCursor {
+    /// The trees in `scopes` that were written between this commit and a `later` one, in the order
+    /// of their items. `None` if that one lacks the horizons of `ours`, where those are given.
+    pub fn trees_until<'a>(
+        &'a self,
+        later: &'a Self,
+        scopes: &Scopes,
+        ours: Option<&Inventory>,
+    ) -> Result<Option<impl Iterator<Item = Result<WrittenTree>> + use<'a>>> {
+        let mut names = later.snapshot().trees_written_since(self.snapshot().commit())?;
+        names.retain(|name| scopes.has_tree(name));
+        names.sort_by_key(Vec::len);
+        if !ours.map_or(Ok(true), |ours| ours.has_horizons_of(&later.snapshot(), scopes, &names))? {
+            return Ok(None);
+        }
+        Ok(Some(names.into_iter().map(|name| {
+            let (new, old) = (later.snapshot().tree(&name)?, self.snapshot().tree(&name).ok());
+            let policy = Policy::decode(new.note());
+            Ok(WrittenTree { name, since: self.snapshot().commit(), old, new, policy })
+        })))
+    }
+}
+
+/// One tree in two commits.
+pub(crate) struct WrittenTree {
+    pub name: Vec<u8>,
+    since: CommitNo,
+    /// `None` if its pages have been reused.
+    old: Option<Tree>,
+    new: Tree,
+    policy: Policy,
+}
+
+impl WrittenTree {
+    pub fn has_merge_of(&self, ours: &Inventory) -> bool {
+        ours.has_merge(&self.name, &self.policy)
+    }
+
+    /// Shows `take` each record in a range that may be new, for as long as it asks for more, and no
+    /// more than `allowance` records have been read, changed or not. Says whether it has taken all.
+    pub fn each_new_record(
+        &self,
+        (from, to): (&[u8], Option<&[u8]>),
+        allowance: &mut usize,
+        mut take: impl FnMut(OwnRecord<'_>) -> Result<bool>,
+    ) -> Result<bool> {
+        // Compaction writes every leaf anew, and changes no label.
+        let summary = |tree: &Tree| tree.range_summary(from, to);
+        if self.old.as_ref().and_then(|old| summary(old).ok()) == Some(summary(&self.new)?) {
+            return Ok(true);
+        }
+        let walk = Walk { tree: &self.new, known: Known::Hint(self.old.as_ref()) };
+        let span = Span { from: from.into(), to: to.map(Into::into) };
+        walk.written(self.since, &span, |key, new, old| {
+            let Some(left) = allowance.checked_sub(1) else { return Ok(false) };
+            *allowance = left;
+            let new = new.filter(|new| {
+                new.arrival() > self.since && old.is_none_or(|old| old.label() != new.label())
+            });
+            let Some(new) = new else { return Ok(true) };
+            take(OwnRecord::new(&[&item_prefix(&self.name), key].concat(), &self.new, new))
+        })
+    }
+}

@@ -1,0 +1,70 @@
+//! What a greeting of protocol 3 says in order to save bytes. No result rests on any of it.
+
+use rangekv_reconcile::Violation;
+use rangekv_reconcile::codec::Input;
+
+use crate::store::replica::Place;
+
+/// A hello names no more places than this.
+pub(crate) const MAX_PLACES: usize = 4;
+
+const COMPRESSES: u8 = 1;
+const IS_SLOW: u8 = 2;
+const WANTS_PLACE: u8 = 4;
+const WOULD_PULL: u8 = 8;
+const IS_KNOWN: u8 = 16;
+
+#[derive(Clone, Default)]
+pub(crate) struct Hints {
+    /// Frames are packed if both sides say so.
+    pub compresses: bool,
+    /// Whether the link is worth a higher level of compression.
+    pub is_slow: bool,
+    /// Whether the initiator keeps bookmarks.
+    pub wants_place: bool,
+    /// Whether this diff is a mirror's dry run, which may turn into the mirror itself.
+    pub would_pull: bool,
+    /// Where the answerer may have stood at the last sync, each with whether nothing has arrived at
+    /// the initiator since.
+    pub places: Vec<(Place, bool)>,
+    /// In a welcome, which of them is the answerer's.
+    pub known: Option<u8>,
+}
+
+impl Hints {
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        out.push(
+            (u8::from(self.compresses) * COMPRESSES)
+                | (u8::from(self.is_slow) * IS_SLOW)
+                | (u8::from(self.wants_place) * WANTS_PLACE)
+                | (u8::from(self.would_pull) * WOULD_PULL)
+                | (u8::from(self.known.is_some()) * IS_KNOWN),
+        );
+        out.extend(self.known);
+        out.push(self.places.len() as u8);
+        for (place, is_quiet) in &self.places {
+            out.extend(place.to_bytes());
+            out.push(u8::from(*is_quiet));
+        }
+    }
+
+    /// What follows the last field is for later features.
+    pub fn decode(mut input: Input<'_>) -> Result<Self, Violation> {
+        if input.is_empty() {
+            return Ok(Self::default());
+        }
+        let flags = input.byte("hints")?;
+        let has = |flag| flags & flag != 0;
+        let known = has(IS_KNOWN).then(|| input.byte("hints")).transpose()?;
+        let places = (0..input.count(MAX_PLACES, "list of places")?)
+            .map(|_| Ok((Place::from_bytes(input.array("place")?), input.byte("place")? == 1)));
+        Ok(Self {
+            compresses: has(COMPRESSES),
+            is_slow: has(IS_SLOW),
+            wants_place: has(WANTS_PLACE),
+            would_pull: has(WOULD_PULL),
+            places: places.collect::<Result<_, Violation>>()?,
+            known,
+        })
+    }
+}
