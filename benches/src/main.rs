@@ -22,7 +22,7 @@ use replicas::Workshop;
 use sections::{following, jobs, memory, rows, run};
 use settings::{Section, Settings, name_of};
 
-/// Benchmarks rangekv beside LMDB, redb, sled, fjall, SQLite and Negentropy.
+/// Benchmarks rangekv beside LMDB, redb, sled, fjall, SQLite, Negentropy and rsync.
 #[derive(Parser)]
 #[command(args_conflicts_with_subcommands = true, disable_help_subcommand = true)]
 struct Arguments {

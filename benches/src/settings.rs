@@ -6,6 +6,8 @@ use clap::{Args, ValueEnum};
 
 use crate::engines::Product;
 
+const DEFAULT_RECORDS: u64 = 1_000_000;
+
 /// A part of the benchmark that prints its own tables.
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Section {
@@ -31,6 +33,8 @@ pub enum Section {
     Sync,
     /// Bytes, round trips and time against the number of differences
     Sweep,
+    /// Bytes on the link for real data, recent writes and large values, beside rsync and Negentropy
+    Bytes,
     /// The fingerprint schemes side by side
     Schemes,
     /// Each side's peak memory in a large sync
@@ -78,6 +82,17 @@ pub enum Row {
     FirstSync,
     DiffScaling,
     OpenScaling,
+    DebianFirst,
+    DebianSmall,
+    DebianLarge,
+    #[value(name = "source-1")]
+    Source1,
+    #[value(name = "source-100")]
+    Source100,
+    LargeValue,
+    Incompressible,
+    KnownPeer,
+    NewPeer,
     FirstCopy,
     HalfMissing,
     FollowLatency,
@@ -103,7 +118,7 @@ pub struct Settings {
     #[arg(long, value_delimiter = ',')]
     engines: Vec<Product>,
     /// Records in a store; the other sizes follow from it
-    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u64).range(1_000..=100_000_000))]
+    #[arg(long, default_value_t = DEFAULT_RECORDS, value_parser = clap::value_parser!(u64).range(1_000..=100_000_000))]
     pub records: u64,
     /// Take fewer samples, and use smaller stores where the keys, the cache or the size vary
     #[arg(long)]
@@ -146,6 +161,12 @@ impl Settings {
     /// The records in the rows that show how a cost grows with the store.
     pub fn many_records(&self) -> u64 {
         self.records * if self.brief { 4 } else { 10 }
+    }
+
+    /// How much to use of data that has a size of its own: all of it, unless stores are smaller
+    /// than by default.
+    pub fn scaled(&self, size: usize) -> usize {
+        (size as u64 * self.records.min(DEFAULT_RECORDS)).div_ceil(DEFAULT_RECORDS) as usize
     }
 
     pub fn wants(&self, row: Row) -> bool {

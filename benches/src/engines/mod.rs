@@ -33,6 +33,7 @@ pub enum Product {
     Fjall,
     Sqlite,
     Negentropy,
+    Rsync,
 }
 
 impl Product {
@@ -54,6 +55,7 @@ impl Product {
             Product::Fjall => "fjall",
             Product::Sqlite => "SQLite",
             Product::Negentropy => "Negentropy",
+            Product::Rsync => "rsync",
         }
     }
 }
@@ -134,7 +136,9 @@ impl Instance {
             Product::Sled => Box::new(sled::open(path, tuning)?),
             Product::Fjall => Box::new(fjall::open(path, tuning)?),
             Product::Sqlite => Box::new(sqlite::open(path, tuning)?),
-            Product::Negentropy => anyhow::bail!("Negentropy is not a store"),
+            Product::Negentropy | Product::Rsync => {
+                anyhow::bail!("{} is not a store", product.title())
+            }
         };
         Ok(Instance { engine, dir })
     }

@@ -1,7 +1,7 @@
 //! Negentropy on the same sets as rangekv: in memory, already sorted, and with no frame limit.
 //!
-//! An item's id is the BLAKE3 hash of its record. All timestamps are zero, so that the differences
-//! are spread over Negentropy's order as evenly as they are over rangekv's.
+//! An item's id is the BLAKE3 hash of its record. Unless the differences are to be recent, all
+//! timestamps are zero, so that they are spread over Negentropy's order as evenly as over rangekv's.
 
 use anyhow::{Result, ensure};
 use negentropy::{Id, Negentropy, NegentropyStorageVector};
@@ -27,11 +27,23 @@ fn sorted_ids(indices: std::ops::Range<u64>) -> Vec<Id> {
 
 impl Sets {
     pub fn new(drift: Drift) -> Result<Sets> {
+        Sets::with_timestamp(drift, 0)
+    }
+
+    /// Sets whose differences are later than all that they share, and so lie together at the end
+    /// of Negentropy's order. That is its best case.
+    pub fn recent(drift: Drift) -> Result<Sets> {
+        Sets::with_timestamp(drift, 1)
+    }
+
+    /// The differences get `timestamp`, and the shared items zero.
+    fn with_timestamp(drift: Drift, timestamp: u64) -> Result<Sets> {
         let shared = sorted_ids(0..drift.shared);
         let only = [0, 1].map(|side| sorted_ids(drift.only(side)));
         let mut sides = [NegentropyStorageVector::new(), NegentropyStorageVector::new()];
         for (side, only) in sides.iter_mut().zip(&only) {
-            shared.iter().chain(only).try_for_each(|&id| side.insert(0, id))?;
+            shared.iter().try_for_each(|&id| side.insert(0, id))?;
+            only.iter().try_for_each(|&id| side.insert(timestamp, id))?;
             side.seal()?;
         }
         Ok(Sets { sides, only })

@@ -1,12 +1,12 @@
-//! A loopback relay for one TCP connection, which delays bytes without limiting their rate.
+//! A loopback relay for TCP connections, which delays bytes without limiting their rate.
 //!
 //! It counts round trips without knowing the protocol. Bytes are one hop deeper than the deepest
 //! that had reached their sender, so the deepest reply is as many hops as the client waited for.
 
 use std::io::{self, Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -21,31 +21,64 @@ pub struct Traffic {
 
 pub struct Relay {
     pub address: SocketAddr,
+    finished: Arc<AtomicBool>,
     thread: JoinHandle<io::Result<Traffic>>,
 }
 
 impl Relay {
-    /// Passes the first connection on to `server`, with half of `round_trip` added each way.
+    /// Passes each connection on to `server`, with half of `round_trip` added each way.
     pub fn start(server: SocketAddr, round_trip: Duration) -> Result<Relay> {
-        let listener = TcpListener::bind("127.0.0.1:0")?;
-        let address = listener.local_addr()?;
-        let thread = thread::spawn(move || {
-            let (client, server) =
-                (End::new(listener.accept()?.0)?, End::new(TcpStream::connect(server)?)?);
-            let bytes = AtomicU64::new(0);
-            thread::scope(|scope| {
-                scope.spawn(|| forward(&client, &server, round_trip / 2, &bytes));
-                forward(&server, &client, round_trip / 2, &bytes);
-            });
-            Ok(Traffic { bytes: bytes.into_inner(), round_trips: client.hops.into_inner() / 2 })
-        });
-        Ok(Relay { address, thread })
+        Relay::start_on(TcpListener::bind("127.0.0.1:0")?, server, round_trip)
     }
 
-    /// Waits until both ends have closed.
+    /// The same on a port of the caller's, which can thus stay the same from one relay to the next.
+    pub fn start_on(
+        listener: TcpListener,
+        server: SocketAddr,
+        round_trip: Duration,
+    ) -> Result<Relay> {
+        let address = listener.local_addr()?;
+        let finished = Arc::new(AtomicBool::new(false));
+        let is_finished = Arc::clone(&finished);
+        let thread = thread::spawn(move || {
+            thread::scope(|scope| {
+                let mut connections = Vec::new();
+                loop {
+                    let client = listener.accept()?.0;
+                    if is_finished.load(SeqCst) {
+                        break;
+                    }
+                    connections.push(scope.spawn(move || pass_on(client, server, round_trip / 2)));
+                }
+                let mut total = Traffic::default();
+                for connection in connections {
+                    let traffic = connection.join().map_err(|_| io::Error::other("a panic"))??;
+                    total.bytes += traffic.bytes;
+                    total.round_trips += traffic.round_trips;
+                }
+                Ok(total)
+            })
+        });
+        Ok(Relay { address, finished, thread })
+    }
+
+    /// Waits until both ends have closed, and gives the sum over all connections.
     pub fn finish(self) -> Result<Traffic> {
+        self.finished.store(true, SeqCst);
+        // Wakes the thread. If that has failed and closed the port, its error is the one to give.
+        let _waker = TcpStream::connect(self.address);
         Ok(self.thread.join().map_err(|_| anyhow!("the relay panicked"))??)
     }
+}
+
+fn pass_on(client: TcpStream, server: SocketAddr, delay: Duration) -> io::Result<Traffic> {
+    let (client, server) = (End::new(client)?, End::new(TcpStream::connect(server)?)?);
+    let bytes = AtomicU64::new(0);
+    thread::scope(|scope| {
+        scope.spawn(|| forward(&client, &server, delay, &bytes));
+        forward(&server, &client, delay, &bytes);
+    });
+    Ok(Traffic { bytes: bytes.into_inner(), round_trips: client.hops.into_inner() / 2 })
 }
 
 struct End {
@@ -117,5 +150,27 @@ mod tests {
         server.join().unwrap();
         let traffic = relay.finish().unwrap();
         assert_eq!((traffic.round_trips, traffic.bytes), (3, 3 * (REQUEST_BYTES as u64 + 2) + 3));
+    }
+
+    #[test]
+    fn adds_up_overlapping_connections_and_leaves_the_port_fit_for_another_relay() {
+        let [listener, port] = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+        let server = listener.local_addr().unwrap();
+        for connections in [2, 1] {
+            let relay = Relay::start_on(port.try_clone().unwrap(), server, Duration::ZERO).unwrap();
+            let mut open = Vec::new();
+            for _ in 0..connections {
+                let mut client = TcpStream::connect(relay.address).unwrap();
+                client.write_all(b"?").unwrap();
+                let mut stream = listener.accept().unwrap().0;
+                stream.read_exact(&mut [0]).unwrap();
+                stream.write_all(b"ok").unwrap();
+                client.read_exact(&mut [0; 2]).unwrap();
+                open.push((client, stream));
+            }
+            drop(open);
+            let traffic = relay.finish().unwrap();
+            assert_eq!((traffic.round_trips, traffic.bytes), (connections, 3 * connections));
+        }
     }
 }

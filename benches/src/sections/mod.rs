@@ -1,5 +1,6 @@
 //! The sections of the benchmark. Each measures those of its rows that were chosen into a table.
 
+mod bytes;
 mod calls;
 mod contest;
 pub mod following;
@@ -25,6 +26,7 @@ pub fn rows(section: Section) -> &'static [Row] {
         Section::Jobs => &jobs::ROWS,
         Section::Ranges => &ranges::ROWS,
         Section::Sync => &sync::ROWS,
+        Section::Bytes => &bytes::ROWS,
         Section::Memory => &memory::ROWS,
         Section::Latency => &latency::ROWS,
         Section::Following => &following::ROWS,
@@ -40,6 +42,7 @@ pub fn run(settings: &Settings, section: Section, workshop: &Workshop) -> Result
         Section::Tails => tails::run(settings, workshop),
         Section::Ranges => ranges::run(settings, workshop),
         Section::Sync => sync::run(settings, workshop),
+        Section::Bytes => bytes::run(settings, workshop),
         Section::Memory => memory::run(settings, workshop),
         Section::Latency => latency::run(settings, workshop),
         Section::Following => following::run(settings, workshop),
