@@ -19,11 +19,6 @@ pub fn options(direction: Direction) -> SyncOptions {
     SyncOptions::new().direction(direction)
 }
 
-/// The library has no compression to turn off yet, so this changes nothing.
-pub fn without_compression(options: SyncOptions) -> SyncOptions {
-    options
-}
-
 /// The client meets the same address and secret in every sync, as it would with a real server.
 pub struct Link {
     pub client: Store,

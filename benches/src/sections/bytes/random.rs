@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::Bench;
-use super::link::{Link, WAYS, options, without_compression};
+use super::link::{Link, WAYS, options};
 use crate::data::Shape;
 use crate::measure::interleave;
 use crate::replicas::drift::Cost;
@@ -46,7 +46,7 @@ pub fn first_copy(bench: &mut Bench) -> Result<()> {
     });
     let rsync = rsync.transpose()?;
     for (way, direction) in WAYS {
-        let choices = [without_compression(options(direction)), options(direction)];
+        let choices = [options(direction).compress(false), options(direction)];
         let mut costs = [Cost { seconds: 0.0, bytes: 0, round_trips: 0 }; 2];
         let title = format!("{work}, {way}");
         let seconds = interleave(settings, &title, Unit::Seconds, &COMPRESSION, |choice, _| {

@@ -51,7 +51,7 @@ impl Stat {
         };
         let rangekv::Summary { records, tombstones, fingerprint, .. } = summary;
         let (file_bytes, scheme) = (store.file_bytes()?, store.scheme().name());
-        let format = store.format()?;
+        let (format, leftover_bytes) = (store.format()?, store.leftover_bytes()?);
         let named_trees = snapshot.tree_names()?.iter().filter(|name| !name.is_empty()).count();
         let Clocks { store: clock, wall, too_far_ahead, .. } = store.clocks()?;
         if self.json {
@@ -63,7 +63,8 @@ impl Stat {
                 "{{\"records\":{records},\"tombstones\":{tombstones},\"fingerprint\":\"{fingerprint}\",\
                  \"file_bytes\":{file_bytes},\"scheme\":\"{scheme}\",\"named_trees\":{named_trees},\
                  \"horizon\":{horizon},\"merge\":{merge},\"clock\":{clock},\"clock_ahead\":{too_far_ahead},\
-                 \"format\":{format},\"range_count\":{range_count},\"ranges\":{ranges}}}"
+                 \"format\":{format},\"range_count\":{range_count},\"ranges\":{ranges},\
+                 \"leftover_bytes\":{leftover_bytes}}}"
             ));
         }
         let ahead = too_far_ahead.then(|| {
@@ -75,6 +76,7 @@ impl Stat {
             ("tombstones", Some(tombstones.to_string())),
             ("fingerprint", Some(fingerprint.to_string())),
             ("file size", Some(output::size(file_bytes))),
+            ("leftovers", (leftover_bytes > 0).then(|| output::size(leftover_bytes))),
             ("scheme", Some(scheme.into())),
             ("format", Some(format.to_string())),
             ("named trees", (named_trees > 0).then(|| named_trees.to_string())),

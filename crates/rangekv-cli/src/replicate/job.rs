@@ -33,6 +33,9 @@ pub struct Job {
     /// Read more on both sides to send fewer bytes; dense or clustered differences can cost more
     #[arg(long)]
     metered: bool,
+    /// Send records as they are, and do not compress them
+    #[arg(long)]
+    no_compress: bool,
     /// Give up on a peer that is unreachable, silent or stalled for this long [default: 60]
     #[arg(long, value_name = "SECONDS", value_parser = parse_timeout)]
     timeout: Option<Duration>,
@@ -64,6 +67,7 @@ impl Job {
             options = options.timeout(timeout);
         }
         Ok((options.metered(self.metered).retries(self.retries).cancel(cancel.clone()))
+            .compress(!self.no_compress)
             .bandwidth_limit(self.bwlimit.unwrap_or(0)))
     }
 

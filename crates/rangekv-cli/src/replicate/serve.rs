@@ -61,6 +61,9 @@ pub struct Args {
     /// Answer only diffs and pulls
     #[arg(long)]
     read_only: bool,
+    /// Compress for no client
+    #[arg(long)]
+    no_compress: bool,
     /// Give up on a client that is silent or stalled for this long [default: 60]
     #[arg(long, value_name = "SECONDS", value_parser = parse_timeout)]
     timeout: Option<Duration>,
@@ -97,7 +100,10 @@ impl Args {
                 "let `rangekv sync` run it as an ssh:// or exec: peer, without a terminal (no -t)",
             ));
         }
-        let mut options = AnswerOptions::new().read_only(self.read_only).cancel(cancel.clone());
+        let mut options = AnswerOptions::new()
+            .read_only(self.read_only)
+            .compress(!self.no_compress)
+            .cancel(cancel.clone());
         if let Some(timeout) = self.timeout {
             options = options.timeout(timeout);
         }
@@ -169,7 +175,8 @@ impl Args {
     /// Each client gets a line in `log`. If the store is gone, this thread is woken to `lose`.
     fn server_options(&self, log: SyncSender<String>, lose: SyncSender<Error>) -> ServerOptions {
         let main = std::thread::current();
-        let mut options = ServerOptions::new().read_only(self.read_only);
+        let mut options =
+            ServerOptions::new().read_only(self.read_only).compress(!self.no_compress);
         options = options.on_named_sync(move |name, address, outcome| {
             if let Err(error @ rangekv::Error::Sync(SyncError::Replaced { .. })) = outcome {
                 let _ = lose.try_send(Error::new(error));

@@ -61,6 +61,8 @@ class SyncOptions(TypedDict, total=False):
     """With a push, forget each record that the peer confirms."""
     metered: bool
     """Read more on both sides in order to send fewer bytes."""
+    compress: bool
+    """Compress what travels, as by default, if the peer is in another process and can."""
     timeout: Duration | None
     """How long to wait for a peer that is silent or makes no progress; 60 seconds by default."""
     retries: int
@@ -91,6 +93,7 @@ def settings(peer: _core.File | AnyPath, options: Mapping[str, Any]) -> dict[str
         "granted": check.flag(get("granted", False), "granted"),
         "trees": _trees(get("trees")),
         "metered": check.flag(get("metered", False), "metered"),
+        "compress": check.flag(get("compress", True), "compress"),
         "evict": check.flag(get("evict", False), "evict"),
         "max_delete": check.optional(check.number, get("max_delete"), "max_delete"),
         "max_delete_total": check.optional(

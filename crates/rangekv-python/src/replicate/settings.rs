@@ -70,6 +70,7 @@ pub struct Settings {
     granted: bool,
     trees: Option<Vec<Vec<u8>>>,
     metered: bool,
+    compress: bool,
     evict: bool,
     max_delete: Option<u64>,
     max_delete_total: Option<u64>,
@@ -127,6 +128,7 @@ impl Settings {
             .range(self.span.range())
             .granted(self.granted)
             .metered(self.metered)
+            .compress(self.compress)
             .evict(self.evict)
             .values_only(self.values_only)
             .retries(self.retries)

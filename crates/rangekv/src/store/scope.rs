@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use rangekv_reconcile::Violation;
 use rangekv_tree::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, Result, Snapshot};
 
 use super::range::Span;
@@ -172,4 +173,13 @@ impl Scopes {
 /// What every item of a tree starts with. An item names a record among those of all trees.
 pub(crate) fn item_prefix(tree: &[u8]) -> Vec<u8> {
     [&[tree.len() as u8], tree].concat()
+}
+
+/// The tree's name and the key in an item.
+pub(crate) fn split_item(item: &[u8]) -> Result<(&[u8], &[u8]), Violation> {
+    let parts = item.split_first().and_then(|(&bytes, rest)| rest.split_at_checked(bytes.into()));
+    match parts.ok_or(Violation::Malformed("record"))? {
+        (_, key) if key.len() > MAX_KEY_BYTES => Err(Violation::Oversized("key")),
+        parts => Ok(parts),
+    }
 }

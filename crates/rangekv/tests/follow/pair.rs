@@ -11,6 +11,8 @@ pub const ACK: u8 = 18;
 pub const PING: u8 = 19;
 pub const CHECK: u8 = 20;
 pub const RESYNC: u8 = 21;
+pub const ASKS: u8 = 22;
+pub const PIECES: u8 = 23;
 
 /// Frames in the order in which they went, each with whether the follower sent it.
 #[derive(Default)]

@@ -40,6 +40,12 @@ pub fn fill(tree: &Tree, numbers: Range<u32>) {
     txn.commit().unwrap();
 }
 
+pub fn noise(seed: u64, bytes: usize) -> Vec<u8> {
+    let mut value = vec![0; bytes];
+    fastrand::Rng::with_seed(seed).fill(&mut value);
+    value
+}
+
 pub fn text(tree: &Tree, key: &str) -> Option<String> {
     tree.get(key).unwrap().map(|value| String::from_utf8(value.to_vec()).unwrap())
 }

@@ -88,3 +88,25 @@ fn a_full_cache_takes_about_its_size_in_address_space_and_one_scan_does_not_fill
     scan.finish();
     lookups.wait();
 }
+
+#[test]
+fn neither_side_of_a_sync_holds_a_large_value() {
+    let (directory, path) = place();
+    let open = |path: &PathBuf| Options::new().cache_bytes(1 << 20).open(path).unwrap();
+    let mut value = vec![0; 100 << 20];
+    fastrand::Rng::with_seed(0).fill(&mut value);
+    // First the whole value, and then a delta.
+    for edit in 0..2 {
+        value[50 << 20] = edit;
+        open(&path).insert("large", &value).unwrap();
+        let child = fork(|_| {
+            std::fs::write("/proc/self/clear_refs", "5").unwrap();
+            let grown = gauge("VmHWM");
+            let (source, copy) = (open(&path), open(&directory.path().join("copy")));
+            assert_eq!(copy.reconcile(&source).unwrap().received, 1);
+            assert!(grown() < 32 << 20, "{} bytes", grown());
+            assert!(copy.get("large").unwrap().unwrap() == value);
+        });
+        child.finish();
+    }
+}

@@ -8,6 +8,7 @@ use rangekv::{
     Version,
 };
 
+const PLACE: u8 = 15;
 const TREES: [&str; 5] = ["", "config", "readings", "hidden 0", "hidden 1"];
 
 /// Makes an empty store with the given options.
@@ -141,7 +142,8 @@ pub fn check(new: NewStore<'_>, script: &[Vec<u8>]) -> bool {
         let talked = script.iter().try_for_each(|frame| {
             session.handle_frame(frame)?;
             while let Some(reply) = session.poll_frame()? {
-                replies.push(reply);
+                // A place is sealed with a key that each file draws for itself.
+                replies.push(if reply[0] == PLACE { vec![PLACE; reply.len()] } else { reply });
             }
             Ok(())
         });

@@ -20,9 +20,12 @@ fn differences_are_found_and_mended_within_the_limits() {
     let there = store_of(&earlier);
     write(&there, &shared.into_iter().step_by(200).collect());
 
-    let equal = sync(&here, &there, &SyncOptions::new());
-    println!("equal: {} bytes", traffic(&equal));
-    assert!(equal.round_trips == 1 && traffic(&equal) <= 120, "{equal:?}");
+    // In protocol 3 the first sync brings a bookmark, and the second shows it.
+    for (protocol, most) in [(2, 120), (3, 150), (3, 150)] {
+        let equal = sync(&here, &there, &SyncOptions::new().offer_protocol(protocol));
+        println!("equal: {} bytes", traffic(&equal));
+        assert!(equal.round_trips == 1 && traffic(&equal) <= most, "{equal:?}");
+    }
 
     // For so many more records on each side: the most bytes unmetered and metered.
     let (few, many, mending) = match is_long_run() {
@@ -52,18 +55,20 @@ fn differences_are_found_and_mended_within_the_limits() {
 }
 
 #[test]
-fn a_first_copy_streams_in_one_turn() {
+fn a_first_copy_streams_in_one_turn_or_in_a_few_that_grow() {
     let full = store_of(&random_records(&mut Rng::with_seed(2), 50_000, 100));
-    let [pulling, pushed] = [(); 2].map(|()| Store::temporary().unwrap());
-    let (pull, push) =
-        (sync(&pulling, &full, &SyncOptions::new()), sync(&full, &pushed, &SyncOptions::new()));
-    assert_eq!(
-        (pull.received, pull.round_trips, push.sent, push.round_trips),
-        (50_000, 1, 50_000, 2)
-    );
-    assert!(traffic(&pull) < 50_000 * 120, "{pull:?}");
-    for copy in [pulling, pushed] {
-        assert_eq!(copy.fingerprint(..).unwrap(), full.fingerprint(..).unwrap());
+    for (protocol, turns) in [(2, 1), (3, 3)] {
+        let [pulling, pushed] = [(); 2].map(|()| Store::temporary().unwrap());
+        let options = SyncOptions::new().offer_protocol(protocol);
+        let (pull, push) = (sync(&pulling, &full, &options), sync(&full, &pushed, &options));
+        assert_eq!(
+            (pull.received, pull.round_trips, push.sent, push.round_trips),
+            (50_000, turns, 50_000, turns + 1)
+        );
+        assert!(traffic(&pull) < 50_000 * 120, "{pull:?}");
+        for copy in [pulling, pushed] {
+            assert_eq!(copy.fingerprint(..).unwrap(), full.fingerprint(..).unwrap());
+        }
     }
 }
 

@@ -27,7 +27,7 @@ fn after_nine_tenths_the_next_sync_moves_about_one_tenth() {
 fn a_cut_at_any_frame_leaves_only_whole_records() {
     let records = random_records(&mut Rng::with_seed(1), 3, 150_000);
     let (full, mut sizes) = (store_of(&records), Vec::new());
-    for frames in 0..15 {
+    for frames in 0..20 {
         let (copy, mut carried) = (store_of(&Contents::new()), 0..frames);
         carry(&mut sessions(&copy, &full, &SyncOptions::new()), |_, _| carried.next().is_some())
             .unwrap();

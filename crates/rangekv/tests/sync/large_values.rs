@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use fastrand::Rng;
-use rangekv::{Direction, MAX_FRAME_BYTES, Store, SyncOptions};
+use rangekv::{Direction, MAX_FRAME_BYTES, SyncOptions};
 
 use crate::support::*;
 
@@ -78,20 +78,10 @@ fn one_change_among_large_neighbours_moves_one_value_or_none() {
     }
 }
 
-/// Syncs over a link that is cut once it has carried `limit` bytes.
-fn sync_until_cut(here: &Store, there: &Store, options: &SyncOptions, limit: usize) {
-    let mut carried = 0;
-    let link = |_, frame: &mut Vec<u8>| {
-        carried += frame.len();
-        carried < limit
-    };
-    carry(&mut sessions(here, there, options), link).unwrap();
-}
-
 #[test]
 fn a_value_that_never_gets_through_keeps_no_smaller_one_back() {
     let rng = &mut Rng::with_seed(2);
-    let huge = Contents::from([(place([]), (1, Some(vec![7; 12 << 20])))]);
+    let huge = Contents::from([(place([]), (1, Some(noise(rng, 12 << 20))))]);
     for (direction, huge_side) in
         [(Direction::Pull, 1), (Direction::Push, 0), (Direction::Both, 0), (Direction::Both, 1)]
     {
@@ -120,7 +110,11 @@ fn a_value_that_never_gets_through_keeps_no_smaller_one_back() {
 #[test]
 fn a_cut_names_the_value_that_was_on_its_way() {
     let (here, there) = (store_of(&Contents::new()), store_of(&Contents::new()));
-    there.open_tree("films").unwrap().insert("long", vec![7; 4 << 20]).unwrap();
+    there
+        .open_tree("films")
+        .unwrap()
+        .insert("long", noise(&mut Rng::with_seed(3), 4 << 20))
+        .unwrap();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let near = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
     let far = listener.accept().unwrap().0;

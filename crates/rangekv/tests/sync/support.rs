@@ -21,6 +21,11 @@ pub const REQUESTED: u8 = 4;
 pub const RECORDS: u8 = 5;
 pub const RANGES: u8 = 6;
 pub const END: u8 = 7;
+pub const AGAIN: u8 = 10;
+pub const RECENT: u8 = 11;
+pub const ASKS: u8 = 12;
+pub const PIECES: u8 = 14;
+pub const PLACE: u8 = 15;
 
 pub fn is_long_run() -> bool {
     std::env::var_os("RANGEKV_LONG").is_some()
@@ -48,11 +53,16 @@ pub fn place(key: impl AsRef<[u8]>) -> Place {
     (Vec::new(), key.as_ref().to_vec())
 }
 
+pub fn noise(rng: &mut Rng, bytes: usize) -> Vec<u8> {
+    let mut value = vec![0; bytes];
+    rng.fill(&mut value);
+    value
+}
+
 /// Records with 16-byte random keys and values of the given size, all of one version.
 pub fn random_records(rng: &mut Rng, count: usize, value_bytes: usize) -> Contents {
     let record = |_| {
-        let mut value = vec![0; value_bytes];
-        rng.fill(&mut value);
+        let value = noise(rng, value_bytes);
         (place(rng.u128(..).to_be_bytes()), (1_700_000_000_000_000, Some(value)))
     };
     (0..count).map(record).collect()
@@ -204,4 +214,21 @@ pub fn any_search(seed: u64, rng: &mut Rng) -> SyncOptions {
     (SyncOptions::new().seed(seed).offer_protocol_2(rng.bool()).metered(rng.bool()))
         .branching([2, 16, 256][rng.usize(..3)])
         .threshold([1, 8, 96][rng.usize(..3)])
+}
+
+/// Syncs over a link that is cut after `limit` bytes. Gives how many it has carried, and whether
+/// that was all.
+pub fn sync_until_cut(
+    here: &Store,
+    there: &Store,
+    options: &SyncOptions,
+    limit: usize,
+) -> (usize, bool) {
+    let (mut sides, mut carried) = (sessions(here, there, options), 0);
+    let link = |_, frame: &mut Vec<u8>| {
+        carried += frame.len();
+        carried < limit
+    };
+    carry(&mut sides, link).unwrap();
+    (carried, sides[0].is_done())
 }

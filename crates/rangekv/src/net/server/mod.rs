@@ -146,6 +146,12 @@ impl ServerOptions {
         self
     }
 
+    /// Whether to [compress](crate::SyncOptions::compress) for clients that ask for it, as by default.
+    pub fn compress(mut self, compress: bool) -> Self {
+        self.answer = self.answer.compress(compress);
+        self
+    }
+
     /// How long a client may be silent or make no progress. See [`AnswerOptions::timeout`].
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.answer = self.answer.timeout(timeout);

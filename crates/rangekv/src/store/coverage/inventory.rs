@@ -170,10 +170,12 @@ impl Inventory {
     /// Whether a peer that was told this may be shown the snapshot of a `later` one: the store has
     /// not lost anything since that this would vouch for.
     pub fn still_holds(&self, later: &Self) -> bool {
+        // A range counts as left out while a sync fills it, and also once a mirror has thinned it.
+        let is_filling = self.records == 0 || (later.records > self.records && !self.has_purged());
         let is_worse = |old: &Row, new: &Row| {
             new.horizon.at < old.horizon.at
                 || new.horizon.firm < old.horizon.firm
-                || (new.fill.lack() > old.fill.lack() && self.records > 0)
+                || (new.fill.lack() > old.fill.lack() && !is_filling)
         };
         (&self.merges, &self.marks, self.counts.forgettings, self.has_tables)
             == (&later.merges, &later.marks, later.counts.forgettings, later.has_tables)

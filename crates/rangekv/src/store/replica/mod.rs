@@ -25,7 +25,7 @@ use std::time::{Duration, Instant};
 
 pub(crate) use self::apply::{Applier, Confirmed, Saver, deletes};
 pub(crate) use self::bookmarks::{Bookmark, Place};
-pub(crate) use self::forest::{Forest, OwnRecord, Run, split_item};
+pub(crate) use self::forest::{Forest, OwnRecord, Run};
 pub(crate) use self::served::Served;
 pub(crate) use self::values::{
     Gathered, LeftoverName, Leftovers, PART_BYTES, Part, Source, ValueRef, Wait,
@@ -39,7 +39,7 @@ pub(crate) use super::coverage::{
 pub(crate) use super::delete_limit::{DeleteLimit, Removals};
 use super::handle::Store;
 pub(crate) use super::range::ToSpan;
-pub(crate) use super::scope::{Flow, Scope, Scopes, item_prefix};
+pub(crate) use super::scope::{Flow, Scope, Scopes, item_prefix, split_item};
 pub(crate) use super::steps::{PerTree, Steps};
 use crate::cancel::Cancel;
 use crate::error::Result;

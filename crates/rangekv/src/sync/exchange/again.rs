@@ -67,7 +67,7 @@ impl Exchange {
             && self.job.syncs()
             && self.detour.is_none()
             && crowding.comparisons < MAX_COMPARISONS;
-        if is_crowded && has_more && can_compare {
+        if is_crowded && has_more && can_compare && self.new_snapshot()?.is_some() {
             tracing::debug!(needless_bytes, "another sync brings the same records");
             self.await_quiet()?;
             if let Some(forest) = self.new_snapshot()? {

@@ -251,12 +251,13 @@ impl Gathering {
         self.sources.push(source);
     }
 
-    /// A group is split only at an end of the value, or near something familiar. So a value that is
-    /// all new costs few names.
+    /// A group is split only near something familiar, or where a leftover would begin. So a value that
+    /// is all new costs few names.
     fn next_ask(&mut self, id: StreamId) -> Option<Vec<u8>> {
         let is_familiar = Vec::from_iter(self.row.iter().map(|chunk| chunk.is_familiar));
         let is_near = |index: usize| {
-            index == 0 || is_familiar.get(index - 1..index + 2).is_none_or(|it| it.contains(&true))
+            let around = &is_familiar[index.saturating_sub(1)..is_familiar.len().min(index + 2)];
+            around.contains(&true) || (index == 0 && (self.splits == 0 || self.has_leftovers))
         };
         for (index, chunk) in self.row.iter_mut().enumerate() {
             chunk.is_open &= chunk.found.is_none() && is_near(index) && self.splits < MAX_SPLITS;

@@ -216,7 +216,8 @@ impl Inbox {
                     self.whole.push_back(id);
                     self.is_crowded = true;
                 } else if gathering.shelf.can_store() {
-                    self.is_crowded |= gathering.shelf.store(leftovers, &wanted.item, wait)?;
+                    self.is_crowded |=
+                        gathering.shelf.store(leftovers, (&wanted.item, wanted.version), wait)?;
                 }
             }
             self.unshelved.0.pop_first();

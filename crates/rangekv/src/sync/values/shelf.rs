@@ -2,6 +2,7 @@
 //! leftover in the store, where they outlast the link and the process.
 
 use crate::error::Result;
+use crate::record::Version;
 use crate::store::replica::{LeftoverName, Leftovers, Part, Source, Wait};
 
 /// A run of the fetched bytes, and where it lies.
@@ -36,12 +37,17 @@ impl Shelf {
 
     /// Empties the buffer. Says whether another sync has written to the leftover, in which case this
     /// one goes on in one of its own.
-    pub fn store(&mut self, leftovers: &Leftovers, item: &[u8], wait: Wait<'_>) -> Result<bool> {
+    pub fn store(
+        &mut self,
+        leftovers: &Leftovers,
+        record: (&[u8], Version),
+        wait: Wait<'_>,
+    ) -> Result<bool> {
         let (Some((name, bytes)), mut is_crowded) = (&mut self.leftover, false) else {
             return Ok(false);
         };
-        while !leftovers.append(name, *bytes, &self.buffer, wait)? {
-            (*name, *bytes) = (LeftoverName::new(item, &fastrand::u128(..).to_le_bytes()), 0);
+        while !leftovers.append(name, record, *bytes, &self.buffer, wait)? {
+            (*name, *bytes) = (LeftoverName::new(record.0, &fastrand::u128(..).to_le_bytes()), 0);
             (self.is_begun, is_crowded) = (false, true);
         }
         let is_begun = std::mem::replace(&mut self.is_begun, true);

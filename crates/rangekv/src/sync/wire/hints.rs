@@ -8,6 +8,9 @@ use crate::store::replica::Place;
 /// A hello names no more places than this.
 pub(crate) const MAX_PLACES: usize = 4;
 
+/// A place travels in groups of seven bits, as hints may be wrapped in text for older peers.
+const PLACE_CHARACTERS: usize = (8 * Place::BYTES).div_ceil(7);
+
 const COMPRESSES: u8 = 1;
 const IS_SLOW: u8 = 2;
 const WANTS_PLACE: u8 = 4;
@@ -43,7 +46,7 @@ impl Hints {
         out.extend(self.known);
         out.push(self.places.len() as u8);
         for (place, is_quiet) in &self.places {
-            out.extend(place.to_bytes());
+            out.extend(regroup::<PLACE_CHARACTERS>(&place.to_bytes(), [8, 7]));
             out.push(u8::from(*is_quiet));
         }
     }
@@ -56,8 +59,10 @@ impl Hints {
         let flags = input.byte("hints")?;
         let has = |flag| flags & flag != 0;
         let known = has(IS_KNOWN).then(|| input.byte("hints")).transpose()?;
-        let places = (0..input.count(MAX_PLACES, "list of places")?)
-            .map(|_| Ok((Place::from_bytes(input.array("place")?), input.byte("place")? == 1)));
+        let places = (0..input.count(MAX_PLACES, "list of places")?).map(|_| {
+            let place = regroup(input.bytes(PLACE_CHARACTERS, "place")?, [7, 8]);
+            Ok((Place::from_bytes(place), input.byte("place")? == 1))
+        });
         Ok(Self {
             compresses: has(COMPRESSES),
             is_slow: has(IS_SLOW),
@@ -67,4 +72,10 @@ impl Hints {
             known,
         })
     }
+}
+
+/// The bits of groups of one width, the lowest first, in groups of another.
+fn regroup<const N: usize>(groups: &[u8], [from, to]: [usize; 2]) -> [u8; N] {
+    let bit = |at: usize| groups.get(at / from).map_or(0, |group| group >> (at % from) & 1);
+    std::array::from_fn(|index| (0..to).map(|at| bit(index * to + at) << at).sum())
 }

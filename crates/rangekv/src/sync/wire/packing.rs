@@ -21,10 +21,10 @@ const MORE: u8 = 34;
 
 /// The most that a stream may refer back, as a power of two.
 const WINDOW_LOG: u32 = 21;
-/// How much of the frames that were packed alone the next such frame may refer to.
+/// How much of the frames before it one that is packed alone may refer to.
 const RECENT_BYTES: usize = 8 << 10;
 /// A shorter frame cannot gain what zstd's header costs.
-const LEAST_BYTES: usize = 96;
+const LEAST_BYTES: usize = 48;
 /// A frame of this size starts a stream.
 const BULK_BYTES: usize = 32 << 10;
 
@@ -70,32 +70,36 @@ impl Packer {
 
     /// The frame packed, or as it is if that is no gain.
     fn pack(&mut self, frame: Vec<u8>) -> Vec<u8> {
-        let looks_random = frame.len() >= LEAST_BYTES && looks_random(&frame);
-        if frame.len() < LEAST_BYTES || (looks_random && self.skips.0 > 0) {
-            self.skips.0 -= u32::from(looks_random);
-            return frame;
+        let packed = if frame.len() < LEAST_BYTES { None } else { self.try_to_pack(&frame) };
+        self.recent.add(&frame);
+        packed.unwrap_or(frame)
+    }
+
+    fn try_to_pack(&mut self, frame: &[u8]) -> Option<Vec<u8>> {
+        let looks_random = looks_random(frame);
+        if looks_random && self.skips.0 > 0 {
+            self.skips.0 -= 1;
+            return None;
         }
         let is_bulk = self.has_bulk && (self.is_running || frame.len() >= BULK_BYTES);
-        let packed = if is_bulk { self.pack_in_stream(&frame) } else { self.pack_alone(&frame) };
+        let packed = if is_bulk { self.pack_in_stream(frame) } else { self.pack_alone(frame) };
         let least_gain = frame.len() / if self.is_slow { 64 } else { 8 };
         if packed.as_ref().is_some_and(|packed| packed.len() + least_gain < frame.len()) {
             self.skips = (0, 1);
         } else if looks_random {
             self.skips = (self.skips.1, (self.skips.1 * 4).min(MAX_SKIPPED));
         }
-        packed.unwrap_or(frame)
+        packed
     }
 
-    fn pack_alone(&mut self, frame: &[u8]) -> Option<Vec<u8>> {
+    fn pack_alone(&self, frame: &[u8]) -> Option<Vec<u8>> {
         let mut packed = vec![ALONE; frame.len()];
         let mut context = CCtx::try_create()?;
         context.set_parameter(CParameter::CompressionLevel(self.level)).ok()?;
         context.set_parameter(CParameter::ContentSizeFlag(false)).ok()?;
         context.ref_prefix(&self.recent.0).ok()?;
         let bytes = context.compress2(&mut packed[1..], frame).ok()?;
-        drop(context);
         packed.truncate(1 + bytes);
-        self.recent.add(frame);
         Some(packed)
     }
 
@@ -153,15 +157,18 @@ fn looks_random(frame: &[u8]) -> bool {
     for byte in frame.iter().step_by((frame.len() / 256) | 1).take(256) {
         (seen[usize::from(*byte)], samples) = (true, samples + 1);
     }
-    seen.iter().filter(|seen| **seen).count() * 2 > samples
+    seen.iter().filter(|seen| **seen).count() > (samples * 3 / 4).min(samples / 4 + 48)
 }
 
-/// The end of the frames that were packed alone.
+/// The end of the frames that could have been packed, whether or not they were.
 #[derive(Default)]
 struct Recent(Vec<u8>);
 
 impl Recent {
     fn add(&mut self, frame: &[u8]) {
+        if frame.len() < LEAST_BYTES {
+            return;
+        }
         let new = &frame[frame.len().saturating_sub(RECENT_BYTES)..];
         self.0.drain(..self.0.len().saturating_sub(RECENT_BYTES - new.len()));
         self.0.reserve_exact(new.len());
@@ -194,13 +201,11 @@ impl Unpacker {
     }
 
     /// The output is its only window.
-    fn unpack_alone(&mut self, packed: &[u8]) -> Option<Vec<u8>> {
+    fn unpack_alone(&self, packed: &[u8]) -> Option<Vec<u8>> {
         let (mut plain, mut context) =
             (Vec::with_capacity(MAX_FRAME_BYTES + 1), DCtx::try_create()?);
         context.ref_prefix(&self.recent.0).ok()?;
         context.decompress(&mut plain, packed).ok()?;
-        drop(context);
-        self.recent.add(&plain);
         Some(plain)
     }
 
@@ -244,9 +249,13 @@ impl Packing {
 
     /// The frame that a packed one stands for. `None` if it is not packed.
     pub fn unpack(&mut self, frame: &[u8]) -> Result<Option<Vec<u8>>, Violation> {
-        match self.unpacker.unpack(frame, self.packer.has_bulk)? {
-            Some(plain) if !(self.may_pack)(&plain) => Err(Violation::Malformed("packed frame")),
-            plain => Ok(plain),
+        let unpacked = self.unpacker.unpack(frame, self.packer.has_bulk)?;
+        let plain = unpacked.as_deref().unwrap_or(frame);
+        if (self.may_pack)(plain) {
+            self.unpacker.recent.add(plain);
+        } else if unpacked.is_some() {
+            return Err(Violation::Malformed("packed frame"));
         }
+        Ok(unpacked)
     }
 }

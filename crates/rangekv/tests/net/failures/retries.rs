@@ -81,7 +81,7 @@ fn a_mirrors_delete_limit_holds_over_all_tries() {
         let (server, _) = serve(&source, &ServerOptions::new());
         let (address, _) = cutting_relay(server.local_addr(), 500_000);
         let (changed, once) = (source.clone(), std::sync::Once::new());
-        let options = SyncOptions::new().direction(Direction::Mirror).retries(1);
+        let options = SyncOptions::new().direction(Direction::Mirror).compress(false).retries(1);
         let options = options.on_progress(move |progress| {
             if progress.bytes_received > 200_000 {
                 once.call_once(|| {
@@ -107,7 +107,7 @@ fn a_mirrors_delete_limit_holds_over_all_tries() {
 fn retries_run_out_and_a_diff_lists_no_key_twice() {
     let (server, _) = serve(&store_of(&model(0..60_000, 1)), &ServerOptions::new());
     let (address, connections) = cutting_relay(server.local_addr(), 60);
-    let options = SyncOptions::new().retries(2);
+    let options = SyncOptions::new().compress(false).retries(2);
     assert_link_error!(empty().diff_with(&Remote::tcp(address, &secret()), &options), Closed);
     assert_eq!(connections.load(Relaxed), 3);
 

@@ -52,7 +52,7 @@ fn after_an_interrupted_sync() {
     let (peer, replicas) = replicas(directory.path());
     for replica in &replicas {
         let had = replica.len().unwrap();
-        let options = SyncOptions::new();
+        let options = SyncOptions::new().compress(false);
         // Each missing record has a value of 100 bytes.
         let cut = (RECORDS - had as usize) * 80;
         let report = sync_over_link([replica, &peer], &options, cut, [&mut || {}, &mut || {}]);

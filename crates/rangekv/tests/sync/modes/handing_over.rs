@@ -86,7 +86,7 @@ fn more_records_than_fit_a_turn_are_evicted_as_they_go() {
         }
         true
     };
-    carry(&mut sessions(&gateway, &hub, &hand_over()), link).unwrap();
+    carry(&mut sessions(&gateway, &hub, &hand_over().compress(false)), link).unwrap();
     assert_eq!((fewest, gateway.len().unwrap(), hub.len().unwrap()), (70_000 - 65_536, 0, 70_000));
 }
 

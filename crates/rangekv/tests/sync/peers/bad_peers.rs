@@ -101,7 +101,8 @@ fn a_peer_that_leaves_out_verdicts_or_values_does_not_end_a_sync_well() {
             }
             true
         };
-        let error = carry(&mut sessions(&old, &new, &SyncOptions::new()), link).unwrap_err();
+        let error = carry(&mut sessions(&old, &new, &SyncOptions::new().compress(false)), link)
+            .unwrap_err();
         assert!(error.to_string().ends_with(expected), "{error}");
     }
 }

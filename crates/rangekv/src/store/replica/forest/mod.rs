@@ -12,8 +12,7 @@ mod tests;
 use std::collections::VecDeque;
 use std::ops::Range;
 
-use rangekv_reconcile::Violation;
-use rangekv_tree::{Bytes, Cursor, EntryRef, Label, MAX_KEY_BYTES, Result, Snapshot, Tree};
+use rangekv_tree::{Bytes, Cursor, EntryRef, Label, Result, Snapshot, Tree};
 
 use self::remainder::Aside;
 pub(crate) use self::remainder::Run;
@@ -26,15 +25,6 @@ use crate::store::scope::{Flow, Scopes, item_prefix};
 
 /// Each cursor pins a few pages, so a store with very many trees keeps only the latest.
 const MAX_CURSORS: usize = 32;
-
-/// The tree's name and the key in an item.
-pub(crate) fn split_item(item: &[u8]) -> Result<(&[u8], &[u8]), Violation> {
-    let parts = item.split_first().and_then(|(&bytes, rest)| rest.split_at_checked(bytes.into()));
-    match parts.ok_or(Violation::Malformed("record"))? {
-        (_, key) if key.len() > MAX_KEY_BYTES => Err(Violation::Oversized("key")),
-        parts => Ok(parts),
-    }
-}
 
 /// The records in one range of one tree. There is at least one.
 struct ScopedTree {

@@ -1,7 +1,7 @@
 //! What has come of large values that are not yet whole, kept so that a cut transfer can go on.
 //!
-//! Each leftover is an internal tree of pieces, which only grows until it is dropped. It is a hint:
-//! any writer may drop it, and losing it costs only bytes.
+//! Each leftover is an internal tree of pieces, which only grows until it is dropped. Its empty key
+//! has the record's item and version. It is a hint: any writer may drop it, and losing it costs only bytes.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -14,6 +14,7 @@ use crate::error::Result;
 use crate::record::Version;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
+use crate::store::scope::split_item;
 use crate::store::writer::Writer;
 
 const PREFIX: &[u8] = b"leftover/";
@@ -61,6 +62,13 @@ impl Leftover {
         Ok(Self { name: LeftoverName(name), bytes, grown_at, tree })
     }
 
+    /// Whether `snapshot` has its record, or a later one of that key.
+    fn is_outdated(&self, snapshot: &Snapshot) -> Option<bool> {
+        let record = self.tree.get(b"").ok()??;
+        let (tree, key) = split_item(record.value.as_deref()?).ok()?;
+        Some(snapshot.tree(tree).ok()?.stamp(key).ok()??.0 >= record.stamp)
+    }
+
     pub fn open(&self) -> Source {
         Source::of_pieces(self.tree.clone())
     }
@@ -81,6 +89,15 @@ fn surplus(snapshot: &Snapshot, now: Version) -> Result<Vec<Leftover>> {
         (count, bytes) = (count + 1, bytes.saturating_add(leftover.bytes));
         let age = Duration::from_micros(now.as_micros().abs_diff(leftover.grown_at.as_micros()));
         age > MAX_AGE || (age > IN_USE && (count > MAX_LEFTOVERS || bytes > MAX_BYTES))
+    });
+    Ok(all)
+}
+
+/// Those, and the ones that are of no further use.
+fn needless(snapshot: &Snapshot, now: Version) -> Result<Vec<Leftover>> {
+    let (mut all, surplus) = (list(snapshot, PREFIX)?, surplus(snapshot, now)?);
+    all.retain(|it| {
+        surplus.iter().any(|other| other.name == it.name) || it.is_outdated(snapshot) == Some(true)
     });
     Ok(all)
 }
@@ -136,6 +153,7 @@ impl Leftovers {
     pub fn append(
         &self,
         name: &LeftoverName,
+        (item, version): (&[u8], Version),
         offset: usize,
         piece: &[u8],
         wait: Wait<'_>,
@@ -149,6 +167,9 @@ impl Leftovers {
         others.retain(|other| other.name != *name);
         drop_all(txn, others)?;
         let tree = txn.open_in(Catalog::Internal, &name.0)?;
+        if offset == 0 {
+            txn.put(tree, Entry { key: b"", stamp: version.as_micros(), value: Some(item) })?;
+        }
         txn.put(tree, Entry { key: &piece_key(offset), stamp: 0, value: Some(piece) })?;
         let note = [(offset + piece.len()) as u64, now.as_micros()].map(u64::to_le_bytes);
         txn.set_tree_note(tree, note.as_flattened())?;
@@ -172,14 +193,14 @@ impl Leftovers {
 }
 
 impl Store {
-    /// Drops the leftovers that are too old or too many, if the writer's turn is free.
+    /// Drops the leftovers that are outdated, too old or too many, if the writer's turn is free.
     pub(crate) fn sweep_leftovers(&self) -> Result<()> {
-        if surplus(&self.database().snapshot()?, self.now())?.is_empty() {
+        if needless(&self.database().snapshot()?, self.now())?.is_empty() {
             return Ok(());
         }
         let Some(mut writer) = self.writer_if_free()? else { return Ok(()) };
-        let surplus = surplus(writer.txn.base(), self.now())?;
-        drop_all(&mut writer.txn, surplus)?;
+        let needless = needless(writer.txn.base(), self.now())?;
+        drop_all(&mut writer.txn, needless)?;
         writer.commit()
     }
 
@@ -193,7 +214,9 @@ impl Store {
         writer.commit()
     }
 
-    pub(crate) fn leftover_bytes(&self) -> Result<u64> {
+    /// How much cut syncs have left of large values, for the next to go on from.
+    #[doc(hidden)]
+    pub fn leftover_bytes(&self) -> Result<u64> {
         Ok(list(&self.database().snapshot()?, PREFIX)?.iter().map(|it| it.bytes as u64).sum())
     }
 }

@@ -1,5 +1,9 @@
 //! What travels after a commit, and what does not.
 
+mod large_values;
+mod mesh;
+mod slow_link;
+
 use std::time::Duration;
 
 use rangekv::{AnswerOptions, Direction, LiveSession, Options, Session, SyncOptions, Version};
@@ -10,7 +14,7 @@ use crate::support::*;
 #[test]
 fn the_frames_are_those_of_the_specification() {
     frames_of(2, b"\x02rkv\x02\x01\x00");
-    frames_of(3, b"\x02rkv\x03\x01\x00\x05\x01\x0c\x00\x00\x00");
+    frames_of(3, b"\x02rkv\x03\x01\x00\x07\x01\x0c\x00\x00\x00\x01\x00");
 }
 
 fn frames_of(protocol: u8, its_welcome: &[u8]) {
@@ -37,7 +41,7 @@ fn frames_of(protocol: u8, its_welcome: &[u8]) {
 fn one_record_among_many_travels_alone_and_does_not_come_back() {
     let (here, there) = (empty(), empty());
     fill(&there, 0..3000);
-    let mut pair = Pair::live(&here, &there, &SyncOptions::new());
+    let mut pair = Pair::live(&here, &there, &SyncOptions::new().compress(false));
     for (store, by_follower) in [(&here, true), (&there, false), (&here, true)] {
         fill(store, 1500..1501);
         let said = pair.run();
@@ -55,19 +59,22 @@ fn one_record_among_many_travels_alone_and_does_not_come_back() {
 
 #[test]
 fn what_a_sync_brought_is_not_pushed_back() {
-    for records in [10, 5000] {
+    // After so many there is a second sync, whose hello in protocol 3 has a bookmark.
+    for (records, protocol, most) in [(10, 2, 200), (5000, 2, 200), (10, 3, 200), (5000, 3, 240)] {
         let (here, there) = (empty(), empty());
         fill(&there, 0..records);
-        let said = Pair::new(&here, &there, &SyncOptions::new()).run();
+        let said =
+            Pair::new(&here, &there, &SyncOptions::new().offer_protocol(protocol).compress(false))
+                .run();
         let sent: usize = said.0.iter().filter(|it| it.0).map(|it| it.1.len()).sum();
-        assert!(said.count(PUSH) == 0 && sent < 200, "{sent} bytes");
+        assert!(said.count(PUSH) == 0 && sent < most, "{sent} bytes");
     }
 }
 
 #[test]
-fn a_burst_or_a_large_value_takes_a_sync() {
+fn with_an_older_peer_a_burst_or_a_large_value_takes_a_sync() {
     let (here, there) = (empty(), empty());
-    let mut pair = Pair::live(&here, &there, &SyncOptions::new());
+    let mut pair = Pair::live(&here, &there, &SyncOptions::new().offer_protocol(2));
     fill(&there, 0..1000);
     here.insert("large", vec![7; 100_000]).unwrap();
     let said = pair.run();
@@ -79,7 +86,7 @@ fn a_burst_or_a_large_value_takes_a_sync() {
 fn a_slow_peer_gets_one_push_and_then_all_that_came_since() {
     let (here, there) = (empty(), empty());
     fill(&here, 0..2000);
-    let mut pair = Pair::live(&here, &there, &SyncOptions::new());
+    let mut pair = Pair::live(&here, &there, &SyncOptions::new().compress(false));
     fill(&here, 0..1);
     let push = pair.ours.poll_frame(pair.now).unwrap().unwrap();
     // With the pin gone, these commits reuse the pages that the next push would compare with.
