@@ -119,6 +119,14 @@ fn honest(setting: u16, writes: &[(&str, &str, u64)]) -> Vec<Vec<u8>> {
     for (round, &(tree, key, micros)) in writes.iter().enumerate() {
         let (tree, version) = (peer.store.open_tree(tree).unwrap(), Version::from_micros(micros));
         tree.insert_at(key, "second", version).and(tree.remove_at("b2", version)).unwrap();
+        if field(setting, 5, 1) == 1 && round < 2 {
+            // In protocol 3 these go by streams, the second time as deltas.
+            let numbers = (round..16_000).flat_map(|it| it.to_string().into_bytes());
+            for bytes in [2500, 60_000] {
+                let value = Vec::from_iter(numbers.clone().take(bytes));
+                peer.store.insert(format!("b3 {bytes}"), value).unwrap();
+            }
+        }
         peer.now += Duration::from_secs(31 * (round as u64 % 2));
         talk(&mut side, &mut peer, Some([WRITE, WAIT][round % 2]));
     }
