@@ -145,6 +145,7 @@ impl Scheme {
 }
 
 /// A record's label in the making.
+#[derive(Clone)]
 pub(crate) struct Labelling {
     group: Group,
     hasher: blake3::Hasher,

@@ -3,6 +3,7 @@
 //! A record is judged against the store as it is at the time of writing, not against the snapshot
 //! that the sync reads, so a sync never undoes a write made while it ran.
 
+use std::cmp::Ordering;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -54,8 +55,9 @@ pub(crate) struct Applier {
     on_replace: Option<Saver>,
     unsaved: Vec<Replaced>,
     unsaved_bytes: usize,
-    /// The value of the record that is being applied, if that is not in memory.
-    gathered: Option<Gathered>,
+    /// The value of the record that is being applied, if that is not in memory, and how it sorts
+    /// against ours of the same version.
+    gathered: Option<(Gathered, Ordering)>,
     /// Whether such a value has turned out not to be its record's.
     was_false: bool,
 }
@@ -116,8 +118,8 @@ impl Applier {
         let window = writer.window(new.key, new.version, Rule::Winner, self.latest_accepted)?;
         let (merge, old) = (writer.merge_function()?, lookup.precedence(writer, new.key)?);
         let by_value = || {
-            if self.gathered.is_some() {
-                return Ok::<_, Error>(Winner::Old);
+            if let Some((_, order)) = self.gathered {
+                return Ok::<_, Error>(if order.is_gt() { Winner::New } else { Winner::Old });
             }
             let old = lookup.stored(writer, new.key)?;
             self.applied.note_if_had(new, old.as_ref());
@@ -138,7 +140,7 @@ impl Applier {
     pub fn with_gathered<T>(
         &mut self,
         new: RecordRef<'_>,
-        (value, leftover): (Gathered, Option<&LeftoverName>),
+        (mut value, leftover): (Gathered, Option<&LeftoverName>),
         apply: impl FnOnce(&mut Self, RecordRef<'_>) -> Result<T>,
     ) -> Result<Option<T>> {
         leftover.map(|name| drop_of_item(&mut self.writer.txn, name)).transpose()?;
@@ -149,11 +151,16 @@ impl Applier {
                 && old.value_bytes.is_some()
                 && !value.has_label(&old.label)
         });
-        if is_tie || value.bytes() <= WHOLE_BYTES {
+        if (is_tie && self.writer.tree().policy.merge.is_some()) || value.bytes() <= WHOLE_BYTES {
             let Some(value) = value.into_bytes()? else { return Ok(None) };
             return apply(self, RecordRef { value: Some(&value), ..new }).map(Some);
         }
-        self.gathered = Some(value);
+        let mut order = Ordering::Equal;
+        if is_tie && let Some(old) = self.writer.committed().open_value(new.key)? {
+            let Some(found) = value.compare(old)? else { return Ok(None) };
+            order = found;
+        }
+        self.gathered = Some((value, order));
         let outcome = apply(self, RecordRef { value: Some(&[]), ..new })?;
         self.gathered = None;
         Ok((!self.was_false).then_some(outcome))
@@ -170,8 +177,10 @@ impl Applier {
                 // The versions nearly always tell, without the value.
                 let ours = Lookup::Transaction.precedence(&mut self.writer, new.key)?;
                 let is_same = ours == Some(Precedence::of(new.entry()))
-                    && (self.gathered.is_some()
-                        || self.writer.get(new.key)?.as_deref() == new.value);
+                    && match self.gathered {
+                        Some((_, order)) => order.is_eq(),
+                        None => self.writer.get(new.key)?.as_deref() == new.value,
+                    };
                 Ok(if is_same { Confirmed::Had } else { Confirmed::Beaten })
             }
         })
@@ -333,7 +342,7 @@ impl Applier {
                 self.applied.grown.insert(new.tree.to_vec());
             }
         }
-        if let Some(value) = &mut self.gathered {
+        if let Some((value, _)) = &mut self.gathered {
             self.was_false = !self.writer.put_from(new.key, new.version, value)?;
         } else {
             self.writer.put_winner(new.entry(), winner)?;

@@ -63,6 +63,7 @@ impl Exchange {
         let Some(mut listing) = self.listing.take() else { return Ok(()) };
         self.last_item.clear();
         if self.context.terms.initiator {
+            listing.take_second_end(body)?;
             let strays = listing.finish(&mut self.context)?;
             return self.job.take_surplus(&mut self.context, strays);
         }

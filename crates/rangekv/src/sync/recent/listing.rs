@@ -7,13 +7,14 @@
 use std::collections::HashSet;
 
 use rangekv_reconcile::Violation;
-use rangekv_reconcile::codec::{Input, put_bound, put_varint};
+use rangekv_reconcile::codec::{Input, put_varint};
 
 use super::acquaintance::{Acquaintance, Since};
+use super::mentions;
 use crate::error::Result;
 use crate::record::{Precedence, Winner};
 use crate::report::Side;
-use crate::store::replica::{Forest, Run, split_item};
+use crate::store::replica::{Forest, Run};
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Context, MAX_TRIAL_BYTES};
 use crate::sync::values::{DELTA_BYTES, UNOFFERED_BYTES};
@@ -38,6 +39,8 @@ const PULLS: u8 = 2;
 const DECLINED: u8 = 0;
 const WHOLE: u8 = 1;
 const OFFERED: u8 = 2;
+/// In the end of the answerer's list.
+const PASSED_OVER: u8 = 1;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
@@ -58,6 +61,8 @@ pub(crate) struct Listing {
     is_offering: bool,
     /// Whether we only name our keys, as a mirror, whose own records lose.
     mentions: bool,
+    /// Whether the peer's mentions were too wide to answer.
+    has_passed_over: bool,
     /// How many records the peer has listed.
     count: usize,
 }
@@ -72,7 +77,16 @@ pub(crate) struct Taken {
 impl Listing {
     fn new(stage: Stage, own: Vec<u64>, is_offering: bool) -> Self {
         let (settled, winners) = Default::default();
-        Self { stage, own, settled, winners, is_offering, mentions: false, count: 0 }
+        Self {
+            stage,
+            own,
+            settled,
+            winners,
+            is_offering,
+            mentions: false,
+            has_passed_over: false,
+            count: 0,
+        }
     }
 
     /// The answerer's, with its proposal, unless listing is of no use. A dry run `turns` into a pull by it.
@@ -138,7 +152,7 @@ impl Listing {
         let sampled = unseen.len() as u64;
         for &rank in &own {
             unseen.remove(&sample_id(forest, terms, rank)?);
-            key_bytes += forest.record(rank)?.map_or(0, |record| record.item.len() + 5);
+            key_bytes += forest.record(rank)?.map_or(0, |record| record.item.len() + 6);
             // The peer's sample may leave out a range that we only send.
             unsampled += usize::from(!forest.flow_at(rank).reads);
         }
@@ -194,20 +208,19 @@ impl Listing {
 
     /// Ends our list, with the body of the message that says so.
     pub fn end(&mut self, forest: &mut Forest) -> Result<Vec<u8>> {
-        let (mut body, mut previous) = (Vec::new(), Vec::new());
-        for &rank in self.own.iter().filter(|_| self.mentions) {
-            forest
-                .record(rank)?
-                .into_iter()
-                .for_each(|it| put_bound(&mut body, &mut previous, it.item));
-        }
         self.stage = Stage::Second;
-        Ok(body)
+        match self.mentions {
+            true => mentions::encode(forest, &self.own),
+            false => Ok(Vec::from_iter(self.has_passed_over.then_some(PASSED_OVER))),
+        }
     }
 
     /// Notes a record of the peer's list, and says whether it differs from ours.
     pub fn meet(&mut self, context: &mut Context, theirs: Arrival<'_>) -> Result<bool> {
-        self.count_one()?;
+        self.count += 1;
+        if self.count > 3 * MAX_ARRIVALS {
+            return Err(Violation::Oversized("list").into());
+        }
         let Context { store, terms, reconciler, ledger, .. } = context;
         ledger.listed += 1;
         let Some((rank, ours)) = reconciler.set_mut().find(theirs.item)? else { return Ok(true) };
@@ -228,19 +241,23 @@ impl Listing {
 
     /// Takes the end of the initiator's list. We send our record of each key that it mentions.
     pub fn take_first_end(&mut self, context: &mut Context, body: &[u8]) -> Result<()> {
-        let (mut input, mut item) = (Input(body), Vec::new());
-        while !input.is_empty() {
-            self.count_one()?;
-            if !input.bound(&mut item)? {
-                return Err(Violation::OutOfOrder.into());
-            }
-            let (tree, key) = split_item(&item)?;
-            if !context.terms.admits(Side::Here, tree, key) {
-                return Err(Violation::OutOfScope.into());
-            }
-            self.winners.extend(context.forest().find(&item)?.map(|(rank, _)| rank));
+        let (forest, terms) = (context.reconciler.set_mut(), &context.terms);
+        let mentioned = mentions::find(forest, body, MAX_ARRIVALS)?;
+        (self.stage, self.has_passed_over) = (Stage::Second, mentioned.is_none());
+        let mentioned = mentioned.into_iter().flatten();
+        self.winners
+            .extend(mentioned.filter(|rank| terms.sends_in(Side::Here, forest.flow_at(*rank))));
+        Ok(())
+    }
+
+    /// Takes the end of the answerer's list.
+    pub fn take_second_end(&mut self, body: &[u8]) -> Result<(), Violation> {
+        match body {
+            [] => {}
+            // The reconciler has to find out which of them are strays.
+            [PASSED_OVER] if self.mentions => self.own.clear(),
+            _ => return Err(Violation::Malformed("list")),
         }
-        self.stage = Stage::Second;
         Ok(())
     }
 
@@ -254,11 +271,6 @@ impl Listing {
         self.own.append(&mut self.settled);
         context.reconciler.set_mut().set_aside(context.store.scheme(), self.own)?;
         Ok(Run::all_of(&strays).collect())
-    }
-
-    fn count_one(&mut self) -> Result<(), Violation> {
-        self.count += 1;
-        (self.count <= 2 * MAX_ARRIVALS).then_some(()).ok_or(Violation::Oversized("list"))
     }
 }
 

@@ -21,6 +21,8 @@ const MORE: u8 = 34;
 
 /// The most that a stream may refer back, as a power of two.
 const WINDOW_LOG: u32 = 21;
+/// The size of its tables, which the high levels would make several times larger for little gain.
+const TABLE_LOG: u32 = 18;
 /// How much of the frames before it one that is packed alone may refer to.
 const RECENT_BYTES: usize = 8 << 10;
 /// A shorter frame cannot gain what zstd's header costs.
@@ -31,7 +33,8 @@ const BULK_BYTES: usize = 32 << 10;
 /// The level is chosen anew after so many bytes. The first of them take little time at any level.
 const STRETCH_BYTES: usize = 4 << 20;
 const FIRST_LEVEL: i32 = 9;
-const FAST_LEVEL: i32 = 3;
+const USUAL_LEVEL: i32 = 6;
+const LIVE_LEVEL: i32 = 3;
 const SLOW_LEVEL: i32 = 12;
 /// A link that carries fewer bytes a second is slower than the highest level.
 const SLOW_RATE: f64 = 2e6;
@@ -111,12 +114,11 @@ impl Packer {
         };
         if !goes_on {
             stream.reset(ResetDirective::SessionOnly).ok()?;
-            let (hash_log, chain_log) = if self.level > FAST_LEVEL { (19, 18) } else { (17, 16) };
             let parameters = [
                 CParameter::CompressionLevel(self.level),
                 CParameter::WindowLog(WINDOW_LOG),
-                CParameter::HashLog(hash_log),
-                CParameter::ChainLog(chain_log),
+                CParameter::HashLog(TABLE_LOG + 1),
+                CParameter::ChainLog(TABLE_LOG),
             ];
             parameters.into_iter().try_for_each(|it| stream.set_parameter(it).map(drop)).ok()?;
             self.stretch = (started, 0, 0, Duration::ZERO);
@@ -145,7 +147,7 @@ impl Packer {
         }
         let waited = since.elapsed().saturating_sub(*busy);
         let is_slow = (*packed as f64) < SLOW_RATE * waited.as_secs_f64();
-        let level = if is_slow { SLOW_LEVEL } else { FAST_LEVEL };
+        let level = if is_slow { SLOW_LEVEL } else { USUAL_LEVEL };
         self.stretch = (Instant::now(), 0, 0, Duration::ZERO);
         std::mem::replace(&mut self.level, level) == level
     }
@@ -239,7 +241,7 @@ impl Packing {
 
     /// A hub packs each push once for each follower, and so has no time for a high level.
     pub fn for_live_phase(is_slow: bool) -> Box<Self> {
-        let packer = Packer::new(is_slow, false, if is_slow { FIRST_LEVEL } else { FAST_LEVEL });
+        let packer = Packer::new(is_slow, false, if is_slow { FIRST_LEVEL } else { LIVE_LEVEL });
         Box::new(Self { packer, unpacker: Unpacker::default(), may_pack: LiveFrame::may_pack })
     }
 

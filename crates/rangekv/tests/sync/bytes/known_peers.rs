@@ -59,7 +59,7 @@ fn a_mirror_of_a_known_source_takes_one_session() {
         copy.insert(&new.keys().next().unwrap().1, "edited").unwrap();
         let report = copy.reconcile_with(&source, &mirror).unwrap();
         assert_eq!((report.received, report.removed, report.round_trips), (501, strays as u64, 2));
-        assert!(overhead(&report) <= 3000 + 18 * strays as u64, "{report:?}");
+        assert!(overhead(&report) <= 3000 + 7 * strays as u64, "{report:?}");
         assert!(contents(&copy) == contents(&source));
     }
 }

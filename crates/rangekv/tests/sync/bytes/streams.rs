@@ -212,7 +212,7 @@ fn what_a_client_may_not_read_is_no_base_and_cannot_be_guessed_at() {
 }
 
 #[test]
-fn large_values_tie_merge_and_are_handed_over_like_any_other() {
+fn large_values_tie_and_are_handed_over_like_any_other() {
     let rng = &mut Rng::with_seed(7);
     let shared = noise(rng, 2 << 20);
     let [low, high] = [1, 2].map(|last| [&shared[..], &[last]].concat());

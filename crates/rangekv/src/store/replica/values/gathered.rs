@@ -3,10 +3,12 @@
 //! The parts are not trusted: they were found by short names, read without a checksum, or left by
 //! another sync. Only the hash of the whole record lets the value into the store.
 
+use std::cmp::Ordering;
 use std::collections::VecDeque;
 
 use rangekv_tree::{Result, Tree, ValueReader, ValueSource};
 
+use super::PART_BYTES;
 use crate::record::Labelling;
 
 /// Bytes that can be read at any offset. Those that are not there read as zeros.
@@ -99,6 +101,25 @@ impl Gathered {
 
     pub fn has_label(&self, label: &[u8]) -> bool {
         (self.check)(label)
+    }
+
+    /// How it sorts against `other`, unless it is not the one that is awaited. It can be read again.
+    pub fn compare(&mut self, mut other: ValueReader) -> Result<Option<Ordering>> {
+        let (start, mut order) = ((self.parts.clone(), self.labelling.clone()), Ordering::Equal);
+        let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+        // Both are read to their ends, as only that checks them.
+        for offset in (0..self.bytes.max(other.bytes())).step_by(PART_BYTES) {
+            ours.resize(PART_BYTES.min(self.bytes.saturating_sub(offset)), 0);
+            theirs.resize(PART_BYTES.min(other.bytes().saturating_sub(offset)), 0);
+            self.fill(&mut ours)?;
+            if !theirs.is_empty() {
+                other.read(offset, &mut theirs)?;
+            }
+            order = order.then_with(|| ours.cmp(&theirs));
+        }
+        let order = self.label().map(|_| order);
+        (self.parts, self.labelling) = start;
+        Ok(order)
     }
 
     /// The whole value, unless it is not the one that is awaited.
