@@ -83,16 +83,9 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
 }
 
 fuzz_target!(init: write_seeds("bytes", seeds()), |input: &[u8]| {
-    let Some((setting, mut frames)) = transcript::decode(input) else { return };
+    let Some((setting, frames)) = transcript::decode(input) else { return };
     let (store, mut session) = side(setting);
-    let mut listen = || loop {
-        while let Some(frame) = session.poll_frame()? {
-            assert!(frame.len() <= MAX_FRAME_BYTES);
-        }
-        let Some(frame) = frames.next() else { return rangekv::Result::Ok(()) };
-        session.handle_frame(frame)?;
-    };
-    drop(listen());
+    drop(transcript::listen(&mut session, frames));
     drop(session);
 
     // A longer value than fits a frame can only have come by a stream.

@@ -7,10 +7,7 @@
 use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
-use rangekv::{
-    AnswerOptions, Direction, Late, MAX_FRAME_BYTES, Session, Store, SyncOptions, SyncRange,
-    Version,
-};
+use rangekv::{AnswerOptions, Direction, Late, Session, Store, SyncOptions, SyncRange, Version};
 use rangekv_fuzz::sim::{Media, SimDisk};
 use rangekv_fuzz::transcript::{self, field};
 use rangekv_fuzz::{NOW_MICROS, STORE, options, write_seeds};
@@ -128,24 +125,11 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
     })
 }
 
-fn listen<'a>(
-    session: &mut Session,
-    mut frames: impl Iterator<Item = &'a [u8]>,
-) -> rangekv::Result<()> {
-    loop {
-        while let Some(frame) = session.poll_frame()? {
-            assert!(frame.len() <= MAX_FRAME_BYTES);
-        }
-        let Some(frame) = frames.next() else { return Ok(()) };
-        session.handle_frame(frame)?;
-    }
-}
-
 fuzz_target!(init: write_seeds("session", seeds()), |input: &[u8]| {
     let Some((setting, frames)) = transcript::decode(input) else { return };
     let Side { store, mut session, may_write, is_scoped } = side(setting);
     let before = store.snapshot().unwrap();
-    if let Err(error) = listen(&mut session, frames) {
+    if let Err(error) = transcript::listen(&mut session, frames) {
         assert!(!error.to_string().contains(char::is_control), "the peer's text is not escaped");
         session.farewell(&error);
     }

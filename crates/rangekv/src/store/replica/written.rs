@@ -22,7 +22,7 @@ impl ChangeCursor {
         let mut names = later.snapshot().trees_written_since(self.snapshot().commit())?;
         names.retain(|name| scopes.has_tree(name));
         names.sort_by_key(Vec::len);
-        if !ours.map_or(Ok(true), |ours| ours.has_horizons_of(&later.snapshot(), scopes, &names))? {
+        if !ours.map_or(Ok(true), |ours| ours.has_horizons_of(later.snapshot(), scopes, &names))? {
             return Ok(None);
         }
         Ok(Some(names.into_iter().map(|name| {

@@ -82,7 +82,7 @@ fn small_records_pass_a_large_value_both_ways_and_it_still_fills_the_link() {
             stores
                 .iter()
                 .zip(&keys)
-                .for_each(|(store, key)| _ = store.insert(key, noise(1, 3000)).unwrap());
+                .for_each(|(store, key)| store.insert(key, noise(1, 3000)).unwrap());
             let took = link.run_until(|_| has(&stores[1], &keys[0]) && has(&stores[0], &keys[1]));
             assert!(
                 took < Duration::from_secs_f64(5e5 / rate).min(Duration::from_millis(1500)),
