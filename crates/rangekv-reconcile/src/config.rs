@@ -26,6 +26,7 @@ pub enum Anchor {
 #[derive(Clone)]
 pub struct Config {
     pub(crate) branching: u64,
+    pub(crate) leaps: bool,
     threshold: Option<u64>,
     pub(crate) frame_bytes: usize,
     pub(crate) anchor: Anchor,
@@ -45,6 +46,7 @@ impl Config {
     pub fn new() -> Self {
         Self {
             branching: 16,
+            leaps: false,
             threshold: None,
             frame_bytes: 1 << 20,
             anchor: Anchor::default(),
@@ -60,6 +62,14 @@ impl Config {
     #[must_use]
     pub fn branching(mut self, ranges: usize) -> Self {
         self.branching = ranges.clamp(2, 256) as u64;
+        self
+    }
+
+    /// Whether the answer to the first frame splits as finely as two answers would, which saves a turn.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn leaps(mut self, leaps: bool) -> Self {
+        self.leaps = leaps;
         self
     }
 

@@ -33,6 +33,7 @@ type Step<S> = Result<ControlFlow<Vec<u8>>, Error<<S as Set>::Error>>;
 pub(crate) struct Reply<'a, S> {
     set: &'a mut S,
     config: &'a Config,
+    branching: u64,
     salt: Salt,
     rng: &'a mut fastrand::Rng,
     findings: &'a mut Findings,
@@ -56,6 +57,7 @@ impl<'a, S: Set> Reply<'a, S> {
         Self {
             set,
             config,
+            branching: config.branching,
             salt,
             rng,
             findings,
@@ -92,6 +94,9 @@ impl<'a, S: Set> Reply<'a, S> {
         header: Header<'_>,
         failures: u32,
     ) -> Result<(Vec<u8>, Sent), Error<S::Error>> {
+        if self.config.leaps && frame.header.opening.is_some() {
+            self.branching = self.branching.pow(2).min(256);
+        }
         if frame.header.sketched {
             self.decode_sketch(frame)?;
         }
@@ -183,10 +188,10 @@ impl<'a, S: Set> Reply<'a, S> {
 
     /// Splits a range into `enough` pieces, as far as the branching allows.
     fn split(&mut self, span: Span<'_>, mut ranks: Range<u64>, enough: u64) -> Step<S> {
-        let mut pieces = enough.clamp(2, self.config.branching).min(count(&ranks));
+        let mut pieces = enough.clamp(2, self.branching).min(count(&ranks));
         let step = count(&ranks) / pieces;
         // Only the last split may be very uneven, or the descent would grow deeper.
-        let slack = if enough < self.config.branching { step / 2 } else { step / 4 };
+        let slack = if enough < self.branching { step / 2 } else { step / 4 };
         let (mut from, mut bound) = (span.from.to_vec(), Vec::new());
         while !ranks.is_empty() {
             let end = self.next_piece(&ranks, pieces, slack)?;

@@ -11,7 +11,7 @@ use std::time::Duration;
 use rangekv_tree::{Bytes, Error as StorageError, Stored, Transaction, ValueSource};
 
 use super::lookup::{Frontier, Lookup};
-use super::values::{Gathered, LeftoverName, WHOLE_BYTES, drop_of_item};
+use super::values::{Gathered, LeftoverName, WHOLE_BYTES, check_sound, drop_of_item};
 use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
 use crate::record::{HoldReason, Precedence, RecordRef, Rule, Version, Window, Winner, winner};
@@ -178,7 +178,10 @@ impl Applier {
                 let ours = Lookup::Transaction.precedence(&mut self.writer, new.key)?;
                 let is_same = ours == Some(Precedence::of(new.entry()))
                     && match self.gathered {
-                        Some((_, order)) => order.is_eq(),
+                        Some((_, order)) => {
+                            check_sound(self.writer.committed(), new.key)?;
+                            order.is_eq()
+                        }
                         None => self.writer.get(new.key)?.as_deref() == new.value,
                     };
                 Ok(if is_same { Confirmed::Had } else { Confirmed::Beaten })
@@ -186,11 +189,15 @@ impl Applier {
         })
     }
 
-    /// Whether our record is still there, for such a peer to count on.
+    /// Whether our record is still there, for such a peer to count on. It fails if that is damaged.
     pub fn vouch(&mut self, ours: RecordRef<'_>) -> Result<bool> {
         self.confirms = true;
         Ticket::void_all(&mut self.writer);
-        Ok(self.find_unchanged(ours)?.is_some())
+        let found = self.find_unchanged(ours)?;
+        if let Some((Lookup::Committed, true)) = found {
+            check_sound(self.writer.committed(), ours.key)?;
+        }
+        Ok(found.is_some())
     }
 
     /// Evicts our record, which the peer has confirmed, as long as `ticket` stands. One that

@@ -80,4 +80,12 @@ impl Store {
         txn.put(tree, Entry { key: &key(&new), stamp, value: Some(value.as_flattened()) })?;
         writer.commit()
     }
+
+    /// Likewise removes one.
+    pub(crate) fn drop_bookmark(&self, ranges: [u8; 8], peer: [u8; 8]) -> Result<()> {
+        let Some(mut writer) = self.writer_if_free()? else { return Ok(()) };
+        let tree = writer.txn.open_in(Catalog::Internal, TREE)?;
+        writer.txn.delete(tree, &[ranges, peer].concat())?;
+        writer.commit()
+    }
 }

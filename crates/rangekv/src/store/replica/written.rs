@@ -4,11 +4,13 @@ use rangekv_tree::{CommitNo, Tree};
 
 use super::forest::OwnRecord;
 use crate::error::Result;
-use crate::record::Policy;
+use crate::record::{Policy, Version};
 use crate::store::changes::{ChangeCursor, Known, Walk};
 use crate::store::coverage::Inventory;
 use crate::store::range::Span;
 use crate::store::scope::{Scopes, item_prefix};
+
+const MAX_READ_RECORDS: usize = 1 << 16;
 
 impl ChangeCursor {
     /// The trees in `scopes` that were written between this commit and a `later` one, in the order
@@ -30,6 +32,22 @@ impl ChangeCursor {
             let policy = Policy::decode(new.note());
             Ok(WrittenTree { name, since: self.snapshot().commit(), old, new, policy })
         })))
+    }
+
+    /// Whether a record in `scopes` may have come between this commit and a `later` one, and have a
+    /// version from before `time`. A write by an application would not.
+    pub fn may_have_older(&self, later: &Self, scopes: &Scopes, time: Version) -> Result<bool> {
+        let mut allowance = MAX_READ_RECORDS;
+        for tree in self.trees_until(later, scopes, None)?.into_iter().flatten() {
+            let tree = tree?;
+            for range in scopes.of(&tree.name).set() {
+                let is_fresh = |record: OwnRecord<'_>| Ok(record.version() >= time);
+                if !tree.each_new_record((range.from, range.to), &mut allowance, is_fresh)? {
+                    return Ok(true);
+                }
+            }
+        }
+        Ok(false)
     }
 }
 

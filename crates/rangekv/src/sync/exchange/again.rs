@@ -1,18 +1,20 @@
-//! Giving way to another sync that brings this store the same records.
+//! Comparing again, from new snapshots.
 //!
-//! A side that finds most of a turn in its store already lets the other sync get on, and then has
-//! both sides compare again, from new snapshots. Nothing is locked, so a sync that hangs holds up
-//! no other for long.
+//! A side that finds most of a turn in its store already lets the other sync get on first. Nothing is
+//! locked, so a sync that hangs holds up no other for long. A live link also does it to let new writes
+//! pass the large values that its sync is still moving.
 
 use std::time::{Duration, Instant};
 
 use rangekv_reconcile::Violation;
 
 use super::Exchange;
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::report::Side;
 use crate::store::replica::Forest;
+use crate::sync::job::Sequel;
 use crate::sync::ledger::Ending;
-use crate::sync::transfer::{Receiver, Sender};
+use crate::sync::transfer::{Context, Receiver, Sender};
 use crate::sync::wire::{Message, MessageKind, Protocol, Purpose};
 
 /// What the message says: to compare again, or that a mirror's trial has failed.
@@ -23,7 +25,9 @@ pub(super) const QUIT: u8 = 1;
 const MAX_COMPARISONS: u32 = 64;
 /// Fewer needless bytes in a turn are not worth a pause.
 const LEAST_NEEDLESS_BYTES: usize = 64 << 10;
-/// The other sync counts as over once the store has not changed for between one and two of these. The
+/// Once a session has found so many records that changed nothing, new writes wait for its end.
+const MAX_NEEDLESS_RECORDS: u64 = 4096;
+/// The other sync counts as over once it has brought nothing for between one and two of these. The
 /// time is random, so that of several that give way, one goes on first.
 const QUIET: Duration = Duration::from_millis(1200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(20);
@@ -35,6 +39,9 @@ pub(super) struct Crowding {
     turn_bytes: usize,
     had_bytes: usize,
     comparisons: u32,
+    /// Whether pieces have moved since the last one began, and how many records had come by then.
+    pub has_pieces: bool,
+    received: u64,
     /// Whether the initiator has given its trial up.
     pub has_quit: bool,
 }
@@ -42,10 +49,19 @@ pub(super) struct Crowding {
 impl Crowding {
     pub fn new(timeout: Duration) -> Self {
         let longest_pause = LONGEST_PAUSE.min(timeout / 3);
-        Self { longest_pause, turn_bytes: 0, had_bytes: 0, comparisons: 1, has_quit: false }
+        Self {
+            longest_pause,
+            turn_bytes: 0,
+            had_bytes: 0,
+            comparisons: 1,
+            has_pieces: false,
+            received: 0,
+            has_quit: false,
+        }
     }
 
     pub fn count(&mut self, kind: MessageKind, body: &[u8]) {
+        self.has_pieces |= kind == MessageKind::Pieces;
         if matches!(kind, MessageKind::Requested | MessageKind::Records | MessageKind::Pieces) {
             self.turn_bytes = self.turn_bytes.saturating_add(body.len());
         }
@@ -54,7 +70,7 @@ impl Crowding {
 
 impl Exchange {
     /// At the end of the peer's turn, once all that it brought is committed.
-    pub(super) fn give_way_if_crowded(&mut self, ending: Ending) -> Result<()> {
+    pub(super) fn compare_again_if_due(&mut self, ending: Ending) -> Result<()> {
         let (crowding, had_bytes) = (&mut self.crowding, self.context.ledger.ours.had_bytes);
         let needless_bytes = had_bytes - std::mem::replace(&mut crowding.had_bytes, had_bytes);
         let is_needless = needless_bytes
@@ -67,13 +83,15 @@ impl Exchange {
             && self.job.syncs()
             && self.detour.is_none()
             && crowding.comparisons < MAX_COMPARISONS;
-        if is_crowded && has_more && can_compare && self.new_snapshot()?.is_some() {
+        if can_compare && is_crowded && has_more && self.new_snapshot()?.is_some() {
             tracing::debug!(needless_bytes, "another sync brings the same records");
             self.await_quiet()?;
-            if let Some(forest) = self.new_snapshot()? {
-                self.compare_again(Some(forest), true)?;
-                self.detour = Some(Message::new(MessageKind::Again, vec![COMPARE]));
-            }
+        } else if !can_compare || !self.keeps_writes_waiting()? {
+            return Ok(());
+        }
+        if let Some(forest) = self.new_snapshot()? {
+            self.compare_again(Some(forest), true)?;
+            self.detour = Some(Message::new(MessageKind::Again, vec![COMPARE]));
         }
         Ok(())
     }
@@ -96,20 +114,40 @@ impl Exchange {
         }
     }
 
-    /// Until the store has stopped changing in scope, or has as many records as the peer.
+    /// Whether only large values are left for the sync of a live link, and the store has news.
+    fn keeps_writes_waiting(&mut self) -> Result<bool> {
+        let is_due = self.has_streams() && self.receiver.takes_large && self.crowding.has_pieces;
+        let Context { store, terms, reconciler, ledger, .. } = &mut *self.context;
+        let received = ledger.ours.report.received;
+        let changes = received.saturating_add(ledger.changes_there());
+        Ok(is_due
+            && terms.follows
+            && self.job.sequel() == Sequel::Pushes
+            && terms.sends(Side::Here)
+            && ledger.records.saturating_sub(changes) < MAX_NEEDLESS_RECORDS
+            && reconciler.set_mut().is_outdated(
+                store,
+                &terms.scopes,
+                received - self.crowding.received,
+            )?)
+    }
+
+    /// Until no other sync adds to the store, or that has as many records as the peer.
     fn await_quiet(&self) -> Result<()> {
-        let (context, started) = (&self.context, Instant::now());
-        let (quiet, mut last) = (QUIET.mul_f64(1.0 + fastrand::f64()), (None, started));
-        while started.elapsed() < self.crowding.longest_pause && last.1.elapsed() < quiet {
-            let (digest, records) =
-                context.store.cursor_at_latest()?.digest(&context.terms.scopes, |_| false)?;
-            let (ours, theirs) = (context.terms.ours.records, context.terms.theirs.records);
-            if ours < theirs / 2 && records >= theirs {
+        let (Context { store, terms, cancel, .. }, started) = (&*self.context, Instant::now());
+        let (quiet, mut moved_at) = (QUIET.mul_f64(1.0 + fastrand::f64()), started);
+        let look = || Ok::<_, Error>((store.cursor_at_latest()?, store.leftover_bytes()?));
+        let (time, mut last) = (store.now(), look()?);
+        while started.elapsed() < self.crowding.longest_pause && moved_at.elapsed() < quiet {
+            let (_, records) = last.0.digest(&terms.scopes, |_| false)?;
+            if terms.ours.records < terms.theirs.records / 2 && records >= terms.theirs.records {
                 break;
             }
-            let state = Some((digest, context.store.leftover_bytes()?));
-            last = if state == last.0 { last } else { (state, Instant::now()) };
-            context.cancel.sleep(LOOK_INTERVAL)?;
+            cancel.sleep(LOOK_INTERVAL)?;
+            let (cursor, leftover_bytes) = std::mem::replace(&mut last, look()?);
+            if leftover_bytes != last.1 || cursor.may_have_older(&last.0, &terms.scopes, time)? {
+                moved_at = Instant::now();
+            }
         }
         Ok(())
     }
@@ -128,6 +166,7 @@ impl Exchange {
         if let Some(forest) = forest {
             *self.context.forest() = forest;
             self.acquaintance.start_over(&self.context);
+            self.crowding.received = self.context.ledger.ours.report.received;
         } else {
             self.context.reconciler.set_mut().set_aside(self.context.store.scheme(), Vec::new())?;
         }
@@ -136,6 +175,7 @@ impl Exchange {
             (Sender::new(self.job.cargo()), Receiver::default(), None);
         (self.found, self.crowding.comparisons) =
             (self.context.ledger.records, self.crowding.comparisons + 1);
+        self.crowding.has_pieces = false;
         self.last_item.clear();
         self.reset_reconciler(opens)
     }

@@ -53,7 +53,10 @@ impl Exchange {
         let mentions = matches!(self.job, Job::Mirror(_));
         let Taken { listing, reply } =
             Listing::consider(&mut self.context, &self.acquaintance, mentions, body)?;
+        // If the lists miss anything, the descent begins three turns late, and must cost only two.
+        self.config = self.config.clone().leaps(listing.is_some());
         self.reset_reconciler(listing.is_none())?;
+        self.config = self.config.clone().leaps(false);
         self.detour = reply.map(|reply| Message::new(MessageKind::Recent, reply));
         self.go_on_with(listing);
         Ok(())

@@ -165,6 +165,7 @@ impl Exchange {
             return Ok(Some(Message::new(MessageKind::Ranges, ranges)));
         }
         if let Some(pieces) = self.sender.next_pieces(&self.context.terms)? {
+            self.crowding.has_pieces = true;
             return Ok(Some(Message::new(MessageKind::Pieces, pieces)));
         }
         Ok(self.next_place().map(|place| Message::new(MessageKind::Place, place)))
@@ -347,7 +348,7 @@ impl Exchange {
                 self.sender.release_postponed(self.receiver.smallest_postponed());
             }
         }
-        self.give_way_if_crowded(ending)?;
+        self.compare_again_if_due(ending)?;
         let Context { ledger, reconciler, .. } = &*self.context;
         let milestone = [
             ledger.records + ledger.listed,
@@ -397,6 +398,10 @@ impl Exchange {
 
     /// Keeps all that has come, for a session that ends early.
     pub fn keep_all(&mut self) -> Result<()> {
+        // A trial keeps nothing, so on a link that is always cut it would never get further.
+        if self.context.trial == Trial::Running && !self.context.batch.is_empty() {
+            self.acquaintance.forget(&self.context.store)?;
+        }
         self.commit()?;
         self.receiver.shelve(&self.context)
     }

@@ -6,8 +6,8 @@
 use rangekv_reconcile::Violation;
 
 use crate::error::Result;
-use crate::store::Checkpoint;
 use crate::store::replica::{Bookmark, Forest, Place, Scopes};
+use crate::store::{Checkpoint, Store};
 use crate::sync::transfer::Context;
 use crate::sync::wire::{Hints, MAX_PLACES, encode_table};
 
@@ -133,6 +133,11 @@ impl Acquaintance {
                 tracing::debug!("could not keep a bookmark");
             }
         }
+    }
+
+    /// Has the next sync meet the peer as a stranger.
+    pub fn forget(&self, store: &Store) -> Result<()> {
+        self.address.map_or(Ok(()), |peer| store.drop_bookmark(self.ranges, peer))
     }
 
     fn own_place(&self, context: &mut Context) -> Option<Place> {

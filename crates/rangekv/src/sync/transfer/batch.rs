@@ -40,7 +40,7 @@ impl Batch {
         self.since.is_some_and(|since| since.elapsed() >= BATCH_AGE)
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub fn is_empty(&self) -> bool {
         self.changes.is_empty()
     }
 

@@ -143,6 +143,7 @@ impl Receiver {
                 &context.store,
                 &context.terms,
                 if takes_large { usize::MAX } else { LARGE_VALUE_BYTES },
+                None,
             )?;
             self.write_arrived(context, intake)?;
             if self.written.is_empty() {

@@ -183,7 +183,10 @@ impl Sender {
 
     /// The next message of pieces, unless none is due or this turn has no room for more.
     pub fn next_pieces(&mut self, terms: &Terms) -> Result<Option<Vec<u8>>> {
-        let body = self.outbox.next_pieces(&terms.salt, self.room_bytes())?;
+        // On a live link, new writes wait for the end of a turn.
+        let most =
+            if terms.follows { FIRST_SLICE_BYTES.saturating_sub(self.slice.1) } else { usize::MAX };
+        let body = self.outbox.next_pieces(&terms.salt, self.room_bytes().min(most))?;
         self.slice.1 = self.slice.1.saturating_add(body.as_ref().map_or(0, Vec::len));
         Ok(body)
     }

@@ -271,7 +271,7 @@ impl Gathering {
         let missing = self.row.iter().filter(|chunk| chunk.found.is_none());
         (self.awaits, self.known) =
             (Awaits::Bytes(missing.map(|it| it.bytes as usize).sum()), Known::default());
-        let marks = Marks::encode(self.row.iter().map(|chunk| chunk.found.is_none()));
+        let marks = Marks::encode(self.row.iter().map(|it| it.found.is_none() && self.splits > 0));
         (!self.is_whole()).then(|| StreamAsk::Fetch(Marks(&marks)).encode(id))
     }
 }

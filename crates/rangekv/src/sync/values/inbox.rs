@@ -7,11 +7,12 @@ use std::time::{Duration, Instant};
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
+use super::claims::{CLAIMED_BYTES, Watch};
 use super::gathering::{Arrived, Gathering, Value, Wanted};
 use super::outline::{MAX_WEIGHT, weight};
 use crate::error::{Error, Result};
 use crate::store::Store;
-use crate::store::replica::{Leftovers, Wait};
+use crate::store::replica::{Leftovers, Wait, split_item};
 use crate::sync::terms::Terms;
 use crate::sync::wire::{
     LARGE_VALUE_BYTES, MAX_PIECE_BYTES, Piece, STREAMED_BYTES, StreamAsk, StreamId,
@@ -30,6 +31,7 @@ struct Incoming {
     is_retry: bool,
     /// Whether the last value that arrived could be wrong through no fault of the peer's.
     may_retry: bool,
+    watch: Watch,
 }
 
 #[derive(Default)]
@@ -38,6 +40,8 @@ pub(crate) struct Inbox {
     next_id: StreamId,
     /// Those that are yet to be asked for, the smallest first.
     waiting: BTreeSet<(usize, StreamId)>,
+    /// Those that were taken from there, and left to another link.
+    left: Vec<(usize, StreamId)>,
     /// The weight of each that the peer counts as under way, and their sum.
     weights: (BTreeMap<StreamId, usize>, usize),
     whole: VecDeque<StreamId>,
@@ -59,7 +63,13 @@ impl Inbox {
             self.waiting.insert((wanted.bytes, id));
             self.streams.insert(
                 id,
-                Incoming { wanted, gathering: None, is_retry: false, may_retry: false },
+                Incoming {
+                    wanted,
+                    gathering: None,
+                    is_retry: false,
+                    may_retry: false,
+                    watch: Watch::default(),
+                },
             );
         }
         self.next_id += 1;
@@ -77,19 +87,42 @@ impl Inbox {
         large.min_by_key(|it| it.bytes).map(|it| (it.item.clone(), it.bytes))
     }
 
-    /// Begins on as many values of up to `most` bytes as there is room for.
-    pub fn begin(&mut self, store: &Store, terms: &Terms, most: usize) -> Result<()> {
+    /// Begins on as many values of up to `most` bytes as there is room for. With a wait for
+    /// `claims`, it leaves out those that another link is bringing.
+    pub fn begin(
+        &mut self,
+        store: &Store,
+        terms: &Terms,
+        most: usize,
+        claims: Option<Wait<'_>>,
+    ) -> Result<()> {
         while let Some(&(bytes, id)) = self.waiting.first().filter(|(bytes, _)| *bytes <= most) {
             let room = MAX_WEIGHT - if bytes < STREAMED_BYTES { 0 } else { RESERVED_WEIGHT };
             if self.weights.1 + weight(bytes) > room {
                 break;
             }
             self.waiting.pop_first();
+            if let Some(wait) = claims.filter(|_| bytes >= CLAIMED_BYTES)
+                && !self.claim(id, store, terms, wait)?
+            {
+                self.left.push((bytes, id));
+                continue;
+            }
             self.weights.0.insert(id, weight(bytes));
             self.weights.1 += weight(bytes);
             self.gather(id, store, terms)?;
         }
         Ok(())
+    }
+
+    pub fn has_left_any(&self) -> bool {
+        !self.left.is_empty()
+    }
+
+    /// Has [`begin`](Self::begin) look again at those that it has left to other links.
+    pub fn look_again(&mut self) {
+        self.waiting.extend(self.left.drain(..));
+        self.steps += 1;
     }
 
     /// The next message of asks, if any is due.
@@ -224,6 +257,24 @@ impl Inbox {
         }
         self.unshelved = Default::default();
         Ok(())
+    }
+
+    fn claim(
+        &mut self,
+        id: StreamId,
+        store: &Store,
+        terms: &Terms,
+        wait: Wait<'_>,
+    ) -> Result<bool> {
+        let Some(Incoming { wanted, watch, .. }) = self.streams.get_mut(&id) else {
+            return Ok(true);
+        };
+        let (tree, key) = split_item(&wanted.item)?;
+        if !terms.may_reveal(tree, key) || matches!(wanted.base(store, terms)?, Some((_, true))) {
+            return Ok(true);
+        }
+        let leftovers = self.leftovers.take().map_or_else(|| Leftovers::of(store), Ok)?;
+        watch.claim(self.leftovers.insert(leftovers), wanted, wait)
     }
 
     fn gather(&mut self, id: StreamId, store: &Store, terms: &Terms) -> Result<()> {

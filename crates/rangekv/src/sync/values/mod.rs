@@ -3,14 +3,17 @@
 //!
 //! The sender's `outbox` names the chunks of an `outline`. The receiver's `inbox` has a `gathering` for
 //! each value, which looks for those chunks in what the store has, and fetches the rest onto a
-//! `shelf`. None of it knows of turns, so a sync and the live phase use it alike.
+//! `shelf`. None of it knows of turns, so a sync and the live phase use it alike. Live links keep
+//! out of each other's way by `claims`.
 
+mod claims;
 mod gathering;
 mod inbox;
 mod outbox;
 mod outline;
 mod shelf;
 
+pub(super) use self::claims::{LOOK_INTERVAL, MAX_LOOKS};
 pub(super) use self::gathering::{Arrived, Value, Wanted};
 pub(super) use self::inbox::Inbox;
 pub(super) use self::outbox::Outbox;

@@ -10,7 +10,9 @@ use super::outline::{MAX_WEIGHT, Outline, weight};
 use crate::error::Result;
 use crate::store::replica::{Source, ValueRef};
 use crate::sync::terms::Salt;
-use crate::sync::wire::{LARGE_VALUE_BYTES, MAX_PIECE_BYTES, Marks, Piece, StreamAsk, StreamId};
+use crate::sync::wire::{
+    LARGE_VALUE_BYTES, MAX_PIECE_BYTES, Marks, Piece, STREAMED_BYTES, StreamAsk, StreamId,
+};
 
 /// A delta, and the whole value if that has not added up.
 const MAX_FETCHES: u8 = 2;
@@ -19,7 +21,7 @@ struct Outgoing {
     value: ValueRef,
     /// The caller's own number for it.
     rank: u64,
-    /// Only for a large value, to name it if the link fails.
+    /// Only for a value that outlasts its push.
     item: Vec<u8>,
     fetches: u8,
     /// Whether it has been asked for, and so counts towards the weight.
@@ -50,7 +52,7 @@ pub(crate) struct Outbox {
 
 impl Outbox {
     pub fn open(&mut self, item: &[u8], value: ValueRef, rank: u64) {
-        let item = if value.bytes > LARGE_VALUE_BYTES { item.to_vec() } else { Vec::new() };
+        let item = if value.bytes >= STREAMED_BYTES { item.to_vec() } else { Vec::new() };
         let stream = Outgoing {
             value,
             rank,
@@ -79,7 +81,10 @@ impl Outbox {
 
     /// The item and the size of a large value that has been asked for.
     pub fn large_value(&self) -> Option<(Vec<u8>, usize)> {
-        let large = self.streams.values().filter(|it| it.is_under_way && !it.item.is_empty());
+        let large = self
+            .streams
+            .values()
+            .filter(|it| it.is_under_way && it.value.bytes > LARGE_VALUE_BYTES);
         large.min_by_key(|it| it.value.bytes).map(|it| (it.item.clone(), it.value.bytes))
     }
 
@@ -175,19 +180,19 @@ impl Outgoing {
 
     /// Gives the number of bytes, or `None` if that makes no sense now.
     fn fetch(&mut self, marks: Marks<'_>) -> Option<usize> {
-        let row = match self.outline.take().map(|it| *it) {
-            None => Vec::from_iter(std::iter::once(0..self.value.bytes)),
-            Some((outline, row)) => {
-                let chunks = row.into_iter().map(|chunk| &outline.chunks[chunk as usize]);
-                chunks.map(|it| it.at as usize..(it.at + it.bytes) as usize).collect()
-            }
-        };
         let mut runs = VecDeque::<Range<usize>>::new();
-        for (_, chunk) in row.into_iter().enumerate().filter(|(index, _)| marks.has(*index)) {
-            match runs.back_mut() {
-                Some(last) if last.end == chunk.start => last.end = chunk.end,
-                _ => runs.push_back(chunk),
+        if let Some((outline, row)) = self.outline.take().as_deref() {
+            for (_, chunk) in row.iter().enumerate().filter(|(index, _)| marks.has(*index)) {
+                let chunk = &outline.chunks[*chunk as usize];
+                let (start, end) = (chunk.at as usize, (chunk.at + chunk.bytes) as usize);
+                match runs.back_mut() {
+                    Some(last) if last.end == start => last.end = end,
+                    _ => runs.push_back(start..end),
+                }
             }
+        }
+        if marks.0.is_empty() {
+            runs.push_back(0..self.value.bytes);
         }
         let bytes = runs.iter().map(Range::len).sum();
         (self.fetches, self.answer) = (self.fetches + 1, Some(Answer::Bytes(None, runs)));

@@ -46,7 +46,7 @@ impl Marks<'_> {
 pub(crate) enum StreamAsk<'a> {
     /// For the names of each marked chunk's children, which take its place in the row.
     Split(Marks<'a>),
-    /// For the bytes of the marked chunks. The row is then one chunk again.
+    /// For the bytes of the marked chunks, or with no marks for the whole value.
     Fetch(Marks<'a>),
     /// Closes the stream, with the code of a verdict as its receipt.
     Done(u8),

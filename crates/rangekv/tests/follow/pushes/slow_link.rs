@@ -98,6 +98,50 @@ fn small_records_pass_a_large_value_both_ways_and_it_still_fills_the_link() {
 }
 
 #[test]
+fn they_pass_it_too_while_a_new_links_sync_brings_the_rest() {
+    for writer in [0, 1] {
+        let stores = [empty(), empty()];
+        let mut link = SlowLink::new(&stores, &SyncOptions::new(), 1e6);
+        stores[writer].insert("large", noise(0, 12_000_000)).unwrap();
+        link.run_until(|link| link.bytes > 1_000_000);
+        link.cut();
+        for round in 0..6 {
+            link.run_until(|link| link.bytes > 2_000_000 + round * 1_500_000);
+            stores[round % 2].insert(round.to_string(), "small").unwrap();
+            let took = link.run_until(|_| has(&stores[1 - round % 2], &round.to_string()));
+            assert!(took < Duration::from_secs(1) && !link.pair.ours.is_live(), "{took:?}");
+        }
+        link.run_until(|link| link.pair.ours.is_live());
+        assert!(are_equal(&stores[0], &stores[1]) && link.bytes < 12_300_000, "{}", link.bytes);
+    }
+}
+
+#[test]
+fn of_two_links_one_brings_a_large_value_and_the_other_takes_over_if_that_hangs() {
+    for hangs in [false, true] {
+        let (here, value) = (empty(), noise(0, 14_000_000));
+        let options = SyncOptions::new().timeout(Duration::from_secs(2));
+        let [mut first, mut second] = [(); 2].map(|()| {
+            let stores = [here.clone(), empty()];
+            let link = SlowLink::new(&stores, &options, 2e6);
+            stores[1].insert_at("large", &value, Version::from_micros(1)).unwrap();
+            link
+        });
+        let asked = second.pair.theirs.checkpoint().unwrap();
+        second.run_until(|second| {
+            if !hangs || first.bytes < 4_600_000 {
+                first.tick();
+            }
+            second.pair.theirs.is_confirmed(asked).unwrap()
+        });
+        assert!(here.get("large").unwrap().as_deref() == Some(&value[..]));
+        let moved = [first.bytes, second.bytes];
+        assert!(moved[0] + moved[1] < 15_000_000 && (moved[1] > 10_000) == hangs, "{moved:?}");
+        assert_eq!(here.leftover_bytes().unwrap(), 0);
+    }
+}
+
+#[test]
 fn a_write_is_confirmed_only_once_its_large_value_is_there_even_after_a_cut() {
     let stores = [empty(), empty()];
     let mut link = SlowLink::new(&stores, &SyncOptions::new(), 1e7);

@@ -1,10 +1,12 @@
 //! What a bookmark saves, when one is written, and what a wrong one costs.
 
+use std::io::{self, Read, Take, Write};
+use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 
 use fastrand::Rng;
 use rangekv::{
-    AnswerOptions, Direction, Error, Options, Report, Rights, Session, Store, SyncOptions,
+    AnswerOptions, Direction, Error, Late, Options, Report, Rights, Session, Store, SyncOptions,
 };
 
 use super::{empty, watched_sync};
@@ -62,6 +64,43 @@ fn a_mirror_of_a_known_source_takes_one_session() {
         assert!(overhead(&report) <= 3000 + 7 * strays as u64, "{report:?}");
         assert!(contents(&copy) == contents(&source));
     }
+}
+
+/// A link that ends when it has brought so much.
+struct Cut(Take<TcpStream>);
+
+impl Read for Cut {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.read(buffer)
+    }
+}
+
+impl Write for Cut {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.get_mut().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[test]
+fn a_mirror_of_a_known_source_gets_there_over_links_that_are_always_cut() {
+    let (rng, mirror) = (&mut Rng::with_seed(9), SyncOptions::new().direction(Direction::Mirror));
+    let (copy, source) = acquainted(rng, 2000);
+    write(&source, &random_records(rng, 1000, 1000));
+    let is_done = |_: &u32| {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let ours = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+        let theirs = listener.accept().unwrap().0;
+        std::thread::scope(|scope| {
+            scope.spawn(|| while source.answer(&theirs).is_ok() {});
+            copy.reconcile_with(Cut(ours.take(300_000)), &mirror).is_ok()
+        })
+    };
+    assert!((1..8).find(is_done) > Some(2));
+    assert!(contents(&copy) == contents(&source));
 }
 
 #[test]
@@ -169,8 +208,10 @@ fn a_wrong_bookmark_costs_a_round_trip_at_most() {
         add(&here, rng, 20);
         add(&there, rng, 20);
         let strangers = [&here, &there].map(|store| store_of(&contents(store)));
-        let none = sync(&strangers[0], &strangers[1], &SyncOptions::new());
-        let wrong = sync(&here, &there, &SyncOptions::new());
+        // Chance moves a descent by a round trip. Only with this flag does a seed leave protocol 3 on.
+        let options = SyncOptions::new().seed(0).late(Late::Drop);
+        let none = sync(&strangers[0], &strangers[1], &options);
+        let wrong = sync(&here, &there, &options);
         assert!(contents(&here) == contents(&strangers[0]) && contents(&there) == contents(&here));
         assert!(wrong.round_trips <= none.round_trips + 1, "{way}: {wrong:?} {none:?}");
         assert!(traffic(&wrong) <= traffic(&none) * 5 / 4 + 500, "{way}: {wrong:?} {none:?}");

@@ -71,3 +71,22 @@ fn a_sync_that_compares_again_counts_and_holds_back_each_record_once() {
     );
     assert_eq!(here.len().unwrap(), 3100);
 }
+
+#[test]
+fn an_applications_writes_do_not_pass_for_another_sync() {
+    let shared = random_records(&mut Rng::with_seed(2), 3000, 1000);
+    let (here, there) = (empty(), store_of(&shared));
+    let mut sides = sessions(&here, &there, &SyncOptions::new());
+    write(&here, &shared.into_iter().take(2000).collect());
+    // The longest pause would last for all of these.
+    let writes = std::thread::scope(|scope| {
+        let sync = scope.spawn(|| carry(&mut sides, |_, _| true).unwrap());
+        let write = |number: &u32| {
+            std::thread::sleep(std::time::Duration::from_millis(100));
+            here.insert(number.to_string(), "").unwrap();
+            !sync.is_finished()
+        };
+        (0..150).take_while(write).count()
+    });
+    assert!(writes < 150 && there.contains_key("0").unwrap());
+}

@@ -234,6 +234,29 @@ fn large_values_tie_and_are_handed_over_like_any_other() {
 }
 
 #[test]
+fn no_value_is_handed_over_on_the_strength_of_a_damaged_copy() {
+    let folder = tempfile::tempdir().unwrap();
+    for (bytes, offset, version) in [1000, 30_000, 200_000, 3_000_000]
+        .into_iter()
+        .flat_map(|bytes| [(bytes, 0, 1), (bytes, bytes - 1, 1), (bytes, bytes - 1, 2)])
+    {
+        let value = [&b"\0marker"[..], &noise(&mut Rng::with_seed(0), bytes - 7)].concat();
+        let path = folder.path().join(format!("{bytes} {offset} {version}"));
+        Store::open(&path).unwrap().insert_at("key", &value, at(version)).unwrap();
+        let mut file = std::fs::read(&path).unwrap();
+        let start = file.windows(7).position(|it| it == b"\0marker").unwrap();
+        file[start + offset] ^= 0x80;
+        std::fs::write(&path, file).unwrap();
+
+        let (gateway, hub) = (with_value(&value, 1), Store::open(&path).unwrap());
+        let hand_over = SyncOptions::new().direction(Direction::Push).evict(true);
+        let outcome = gateway.reconcile_with(&hub, &hand_over);
+        assert!(hub.get("key").is_err() && outcome.is_err(), "{path:?}: {outcome:?}");
+        assert!(value_of(&gateway) == Some(value));
+    }
+}
+
+#[test]
 fn stores_of_older_formats_take_deltas_too() {
     let (old, rng) = (noise(&mut Rng::with_seed(8), 6 << 20), &mut Rng::with_seed(9));
     let new = [&old[..], &noise(rng, 5 << 20)].concat();

@@ -28,6 +28,8 @@ const MAX_LEFTOVERS: usize = 64;
 const MAX_BYTES: usize = 1 << 30;
 /// One that has grown this lately is on its way, and is not dropped to make room.
 const IN_USE: Duration = Duration::from_secs(60);
+/// One that has grown this lately keeps other links from fetching its record.
+const CLAIM_TIME: Duration = Duration::from_secs(3);
 
 /// Names one record's leftover.
 #[derive(Clone, PartialEq, Eq)]
@@ -69,6 +71,10 @@ impl Leftover {
         Some(snapshot.tree(tree).ok()?.stamp(key).ok()??.0 >= record.stamp)
     }
 
+    fn age(&self, now: Version) -> Duration {
+        Duration::from_micros(now.as_micros().abs_diff(self.grown_at.as_micros()))
+    }
+
     pub fn open(&self) -> Source {
         Source::of_pieces(self.tree.clone())
     }
@@ -87,7 +93,7 @@ fn surplus(snapshot: &Snapshot, now: Version) -> Result<Vec<Leftover>> {
     let (mut all, mut count, mut bytes) = (list(snapshot, PREFIX)?, 0, 0_usize);
     all.retain(|leftover| {
         (count, bytes) = (count + 1, bytes.saturating_add(leftover.bytes));
-        let age = Duration::from_micros(now.as_micros().abs_diff(leftover.grown_at.as_micros()));
+        let age = leftover.age(now);
         age > MAX_AGE || (age > IN_USE && (count > MAX_LEFTOVERS || bytes > MAX_BYTES))
     });
     Ok(all)
@@ -153,16 +159,43 @@ impl Leftovers {
     pub fn append(
         &self,
         name: &LeftoverName,
-        (item, version): (&[u8], Version),
+        record: (&[u8], Version),
         offset: usize,
         piece: &[u8],
         wait: Wait<'_>,
     ) -> Result<bool> {
-        let (mut writer, now) = (self.writer(wait)?, self.store.now());
-        let txn = &mut writer.txn;
-        if Leftover::read(txn.base(), name.0.clone())?.bytes != offset {
+        let writer = self.writer(wait)?;
+        if Leftover::read(writer.txn.base(), name.0.clone())?.bytes != offset {
             return Ok(false);
         }
+        self.grow(writer, name, record, offset, piece).map(|()| true)
+    }
+
+    /// Shows other links that this one is about to fetch a record. If one of them is at that already,
+    /// it gives how many bytes that one has got.
+    pub fn claim(
+        &self,
+        name: &LeftoverName,
+        record: (&[u8], Version),
+        wait: Wait<'_>,
+    ) -> Result<Option<usize>> {
+        let writer = self.writer(wait)?;
+        let leftover = Leftover::read(writer.txn.base(), name.0.clone())?;
+        if leftover.age(self.store.now()) < CLAIM_TIME {
+            return Ok(Some(leftover.bytes));
+        }
+        self.grow(writer, name, record, leftover.bytes, &[]).map(|()| None)
+    }
+
+    fn grow(
+        &self,
+        mut writer: Writer,
+        name: &LeftoverName,
+        (item, version): (&[u8], Version),
+        offset: usize,
+        piece: &[u8],
+    ) -> Result<()> {
+        let (txn, now) = (&mut writer.txn, self.store.now());
         let mut others = surplus(txn.base(), now)?;
         others.retain(|other| other.name != *name);
         drop_all(txn, others)?;
@@ -173,7 +206,7 @@ impl Leftovers {
         txn.put(tree, Entry { key: &piece_key(offset), stamp: 0, value: Some(piece) })?;
         let note = [(offset + piece.len()) as u64, now.as_micros()].map(u64::to_le_bytes);
         txn.set_tree_note(tree, note.as_flattened())?;
-        writer.commit_with(Durability::Durable).map(|()| true)
+        writer.commit_with(Durability::Durable)
     }
 
     /// Drops those of all records of the key that `name` is for.
@@ -205,7 +238,7 @@ impl Store {
     }
 
     pub(in crate::store) fn drop_leftovers(&self) -> Result<()> {
-        if self.leftover_bytes()? == 0 {
+        if list(&self.database().snapshot()?, PREFIX)?.is_empty() {
             return Ok(());
         }
         let mut writer = Writer::begin(&self.shared, b"")?;

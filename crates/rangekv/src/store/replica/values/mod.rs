@@ -52,6 +52,16 @@ impl ValueRef {
     }
 }
 
+/// Fails if the value of `key` is damaged, which only reading all of it can tell.
+pub(super) fn check_sound(tree: &Tree, key: &[u8]) -> Result<()> {
+    let Some(mut reader) = tree.open_value(key)? else { return Ok(()) };
+    let (bytes, mut part) = (reader.bytes(), vec![0; reader.bytes().min(PART_BYTES)]);
+    for offset in (0..bytes).step_by(PART_BYTES) {
+        reader.read(offset, &mut part[..PART_BYTES.min(bytes - offset)])?;
+    }
+    Ok(())
+}
+
 /// A key's record in some commit, with its value unread.
 pub(crate) struct Standing {
     pub precedence: Precedence,

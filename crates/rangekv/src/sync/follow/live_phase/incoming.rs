@@ -1,7 +1,7 @@
 //! The peer's pushes. One that offers short values waits for them, so that it is still committed as
 //! a whole. A large value is committed by itself, whenever it has come.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::LivePhase;
 use crate::error::{Error, Result, StorageError};
@@ -11,7 +11,7 @@ use crate::sync::follow::peer_state::PeerState;
 use crate::sync::follow::push::{self, MAX_STREAMS, Taken, Taker};
 use crate::sync::job::Sequel;
 use crate::sync::ledger::{Ending, Ledger};
-use crate::sync::values::{Arrived, Inbox, Value, Wanted};
+use crate::sync::values::{Arrived, Inbox, LOOK_INTERVAL, Value, Wanted};
 use crate::sync::wire::LiveFrame;
 
 /// The longest that a push waits for the writer's turn, during which no ping is sent.
@@ -35,6 +35,8 @@ pub(super) struct Incoming {
     pub inbox: Inbox,
     /// The frames of pieces that the peer has yet to be told of.
     taken: usize,
+    /// When to look again at the values that are left to other links.
+    pub look_at: Option<Instant>,
 }
 
 impl Incoming {
@@ -96,6 +98,25 @@ impl LivePhase {
         self.advance(peer_state)
     }
 
+    /// Takes up the values that other links have brought or given up. If any is still left to them,
+    /// it gives the frame that tells the peer so.
+    pub(super) fn look_at_claims(
+        &mut self,
+        peer_state: &mut PeerState,
+        now: Instant,
+    ) -> Result<Option<Vec<u8>>> {
+        let is_due = self.incoming.look_at.take_if(|at| *at <= now).is_some() && !self.needs_sync;
+        if is_due {
+            self.incoming.inbox.look_again();
+            self.advance(peer_state)?;
+        }
+        if self.needs_sync || !self.incoming.inbox.has_left_any() {
+            return Ok(None);
+        }
+        self.incoming.look_at.get_or_insert(now + LOOK_INTERVAL);
+        Ok(is_due.then(|| LiveFrame::Asks(&[]).encode()))
+    }
+
     /// Puts what has come of large values into the store, for a sync to go on from.
     pub fn shelve(&mut self) -> Result<()> {
         let wait = Wait::For(self.patience());
@@ -121,7 +142,7 @@ impl LivePhase {
                 continue;
             }
             let (wait, inbox) = (Wait::For(self.patience()), &mut self.incoming.inbox);
-            inbox.begin(&self.store, &self.terms, usize::MAX)?;
+            inbox.begin(&self.store, &self.terms, usize::MAX, Some(wait))?;
             match (inbox.next_arrived(&self.store, &self.terms, wait)?, &mut self.incoming.pending)
             {
                 (None, _) => break,

@@ -175,6 +175,7 @@ impl LivePhase {
             self.pinned_until.filter(|_| !self.outgoing.has_backlog()),
             self.rest_until,
             paused_until,
+            self.incoming.look_at.filter(|_| speaks),
         ];
         timers.into_iter().chain(others).flatten().fold(self.keep_alive.give_up_at(), Instant::min)
     }
@@ -218,7 +219,9 @@ impl LivePhase {
         if !self.is_ready() || self.resync[Side::Here as usize] {
             return Ok(None);
         }
-        if let Some(reply) = self.incoming.next_reply() {
+        if let Some(reply) =
+            self.look_at_claims(peer_state, now)?.or_else(|| self.incoming.next_reply())
+        {
             return Ok(Some(reply));
         }
         if !self.terms.sends(Side::Here) && !self.needs_sync {

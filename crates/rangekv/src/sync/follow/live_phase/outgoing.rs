@@ -16,7 +16,7 @@ use crate::sync::follow::window::Window;
 use crate::sync::job::Sequel;
 use crate::sync::ledger::{Ending, Ledger};
 use crate::sync::transfer::Echoes;
-use crate::sync::values::{DELTA_BYTES, Outbox, UNOFFERED_BYTES};
+use crate::sync::values::{DELTA_BYTES, MAX_LOOKS, Outbox, UNOFFERED_BYTES};
 use crate::sync::wire::{LiveFrame, Protocol, STREAMED_BYTES, StreamId};
 
 /// The pause between the pushes of a writer that never stops, so that many of its commits share
@@ -54,6 +54,8 @@ pub(super) struct Outgoing {
     window: Window,
     /// What is confirmed once the streams before an id are closed: a commit, and a request's number.
     unconfirmed: VecDeque<(StreamId, Checkpoint, u64)>,
+    /// The peer's empty asks in a row.
+    waits: u32,
     busy_pushes: u32,
     wary_records: u64,
     gives_head_start: bool,
@@ -198,6 +200,13 @@ impl LivePhase {
     }
 
     pub(super) fn handle_asks(&mut self, peer_state: &mut PeerState, body: &[u8]) -> Result<()> {
+        // The peer waits for another link to bring a value, which counts as progress for a time.
+        self.outgoing.waits =
+            if body.is_empty() { self.outgoing.waits.saturating_add(1) } else { 0 };
+        if body.is_empty() {
+            self.outgoing.outbox.steps += u64::from(self.outgoing.waits <= MAX_LOOKS);
+            return Ok(());
+        }
         self.outgoing.outbox.take_asks(body, |_, has_changed| {
             peer_state.unreported.sent =
                 peer_state.unreported.sent.saturating_add(u64::from(has_changed == 1));

@@ -1,0 +1,44 @@
+//! Leaving a large value to another link that is already bringing it, in whichever process.
+//!
+//! A link claims a value by touching its leftover. The others look at that now and then, and fetch
+//! what is missing once it has stopped growing. So a link that dies or hangs holds up none for long.
+
+use std::time::Duration;
+
+use super::gathering::Wanted;
+use crate::error::Result;
+use crate::store::replica::{Leftovers, Wait};
+
+/// A shorter value is not worth the commit that claims it.
+pub(super) const CLAIMED_BYTES: usize = 256 << 10;
+pub(crate) const LOOK_INTERVAL: Duration = Duration::from_millis(250);
+/// A value is left to another link for no more looks than this, however that one gets on.
+pub(crate) const MAX_LOOKS: u32 = 2400;
+/// The store's clock may stand still, so a claim also lapses after so many looks with no growth.
+const MAX_IDLE_LOOKS: u32 = 12;
+
+/// What a link has seen of another's claim.
+#[derive(Default)]
+pub(super) struct Watch {
+    bytes: usize,
+    looks: u32,
+    idle_looks: u32,
+}
+
+impl Watch {
+    /// Whether this link is to fetch the value now.
+    pub fn claim(
+        &mut self,
+        leftovers: &Leftovers,
+        wanted: &Wanted,
+        wait: Wait<'_>,
+    ) -> Result<bool> {
+        let Some(name) = wanted.leftover() else { return Ok(true) };
+        let Some(bytes) = leftovers.claim(&name, (&wanted.item, wanted.version), wait)? else {
+            return Ok(true);
+        };
+        let idle_looks = if bytes == self.bytes { self.idle_looks + 1 } else { 0 };
+        *self = Self { bytes, looks: self.looks + 1, idle_looks };
+        Ok(self.looks > MAX_LOOKS || idle_looks > MAX_IDLE_LOOKS)
+    }
+}
