@@ -50,6 +50,8 @@ pub(super) struct Opening {
 pub(super) struct Telling {
     /// Ours, for as long as they may have to be sent.
     claims: Option<Claims>,
+    /// The digest of our horizons, if the hello has only hinted at them.
+    hinted: Option<[u8; 16]>,
     /// Those of our tables that the peer does not know.
     untold: Tables,
     /// Those of the peer's that we do not know.
@@ -62,6 +64,7 @@ impl Telling {
     /// Notes what the peer's greeting has left out. Horizons with the digest of ours are ours.
     fn compare(&mut self, terms: &mut Terms, abridged: &Abridged) {
         let Some(ours) = self.claims.as_ref().map(Claims::digest) else { return };
+        let ours = self.hinted.unwrap_or(ours);
         let theirs = abridged.horizons.map_or_else(|| terms.theirs.horizons_digest(), |it| it.0);
         if let Some((_, weak)) = abridged.horizons.filter(|_| theirs == ours) {
             // Only claims with no horizon at all differ from the store's, and those are never abridged.
@@ -72,7 +75,8 @@ impl Telling {
             lacks: abridged.lacks,
         };
         let is_needed = !terms.initiator || terms.sends(Side::Here) || terms.late != Late::Hold;
-        self.untold.horizons &= theirs != ours && is_needed;
+        self.untold.horizons &=
+            theirs != ours && abridged.hints.horizons != Some(ours) && is_needed;
     }
 
     /// The message of claims that is due, if any, with those tables that are of `use` to the peer.
@@ -124,6 +128,10 @@ impl Opening {
             is_slow: options.bandwidth_limit.is_some(),
             wants_place: uses_bookmarks && !store.is_read_only(),
             would_pull: uses_bookmarks && options.would_pull,
+            horizons: (request.has_claims && !needs_horizons)
+                .then(|| Claims::new(&terms.ours, true, false))
+                .filter(|all| !all.short_tables().horizons)
+                .map(|all| all.digest()),
             ..Hints::default()
         };
         let recall = || Acquaintance::recall(&forest, &request.scopes, options.address, &mut hints);
@@ -131,6 +139,7 @@ impl Opening {
         (terms.compresses, terms.is_slow) = (hints.compresses, terms.is_slow || hints.is_slow);
         let short = claims.as_ref().map(|claims| claims.for_greeting(&hints));
         let mut telling = claims.map(Telling::new).unwrap_or_default();
+        telling.hinted = hints.horizons;
         if job.tells_horizons() && request.protocol < Protocol::Three {
             terms.told = terms.ours.whole_horizons(&terms.scopes);
         }

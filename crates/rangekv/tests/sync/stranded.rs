@@ -66,4 +66,13 @@ fn more_purged_trees_than_protocol_1_can_list() {
     assert_eq!(sync(&here, &there, &SyncOptions::new()).received, 1);
     assert_eq!(here.open_tree(name(4499)).unwrap().snapshot().unwrap().horizon(), Some(at(50)));
     assert_eq!(sync(&here, &there, &SyncOptions::new()).round_trips, 1);
+
+    let copy = store_of(&Contents::new());
+    let mirror = SyncOptions::new().direction(rangekv::Direction::Mirror);
+    copy.reconcile_with(&there, &mirror).unwrap();
+    for store in [&here, &copy] {
+        let diff = store.diff(&there).unwrap();
+        assert!(diff.bytes_sent + diff.bytes_received < 1000, "{diff:?}");
+        assert!(traffic(&store.reconcile_with(&there, &mirror).unwrap()) < 1000);
+    }
 }

@@ -17,47 +17,44 @@ use crate::sync::ledger::Ending;
 use crate::sync::transfer::{Context, Receiver, Sender};
 use crate::sync::wire::{Message, MessageKind, Protocol, Purpose};
 
-/// What the message says: to compare again, or that a mirror's trial has failed.
+/// What the message says: to compare again, that a mirror's trial has failed, or to compare again
+/// while the streams stay open.
 const COMPARE: u8 = 0;
 pub(super) const QUIT: u8 = 1;
+const OVERTAKE: u8 = 2;
 
-/// A session compares no more often than this.
+/// A session compares no more often than this, except to overtake.
 const MAX_COMPARISONS: u32 = 64;
 /// Fewer needless bytes in a turn are not worth a pause.
 const LEAST_NEEDLESS_BYTES: usize = 64 << 10;
-/// Once a session has found so many records that changed nothing, new writes wait for its end.
-const MAX_NEEDLESS_RECORDS: u64 = 4096;
+/// New writes do not overtake if a comparison finds so many records that change nothing.
+const MAX_NEEDLESS_RECORDS: u64 = 1024;
 /// The other sync counts as over once it has brought nothing for between one and two of these. The
 /// time is random, so that of several that give way, one goes on first.
 const QUIET: Duration = Duration::from_millis(1200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(20);
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
 
+#[derive(Default)]
 pub(super) struct Crowding {
     longest_pause: Duration,
     /// What the peer's turn has brought, and how much the store had found it had before that turn.
     turn_bytes: usize,
     had_bytes: usize,
     comparisons: u32,
-    /// Whether pieces have moved since the last one began, and how many records had come by then.
+    /// Whether this comparison overtakes, and whether pieces have moved since it began.
+    pub has_kept_streams: bool,
     pub has_pieces: bool,
+    /// How many records had been received by then, and how many had changed nothing.
     received: u64,
+    needless: u64,
     /// Whether the initiator has given its trial up.
     pub has_quit: bool,
 }
 
 impl Crowding {
     pub fn new(timeout: Duration) -> Self {
-        let longest_pause = LONGEST_PAUSE.min(timeout / 3);
-        Self {
-            longest_pause,
-            turn_bytes: 0,
-            had_bytes: 0,
-            comparisons: 1,
-            has_pieces: false,
-            received: 0,
-            has_quit: false,
-        }
+        Self { longest_pause: LONGEST_PAUSE.min(timeout / 3), comparisons: 1, ..Self::default() }
     }
 
     pub fn count(&mut self, kind: MessageKind, body: &[u8]) {
@@ -83,15 +80,18 @@ impl Exchange {
             && self.job.syncs()
             && self.detour.is_none()
             && crowding.comparisons < MAX_COMPARISONS;
-        if can_compare && is_crowded && has_more && self.new_snapshot()?.is_some() {
+        let code = if can_compare && is_crowded && has_more && self.new_snapshot()?.is_some() {
             tracing::debug!(needless_bytes, "another sync brings the same records");
             self.await_quiet()?;
-        } else if !can_compare || !self.keeps_writes_waiting()? {
+            COMPARE
+        } else if self.keeps_writes_waiting()? {
+            OVERTAKE
+        } else {
             return Ok(());
-        }
+        };
         if let Some(forest) = self.new_snapshot()? {
-            self.compare_again(Some(forest), true)?;
-            self.detour = Some(Message::new(MessageKind::Again, vec![COMPARE]));
+            self.compare_again(Some(forest), code, true)?;
+            self.detour = Some(Message::new(MessageKind::Again, vec![code]));
         }
         Ok(())
     }
@@ -101,35 +101,50 @@ impl Exchange {
         match body {
             [QUIT] if is_trial && !self.context.terms.initiator => {
                 self.crowding.has_quit = true;
-                self.compare_again(None, false)
+                self.compare_again(None, QUIT, false)
             }
             [COMPARE]
                 if self.crowding.comparisons < MAX_COMPARISONS
                     && self.context.trial.allows_writes() =>
             {
-                let forest = self.new_snapshot()?;
-                self.compare_again(forest, false)
+                self.compare_again(self.new_snapshot()?, COMPARE, false)
+            }
+            [OVERTAKE] if self.may_overtake() => {
+                self.compare_again(self.new_snapshot()?, OVERTAKE, false)
             }
             _ => Err(Violation::Unasked("a new comparison").into()),
         }
     }
 
-    /// Whether only large values are left for the sync of a live link, and the store has news.
-    fn keeps_writes_waiting(&mut self) -> Result<bool> {
-        let is_due = self.has_streams() && self.receiver.takes_large && self.crowding.has_pieces;
-        let Context { store, terms, reconciler, ledger, .. } = &mut *self.context;
-        let received = ledger.ours.report.received;
-        let changes = received.saturating_add(ledger.changes_there());
-        Ok(is_due
-            && terms.follows
+    /// The live phase pushes whatever has been written since the sync began. So a comparison that
+    /// overtakes may leave out the keys of the open streams.
+    fn may_overtake(&self) -> bool {
+        self.context.terms.follows
             && self.job.sequel() == Sequel::Pushes
+            && self.crowding.has_pieces
+    }
+
+    /// Whether only streams are left for the sync of a live link, and the store has news.
+    fn keeps_writes_waiting(&mut self) -> Result<bool> {
+        let Self { sender, receiver, crowding, .. } = &*self;
+        let is_busy = sender.has_more() || sender.awaits_verdicts() || !receiver.is_idle();
+        let is_due = self.may_overtake()
+            && self.has_streams()
+            && receiver.takes_large
+            && !is_busy
+            && self.needless_records().saturating_sub(crowding.needless) < MAX_NEEDLESS_RECORDS;
+        let Context { store, terms, reconciler, ledger, .. } = &mut *self.context;
+        let received = ledger.ours.report.received - self.crowding.received;
+        Ok(is_due
             && terms.sends(Side::Here)
-            && ledger.records.saturating_sub(changes) < MAX_NEEDLESS_RECORDS
-            && reconciler.set_mut().is_outdated(
-                store,
-                &terms.scopes,
-                received - self.crowding.received,
-            )?)
+            && reconciler.set_mut().is_outdated(store, &terms.scopes, received)?)
+    }
+
+    fn needless_records(&self) -> u64 {
+        let ledger = &self.context.ledger;
+        ledger
+            .records
+            .saturating_sub(ledger.ours.report.received.saturating_add(ledger.changes_there()))
     }
 
     /// Until no other sync adds to the store, or that has as many records as the peer.
@@ -161,8 +176,8 @@ impl Exchange {
         Ok(terms.ours.still_holds(&inventory).then_some(forest))
     }
 
-    /// Drops all that is under way, on the new `forest` or else on the old one.
-    fn compare_again(&mut self, forest: Option<Forest>, opens: bool) -> Result<()> {
+    /// Drops what is under way, as `code` says. It goes on with the new `forest`, or else the old one.
+    fn compare_again(&mut self, forest: Option<Forest>, code: u8, opens: bool) -> Result<()> {
         if let Some(forest) = forest {
             *self.context.forest() = forest;
             self.acquaintance.start_over(&self.context);
@@ -171,11 +186,17 @@ impl Exchange {
             self.context.reconciler.set_mut().set_aside(self.context.store.scheme(), Vec::new())?;
         }
         self.job.start_over(&mut self.context);
-        (self.sender, self.receiver, self.listing) =
-            (Sender::new(self.job.cargo()), Receiver::default(), None);
-        (self.found, self.crowding.comparisons) =
-            (self.context.ledger.records, self.crowding.comparisons + 1);
-        self.crowding.has_pieces = false;
+        let old = std::mem::replace(&mut self.sender, Sender::new(self.job.cargo()));
+        if code == OVERTAKE {
+            self.sender.outbox = old.outbox;
+            self.receiver.keep_only_streams();
+        } else {
+            self.receiver = Receiver::default();
+            self.crowding.comparisons += 1;
+        }
+        (self.listing, self.found) = (None, self.context.ledger.records);
+        self.crowding.needless = self.needless_records();
+        (self.crowding.has_kept_streams, self.crowding.has_pieces) = (code == OVERTAKE, false);
         self.last_item.clear();
         self.reset_reconciler(opens)
     }

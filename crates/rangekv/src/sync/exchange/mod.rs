@@ -164,7 +164,9 @@ impl Exchange {
                 self.context.reconciler.expects_items() && self.context.terms.sends(Side::There);
             return Ok(Some(Message::new(MessageKind::Ranges, ranges)));
         }
-        if let Some(pieces) = self.sender.next_pieces(&self.context.terms)? {
+        if (self.receiver.takes_large || !self.crowding.has_kept_streams)
+            && let Some(pieces) = self.sender.next_pieces(&self.context.terms)?
+        {
             self.crowding.has_pieces = true;
             return Ok(Some(Message::new(MessageKind::Pieces, pieces)));
         }
@@ -378,11 +380,8 @@ impl Exchange {
         if self.job.syncs() || self.job.differences().total() == 0 {
             self.acquaintance.remember(&mut self.context);
         }
-        if self.job.syncs()
-            && self.context.terms.sends(Side::There)
-            && self.context.store.sweep_leftovers().is_err()
-        {
-            tracing::debug!("could not drop old leftovers");
+        if self.job.syncs() && self.context.terms.sends(Side::There) {
+            self.context.store.sweep_leftovers();
         }
         Ok(())
     }

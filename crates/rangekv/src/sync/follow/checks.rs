@@ -88,6 +88,9 @@ impl Checks {
             return Ok(None);
         }
         self.compared_at = now;
+        if terms.sends(Side::There) {
+            store.sweep_leftovers();
+        }
         let settled = self.settled.unzip();
         if Some(store.latest_checkpoint()?) == settled.0 {
             return Ok(None);

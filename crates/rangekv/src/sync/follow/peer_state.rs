@@ -72,6 +72,8 @@ pub(crate) struct PeerState {
     /// Since when the two may have differed. `None` while they are known to be in step.
     pub behind_since: Option<Instant>,
     pub(super) left_out: Option<Unmergeable>,
+    /// How often this link has carried only what another had brought already.
+    pub(super) needless_rounds: u32,
     /// For each side that holds them back, by tree and key.
     held: [BTreeMap<(Bytes, Bytes), HeldBack>; 2],
     /// The further ones, which there is no room to list.

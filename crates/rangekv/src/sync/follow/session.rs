@@ -364,6 +364,8 @@ impl LiveSession {
         let dealt_with = report.evicted.saturating_add(report.held_back);
         let is_whole = sequel == Sequel::Pushes || dealt_with >= terms.ours.records;
         let has_received = report.received > 0;
+        let rounds = &mut self.peer_state.needless_rounds;
+        *rounds = rounds.saturating_add((ledger.ours.had_bytes > 0).into());
         self.peer_state.left_out = terms.unmergeable().next();
         self.peer_state.add_sync(report);
         self.sync_timer = None;

@@ -3,7 +3,7 @@
 //! An offered value is asked for only if it may win and this store does not have it already.
 //! Offers are judged against the snapshot; a record is judged again when it is written.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 
 use rangekv_reconcile::Violation;
@@ -30,6 +30,8 @@ pub(crate) struct Receiver {
     hasher: RandomState,
     /// In protocol 3, in place of those that are postponed.
     pub inbox: Inbox,
+    /// The hashes of the items whose streams are from an earlier comparison.
+    kept: HashSet<u64>,
     /// The streams whose values have gone to the batch or the store, in that order.
     written: Vec<StreamId>,
     /// Whether all else has travelled, so that large values are asked for.
@@ -47,6 +49,9 @@ impl Receiver {
         let Payload::Offer(offer) = arrival.payload else {
             return self.take(context, intake, arrival);
         };
+        if !self.kept.is_empty() && self.kept.contains(&self.hasher.hash_one(arrival.item)) {
+            return self.skip();
+        }
         let mut verdict = judge(context, intake, arrival, offer)?;
         let can_wait =
             context.terms.protocol == Protocol::Two && self.postponed.len() < Verdict::MAX_PER_TURN;
@@ -65,6 +70,12 @@ impl Receiver {
             self.awaited.push_back((self.hasher.hash_one(arrival.item), verdict));
         }
         Ok(())
+    }
+
+    /// For a new comparison, which will offer the values of the open streams again.
+    pub fn keep_only_streams(&mut self) {
+        self.kept = self.inbox.items().map(|item| self.hasher.hash_one(item)).collect();
+        (self.verdicts, self.awaited, self.takes_large) = Default::default();
     }
 
     /// Answers an offer of a record that this store has.

@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::gathering::Wanted;
 use crate::error::Result;
 use crate::store::replica::{Leftovers, Wait};
+use crate::sync::terms::Terms;
 
 /// A shorter value is not worth the commit that claims it.
 pub(super) const CLAIMED_BYTES: usize = 256 << 10;
@@ -30,10 +31,10 @@ impl Watch {
     pub fn claim(
         &mut self,
         leftovers: &Leftovers,
-        wanted: &Wanted,
+        (wanted, terms): (&Wanted, &Terms),
         wait: Wait<'_>,
     ) -> Result<bool> {
-        let Some(name) = wanted.leftover() else { return Ok(true) };
+        let Some(name) = wanted.leftover(terms) else { return Ok(true) };
         let Some(bytes) = leftovers.claim(&name, (&wanted.item, wanted.version), wait)? else {
             return Ok(true);
         };

@@ -49,8 +49,11 @@ impl Wanted {
         }
     }
 
-    pub(super) fn leftover(&self) -> Option<LeftoverName> {
-        self.tag.map(|tag| LeftoverName::new(&self.item, &tag))
+    /// Versions of a value share one, or one that keeps changing would never arrive. A peer that may
+    /// not read the key must find nothing there but what it has sent of this very record.
+    pub(super) fn leftover(&self, terms: &Terms) -> Option<LeftoverName> {
+        let is_shared = split_item(&self.item).is_ok_and(|(tree, key)| terms.may_reveal(tree, key));
+        self.tag.map(|tag| LeftoverName::new(&self.item, (!is_shared).then_some(tag)))
     }
 
     /// The store's value of its key, if the peer may know of it, and whether that is this very record's.
@@ -132,13 +135,13 @@ impl Gathering {
             has_leftovers: false,
         };
         let ((tree, key), mut sources) = (split_item(&wanted.item)?, Vec::new());
-        if let Some((leftovers, name)) = leftovers.zip(wanted.leftover()) {
+        if let Some((leftovers, name)) = leftovers.zip(wanted.leftover(terms)) {
             let mut all = leftovers.of_item(&name)?;
             this.has_leftovers = !all.is_empty();
             all.retain(|it| it.name == name || terms.may_reveal(tree, key));
             all.sort_by_key(|it| it.name != name);
             let own_bytes = all.first().filter(|it| it.name == name).map_or(0, |it| it.bytes);
-            this.shelf = Shelf::onto(name, own_bytes);
+            this.shelf = Shelf::onto(name, own_bytes, own_bytes > useful_bytes(wanted.bytes));
             sources.extend(all.iter().take(MAX_LEFTOVERS).map(|it| (it.open(), it.bytes)));
         }
         match wanted.base(store, terms)?.filter(|_| !is_retry) {
@@ -208,10 +211,10 @@ impl Gathering {
         id: StreamId,
         wanted: Wanted,
         store: &Store,
-        salt: Salt,
+        terms: &Terms,
     ) -> Result<Option<Arrived>> {
         let Self { mut sources, row, shelf, has_leftovers, .. } = self;
-        let leftover = wanted.leftover().filter(|_| has_leftovers || shelf.has_stored());
+        let leftover = wanted.leftover(terms).filter(|_| has_leftovers || shelf.has_stored());
         let (mut fetched, mut parts) = (VecDeque::from(shelf.into_parts(&mut sources)), Vec::new());
         for chunk in row {
             let mut bytes = chunk.bytes as usize;
@@ -228,7 +231,7 @@ impl Gathering {
             }
         }
         let labelling = store.scheme().begin_label(split_item(&wanted.item)?.1, wanted.version);
-        let gathered = Gathered::new(sources, parts, labelling, Box::new(wanted.check(salt)));
+        let gathered = Gathered::new(sources, parts, labelling, Box::new(wanted.check(terms.salt)));
         let value = match leftover {
             None if wanted.bytes <= LARGE_VALUE_BYTES => gathered.into_bytes()?.map(Value::Checked),
             _ => Some(Value::InParts(Box::new(gathered), leftover)),
@@ -238,7 +241,7 @@ impl Gathering {
 
     /// A source that cannot be read is of no use, and is about to be replaced.
     fn learn(&mut self, mut source: Source, bytes: usize, value_bytes: usize, seed: u64) {
-        let bytes = bytes.min(2 * value_bytes + (16 << 10));
+        let bytes = bytes.min(useful_bytes(value_bytes));
         let Ok(outline) = Outline::of(&mut source, bytes, value_bytes, seed) else { return };
         for chunk in outline.chunks {
             let name = chunk.name();
@@ -282,6 +285,11 @@ impl Known {
         let is_familiar = found.is_some() || probe.is_some_and(|probe| self.1.contains(&probe));
         Chunk { bytes, found, is_familiar, is_open: probe.is_some() }
     }
+}
+
+/// How much of a source is searched for the chunks of a value.
+fn useful_bytes(value_bytes: usize) -> usize {
+    2 * value_bytes + (16 << 10)
 }
 
 fn add_part(parts: &mut Vec<Part>, new: Part) {

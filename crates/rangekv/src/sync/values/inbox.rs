@@ -80,6 +80,10 @@ impl Inbox {
         self.streams.len()
     }
 
+    pub fn items(&self) -> impl Iterator<Item = &[u8]> {
+        self.streams.values().map(|stream| &stream.wanted.item[..])
+    }
+
     /// The item and the size of a large value that has been asked for.
     pub fn large_value(&self) -> Option<(Vec<u8>, usize)> {
         let asked = self.weights.0.keys().filter_map(|id| Some(&self.streams.get(id)?.wanted));
@@ -183,8 +187,7 @@ impl Inbox {
                 self.unshelved.2.take_if(|_| self.unshelved.0.is_empty());
             }
             stream.may_retry = gathering.has_own_parts();
-            let Some(mut arrived) =
-                gathering.finish(id, stream.wanted.clone(), store, terms.salt)?
+            let Some(mut arrived) = gathering.finish(id, stream.wanted.clone(), store, terms)?
             else {
                 self.retry(id, store, terms, wait)?;
                 continue;
@@ -210,7 +213,8 @@ impl Inbox {
         wait: Wait<'_>,
     ) -> Result<()> {
         let Some(stream) = self.streams.get_mut(&id) else { return Ok(()) };
-        if let Some((leftovers, name)) = self.leftovers.as_ref().zip(stream.wanted.leftover()) {
+        if let Some((leftovers, name)) = self.leftovers.as_ref().zip(stream.wanted.leftover(terms))
+        {
             leftovers.discard(&name, wait)?;
         }
         if !stream.may_retry || std::mem::replace(&mut stream.is_retry, true) {
@@ -274,7 +278,7 @@ impl Inbox {
             return Ok(true);
         }
         let leftovers = self.leftovers.take().map_or_else(|| Leftovers::of(store), Ok)?;
-        watch.claim(self.leftovers.insert(leftovers), wanted, wait)
+        watch.claim(self.leftovers.insert(leftovers), (wanted, terms), wait)
     }
 
     fn gather(&mut self, id: StreamId, store: &Store, terms: &Terms) -> Result<()> {

@@ -16,6 +16,8 @@ struct Stretch {
 pub(super) struct Shelf {
     /// The leftover that grows, and its length. `None` for a value that is kept in memory.
     leftover: Option<(LeftoverName, usize)>,
+    /// Whether it has more of other values than is of use, and so is to start anew.
+    is_stale: bool,
     /// Whether the last stretch lies in it.
     is_begun: bool,
     stored: Vec<Stretch>,
@@ -23,8 +25,8 @@ pub(super) struct Shelf {
 }
 
 impl Shelf {
-    pub fn onto(name: LeftoverName, bytes: usize) -> Self {
-        Self { leftover: Some((name, bytes)), ..Self::default() }
+    pub fn onto(name: LeftoverName, bytes: usize, is_stale: bool) -> Self {
+        Self { leftover: Some((name, bytes)), is_stale, ..Self::default() }
     }
 
     pub fn has_stored(&self) -> bool {
@@ -46,8 +48,13 @@ impl Shelf {
         let (Some((name, bytes)), mut is_crowded) = (&mut self.leftover, false) else {
             return Ok(false);
         };
+        if std::mem::take(&mut self.is_stale) {
+            leftovers.discard(name, wait)?;
+            *bytes = 0;
+        }
         while !leftovers.append(name, record, *bytes, &self.buffer, wait)? {
-            (*name, *bytes) = (LeftoverName::new(record.0, &fastrand::u128(..).to_le_bytes()), 0);
+            (*name, *bytes) =
+                (LeftoverName::new(record.0, Some(fastrand::u128(..).to_le_bytes())), 0);
             (self.is_begun, is_crowded) = (false, true);
         }
         let is_begun = std::mem::replace(&mut self.is_begun, true);

@@ -16,6 +16,7 @@ const IS_SLOW: u8 = 2;
 const WANTS_PLACE: u8 = 4;
 const WOULD_PULL: u8 = 8;
 const IS_KNOWN: u8 = 16;
+const HAS_HORIZONS: u8 = 32;
 
 #[derive(Clone, Default)]
 pub(crate) struct Hints {
@@ -32,6 +33,8 @@ pub(crate) struct Hints {
     pub places: Vec<(Place, bool)>,
     /// In a welcome, which of them is the answerer's.
     pub known: Option<u8>,
+    /// The digest of the horizons of an initiator that claims none, so that it is not sent the same.
+    pub horizons: Option<[u8; 16]>,
 }
 
 impl Hints {
@@ -41,9 +44,11 @@ impl Hints {
                 | (u8::from(self.is_slow) * IS_SLOW)
                 | (u8::from(self.wants_place) * WANTS_PLACE)
                 | (u8::from(self.would_pull) * WOULD_PULL)
-                | (u8::from(self.known.is_some()) * IS_KNOWN),
+                | (u8::from(self.known.is_some()) * IS_KNOWN)
+                | (u8::from(self.horizons.is_some()) * HAS_HORIZONS),
         );
         out.extend(self.known);
+        out.extend(self.horizons.iter().flatten());
         out.push(self.places.len() as u8);
         for (place, is_quiet) in &self.places {
             out.extend(regroup::<PLACE_CHARACTERS>(&place.to_bytes(), [8, 7]));
@@ -59,6 +64,8 @@ impl Hints {
         let flags = input.byte("hints")?;
         let has = |flag| flags & flag != 0;
         let known = has(IS_KNOWN).then(|| input.byte("hints")).transpose()?;
+        let horizons = has(HAS_HORIZONS).then(|| input.bytes(16, "hints")).transpose()?;
+        let horizons = horizons.and_then(|digest| digest.first_chunk().copied());
         let places = (0..input.count(MAX_PLACES, "list of places")?).map(|_| {
             let place = regroup(input.bytes(PLACE_CHARACTERS, "place")?, [7, 8]);
             Ok((Place::from_bytes(place), input.byte("place")? == 1))
@@ -70,6 +77,7 @@ impl Hints {
             would_pull: has(WOULD_PULL),
             places: places.collect::<Result<_, Violation>>()?,
             known,
+            horizons,
         })
     }
 }

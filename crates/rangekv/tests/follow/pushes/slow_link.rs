@@ -117,6 +117,31 @@ fn they_pass_it_too_while_a_new_links_sync_brings_the_rest() {
 }
 
 #[test]
+fn a_large_value_arrives_though_it_keeps_changing_and_every_small_write_passes_it() {
+    for writer in [0, 1] {
+        let (stores, mut value) = ([empty(), empty()], noise(0, 8_000_000));
+        let mut link = SlowLink::new(&stores, &SyncOptions::new(), 1e6);
+        for round in 0.. {
+            value.push(0);
+            stores[writer].insert("large", &value).unwrap();
+            stores[round % 2].insert(round.to_string(), "small").unwrap();
+            let took = link.run_until(|_| has(&stores[1 - round % 2], &round.to_string()));
+            assert!(
+                took < Duration::from_secs(1) && link.bytes < 9_000_000,
+                "{took:?} {}",
+                link.bytes
+            );
+            if has(&stores[1 - writer], "large") {
+                break;
+            }
+            (0..20).for_each(|_| link.tick());
+        }
+        link.run_until(|_| are_equal(&stores[0], &stores[1]));
+        assert!(link.bytes < 9_000_000, "{}", link.bytes);
+    }
+}
+
+#[test]
 fn of_two_links_one_brings_a_large_value_and_the_other_takes_over_if_that_hangs() {
     for hangs in [false, true] {
         let (here, value) = (empty(), noise(0, 14_000_000));

@@ -73,6 +73,18 @@ fn the_window_spans_frames() {
     assert!(traffic(&report) < 20_000 && kinds.contains(&MORE), "{report:?}");
 }
 
+#[test]
+fn copies_of_noise_shrink_even_after_much_that_did_not() {
+    let rng = &mut Rng::with_seed(3);
+    let pairs = Vec::from_iter((0..20).map(|index| noise(rng, 200_000 + index)));
+    let source = store_with(100, |index| match index.checked_sub(60) {
+        None => noise(rng, 100_000),
+        Some(index) => pairs[index as usize / 2].clone(),
+    });
+    let bytes = copy_bytes(&source, &SyncOptions::new());
+    assert!(bytes < 6_000_000 + 23 * 200_000, "{bytes}");
+}
+
 /// A zstd frame with a window of `1 << window_log`, of blocks that each repeat one byte.
 fn runs(kind: u8, window_log: u8, blocks: &[(u8, usize)]) -> Vec<u8> {
     let mut frame = vec![kind, 0x28, 0xb5, 0x2f, 0xfd, 0, (window_log - 10) << 3];

@@ -109,6 +109,32 @@ fn a_leftover_serves_a_value_that_was_edited_since_and_another_peer() {
 }
 
 #[test]
+fn a_value_that_is_rewritten_between_all_tries_arrives_and_its_leftovers_stay_bounded() {
+    let (rng, here) = (&mut Rng::with_seed(10), empty());
+    for version in 1..20 {
+        sync_until_cut(
+            &here,
+            &with_value(&noise(rng, 1_000_000), version),
+            &SyncOptions::new(),
+            700_000,
+        );
+        assert!((1..3_000_000).contains(&here.leftover_bytes().unwrap()));
+    }
+    let (mut value, mut total) = (noise(rng, 10_000_000), 0);
+    for version in 20.. {
+        value[rng.usize(..10_000_000)] ^= 1;
+        let (bytes, is_done) =
+            sync_until_cut(&here, &with_value(&value, version), &SyncOptions::new(), 1_000_000);
+        total += bytes;
+        assert!(total < 11_000_000);
+        if is_done {
+            break;
+        }
+    }
+    assert!(value_of(&here) == Some(value) && here.leftover_bytes().unwrap() == 0);
+}
+
+#[test]
 fn leftovers_go_with_age_with_number_and_with_compaction() {
     let (folder, rng) = (tempfile::tempdir().unwrap(), &mut Rng::with_seed(4));
     let open = |seconds| {

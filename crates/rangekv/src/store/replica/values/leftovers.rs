@@ -1,7 +1,7 @@
 //! What has come of large values that are not yet whole, kept so that a cut transfer can go on.
 //!
 //! Each leftover is an internal tree of pieces, which only grows until it is dropped. Its empty key
-//! has the record's item and version. It is a hint: any writer may drop it, and losing it costs only bytes.
+//! has the item, and the version of the last piece's record. It is a hint: any writer may drop it, and losing it costs only bytes.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -31,15 +31,15 @@ const IN_USE: Duration = Duration::from_secs(60);
 /// One that has grown this lately keeps other links from fetching its record.
 const CLAIM_TIME: Duration = Duration::from_secs(3);
 
-/// Names one record's leftover.
+/// Names the leftover of a key, or of just one of its records.
 #[derive(Clone, PartialEq, Eq)]
 pub(crate) struct LeftoverName(Vec<u8>);
 
 impl LeftoverName {
-    /// `tag` tells the records of an item apart.
-    pub fn new(item: &[u8], tag: &[u8; 16]) -> Self {
+    /// Without a `tag`, it has pieces of any of the item's records.
+    pub fn new(item: &[u8], tag: Option<[u8; 16]>) -> Self {
         let item = blake3::derive_key("rangekv 3 leftover of an item", item);
-        Self([PREFIX, &item[..ITEM_BYTES - PREFIX.len()], tag].concat())
+        Self([PREFIX, &item[..ITEM_BYTES - PREFIX.len()], tag.as_slice().as_flattened()].concat())
     }
 
     fn item(&self) -> &[u8] {
@@ -171,7 +171,7 @@ impl Leftovers {
         self.grow(writer, name, record, offset, piece).map(|()| true)
     }
 
-    /// Shows other links that this one is about to fetch a record. If one of them is at that already,
+    /// Shows other links that this one is about to fetch a value. If one of them is at that already,
     /// it gives how many bytes that one has got.
     pub fn claim(
         &self,
@@ -200,9 +200,7 @@ impl Leftovers {
         others.retain(|other| other.name != *name);
         drop_all(txn, others)?;
         let tree = txn.open_in(Catalog::Internal, &name.0)?;
-        if offset == 0 {
-            txn.put(tree, Entry { key: b"", stamp: version.as_micros(), value: Some(item) })?;
-        }
+        txn.put(tree, Entry { key: b"", stamp: version.as_micros(), value: Some(item) })?;
         txn.put(tree, Entry { key: &piece_key(offset), stamp: 0, value: Some(piece) })?;
         let note = [(offset + piece.len()) as u64, now.as_micros()].map(u64::to_le_bytes);
         txn.set_tree_note(tree, note.as_flattened())?;
@@ -227,7 +225,13 @@ impl Leftovers {
 
 impl Store {
     /// Drops the leftovers that are outdated, too old or too many, if the writer's turn is free.
-    pub(crate) fn sweep_leftovers(&self) -> Result<()> {
+    pub(crate) fn sweep_leftovers(&self) {
+        if self.try_to_sweep().is_err() {
+            tracing::debug!("could not drop old leftovers");
+        }
+    }
+
+    fn try_to_sweep(&self) -> Result<()> {
         if needless(&self.database().snapshot()?, self.now())?.is_empty() {
             return Ok(());
         }

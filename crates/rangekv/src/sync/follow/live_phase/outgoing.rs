@@ -30,6 +30,9 @@ const BUSY_PUSHES: u32 = 4;
 const WARY_RECORDS: u64 = 64;
 /// After a push of which it wanted nothing, the other link gets this head start.
 const HEAD_START: Duration = Duration::from_millis(20);
+/// After so many such rounds it gets a longer one for changes that take a sync.
+const MESH_ROUNDS: u32 = 2;
+const HEAD_START_FOR_SYNC: Duration = Duration::from_millis(500);
 
 /// A push that awaits its acknowledgement.
 struct Sent {
@@ -59,6 +62,7 @@ pub(super) struct Outgoing {
     busy_pushes: u32,
     wary_records: u64,
     gives_head_start: bool,
+    has_put_off_sync: bool,
 }
 
 impl Outgoing {
@@ -170,6 +174,16 @@ impl LivePhase {
         let Gathered { body, offers, rest, unsent } =
             match push::gather((&self.base, &backlog.latest), order)? {
                 Some(found) if !self.must_rerun(&found.body, &backlog.latest, peer_state)? => found,
+                None if peer_state.needless_rounds >= MESH_ROUNDS
+                    && !peer_state.is_awaited()
+                    && backlog.from.is_empty()
+                    && !std::mem::replace(&mut self.outgoing.has_put_off_sync, true) =>
+                {
+                    (self.echoes, self.rest_until) =
+                        (backlog.echoes, Some(now + HEAD_START_FOR_SYNC));
+                    peer_state.behind_since.get_or_insert(now);
+                    return Ok(None);
+                }
                 _ => {
                     self.needs_sync = true;
                     return Ok(None);
@@ -231,6 +245,8 @@ impl LivePhase {
         self.settle(peer_state, Side::There, &sent.body, &report)?;
         self.learn_from(&sent.body, report.sent.saturating_add(report.held_back))?;
         let outgoing = &mut self.outgoing;
+        peer_state.needless_rounds =
+            peer_state.needless_rounds.saturating_add(outgoing.gives_head_start.into());
         outgoing.outbox.close_shorter(STREAMED_BYTES);
         if let Some(commit) = sent.commit {
             outgoing.unconfirmed.pop_back_if(|(end, ..)| *end == outgoing.outbox.next_id);

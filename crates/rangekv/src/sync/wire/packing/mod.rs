@@ -4,12 +4,15 @@
 //! Bulk goes through one zstd stream, whose window spans frames. Small frames are each packed alone,
 //! against the last few kilobytes, so that a link which is mostly idle keeps no zstd context.
 
+mod noise;
+
 use std::time::{Duration, Instant};
 
 use rangekv_reconcile::Violation;
 use zstd_safe::zstd_sys::ZSTD_EndDirective::ZSTD_e_flush;
 use zstd_safe::{CCtx, CParameter, DCtx, DParameter, InBuffer, OutBuffer, ResetDirective};
 
+use self::noise::Noise;
 use super::frames::{MAX_FRAME_BYTES, MessageKind};
 use super::live::LiveFrame;
 
@@ -39,9 +42,6 @@ const SLOW_LEVEL: i32 = 12;
 /// A link that carries fewer bytes a second is slower than the highest level.
 const SLOW_RATE: f64 = 2e6;
 
-/// After a frame that does not shrink, up to so many that look random are not even tried.
-const MAX_SKIPPED: u32 = 256;
-
 struct Packer {
     is_slow: bool,
     /// `false` where frames are only ever packed alone.
@@ -53,8 +53,7 @@ struct Packer {
     recent: Recent,
     /// When this stretch began, its bytes before and after packing, and the time that packing took.
     stretch: (Instant, usize, usize, Duration),
-    /// How many frames are still to be skipped, and how many after the next failure.
-    skips: (u32, u32),
+    noise: Noise,
 }
 
 impl Packer {
@@ -67,7 +66,7 @@ impl Packer {
             is_running: false,
             recent: Recent::default(),
             stretch: (Instant::now(), 0, 0, Duration::ZERO),
-            skips: (0, 1),
+            noise: Noise::default(),
         }
     }
 
@@ -79,19 +78,14 @@ impl Packer {
     }
 
     fn try_to_pack(&mut self, frame: &[u8]) -> Option<Vec<u8>> {
-        let looks_random = looks_random(frame);
-        if looks_random && self.skips.0 > 0 {
-            self.skips.0 -= 1;
+        if self.noise.skips(frame, self.stream.is_some()) {
             return None;
         }
         let is_bulk = self.has_bulk && (self.is_running || frame.len() >= BULK_BYTES);
         let packed = if is_bulk { self.pack_in_stream(frame) } else { self.pack_alone(frame) };
         let least_gain = frame.len() / if self.is_slow { 64 } else { 8 };
-        if packed.as_ref().is_some_and(|packed| packed.len() + least_gain < frame.len()) {
-            self.skips = (0, 1);
-        } else if looks_random {
-            self.skips = (self.skips.1, (self.skips.1 * 4).min(MAX_SKIPPED));
-        }
+        self.noise
+            .learn(frame, packed.as_ref().is_some_and(|it| it.len() + least_gain < frame.len()));
         packed
     }
 
@@ -151,15 +145,6 @@ impl Packer {
         self.stretch = (Instant::now(), 0, 0, Duration::ZERO);
         std::mem::replace(&mut self.level, level) == level
     }
-}
-
-/// Whether a sample of the bytes has as many different ones as noise would.
-fn looks_random(frame: &[u8]) -> bool {
-    let (mut seen, mut samples) = ([false; 256], 0);
-    for byte in frame.iter().step_by((frame.len() / 256) | 1).take(256) {
-        (seen[usize::from(*byte)], samples) = (true, samples + 1);
-    }
-    seen.iter().filter(|seen| **seen).count() > (samples * 3 / 4).min(samples / 4 + 48)
 }
 
 /// The end of the frames that could have been packed, whether or not they were.
