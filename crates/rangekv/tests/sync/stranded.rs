@@ -63,7 +63,8 @@ fn more_purged_trees_than_protocol_1_can_list() {
     }
     there.insert("key", "value").unwrap();
     // First only the welcome is long, and then the hello too.
-    assert_eq!(sync(&here, &there, &SyncOptions::new()).received, 1);
+    let report = sync(&here, &there, &SyncOptions::new());
+    assert!(report.received == 1 && traffic(&report) < 50_000, "{report:?}");
     assert_eq!(here.open_tree(name(4499)).unwrap().snapshot().unwrap().horizon(), Some(at(50)));
     assert_eq!(sync(&here, &there, &SyncOptions::new()).round_trips, 1);
 

@@ -10,8 +10,6 @@ use crate::error::Result;
 use crate::store::replica::{Leftovers, Wait};
 use crate::sync::terms::Terms;
 
-/// A shorter value is not worth the commit that claims it.
-pub(super) const CLAIMED_BYTES: usize = 256 << 10;
 pub(crate) const LOOK_INTERVAL: Duration = Duration::from_millis(250);
 /// A value is left to another link for no more looks than this, however that one gets on.
 pub(crate) const MAX_LOOKS: u32 = 2400;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
-use super::claims::{CLAIMED_BYTES, Watch};
+use super::claims::Watch;
 use super::gathering::{Arrived, Gathering, Value, Wanted};
 use super::outline::{MAX_WEIGHT, weight};
 use crate::error::{Error, Result};
@@ -106,7 +106,7 @@ impl Inbox {
                 break;
             }
             self.waiting.pop_first();
-            if let Some(wait) = claims.filter(|_| bytes >= CLAIMED_BYTES)
+            if let Some(wait) = claims.filter(|_| bytes >= STREAMED_BYTES)
                 && !self.claim(id, store, terms, wait)?
             {
                 self.left.push((bytes, id));

@@ -66,14 +66,14 @@ impl MessageKind {
         self.code() > Self::Farewell.code()
     }
 
-    /// Whether `frame` is one that may travel packed: a whole message, of a kind that has more than
-    /// hashes in it, and that a carrier has no need to recognise.
+    /// Whether `frame` is one that may travel packed: of a kind that has more than hashes in it, and
+    /// that a carrier has no need to recognise. A few bytes must not unpack to a huge message of records.
     pub fn may_pack(frame: &[u8]) -> bool {
-        use MessageKind::*;
-        matches!(
-            Self::of(frame),
-            Ok(Claims | Verdicts | Asks | Requested | Records | Listed | Pieces)
-        ) && frame[0] & CONTINUED == 0
+        match Self::of(frame) {
+            Ok(Self::Claims | Self::Verdicts | Self::Listed) => true,
+            Ok(kind) => kind.repeats() && frame[0] & CONTINUED == 0,
+            Err(_) => false,
+        }
     }
 }
 
