@@ -79,7 +79,7 @@ fn copies_of_noise_shrink_even_after_much_that_did_not() {
     let pairs = Vec::from_iter((0..20).map(|index| noise(rng, 200_000 + index)));
     let source = store_with(100, |index| match index.checked_sub(60) {
         None => noise(rng, 100_000),
-        Some(index) => pairs[index as usize / 2].clone(),
+        Some(index) => pairs[index / 2].clone(),
     });
     let bytes = copy_bytes(&source, &SyncOptions::new());
     assert!(bytes < 6_000_000 + 23 * 200_000, "{bytes}");
