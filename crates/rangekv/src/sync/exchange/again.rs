@@ -1,8 +1,7 @@
 //! Comparing again, from new snapshots.
 //!
 //! A side that finds most of a turn in its store already lets the other sync get on first. Nothing is
-//! locked, so a sync that hangs holds up no other for long. A live link also does it to let new writes
-//! pass the large values that its sync is still moving.
+//! locked, so a sync that hangs holds up no other for long. The other reason to compare again is `overtaking`.
 
 use std::time::{Duration, Instant};
 
@@ -10,9 +9,7 @@ use rangekv_reconcile::Violation;
 
 use super::Exchange;
 use crate::error::{Error, Result};
-use crate::report::Side;
 use crate::store::replica::Forest;
-use crate::sync::job::Sequel;
 use crate::sync::ledger::Ending;
 use crate::sync::transfer::{Context, Receiver, Sender};
 use crate::sync::wire::{Message, MessageKind, Protocol, Purpose};
@@ -27,8 +24,6 @@ const OVERTAKE: u8 = 2;
 const MAX_COMPARISONS: u32 = 64;
 /// Fewer needless bytes in a turn are not worth a pause.
 const LEAST_NEEDLESS_BYTES: usize = 64 << 10;
-/// New writes do not overtake if a comparison finds so many records that change nothing.
-const MAX_NEEDLESS_RECORDS: u64 = 1024;
 /// The other sync counts as over once it has brought nothing for between one and two of these. The
 /// time is random, so that of several that give way, one goes on first.
 const QUIET: Duration = Duration::from_millis(1200);
@@ -42,12 +37,6 @@ pub(super) struct Crowding {
     turn_bytes: usize,
     had_bytes: usize,
     comparisons: u32,
-    /// Whether this comparison overtakes, and whether pieces have moved since it began.
-    pub has_kept_streams: bool,
-    pub has_pieces: bool,
-    /// How many records had been received by then, and how many had changed nothing.
-    received: u64,
-    needless: u64,
     /// Whether the initiator has given its trial up.
     pub has_quit: bool,
 }
@@ -58,7 +47,6 @@ impl Crowding {
     }
 
     pub fn count(&mut self, kind: MessageKind, body: &[u8]) {
-        self.has_pieces |= kind == MessageKind::Pieces;
         if matches!(kind, MessageKind::Requested | MessageKind::Records | MessageKind::Pieces) {
             self.turn_bytes = self.turn_bytes.saturating_add(body.len());
         }
@@ -116,37 +104,6 @@ impl Exchange {
         }
     }
 
-    /// The live phase pushes whatever has been written since the sync began. So a comparison that
-    /// overtakes may leave out the keys of the open streams.
-    fn may_overtake(&self) -> bool {
-        self.context.terms.follows
-            && self.job.sequel() == Sequel::Pushes
-            && self.crowding.has_pieces
-    }
-
-    /// Whether only streams are left for the sync of a live link, and the store has news.
-    fn keeps_writes_waiting(&mut self) -> Result<bool> {
-        let Self { sender, receiver, crowding, .. } = &*self;
-        let is_busy = sender.has_more() || sender.awaits_verdicts() || !receiver.is_idle();
-        let is_due = self.may_overtake()
-            && self.has_streams()
-            && receiver.takes_large
-            && !is_busy
-            && self.needless_records().saturating_sub(crowding.needless) < MAX_NEEDLESS_RECORDS;
-        let Context { store, terms, reconciler, ledger, .. } = &mut *self.context;
-        let received = ledger.ours.report.received - self.crowding.received;
-        Ok(is_due
-            && terms.sends(Side::Here)
-            && reconciler.set_mut().is_outdated(store, &terms.scopes, received)?)
-    }
-
-    fn needless_records(&self) -> u64 {
-        let ledger = &self.context.ledger;
-        ledger
-            .records
-            .saturating_sub(ledger.ours.report.received.saturating_add(ledger.changes_there()))
-    }
-
     /// Until no other sync adds to the store, or that has as many records as the peer.
     fn await_quiet(&self) -> Result<()> {
         let (Context { store, terms, cancel, .. }, started) = (&*self.context, Instant::now());
@@ -181,7 +138,6 @@ impl Exchange {
         if let Some(forest) = forest {
             *self.context.forest() = forest;
             self.acquaintance.start_over(&self.context);
-            self.crowding.received = self.context.ledger.ours.report.received;
         } else {
             self.context.reconciler.set_mut().set_aside(self.context.store.scheme(), Vec::new())?;
         }
@@ -195,8 +151,7 @@ impl Exchange {
             self.crowding.comparisons += 1;
         }
         (self.listing, self.found) = (None, self.context.ledger.records);
-        self.crowding.needless = self.needless_records();
-        (self.crowding.has_kept_streams, self.crowding.has_pieces) = (code == OVERTAKE, false);
+        self.note_comparison(code == OVERTAKE);
         self.last_item.clear();
         self.reset_reconciler(opens)
     }

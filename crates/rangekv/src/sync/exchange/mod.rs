@@ -8,6 +8,7 @@
 mod again;
 mod known;
 mod limits;
+mod overtaking;
 
 use std::time::Duration;
 
@@ -15,6 +16,7 @@ use rangekv_reconcile::codec::Input;
 use rangekv_reconcile::{Config, Reconciler, Violation};
 
 use self::again::Crowding;
+use self::overtaking::Overtaking;
 use super::job::{Job, Search};
 use super::ledger::Ending;
 use super::opening::{Opening, Telling, take_welcome};
@@ -39,6 +41,7 @@ pub(super) struct Exchange {
     acquaintance: Acquaintance,
     listing: Option<Box<Listing>>,
     crowding: Crowding,
+    overtaking: Overtaking,
     /// The reconciler's.
     config: Config,
     search: Search,
@@ -84,6 +87,7 @@ impl Exchange {
             acquaintance,
             listing: None,
             crowding: Crowding::new(timeout),
+            overtaking: Overtaking::default(),
             config,
             greeting: Some(greeting),
             detour: None,
@@ -164,10 +168,10 @@ impl Exchange {
                 self.context.reconciler.expects_items() && self.context.terms.sends(Side::There);
             return Ok(Some(Message::new(MessageKind::Ranges, ranges)));
         }
-        if (self.receiver.takes_large || !self.crowding.has_kept_streams)
+        if !self.holds_pieces()
             && let Some(pieces) = self.sender.next_pieces(&self.context.terms)?
         {
-            self.crowding.has_pieces = true;
+            self.overtaking.has_pieces[Side::Here as usize] = true;
             return Ok(Some(Message::new(MessageKind::Pieces, pieces)));
         }
         Ok(self.next_place().map(|place| Message::new(MessageKind::Place, place)))
@@ -221,6 +225,7 @@ impl Exchange {
             MessageKind::Listed => self.handle_listed(body)?,
             MessageKind::Asks => self.sender.handle_asks(self.job.intake(), body)?,
             MessageKind::Pieces => {
+                self.overtaking.has_pieces[Side::There as usize] = true;
                 self.receiver.accept_pieces(&mut self.context, self.job.intake(), body)?
             }
             MessageKind::Place => self.acquaintance.take_place(body)?,
@@ -380,7 +385,7 @@ impl Exchange {
         if self.job.syncs() || self.job.differences().total() == 0 {
             self.acquaintance.remember(&mut self.context);
         }
-        if self.job.syncs() && self.context.terms.sends(Side::There) {
+        if !matches!(self.job, Job::Diff(_)) && self.context.terms.sends(Side::There) {
             self.context.store.sweep_leftovers();
         }
         Ok(())

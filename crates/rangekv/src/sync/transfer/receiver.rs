@@ -30,8 +30,10 @@ pub(crate) struct Receiver {
     hasher: RandomState,
     /// In protocol 3, in place of those that are postponed.
     pub inbox: Inbox,
-    /// The hashes of the items whose streams are from an earlier comparison.
-    kept: HashSet<u64>,
+    /// In a comparison that overtakes, the hashes of the items whose streams are from before it.
+    kept: Option<HashSet<u64>>,
+    /// How many values have come by streams since this comparison began.
+    pub streamed: usize,
     /// The streams whose values have gone to the batch or the store, in that order.
     written: Vec<StreamId>,
     /// Whether all else has travelled, so that large values are asked for.
@@ -49,10 +51,17 @@ impl Receiver {
         let Payload::Offer(offer) = arrival.payload else {
             return self.take(context, intake, arrival);
         };
-        if !self.kept.is_empty() && self.kept.contains(&self.hasher.hash_one(arrival.item)) {
+        if self.kept.as_ref().is_some_and(|kept| kept.contains(&self.hasher.hash_one(arrival.item)))
+        {
             return self.skip();
         }
         let mut verdict = judge(context, intake, arrival, offer)?;
+        if self.kept.is_some()
+            && verdict == Verdict::Postpone
+            && offer.value_bytes > LARGE_VALUE_BYTES
+        {
+            return self.skip();
+        }
         let can_wait =
             context.terms.protocol == Protocol::Two && self.postponed.len() < Verdict::MAX_PER_TURN;
         if verdict == Verdict::Postpone && self.inbox.len() == Verdict::MAX_PER_TURN {
@@ -72,10 +81,10 @@ impl Receiver {
         Ok(())
     }
 
-    /// For a new comparison, which will offer the values of the open streams again.
+    /// For a comparison that overtakes. It opens no second stream for a key, and none for a large value.
     pub fn keep_only_streams(&mut self) {
-        self.kept = self.inbox.items().map(|item| self.hasher.hash_one(item)).collect();
-        (self.verdicts, self.awaited, self.takes_large) = Default::default();
+        self.kept = Some(self.inbox.items().map(|item| self.hasher.hash_one(item)).collect());
+        (self.verdicts, self.awaited, self.takes_large, self.streamed) = Default::default();
     }
 
     /// Answers an offer of a record that this store has.
@@ -149,7 +158,8 @@ impl Receiver {
         intake: &mut dyn Intake,
     ) -> Result<Option<Vec<u8>>> {
         while self.inbox.len() > 0 && context.trial.allows_writes() {
-            let takes_large = self.takes_large || self.inbox.len() >= MAX_WAITING;
+            let takes_large =
+                self.takes_large || self.kept.is_some() || self.inbox.len() >= MAX_WAITING;
             self.inbox.begin(
                 &context.store,
                 &context.terms,
@@ -185,6 +195,7 @@ impl Receiver {
             };
             if is_written {
                 self.written.push(id);
+                self.streamed += 1;
             } else {
                 self.inbox.retry(id, &context.store, &context.terms, Wait::Until(&cancel))?;
             }

@@ -11,8 +11,10 @@ use crate::store::replica::{Leftovers, Wait};
 use crate::sync::terms::Terms;
 
 pub(crate) const LOOK_INTERVAL: Duration = Duration::from_millis(250);
-/// A value is left to another link for no more looks than this, however that one gets on.
+/// However another link gets on, a value is left to it for as long as 100 kB a second would take, and
+/// for no more than so many looks.
 pub(crate) const MAX_LOOKS: u32 = 2400;
+const BYTES_PER_LOOK: usize = 25_000;
 /// The store's clock may stand still, so a claim also lapses after so many looks with no growth.
 const MAX_IDLE_LOOKS: u32 = 12;
 
@@ -38,6 +40,7 @@ impl Watch {
         };
         let idle_looks = if bytes == self.bytes { self.idle_looks + 1 } else { 0 };
         *self = Self { bytes, looks: self.looks + 1, idle_looks };
-        Ok(self.looks > MAX_LOOKS || idle_looks > MAX_IDLE_LOOKS)
+        let most_looks = MAX_LOOKS.min(MAX_IDLE_LOOKS + (wanted.bytes / BYTES_PER_LOOK) as u32);
+        Ok(self.looks > most_looks || idle_looks > MAX_IDLE_LOOKS)
     }
 }

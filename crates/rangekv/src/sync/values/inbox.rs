@@ -37,7 +37,7 @@ struct Incoming {
 #[derive(Default)]
 pub(crate) struct Inbox {
     streams: BTreeMap<StreamId, Incoming>,
-    next_id: StreamId,
+    pub next_id: StreamId,
     /// Those that are yet to be asked for, the smallest first.
     waiting: BTreeSet<(usize, StreamId)>,
     /// Those that were taken from there, and left to another link.
@@ -78,6 +78,11 @@ impl Inbox {
 
     pub fn len(&self) -> usize {
         self.streams.len()
+    }
+
+    /// All streams before this one are closed.
+    pub fn first_open(&self) -> StreamId {
+        self.streams.keys().next().copied().unwrap_or(self.next_id)
     }
 
     pub fn items(&self) -> impl Iterator<Item = &[u8]> {

@@ -142,6 +142,39 @@ fn a_large_value_arrives_though_it_keeps_changing_and_every_small_write_passes_i
 }
 
 #[test]
+fn a_first_sync_ends_though_both_sides_never_stop_writing() {
+    for (writer, bytes) in [(0, 3_000_000), (1, 3_000_000), (1, 10)] {
+        let (stores, mut value) = ([empty(), empty()], noise(1, 8000));
+        stores.iter().for_each(|store| store.insert("0", &value).unwrap());
+        let mut link = SlowLink::new(&stores, &SyncOptions::new(), 2e6);
+        stores[writer].insert("large", noise(0, bytes)).unwrap();
+        link.cut();
+        let (started, mut round) = (link.pair.now, 0);
+        link.run_until(|link| {
+            round += 1;
+            value[round % 8000] ^= 1;
+            stores[round % 2].insert((round % 4).to_string(), &value).unwrap();
+            assert!(link.pair.now - started < Duration::from_secs(4));
+            link.pair.ours.is_live()
+        });
+        assert!(has(&stores[1 - writer], "large"));
+        link.run_until(|_| are_equal(&stores[0], &stores[1]));
+    }
+}
+
+#[test]
+fn a_reply_to_a_record_that_has_just_come_passes_too() {
+    let stores = [empty(), empty()];
+    let mut link = SlowLink::new(&stores, &SyncOptions::new(), 1e6);
+    stores[1].insert("large", noise(0, 5_000_000)).unwrap();
+    stores[1].insert("order", "open").unwrap();
+    link.cut();
+    link.run_until(|_| has(&stores[0], "order"));
+    stores[0].remove("order").unwrap();
+    assert!(link.run_until(|_| !has(&stores[1], "order")) < Duration::from_secs(1));
+}
+
+#[test]
 fn of_two_links_one_brings_a_large_value_and_the_other_takes_over_if_that_hangs() {
     for hangs in [false, true] {
         let (here, value) = (empty(), noise(0, 14_000_000));

@@ -12,8 +12,6 @@ use crate::store::scope::Scopes;
 /// A walk gives up after so many records. Compaction makes every leaf look new, and comparing
 /// fingerprints is then the cheaper way for a large store.
 const MAX_READ_RECORDS: u64 = 1 << 22;
-/// The records that a sync has received are not counted again if they are more than this.
-const MANY_RECEIVED: u64 = 1 << 16;
 
 impl ScopedTree {
     /// Shows `visit` each stretch of its keys whose leaves were written after `since`, for as long as
@@ -87,15 +85,14 @@ impl Forest {
         Ok(Some(ranks))
     }
 
-    /// Whether the store may have had writes since the snapshot, beside those of the sync, which has
-    /// `received` so many records.
-    pub fn is_outdated(&self, store: &Store, scopes: &Scopes, received: u64) -> Result<bool> {
+    /// Whether more than `known` records may have arrived at the store since the snapshot.
+    pub fn is_outdated(&self, store: &Store, scopes: &Scopes, known: usize) -> Result<bool> {
         let Some(snapshot) = self.snapshot.as_ref().filter(|it| it.format() >= 2) else {
             return Ok(false);
         };
         let latest = Self::of(&store.database().snapshot()?, scopes, |_, _| {})?;
         let since = Checkpoint::at(snapshot.commit());
-        Ok(received > MANY_RECEIVED || latest.arrivals(since, received as usize)?.is_none())
+        Ok(latest.arrivals(since, known)?.is_none())
     }
 
     /// The place from which the next sync should list what has arrived, once this one has
@@ -109,6 +106,8 @@ impl Forest {
         scopes: &Scopes,
         received: u64,
     ) -> Result<Option<Place>> {
+        /// Beyond so many, listing them again is out of the question.
+        const MANY: u64 = 1 << 16;
         let Some(snapshot) = self.snapshot.as_ref().filter(|it| it.format() >= 3) else {
             return Ok(None);
         };
@@ -122,7 +121,7 @@ impl Forest {
         let most = (received + received / 32) as usize;
         let few_others =
             |latest: &Snapshot| Self::of(latest, scopes, |_, _| {})?.arrivals(since, most);
-        let is_latest = received > MANY_RECEIVED || few_others(&latest)?.is_some();
+        let is_latest = received > MANY || few_others(&latest)?.is_some();
         Ok(if is_latest { place(&latest, false) } else { place(snapshot, true) })
     }
 }
