@@ -162,7 +162,7 @@ fuzz_target!(init: write_seeds("live", seeds()), |input: &[u8]| {
         assert!(is_same || may_write || name == b"own");
         assert!(before.fingerprint(.."b").unwrap() == after.fingerprint(.."b").unwrap());
         assert!(before.fingerprint("c"..).unwrap() == after.fingerprint("c"..).unwrap());
-        assert!(before.horizon() == after.horizon());
+        assert_eq!(before.horizon(), after.horizon(), "{name:?}");
     }
     let damage = store.verify().unwrap();
     assert!(damage.is_empty(), "{damage:?}");

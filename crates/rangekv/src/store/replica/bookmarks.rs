@@ -59,10 +59,10 @@ fn read(tree: &Tree) -> Result<Vec<(u64, Bookmark)>> {
     Ok(all)
 }
 
-/// Those of some ranges, the latest first.
-pub(super) fn of_ranges(snapshot: &Snapshot, ranges: [u8; 8]) -> Vec<Bookmark> {
+/// Those of any of these ranges, the latest first.
+pub(super) fn of_ranges(snapshot: &Snapshot, ranges: &[[u8; 8]]) -> Vec<Bookmark> {
     let all = snapshot.tree_in(Catalog::Internal, TREE).ok().and_then(|tree| read(&tree).ok());
-    all.into_iter().flatten().map(|it| it.1).filter(|it| it.ranges == ranges).collect()
+    all.into_iter().flatten().map(|it| it.1).filter(|it| ranges.contains(&it.ranges)).collect()
 }
 
 impl Store {

@@ -6,7 +6,7 @@
 use rangekv_reconcile::Violation;
 
 use crate::error::Result;
-use crate::store::replica::{Bookmark, Forest, Place, Scopes};
+use crate::store::replica::{Bookmark, Flow, Forest, Place, Scopes};
 use crate::store::{Checkpoint, Store};
 use crate::sync::transfer::Context;
 use crate::sync::wire::{Hints, MAX_PLACES, encode_table};
@@ -34,7 +34,9 @@ pub(crate) struct Acquaintance {
     /// The initiator's: the hashes of the ranges and of the address, and what the hello has named.
     ranges: [u8; 8],
     address: Option<[u8; 8]>,
-    candidates: Vec<([u8; 8], Since)>,
+    candidates: Vec<(Bookmark, Since)>,
+    /// The one that the answerer has recognised.
+    used: Option<Bookmark>,
     /// The answerer's place for the next time.
     theirs: Option<Place>,
     /// How many records this side had received when it took its snapshot, and when it told its place.
@@ -49,16 +51,21 @@ impl Acquaintance {
         address: Option<[u8; 8]>,
         hints: &mut Hints,
     ) -> Self {
-        let ranges =
-            *blake3::hash(&encode_table(scopes)).as_bytes().first_chunk().unwrap_or(&[0; 8]);
-        let (mut bookmarks, mut candidates) = (forest.bookmarks(ranges), Vec::new());
-        if bookmarks.iter().any(|it| Some(it.peer) == address) {
-            bookmarks.retain(|it| Some(it.peer) == address);
+        let hash = |it: &Scopes| {
+            *blake3::hash(&encode_table(it)).as_bytes().first_chunk().unwrap_or(&[0; 8])
+        };
+        // A sync both ways leaves the two equal, which serves any direction.
+        let both_ways = scopes.map(|flow| Flow { reads: flow.is_any(), writes: flow.is_any() });
+        let (ranges, mut candidates) = (hash(scopes), Vec::new());
+        let mut bookmarks = forest.bookmarks(&[ranges, hash(&both_ways)]);
+        if let Some(&own) = bookmarks.iter().find(|it| Some(it.peer) == address) {
+            bookmarks = vec![own];
         }
-        for Bookmark { peer, ours, theirs, .. } in bookmarks.into_iter().take(MAX_PLACES) {
+        for bookmark @ Bookmark { ours, theirs, .. } in bookmarks.into_iter().take(MAX_PLACES) {
             if let Ok(Some(commit)) = forest.locate(ours) {
                 let is_quiet = forest.may_have_arrivals(commit).is_ok_and(|may| !may);
-                candidates.push((peer, Since { commit, has_echoes: ours.has_echoes, is_quiet }));
+                candidates
+                    .push((bookmark, Since { commit, has_echoes: ours.has_echoes, is_quiet }));
                 hints.places.push((theirs, is_quiet));
             }
         }
@@ -78,9 +85,10 @@ impl Acquaintance {
 
     pub fn take_welcome(&mut self, welcome: &Hints) -> Result<(), Violation> {
         if let Some(index) = welcome.known {
-            let (peer, since) =
+            let &(bookmark, since) =
                 self.candidates.get(usize::from(index)).ok_or(Violation::Malformed("hints"))?;
-            (self.since, self.address) = (Some(*since), self.address.or(Some(*peer)));
+            (self.since, self.used) = (Some(since), Some(bookmark));
+            self.address.get_or_insert(bookmark.peer);
         }
         Ok(())
     }
@@ -137,7 +145,7 @@ impl Acquaintance {
 
     /// Has the next sync meet the peer as a stranger.
     pub fn forget(&self, store: &Store) -> Result<()> {
-        self.address.map_or(Ok(()), |peer| store.drop_bookmark(self.ranges, peer))
+        self.used.map_or(Ok(()), |it| store.drop_bookmark(it.ranges, it.peer))
     }
 
     fn own_place(&self, context: &mut Context) -> Option<Place> {

@@ -50,9 +50,8 @@ fn recent_records_cost_little_more_than_themselves_night_after_night() {
 #[test]
 fn a_mirror_of_a_known_source_takes_one_session() {
     let rng = &mut Rng::with_seed(1);
-    let (source, copy) = (store_of(&random_records(rng, 50_000, 100)), empty());
+    let (copy, source) = acquainted(rng, 50_000);
     let mirror = SyncOptions::new().direction(Direction::Mirror);
-    copy.reconcile_with(&source, &mirror).unwrap();
     for strays in [500, 0] {
         add(&copy, rng, strays);
         let new = add(&source, rng, 500);

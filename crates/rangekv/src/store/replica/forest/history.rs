@@ -38,7 +38,7 @@ impl ScopedTree {
 
 impl Forest {
     /// The bookmarks of some ranges as of the snapshot, the latest first.
-    pub fn bookmarks(&self, ranges: [u8; 8]) -> Vec<Bookmark> {
+    pub fn bookmarks(&self, ranges: &[[u8; 8]]) -> Vec<Bookmark> {
         self.snapshot.iter().flat_map(|snapshot| bookmarks::of_ranges(snapshot, ranges)).collect()
     }
 
