@@ -162,7 +162,9 @@ fuzz_target!(init: write_seeds("live", seeds()), |input: &[u8]| {
         assert!(is_same || may_write || name == b"own");
         assert!(before.fingerprint(.."b").unwrap() == after.fingerprint(.."b").unwrap());
         assert!(before.fingerprint("c"..).unwrap() == after.fingerprint("c"..).unwrap());
-        assert_eq!(before.horizon(), after.horizon(), "{name:?}");
+        // A follower's own choice of range makes its horizon weak everywhere else.
+        let is_weakened = field(setting, 0, 1) == 1 && after.horizon().is_none();
+        assert!(before.horizon() == after.horizon() || is_weakened);
     }
     let damage = store.verify().unwrap();
     assert!(damage.is_empty(), "{damage:?}");

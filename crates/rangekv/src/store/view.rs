@@ -157,7 +157,8 @@ impl<'a> View<'a> {
         })
     }
 
-    /// The version below which the tree's tombstones have been [purged](crate::Tree::purge).
+    /// The version below which the tree's tombstones have been [purged](crate::Tree::purge). Where its
+    /// ranges differ, this is the lowest, and a horizon that only holds records back does not count.
     pub fn horizon(&self) -> Option<Version> {
         let horizon = Policy::decode(self.tree.note()).horizon;
         (horizon != Version::default()).then_some(horizon)
