@@ -12,6 +12,7 @@ pub(crate) fn unsafe_file_system(file: &File, _directory: &Path) -> Option<&'sta
 
 /// The numbers are those of `linux/magic.h`, and of the drivers that are not listed there.
 #[cfg(not(target_vendor = "apple"))]
+#[allow(clippy::unnecessary_cast, reason = "the field's type differs between platforms")]
 fn kind_of(found: &StatFs) -> Option<&'static str> {
     Some(match found.f_type as u32 {
         // Also that of virtiofs.
