@@ -1,8 +1,5 @@
 //! A large value travels only if it wins and the receiver does not have it, and after smaller ones.
 
-use std::io::{self, Read, Write};
-use std::net::{TcpListener, TcpStream};
-
 use fastrand::Rng;
 use rangekv::{Direction, MAX_FRAME_BYTES, SyncOptions};
 
@@ -115,26 +112,9 @@ fn a_cut_names_the_value_that_was_on_its_way() {
         .unwrap()
         .insert("long", noise(&mut Rng::with_seed(3), 4 << 20))
         .unwrap();
-    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-    let near = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-    let far = listener.accept().unwrap().0;
+    let (near, far) = link_cut_after(1 << 20);
     let answering = std::thread::spawn(move || there.answer(far));
-
-    struct Cut(io::Take<TcpStream>);
-    impl Read for Cut {
-        fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
-            self.0.read(bytes)
-        }
-    }
-    impl Write for Cut {
-        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-            self.0.get_mut().write(bytes)
-        }
-        fn flush(&mut self) -> io::Result<()> {
-            Ok(())
-        }
-    }
-    let error = here.reconcile(Cut(near.take(1 << 20))).unwrap_err().to_string();
+    let error = here.reconcile(near).unwrap_err().to_string();
     assert!(error.contains("\"long\"") && error.contains("\"films\""), "{error}");
     assert!(answering.join().unwrap().is_err());
 }

@@ -1,6 +1,8 @@
 //! Stores to sync, a carrier of frames, and the model that results are held to.
 
 use std::collections::BTreeMap;
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
@@ -231,4 +233,25 @@ pub fn sync_until_cut(
     };
     carry(&mut sides, link).unwrap();
     (carried, sides[0].is_done())
+}
+
+/// The two ends of a link on loopback, of which the first reads no more than `bytes`.
+pub fn link_cut_after(bytes: u64) -> (impl Read + Write, TcpStream) {
+    struct Cut(io::Take<TcpStream>);
+    impl Read for Cut {
+        fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+            self.0.read(bytes)
+        }
+    }
+    impl Write for Cut {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            self.0.get_mut().write(bytes)
+        }
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let near = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
+    (Cut(near.take(bytes)), listener.accept().unwrap().0)
 }

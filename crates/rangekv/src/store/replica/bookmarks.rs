@@ -45,6 +45,12 @@ pub(crate) struct Bookmark {
     pub theirs: Place,
 }
 
+impl Bookmark {
+    fn key(&self) -> Vec<u8> {
+        [self.ranges, self.peer].concat()
+    }
+}
+
 /// Each with a number that is higher for a later one, and the latest first.
 fn read(tree: &Tree) -> Result<Vec<(u64, Bookmark)>> {
     let (mut cursor, mut all) = (tree.cursor(), Vec::new());
@@ -69,23 +75,23 @@ impl Store {
     /// Writes `new`, if the writer's turn is free.
     pub(crate) fn keep_bookmark(&self, new: Bookmark) -> Result<()> {
         let Some(mut writer) = self.writer_if_free()? else { return Ok(()) };
-        let (txn, key) = (&mut writer.txn, |it: &Bookmark| [it.ranges, it.peer].concat());
+        let txn = &mut writer.txn;
         let tree = txn.open_in(Catalog::Internal, TREE)?;
         let all = read(txn.committed(tree))?;
         for (_, old) in all.iter().skip(MAX_BOOKMARKS - 1) {
-            txn.delete(tree, &key(old))?;
+            txn.delete(tree, &old.key())?;
         }
         let stamp = all.first().map_or(0, |(number, _)| number.saturating_add(1));
         let value = [new.ours, new.theirs].map(Place::to_bytes);
-        txn.put(tree, Entry { key: &key(&new), stamp, value: Some(value.as_flattened()) })?;
+        txn.put(tree, Entry { key: &new.key(), stamp, value: Some(value.as_flattened()) })?;
         writer.commit()
     }
 
     /// Likewise removes one.
-    pub(crate) fn drop_bookmark(&self, ranges: [u8; 8], peer: [u8; 8]) -> Result<()> {
+    pub(crate) fn drop_bookmark(&self, old: Bookmark) -> Result<()> {
         let Some(mut writer) = self.writer_if_free()? else { return Ok(()) };
         let tree = writer.txn.open_in(Catalog::Internal, TREE)?;
-        writer.txn.delete(tree, &[ranges, peer].concat())?;
+        writer.txn.delete(tree, &old.key())?;
         writer.commit()
     }
 }

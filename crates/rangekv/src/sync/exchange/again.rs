@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use rangekv_reconcile::Violation;
+use rangekv_reconcile::{Reconciler, Violation};
 
 use super::Exchange;
 use crate::error::{Error, Result};
@@ -29,6 +29,15 @@ const LEAST_NEEDLESS_BYTES: usize = 64 << 10;
 const QUIET: Duration = Duration::from_millis(1200);
 const LONGEST_PAUSE: Duration = Duration::from_secs(20);
 const LOOK_INTERVAL: Duration = Duration::from_millis(50);
+
+/// This side's part in a new comparison.
+pub(super) enum Start {
+    Opens,
+    Answers,
+    /// After lists. If they have missed anything, the descent begins three turns late, and must cost
+    /// only two.
+    AnswersLate,
+}
 
 #[derive(Default)]
 pub(super) struct Crowding {
@@ -78,7 +87,7 @@ impl Exchange {
             return Ok(());
         };
         if let Some(forest) = self.new_snapshot()? {
-            self.compare_again(Some(forest), code, true)?;
+            self.compare_again(Some(forest), code, Start::Opens)?;
             self.detour = Some(Message::new(MessageKind::Again, vec![code]));
         }
         Ok(())
@@ -89,16 +98,16 @@ impl Exchange {
         match body {
             [QUIT] if is_trial && !self.context.terms.initiator => {
                 self.crowding.has_quit = true;
-                self.compare_again(None, QUIT, false)
+                self.compare_again(None, QUIT, Start::Answers)
             }
             [COMPARE]
                 if self.crowding.comparisons < MAX_COMPARISONS
                     && self.context.trial.allows_writes() =>
             {
-                self.compare_again(self.new_snapshot()?, COMPARE, false)
+                self.compare_again(self.new_snapshot()?, COMPARE, Start::Answers)
             }
             [OVERTAKE] if self.may_overtake() => {
-                self.compare_again(self.new_snapshot()?, OVERTAKE, false)
+                self.compare_again(self.new_snapshot()?, OVERTAKE, Start::Answers)
             }
             _ => Err(Violation::Unasked("a new comparison").into()),
         }
@@ -133,8 +142,18 @@ impl Exchange {
         Ok(terms.ours.still_holds(&inventory).then_some(forest))
     }
 
+    pub(super) fn reset_reconciler(&mut self, start: Start) -> Result<()> {
+        let (forest, config) = (std::mem::take(self.context.forest()), &self.config);
+        (self.context.reconciler, self.ranges) = match start {
+            Start::Opens => Reconciler::initiate(forest, config).map(|it| (it.0, Some(it.1)))?,
+            Start::Answers => (Reconciler::answer(forest, config), None),
+            Start::AnswersLate => (Reconciler::answer(forest, &config.clone().leaps(true)), None),
+        };
+        Ok(())
+    }
+
     /// Drops what is under way, as `code` says. It goes on with the new `forest`, or else the old one.
-    fn compare_again(&mut self, forest: Option<Forest>, code: u8, opens: bool) -> Result<()> {
+    fn compare_again(&mut self, forest: Option<Forest>, code: u8, start: Start) -> Result<()> {
         if let Some(forest) = forest {
             *self.context.forest() = forest;
             self.acquaintance.start_over(&self.context);
@@ -153,6 +172,6 @@ impl Exchange {
         (self.listing, self.found) = (None, self.context.ledger.records);
         self.note_comparison(code == OVERTAKE);
         self.last_item.clear();
-        self.reset_reconciler(opens)
+        self.reset_reconciler(start)
     }
 }

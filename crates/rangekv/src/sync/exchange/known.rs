@@ -1,9 +1,9 @@
 //! The turns in which two sides that know each other list what has arrived since their last sync.
 
-use rangekv_reconcile::{Reconciler, Violation};
+use rangekv_reconcile::Violation;
 
 use super::Exchange;
-use super::again::QUIT;
+use super::again::{QUIT, Start};
 use crate::error::Result;
 use crate::report::Side;
 use crate::sync::job::Job;
@@ -30,7 +30,7 @@ impl Exchange {
         if turns {
             self.turn_into_pull();
         }
-        self.reset_reconciler(false)?;
+        self.reset_reconciler(Start::Answers)?;
         self.detour = Some(Message::new(MessageKind::Recent, proposal));
         self.go_on_with(Some(listing));
         Ok(true)
@@ -53,10 +53,7 @@ impl Exchange {
         let mentions = matches!(self.job, Job::Mirror(_));
         let Taken { listing, reply } =
             Listing::consider(&mut self.context, &self.acquaintance, mentions, body)?;
-        // If the lists miss anything, the descent begins three turns late, and must cost only two.
-        self.config = self.config.clone().leaps(listing.is_some());
-        self.reset_reconciler(listing.is_none())?;
-        self.config = self.config.clone().leaps(false);
+        self.reset_reconciler(if listing.is_some() { Start::AnswersLate } else { Start::Opens })?;
         self.detour = reply.map(|reply| Message::new(MessageKind::Recent, reply));
         self.go_on_with(listing);
         Ok(())
@@ -87,7 +84,7 @@ impl Exchange {
             self.listing = Some(listing);
         } else {
             listing.finish(&mut self.context)?;
-            self.reset_reconciler(true)?;
+            self.reset_reconciler(Start::Opens)?;
         }
         Ok(Some(body))
     }
@@ -120,16 +117,6 @@ impl Exchange {
     fn has_seen_all(&self) -> bool {
         let reconciler = &self.context.reconciler;
         reconciler.is_done() && (self.ranges.is_none() || !reconciler.expects_items())
-    }
-
-    /// Begins a new comparison, which this side `opens` or else answers.
-    pub(super) fn reset_reconciler(&mut self, opens: bool) -> Result<()> {
-        let forest = std::mem::take(self.context.forest());
-        (self.context.reconciler, self.ranges) = match opens {
-            true => Reconciler::initiate(forest, &self.config).map(|it| (it.0, Some(it.1)))?,
-            false => (Reconciler::answer(forest, &self.config), None),
-        };
-        Ok(())
     }
 
     fn turn_into_pull(&mut self) {

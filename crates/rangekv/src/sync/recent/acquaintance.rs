@@ -145,7 +145,7 @@ impl Acquaintance {
 
     /// Has the next sync meet the peer as a stranger.
     pub fn forget(&self, store: &Store) -> Result<()> {
-        self.used.map_or(Ok(()), |it| store.drop_bookmark(it.ranges, it.peer))
+        self.used.map_or(Ok(()), |it| store.drop_bookmark(it))
     }
 
     fn own_place(&self, context: &mut Context) -> Option<Place> {

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use super::gathering::Wanted;
 use crate::error::Result;
-use crate::store::replica::{Leftovers, Wait};
+use crate::store::Store;
+use crate::store::replica::{Leftovers, Wait, split_item};
 use crate::sync::terms::Terms;
 
 pub(crate) const LOOK_INTERVAL: Duration = Duration::from_millis(250);
@@ -30,11 +31,16 @@ impl Watch {
     /// Whether this link is to fetch the value now.
     pub fn claim(
         &mut self,
+        wanted: &Wanted,
+        (store, terms): (&Store, &Terms),
         leftovers: &Leftovers,
-        (wanted, terms): (&Wanted, &Terms),
         wait: Wait<'_>,
     ) -> Result<bool> {
         let Some(name) = wanted.leftover(terms) else { return Ok(true) };
+        let (tree, key) = split_item(&wanted.item)?;
+        if !terms.may_reveal(tree, key) || matches!(wanted.base(store, terms)?, Some((_, true))) {
+            return Ok(true);
+        }
         let Some(bytes) = leftovers.claim(&name, (&wanted.item, wanted.version), wait)? else {
             return Ok(true);
         };

@@ -12,7 +12,7 @@ use super::gathering::{Arrived, Gathering, Value, Wanted};
 use super::outline::{MAX_WEIGHT, weight};
 use crate::error::{Error, Result};
 use crate::store::Store;
-use crate::store::replica::{Leftovers, Wait, split_item};
+use crate::store::replica::{Leftovers, Wait};
 use crate::sync::terms::Terms;
 use crate::sync::wire::{
     LARGE_VALUE_BYTES, MAX_PIECE_BYTES, Piece, STREAMED_BYTES, StreamAsk, StreamId,
@@ -111,8 +111,12 @@ impl Inbox {
                 break;
             }
             self.waiting.pop_first();
-            if let Some(wait) = claims.filter(|_| bytes >= STREAMED_BYTES)
-                && !self.claim(id, store, terms, wait)?
+            let Some(Incoming { wanted, watch, .. }) = self.streams.get_mut(&id) else { continue };
+            if wanted.tag.is_some() && self.leftovers.is_none() {
+                self.leftovers = Some(Leftovers::of(store)?);
+            }
+            if let Some((leftovers, wait)) = self.leftovers.as_ref().zip(claims)
+                && !watch.claim(wanted, (store, terms), leftovers, wait)?
             {
                 self.left.push((bytes, id));
                 continue;
@@ -268,29 +272,8 @@ impl Inbox {
         Ok(())
     }
 
-    fn claim(
-        &mut self,
-        id: StreamId,
-        store: &Store,
-        terms: &Terms,
-        wait: Wait<'_>,
-    ) -> Result<bool> {
-        let Some(Incoming { wanted, watch, .. }) = self.streams.get_mut(&id) else {
-            return Ok(true);
-        };
-        let (tree, key) = split_item(&wanted.item)?;
-        if !terms.may_reveal(tree, key) || matches!(wanted.base(store, terms)?, Some((_, true))) {
-            return Ok(true);
-        }
-        let leftovers = self.leftovers.take().map_or_else(|| Leftovers::of(store), Ok)?;
-        watch.claim(self.leftovers.insert(leftovers), (wanted, terms), wait)
-    }
-
     fn gather(&mut self, id: StreamId, store: &Store, terms: &Terms) -> Result<()> {
         let Some(stream) = self.streams.get_mut(&id) else { return Ok(()) };
-        if stream.wanted.tag.is_some() && self.leftovers.is_none() {
-            self.leftovers = Some(Leftovers::of(store)?);
-        }
         let (gathering, ask) = Gathering::begin(
             (id, &stream.wanted),
             (store, terms),

@@ -1,7 +1,5 @@
 //! What a bookmark saves, when one is written, and what a wrong one costs.
 
-use std::io::{self, Read, Take, Write};
-use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 
 use fastrand::Rng;
@@ -65,37 +63,16 @@ fn a_mirror_of_a_known_source_takes_one_session() {
     }
 }
 
-/// A link that ends when it has brought so much.
-struct Cut(Take<TcpStream>);
-
-impl Read for Cut {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer)
-    }
-}
-
-impl Write for Cut {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.get_mut().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
 #[test]
 fn a_mirror_of_a_known_source_gets_there_over_links_that_are_always_cut() {
     let (rng, mirror) = (&mut Rng::with_seed(9), SyncOptions::new().direction(Direction::Mirror));
     let (copy, source) = acquainted(rng, 2000);
     write(&source, &random_records(rng, 1000, 1000));
     let is_done = |_: &u32| {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let ours = TcpStream::connect(listener.local_addr().unwrap()).unwrap();
-        let theirs = listener.accept().unwrap().0;
+        let (ours, theirs) = link_cut_after(300_000);
         std::thread::scope(|scope| {
             scope.spawn(|| while source.answer(&theirs).is_ok() {});
-            copy.reconcile_with(Cut(ours.take(300_000)), &mirror).is_ok()
+            copy.reconcile_with(ours, &mirror).is_ok()
         })
     };
     assert!((1..8).find(is_done) > Some(2));

@@ -90,9 +90,7 @@ impl Forest {
         let Some(snapshot) = self.snapshot.as_ref().filter(|it| it.format() >= 2) else {
             return Ok(false);
         };
-        let latest = Self::of(&store.database().snapshot()?, scopes, |_, _| {})?;
-        let since = Checkpoint::at(snapshot.commit());
-        Ok(latest.arrivals(since, known)?.is_none())
+        has_more_arrivals([snapshot, &store.database().snapshot()?], scopes, known)
     }
 
     /// The place from which the next sync should list what has arrived, once this one has
@@ -117,11 +115,15 @@ impl Forest {
         if received == 0 {
             return Ok(place(snapshot, false));
         }
-        let (latest, since) = (store.database().snapshot()?, Checkpoint::at(snapshot.commit()));
-        let most = (received + received / 32) as usize;
-        let few_others =
-            |latest: &Snapshot| Self::of(latest, scopes, |_, _| {})?.arrivals(since, most);
-        let is_latest = received > MANY || few_others(&latest)?.is_some();
+        let (latest, most) = (store.database().snapshot()?, (received + received / 32) as usize);
+        let is_latest = received > MANY || !has_more_arrivals([snapshot, &latest], scopes, most)?;
         Ok(if is_latest { place(&latest, false) } else { place(snapshot, true) })
     }
+}
+
+/// Whether more than `most` records in `scopes` may have arrived between two snapshots.
+fn has_more_arrivals([old, new]: [&Snapshot; 2], scopes: &Scopes, most: usize) -> Result<bool> {
+    let arrivals =
+        Forest::of(new, scopes, |_, _| {})?.arrivals(Checkpoint::at(old.commit()), most)?;
+    Ok(arrivals.is_none())
 }

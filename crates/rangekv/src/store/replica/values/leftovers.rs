@@ -1,7 +1,8 @@
 //! What has come of large values that are not yet whole, kept so that a cut transfer can go on.
 //!
 //! Each leftover is an internal tree of pieces, which only grows until it is dropped. Its empty key
-//! has the item, and the version of the last piece's record. It is a hint: any writer may drop it, and losing it costs only bytes.
+//! has the item, and the version of the last piece's record. It is a hint: any writer may drop it, and
+//! losing it costs only bytes.
 
 use std::cmp::Reverse;
 use std::time::Duration;

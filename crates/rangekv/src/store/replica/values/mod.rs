@@ -41,23 +41,25 @@ impl ValueRef {
 
     /// The label that its record would have in `store` with another `version`.
     pub(super) fn label_at(&self, store: &Store, version: Version) -> Result<Vec<u8>> {
-        let (mut source, mut part) = (self.open()?, vec![0; self.bytes.min(PART_BYTES)]);
         let mut label = store.scheme().begin_label(&self.key, version);
-        for offset in (0..self.bytes).step_by(PART_BYTES) {
-            let part = &mut part[..PART_BYTES.min(self.bytes - offset)];
-            source.read(offset, part)?;
-            label.update(part);
-        }
+        each_part(self.open()?, self.bytes, |part| label.update(part))?;
         Ok(label.finish())
     }
 }
 
 /// Fails if the value of `key` is damaged, which only reading all of it can tell.
 pub(super) fn check_sound(tree: &Tree, key: &[u8]) -> Result<()> {
-    let Some(mut reader) = tree.open_value(key)? else { return Ok(()) };
-    let (bytes, mut part) = (reader.bytes(), vec![0; reader.bytes().min(PART_BYTES)]);
+    let reader = tree.open_value(key)?;
+    let bytes = reader.as_ref().map_or(0, |reader| reader.bytes());
+    each_part(Source::of_value(reader), bytes, |_| {})
+}
+
+fn each_part(mut source: Source, bytes: usize, mut visit: impl FnMut(&[u8])) -> Result<()> {
+    let mut part = vec![0; bytes.min(PART_BYTES)];
     for offset in (0..bytes).step_by(PART_BYTES) {
-        reader.read(offset, &mut part[..PART_BYTES.min(bytes - offset)])?;
+        let part = &mut part[..PART_BYTES.min(bytes - offset)];
+        source.read(offset, part)?;
+        visit(part);
     }
     Ok(())
 }
