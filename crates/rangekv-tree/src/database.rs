@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use crate::commit::{Format, Front, Header, empty};
 use crate::disk::{dangling_link, scratch_file};
 use crate::file::{Pager, StoreFile};
-use crate::handle::{Request, Shared, Turn};
-use crate::page::Top;
+use crate::handle::{Request, Seen, Shared, Turn};
 use crate::read::{find_listing, get_under};
+use crate::transaction::Checkpoint;
 use crate::{
     Catalog, CommitNo, Config, DiskFile, Error, MAX_LABEL_BYTES, Monoid, PAGE_BYTES, Result,
     Snapshot, Stored, Transaction, Warning,
@@ -26,7 +26,21 @@ pub(crate) type MonoidFor<'a> = &'a dyn Fn(&[u8]) -> Option<Arc<dyn Monoid>>;
 /// Any number of handles, in any processes, may have one file open. They take turns to write.
 /// A child of `fork` must open the file anew: what it inherits fails with [`Error::Inherited`].
 #[derive(Clone)]
-pub struct Database(pub(crate) Arc<Shared>);
+pub struct Database(
+    pub(crate) Arc<Shared>,
+    #[expect(dead_code, reason = "it is only dropped")] Option<Arc<Closer>>,
+);
+
+/// Empties the log when the last clone of a handle goes, if no other writer has the file open.
+struct Closer(Arc<Shared>);
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        if let Err(error) = Checkpoint::on_closing(&self.0) {
+            tracing::debug!(%error, "closed with writes in the log");
+        }
+    }
+}
 
 impl Database {
     /// Creates an empty database where there is no file. It appears whole or not at all.
@@ -34,7 +48,13 @@ impl Database {
         let database = Self::draft(path, config, monoid)?;
         database.publish()?;
         warn_of_file_system(&database.0.pager.file, config)?;
-        Ok(database)
+        Ok(Self::lasting(database.0))
+    }
+
+    /// A handle to a file that will be opened again.
+    fn lasting(shared: Arc<Shared>) -> Self {
+        let closer = (!shared.config.read_only).then(|| Arc::new(Closer(Arc::clone(&shared))));
+        Self(shared, closer)
     }
 
     /// Makes a database in the empty file at `path`, unless another process is first, and opens it.
@@ -69,7 +89,7 @@ impl Database {
         config.read_only |= file.lacks_to_write != 0;
         // Before recovery, since such a file system may be why the file looks damaged.
         warn_of_file_system(&file, &config)?;
-        Shared::open(pager_for(file, &header, &config, monoid_for)?, config).map(Self)
+        Shared::open(pager_for(file, &header, &config, monoid_for)?, config).map(Self::lasting)
     }
 
     /// Creates a database without a name in the directory for temporary files. It is never synced,
@@ -105,7 +125,7 @@ impl Database {
         for (page, offset) in image.chunks(PAGE_BYTES).zip((0..).step_by(PAGE_BYTES)) {
             file.write(page, offset)?;
         }
-        Shared::open(Pager::new(file, monoid, config.cache_bytes), config.clone()).map(Self)
+        Ok(Self(Shared::open(Pager::new(file, monoid, config.cache_bytes), config.clone())?, None))
     }
 
     pub(crate) fn publish(&self) -> Result<()> {
@@ -161,9 +181,9 @@ impl Database {
         self.0.pager.pages_read()
     }
 
-    /// The latest commit of any process. It costs one small read at most, so it can be polled.
+    /// The latest commit of any process. It costs one small read unless that is new, so it can be polled.
     pub fn latest_commit(&self) -> Result<CommitNo> {
-        Ok(self.0.head()?.commit.number)
+        Ok(self.0.head()?.number())
     }
 
     /// All trees as of the latest commit.
@@ -180,9 +200,13 @@ impl Database {
     pub fn get_in(&self, catalog: Catalog, tree: &[u8], key: &[u8]) -> Result<Option<Stored>> {
         let pager = &self.0.pager;
         pager.file.check_process()?;
-        let top = self.0.latest.top_seen_in(&pager.file, catalog, tree);
-        let top = top.map_or_else(|| self.top(catalog, tree), Ok);
-        match top.and_then(|top| get_under(pager, top, key)) {
+        let seen = self.0.latest.key_seen_in(&pager.file, (catalog, tree), key);
+        let found = match seen.map_or_else(|| self.look_for(catalog, tree, key), Ok) {
+            Ok(Seen::Under(top)) => get_under(pager, top, key),
+            Ok(Seen::Logged(write)) => Ok(write.get().stored()),
+            Err(error) => Err(error),
+        };
+        match found {
             // Without a pin, a writer may reuse a page under us. Its checksum then says so, and the
             // second try tells that from damage.
             Err(Error::Corrupt { .. }) => self.snapshot()?.tree_in(catalog, tree)?.get(key),
@@ -191,12 +215,12 @@ impl Database {
     }
 
     #[inline(never)]
-    fn top(&self, catalog: Catalog, tree: &[u8]) -> Result<Option<Top>> {
+    fn look_for(&self, catalog: Catalog, tree: &[u8], key: &[u8]) -> Result<Seen> {
         let head = self.0.head()?;
         let top =
             find_listing(&self.0.pager, &head.commit, catalog, tree)?.and_then(|it| it.root.top());
         self.0.latest.note_top(&head, catalog, tree, top);
-        Ok(top)
+        Ok(Seen::of(&head, (catalog, tree), key, top))
     }
 
     /// Begins a transaction, waiting up to [`Config::lock_timeout`] for the writers before it.

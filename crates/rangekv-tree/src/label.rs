@@ -1,5 +1,5 @@
-//! Entries, their labels and the monoid. The tree only ever combines labels in ascending key order,
-//! so the monoid needs neither commutativity nor inverses.
+//! Entries, their labels and the monoid. Pages only ever combine labels in ascending key order, so
+//! the monoid needs neither commutativity nor inverses. The log does, and is not used without them.
 
 use std::ops::{Deref, DerefMut};
 
@@ -45,6 +45,13 @@ pub trait Monoid: Send + Sync + 'static {
 
     /// Combines `total` with each of the concatenated `labels` in turn, `total` on the left.
     fn fold(&self, total: &mut [u8], labels: &[u8]);
+
+    /// Replaces `label` with its inverse, if all labels commute and have one, and says whether they
+    /// do. Only then can small commits go to a log.
+    #[doc(hidden)]
+    fn invert(&self, _label: &mut [u8]) -> bool {
+        false
+    }
 }
 
 /// The bytes of one element of a [`Monoid`].

@@ -49,6 +49,7 @@ mod error;
 mod file;
 mod handle;
 mod label;
+mod log;
 mod mutex;
 mod page;
 mod platform;

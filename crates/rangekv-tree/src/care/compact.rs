@@ -1,7 +1,7 @@
 //! Shrinking the file in place, by ordinary commits of a bounded size. So an interruption is as safe
 //! as that of any commit, little room is needed, and other writers get their turns in between.
 //!
-//! First the trees are packed into full pages. Then what lies high in the file moves down into the
+//! First the log is folded and its pages are freed. Then the trees are packed into full pages. Then what lies high in the file moves down into the
 //! free pages. If those are too scattered for the large values, one stretch of the file after the
 //! other is cleared for them. Last, the free end of the file is cut off.
 
@@ -12,6 +12,7 @@ use crate::file::wait_for;
 use crate::handle::{Request, Turn};
 use crate::page::{CommitNo, PageNo};
 use crate::space::Space;
+use crate::transaction::Checkpoint;
 use crate::write::{Goal, Placement, Repack, reserve_pages};
 use crate::{Database, Result, Transaction};
 
@@ -35,6 +36,8 @@ impl Database {
         let _span = tracing::info_span!("compact").entered();
         // An empty commit makes every open snapshot an old one, before any work is done in vain.
         self.write()?.finish(true, true)?;
+        let turn = || self.0.turn(Request::within(self.0.config.lock_timeout));
+        unless_disk_is_full(Checkpoint::empty_log(turn, true))?;
         let mut compaction = Compaction { database: self, turn: None, pages: u64::MAX };
         compaction.pass(Goal::Pack)?;
         let mut since = compaction.lower(CommitNo(0))?;
@@ -43,10 +46,16 @@ impl Database {
             return gathered;
         }
         // One turn for the rest: another writer's pages at the end would keep the file long.
-        compaction.turn = Some(self.0.turn(Request::within(self.0.config.lock_timeout))?);
+        let turn = compaction.turn.insert(turn()?);
+        unless_disk_is_full(Checkpoint::empty_log(|| Ok(Rc::clone(turn)), true))?;
         compaction.lower(since)?;
         compaction.cut_off_the_end().and(gathered)
     }
+}
+
+/// Without room to fold it, the log stays, and the pages under it are compacted all the same.
+fn unless_disk_is_full(result: Result<()>) -> Result<()> {
+    result.or_else(|error| if error.is_disk_full() { Ok(()) } else { Err(error) })
 }
 
 struct Compaction<'a> {
@@ -59,7 +68,7 @@ struct Compaction<'a> {
 impl Compaction<'_> {
     /// Begins a transaction that can reuse every page that the commits so far have dropped.
     fn begin(&self) -> Result<Transaction> {
-        let (shared, latest) = (&self.database.0, self.database.latest_commit()?);
+        let (shared, latest) = (&self.database.0, self.database.0.head()?.commit.number);
         if !wait_for(shared.config.lock_timeout.min(READER_WAIT), || {
             Ok(shared.pins.before(latest)?.is_empty())
         })? {

@@ -40,10 +40,10 @@ impl Owners {
         self.claim(Extent { start: blob.at.page, pages: blob.pages() })
     }
 
-    /// Claims the free pages, those that list them, and those of the history.
+    /// Claims the free pages, those that list them, and those of the history and the log.
     pub fn claim_free_space(&mut self, pager: &Pager, commit: &Commit) -> Result<()> {
         let space = commit.free_space(pager, None)?;
-        let sole = space.unused().all(|extent| self.claim(extent));
+        let sole = space.unused().chain(commit.ring_pages()).all(|extent| self.claim(extent));
         if !(sole && commit.blobs().all(|blob| self.claim_blob(blob))) {
             return Err(pager.file.corrupt("its list of free pages names a page twice"));
         }

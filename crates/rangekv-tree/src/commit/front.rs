@@ -5,6 +5,8 @@
 //! and the evidence that it was made, and a mark dirties only the page that the next commit writes
 //! anyway. The marks meet at the page boundary, where one small read gets both.
 
+use std::sync::Arc;
+
 use super::header::{COPY_OFFSET, SECTOR_BYTES};
 use super::slot::{Commit, MAX_COMMIT_BYTES, Mark};
 use super::{Features, Format, Header, History};
@@ -36,7 +38,8 @@ impl Marks {
     /// Whether they can be told to be the file's without a system call.
     #[inline]
     pub fn are_seen_in(&self, file: &StoreFile) -> bool {
-        file.raw().is_ok_and(|raw| raw.is_seen_to_have(self.0.as_flattened(), MARKS_OFFSET as u64))
+        // A mapping shows zeros where the file was cut short.
+        self.0[1][..8] != [0; 8] && is_seen_in(file, self.0.as_flattened(), MARKS_OFFSET)
     }
 
     fn index_for(slot: usize) -> usize {
@@ -57,6 +60,11 @@ impl Marks {
         file.write(&self.0[index], (MARKS_OFFSET + index * Mark::BYTES) as u64)
     }
 
+    /// The later of the two, if both are intact.
+    pub fn latest(&self) -> Option<Mark> {
+        Some(self.for_slot(0)?.max(self.for_slot(1)?))
+    }
+
     /// The latest commit that an intact mark calls durable.
     pub fn settled(&self) -> CommitNo {
         (0..2)
@@ -67,50 +75,55 @@ impl Marks {
     }
 }
 
-/// A commit in its slot, and the marks that the file had when it was read or written.
-#[derive(Clone, Debug)]
-pub(crate) struct Head {
-    pub commit: Commit,
-    pub identity: u64,
-    pub slot: usize,
-    pub marks: Marks,
+#[inline]
+fn is_seen_in(file: &StoreFile, bytes: &[u8], offset: usize) -> bool {
+    file.raw().is_ok_and(|raw| raw.is_seen_to_have(bytes, offset as u64))
 }
 
-impl Head {
-    /// Writes `commit` to `slot`. Readers do not see it before [`Head::publish`].
-    pub fn write(file: &StoreFile, commit: Commit, slot: usize, marks: Marks) -> Result<Self> {
+/// The marks and the first bytes of each slot. While they stay, no slot has been begun.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Outline {
+    pub marks: Marks,
+    starts: [[u8; 8]; SLOT_OFFSETS.len()],
+}
+
+impl Outline {
+    /// Whether it can be told to be the file's without a system call.
+    pub fn is_seen_in(&self, file: &StoreFile) -> bool {
+        self.starts.iter().zip(SLOT_OFFSETS).all(|(start, offset)| is_seen_in(file, start, offset))
+            && self.marks.are_seen_in(file)
+    }
+}
+
+/// A commit in one of the three slots.
+#[derive(Clone, Debug)]
+pub(crate) struct Slot {
+    pub commit: Arc<Commit>,
+    pub identity: u64,
+    pub index: usize,
+}
+
+impl Slot {
+    /// Writes `commit` to slot `index`. Readers do not see it before its mark.
+    pub fn write(file: &StoreFile, commit: Arc<Commit>, index: usize) -> Result<Self> {
         let bytes = commit.encode();
-        file.write(&bytes, SLOT_OFFSETS[slot] as u64)?;
-        Ok(Self { commit, identity: uint::<8>(&bytes), slot, marks })
+        file.write(&bytes, SLOT_OFFSETS[index] as u64)?;
+        Ok(Self { commit, identity: uint::<8>(&bytes), index })
     }
 
     pub fn erase(&self, file: &StoreFile) -> Result<()> {
-        file.write(&[0; SECTOR_BYTES], SLOT_OFFSETS[self.slot] as u64)
+        file.write(&[0; SECTOR_BYTES], SLOT_OFFSETS[self.index] as u64)
     }
 
-    pub fn is_deferred(&self) -> bool {
-        self.slot == DEFERRED_SLOT
-    }
-
-    /// The latest durable commit as of this one, and its slot.
-    pub fn durable(&self) -> (CommitNo, usize) {
-        let Commit { number, prior, home, .. } = self.commit;
-        if self.is_deferred() { (prior, 1 - home) } else { (number, home) }
-    }
-
-    fn mark(&self) -> Mark {
-        Mark { latest: self.commit.number, settled: self.durable().0, identity: self.identity }
-    }
-
-    /// Shows the commit to readers. Unless it is deferred, it must have been synced.
-    pub fn publish(&mut self, file: &StoreFile) -> Result<()> {
-        self.marks.write(file, self.durable().1, self.mark())
-    }
-
-    /// Whether both marks are intact, and the later one is this commit's.
-    pub fn is_published(&self) -> bool {
-        let marks = self.marks.for_slot(0).zip(self.marks.for_slot(1));
-        marks.is_some_and(|(a, b)| a.max(b) == self.mark())
+    /// Whether `mark` is for its commit, or for one in its log.
+    fn bears(&self, mark: Mark) -> bool {
+        let Commit { number, prior, ring, .. } = *self.commit;
+        let is_settled_so = match self.index {
+            DEFERRED_SLOT => mark.settled == prior,
+            _ => (number..=mark.latest).contains(&mark.settled),
+        };
+        let reaches = mark.latest == number || (mark.latest > number && ring.is_some());
+        mark.identity == self.identity && is_settled_so && reaches
     }
 }
 
@@ -118,7 +131,8 @@ impl Head {
 pub(crate) struct Front {
     pub marks: Marks,
     /// The intact slots, latest commit first. Of two copies of a commit, the durable one is first.
-    pub heads: Vec<Head>,
+    pub slots: Vec<Slot>,
+    pub outline: Outline,
 }
 
 impl Front {
@@ -140,6 +154,7 @@ impl Front {
             space: SavedSpace::default(),
             features: Features::default(),
             history,
+            ring: None,
         };
         let (header, slot) = (Header::new(monoid, format)?.encode(), commit.encode());
         let mark =
@@ -158,13 +173,13 @@ impl Front {
         let mut bytes = [0; FRONT_BYTES - PAGE_BYTES];
         pager.file.read(&mut bytes, PAGE_BYTES as u64)?;
         let front = Self::decode(&bytes, pager.width);
-        front.heads.iter().try_for_each(|head| head.commit.features.check_readable(&pager.file))?;
+        front.slots.iter().try_for_each(|slot| slot.commit.features.check_readable(&pager.file))?;
         Ok(front)
     }
 
     /// Fails if a later release has begun a commit that this one must not build on, finish or undo.
     pub fn check_writable(&self, file: &StoreFile) -> Result<()> {
-        self.heads.iter().try_for_each(|head| head.commit.features.check_writable(file))
+        self.slots.iter().try_for_each(|slot| slot.commit.features.check_writable(file))
     }
 
     /// Takes each sector that cannot be read for a damaged one.
@@ -184,34 +199,34 @@ impl Front {
         let part = |offset: usize, len: usize| &bytes[offset - PAGE_BYTES..][..len];
         let mut marks = Marks([[0; Mark::BYTES]; 2]);
         marks.0.as_flattened_mut().copy_from_slice(part(MARKS_OFFSET, 2 * Mark::BYTES));
-        let head_in = |slot: usize| {
-            let (commit, identity) = Commit::decode(part(SLOT_OFFSETS[slot], SLOT_BYTES), width)?;
-            (slot == commit.home || slot == DEFERRED_SLOT).then_some(Head {
-                commit,
+        let slot_at = |index: usize| {
+            let (commit, identity) = Commit::decode(part(SLOT_OFFSETS[index], SLOT_BYTES), width)?;
+            (index == commit.home || index == DEFERRED_SLOT).then(|| Slot {
+                commit: Arc::new(commit),
                 identity,
-                slot,
-                marks,
+                index,
             })
         };
-        let mut heads: Vec<Head> = (0..SLOT_OFFSETS.len()).filter_map(head_in).collect();
+        let mut slots: Vec<Slot> = (0..SLOT_OFFSETS.len()).filter_map(slot_at).collect();
         // An older release cannot see the slot of an upgrade that died before its mark. If it has
         // since used that number for a deferred commit, then that one was acknowledged.
-        if let [.., last] = &heads[..]
+        if let [.., last] = &slots[..]
             && last.commit.format < Format::Three
-            && last.is_deferred()
-            && last.is_published()
+            && last.index == DEFERRED_SLOT
+            && marks.latest().is_some_and(|mark| last.bears(mark))
         {
             let (number, identity) = (last.commit.number, last.identity);
-            heads.retain(|head| head.commit.number != number || head.identity == identity);
+            slots.retain(|slot| slot.commit.number != number || slot.identity == identity);
         }
-        heads.sort_by_key(|head| std::cmp::Reverse(head.commit.number));
-        Self { marks, heads }
+        slots.sort_by_key(|slot| std::cmp::Reverse(slot.commit.number));
+        let starts = SLOT_OFFSETS.map(|offset| uint::<8>(part(offset, 8)).to_le_bytes());
+        Self { marks, slots, outline: Outline { marks, starts } }
     }
 
     /// Whether a commit may be gone without a trace. A crash can tear a slot, but never a mark.
     pub fn has_lost_a_slot_and_its_mark(&self) -> bool {
-        (0..2).any(|slot| {
-            self.marks.for_slot(slot).is_none() && self.heads.iter().all(|head| head.slot != slot)
+        (0..2).any(|index| {
+            self.marks.for_slot(index).is_none() && self.slots.iter().all(|it| it.index != index)
         })
     }
 
@@ -219,8 +234,11 @@ impl Front {
     /// deferred commit is being written over it, or it was lost.
     pub fn lacks_a_deferred_commit(&self) -> bool {
         let mut marks = (0..2).filter_map(|slot| self.marks.for_slot(slot));
-        let newest = self.heads.first().map(|head| head.commit.number).unwrap_or_default();
-        marks.any(|mark| mark.latest > newest.max(self.marks.settled()))
+        let newest = self.slots.first().map(|slot| slot.commit.number).unwrap_or_default();
+        marks.any(|mark| {
+            mark.latest > newest.max(self.marks.settled())
+                && !self.slots.iter().any(|slot| slot.bears(mark))
+        })
     }
 
     /// How many commits after `kept` are known to have been acknowledged. A torn durable commit was
@@ -228,12 +246,13 @@ impl Front {
     pub fn acknowledged_after(&self, kept: CommitNo) -> u64 {
         let marked = (0..2).filter_map(|slot| self.marks.for_slot(slot)).map(|mark| mark.latest.0);
         let written =
-            self.heads.iter().map(|head| head.commit.number.0 - u64::from(!head.is_deferred()));
+            self.slots.iter().map(|it| it.commit.number.0 - u64::from(it.index != DEFERRED_SLOT));
         marked.chain(written).max().unwrap_or(0).saturating_sub(kept.0)
     }
 
-    /// The commit that the marks point at.
-    pub fn published(&self) -> Option<&Head> {
-        self.heads.iter().find(|head| head.is_published())
+    /// The slot that the marks point at, and the commit.
+    pub fn published(&self) -> Option<(&Slot, CommitNo)> {
+        let mark = self.marks.latest()?;
+        self.slots.iter().find(|slot| slot.bears(mark)).map(|slot| (slot, mark.latest))
     }
 }

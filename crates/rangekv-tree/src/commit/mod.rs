@@ -4,6 +4,7 @@
 pub(crate) mod empty;
 mod format;
 mod front;
+mod head;
 mod header;
 mod history;
 mod listing;
@@ -11,7 +12,8 @@ pub(crate) mod recovery;
 mod slot;
 
 pub(crate) use format::{Features, Format};
-pub(crate) use front::{DEFERRED_SLOT, Front, Head, Marks};
+pub(crate) use front::{DEFERRED_SLOT, Front, Marks, Outline, Slot};
+pub(crate) use head::Head;
 pub(crate) use header::Header;
 pub(crate) use history::{Epoch, History};
 pub(crate) use listing::Listing;

@@ -4,31 +4,41 @@
 //! to fall back on. Only pages written since then are checked: recovery costs what the interrupted
 //! commits cost, whatever the size of the file.
 
+use std::sync::Arc;
+
 use super::listing::Listing;
 use super::slot::Mark;
-use super::{Commit, Front, Head};
-use crate::Result;
+use super::{Commit, DEFERRED_SLOT, Front, Head, Slot};
 use crate::error::catch_damage;
 use crate::file::Pager;
 use crate::file::walk::{Place, Visitor, walk};
 use crate::page::{Blob, Page, Root};
+use crate::{CommitNo, Result};
 
 /// The latest commit that is whole. Writes nothing.
-pub(crate) fn choose<'a>(pager: &Pager, front: &'a Front) -> Result<&'a Head> {
+pub(crate) fn choose(pager: &Pager, front: &Front) -> Result<Head> {
     if front.has_lost_a_slot_and_its_mark() {
         return Err(pager.file.corrupt("a root slot and its mark both fail their checksums"));
     }
     let mut settled = front.marks.settled();
-    for head in &front.heads {
-        let commit = &head.commit;
-        if commit.number < settled {
+    for slot in &front.slots {
+        let commit = &*slot.commit;
+        if commit.number < settled && commit.ring.is_none() {
             break;
         }
-        if commit.number == settled && !head.is_deferred() {
-            return Ok(head);
-        }
-        match catch_damage(check_new_pages(pager, commit, false))? {
-            Ok(()) => return Ok(head),
+        let replay = || Head::replay(pager, (slot, front.marks), CommitNo(u64::MAX), None);
+        let whole = match commit.number <= settled && slot.index != DEFERRED_SLOT {
+            true => Ok(replay()?),
+            false => catch_damage(check_new_pages(pager, commit, false).and_then(|()| replay()))?,
+        };
+        match whole {
+            Ok(head) if head.number() >= settled => {
+                return Ok(Head { settled: settled.max(commit.number), ..head });
+            }
+            Ok(_) if front.published().is_some() => {
+                return Err(pager.file.corrupt("a record in its log fails its checksum"));
+            }
+            Ok(_) => break,
             Err(detail) => {
                 tracing::warn!(commit = commit.number.0, detail, "passing over a torn commit")
             }
@@ -44,28 +54,35 @@ pub(crate) fn choose<'a>(pager: &Pager, front: &'a Front) -> Result<&'a Head> {
 pub(crate) fn recover(pager: &Pager, front: &Front) -> Result<Head> {
     let file = &pager.file;
     front.check_writable(file)?;
-    let chosen = choose(pager, front)?;
-    let commit = &chosen.commit;
-    let torn: Vec<_> =
-        front.heads.iter().filter(|head| head.commit.number > commit.number).collect();
-    if torn.is_empty() && chosen.is_published() && !chosen.is_deferred() {
-        return Ok(chosen.clone());
+    let mut head = choose(pager, front)?;
+    let (commit, end) = (Arc::clone(&head.commit), head.log.end);
+    let torn: Vec<_> = front.slots.iter().filter(|it| it.commit.number > commit.number).collect();
+    let has_remains = commit.ring.map_or(Ok(false), |ring| ring.has_remains(file, end))?;
+    if torn.is_empty() && !has_remains && head.is_published() && !head.is_deferred() {
+        return Ok(head);
     }
-    tracing::info!(commit = commit.number.0, "recovering");
+    tracing::info!(commit = head.number().0, "recovering");
     // The next commits reuse the torn ones' numbers and pages, and could bring them back to life.
-    torn.iter().try_for_each(|head| head.erase(file))?;
-    if commit.number > front.marks.settled()
-        && torn.iter().all(|head| head.commit.prior < commit.number)
-    {
-        // After a failed sync, the kernel may serve pages that it will never write. Writing them
-        // again makes this sync cover them.
-        check_new_pages(pager, commit, true)?;
+    torn.iter().try_for_each(|slot| slot.erase(file))?;
+    commit.ring.filter(|_| has_remains).map_or(Ok(()), |ring| ring.erase(file, end))?;
+    let is_unsettled = |number: CommitNo| {
+        number > front.marks.settled() && torn.iter().all(|slot| slot.commit.prior < number)
+    };
+    // After a failed sync, the kernel may serve pages that it will never write. Writing them again
+    // makes this sync cover them.
+    if is_unsettled(commit.number) {
+        check_new_pages(pager, &commit, true)?;
     }
-    let mut head = Head::write(file, commit.clone(), commit.home, front.marks)?;
+    if let Some(ring) = commit.ring.filter(|_| is_unsettled(head.number())) {
+        ring.rewrite(file, ring.start..end.position)?;
+    }
+    let commit = if head.is_deferred() { head.flushed() } else { commit };
+    let home = commit.home;
+    (head.slot, head.settled) = (Slot::write(file, commit, home)?, head.number());
     file.sync()?;
     head.publish(file)?;
     if !head.is_published() {
-        head.marks.write(file, 1 - commit.home, Mark::default())?;
+        head.marks.write(file, 1 - home, Mark::default())?;
     }
     Ok(head)
 }

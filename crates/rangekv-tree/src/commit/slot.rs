@@ -5,8 +5,9 @@ use crate::codec::{
     Reader, checksum, checksum_matches, put_field, put_uint, seal, set_uint, uint, unseal,
 };
 use crate::file::Pager;
+use crate::log::Ring;
 use crate::page::{Blob, CommitNo, Link, PageNo, Root};
-use crate::space::{MAX_LOG_BYTES, SavedSpace, Space};
+use crate::space::{Extent, MAX_LOG_BYTES, SavedSpace, Space};
 use crate::{Catalog, Result};
 
 /// In format 2 this byte comes before the log. It is no step, so a writer of format 1 that read the
@@ -35,15 +36,26 @@ pub(crate) struct Commit {
     pub catalogs: Vec<Root>,
     pub note: Vec<u8>,
     pub space: SavedSpace,
-    /// These two are empty before format 3.
+    /// These three are empty before format 3.
     pub features: Features,
     pub history: History,
+    pub ring: Option<Ring>,
 }
 
 impl Commit {
     /// What it keeps in pages outside its trees.
     pub fn blobs(&self) -> impl Iterator<Item = Blob> {
         self.space.base.into_iter().chain(self.history.older)
+    }
+
+    /// The pages of its log.
+    pub fn ring_pages(&self) -> Option<Extent> {
+        self.ring.map(|ring| Extent { start: ring.page, pages: ring.pages })
+    }
+
+    /// The key of its epoch.
+    pub fn epoch(&self) -> u64 {
+        self.history.recent.last().map_or(0, |epoch| epoch.key)
     }
 
     pub fn catalogs(&self) -> impl Iterator<Item = (Catalog, &Root)> {
@@ -70,6 +82,8 @@ impl Commit {
         if self.format == Format::Three {
             self.features.encode(&mut out);
             self.history.encode(&mut out);
+            out.push(self.ring.is_some().into());
+            self.ring.inspect(|ring| ring.encode(&mut out));
         }
         seal(&out)
     }
@@ -95,6 +109,7 @@ impl Commit {
             },
             features: Features::default(),
             history: History::default(),
+            ring: None,
         };
         if commit.space.log.first() == Some(&NO_STEP) {
             commit.format = if home < NO_HOME { Format::Two } else { Format::Three };
@@ -106,6 +121,9 @@ impl Commit {
         if commit.format == Format::Three {
             commit.features = Features::decode(&mut fields)?;
             commit.history = History::decode(&mut fields)?;
+            if fields.uint::<1>().is_some_and(|has_ring| has_ring != 0) {
+                commit.ring = Some(Ring::decode(&mut fields, commit.end)?);
+            }
         }
         let plausible = commit.prior < commit.number
             && (home < NO_HOME || commit.format == Format::Three)
@@ -134,7 +152,8 @@ pub(super) const MAX_COMMIT_BYTES: usize = (10 + 20)
     + (2 + crate::MAX_NOTE_BYTES)
     + (Blob::BYTES + 3 + MAX_LOG_BYTES)
     + size_of::<Features>()
-    + History::MAX_BYTES;
+    + History::MAX_BYTES
+    + (1 + Ring::BYTES);
 
 /// Written after a commit, without a sync, to show it to readers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -143,7 +162,7 @@ pub(crate) struct Mark {
     pub latest: CommitNo,
     /// A commit that is known to be durable. Damage to it is an error, and no reason to step back.
     pub settled: CommitNo,
-    /// Tells `latest` from a commit of the same number that a power cut took.
+    /// That of the slot which has `latest`, or whose log has it.
     pub identity: u64,
 }
 

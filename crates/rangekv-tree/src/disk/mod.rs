@@ -34,7 +34,7 @@ pub trait DiskFile: Send + Sync + 'static {
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
 
     /// Whether the file is known to have `bytes` at `offset`, at far less cost than a read.
-    /// It may always say no.
+    /// It may always say no, and may take a file that was cut short for one of zeros.
     #[doc(hidden)]
     fn is_seen_to_have(&self, _bytes: &[u8], _offset: u64) -> bool {
         false

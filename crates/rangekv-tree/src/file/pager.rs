@@ -22,6 +22,8 @@ pub(crate) struct Pager {
     pub width: usize,
     /// The label of an empty range.
     pub identity: Label,
+    /// Whether the monoid allows a log.
+    pub has_inverses: bool,
     /// Pages of the open transaction that the file does not have yet.
     pub unwritten: Mutex<BTreeMap<PageNo, PageRef>>,
     /// After the cache, so that it gives back all of that's memory at once when they are dropped.
@@ -37,6 +39,7 @@ impl Pager {
             file: Arc::new(file),
             pool: PagePool::new(cache.pages),
             cache,
+            has_inverses: monoid.invert(&mut identity.clone()),
             monoid,
             width,
             identity,

@@ -1,20 +1,23 @@
-//! What a handle's threads share: how readers find and pin the latest commit, and how the writer
-//! takes its turn, replaces that commit and flushes.
+//! What a handle's threads share, and how its readers find and pin the latest commit.
 
 mod latest;
 mod pins;
 mod turns;
+mod writing;
 
-use std::rc::Rc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use self::latest::Latest;
+pub(crate) use self::latest::Seen;
 use self::pins::Pins;
 pub(crate) use self::turns::Request;
 use self::turns::Turns;
-use crate::commit::{Commit, DEFERRED_SLOT, Format, Front, Head, Header, Marks, recovery};
+use self::writing::Unflushed;
+pub(crate) use self::writing::{CLOSING_WAIT, Turn};
+use crate::commit::{Front, Head, Header, Marks, Slot, recovery};
+use crate::error::catch_damage;
 use crate::file::{Pager, poll};
 use crate::mutex::lock;
 use crate::page::CommitNo;
@@ -23,12 +26,6 @@ use crate::{Config, Error, Result, Warning};
 
 /// How long marks and slots may disagree because a live writer is between two writes.
 const WRITE_IN_PASSING: Duration = Duration::from_millis(20);
-
-/// How long a handle that is closed with deferred commits waits for the turn to flush them.
-const CLOSING_WAIT: Duration = Duration::from_millis(500);
-
-/// A turn this long may have kept such a handle waiting in vain, and so flushes in its stead.
-const LONG_TURN: Duration = Duration::from_millis(250);
 
 pub(crate) struct Shared {
     pub pager: Pager,
@@ -41,8 +38,23 @@ pub(crate) struct Shared {
     own_commit: AtomicU64,
     directory_synced: AtomicBool,
     unflushed: Mutex<Unflushed>,
+    /// Held while the log is replayed, so that threads do not each do it.
+    replaying: Mutex<()>,
+    pub demand: Mutex<Demand>,
     /// The acknowledged commits that opening found to be lost.
     dropped_commits: u64,
+}
+
+/// What a handle has lately asked of the log.
+#[derive(Default)]
+pub(crate) struct Demand {
+    /// The commits that a log could take, and their bytes.
+    pub commits: u64,
+    pub bytes: u64,
+    /// Whether the file had a log at the last of them.
+    pub had_ring: bool,
+    /// How many more to let pass, after a checkpoint has failed.
+    pub pause: u32,
 }
 
 impl Shared {
@@ -63,6 +75,8 @@ impl Shared {
             own_commit: AtomicU64::new(0),
             directory_synced,
             unflushed,
+            replaying: Mutex::default(),
+            demand: Mutex::default(),
             dropped_commits,
         };
         shared.start().map(|()| Arc::new(shared))
@@ -74,7 +88,7 @@ impl Shared {
         if !self.config.read_only {
             file.join(self.config.lock_timeout, || {
                 let front = Front::read(pager)?;
-                let kept = recovery::recover(pager, &front)?.commit.number;
+                let kept = self.latest.set(recovery::recover(pager, &front)?).number();
                 self.dropped_commits = front.acknowledged_after(kept);
                 Ok(())
             })?;
@@ -83,7 +97,7 @@ impl Shared {
             let chosen = recovery::choose(pager, &front);
             // A writer that arrived meanwhile has recovered the file, and its marks hold.
             if !file.others_present()? && Marks::read(file)? == front.marks {
-                let kept = self.latest.set(chosen?.clone()).commit.number;
+                let kept = self.latest.set(chosen?).number();
                 self.dropped_commits = front.acknowledged_after(kept);
             }
         }
@@ -110,11 +124,31 @@ impl Shared {
         }
         match self.latest.with_marks(Marks::read(file)?) {
             Some(head) => Ok(head),
-            None => self.read_head().map(|head| self.latest.set(head)),
+            None => self.read_head(),
         }
     }
 
-    fn read_head(&self) -> Result<Head> {
+    /// The commit that the marks of `front` name, from what the handle knows and the log.
+    fn follow(&self, front: &Front, (slot, latest): (&Slot, CommitNo)) -> Result<Arc<Head>> {
+        let _replaying = lock(&self.replaying);
+        let known = self.latest.get();
+        if let Some(known) = &known {
+            // Another thread may have got as far meanwhile, or further.
+            let is_later = known.number() > latest && known.is_published();
+            if known.marks == front.marks
+                || (is_later && Marks::read(&self.pager.file)? != front.marks)
+            {
+                return Ok(Arc::clone(known));
+            }
+        }
+        let head = Head::replay(&self.pager, (slot, front.marks), latest, known.as_deref())?;
+        if head.number() < latest {
+            return Err(self.pager.file.corrupt("a record in its log fails its checksum"));
+        }
+        Ok(self.latest.set(head))
+    }
+
+    fn read_head(&self) -> Result<Arc<Head>> {
         let (pager, file) = (&self.pager, &self.pager.file);
         let (start, timeout) = (Instant::now(), self.config.lock_timeout);
         loop {
@@ -125,8 +159,13 @@ impl Shared {
                 }
                 Ok(front.published().is_some())
             })?;
-            if let Some(head) = front.published() {
-                return Ok(head.clone());
+            if let Some(published @ (slot, _)) = front.published() {
+                match catch_damage(self.follow(&front, published))? {
+                    Ok(head) => return Ok(head),
+                    // After a later slot, the writer may have overwritten the records.
+                    Err(_) if start.elapsed() <= timeout && !self.still_has(slot)? => continue,
+                    Err(detail) => return Err(file.corrupt(detail)),
+                }
             }
             // A later release may write slots that this one cannot parse. The header tells.
             if let Err(error @ (Error::NewerFormat { .. } | Error::UnknownFeatures { .. })) =
@@ -146,13 +185,19 @@ impl Shared {
             // Only a power cut may take a deferred commit, and no open writer outlasts one.
             let head = match lacking && (!self.config.read_only || file.others_present()?) {
                 true => Err(self.deferred_commit_lost()),
-                false => recovery::choose(pager, &front).cloned(),
+                false => recovery::choose(pager, &front),
             };
             let now = Front::read(pager)?;
             if now.marks == front.marks && now.lacks_a_deferred_commit() == lacking {
-                return head;
+                return head.map(|head| self.latest.set(head));
             }
         }
+    }
+
+    /// Whether the latest commit is that of `slot`, or one in its log.
+    pub fn still_has(&self, slot: &Slot) -> Result<bool> {
+        let mark = Marks::read(&self.pager.file)?.latest();
+        Ok(mark.is_some_and(|mark| mark.identity == slot.identity))
     }
 
     fn deferred_commit_lost(&self) -> Error {
@@ -164,13 +209,18 @@ impl Shared {
 
     /// Pins the latest commit.
     ///
-    /// A writer spares the commit that it builds on, and asks for the pins on older ones. So a pin
-    /// holds if its commit is still the latest once it is taken.
+    /// A pin is on a slot's commit, whose pages those in its log share. A writer spares the slot that
+    /// it builds on, and asks for the pins on older ones. So a pin holds if its slot is still the latest
+    /// once it is taken.
     pub fn pin(self: &Arc<Self>) -> Result<Pin> {
         loop {
             let pin = self.pin_at(self.head()?, false)?;
             let (marks, file) = (&pin.head.marks, &self.pager.file);
-            if marks.are_seen_in(file) || Marks::read(file)? == *marks {
+            if marks.are_seen_in(file) {
+                return Ok(pin);
+            }
+            let now = Marks::read(file)?;
+            if now == *marks || now.latest().is_some_and(|it| it.identity == pin.head.identity) {
                 return Ok(pin);
             }
         }
@@ -179,174 +229,6 @@ impl Shared {
     fn pin_at(self: &Arc<Self>, head: Arc<Head>, has_turn: bool) -> Result<Pin> {
         self.pins.add(&head, has_turn)?;
         Ok(Pin { shared: Arc::clone(self), head, holds: true })
-    }
-
-    /// Waits for the writer's turn.
-    pub fn turn(self: &Arc<Self>, request: Request) -> Result<Rc<Turn>> {
-        self.pager.file.check_process()?;
-        if self.config.read_only {
-            return Err(self.pager.file.read_only());
-        }
-        self.turns.enter(&self.pager.file, request)?;
-        Ok(Rc::new(Turn(Arc::clone(self))))
-    }
-
-    /// Finishes or removes whatever a writer that died or failed has left in the slots.
-    fn head_for_writing(&self) -> Result<Arc<Head>> {
-        let file = &self.pager.file;
-        file.check_not_poisoned()?;
-        let mut front = Front::read(&self.pager)?;
-        front.check_writable(file)?;
-        let head = match front.heads.first() {
-            Some(latest) if latest.is_published() => front.heads.swap_remove(0),
-            _ if front.lacks_a_deferred_commit() => {
-                let known =
-                    self.latest.with_marks(front.marks).filter(|known| known.is_published());
-                let known = known.ok_or_else(|| self.deferred_commit_lost())?;
-                Head::write(file, known.commit.clone(), DEFERRED_SLOT, front.marks)?
-            }
-            _ => recovery::recover(&self.pager, &front)?,
-        };
-        lock(&self.unflushed).begin_turn(&head);
-        Ok(self.latest.set(head))
-    }
-
-    /// Makes `commit`, whose pages are written, the latest. The caller has the turn.
-    pub fn install(&self, commit: Commit, marks: Marks, durable: bool) -> Result<Arc<Head>> {
-        self.pager.file.check_in_place()?;
-        let durable = durable || lock(&self.unflushed).owes_a_flush();
-        let head = self.write_head(commit, marks, durable)?;
-        if head.commit.format == Format::Three {
-            self.own_commit.store(head.commit.number.0, Relaxed);
-        }
-        Ok(head)
-    }
-
-    /// Whether the latest epoch as of `base` began in this very file, as far as this handle knows.
-    /// If not, a copy of the file may be going on with it too. The caller has the turn.
-    pub fn may_extend_epoch(&self, base: &Commit) -> bool {
-        base.format == Format::Three && (1..=base.number.0).contains(&self.own_commit.load(Relaxed))
-    }
-
-    fn write_head(&self, commit: Commit, marks: Marks, durable: bool) -> Result<Arc<Head>> {
-        let file = &self.pager.file;
-        if durable {
-            self.sync_directory()?;
-        }
-        let slot = if durable { commit.home } else { DEFERRED_SLOT };
-        let mut head = Head::write(file, commit, slot, marks)?;
-        if durable {
-            file.sync()?;
-        }
-        let mut unflushed = lock(&self.unflushed);
-        unflushed.own = (!durable).then_some(head.commit.number);
-        unflushed.others_wait_since.take_if(|_| durable);
-        drop(unflushed);
-        head.publish(file)?;
-        Ok(self.latest.set(head))
-    }
-
-    /// Gives a draft its name, and makes both durable.
-    pub fn publish(&self, failed: impl FnOnce(std::io::Error) -> Error) -> Result<()> {
-        self.pager.file.sync()?;
-        self.pager.file.raw()?.publish().map_err(failed)?;
-        self.directory_synced.store(false, Relaxed);
-        self.sync_directory()
-    }
-
-    /// Each handle does this once: the file's creator may have died before its name was durable.
-    fn sync_directory(&self) -> Result<()> {
-        let file = &self.pager.file;
-        if !self.directory_synced.load(Relaxed) {
-            file.raw()?.sync_directory().map_err(file.failed("sync the directory of"))?;
-            self.directory_synced.store(true, Relaxed);
-        }
-        Ok(())
-    }
-
-    /// The caller has the turn, and `head` is the latest commit.
-    pub fn make_durable(&self, head: &Head) -> Result<()> {
-        if head.is_deferred() {
-            self.write_head(head.commit.clone(), head.marks, true)?;
-        }
-        // Last, as commits that were acknowledged deserve their sync wherever the file is.
-        self.pager.file.check_in_place()
-    }
-
-    /// Makes all commits so far durable, waiting up to `timeout` for the turn.
-    pub fn flush(&self, timeout: Duration) -> Result<()> {
-        let file = &self.pager.file;
-        file.check_process()?;
-        file.check_not_poisoned()?;
-        if self.config.read_only {
-            return Ok(());
-        }
-        self.sync_directory()?;
-        if !self.head()?.is_deferred() {
-            return file.check_in_place();
-        }
-        self.turns.enter(file, Request::within(timeout))?;
-        let flushed = self.flush_in_turn();
-        self.turns.leave(file);
-        flushed
-    }
-
-    /// Gives way only to a long turn. Short ones flush nothing, however many wait ahead of it.
-    fn flush_for_closing(&self) -> Result<()> {
-        let latest = || self.head().ok().map(|head| head.commit.number);
-        let mut wait = CLOSING_WAIT;
-        loop {
-            let before = latest();
-            match self.flush(wait) {
-                Err(Error::Busy { .. })
-                    if latest() != before && wait < self.config.lock_timeout =>
-                {
-                    wait = wait.saturating_mul(2);
-                }
-                flushed => return flushed,
-            }
-        }
-    }
-
-    fn flush_in_turn(&self) -> Result<()> {
-        self.head_for_writing().and_then(|head| self.make_durable(&head))
-    }
-}
-
-impl Drop for Shared {
-    fn drop(&mut self) {
-        if !self.pager.file.process.is_current() || lock(&self.unflushed).own.is_none() {
-            return;
-        }
-        let flushed = match self.flush_for_closing() {
-            // The deferred slot and its pages need no turn to be synced, and recovery finds them
-            // there. The writer at work moves them to safety before it overwrites that slot.
-            Err(Error::Busy { .. }) => self.pager.file.sync(),
-            flushed => flushed,
-        };
-        if let Err(error) = flushed {
-            tracing::warn!(%error, "closed with deferred commits that may not be durable");
-        }
-    }
-}
-
-/// What a handle knows of the commits that are not yet durable.
-#[derive(Default)]
-struct Unflushed {
-    /// Its own latest commit, if that was deferred.
-    own: Option<CommitNo>,
-    /// When its turn began, if some of them were another handle's.
-    others_wait_since: Option<Instant>,
-}
-
-impl Unflushed {
-    fn begin_turn(&mut self, head: &Head) {
-        let others = self.others_wait_since.is_some() || self.own != Some(head.commit.number);
-        self.others_wait_since = (head.is_deferred() && others).then(Instant::now);
-    }
-
-    fn owes_a_flush(&self) -> bool {
-        self.others_wait_since.is_some_and(|since| since.elapsed() >= LONG_TURN)
     }
 }
 
@@ -363,31 +245,5 @@ impl Drop for Pin {
         if self.holds {
             self.shared.pins.remove(&self.head);
         }
-    }
-}
-
-/// The right to write. It is kept in an `Rc`, and so on one thread: a second request from that
-/// thread can then fail instead of deadlocking.
-pub(crate) struct Turn(Arc<Shared>);
-
-impl Turn {
-    /// The commit to build on.
-    pub fn pin_latest(&self) -> Result<Pin> {
-        self.0.pin_at(self.0.head_for_writing()?, true)
-    }
-}
-
-impl Drop for Turn {
-    fn drop(&mut self) {
-        let (shared, file) = (&self.0, &self.0.pager.file);
-        if !file.process.is_current() {
-            return;
-        }
-        let owes_a_flush = lock(&shared.unflushed).owes_a_flush();
-        if owes_a_flush && let Err(error) = shared.flush_in_turn() {
-            tracing::warn!(%error, "another handle's deferred commits may not be durable");
-        }
-        shared.pins.end_turn();
-        shared.turns.leave(file);
     }
 }

@@ -85,6 +85,16 @@ pub(crate) fn head(suffix: &[u8]) -> u32 {
     }
 }
 
+/// The same for sixteen bytes.
+#[inline]
+pub(crate) fn long_head(key: &[u8]) -> u128 {
+    u128::from_be_bytes(key.first_chunk().copied().unwrap_or_else(|| {
+        let mut head = [0; 16];
+        head[..key.len()].copy_from_slice(key);
+        head
+    }))
+}
+
 pub(crate) fn common_prefix(a: &[u8], b: &[u8]) -> usize {
     let words = a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0);
     let start = 8 * words.take_while(|(a, b)| a == b).count();

@@ -18,7 +18,7 @@ use prefetch_index::prefetch_index;
 
 pub(crate) use arrivals::{MAX_ARRIVAL_BITS, Packing};
 pub use bytes::Bytes;
-pub(crate) use cell::{Body, Cell, Kind, STAMP_BYTES, common_prefix, head, separator};
+pub(crate) use cell::{Body, Cell, Kind, STAMP_BYTES, common_prefix, head, long_head, separator};
 pub(crate) use layout::{Arrays, Block, CAPACITY, ITEM_OVERHEAD, KIND_SHIFT};
 use layout::{CHECKSUM_BYTES, Layout, PACKING, span};
 pub use link::CommitNo;

@@ -4,23 +4,104 @@
 use std::cmp::Ordering;
 use std::fmt;
 
-use crate::{Bytes, Cursor, EntryRef, Result};
+use super::cursor::PageCursor;
+use crate::codec::checksum;
+use crate::page::Kind;
+use crate::{Bytes, EntryRef, Label, Result, Tree};
 
 /// The iterator of [`Tree::changes_since`](crate::Tree::changes_since): keys in ascending order.
 /// It ends after an error.
 pub struct Changes {
-    cursors: [Cursor; 2],
-    /// Until the cursors are placed.
-    from: Option<Bytes>,
-    to: Option<Bytes>,
+    pages: PageChanges,
+    /// If either tree has logged writes.
+    logs: Option<Box<LogChanges>>,
     done: bool,
 }
 
+/// The keys that differ in the pages.
+struct PageChanges {
+    cursors: [PageCursor; 2],
+    /// Until the cursors are placed.
+    from: Option<Bytes>,
+    to: Option<Bytes>,
+}
+
+/// A key that differs in the pages or in the logs may still have the same entry, once a write to it has
+/// been folded in. So each is looked up in both trees.
+struct LogChanges {
+    trees: [Tree; 2],
+    /// The writes of each that are still to be compared.
+    writes: [std::ops::Range<usize>; 2],
+    /// The next key that differs in the pages, if that has been looked for.
+    in_pages: Option<Option<Bytes>>,
+}
+
 impl Changes {
-    pub(crate) fn new(cursors: [Cursor; 2], from: &[u8], to: Option<&[u8]>) -> Self {
-        Self { cursors, from: Some(from.into()), to: to.map(Bytes::from), done: false }
+    pub(crate) fn new(trees: [&Tree; 2], from: &[u8], to: Option<&[u8]>) -> Self {
+        let cursors = trees.map(Tree::pages);
+        let pages = PageChanges { cursors, from: Some(from.into()), to: to.map(Bytes::from) };
+        let logs = trees.iter().any(|tree| tree.log.is_some()).then(|| {
+            let writes = trees.map(|tree| {
+                tree.log.as_ref().map_or(0..0, |log| log.seek(from).index()..log.below(to).index())
+            });
+            Box::new(LogChanges { trees: trees.map(Tree::clone), writes, in_pages: None })
+        });
+        Self { pages, logs, done: false }
     }
 
+    fn advance(&mut self) -> Result<Option<Bytes>> {
+        let Some(logs) = &mut self.logs else { return self.pages.advance() };
+        loop {
+            if logs.in_pages.is_none() {
+                logs.in_pages = Some(self.pages.advance()?);
+            }
+            let logged = logs.next_key();
+            let key = logged.iter().chain(logs.in_pages.iter().flatten()).min().cloned();
+            let Some(key) = key else { return Ok(None) };
+            logs.in_pages.take_if(|next| next.as_ref() == Some(&key));
+            for (tree, writes) in logs.trees.iter().zip(&mut logs.writes) {
+                let next = tree.log.as_ref().and_then(|log| log.at(writes.start));
+                writes.start += usize::from(next.is_some_and(|write| key == write.key()));
+            }
+            let [old, new] = &logs.trees;
+            if old.find(&key, gist)? != new.find(&key, gist)? {
+                return Ok(Some(key));
+            }
+        }
+    }
+}
+
+impl LogChanges {
+    /// Passes the writes that the two share, and gives the key of the first that they do not.
+    fn next_key(&mut self) -> Option<Bytes> {
+        loop {
+            let [old, new] = [0, 1].map(|side| {
+                let (log, writes) = (self.trees[side].log.as_deref()?, &self.writes[side]);
+                Some((log, writes.start, log.at(writes.start).filter(|_| !writes.is_empty())?))
+            });
+            match (old, new) {
+                (Some((old, at, a)), Some((new, its, b))) if a.is(b) => {
+                    let shared = old.shared_with(at, new, its).max(1);
+                    self.writes.iter_mut().for_each(|writes| writes.start += shared);
+                }
+                _ => return old.into_iter().chain(new).map(|it| it.2.key()).min().map(Bytes::from),
+            }
+        }
+    }
+}
+
+/// What tells an entry from others of its key, wherever its value lies.
+fn gist(entry: EntryRef<'_>) -> (u64, Label, Option<u64>) {
+    let body = entry.cell.body;
+    let inline = || (body.kind == Kind::Inline).then(|| checksum(body.payload(), 0));
+    (
+        entry.stamp(),
+        Label::from_bytes(entry.label()),
+        body.blob().map(|it| it.at.checksum).or_else(inline),
+    )
+}
+
+impl PageChanges {
     fn advance(&mut self) -> Result<Option<Bytes>> {
         let [old, new] = &mut self.cursors;
         if let Some(from) = self.from.take() {

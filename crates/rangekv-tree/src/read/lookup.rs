@@ -3,12 +3,36 @@
 
 use crate::commit::{Commit, Listing};
 use crate::file::{Pager, Purpose};
+use crate::log::Overlay;
 use crate::page::{Kind, LINKS, PageRef, Root, Top};
 use crate::{Catalog, EntryRef, Result, Stored};
 
 #[inline]
-pub(crate) fn get(pager: &Pager, root: &Root, key: &[u8]) -> Result<Option<Stored>> {
-    get_under(pager, root.top(), key)
+pub(crate) fn get(
+    pager: &Pager,
+    root: &Root,
+    log: Option<&Overlay>,
+    key: &[u8],
+) -> Result<Option<Stored>> {
+    match log.and_then(|log| log.find(key)) {
+        Some(write) => pager.file.check_process().map(|()| write.get().stored()),
+        None => get_under(pager, root.top(), key),
+    }
+}
+
+/// [`lookup`], in a tree that lies under `log`.
+#[inline]
+pub(crate) fn find<T>(
+    pager: &Pager,
+    root: &Root,
+    log: Option<&Overlay>,
+    key: &[u8],
+    read: impl FnOnce(EntryRef<'_>) -> T,
+) -> Result<Option<T>> {
+    match log.and_then(|log| log.find(key)) {
+        Some(write) => pager.file.check_process().map(|()| EntryRef::logged(write).map(read)),
+        None => lookup(pager, root, key, read),
+    }
 }
 
 #[inline]

@@ -17,7 +17,7 @@ pub use changes::Changes;
 pub(crate) use cursor::first_gap;
 pub use cursor::{Cursor, PageVisits};
 pub use history::HistoryCursor;
-pub(crate) use lookup::{find_listing, get, get_under, lookup};
+pub(crate) use lookup::{find, find_listing, get, get_under, lookup};
 pub use snapshot::Snapshot;
 pub use stored::{EntryRef, Stored};
 pub use tree::Tree;

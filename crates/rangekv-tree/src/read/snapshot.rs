@@ -7,6 +7,7 @@ use crate::CommitNo;
 use crate::commit::{Commit, Format};
 use crate::file::Pager;
 use crate::handle::Pin;
+use crate::log::Logged;
 
 /// All trees as of one commit. It never waits for a writer, and no writer waits for it.
 ///
@@ -17,7 +18,7 @@ pub struct Snapshot(pub(crate) Arc<Pin>);
 impl Snapshot {
     /// The commit that this snapshot reads.
     pub fn commit(&self) -> CommitNo {
-        self.record().number
+        self.0.head.number()
     }
 
     /// The same commit, with no hold on its pages. Writers may reuse them, and compaction does not
@@ -30,7 +31,7 @@ impl Snapshot {
 
     /// What [`Transaction::set_note`](crate::Transaction::set_note) last stored.
     pub fn note(&self) -> &[u8] {
-        &self.record().note
+        &self.log().note
     }
 
     /// The file's format as of this commit: 1, 2 or 3.
@@ -43,6 +44,11 @@ impl Snapshot {
         self.record().format >= Format::Two
     }
 
+    pub(crate) fn log(&self) -> &Logged {
+        &self.0.head.log
+    }
+
+    /// The slot that has its pages.
     pub(crate) fn record(&self) -> &Commit {
         &self.0.head.commit
     }

@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::Range;
 
 use crate::file::{Pager, Purpose};
+use crate::log::Write;
 use crate::page::{Cell, Kind, PageRef};
 use crate::{Bytes, CommitNo, Result};
 
@@ -17,31 +18,49 @@ pub struct Stored {
     pub value: Option<Bytes>,
 }
 
-/// An entry in its leaf. Only [`value`](Self::value) may read the file.
+/// An entry where it lies. Only [`value`](Self::value) may read the file.
 #[derive(Clone, Copy)]
 pub struct EntryRef<'a> {
-    pager: &'a Pager,
-    page: &'a PageRef,
-    index: usize,
+    home: Home<'a>,
     pub(crate) cell: Cell<'a>,
+}
+
+#[derive(Clone, Copy)]
+enum Home<'a> {
+    Leaf { pager: &'a Pager, page: &'a PageRef, index: usize },
+    Log(&'a Write),
 }
 
 impl<'a> EntryRef<'a> {
     #[inline(always)]
     pub(crate) fn new(pager: &'a Pager, page: &'a PageRef, index: usize) -> Self {
-        Self { pager, page, index, cell: page.cell(index) }
+        Self { home: Home::Leaf { pager, page, index }, cell: page.cell(index) }
+    }
+
+    /// The entry that a logged write leaves.
+    #[inline]
+    pub(crate) fn logged(write: &'a Write) -> Option<Self> {
+        let found = write.get();
+        let cell = Cell { suffix: found.key, body: found.body, end: 0 };
+        found.is_entry().then_some(Self { home: Home::Log(write), cell })
     }
 
     /// The key.
     #[inline(always)]
     pub fn key(&self) -> Bytes {
-        self.page.key_of(self.cell)
+        match self.home {
+            Home::Leaf { page, .. } => page.key_of(self.cell),
+            Home::Log(_) => self.cell.suffix.into(),
+        }
     }
 
     /// The key without a copy: the prefix that its leaf shares, and the rest.
     #[inline]
     pub fn key_parts(&self) -> (&'a [u8], &'a [u8]) {
-        (self.page.prefix(), self.cell.suffix)
+        match self.home {
+            Home::Leaf { page, .. } => (page.prefix(), self.cell.suffix),
+            Home::Log(_) => self.cell.suffix.split_at(0),
+        }
     }
 
     /// See [`Entry::stamp`](crate::Entry::stamp).
@@ -55,7 +74,10 @@ impl<'a> EntryRef<'a> {
     #[doc(hidden)]
     #[inline]
     pub fn arrival(&self) -> CommitNo {
-        self.page.arrival(self.index)
+        match self.home {
+            Home::Leaf { page, index, .. } => page.arrival(index),
+            Home::Log(write) => write.commit(),
+        }
     }
 
     /// Whether the entry has a value.
@@ -67,7 +89,10 @@ impl<'a> EntryRef<'a> {
     /// What [`Monoid::lift`](crate::Monoid::lift) gave for this entry.
     #[inline]
     pub fn label(&self) -> &'a [u8] {
-        self.page.labels(self.index..self.index + 1)
+        match self.home {
+            Home::Leaf { page, index, .. } => page.labels(index..index + 1),
+            Home::Log(write) => write.get().label,
+        }
     }
 
     /// The length of the value, or 0 without one.
@@ -82,15 +107,11 @@ impl<'a> EntryRef<'a> {
     #[inline(always)]
     pub fn pair_in_leaf(&self) -> (Bytes, Bytes) {
         // Nothing can panic once the key is made, so neither half needs an address to be dropped at.
+        let Home::Leaf { page, .. } = self.home else {
+            return (self.key(), self.cell.body.payload().into());
+        };
         let value = self.payload_span();
-        (self.key(), Bytes::in_page(self.page, value))
-    }
-
-    /// The value, if it lies in the leaf.
-    #[inline(always)]
-    fn value_in_leaf(&self) -> Option<Bytes> {
-        (self.cell.body.kind == Kind::Inline)
-            .then(|| Bytes::in_page(self.page, self.payload_span()))
+        (self.key(), Bytes::in_page(page, value))
     }
 
     #[inline(always)]
@@ -101,9 +122,13 @@ impl<'a> EntryRef<'a> {
     /// The value, read from the file if it lies outside the leaf.
     #[inline(always)]
     pub fn value(&self) -> Result<Option<Bytes>> {
-        match self.cell.body.blob() {
-            Some(blob) => self.pager.large_value(blob, Purpose::Scan).map(Some),
-            None => Ok(self.value_in_leaf()),
+        match (self.home, self.cell.body.blob()) {
+            (Home::Log(write), _) => Ok(write.get().value()),
+            (Home::Leaf { pager, .. }, Some(blob)) => {
+                pager.large_value(blob, Purpose::Scan).map(Some)
+            }
+            (Home::Leaf { page, .. }, None) => Ok((self.cell.body.kind == Kind::Inline)
+                .then(|| Bytes::in_page(page, self.payload_span()))),
         }
     }
 }

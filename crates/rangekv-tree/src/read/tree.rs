@@ -1,11 +1,15 @@
 //! One tree of a snapshot, and finding it by its name.
 
 use std::fmt;
+use std::sync::{Arc, OnceLock};
 
-use super::lookup::{find_listing, get, lookup};
+use super::cursor::PageCursor;
+use super::lookup::{find, find_listing, get};
+use crate::EntryRef;
 use crate::commit::Listing;
 use crate::file::Pager;
 use crate::label::Counts;
+use crate::log::Overlay;
 use crate::{Catalog, Changes, Cursor, Result, Snapshot, Stored, Summary};
 
 /// One tree as of one commit. It keeps its [`Snapshot`] alive.
@@ -13,12 +17,20 @@ use crate::{Catalog, Changes, Cursor, Result, Snapshot, Stored, Summary};
 pub struct Tree {
     snapshot: Snapshot,
     pub(crate) listing: Listing,
+    /// The writes that lie over its pages.
+    pub(crate) log: Option<Arc<Overlay>>,
+    /// The summary with those, once it has been asked for.
+    summary: OnceLock<Summary>,
     exists: bool,
 }
 
 impl Tree {
     pub(crate) fn new(snapshot: Snapshot, listing: Listing, exists: bool) -> Self {
-        Self { snapshot, listing, exists }
+        Self { snapshot, listing, log: None, summary: OnceLock::new(), exists }
+    }
+
+    pub(crate) fn under(self, log: Option<Arc<Overlay>>) -> Self {
+        Self { log, ..self }
     }
 
     /// Whether the tree was ever given an entry or a note.
@@ -33,18 +45,39 @@ impl Tree {
 
     /// The summary of the whole tree. Reads no page.
     pub fn summary(&self) -> &Summary {
-        &self.listing.root.summary
+        let pages = &self.listing.root.summary;
+        let Some(log) = &self.log else { return pages };
+        self.summary.get_or_init(|| log.summary(b"", None, self.pager(), pages))
+    }
+
+    /// The number of entries, and of those that are live. It can cost less than the summary.
+    #[doc(hidden)]
+    #[inline]
+    pub fn counts(&self) -> (u64, u64) {
+        let pages = self.listing.root.link().counts;
+        let Counts { all, live } =
+            self.log.as_ref().map_or(pages, |log| log.total().added_to(pages));
+        (all, live)
     }
 
     /// The entry with this key.
     #[inline]
     pub fn get(&self, key: &[u8]) -> Result<Option<Stored>> {
-        get(self.pager(), &self.listing.root, key)
+        get(self.pager(), &self.listing.root, self.log.as_deref(), key)
     }
 
     /// The stamp of the entry with this key, and whether it is live. Reads no value.
     pub fn stamp(&self, key: &[u8]) -> Result<Option<(u64, bool)>> {
-        lookup(self.pager(), &self.listing.root, key, |entry| (entry.stamp(), entry.is_live()))
+        self.find(key, |entry| (entry.stamp(), entry.is_live()))
+    }
+
+    /// Shows `read` the entry with this key. It may be called under the cache's lock.
+    pub(crate) fn find<T>(
+        &self,
+        key: &[u8],
+        read: impl FnOnce(EntryRef<'_>) -> T,
+    ) -> Result<Option<T>> {
+        find(self.pager(), &self.listing.root, self.log.as_deref(), key, read)
     }
 
     /// The summary of the keys from `from`, included, to `to`, excluded. Reads O(log n) pages.
@@ -52,14 +85,16 @@ impl Tree {
         let (pager, root) = (self.pager(), &self.listing.root);
         pager.file.check_process()?;
         if from.is_empty() && to.is_none() {
-            return Ok(root.summary.clone());
+            return Ok(self.summary().clone());
         }
-        if root.is_empty() || to.is_some_and(|to| to <= from) {
+        if to.is_some_and(|to| to <= from) {
             return Ok(Summary::new(pager.identity.clone(), Counts::default()));
         }
-        let cached = super::fold::summarize(pager, root, from, to);
-        if let Some(summary) = cached {
-            return Ok(summary);
+        let cached = (!root.is_empty()).then(|| super::fold::summarize(pager, root, from, to));
+        match (cached.flatten(), &self.log) {
+            (Some(pages), Some(log)) => return Ok(log.summary(from, to, pager, &pages)),
+            (Some(pages), None) => return Ok(pages),
+            (None, _) => {}
         }
         let mut cursor = self.cursor();
         cursor.seek(from)?;
@@ -68,13 +103,18 @@ impl Tree {
 
     /// A cursor before the first entry.
     pub fn cursor(&self) -> Cursor {
-        Cursor::new(self.snapshot.clone(), self.listing.root.clone())
+        Cursor::new(self.pages(), self.log.clone())
+    }
+
+    /// A cursor that knows nothing of the log.
+    pub(super) fn pages(&self) -> PageCursor {
+        PageCursor::new(self.snapshot.clone(), self.listing.root.clone())
     }
 
     /// The keys from `from` to `to` whose entries differ in `older`, which must be a tree of the
     /// same database. Subtrees that the two share are skipped.
     pub fn changes_since(&self, older: &Tree, from: &[u8], to: Option<&[u8]>) -> Changes {
-        Changes::new([older.cursor(), self.cursor()], from, to)
+        Changes::new([older, self], from, to)
     }
 
     #[inline]
@@ -93,7 +133,8 @@ impl Snapshot {
     pub fn tree_in(&self, catalog: Catalog, name: &[u8]) -> Result<Tree> {
         let listing = find_listing(self.pager(), self.record(), catalog, name)?;
         let exists = listing.is_some();
-        Ok(Tree::new(self.clone(), listing.unwrap_or_else(|| Listing::empty(self.pager())), exists))
+        let listing = listing.unwrap_or_else(|| Listing::empty(self.pager()));
+        Ok(Tree::new(self.clone(), listing, exists).under(self.log().tree(catalog, name).cloned()))
     }
 
     /// The names of the trees that exist, in ascending order.
@@ -136,7 +177,7 @@ impl fmt::Debug for Tree {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut out = f.debug_struct("Tree");
         out.field("snapshot", &self.snapshot)
-            .field("entries", &self.summary().count)
+            .field("entries", &self.counts().0)
             .finish_non_exhaustive()
     }
 }

@@ -4,7 +4,6 @@ use std::fmt;
 
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::lookup::lookup;
 use crate::file::Purpose;
 use crate::page::Blob;
 use crate::{Bytes, Label, Result, Tree};
@@ -48,7 +47,7 @@ impl Tree {
     /// The entry with this key. Reads no value.
     #[doc(hidden)]
     pub fn head(&self, key: &[u8]) -> Result<Option<EntryHead>> {
-        lookup(self.pager(), &self.listing.root, key, |entry| EntryHead {
+        self.find(key, |entry| EntryHead {
             stamp: entry.stamp(),
             value_bytes: entry.is_live().then(|| entry.value_bytes()),
             label: Label::from_bytes(entry.label()),
@@ -58,9 +57,7 @@ impl Tree {
     /// The value of the entry with this key.
     #[doc(hidden)]
     pub fn open_value(&self, key: &[u8]) -> Result<Option<ValueReader>> {
-        let found = lookup(self.pager(), &self.listing.root, key, |entry| {
-            entry.cell.body.blob().ok_or_else(|| entry.value())
-        })?;
+        let found = self.find(key, |entry| entry.cell.body.blob().ok_or_else(|| entry.value()))?;
         let place = match found {
             None => None,
             Some(Err(in_leaf)) => in_leaf?.map(Place::Memory),

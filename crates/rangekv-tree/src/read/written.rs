@@ -1,12 +1,13 @@
-//! What was written since a commit, found from the commit numbers in pointers. It needs no log and
-//! no snapshot of that commit, and reads only the branches that were written since.
+//! What was written since a commit, found from the commit numbers in pointers and in logged writes. It
+//! needs no snapshot of that commit, and reads only the branches that were written since.
 
 use std::fmt;
 
 use crate::file::Purpose;
 use crate::file::walk::{Place, with_child};
-use crate::page::{PageRef, Root};
-use crate::{Bytes, Catalog, CommitNo, EntryRef, Result, Snapshot, Tree};
+use crate::log::{LoggedTree, Write};
+use crate::page::Root;
+use crate::{Bytes, Catalog, CommitNo, Cursor, EntryRef, Result, Snapshot, Tree};
 
 /// The iterator of [`Tree::written_since`]. It gives ranges in ascending order, each from a key,
 /// included, up to a key, excluded, or to the end. No two touch. It ends after an error.
@@ -15,16 +16,24 @@ pub struct Written {
     since: CommitNo,
     /// The new subtrees that are still to be looked at, the next one last.
     ahead: Vec<Subtree>,
+    /// The next range of leaves, once it has been found.
+    leaves: Option<KeyRange>,
+    /// The next logged write that is new.
+    logged: Option<usize>,
+    /// No subtree below this key is opened.
+    from: Bytes,
 }
+
+type KeyRange = (Bytes, Option<Bytes>);
 
 /// The walk of [`Tree::arrived_since`]. It lends entries in ascending order, and ends after an error.
 #[doc(hidden)]
 pub struct Arrived {
     written: Written,
-    /// The least key that is wanted.
-    from: Bytes,
-    /// The current leaf, and its next entry.
-    leaf: Option<(PageRef, usize)>,
+    cursor: Cursor,
+    /// The rank at which the current range ends, and whether the cursor is to move on to `written.from`.
+    end_rank: u64,
+    has_skipped: bool,
 }
 
 struct Subtree {
@@ -34,7 +43,7 @@ struct Subtree {
 }
 
 impl Tree {
-    /// The key ranges of the leaves that were written after `commit`.
+    /// The key ranges of the leaves that were written after `commit`, and of the keys that were logged.
     ///
     /// Every entry that is new or has changed lies in one of them, among others that have not.
     /// An entry outside them is as `commit` had it. But one that is *gone* may leave no trace
@@ -44,7 +53,9 @@ impl Tree {
         let root = self.listing.root.clone();
         let is_new = !root.is_empty() && root.to.birth > commit;
         let ahead = is_new.then(|| Subtree { root, lower: Bytes::default(), upper: None });
-        Written { tree: self.clone(), since: commit, ahead: Vec::from_iter(ahead) }
+        let logged = self.log.as_ref().and_then(|log| log.first_after(commit, 0));
+        let (ahead, from) = (Vec::from_iter(ahead), Bytes::default());
+        Written { tree: self.clone(), since: commit, ahead, leaves: None, logged, from }
     }
 
     /// The entries whose [arrival](EntryRef::arrival) is after `commit`, live or not. An entry that
@@ -52,7 +63,8 @@ impl Tree {
     /// [`written_since`](Self::written_since), and so all of them once after a compaction.
     #[doc(hidden)]
     pub fn arrived_since(&self, commit: CommitNo) -> Arrived {
-        Arrived { written: self.written_since(commit), from: Bytes::default(), leaf: None }
+        let (written, cursor) = (self.written_since(commit), self.cursor());
+        Arrived { written, cursor, end_rank: 0, has_skipped: false }
     }
 }
 
@@ -77,17 +89,54 @@ impl Snapshot {
                 names.extend((entry.stamp() > commit.0).then(|| entry.key().to_vec()));
             }
         }
+        let is_new =
+            |it: &&LoggedTree| it.catalog == catalog && it.overlay.first_after(commit, 0).is_some();
+        names.extend(self.log().trees.iter().filter(is_new).map(|tree| tree.name.to_vec()));
+        names.sort();
+        names.dedup();
         Ok(names)
     }
 }
 
 impl Written {
-    fn advance(&mut self) -> Result<Option<(Bytes, Option<Bytes>)>> {
-        let mut range: Option<(Bytes, Option<Bytes>)> = None;
+    fn advance(&mut self) -> Result<Option<KeyRange>> {
+        let mut range: Option<KeyRange> = None;
+        loop {
+            if self.leaves.is_none() && (range.is_none() || self.tree.log.is_some()) {
+                self.leaves = self.next_leaves()?;
+            }
+            let log = self.tree.log.as_deref();
+            let key = log.zip(self.logged).and_then(|(log, index)| log.at(index)).map(Write::key);
+            let leaves = self.leaves.as_ref().map(|(from, _)| &**from);
+            let Some(start) = key.into_iter().chain(leaves).min() else { return Ok(range) };
+            if range.as_ref().is_some_and(|(_, to)| to.as_deref().is_none_or(|to| to < start)) {
+                return Ok(range);
+            }
+            let (from, to) = match self.leaves.as_ref().filter(|_| leaves == Some(start)) {
+                Some(_) => self.leaves.take().unwrap_or_default(),
+                None => (start.into(), Some(Bytes::concat(start, &[0]))),
+            };
+            if let (Some(log), Some(index)) = (log, self.logged) {
+                self.logged =
+                    log.first_after(self.since, index.max(log.below(to.as_deref()).index()));
+            }
+            range = Some((range.map_or(from, |(from, _)| from), to));
+        }
+    }
+
+    fn stop(&mut self) {
+        (self.ahead, self.leaves, self.logged) = Default::default();
+    }
+
+    fn next_leaves(&mut self) -> Result<Option<KeyRange>> {
+        let mut range: Option<KeyRange> = None;
         while let Some(next) = self
             .ahead
             .pop_if(|next| range.as_ref().is_none_or(|(_, to)| to.as_ref() == Some(&next.lower)))
         {
+            if next.upper.as_ref().is_some_and(|upper| *upper <= self.from) {
+                continue;
+            }
             if next.root.level == 0 {
                 range = Some((range.map_or(next.lower, |(from, _)| from), next.upper));
             } else {
@@ -97,18 +146,12 @@ impl Written {
         Ok(range)
     }
 
-    fn read(&self, Subtree { root, lower, upper }: &Subtree, purpose: Purpose) -> Result<PageRef> {
-        let pager = self.tree.pager();
-        let page = pager.page(root.link(), root.level, purpose)?;
-        if !page.lies_within(lower, upper.as_deref()) {
+    fn open(&mut self, Subtree { root, lower, upper }: &Subtree) -> Result<()> {
+        let (pager, place) = (self.tree.pager(), Place { root, lower, upper: upper.as_deref() });
+        let branch = pager.page(root.link(), root.level, Purpose::Lookup)?;
+        if !branch.lies_within(place.lower, place.upper) {
             return Err(pager.misplaced(root.to));
         }
-        Ok(page)
-    }
-
-    fn open(&mut self, subtree @ Subtree { root, lower, upper }: &Subtree) -> Result<()> {
-        let place = Place { root, lower, upper: upper.as_deref() };
-        let branch = self.read(subtree, Purpose::Lookup)?;
         for index in (0..branch.len()).rev() {
             if branch.pointer(index).birth > self.since {
                 self.ahead.push(with_child(&branch, index, &place, |child| Subtree {
@@ -125,45 +168,44 @@ impl Written {
 impl Arrived {
     /// Passes over the keys below `key`, without reading their pages. It never goes back.
     pub fn skip_to(&mut self, key: &[u8]) {
-        if *key > *self.from {
-            self.from = key.into();
-        }
-        if let Some((leaf, index)) = &mut self.leaf {
-            *index = leaf.search(key).unwrap_or_else(|above| above).max(*index);
+        if *key > *self.written.from {
+            (self.written.from, self.has_skipped) = (key.into(), true);
         }
     }
 
     /// The next entry.
     #[allow(clippy::should_implement_trait, reason = "the entry borrows from the walk")]
     pub fn next(&mut self) -> Result<Option<EntryRef<'_>>> {
-        let found = self.advance().inspect_err(|_| self.written.ahead.clear())?;
-        let pager = self.written.tree.pager();
-        Ok(self.leaf.as_ref().zip(found).map(|((leaf, _), at)| EntryRef::new(pager, leaf, at)))
+        let found = self.advance().inspect_err(|_| {
+            self.written.stop();
+            self.end_rank = 0;
+        });
+        if found? { self.cursor.next() } else { Ok(None) }
     }
 
-    /// Goes past the next entry, and gives its index in the current leaf.
-    fn advance(&mut self) -> Result<Option<usize>> {
-        let written = &mut self.written;
+    /// Goes to just before the next entry, and says whether there is one.
+    fn advance(&mut self) -> Result<bool> {
+        let (written, cursor) = (&mut self.written, &mut self.cursor);
+        if std::mem::take(&mut self.has_skipped) && cursor.rank() < self.end_rank {
+            cursor.advance_to(Some(&written.from))?;
+        }
         loop {
-            if let Some((leaf, index)) = &mut self.leaf
-                && let Some(ahead) =
-                    leaf.arrivals(*index..leaf.len()).position(|it| it > written.since)
+            while cursor.rank() < self.end_rank
+                && let Some(entry) = cursor.next()?
             {
-                *index += ahead + 1;
-                return Ok(Some(*index - 1));
+                if entry.arrival() > written.since {
+                    return cursor.prev().map(|_| true);
+                }
             }
-            self.leaf = None;
-            let Some(next) = written.ahead.pop() else { return Ok(None) };
-            if next.upper.as_ref().is_some_and(|upper| *upper <= self.from) {
-                continue;
+            let Some((from, to)) = written.advance()? else { return Ok(false) };
+            if to.as_ref().is_none_or(|to| *to > written.from) {
+                match to {
+                    Some(to) => cursor.seek(&to)?,
+                    None => cursor.seek_end(),
+                }
+                self.end_rank = cursor.rank();
+                cursor.seek(std::cmp::max(&from, &written.from))?;
             }
-            if next.root.level > 0 {
-                written.open(&next)?;
-                continue;
-            }
-            let leaf = written.read(&next, Purpose::Scan)?;
-            let first = leaf.search(&self.from).unwrap_or_else(|above| above);
-            self.leaf = Some((leaf, first));
         }
     }
 }
@@ -178,7 +220,7 @@ impl Iterator for Written {
     type Item = Result<(Bytes, Option<Bytes>)>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        self.advance().inspect_err(|_| self.ahead.clear()).transpose()
+        self.advance().inspect_err(|_| self.stop()).transpose()
     }
 }
 

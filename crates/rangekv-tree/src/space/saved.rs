@@ -13,7 +13,7 @@ use crate::codec::Reader;
 use crate::page::{Blob, FRONT_PAGES, PageNo};
 
 /// What a root slot has room for, beside the widest label and the longest note.
-pub(crate) const MAX_LOG_BYTES: usize = 2048;
+pub(crate) const MAX_LOG_BYTES: usize = 2000;
 
 /// A log stops growing at this length, and is then of no use.
 const LOST_LOG_BYTES: usize = 8 * MAX_LOG_BYTES;

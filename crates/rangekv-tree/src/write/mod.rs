@@ -9,6 +9,7 @@ mod buffer;
 mod build;
 mod gaps;
 mod item;
+mod logged;
 mod output;
 mod pending;
 mod scan;

@@ -1,14 +1,18 @@
 //! One tree inside a transaction: its root so far, and the writes that are not in it yet.
 
+use std::sync::Arc;
+
 use super::Output;
 use super::buffer::Buffer;
-use super::build::Merge;
+use super::build::{Merge, Merged};
 use super::gaps::Gaps;
 use super::item::{Item, outside_body};
 use super::spill::{Runs, Writes};
 use crate::file::{Pager, Purpose};
+use crate::log::Overlay;
 use crate::page::{Blob, Body, Kind, Root, STAMP_BYTES};
 use crate::read::lookup;
+use crate::{Bytes, CommitNo};
 use crate::{Catalog, Entry, Label, MAX_LABEL_BYTES, PAGE_BYTES, Result};
 
 /// What the runs may take in memory beyond the buffer's share, which is about a fiftieth of what
@@ -20,7 +24,10 @@ const APPENDED_WRITES: usize = 8192;
 
 pub(crate) struct Pending {
     pub root: Root,
-    committed: Root,
+    pub(super) committed: Root,
+    /// The logged writes that still lie over `root`, and the ranges of keys in which some no longer do.
+    pub log: Option<Arc<Overlay>>,
+    pub folded: Vec<(Bytes, Bytes)>,
     pub tag: u64,
     pub(super) buffer: Buffer,
     pub(super) runs: Runs,
@@ -34,12 +41,14 @@ pub(crate) struct Pending {
 }
 
 impl Pending {
-    pub fn new(root: Root, tag: u64) -> Self {
+    pub fn new(root: Root, log: Option<Arc<Overlay>>, tag: u64) -> Self {
         let (buffer, runs, gaps, unswept_bytes, replaced) = Default::default();
         let (committed, runs_memory_bytes) = (root.clone(), RUNS_MEMORY_BYTES);
         Self {
             committed,
             root,
+            log,
+            folded: Vec::new(),
             tag,
             buffer,
             runs,
@@ -209,17 +218,24 @@ impl Pending {
             return Ok(());
         }
         self.sweep(output)?;
+        output.is_scattered = !(self.runs.list.is_empty() && self.buffer.is_ascending());
+        self.merge(&[], output)
+    }
+
+    /// Merges the runs and the sorted buffer. If those are logged writes, `arrivals` has their commits.
+    pub(super) fn merge(&mut self, arrivals: &[CommitNo], output: &mut Output) -> Result<()> {
         let runs = std::mem::take(&mut self.runs);
-        output.is_scattered = !(runs.list.is_empty() && self.buffer.is_ascending());
         let count = self.buffer.len() + runs.writes();
         // Each write needs at most a new path, and the catalog needs a page too.
         let large_pages = self.buffer.memory_bytes() / PAGE_BYTES;
         output.expect_pages((count * (usize::from(self.root.level) + 1) + large_pages) as u64 + 1);
         let writes = Writes::new(runs.list, &self.buffer, output)?;
-        let (root, replaced) =
-            Merge::new(writes, output, self.tag, &self.committed).run(&self.root)?;
+        let log = self.log.as_deref().filter(|_| arrivals.is_empty());
+        let merge = Merge::new(writes, output, self.tag, &self.committed).under(log, arrivals);
+        let Merged { root, replaced, unlogged } = merge.run(&self.root)?;
         self.root = root;
         self.replaced += replaced;
+        unlogged.into_iter().for_each(|key| self.unlog_keys(key.clone(), key));
         self.buffer.clear();
         Ok(())
     }

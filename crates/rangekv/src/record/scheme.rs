@@ -213,6 +213,10 @@ impl Monoid for Xor {
             .fold(u128::from_ne_bytes(*total), |sum, label| sum ^ u128::from_ne_bytes(*label));
         *total = sum.to_ne_bytes();
     }
+
+    fn invert(&self, _: &mut [u8]) -> bool {
+        true
+    }
 }
 
 /// Labels are compressed points. The identity's encoding is all zeros.
@@ -244,6 +248,16 @@ impl Monoid for Ristretto {
             .map(|term| CompressedRistretto(*term).decompress())
             .sum();
         *total = sum.map_or(INVALID, |sum| sum.compress().to_bytes());
+    }
+
+    fn invert(&self, label: &mut [u8]) -> bool {
+        // A label that encodes no point stays so.
+        if let Some(point) =
+            CompressedRistretto::from_slice(label).ok().and_then(|it| it.decompress())
+        {
+            label.copy_from_slice((-point).compress().as_bytes());
+        }
+        true
     }
 }
 

@@ -106,7 +106,7 @@ impl<'a> View<'a> {
 
     /// The number of keys.
     pub fn len(&self) -> u64 {
-        self.tree.summary().live
+        self.tree.counts().1
     }
 
     /// Whether there are no keys.

@@ -74,7 +74,7 @@ fn format_of(file: &StoreFile, start: &Start<'_>) -> Result<Format> {
 }
 
 fn start_from(front: &Front) -> Start<'_> {
-    let (latest, settled) = (front.heads.first().map(|head| &head.commit), front.marks.settled());
+    let (latest, settled) = (front.slots.first().map(|slot| &*slot.commit), front.marks.settled());
     let note = latest.map_or(&[][..], |commit| &commit.note);
     match latest {
         _ if front.has_lost_a_slot_and_its_mark() => {

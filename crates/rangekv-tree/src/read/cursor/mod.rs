@@ -5,13 +5,13 @@
 //! a move ends inside it, so ranges that end on page boundaries are answered without their leaves.
 //!
 //! Here are the path and the steps by an entry or a leaf, which also notice a long scan.
-//! The searches by key and by rank are in `moves`.
+//! The searches by key and by rank are in `moves`, and `merged` lays the log over it all.
 
+mod merged;
 mod moves;
 
+pub use merged::Cursor;
 pub(crate) use moves::first_gap;
-
-use std::fmt;
 
 use crate::file::Purpose;
 use crate::label::Counts;
@@ -25,12 +25,9 @@ const SCAN_LEAVES: u64 = 32;
 /// About what a short scan reads.
 const AHEAD_BYTES: usize = 1280;
 
-/// A gap between two entries of a [`Tree`](crate::Tree), or at one of its ends.
-///
-/// Each move reuses what it can of the path from the root, so any sequence of forward moves enters
-/// each page at most once.
+/// A gap between two entries of a tree's pages. Its methods are those of [`Cursor`].
 #[derive(Clone)]
-pub struct Cursor {
+pub(crate) struct PageCursor {
     snapshot: Snapshot,
     /// The file's, kept where each step finds it at once.
     process: Process,
@@ -99,7 +96,7 @@ impl Position {
     }
 }
 
-impl Cursor {
+impl PageCursor {
     pub(crate) fn new(snapshot: Snapshot, root: Root) -> Self {
         let (position, marked, ahead, visits) = Default::default();
         let process = snapshot.pager().file.process;
@@ -121,11 +118,6 @@ impl Cursor {
     #[inline]
     pub fn rank(&self) -> u64 {
         self.position.path.last().map_or_else(|| self.counts().all, Frame::rank)
-    }
-
-    /// The number of live entries before the gap.
-    pub fn live_rank(&self) -> u64 {
-        self.counts().live
     }
 
     #[inline]
@@ -180,7 +172,6 @@ impl Cursor {
 
     /// Steps over the entry after the gap, and lends it.
     #[inline(always)]
-    #[allow(clippy::should_implement_trait, reason = "it lends, which `Iterator` cannot")]
     pub fn next(&mut self) -> Result<Option<EntryRef<'_>>> {
         let in_leaf = |frame: &Frame| frame.page.is_leaf() && frame.index < frame.page.len();
         if !self.position.path.last().is_some_and(in_leaf) || !self.process.is_current() {
@@ -196,7 +187,6 @@ impl Cursor {
     }
 
     /// [`next`](Self::next), if that enters no page and gives an entry whose value is in its leaf.
-    #[doc(hidden)]
     #[inline(always)]
     pub fn next_in_leaf(&mut self) -> Option<EntryRef<'_>> {
         let frame = self.position.path.last_mut().filter(|_| self.process.is_current())?;
@@ -211,7 +201,6 @@ impl Cursor {
     }
 
     /// Says that the next few entries are about to be read, so that their cache misses can overlap.
-    #[doc(hidden)]
     pub fn prefetch_entries(&self) {
         let [.., parent, leaf] = &self.position.path[..] else { return };
         if !leaf.page.is_leaf() || !self.process.is_current() {
@@ -374,11 +363,5 @@ impl Cursor {
         };
         self.position.path.push(Frame { page, index: 0, before });
         Ok(())
-    }
-}
-
-impl fmt::Debug for Cursor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Cursor").field("rank", &self.rank()).finish_non_exhaustive()
     }
 }

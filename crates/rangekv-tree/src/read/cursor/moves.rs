@@ -1,14 +1,14 @@
 //! Long moves of a cursor. Each climbs only as far as the lowest page that holds its target, then
 //! descends; a forward move may gather the labels that it passes (the paper's Algorithm 2).
 
-use super::{Cursor, Frame};
+use super::{Frame, PageCursor};
 use crate::label::Counts;
 use crate::{Label, Result, Summary};
 
 /// The label gathered so far, if one is wanted.
 type Gathered<'a> = Option<&'a mut Label>;
 
-impl Cursor {
+impl PageCursor {
     /// Moves, either way, to just before the first entry whose key is at least `key`.
     pub fn seek(&mut self, key: &[u8]) -> Result<()> {
         if key.is_empty() {
@@ -26,17 +26,6 @@ impl Cursor {
     /// Moves to the end of the tree.
     pub fn seek_end(&mut self) {
         self.seek_edge(true);
-    }
-
-    /// Moves, either way, to the gap with `rank` entries before it, or to the end.
-    pub fn seek_rank(&mut self, rank: u64) -> Result<()> {
-        self.select(rank, |counts| counts.all, false)
-    }
-
-    /// Moves, either way, to just before the live entry that has `rank` live entries before it,
-    /// or to the end.
-    pub fn seek_live_rank(&mut self, rank: u64) -> Result<()> {
-        self.select(rank, |counts| counts.live, true)
     }
 
     /// Moves forward over the entries below `bound`, or over all, and summarises them.
@@ -104,7 +93,7 @@ impl Cursor {
         Ok(Summary::new(label, self.counts() - start))
     }
 
-    fn seek_edge(&mut self, end: bool) {
+    pub(super) fn seek_edge(&mut self, end: bool) {
         let at_edge = self.rank() == if end { self.root.summary.count } else { 0 };
         if !at_edge {
             self.position.past_root = end;
@@ -182,7 +171,12 @@ impl Cursor {
 
     /// Moves to just before the entry that takes the `measure` past `rank`. Unless that must be
     /// the very next entry, it stops at the first gap on the way down whose measure is `rank`.
-    fn select(&mut self, rank: u64, measure: fn(Counts) -> u64, enter_leaf: bool) -> Result<()> {
+    pub(super) fn select(
+        &mut self,
+        rank: u64,
+        measure: fn(Counts) -> u64,
+        enter_leaf: bool,
+    ) -> Result<()> {
         if rank >= measure(self.root.link().counts) {
             self.seek_end();
             return Ok(());

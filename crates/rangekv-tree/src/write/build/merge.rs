@@ -4,12 +4,13 @@
 use std::ops::Range;
 
 use super::builder::{Builder, Fill};
-use crate::Result;
 use crate::file::walk::{Place, with_child};
+use crate::log::Overlay;
 use crate::page::{Kind, Page, Root};
 use crate::read::lookup;
 use crate::write::Output;
 use crate::write::spill::Writes;
+use crate::{Bytes, CommitNo, Result};
 
 pub(crate) struct Merge<'a> {
     writes: Writes<'a>,
@@ -17,26 +18,42 @@ pub(crate) struct Merge<'a> {
     builder: Builder,
     /// The tree as the transaction found it.
     committed: &'a Root,
+    log: Option<&'a Overlay>,
+    arrivals: &'a [CommitNo],
+    unlogged: Vec<Bytes>,
+}
+
+pub(crate) struct Merged {
+    pub root: Root,
+    /// How many of the transaction's writes were replaced by later ones.
+    pub replaced: u64,
+    /// The keys of the logged writes that it has replaced.
+    pub unlogged: Vec<Bytes>,
 }
 
 impl<'a> Merge<'a> {
     pub fn new(writes: Writes<'a>, output: &'a mut Output, tag: u64, committed: &'a Root) -> Self {
         let builder = Builder::new(tag, Fill::Roomy, output);
-        Self { writes, output, builder, committed }
+        Self { writes, output, builder, committed, log: None, arrivals: &[], unlogged: Vec::new() }
     }
 
-    /// The new root, and how many of the transaction's writes were replaced by later ones.
-    pub fn run(mut self, root: &Root) -> Result<(Root, u64)> {
+    /// Gives it the `log` that lies over the tree, or else the commits that logged the writes.
+    pub fn under(self, log: Option<&'a Overlay>, arrivals: &'a [CommitNo]) -> Self {
+        Self { log, arrivals, ..self }
+    }
+
+    pub fn run(mut self, root: &Root) -> Result<Merged> {
         self.writes.skip_cancelled(self.output)?;
-        if self.writes.peek().is_none() {
-            return Ok((root.clone(), self.writes.replaced));
+        let mut root = root.clone();
+        if self.writes.peek().is_some() {
+            if root.is_empty() {
+                self.write_while(|_| true)?;
+            } else {
+                self.open(&Place { root: &root, lower: &[], upper: None })?;
+            }
+            root = self.builder.finish_over_old(self.output)?;
         }
-        if root.is_empty() {
-            self.write_while(|_| true)?;
-        } else {
-            self.open(&Place { root, lower: &[], upper: None })?;
-        }
-        Ok((self.builder.finish_over_old(self.output)?, self.writes.replaced))
+        Ok(Merged { root, replaced: self.writes.replaced, unlogged: self.unlogged })
     }
 
     /// Frees the page at `place`, and gives its contents and their writes to the builder.
@@ -115,13 +132,17 @@ impl<'a> Merge<'a> {
 
     #[inline]
     fn write_one(&mut self) -> Result<()> {
+        if let Some((log, item)) = self.log.zip(self.writes.peek()) {
+            self.unlogged.extend(log.find(item.key).map(|_| item.key.into()));
+        }
         if let Some(item) = self.writes.peek().filter(|item| item.body.kind != Kind::Erase) {
+            let arrival = self.arrivals.get(self.writes.index()).copied();
             item.for_leaf(self.output, |item, output| {
                 self.builder.push_entry(
                     [&[], item.key],
                     item.body,
                     item.label,
-                    output.number(),
+                    arrival.unwrap_or(output.number()),
                     output,
                 )
             })?;

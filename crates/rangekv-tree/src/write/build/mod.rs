@@ -11,5 +11,5 @@ mod repack;
 
 pub(crate) use copy::{copy_tree, free_tree};
 pub(crate) use cut::cut_out;
-pub(super) use merge::Merge;
+pub(super) use merge::{Merge, Merged};
 pub(crate) use repack::{Goal, Repack};

@@ -16,6 +16,7 @@ use crate::commit::{Format, Head, History};
 use crate::file::Pager;
 use crate::file::walk::Place;
 use crate::handle::Shared;
+use crate::log::Ring;
 use crate::mutex::lock;
 use crate::page::{Arrays, Blob, Block, Body, CommitNo, PageNo, PageRef, Pointer, RawPage};
 use crate::space::{Extent, SavedSpace};
@@ -113,7 +114,7 @@ impl Output {
 
     /// The commit being written.
     pub fn number(&self) -> CommitNo {
-        self.base.commit.number.next()
+        self.base.number().next()
     }
 
     /// Says how many tree pages, at most, are about to be written.
@@ -225,6 +226,28 @@ impl Output {
         };
         self.unsynced_gain += pages as i64;
         Ok(page)
+    }
+
+    /// Frees the ring of the log, and makes one of so many `pages`, or none.
+    pub fn replace_ring(&mut self, pages: u64) -> Result<Option<Ring>> {
+        if let Some(Ring { page, pages, birth, .. }) = self.base.commit.ring {
+            self.room.free(Extent { start: page, pages }, birth)?;
+        }
+        if pages == 0 {
+            return Ok(None);
+        }
+        let page = self.take_run(pages as usize * PAGE_BYTES)?;
+        self.room.will_write(Extent { start: page, pages })?;
+        // The first write to a block that was only allocated makes its sync dearer. Some file systems
+        // keep zeros as holes.
+        (0..pages).try_for_each(|index| {
+            self.main.write_by_the_page(
+                &self.shared.pager.file,
+                page.plus(index),
+                &[0xff; PAGE_BYTES],
+            )
+        })?;
+        Ok(Some(Ring { page, pages, birth: self.number(), start: 0, end: Default::default() }))
     }
 
     fn unreserve(&mut self, for_branches: bool) -> Result<()> {
@@ -343,8 +366,7 @@ impl Output {
     /// The history up to this commit. Its older part is written when it grows, or is to move.
     fn write_history(&mut self, moving: bool) -> Result<History> {
         let mut history = self.base.commit.history.clone();
-        let begins =
-            self.format == Format::Three && !self.shared.may_extend_epoch(&self.base.commit);
+        let begins = self.format == Format::Three && !self.shared.may_extend_epoch(&self.base);
         let grows = begins && history.is_full();
         if grows || (moving && history.older.is_some()) {
             let bytes = history.gather(self.pager(), grows)?;

@@ -88,7 +88,8 @@ impl Room {
         };
         let mut space = base.commit.free_space(pager, known)?;
         let mut pins = self.shared.pins.before(base.commit.number)?;
-        pins.extend([base.commit.number, base.durable().0]);
+        // A flush in this turn gives the base a slot of its own number, which readers then pin.
+        pins.extend([base.commit.number, base.number(), base.durable().0]);
         space.release(pins).ok_or_else(|| contradiction(&self.shared))?;
         let end = space.end();
         (self.first, self.backed) = ((size, end, space.used()), PageNo(size / PAGE_BYTES as u64));

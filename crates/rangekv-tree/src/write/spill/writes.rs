@@ -7,7 +7,7 @@ use prefetch_index::prefetch_index;
 
 use super::run::Run;
 use crate::Result;
-use crate::page::Kind;
+use crate::page::{Kind, long_head};
 use crate::write::Output;
 use crate::write::buffer::Buffer;
 use crate::write::item::Item;
@@ -40,16 +40,6 @@ impl RunReader {
 struct Next {
     head: u128,
     source: usize,
-}
-
-/// The first bytes of `key`. Padding with zeros keeps their order, but can make two keys' equal.
-#[inline]
-fn head(key: &[u8]) -> u128 {
-    u128::from_be_bytes(key.first_chunk().copied().unwrap_or_else(|| {
-        let mut head = [0; 16];
-        head[..key.len()].copy_from_slice(key);
-        head
-    }))
 }
 
 /// The last write to each key, in ascending order. Sources are numbered by age: the runs, and then
@@ -96,6 +86,11 @@ impl<'a> Writes<'a> {
     #[inline]
     pub fn peek(&self) -> Option<Item<'_>> {
         self.item_at(0)
+    }
+
+    /// Where the next write is in the buffer, if there are no runs.
+    pub fn index(&self) -> usize {
+        self.buffer_index
     }
 
     /// Goes on to the next write that changes anything.
@@ -155,7 +150,7 @@ impl<'a> Writes<'a> {
             self.order.remove(place);
             return;
         };
-        let head = head(key);
+        let head = long_head(key);
         let passed = self.order[place + 1..].partition_point(|other| {
             if other.head != head {
                 return other.head < head;

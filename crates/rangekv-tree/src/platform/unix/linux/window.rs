@@ -2,7 +2,7 @@
 //! made, with no system call. It only ever confirms bytes; all data and all errors come from reads.
 //!
 //! Touching a mapping of a file that was cut short raises `SIGBUS`. A handler then puts zeros in
-//! the mapping's place, which confirm nothing. The program may replace that handler or block the
+//! the mapping's place, which confirm no mark. The program may replace that handler or block the
 //! signal, so each thread checks both at every tick of the kernel's clock in which it looks, and
 //! does without the mapping if they are not in order.
 //!
@@ -25,7 +25,7 @@ use rustix::fs::{OFlags, fcntl_getfl, fstatfs};
 use crate::PAGE_BYTES;
 use crate::platform::unix::fork::{Process, between_forks};
 
-const WINDOW_BYTES: usize = 3 * PAGE_BYTES;
+const WINDOW_BYTES: usize = 4 * PAGE_BYTES;
 const WORD_BYTES: usize = size_of::<usize>();
 
 /// A file is mapped, and the handler set, only once it has been asked this often.
@@ -112,19 +112,18 @@ impl Mapping {
         }
         READING.set(self.start);
         compiler_fence(SeqCst);
-        let (mut differences, mut seen) = (0, 0);
+        let mut differences = 0;
         for (index, word) in words.iter().enumerate() {
             // SAFETY: the word is aligned and mapped, and a relaxed load of it needs no right to
             // write. If the file no longer has it, the handler maps zeros and the load is repeated.
             let found =
                 unsafe { &*self.start.byte_add(offset + WORD_BYTES * index).cast::<AtomicUsize>() };
-            let found = found.load(Relaxed);
-            (differences, seen) = (differences | found ^ usize::from_ne_bytes(*word), seen | found);
+            differences |= found.load(Relaxed) ^ usize::from_ne_bytes(*word);
         }
         fence(Acquire);
         compiler_fence(SeqCst);
         READING.set(null_mut());
-        differences == 0 && seen != 0
+        differences == 0
     }
 }
 

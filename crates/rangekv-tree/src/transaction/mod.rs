@@ -1,26 +1,27 @@
 //! A write transaction: any changes to any trees, visible and durable all at once or not at all.
 
+mod checkpoint;
+mod commit;
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use crate::commit::{Commit, Format, Head, Header, Listing};
+pub(crate) use self::checkpoint::Checkpoint;
+use crate::commit::{Format, Header, Listing};
 use crate::error::check_size;
 use crate::handle::Turn;
+use crate::log::Overlay;
 use crate::page::{Body, Kind, Pointer, Root};
-use crate::read::{get, lookup};
+use crate::read::{find, get};
 use crate::write::{
-    Change, Finished, Output, Pending, Repack, Scan, ValueSource, copy_tree, cut_out, free_tree,
+    Change, Output, Pending, Repack, Scan, ValueSource, copy_tree, cut_out, free_tree,
 };
 use crate::{
     Catalog, Entry, Error, MAX_KEY_BYTES, MAX_NOTE_BYTES, MAX_VALUE_BYTES, Result, Snapshot,
     Stored, Tree,
 };
-
-/// The most pages that recovery may have to check. A commit that would leave more syncs them
-/// before its slot, and is durable even if the database is deferred.
-const MAX_UNSYNCED_PAGES: u64 = 4096;
 
 /// A tree within the [`Transaction`] that [opened](Transaction::open) it.
 /// Using it with another one is a bug, and may panic.
@@ -40,11 +41,16 @@ pub struct Transaction {
     note: Vec<u8>,
     /// The catalog that a step of compaction has rewritten.
     repacked: Option<(Catalog, Root)>,
+    /// Whether its writes may go to the log.
+    pub(crate) may_log: bool,
+    /// Whether it leaves the log with no write, and the pages of a ring to replace that log's.
+    empties_log: bool,
+    new_ring: Option<u64>,
     change: Change,
     buffered_bytes: usize,
     state: State,
     /// Last, so that it is given up last.
-    _turn: Rc<Turn>,
+    turn: Rc<Turn>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -77,7 +83,7 @@ struct OpenTree {
 
 impl OpenTree {
     fn new(committed: Tree, tag: u64, dropped: bool) -> Self {
-        let pending = Pending::new(committed.listing.root.clone(), tag);
+        let pending = Pending::new(committed.listing.root.clone(), committed.log.clone(), tag);
         Self { note: committed.note().to_vec(), committed, pending, noted: false, dropped }
     }
 
@@ -88,6 +94,7 @@ impl OpenTree {
     fn has_changed(&self) -> bool {
         let old = &self.committed;
         self.pending.root != old.listing.root
+            || (old.exists() && !self.pending.folded.is_empty())
             || self.note != old.note()
             || (self.noted && !old.exists())
     }
@@ -106,10 +113,13 @@ impl Transaction {
             trees: Vec::new(),
             ids: Default::default(),
             repacked: None,
+            may_log: true,
+            empties_log: false,
+            new_ring: None,
             change: Change::Shrinks,
             buffered_bytes: 0,
             state: State::Open,
-            _turn: turn,
+            turn,
         })
     }
 
@@ -143,7 +153,10 @@ impl Transaction {
             let open = &mut txn.trees[tree.0];
             free_tree(txn.base.pager(), &open.pending.root, &mut txn.output)?;
             let empty = Tree::new(txn.base.clone(), Listing::empty(txn.base.pager()), false);
+            open.pending.unlog(0..open.pending.logged());
+            let folded = std::mem::take(&mut open.pending.folded);
             *open = OpenTree::new(empty, open.pending.tag, open.dropped || open.committed.exists());
+            open.pending.folded = folded;
             Ok(existed)
         })
     }
@@ -184,7 +197,7 @@ impl Transaction {
         let read = |body: Body<'_>| Ok(Stored { stamp: body.stamp(), value: pager.value(body)? });
         match pending.find(pager, key, read)? {
             Some(found) => Ok(found),
-            None => get(pager, &pending.root, key),
+            None => get(pager, &pending.root, pending.log.as_deref(), key),
         }
     }
 
@@ -196,7 +209,9 @@ impl Transaction {
         let read = |body: Body<'_>| (body.stamp(), body.kind.is_live());
         match pending.find(pager, key, |body| Ok(read(body)))? {
             Some(found) => Ok(found),
-            None => lookup(pager, &pending.root, key, |entry| read(entry.cell.body)),
+            None => find(pager, &pending.root, pending.log.as_deref(), key, |entry| {
+                read(entry.cell.body)
+            }),
         }
     }
 
@@ -236,6 +251,7 @@ impl Transaction {
     fn pages_of(&self, tree: TreeId) -> Tree {
         let open = &self.trees[tree.0];
         Tree::new(self.base.clone(), open.listing(), open.committed.exists() || open.has_changed())
+            .under(open.pending.log.clone())
     }
 
     /// Adds an entry, or replaces the one with its key.
@@ -285,7 +301,12 @@ impl Transaction {
     /// Leaves this key as it is committed, undoing any write to it in this transaction. It counts
     /// as a write for [`overwrites`](Self::overwrites), but by itself changes no page.
     pub fn revert(&mut self, tree: TreeId, key: &[u8]) -> Result<()> {
-        if !self.trees[tree.0].pending.has_merged(self.base.pager(), key)? {
+        let OpenTree { committed, pending, .. } = &self.trees[tree.0];
+        let is_logged =
+            |log: &Option<Arc<Overlay>>| log.as_ref().and_then(|it| it.find(key)).is_some();
+        if is_logged(&committed.log) == is_logged(&pending.log)
+            && !pending.has_merged(self.base.pager(), key)?
+        {
             return self.mark(tree, key, Kind::Keep);
         }
         match self.committed(tree).get(key)? {
@@ -335,123 +356,13 @@ impl Transaction {
         Ok(())
     }
 
-    /// Makes the changes visible and, unless the database is [deferred](crate::Config::deferred),
-    /// durable. After an error, the database holds either all of them or none.
-    pub fn commit(self) -> Result<()> {
-        let durable = !self.base.0.shared.config.deferred;
-        self.finish(durable, false)
-    }
-
-    /// Commits durably or not, whatever the database's [setting](crate::Config::deferred).
-    pub fn commit_with(self, durable: bool) -> Result<()> {
-        self.finish(durable, false)
-    }
-
-    /// With `always`, it commits even if nothing changed.
-    pub(crate) fn finish(mut self, durable: bool, always: bool) -> Result<()> {
-        // Only a mark that calls the upgrade durable keeps older releases from the commit before it.
-        let upgrades =
-            self.output.format == Format::Three && self.base.record().format < Format::Three;
-        let durable = durable || upgrades;
-        let span = tracing::debug_span!(
-            "commit",
-            number = self.output.number().0,
-            durable,
-            pages = tracing::field::Empty
-        );
-        let _entered = span.enter();
-        self.output.will_sync = durable;
-        let Some((catalogs, finished)) = self.attempt(|txn| txn.write_pages(always))? else {
-            // The caller may have written nothing because of what a deferred commit holds.
-            return if durable {
-                self.base.0.shared.make_durable(&self.base.0.head)
-            } else {
-                Ok(())
-            };
-        };
-        span.record("pages", self.output.pages_written);
-        let Finished { space, history, end, unsynced_pages, has_reserve } = finished;
-        let presynced = unsynced_pages > MAX_UNSYNCED_PAGES;
-        let head = match presynced {
-            true => self.sync_pages()?,
-            // An upgrade has flushed the commit before it.
-            false if self.output.format > self.base.record().format => self.base.0.shared.head()?,
-            false => Arc::clone(&self.base.0.head),
-        };
-        let (prior, prior_home) = head.durable();
-        let commit = Commit {
-            format: self.output.format,
-            number: self.output.number(),
-            prior,
-            home: 1 - prior_home,
-            presynced,
-            end,
-            catalogs,
-            note: std::mem::take(&mut self.note),
-            space,
-            features: head.commit.features,
-            history,
-        };
-        self.state = State::Committing;
-        // Deferred commits hold on to the pages of the last durable one, which a full disk needs.
-        self.base.0.shared.install(commit, head.marks, durable || presynced || !has_reserve)?;
-        self.output.committed(unsynced_pages);
-        Ok(())
-    }
-
-    /// Writes all but the slot, and returns the catalogs. `None` if there is nothing to commit.
-    fn write_pages(&mut self, always: bool) -> Result<Option<(Vec<Root>, Finished)>> {
-        let (output, mut catalogs) = (&mut self.output, Vec::new());
-        let mut changed = always || self.note != self.base.note();
-        for (catalog, ids) in Catalog::ALL.into_iter().zip(&self.ids) {
-            let repacked = self.repacked.take_if(|(which, _)| *which == catalog);
-            let root = repacked.map_or_else(|| self.base.list(catalog).listing.root, |it| it.1);
-            let mut list = Pending::new(root, catalog.tag());
-            for (name, id) in ids {
-                let open = &mut self.trees[id.0];
-                open.pending.apply(output)?;
-                if open.has_changed() {
-                    let (stamp, listing) = (output.number().0, open.listing().encode());
-                    list.put(Entry { key: name, stamp, value: Some(&listing) }, output)?;
-                } else if open.dropped {
-                    list.mark(name, Kind::Erase, output.pager().width);
-                }
-            }
-            changed |= !list.is_applied();
-            list.apply(output)?;
-            if catalog != Catalog::Main && !list.root.is_empty() {
-                output.format = output.format.max(Format::Two);
-            }
-            catalogs.push(list.root);
-        }
-        catalogs.truncate(output.format.catalogs());
-        if output.format > self.base.record().format {
-            // A deferred commit is synced only by way of its slot, as in `sync_pages`.
-            self.base.0.shared.make_durable(&self.base.0.head)?;
-            Header::upgrade(&output.pager().file, output.format)?;
-            changed = true;
-        }
-        changed.then(|| Ok((catalogs, output.finish(self.change)?))).transpose()
-    }
-
-    /// Syncs the pages, and returns the commit before this one, which is then durable.
-    fn sync_pages(&self) -> Result<Arc<Head>> {
-        let (shared, head) = (&self.base.0.shared, &self.base.0.head);
-        if !head.is_deferred() {
-            return shared.pager.file.sync().map(|()| Arc::clone(head));
-        }
-        // By way of its slot, so that recovery mends whatever a failed sync drops of its pages.
-        shared.make_durable(head)?;
-        shared.head()
-    }
-
     /// Fills a new tree with a tightly packed copy of `source`, which is in another file.
     pub(crate) fn copy_from(&mut self, tree: TreeId, source: &Tree) -> Result<()> {
         self.set_tree_note(tree, source.note())?;
         self.attempt(|txn| {
             let pending = &mut txn.trees[tree.0].pending;
-            pending.root =
-                copy_tree(source.pager(), &source.listing.root, pending.tag, &mut txn.output)?;
+            let tree = (&source.listing.root, source.log.as_deref());
+            pending.root = copy_tree(source.pager(), tree, pending.tag, &mut txn.output)?;
             Ok(())
         })
     }
@@ -464,6 +375,22 @@ impl Transaction {
             let (root, cut) = cut_out(&pending.root, pending.tag, lost, &mut txn.output)?;
             pending.root = root;
             txn.output.flush().map(|()| cut == lost.len())
+        })
+    }
+
+    /// Folds the logged writes from `from` to `to` into a tree that has no pending ones.
+    pub(crate) fn fold_range(
+        &mut self,
+        tree: TreeId,
+        from: &[u8],
+        to: Option<&[u8]>,
+    ) -> Result<()> {
+        self.attempt(|txn| {
+            let pending = &mut txn.trees[tree.0].pending;
+            let writes =
+                pending.log.as_ref().map(|log| log.seek(from).index()..log.below(to).index());
+            pending.fold(writes.unwrap_or(0..0), &mut txn.output)?;
+            txn.output.flush()
         })
     }
 

@@ -1,0 +1,179 @@
+//! One commit's record in the log: writing it, checking it and reading its steps.
+
+use super::ring::Place;
+use super::write::{HIDES_LIVE, WriteRef};
+use crate::codec::{Reader, checksum, checksum_matches, put_field, set_uint, uint};
+use crate::{Catalog, CommitNo, MAX_NOTE_BYTES};
+
+// Where the fields of the header lie. The checksum is first.
+const LENGTH: usize = 8;
+const LINK: usize = 12;
+const EPOCH: usize = 16;
+const NUMBER: usize = 20;
+const FLAGS: usize = 26;
+
+const HAS_SLOT: u8 = 1;
+const HAS_NOTE: u8 = 2;
+
+// The first bytes of the steps that are no writes.
+const TREE: u8 = 3;
+const FOLDED: u8 = 4;
+
+/// A record whose checksum is right.
+#[derive(Clone, Copy)]
+pub(crate) struct Record<'a>(pub &'a [u8]);
+
+pub(crate) enum Step<'a> {
+    /// The steps that follow are for this tree.
+    Tree(Catalog, &'a [u8]),
+    /// The bytes of a [`WriteRef`].
+    Write(&'a [u8]),
+    /// The pages now have the last word on the keys from the first to the second, both included.
+    Folded(&'a [u8], &'a [u8]),
+}
+
+pub(crate) struct Steps<'a> {
+    fields: Reader<'a>,
+    width: usize,
+}
+
+impl<'a> Record<'a> {
+    pub const HEADER_BYTES: usize = FLAGS + 1;
+
+    /// The length and the link that a header claims.
+    pub(super) fn claims(header: &[u8]) -> (u64, u32) {
+        (uint::<4>(&header[LENGTH..]), uint::<4>(&header[LINK..]) as u32)
+    }
+
+    pub(super) fn check(bytes: &'a [u8], seed: u64) -> Option<Self> {
+        checksum_matches(&bytes[LENGTH..], seed, uint::<8>(bytes)).then_some(Self(bytes))
+    }
+
+    pub fn number(self) -> CommitNo {
+        CommitNo(uint::<6>(&self.0[NUMBER..]))
+    }
+
+    /// Whether it was written to follow the record that ends at `place`.
+    pub fn follows(self, place: Place) -> bool {
+        cfg!(fuzzing) || Self::claims(self.0).1 == place.link
+    }
+
+    /// Whether it is a whole commit of the epoch with this key, and needs no slot.
+    pub fn stands_alone(self, epoch: u64) -> bool {
+        self.0[FLAGS] & HAS_SLOT == 0 && uint::<4>(&self.0[EPOCH..]) as u32 == epoch as u32
+    }
+
+    pub fn end_from(self, position: u64) -> Place {
+        Place { position: position + self.0.len() as u64, link: uint::<4>(self.0) as u32 }
+    }
+
+    /// Its note, if that has changed, and its steps.
+    pub fn contents(self, width: usize) -> Option<(Option<&'a [u8]>, Steps<'a>)> {
+        let mut fields = Reader(&self.0[Self::HEADER_BYTES..]);
+        let note = match self.0[FLAGS] & HAS_NOTE {
+            0 => None,
+            _ => Some(fields.field().filter(|note| note.len() <= MAX_NOTE_BYTES)?),
+        };
+        Some((note, Steps { fields, width }))
+    }
+}
+
+impl<'a> Steps<'a> {
+    /// `None` if the record is malformed, and `Some(None)` at its end.
+    pub fn next(&mut self) -> Option<Option<Step<'a>>> {
+        let fields = &mut self.fields;
+        let Some(&first) = fields.0.first() else { return Some(None) };
+        if first <= HIDES_LIVE {
+            return WriteRef::take(fields, self.width).map(|write| Some(Step::Write(write)));
+        }
+        fields.take(1)?;
+        match first {
+            TREE => {
+                let (catalog, name) =
+                    (*Catalog::ALL.get(fields.uint::<1>()? as usize)?, fields.field()?);
+                catalog.check_name(name).ok().map(|()| Some(Step::Tree(catalog, name)))
+            }
+            FOLDED => {
+                let (first, last) = (fields.field()?, fields.field()?);
+                Some(Some(Step::Folded(first, if last.is_empty() { first } else { last })))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// A record that is being drawn up.
+pub(crate) struct Draft {
+    bytes: Vec<u8>,
+    /// Where the steps start.
+    steps: usize,
+    pub writes: usize,
+}
+
+impl Draft {
+    /// `note` is the commit's, if that has changed.
+    pub fn new(note: Option<&[u8]>) -> Self {
+        let mut bytes = Vec::with_capacity(512);
+        bytes.resize(Record::HEADER_BYTES, 0);
+        if let Some(note) = note {
+            bytes[FLAGS] = HAS_NOTE;
+            put_field(&mut bytes, note);
+        }
+        Self { steps: bytes.len(), bytes, writes: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub fn has_steps(&self) -> bool {
+        self.bytes.len() > self.steps
+    }
+
+    /// Lets `add` add steps for a tree. They are taken back unless it returns true.
+    pub fn tree<E>(
+        &mut self,
+        (catalog, name): (Catalog, &[u8]),
+        add: impl FnOnce(&mut Self) -> Result<bool, E>,
+    ) -> Result<bool, E> {
+        let (before, writes) = (self.len(), self.writes);
+        self.bytes.extend([TREE, catalog as u8]);
+        put_field(&mut self.bytes, name);
+        let (named, stands) = (self.len(), add(self)?);
+        if !stands || self.len() == named {
+            self.bytes.truncate(before);
+            self.writes = writes;
+        }
+        Ok(stands)
+    }
+
+    pub fn write(&mut self, write: WriteRef<'_>) {
+        self.writes += 1;
+        write.encode(&mut self.bytes);
+    }
+
+    pub fn folded(&mut self, first: &[u8], last: &[u8]) {
+        self.bytes.push(FOLDED);
+        put_field(&mut self.bytes, first);
+        put_field(&mut self.bytes, if last == first { &[] } else { last });
+    }
+
+    /// Finishes it. A record with no `epoch` counts only together with its commit's slot.
+    pub fn seal(
+        &mut self,
+        number: CommitNo,
+        epoch: Option<u64>,
+        link: u32,
+        seed: u64,
+    ) -> Record<'_> {
+        let (len, bytes) = (self.len() as u64, &mut self.bytes);
+        set_uint::<4>(&mut bytes[LENGTH..], len);
+        set_uint::<4>(&mut bytes[LINK..], link.into());
+        set_uint::<4>(&mut bytes[EPOCH..], epoch.unwrap_or(0));
+        set_uint::<6>(&mut bytes[NUMBER..], number.0);
+        bytes[FLAGS] |= if epoch.is_none() { HAS_SLOT } else { 0 };
+        let sum = checksum(&bytes[LENGTH..], seed);
+        set_uint::<8>(bytes, sum);
+        Record(bytes)
+    }
+}

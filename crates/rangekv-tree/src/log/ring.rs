@@ -1,0 +1,159 @@
+//! The pages that hold the log, and reading its records from them.
+//!
+//! A *position* counts all bytes that were ever appended to a ring, and so names each record once.
+
+use std::ops::Range;
+
+use super::record::Record;
+use crate::codec::{Reader, put_uint};
+use crate::file::StoreFile;
+use crate::page::{FRONT_PAGES, PageNo};
+use crate::{CommitNo, PAGE_BYTES, Result};
+
+/// A reader that catches up usually lacks one small record. Longer replays read ever more at once.
+const READ_BYTES: Range<usize> = 1 << 10..256 << 10;
+
+/// The end of a record, and the part of its checksum that the next one repeats.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub position: u64,
+    pub link: u32,
+}
+
+/// The log as a slot has it. Records after `end` are later commits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Ring {
+    pub page: PageNo,
+    pub pages: u64,
+    /// The commit that took these pages.
+    pub birth: CommitNo,
+    /// No record before this position is needed.
+    pub start: u64,
+    pub end: Place,
+}
+
+impl Ring {
+    pub const BYTES: usize = 30;
+    pub const MAX_PAGES: u64 = 4096;
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        for number in [self.page.0, self.birth.0, self.start, self.end.position] {
+            put_uint::<6>(out, number);
+        }
+        put_uint::<4>(out, self.end.link.into());
+        put_uint::<2>(out, self.pages);
+    }
+
+    /// `None` unless it lies before page `limit`.
+    pub fn decode(fields: &mut Reader<'_>, limit: PageNo) -> Option<Self> {
+        let (page, birth) = (PageNo(fields.uint::<6>()?), CommitNo(fields.uint::<6>()?));
+        let (start, position) = (fields.uint::<6>()?, fields.uint::<6>()?);
+        let end = Place { position, link: fields.uint::<4>()? as u32 };
+        let ring = Self { page, birth, start, end, pages: fields.uint::<2>()? };
+        let is_inside = page.0 >= FRONT_PAGES && page.plus(ring.pages) <= limit;
+        let has_size = (2..=Self::MAX_PAGES).contains(&ring.pages);
+        (is_inside && has_size && (start..=ring.limit()).contains(&position)).then_some(ring)
+    }
+
+    /// How many bytes of records it holds.
+    pub fn capacity(&self) -> u64 {
+        self.pages * PAGE_BYTES as u64
+    }
+
+    pub fn longest_record(&self) -> u64 {
+        self.capacity() / 8
+    }
+
+    /// The position at which a record would overwrite one that is needed.
+    pub fn limit(&self) -> u64 {
+        self.start + self.capacity()
+    }
+
+    /// The seed of the checksum of a record at `position`.
+    pub fn seed(&self, position: u64) -> u64 {
+        position ^ self.birth.0.rotate_left(40)
+    }
+
+    /// The offset of `position` in the file, and how many of `len` bytes lie before the wrap.
+    fn locate(&self, position: u64, len: usize) -> (u64, usize) {
+        let offset = position % self.capacity();
+        (self.page.offset() + offset, len.min((self.capacity() - offset) as usize))
+    }
+
+    pub fn write(&self, file: &StoreFile, bytes: &[u8], position: u64) -> Result<()> {
+        let (offset, len) = self.locate(position, bytes.len());
+        file.write(&bytes[..len], offset)?;
+        if len < bytes.len() { file.write(&bytes[len..], self.page.offset()) } else { Ok(()) }
+    }
+
+    pub fn read(&self, file: &StoreFile, bytes: &mut [u8], position: u64) -> Result<()> {
+        let (offset, len) = self.locate(position, bytes.len());
+        file.read(&mut bytes[..len], offset)?;
+        if len < bytes.len() { file.read(&mut bytes[len..], self.page.offset()) } else { Ok(()) }
+    }
+
+    /// Writes `positions` again as they are, so that the next sync covers them.
+    pub fn rewrite(&self, file: &StoreFile, positions: Range<u64>) -> Result<()> {
+        let mut part = vec![0; READ_BYTES.end];
+        for position in positions.clone().step_by(READ_BYTES.end) {
+            let part = &mut part[..(positions.end - position).min(READ_BYTES.end as u64) as usize];
+            self.read(file, part, position)?;
+            self.write(file, part, position)?;
+        }
+        Ok(())
+    }
+
+    /// Whether a record, whole or torn, was begun at `place`.
+    pub fn has_remains(&self, file: &StoreFile, place: Place) -> Result<bool> {
+        let mut stream = Stream::new(file, *self);
+        let header = stream.bytes(place.position, Record::HEADER_BYTES as u64)?;
+        Ok(header.is_some_and(|header| Record::claims(header).1 == place.link))
+    }
+
+    /// Removes what [`has_remains`](Self::has_remains) has found.
+    pub fn erase(&self, file: &StoreFile, place: Place) -> Result<()> {
+        self.write(file, &[0xff; Record::HEADER_BYTES], place.position)
+    }
+}
+
+/// Reads a ring's records, a good many at a time.
+pub(crate) struct Stream<'a> {
+    file: &'a StoreFile,
+    ring: Ring,
+    from: u64,
+    bytes: Vec<u8>,
+}
+
+impl<'a> Stream<'a> {
+    pub fn new(file: &'a StoreFile, ring: Ring) -> Self {
+        Self { file, ring, from: 0, bytes: Vec::new() }
+    }
+
+    /// `None` if no record can reach so far.
+    fn bytes(&mut self, position: u64, len: u64) -> Result<Option<&[u8]>> {
+        let room = self.ring.limit().saturating_sub(position).min(self.ring.capacity());
+        if len > room {
+            return Ok(None);
+        }
+        if position < self.from || position + len > self.from + self.bytes.len() as u64 {
+            let ahead = (4 * self.bytes.len()).clamp(READ_BYTES.start, READ_BYTES.end);
+            self.bytes.resize(len.max(ahead as u64).min(room) as usize, 0);
+            self.from = position;
+            self.ring
+                .read(self.file, &mut self.bytes, position)
+                .inspect_err(|_| self.bytes.clear())?;
+        }
+        Ok(Some(&self.bytes[(position - self.from) as usize..][..len as usize]))
+    }
+
+    /// The record that was written at `position`, if it is whole.
+    pub fn record(&mut self, position: u64) -> Result<Option<Record<'_>>> {
+        let header = self.bytes(position, Record::HEADER_BYTES as u64)?;
+        let len = header.map_or(0, |header| Record::claims(header).0);
+        if !(Record::HEADER_BYTES as u64..=self.ring.longest_record()).contains(&len) {
+            return Ok(None);
+        }
+        let seed = self.ring.seed(position);
+        Ok(self.bytes(position, len)?.and_then(|bytes| Record::check(bytes, seed)))
+    }
+}

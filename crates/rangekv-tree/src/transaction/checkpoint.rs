@@ -1,0 +1,173 @@
+//! Looking after the log: when a file gets one and how large, and folding its writes into pages.
+//!
+//! A checkpoint goes through the keys in order, in *steps*. Each is a commit of its own, so other
+//! commits go on between them, and neighbouring keys still share their leaves.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::Transaction;
+use crate::commit::Head;
+use crate::handle::{CLOSING_WAIT, Request, Shared, Turn};
+use crate::log::Ring;
+use crate::mutex::lock;
+use crate::write::Change;
+use crate::{CommitNo, PAGE_BYTES, Result};
+
+/// A handle makes a log at this small commit. One that writes less would gain nothing.
+const COMMITS_BEFORE_LOG: u64 = 8;
+
+/// A ring has at least so many pages, and may have the second number in however small a store.
+const RING_PAGES: (u64, u64) = (8, 64);
+
+/// A ring is so many times as large as what the handle has written, and grows by as much at a time.
+const GROWTH: u64 = 8;
+
+/// The most writes of one step, which bounds how long it holds up other writers.
+const STEP_WRITES: usize = 2048;
+const STEP_BYTES: usize = 4 << 20;
+
+/// How many commits pass after a step has failed, as on a full disk, before the next is tried.
+const PAUSE: u32 = 16;
+
+pub(crate) struct Checkpoint;
+
+impl Checkpoint {
+    /// The longest record of writes. As much of the ring is kept for records of folds.
+    pub(super) fn share_of(ring: Ring) -> u64 {
+        ring.capacity() / 16
+    }
+
+    /// This bounds the memory for small writes.
+    pub(super) fn most_writes(ring: Ring) -> usize {
+        ring.capacity() as usize / 128
+    }
+
+    /// The longest record that a ring of this handle's making could take.
+    pub(super) fn largest_record(shared: &Shared) -> usize {
+        most_pages(shared) as usize * PAGE_BYTES / 16
+    }
+
+    /// Does what is due after a small commit of so many `bytes`. That commit stands whatever happens.
+    pub(super) fn after_commit(turn: Rc<Turn>, bytes: u64, durable: bool) {
+        let shared = &turn.0;
+        let Some(head) = shared.latest.get() else { return };
+        let mut demand = lock(&shared.demand);
+        if std::mem::replace(&mut demand.had_ring, head.commit.ring.is_some()) && !demand.had_ring {
+            // A compaction has taken it.
+            (demand.commits, demand.bytes) = (0, 0);
+        }
+        (demand.commits, demand.bytes) = (demand.commits + 1, demand.bytes + bytes);
+        demand.pause = demand.pause.saturating_sub(1);
+        if demand.pause > 0 || demand.commits < COMMITS_BEFORE_LOG {
+            return;
+        }
+        let larger = larger_ring(shared, &head, demand.bytes);
+        drop(demand);
+        let is_due = head.commit.ring.is_some_and(|ring| is_due(shared, &head, ring, bytes));
+        drop(head);
+        if (is_due || larger.is_some())
+            && let Err(error) = step(Rc::clone(&turn), larger, durable)
+        {
+            tracing::warn!(%error, "a checkpoint has failed, and will be tried again");
+            lock(&shared.demand).pause = PAUSE;
+        }
+    }
+
+    /// Folds all that the log holds, in steps that each get a `turn`. With `remove`, the file then has
+    /// no log.
+    pub fn empty_log(mut turn: impl FnMut() -> Result<Rc<Turn>>, remove: bool) -> Result<()> {
+        // Other writers may add to it as fast as the steps take away. The last step takes all the rest.
+        for steps_left in (0..Ring::MAX_PAGES).rev() {
+            let mut txn = Transaction::begin(turn()?)?;
+            let (head, writes) = (&txn.base.0.head, step_writes(&txn.base.0.shared));
+            if head.commit.ring.is_none_or(|ring| !remove && ring.start == head.log.end.position) {
+                break;
+            }
+            if txn.fold_slice(if steps_left == 0 { usize::MAX } else { writes })? {
+                (txn.empties_log, txn.new_ring) = (true, remove.then_some(0));
+                return txn.finish(true, true);
+            }
+            txn.finish(true, true)?;
+        }
+        Ok(())
+    }
+
+    /// Empties the log, unless another writer has the file open.
+    pub fn on_closing(shared: &Arc<Shared>) -> Result<()> {
+        let file = &shared.pager.file;
+        if file.others_present()? || shared.head()?.commit.ring.is_none() {
+            return Ok(());
+        }
+        Self::empty_log(|| shared.turn(Request::within(CLOSING_WAIT)), false)
+    }
+}
+
+/// A sixteenth of the cache, as each process keeps the log's writes in memory.
+fn most_pages(shared: &Shared) -> u64 {
+    ((shared.config.cache_bytes / 16 / PAGE_BYTES) as u64).clamp(RING_PAGES.0, Ring::MAX_PAGES)
+}
+
+fn step_writes(shared: &Shared) -> usize {
+    (2 * most_pages(shared) as usize).min(STEP_WRITES)
+}
+
+/// The pages of a ring for a handle that has made small commits of `bytes`, if it wants a new one.
+/// It takes an eighth of the file at most.
+fn larger_ring(shared: &Shared, head: &Head, bytes: u64) -> Option<u64> {
+    let most = (head.commit.end.0 / 8).max(RING_PAGES.1).min(most_pages(shared));
+    let wanted = (GROWTH * bytes / PAGE_BYTES as u64).clamp(RING_PAGES.0, most);
+    let has = head.commit.ring.map_or(0, |ring| ring.pages);
+    (wanted >= GROWTH * has || (wanted == most && 2 * most >= 3 * has)).then_some(wanted)
+}
+
+/// Whether a step is needed now, if the checkpoint is to end before commits of `bytes` fill the ring.
+fn is_due(shared: &Shared, head: &Head, ring: Ring, bytes: u64) -> bool {
+    let (writes, share) = (head.log.writes(), Checkpoint::share_of(ring));
+    let held_bytes = (head.log.end.position - ring.start) as usize;
+    let steps = (writes / step_writes(shared)).max(held_bytes / STEP_BYTES) as u64 + 1;
+    // The least keeps the steps some commits apart.
+    let between_steps = 2 * bytes.clamp(share / 128, share);
+    head.room_in_log() < share + (steps + 1) * between_steps
+        || writes > Checkpoint::most_writes(ring) / 8 * 7
+}
+
+/// One step. If that empties the log, it also makes a ring of `larger` pages.
+fn step(turn: Rc<Turn>, larger: Option<u64>, durable: bool) -> Result<()> {
+    let mut txn = Transaction::begin(turn)?;
+    let is_last = txn.fold_slice(step_writes(&txn.base.0.shared))?;
+    (txn.empties_log, txn.new_ring) = (is_last, larger.filter(|_| is_last));
+    // It leaves the reserve to deletes.
+    txn.change = Change::Adds;
+    let (ring, log) = (txn.base.record().ring, txn.base.log());
+    let frees_room = ring.is_some_and(|ring| log.start() - ring.start >= ring.capacity() / 8);
+    txn.finish(durable || frees_room, true)
+}
+
+impl Transaction {
+    /// Folds up to `most` logged writes, from the first key on that has waited long. Says whether those
+    /// were all.
+    fn fold_slice(&mut self, most: usize) -> Result<bool> {
+        let base = self.base.clone();
+        let Some(oldest) = base.log().oldest().map(|write| write.commit().0) else {
+            return Ok(true);
+        };
+        let takes_all = base.log().writes() <= most;
+        let waited = CommitNo(oldest + (base.commit().0 - oldest) / if takes_all { 1 } else { 4 });
+        let (mut writes_left, mut bytes_left) =
+            (most, most.saturating_mul(STEP_BYTES / STEP_WRITES));
+        let mut folded = 0;
+        for tree in &base.log().trees {
+            let Some(first) = tree.overlay.first_until(waited) else { continue };
+            let mut end = first;
+            tree.overlay.each(first..first.saturating_add(writes_left), |write| {
+                end += usize::from(bytes_left > 0);
+                bytes_left = bytes_left.saturating_sub(write.bytes());
+            });
+            let id = self.open_in(tree.catalog, &tree.name)?;
+            self.attempt(|txn| txn.trees[id.0].pending.fold(first..end, &mut txn.output))?;
+            (writes_left, folded) = (writes_left - (end - first), folded + end - first);
+        }
+        Ok(folded == base.log().writes())
+    }
+}

@@ -1,0 +1,285 @@
+//! Ending a transaction: which of its writes go to the log and which to pages, and making them the
+//! latest commit.
+
+use std::rc::Rc;
+use std::sync::Arc;
+
+use super::{Checkpoint, State, Transaction, TreeId};
+use crate::commit::{Commit, Format, Head, Header};
+use crate::log::{Draft, Logged, Ring};
+use crate::page::{Kind, Root};
+use crate::write::{Finished, Pending};
+use crate::{Catalog, Entry, Result};
+
+/// The most pages that recovery may have to check. A commit that would leave more syncs them
+/// before its slot, and is durable even if the database is deferred.
+const MAX_UNSYNCED_PAGES: u64 = 4096;
+
+/// The log holds writes to so many trees at most, as each commit copies their list.
+const MAX_LOGGED_TREES: usize = 64;
+
+impl Transaction {
+    /// Makes the changes visible and, unless the database is [deferred](crate::Config::deferred),
+    /// durable. After an error, the database holds either all of them or none.
+    pub fn commit(self) -> Result<()> {
+        let durable = !self.base.0.shared.config.deferred;
+        self.commit_with(durable)
+    }
+
+    /// Commits durably or not, whatever the database's [setting](crate::Config::deferred).
+    pub fn commit_with(self, durable: bool) -> Result<()> {
+        let (turn, bytes) = (Rc::clone(&self.turn), self.buffered_bytes);
+        let could_be_logged = self.is_small() && self.output.pages_written == 0;
+        self.finish(durable, false)?;
+        if could_be_logged {
+            Checkpoint::after_commit(turn, bytes as u64, durable);
+        }
+        Ok(())
+    }
+
+    fn is_small(&self) -> bool {
+        let (pager, most) = (self.base.pager(), Checkpoint::largest_record(&self.base.0.shared));
+        self.output.format == Format::Three
+            && pager.has_inverses
+            && (1..=most).contains(&self.buffered_bytes)
+    }
+
+    /// With `always`, it writes a slot even if nothing changed.
+    pub(crate) fn finish(mut self, durable: bool, always: bool) -> Result<()> {
+        let base = Arc::clone(&self.base.0.head);
+        // Only a mark that calls the upgrade durable keeps older releases from the commit before it.
+        let upgrades = self.output.format == Format::Three && base.commit.format < Format::Three;
+        let durable =
+            durable || upgrades || (base.is_deferred() && self.base.0.shared.owes_a_flush());
+        let span = tracing::debug_span!(
+            "commit",
+            number = self.output.number().0,
+            durable,
+            pages = tracing::field::Empty
+        );
+        let _entered = span.enter();
+        self.output.will_sync = durable;
+        let record = self.attempt(Self::draw_up_record)?;
+        let has_new_note = self.note != self.base.note();
+        if !(always || self.has_changed_pages()) {
+            if !(record.has_steps() || has_new_note) {
+                // The caller may have written nothing because of what a deferred commit holds.
+                return if durable { self.base.0.shared.make_durable(&base) } else { Ok(()) };
+            }
+            let can_append = self.room_for_writes() >= record.len() as u64;
+            if let Some(ring) =
+                base.commit.ring.filter(|_| can_append && !(durable && base.is_deferred()))
+            {
+                drop(base);
+                span.record("pages", 0);
+                return self.append(ring, record, durable);
+            }
+        }
+        let written = self.write_slot(record, durable);
+        span.record("pages", self.output.pages_written);
+        written
+    }
+
+    fn each_tree(&self) -> impl Iterator<Item = (Catalog, &[u8], TreeId)> {
+        let catalogs = Catalog::ALL.into_iter().zip(&self.ids);
+        catalogs
+            .flat_map(|(catalog, ids)| ids.iter().map(move |(name, id)| (catalog, &**name, *id)))
+    }
+
+    fn has_changed_pages(&self) -> bool {
+        self.trees.iter().any(|open| open.has_changed() || open.dropped)
+            || self.repacked.is_some()
+            || self.empties_log
+            || self.output.format > self.base.record().format
+    }
+
+    /// How long a record of writes may be. The last of the ring is for those that only report folds.
+    fn room_for_writes(&self) -> u64 {
+        let (shared, head) = (&self.base.0.shared, &self.base.0.head);
+        // A handle's first commit begins an epoch, which only a slot can hold.
+        let Some(ring) = head.commit.ring.filter(|_| self.may_log && shared.may_extend_epoch(head))
+        else {
+            return 0;
+        };
+        let most = Checkpoint::share_of(ring);
+        if head.log.writes() >= Checkpoint::most_writes(ring) {
+            0
+        } else {
+            head.room_in_log().saturating_sub(most).min(most)
+        }
+    }
+
+    /// Leaves no write pending: each is in the record or in pages.
+    fn draw_up_record(&mut self) -> Result<Draft> {
+        let note = (self.note != self.base.note()).then_some(&self.note[..]);
+        let (mut record, room) = (Draft::new(note), self.room_for_writes() as usize);
+        let (log, mut logged) = (self.base.log(), smallvec::SmallVec::<[TreeId; 4]>::new());
+        for (catalog, ids) in Catalog::ALL.into_iter().zip(&self.ids) {
+            for (name, &id) in ids {
+                let open = &mut self.trees[id.0];
+                let rank_of = |key: &[u8]| {
+                    let mut cursor = open.committed.cursor();
+                    cursor.seek(key).map(|()| cursor.rank())
+                };
+                let suits = !open.pending.is_applied()
+                    && open.committed.exists()
+                    && open
+                        .pending
+                        .bytes_to_log()
+                        .is_some_and(|bytes| record.len() + bytes <= room)
+                    && (open.pending.logged() > 0
+                        || log.trees.len() + logged.len() < MAX_LOGGED_TREES)
+                    && !open.pending.is_dense(rank_of)?;
+                let add = |record: &mut Draft| {
+                    Ok::<_, crate::Error>(
+                        open.pending.add_to(record, &mut self.output)? && record.len() <= room,
+                    )
+                };
+                if suits && record.tree((catalog, name), add)? {
+                    logged.push(id);
+                } else {
+                    open.pending.apply(&mut self.output)?;
+                }
+            }
+        }
+        for (catalog, name, id) in self.each_tree() {
+            if let folded @ [_, ..] = &self.trees[id.0].pending.folded[..] {
+                record.tree((catalog, name), |record| {
+                    folded.iter().for_each(|(first, last)| record.folded(first, last));
+                    Ok::<_, crate::Error>(true)
+                })?;
+            }
+        }
+        let head = &self.base.0.head;
+        let room = head.commit.ring.map_or(0, |ring| head.room_in_log().min(ring.longest_record()));
+        if self.empties_log || (record.has_steps() && record.len() as u64 > room) {
+            return self.fold_everything().map(|()| Draft::new(None));
+        }
+        logged.iter().for_each(|id| self.trees[id.0].pending.forget());
+        Ok(record)
+    }
+
+    /// An empty log needs no record to say what has left it.
+    fn fold_everything(&mut self) -> Result<()> {
+        for tree in self.base.clone().log().trees.iter() {
+            self.open_in(tree.catalog, &tree.name)?;
+        }
+        self.empties_log = true;
+        self.trees.iter_mut().try_for_each(|open| {
+            open.pending.apply(&mut self.output)?;
+            self.output.flush()?;
+            open.pending.fold(0..open.pending.logged(), &mut self.output)
+        })
+    }
+
+    /// Commits by the log alone.
+    fn append(self, ring: Ring, mut draft: Draft, durable: bool) -> Result<()> {
+        let (turn, head, writes) = (Rc::clone(&self.turn), &self.base.0.head, draft.writes);
+        let (end, epoch, old) = (head.log.end, Some(head.commit.epoch()), head.marks);
+        let record = draft.seal(self.output.number(), epoch, end.link, ring.seed(end.position));
+        let new = turn.0.append(head, ring, record, durable)?;
+        drop(self);
+        turn.0.take_in(record, writes, [old, new], durable);
+        Ok(())
+    }
+
+    /// Commits by a slot, which also vouches for the record.
+    fn write_slot(&mut self, record: Draft, durable: bool) -> Result<()> {
+        let (catalogs, (ring, log), finished) = self.attempt(|txn| {
+            Ok((txn.write_catalogs()?, txn.write_log(record)?, txn.output.finish(txn.change)?))
+        })?;
+        let Finished { space, history, end, unsynced_pages, has_reserve } = finished;
+        let presynced = unsynced_pages > MAX_UNSYNCED_PAGES;
+        let head = match presynced {
+            true => self.sync_pages()?,
+            // An upgrade has flushed the commit before it.
+            false if self.output.format > self.base.record().format => self.base.0.shared.head()?,
+            false => Arc::clone(&self.base.0.head),
+        };
+        // Deferred commits hold on to the pages of the last durable one, which a full disk needs.
+        let durable = durable || presynced || !has_reserve || self.empties_log;
+        let durable = durable || self.base.0.shared.owes_a_flush();
+        // Only a durable commit lets go of records that the last such needs.
+        let ring =
+            ring.map(|ring| Ring { start: if durable { log.start() } else { ring.start }, ..ring });
+        let (prior, prior_home) = head.durable();
+        let commit = Commit {
+            format: self.output.format,
+            number: self.output.number(),
+            prior,
+            home: 1 - prior_home,
+            presynced,
+            end,
+            catalogs,
+            note: std::mem::take(&mut self.note),
+            space,
+            features: head.commit.features,
+            history,
+            ring,
+        };
+        self.state = State::Committing;
+        self.base.0.shared.install(commit, log, head.marks, durable)?;
+        self.output.committed(unsynced_pages);
+        Ok(())
+    }
+
+    /// Writes the record or the new ring, and returns the log as this commit leaves it.
+    fn write_log(&mut self, mut draft: Draft) -> Result<(Option<Ring>, Logged)> {
+        let (pager, number) = (self.base.pager(), self.output.number());
+        let (mut ring, mut log) = (self.base.record().ring, self.base.log().clone());
+        if let Some(pages) = self.new_ring {
+            (ring, log) = (self.output.replace_ring(pages)?, Logged::default());
+        } else if self.empties_log {
+            log.trees.clear();
+        } else if let Some(ring) = ring.filter(|_| draft.has_steps()) {
+            let record = draft.seal(number, None, log.end.link, ring.seed(log.end.position));
+            ring.write(&pager.file, record.0, log.end.position)?;
+            log.apply(record, pager.width)
+                .ok_or_else(|| pager.file.corrupt("a record that fits no log"))?;
+        }
+        log.number = number;
+        log.note.clone_from(&self.note);
+        Ok((ring.map(|ring| Ring { end: log.end, ..ring }), log))
+    }
+
+    fn write_catalogs(&mut self) -> Result<Vec<Root>> {
+        let (output, mut catalogs) = (&mut self.output, Vec::new());
+        for (catalog, ids) in Catalog::ALL.into_iter().zip(&self.ids) {
+            let repacked = self.repacked.take_if(|(which, _)| *which == catalog);
+            let root = repacked.map_or_else(|| self.base.list(catalog).listing.root, |it| it.1);
+            let mut list = Pending::new(root, None, catalog.tag());
+            for (name, id) in ids {
+                let open = &self.trees[id.0];
+                if open.has_changed() {
+                    let (stamp, listing) = (output.number().0, open.listing().encode());
+                    list.put(Entry { key: name, stamp, value: Some(&listing) }, output)?;
+                } else if open.dropped {
+                    list.mark(name, Kind::Erase, output.pager().width);
+                }
+            }
+            list.apply(output)?;
+            if catalog != Catalog::Main && !list.root.is_empty() {
+                output.format = output.format.max(Format::Two);
+            }
+            catalogs.push(list.root);
+        }
+        catalogs.truncate(output.format.catalogs());
+        if output.format > self.base.record().format {
+            // A deferred commit is synced only by way of its slot, as in `sync_pages`.
+            self.base.0.shared.make_durable(&self.base.0.head)?;
+            Header::upgrade(&output.pager().file, output.format)?;
+        }
+        Ok(catalogs)
+    }
+
+    /// Syncs the pages, and returns the commit before this one, which is then durable.
+    fn sync_pages(&self) -> Result<Arc<Head>> {
+        let (shared, head) = (&self.base.0.shared, &self.base.0.head);
+        if !head.is_deferred() {
+            return shared.pager.file.sync().map(|()| Arc::clone(head));
+        }
+        // By way of its slot, so that recovery mends whatever a failed sync drops of its pages.
+        shared.make_durable(head)?;
+        shared.head()
+    }
+}
