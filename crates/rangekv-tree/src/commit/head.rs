@@ -121,7 +121,7 @@ fn replay(
     until: CommitNo,
     known: Option<&Logged>,
 ) -> Result<Logged> {
-    let damaged = || pager.file.corrupt("a record in its log fails its checksum");
+    let damaged = || pager.file.damaged_log();
     let malformed = || pager.file.corrupt("a record in its log is malformed");
     if !pager.has_inverses {
         return Err(crate::Error::UnknownMonoid { path: pager.file.path.clone() });

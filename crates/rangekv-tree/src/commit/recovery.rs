@@ -12,6 +12,7 @@ use super::{Commit, DEFERRED_SLOT, Front, Head, Slot};
 use crate::error::catch_damage;
 use crate::file::Pager;
 use crate::file::walk::{Place, Visitor, walk};
+use crate::log::Stream;
 use crate::page::{Blob, Page, Root};
 use crate::{CommitNo, Result};
 
@@ -32,11 +33,12 @@ pub(crate) fn choose(pager: &Pager, front: &Front) -> Result<Head> {
             false => catch_damage(check_new_pages(pager, commit, false).and_then(|()| replay()))?,
         };
         match whole {
+            Ok(head) if has_lost_records(pager, &head)? => return Err(pager.file.damaged_log()),
             Ok(head) if head.number() >= settled => {
                 return Ok(Head { settled: settled.max(commit.number), ..head });
             }
             Ok(_) if front.published().is_some() => {
-                return Err(pager.file.corrupt("a record in its log fails its checksum"));
+                return Err(pager.file.damaged_log());
             }
             Ok(_) => break,
             Err(detail) => {
@@ -47,6 +49,12 @@ pub(crate) fn choose(pager: &Pager, front: &Front) -> Result<Head> {
         settled = settled.max(commit.prior);
     }
     Err(pager.file.corrupt("the root slot of its latest commit fails its checksum"))
+}
+
+/// A durable record is synced without the marks, so these may lag behind what a later record shows.
+fn has_lost_records(pager: &Pager, head: &Head) -> Result<bool> {
+    let Some(ring) = head.commit.ring else { return Ok(false) };
+    Stream::new(&pager.file, ring).proves_more(head.log.end.position, head.number())
 }
 
 /// Makes the latest whole commit durable and visible, and removes any torn one after it.

@@ -56,6 +56,13 @@ pub trait DiskFile: Send + Sync + 'static {
     /// Makes the file's bytes and size durable.
     fn sync(&self) -> io::Result<()>;
 
+    /// Writes `bytes` within the file and makes them durable, without waiting for its other bytes.
+    /// Returns false if it cannot, and has then done nothing.
+    #[doc(hidden)]
+    fn write_durably(&self, _bytes: &[u8], _offset: u64) -> io::Result<bool> {
+        Ok(false)
+    }
+
     /// Starts on what the next [`sync`](Self::sync) must do, and promises nothing.
     #[doc(hidden)]
     fn start_sync(&self) -> io::Result<()> {

@@ -101,6 +101,14 @@ impl DiskFile for OsFile {
         if self.name.is_some() { self.syncer.sync(self.file.get()?) } else { Ok(()) }
     }
 
+    fn write_durably(&self, bytes: &[u8], offset: u64) -> io::Result<bool> {
+        if self.name.is_some() {
+            platform::write_durably(self.file.get()?, bytes, offset)
+        } else {
+            Ok(false)
+        }
+    }
+
     fn start_sync(&self) -> io::Result<()> {
         if self.name.is_some() { platform::start_sync(self.file.get()?) } else { Ok(()) }
     }

@@ -181,8 +181,11 @@ impl StoreFile {
         stalled.take_if(|stalled| stalled.found.elapsed() >= PASSING);
         let (front, is_passing) = (stalled.map_or(QUEUE.start, |it| it.before), stalled.is_some());
         let try_lock = |byte, exclusive| self.acquire(byte, exclusive, Duration::ZERO);
+        // Only release 0.1 is next without a place in the queue, and it writes only format 1.
         if !self.any_locked_by_others(front..QUEUE.end)?
-            && (is_passing || !self.any_locked_by_others(NEXT..NEXT + 1)?)
+            && (is_passing
+                || self.stays_present.load(Relaxed)
+                || !self.any_locked_by_others(NEXT..NEXT + 1)?)
             && try_lock(WRITER, true)?
         {
             return Ok(true);

@@ -65,6 +65,11 @@ impl StoreFile {
     }
 
     #[cold]
+    pub fn damaged_log(&self) -> Error {
+        self.corrupt("a record in its log fails its checksum")
+    }
+
+    #[cold]
     pub fn unknown_features(&self, bits: u32, readable: bool) -> Error {
         Error::UnknownFeatures { path: self.path.clone(), bits, readable }
     }
@@ -128,9 +133,17 @@ impl StoreFile {
         self.synced(self.raw()?.start_sync())
     }
 
+    /// Writes `bytes` and syncs them, if the system can do that without the rest of the file.
+    pub fn write_durably(&self, bytes: &[u8], offset: u64) -> Result<bool> {
+        match self.raw()?.write_durably(bytes, offset) {
+            Err(error) if error.kind() == ErrorKind::StorageFull => Ok(false),
+            result => self.synced(result),
+        }
+    }
+
     /// After a failure the kernel may have dropped the unwritten data, and would report success
     /// next time. So one failure ends this handle's writing.
-    fn synced(&self, result: io::Result<()>) -> Result<()> {
+    fn synced<T>(&self, result: io::Result<T>) -> Result<T> {
         result.map_err(self.failed("sync")).inspect_err(|_| self.sync_failed.store(true, Relaxed))
     }
 

@@ -143,7 +143,7 @@ impl Shared {
         }
         let head = Head::replay(&self.pager, (slot, front.marks), latest, known.as_deref())?;
         if head.number() < latest {
-            return Err(self.pager.file.corrupt("a record in its log fails its checksum"));
+            return Err(self.pager.file.damaged_log());
         }
         Ok(self.latest.set(head))
     }

@@ -17,6 +17,9 @@ pub(crate) const CLOSING_WAIT: Duration = Duration::from_millis(500);
 /// A turn this long may have kept such a handle waiting in vain, and so flushes in its stead.
 const LONG_TURN: Duration = Duration::from_millis(250);
 
+/// The marks are synced with one in so many durable records, which saves a page for each of the rest.
+const MARKS_SYNCED: u64 = 64;
+
 /// Up to so many logged writes are taken in while readers are kept out, which spares copying the
 /// nodes that they change.
 const WRITES_IN_PLACE: usize = 64;
@@ -105,9 +108,14 @@ impl Shared {
         }
         let mut unflushed = lock(&self.unflushed);
         let mut outline = unflushed.outline.take();
-        ring.write(file, record.0, base.log.end.position)?;
         if durable {
-            file.sync()?;
+            // The marks need not go along each time, as each record vouches for the one before. But
+            // none vouches for a slot.
+            let alone =
+                base.number() > base.commit.number && !base.number().0.is_multiple_of(MARKS_SYNCED);
+            ring.write_synced(file, record.0, base.log.end.position, alone)?;
+        } else {
+            ring.write(file, record.0, base.log.end.position)?;
         }
         unflushed.committed(record.number(), durable);
         let marks = base.publish_next(file, durable)?;

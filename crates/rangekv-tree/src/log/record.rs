@@ -14,6 +14,7 @@ const FLAGS: usize = 26;
 
 const HAS_SLOT: u8 = 1;
 const HAS_NOTE: u8 = 2;
+const AFTER_DURABLE: u8 = 4;
 
 // The first bytes of the steps that are no writes.
 const TREE: u8 = 3;
@@ -61,6 +62,11 @@ impl<'a> Record<'a> {
     /// Whether it is a whole commit of the epoch with this key, and needs no slot.
     pub fn stands_alone(self, epoch: u64) -> bool {
         self.0[FLAGS] & HAS_SLOT == 0 && uint::<4>(&self.0[EPOCH..]) as u32 == epoch as u32
+    }
+
+    /// Whether the commit before it was durable when it was written.
+    pub(super) fn follows_a_durable_commit(self) -> bool {
+        self.0[FLAGS] & AFTER_DURABLE != 0
     }
 
     pub fn end_from(self, position: u64) -> Place {
@@ -156,6 +162,10 @@ impl Draft {
         self.bytes.push(FOLDED);
         put_field(&mut self.bytes, first);
         put_field(&mut self.bytes, if last == first { &[] } else { last });
+    }
+
+    pub fn follow_a_durable_commit(&mut self) {
+        self.bytes[FLAGS] |= AFTER_DURABLE;
     }
 
     /// Finishes it. A record with no `epoch` counts only together with its commit's slot.

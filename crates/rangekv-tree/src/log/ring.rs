@@ -13,6 +13,9 @@ use crate::{CommitNo, PAGE_BYTES, Result};
 /// A reader that catches up usually lacks one small record. Longer replays read ever more at once.
 const READ_BYTES: Range<usize> = 1 << 10..256 << 10;
 
+/// How far past a record that is not whole recovery looks for one that is.
+const SEARCH_BYTES: u64 = 32 << 10;
+
 /// The end of a record, and the part of its checksum that the next one repeats.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Place {
@@ -34,7 +37,7 @@ pub(crate) struct Ring {
 
 impl Ring {
     pub const BYTES: usize = 30;
-    pub const MAX_PAGES: u64 = 4096;
+    pub const MAX_PAGES: u64 = 8192;
 
     pub fn encode(&self, out: &mut Vec<u8>) {
         for number in [self.page.0, self.birth.0, self.start, self.end.position] {
@@ -84,6 +87,22 @@ impl Ring {
         let (offset, len) = self.locate(position, bytes.len());
         file.write(&bytes[..len], offset)?;
         if len < bytes.len() { file.write(&bytes[len..], self.page.offset()) } else { Ok(()) }
+    }
+
+    /// Writes and syncs. With `alone`, other bytes of the file may be left unsynced.
+    pub fn write_synced(
+        &self,
+        file: &StoreFile,
+        bytes: &[u8],
+        position: u64,
+        alone: bool,
+    ) -> Result<()> {
+        let (offset, len) = self.locate(position, bytes.len());
+        if alone && len == bytes.len() && file.write_durably(bytes, offset)? {
+            return Ok(());
+        }
+        self.write(file, bytes, position)?;
+        file.sync()
     }
 
     pub fn read(&self, file: &StoreFile, bytes: &mut [u8], position: u64) -> Result<()> {
@@ -144,6 +163,39 @@ impl<'a> Stream<'a> {
                 .inspect_err(|_| self.bytes.clear())?;
         }
         Ok(Some(&self.bytes[(position - self.from) as usize..][..len as usize]))
+    }
+
+    /// The first whole record that starts at one of `positions`, and whose number is
+    /// `wanted`. It is how a reader gets past damage.
+    pub fn search(
+        &mut self,
+        positions: Range<u64>,
+        wanted: impl Fn(CommitNo) -> bool,
+    ) -> Result<Option<u64>> {
+        for position in positions {
+            let Some(header) = self.bytes(position, Record::HEADER_BYTES as u64)? else { break };
+            if wanted(Record(header).number()) && self.record(position)?.is_some() {
+                return Ok(Some(position));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Whether a record beyond `end`, the end of commit `number`, shows that the next was durable.
+    pub fn proves_more(&mut self, end: u64, number: CommitNo) -> Result<bool> {
+        let header = self.bytes(end, Record::HEADER_BYTES as u64)?;
+        let claimed = end + header.map_or(0, |header| Record::claims(header).0);
+        let is_later =
+            |other: CommitNo| (2..SEARCH_BYTES).contains(&other.0.wrapping_sub(number.0));
+        for mut positions in [end + 1..end + SEARCH_BYTES, claimed..claimed + 1] {
+            while let Some(position) = self.search(positions.clone(), is_later)? {
+                if self.record(position)?.is_some_and(Record::follows_a_durable_commit) {
+                    return Ok(true);
+                }
+                positions.start = position + 1;
+            }
+        }
+        Ok(false)
     }
 
     /// The record that was written at `position`, if it is whole.

@@ -116,6 +116,11 @@ impl Write {
         WriteRef::decode(&self.0[ORIGIN_BYTES..])
     }
 
+    #[inline]
+    pub(super) fn prefetch(&self) {
+        [0, 64, 128].into_iter().for_each(|at| prefetch_index::prefetch_index(&self.0, at));
+    }
+
     /// Whether both are the same write of the same file.
     pub fn is(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0) || self.0 == other.0

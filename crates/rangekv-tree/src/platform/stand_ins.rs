@@ -38,3 +38,8 @@ pub(crate) fn has_holes(_: &File) -> io::Result<bool> {
 pub(crate) fn start_sync(_: &File) -> io::Result<()> {
     Ok(())
 }
+
+/// Only a whole file can be synced.
+pub(crate) fn write_durably(_: &File, _bytes: &[u8], _offset: u64) -> io::Result<bool> {
+    Ok(false)
+}

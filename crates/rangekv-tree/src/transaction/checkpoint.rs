@@ -103,9 +103,9 @@ impl Checkpoint {
     }
 }
 
-/// A sixteenth of the cache, as each process keeps the log's writes in memory.
+/// An eighth of the cache, as each process keeps the log's writes in memory.
 fn most_pages(shared: &Shared) -> u64 {
-    ((shared.config.cache_bytes / 16 / PAGE_BYTES) as u64).clamp(RING_PAGES.0, Ring::MAX_PAGES)
+    ((shared.config.cache_bytes / 8 / PAGE_BYTES) as u64).clamp(RING_PAGES.0, Ring::MAX_PAGES)
 }
 
 fn step_writes(shared: &Shared) -> usize {
@@ -113,11 +113,11 @@ fn step_writes(shared: &Shared) -> usize {
 }
 
 /// The pages of a ring for a handle that has made small commits of `bytes`, if it wants a new one.
-/// It takes an eighth of the file at most.
+/// It takes a quarter of the file at most.
 fn larger_ring(shared: &Shared, head: &Head, bytes: u64) -> Option<u64> {
-    let most = (head.commit.end.0 / 8).max(RING_PAGES.1).min(most_pages(shared));
-    let wanted = (GROWTH * bytes / PAGE_BYTES as u64).clamp(RING_PAGES.0, most);
     let has = head.commit.ring.map_or(0, |ring| ring.pages);
+    let most = ((head.commit.end.0 - has) / 4).max(RING_PAGES.1).min(most_pages(shared));
+    let wanted = (GROWTH * bytes / PAGE_BYTES as u64).clamp(RING_PAGES.0, most);
     (wanted >= GROWTH * has || (wanted == most && 2 * most >= 3 * has)).then_some(wanted)
 }
 
@@ -134,7 +134,15 @@ fn is_due(shared: &Shared, head: &Head, ring: Ring, bytes: u64) -> bool {
 
 /// One step. If that empties the log, it also makes a ring of `larger` pages.
 fn step(turn: Rc<Turn>, larger: Option<u64>, durable: bool) -> Result<()> {
-    let mut txn = Transaction::begin(turn)?;
+    let mut txn = Transaction::begin(Rc::clone(&turn))?;
+    // So many pages would soon have to be synced anyway. A durable commit does so as it makes them, and
+    // lets the next step reuse those that it frees.
+    let durable = durable || txn.base.log().writes() > STEP_WRITES;
+    if durable && txn.base.0.head.is_deferred() {
+        txn.finish(true, false)?;
+        txn = Transaction::begin(turn)?;
+    }
+    txn.output.will_sync = durable;
     let is_last = txn.fold_slice(step_writes(&txn.base.0.shared))?;
     (txn.empties_log, txn.new_ring) = (is_last, larger.filter(|_| is_last));
     // It leaves the reserve to deletes.

@@ -132,7 +132,8 @@ impl Transaction {
                     && !open.pending.is_dense(rank_of)?;
                 let add = |record: &mut Draft| {
                     Ok::<_, crate::Error>(
-                        open.pending.add_to(record, &mut self.output)? && record.len() <= room,
+                        open.pending.add_to(record, &open.committed, &mut self.output)?
+                            && record.len() <= room,
                     )
                 };
                 if suits && record.tree((catalog, name), add)? {
@@ -176,6 +177,9 @@ impl Transaction {
     fn append(self, ring: Ring, mut draft: Draft, durable: bool) -> Result<()> {
         let (turn, head, writes) = (Rc::clone(&self.turn), &self.base.0.head, draft.writes);
         let (end, epoch, old) = (head.log.end, Some(head.commit.epoch()), head.marks);
+        if !head.is_deferred() {
+            draft.follow_a_durable_commit();
+        }
         let record = draft.seal(self.output.number(), epoch, end.link, ring.seed(end.position));
         let new = turn.0.append(head, ring, record, durable)?;
         drop(self);

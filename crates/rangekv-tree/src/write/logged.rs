@@ -10,7 +10,9 @@ use crate::file::Pager;
 use crate::log::{Draft, WriteRef};
 use crate::page::Kind;
 use crate::read::lookup;
-use crate::{Label, Result};
+use crate::{Label, Result, Tree};
+
+const PREFETCHED_KEYS: usize = 16;
 
 /// A larger value is freed by the very commit that replaces it.
 const MAX_HIDDEN_BYTES: usize = 64 << 10;
@@ -34,10 +36,14 @@ impl Pending {
     }
 
     /// Adds its writes to `record`, and says whether they were all fit for that. They stay pending.
-    pub fn add_to(&mut self, record: &mut Draft, output: &mut Output) -> Result<bool> {
+    pub fn add_to(&mut self, record: &mut Draft, tree: &Tree, output: &mut Output) -> Result<bool> {
         self.sweep(output)?;
         let pager = output.pager();
-        for bytes in (0..).map_while(|index| self.buffer.bytes_at(index)) {
+        let writes = |from: usize| (from..).map_while(|index| self.buffer.bytes_at(index));
+        for (index, bytes) in writes(0).enumerate() {
+            if index % PREFETCHED_KEYS == 0 && self.buffer.len() > 1 {
+                tree.prefetch(writes(index).take(PREFETCHED_KEYS).map(Item::decode_key));
+            }
             let Item { key, body, label } = Item::decode(bytes, pager.width);
             match body.kind {
                 Kind::Keep => continue,

@@ -97,6 +97,13 @@ impl Overlay {
         self.search(key).0
     }
 
+    /// [`seek`](Self::seek), for a caller that will soon read the next write.
+    pub fn seek_to_read(&self, key: &[u8]) -> Tally {
+        let passed = self.seek(key);
+        self.at(passed.index()).inspect(|write| write.prefetch());
+        passed
+    }
+
     /// The same for the keys below a bound, or for all.
     pub fn below(&self, bound: Option<&[u8]>) -> Tally {
         bound.map_or(self.total(), |key| self.seek(key))
@@ -105,6 +112,7 @@ impl Overlay {
     fn search(&self, key: &[u8]) -> (Tally, Option<&Write>) {
         let (mut node, mut before, head) = (&*self.root, Tally::default(), long_head(key));
         loop {
+            node.prefetch();
             let found = node.search(key, head);
             let index = found.unwrap_or_else(|above| above.saturating_sub(1));
             match (node.children.get(index), found) {

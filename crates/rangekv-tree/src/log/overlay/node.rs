@@ -3,16 +3,17 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use smallvec::SmallVec;
+use arrayvec::ArrayVec;
+use prefetch_index::prefetch_index;
 
 use super::Tally;
 use crate::log::Write;
 use crate::page::long_head;
 use crate::{CommitNo, Label};
 
-const FANOUT: usize = 32;
+const FANOUT: usize = 24;
 
-type Array<T> = SmallVec<[T; FANOUT + 1]>;
+type Array<T> = ArrayVec<T, { FANOUT + 1 }>;
 
 /// The arrays have an element for each child, in key order.
 #[derive(Clone, Default)]
@@ -58,6 +59,17 @@ impl Node {
 
     pub fn age(&self) -> Option<(CommitNo, CommitNo)> {
         self.ages.iter().copied().reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+    }
+
+    /// Asks the processor for what a search may read, so that its cache misses overlap.
+    #[inline]
+    pub fn prefetch(&self) {
+        fn all<T>(array: &[T]) {
+            (0..FANOUT).step_by(64 / size_of::<T>()).for_each(|at| prefetch_index(array, at));
+        }
+        all(&self.heads);
+        all(&self.totals);
+        all(&self.children);
     }
 
     /// The child that has write `index`, or the end.

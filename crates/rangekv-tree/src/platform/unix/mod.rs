@@ -25,4 +25,6 @@ pub(crate) use fork::{PrivateFile, Process};
 pub(crate) use locks::Locks;
 pub(crate) use memory::{HUGE_PAGE_BYTES, Mapping};
 pub(crate) use mounts::unsafe_file_system;
-pub(crate) use system::{Window, allocate, give_name, has_holes, nameless_in, start_sync};
+pub(crate) use system::{
+    Window, allocate, give_name, has_holes, nameless_in, start_sync, write_durably,
+};

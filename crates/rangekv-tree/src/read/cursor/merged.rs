@@ -229,7 +229,9 @@ impl Cursor {
 
     /// Moves, either way, to just before the first entry whose key is at least `key`.
     pub fn seek(&mut self, key: &[u8]) -> Result<()> {
-        self.moving(|cursor| cursor.pages.seek(key).map(|()| cursor.place_log(|log| log.seek(key))))
+        // The log first, so that its next write is on its way while the pages are searched.
+        self.place_log(|log| log.seek_to_read(key));
+        self.moving(|cursor| cursor.pages.seek(key))
     }
 
     /// Makes a move. One that fails half way ends at the start of the tree, where both gaps agree.

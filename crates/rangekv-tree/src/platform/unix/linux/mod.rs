@@ -39,6 +39,19 @@ pub(crate) fn start_sync(file: &File) -> io::Result<()> {
     if failed { Err(error) } else { Ok(()) }
 }
 
+/// Writes with `RWF_DSYNC`, which syncs these bytes alone. Returns false if the kernel declines, or
+/// writes only some: the caller then writes them all again.
+pub(crate) fn write_durably(file: &File, bytes: &[u8], offset: u64) -> io::Result<bool> {
+    use rustix::io::{Errno, ReadWriteFlags, pwritev2};
+    match pwritev2(file, &[io::IoSlice::new(bytes)], offset, ReadWriteFlags::DSYNC) {
+        Ok(written) => Ok(written == bytes.len()),
+        Err(Errno::NOSYS | Errno::OPNOTSUPP | Errno::INVAL | Errno::PERM | Errno::INTR) => {
+            Ok(false)
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
 /// A private file that not even a killed process leaves behind, unless it is [named](give_name).
 pub(crate) fn nameless_in(directory: &Path) -> Option<File> {
     let flags = OFlags::TMPFILE | OFlags::RDWR | OFlags::CLOEXEC;
