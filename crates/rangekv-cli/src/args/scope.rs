@@ -116,7 +116,9 @@ impl TreeName {
 
     /// Fails if the store has no such tree, which is likely a typo.
     pub fn require(&self, store: &Store) -> Result<()> {
-        if self.bytes().is_empty() || store.tree_names()?.iter().any(|name| name == self.bytes()) {
+        if self.bytes().is_empty()
+            || store.open_tree(self.bytes()).and_then(|tree| tree.exists())?
+        {
             return Ok(());
         }
         let (path, name) = (store.path().display(), escape::quoted(self.bytes()));

@@ -24,9 +24,10 @@ pub struct Get {
 impl Get {
     pub fn run(self, globals: &Globals) -> Result<Outcome> {
         let key = globals.key(&self.key)?;
-        let snapshot = self.tree.snapshot(&globals.open_read_only(&self.store)?)?;
-        let mut out = Stdout::new();
-        let Some(value) = snapshot.get(&key)? else {
+        let (store, mut out) = (globals.open_read_only(&self.store)?, Stdout::new());
+        // Not through a snapshot, for which a writer's whole log would have to be replayed.
+        let Some(value) = store.open_tree(self.tree.bytes())?.get(&key)? else {
+            self.tree.require(&store).unwrap_or_else(output::warn);
             if out.is_terminal() {
                 output::note(format_args!("no such key: {}", globals.show_key(&key)));
             }

@@ -1,8 +1,10 @@
 //! Damage that a repair can mend: a range of one tree, and what it should hold.
 
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
+use std::sync::Arc;
 
 use super::Damage;
+use crate::log::Overlay;
 use crate::page::Root;
 use crate::{Bytes, Catalog, Summary};
 
@@ -12,11 +14,13 @@ pub struct Gap {
     pub catalog: Catalog,
     /// Its tree and its keys.
     pub damage: Damage,
-    /// What it held, according to the page above it.
+    /// What it held, according to the page above it and the log.
     pub summary: Summary,
     pub(super) spot: Spot,
     /// The first and last keys of the intact leaves in it, in ascending order.
     pub(super) intact: Vec<RangeInclusive<Bytes>>,
+    /// The logged writes to its tree.
+    pub(super) log: Option<Arc<Overlay>>,
 }
 
 pub(super) enum Spot {
@@ -27,7 +31,7 @@ pub(super) enum Spot {
 
 impl Gap {
     pub(super) fn new(catalog: Catalog, damage: Damage, spot: Spot, summary: Summary) -> Self {
-        Self { catalog, damage, summary, spot, intact: Vec::new() }
+        Self { catalog, damage, summary, spot, intact: Vec::new(), log: None }
     }
 
     /// The name of its tree.
@@ -40,10 +44,16 @@ impl Gap {
         self.damage.clone().within(self.catalog)
     }
 
-    /// Whether an intact leaf shows that no entry of `key` was lost.
+    /// Whether an intact leaf or the log shows that no entry of `key` was lost.
     pub fn rules_out(&self, key: &[u8]) -> bool {
         let leaf = self.intact.get(self.intact.partition_point(|leaf| **leaf.end() < *key));
         leaf.is_some_and(|leaf| **leaf.start() <= *key)
+            || self.log.as_ref().is_some_and(|log| log.find(key).is_some())
+    }
+
+    /// The writes of `log` that lie in it.
+    pub(super) fn writes_in(&self, log: &Overlay) -> Range<usize> {
+        log.seek(&self.damage.from).index()..log.below(self.damage.to.as_deref()).index()
     }
 
     pub(super) fn page(&self) -> Option<&Root> {

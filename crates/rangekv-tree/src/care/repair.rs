@@ -11,6 +11,7 @@ use super::Damage;
 use super::gap::{Gap, Spot};
 use super::verify::{Findings, checked_value};
 use crate::commit::Header;
+use crate::log::Overlay;
 use crate::page::Page;
 use crate::read::lookup;
 use crate::space::Extent;
@@ -80,6 +81,13 @@ impl Survey {
             }
         }
         branches.iter_mut().for_each(|gap| gap.intact.sort_by(|a, b| a.start().cmp(b.start())));
+        for gap in gaps.iter().filter(|gap| gap.catalog != Catalog::Internal) {
+            let Some(log) = &gap.log else { continue };
+            let tree = dest.open_in(gap.catalog, gap.tree())?;
+            gap.writes_in(log)
+                .filter_map(|index| log.at(index))
+                .try_for_each(|it| dest.redo(tree, it))?;
+        }
         Ok(())
     }
 
@@ -88,11 +96,26 @@ impl Survey {
     pub fn cut_out(&self, txn: &mut Transaction) -> Result<bool> {
         let (base, Findings { gaps, owners, .. }) = (txn.base().clone(), &self.findings);
         let pager = base.pager();
+        // A logged write would leave the damage in the pages.
+        txn.may_log = false;
         for gaps in gaps.chunk_by(|a, b| (a.catalog, a.tree()) == (b.catalog, b.tree())) {
             let tree = txn.open_in(gaps[0].catalog, gaps[0].tree())?;
+            let log = txn.committed(tree).log.clone();
+            let is_written = |gap: &Gap, log: &Overlay| {
+                let writes = gap.writes_in(log);
+                log.first_after(self.snapshot.commit(), writes.start)
+                    .is_some_and(|it| it < writes.end)
+            };
+            if log.is_some_and(|log| gaps.iter().any(|gap| is_written(gap, &log))) {
+                return Ok(false);
+            }
             let pages = gaps.iter().filter_map(|gap| Some((&gap.damage.from[..], gap.page()?.to)));
             if !txn.cut_out(tree, &pages.collect::<Vec<_>>())? {
                 return Ok(false);
+            }
+            for gap in gaps.iter().filter(|gap| gap.page().is_some()) {
+                // They name entries that have now gone.
+                txn.fold_range(tree, &gap.damage.from, gap.damage.to.as_deref())?;
             }
             for gap in gaps {
                 let (Spot::Entry(body), key) = (&gap.spot, &gap.damage.from) else { continue };
@@ -113,14 +136,14 @@ impl Survey {
     }
 
     /// Writes the spare header anew, and makes a commit, which does the same for the marks and
-    /// the history.
+    /// the history, and empties the log.
     pub fn mend_front(&self, database: &Database) -> Result<()> {
         if self.findings.front.is_empty() {
             return Ok(());
         }
         let (mut txn, pager) = (database.write()?, self.snapshot.pager());
         Header::mend_copy(&pager.file)?;
-        txn.output.rewrites_history = true;
+        (txn.output.rewrites_history, txn.empties_log) = (true, true);
         txn.finish(true, true)
     }
 }

@@ -1,19 +1,24 @@
 //! Checking all of a commit against the file itself, never against the cache.
 
+use std::sync::Arc;
+
 use super::gap::{Gap, Spot};
 use super::owners::Owners;
 use super::{Damage, detail_of};
-use crate::commit::{Commit, Format, Header, Listing};
+use crate::EntryRef;
+use crate::commit::{Commit, Format, Head, Header, Listing};
 use crate::file::Pager;
 use crate::file::walk::{Place, Visitor, walk};
 use crate::label::Counts;
+use crate::log::{LoggedTree, WriteRef};
 use crate::page::{Page, Pointer, Root};
+use crate::read::lookup;
 use crate::{Bytes, Catalog, Database, Entry, Error, Label, Result, Snapshot, Summary};
 
 impl Database {
     /// Reads the whole of the latest commit, and lists what is damaged.
     ///
-    /// It checks every checksum, the order of the keys, each entry's label and arrival number,
+    /// It checks every checksum, those of the log included, the order of the keys, each entry's label and arrival number,
     /// every label and count above it, and that each page belongs to exactly one tree, value or list of free pages.
     /// Writers may carry on meanwhile. Commits that were [dropped](crate::Warning::CommitsDropped)
     /// on opening are no damage, but it warns of them again.
@@ -27,7 +32,7 @@ impl Database {
 
 /// A commit's damage, sorted by what it takes to mend it.
 pub(super) struct Findings {
-    /// In the spare header, the marks and the history, which can be written anew.
+    /// In the spare header, the marks, the history and the log, which can be written anew from memory.
     pub front: Vec<Damage>,
     /// By catalog, tree and key.
     pub gaps: Vec<Gap>,
@@ -47,7 +52,12 @@ impl Findings {
         };
         let spare = Header::read_copy(&pager.file).map(drop);
         let spare = spare.map_err(|_| pager.file.corrupt("its spare header is lost"));
-        let front: Vec<_> = damage(vec![spare, check_marks(snapshot), check_history(snapshot)]);
+        let front: Vec<_> = damage(vec![
+            spare,
+            check_marks(snapshot),
+            check_history(snapshot),
+            check_ring(snapshot),
+        ]);
         let header = Header::read(&pager.file).map(drop);
         check.found = damage(vec![header, check.owners.claim_free_space(pager, commit)]);
         for (catalog, root) in commit.catalogs() {
@@ -56,6 +66,14 @@ impl Findings {
             for (name, root) in std::mem::take(&mut check.trees) {
                 check.tree = Some(name);
                 walk(pager, &root, &mut check)?;
+            }
+        }
+        check.found.extend(check_logged_writes(snapshot));
+        for gap in &mut check.gaps {
+            if let Some(log) = snapshot.log().tree(gap.catalog, gap.tree()) {
+                gap.summary =
+                    log.summary(&gap.damage.from, gap.damage.to.as_deref(), pager, &gap.summary);
+                gap.log = Some(Arc::clone(log));
             }
         }
         // The pages under a damaged one have no owner either, and need no second mention.
@@ -84,6 +102,47 @@ fn check_history(snapshot: &Snapshot) -> Result<()> {
         return Err(pager.file.corrupt("its older history is lost; that costs no record"));
     }
     Ok(())
+}
+
+/// Replays the log from the file. Writers overwrite older commits' records, so it takes the latest.
+fn check_ring(snapshot: &Snapshot) -> Result<()> {
+    let (shared, mut head) = (&snapshot.0.shared, Arc::clone(&snapshot.0.head));
+    loop {
+        let again = Head::replay(&shared.pager, (&head.slot, head.marks), head.number(), None);
+        let is_whole = again.map(|again| again.number() == head.number());
+        if let Ok(true) = is_whole {
+            return Ok(());
+        }
+        let older = std::mem::replace(&mut head, shared.head()?);
+        if older.identity == head.identity {
+            return is_whole.and(Err(shared.pager.file.damaged_log()));
+        }
+    }
+}
+
+/// Each must have its own label, and that of the entry which it hides.
+fn check_logged_writes(snapshot: &Snapshot) -> Vec<Damage> {
+    let (pager, mut found) = (snapshot.pager(), Vec::new());
+    for LoggedTree { catalog, name, overlay } in &snapshot.log().trees {
+        let Ok(tree) = snapshot.tree_in(*catalog, name) else { continue };
+        let tag = catalog.tree_tag(name);
+        overlay.each(0..overlay.len(), |write| {
+            let write @ WriteRef { key, body, label, hidden } = write.get();
+            let value = body.kind.is_live().then(|| body.payload());
+            let entry = Entry { key, stamp: body.stamp(), value };
+            let is_hidden = |it: EntryRef<'_>| hidden == Some((it.is_live(), it.label()));
+            // A page that cannot be read has been reported.
+            let hides = lookup(pager, &tree.listing.root, key, is_hidden);
+            let is_right = tree.exists()
+                && (!write.is_entry() || *Label::of_entry(&*pager.monoid, tag, entry) == *label)
+                && hides.map_or(true, |hides| hides.unwrap_or(hidden.is_none()));
+            let detail = || "a record in the log does not match its hash or its tree".to_owned();
+            found.extend(
+                (!is_right).then(|| Damage::at_key(Some(name), key, detail()).within(*catalog)),
+            );
+        });
+    }
+    found
 }
 
 struct Check<'a> {

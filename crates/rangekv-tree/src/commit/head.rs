@@ -127,7 +127,8 @@ fn replay(
         return Err(crate::Error::UnknownMonoid { path: pager.file.path.clone() });
     }
     let start = Place { position: ring.start, link: ring.end.link };
-    let mut log = known.cloned().unwrap_or(Logged { end: start, ..Logged::default() });
+    let mut log =
+        known.cloned().unwrap_or(Logged { end: start, span: ring.start, ..Logged::default() });
     let mut stream = Stream::new(&pager.file, ring);
     if log.number < commit.number {
         while log.end.position < ring.end.position {

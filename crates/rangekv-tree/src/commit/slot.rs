@@ -50,7 +50,7 @@ impl Commit {
 
     /// The pages of its log.
     pub fn ring_pages(&self) -> Option<Extent> {
-        self.ring.map(|ring| Extent { start: ring.page, pages: ring.pages })
+        self.ring.map(|ring| Extent { start: ring.page, pages: Ring::all_pages(ring.pages) })
     }
 
     /// The key of its epoch.
@@ -82,8 +82,10 @@ impl Commit {
         if self.format == Format::Three {
             self.features.encode(&mut out);
             self.history.encode(&mut out);
-            out.push(self.ring.is_some().into());
-            self.ring.inspect(|ring| ring.encode(&mut out));
+            if let Some(ring) = self.ring {
+                out.push(1);
+                ring.encode(&mut out);
+            }
         }
         seal(&out)
     }

@@ -5,7 +5,7 @@ mod pins;
 mod turns;
 mod writing;
 
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -27,6 +27,9 @@ use crate::{Config, Error, Result, Warning};
 /// How long marks and slots may disagree because a live writer is between two writes.
 const WRITE_IN_PASSING: Duration = Duration::from_millis(20);
 
+/// So many reads go to the file before a handle replays it.
+const SKIMS: u64 = 8;
+
 pub(crate) struct Shared {
     pub pager: Pager,
     pub config: Config,
@@ -40,6 +43,7 @@ pub(crate) struct Shared {
     unflushed: Mutex<Unflushed>,
     /// Held while the log is replayed, so that threads do not each do it.
     replaying: Mutex<()>,
+    skims: AtomicU64,
     pub demand: Mutex<Demand>,
     /// The acknowledged commits that opening found to be lost.
     dropped_commits: u64,
@@ -76,6 +80,7 @@ impl Shared {
             directory_synced,
             unflushed,
             replaying: Mutex::default(),
+            skims: AtomicU64::new(0),
             demand: Mutex::default(),
             dropped_commits,
         };
@@ -102,10 +107,26 @@ impl Shared {
             }
         }
         self.warn_of_dropped_commits();
-        let head = self.head()?;
-        let length = recovery::check_length(pager, &head.commit);
+        // The log is replayed only when it is needed.
+        let front = self.latest.get().is_none().then(|| Front::read(pager)).transpose()?;
+        let (commit, marks) =
+            match front.as_ref().and_then(|it| Some((it.published()?.0, it.marks))) {
+                Some((slot, marks)) => (Arc::clone(&slot.commit), marks),
+                None => self.head().map(|head| (Arc::clone(&head.commit), head.marks))?,
+            };
+        let length = recovery::check_length(pager, &commit);
         // A later commit may rightly have shortened the file.
-        if length.is_err() && Marks::read(file)? == head.marks { length } else { Ok(()) }
+        if length.is_err() && Marks::read(file)? == marks { length } else { Ok(()) }
+    }
+
+    /// The latest slot and commit, for the first few reads of a handle that has not replayed the log.
+    /// `None` if it has, or is to.
+    pub fn unreplayed(&self) -> Result<Option<(Slot, CommitNo)>> {
+        self.pager.file.check_process()?;
+        if self.latest.get().is_some() || self.skims.fetch_add(1, Relaxed) >= SKIMS {
+            return Ok(None);
+        }
+        Ok(Front::read(&self.pager)?.published().map(|(slot, latest)| (slot.clone(), latest)))
     }
 
     pub fn warn_of_dropped_commits(&self) {

@@ -108,6 +108,7 @@ impl Shared {
         }
         let mut unflushed = lock(&self.unflushed);
         let mut outline = unflushed.outline.take();
+        ring.close_span(&self.pager, base.log.span, base.log.end.position)?;
         if durable {
             // The marks need not go along each time, as each record vouches for the one before. But
             // none vouches for a slot.

@@ -9,6 +9,7 @@ mod filter;
 mod overlay;
 mod record;
 mod ring;
+mod skim;
 mod write;
 
 use std::sync::Arc;
@@ -16,8 +17,10 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 pub(crate) use self::overlay::{Overlay, Tally};
-pub(crate) use self::record::{Draft, Record, Step};
-pub(crate) use self::ring::{Place, Ring, Stream};
+use self::record::Step;
+pub(crate) use self::record::{Draft, Record};
+pub(crate) use self::ring::{FILLER, Place, Ring, Stream};
+pub(crate) use self::skim::Skim;
 pub(crate) use self::write::{Write, WriteRef};
 use crate::{Bytes, Catalog, CommitNo};
 
@@ -30,6 +33,8 @@ pub(crate) struct Logged {
     pub note: Vec<u8>,
     /// Where the next record goes.
     pub end: Place,
+    /// Where the [span](skim) of the last record starts, as far as it was replayed.
+    pub span: u64,
     /// By catalog and name. None is empty.
     pub trees: SmallVec<[LoggedTree; 2]>,
 }
@@ -92,6 +97,9 @@ impl Logged {
         self.trees.retain(|tree| tree.overlay.len() > 0);
         if let Some(note) = note {
             note.clone_into(&mut self.note);
+        }
+        if !skim::is_one_span(self.span, self.end.position) {
+            self.span = self.end.position;
         }
         (self.number, self.end) = (record.number(), record.end_from(self.end.position));
         Some(())

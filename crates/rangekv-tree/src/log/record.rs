@@ -54,9 +54,13 @@ impl<'a> Record<'a> {
         CommitNo(uint::<6>(&self.0[NUMBER..]))
     }
 
+    pub(super) fn link(self) -> u32 {
+        Self::claims(self.0).1
+    }
+
     /// Whether it was written to follow the record that ends at `place`.
     pub fn follows(self, place: Place) -> bool {
-        cfg!(fuzzing) || Self::claims(self.0).1 == place.link
+        cfg!(fuzzing) || self.link() == place.link
     }
 
     /// Whether it is a whole commit of the epoch with this key, and needs no slot.
@@ -81,6 +85,15 @@ impl<'a> Record<'a> {
             _ => Some(fields.field().filter(|note| note.len() <= MAX_NOTE_BYTES)?),
         };
         Some((note, Steps { fields, width }))
+    }
+
+    /// Shows `visit` its steps. `None` if it is malformed.
+    pub(super) fn each_step(self, width: usize, mut visit: impl FnMut(Step<'a>)) -> Option<()> {
+        let (_, mut steps) = self.contents(width)?;
+        while let Some(step) = steps.next()? {
+            visit(step);
+        }
+        Some(())
     }
 }
 

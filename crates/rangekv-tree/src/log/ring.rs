@@ -5,13 +5,18 @@
 use std::ops::Range;
 
 use super::record::Record;
-use crate::codec::{Reader, put_uint};
+use crate::codec::{Reader, put_uint, seal, unseal};
 use crate::file::StoreFile;
 use crate::page::{FRONT_PAGES, PageNo};
 use crate::{CommitNo, PAGE_BYTES, Result};
 
 /// A reader that catches up usually lacks one small record. Longer replays read ever more at once.
 const READ_BYTES: Range<usize> = 1 << 10..256 << 10;
+
+const LABEL: &[u8] = b"rangekv log";
+
+/// What a new ring is filled with. Some file systems keep zeros as holes.
+pub(crate) const FILLER: u8 = 0xff;
 
 /// How far past a record that is not whole recovery looks for one that is.
 const SEARCH_BYTES: u64 = 32 << 10;
@@ -23,9 +28,21 @@ pub(crate) struct Place {
     pub link: u32,
 }
 
+impl Place {
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        put_uint::<6>(out, self.position);
+        put_uint::<4>(out, self.link.into());
+    }
+
+    pub(super) fn decode(fields: &mut Reader<'_>) -> Option<Self> {
+        Some(Self { position: fields.uint::<6>()?, link: fields.uint::<4>()? as u32 })
+    }
+}
+
 /// The log as a slot has it. Records after `end` are later commits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Ring {
+    /// The first page of its table, which the `pages` for records follow.
     pub page: PageNo,
     pub pages: u64,
     /// The commit that took these pages.
@@ -40,22 +57,47 @@ impl Ring {
     pub const MAX_PAGES: u64 = 8192;
 
     pub fn encode(&self, out: &mut Vec<u8>) {
-        for number in [self.page.0, self.birth.0, self.start, self.end.position] {
+        for number in [self.page.0, self.birth.0, self.start] {
             put_uint::<6>(out, number);
         }
-        put_uint::<4>(out, self.end.link.into());
+        self.end.encode(out);
         put_uint::<2>(out, self.pages);
     }
 
     /// `None` unless it lies before page `limit`.
     pub fn decode(fields: &mut Reader<'_>, limit: PageNo) -> Option<Self> {
         let (page, birth) = (PageNo(fields.uint::<6>()?), CommitNo(fields.uint::<6>()?));
-        let (start, position) = (fields.uint::<6>()?, fields.uint::<6>()?);
-        let end = Place { position, link: fields.uint::<4>()? as u32 };
+        let (start, end) = (fields.uint::<6>()?, Place::decode(fields)?);
         let ring = Self { page, birth, start, end, pages: fields.uint::<2>()? };
-        let is_inside = page.0 >= FRONT_PAGES && page.plus(ring.pages) <= limit;
+        let is_inside = page.0 >= FRONT_PAGES && page.plus(Self::all_pages(ring.pages)) <= limit;
         let has_size = (2..=Self::MAX_PAGES).contains(&ring.pages);
-        (is_inside && has_size && (start..=ring.limit()).contains(&position)).then_some(ring)
+        (is_inside && has_size && (start..=ring.limit()).contains(&end.position)).then_some(ring)
+    }
+
+    /// The pages that a ring with so many for records takes.
+    pub fn all_pages(pages: u64) -> u64 {
+        pages + 1 + pages / 64
+    }
+
+    pub(super) fn table_bytes(&self) -> usize {
+        (Self::all_pages(self.pages) - self.pages) as usize * PAGE_BYTES
+    }
+
+    /// The first page of a new ring. It starts with a label, by which salvage finds it without a slot.
+    pub fn first_page(&self) -> Vec<u8> {
+        let mut fields = LABEL.to_vec();
+        self.encode(&mut fields);
+        let mut page = seal(&fields);
+        page.resize(PAGE_BYTES, FILLER);
+        page
+    }
+
+    /// The ring as it was made, if one has its label at `page`.
+    pub fn from_label(file: &StoreFile, page: PageNo) -> Option<Self> {
+        let mut bytes = [0; 64];
+        file.read(&mut bytes, page.offset()).ok()?;
+        let mut fields = Reader(unseal(&bytes)?.1.strip_prefix(LABEL)?);
+        Self::decode(&mut fields, PageNo(u64::MAX)).filter(|ring| ring.page == page)
     }
 
     /// How many bytes of records it holds.
@@ -74,19 +116,22 @@ impl Ring {
 
     /// The seed of the checksum of a record at `position`.
     pub fn seed(&self, position: u64) -> u64 {
-        position ^ self.birth.0.rotate_left(40)
+        (position % self.capacity()) ^ self.birth.0.rotate_left(32)
     }
 
     /// The offset of `position` in the file, and how many of `len` bytes lie before the wrap.
     fn locate(&self, position: u64, len: usize) -> (u64, usize) {
         let offset = position % self.capacity();
-        (self.page.offset() + offset, len.min((self.capacity() - offset) as usize))
+        (
+            self.page.offset() + self.table_bytes() as u64 + offset,
+            len.min((self.capacity() - offset) as usize),
+        )
     }
 
     pub fn write(&self, file: &StoreFile, bytes: &[u8], position: u64) -> Result<()> {
         let (offset, len) = self.locate(position, bytes.len());
         file.write(&bytes[..len], offset)?;
-        if len < bytes.len() { file.write(&bytes[len..], self.page.offset()) } else { Ok(()) }
+        if len < bytes.len() { file.write(&bytes[len..], self.locate(0, 0).0) } else { Ok(()) }
     }
 
     /// Writes and syncs. With `alone`, other bytes of the file may be left unsynced.
@@ -108,7 +153,7 @@ impl Ring {
     pub fn read(&self, file: &StoreFile, bytes: &mut [u8], position: u64) -> Result<()> {
         let (offset, len) = self.locate(position, bytes.len());
         file.read(&mut bytes[..len], offset)?;
-        if len < bytes.len() { file.read(&mut bytes[len..], self.page.offset()) } else { Ok(()) }
+        if len < bytes.len() { file.read(&mut bytes[len..], self.locate(0, 0).0) } else { Ok(()) }
     }
 
     /// Writes `positions` again as they are, so that the next sync covers them.
@@ -131,7 +176,7 @@ impl Ring {
 
     /// Removes what [`has_remains`](Self::has_remains) has found.
     pub fn erase(&self, file: &StoreFile, place: Place) -> Result<()> {
-        self.write(file, &[0xff; Record::HEADER_BYTES], place.position)
+        self.write(file, &[FILLER; Record::HEADER_BYTES], place.position)
     }
 }
 

@@ -18,7 +18,7 @@ use crate::{CommitNo, PAGE_BYTES, Result};
 const COMMITS_BEFORE_LOG: u64 = 8;
 
 /// A ring has at least so many pages, and may have the second number in however small a store.
-const RING_PAGES: (u64, u64) = (8, 64);
+const RING_PAGES: (u64, u64) = (8, 32);
 
 /// A ring is so many times as large as what the handle has written, and grows by as much at a time.
 const GROWTH: u64 = 8;
@@ -43,9 +43,10 @@ impl Checkpoint {
         ring.capacity() as usize / 128
     }
 
-    /// The longest record that a ring of this handle's making could take.
-    pub(super) fn largest_record(shared: &Shared) -> usize {
-        most_pages(shared) as usize * PAGE_BYTES / 16
+    /// The longest record that the file's ring could take, or one of this handle's making.
+    pub(super) fn largest_record(shared: &Shared, head: &Head) -> usize {
+        let pages = largest_ring(shared, head).max(head.commit.ring.map_or(0, |ring| ring.pages));
+        pages as usize * PAGE_BYTES / 16
     }
 
     /// Does what is due after a small commit of so many `bytes`. That commit stands whatever happens.
@@ -112,13 +113,19 @@ fn step_writes(shared: &Shared) -> usize {
     (2 * most_pages(shared) as usize).min(STEP_WRITES)
 }
 
-/// The pages of a ring for a handle that has made small commits of `bytes`, if it wants a new one.
 /// It takes a quarter of the file at most.
+fn largest_ring(shared: &Shared, head: &Head) -> u64 {
+    let others = head.commit.end.0 - head.commit.ring.map_or(0, |ring| ring.pages);
+    (others / 4).max(RING_PAGES.1).min(most_pages(shared))
+}
+
+/// The pages of a ring for a handle that has made small commits of `bytes`, if it wants a new one.
 fn larger_ring(shared: &Shared, head: &Head, bytes: u64) -> Option<u64> {
-    let has = head.commit.ring.map_or(0, |ring| ring.pages);
-    let most = ((head.commit.end.0 - has) / 4).max(RING_PAGES.1).min(most_pages(shared));
-    let wanted = (GROWTH * bytes / PAGE_BYTES as u64).clamp(RING_PAGES.0, most);
-    (wanted >= GROWTH * has || (wanted == most && 2 * most >= 3 * has)).then_some(wanted)
+    let (has, most) = (head.commit.ring.map_or(0, |ring| ring.pages), largest_ring(shared, head));
+    match (GROWTH * bytes / PAGE_BYTES as u64).max(RING_PAGES.0) {
+        wanted if 2 * wanted > most => (2 * most >= 3 * has).then_some(most),
+        wanted => (wanted >= GROWTH * has).then_some(wanted),
+    }
 }
 
 /// Whether a step is needed now, if the checkpoint is to end before commits of `bytes` fill the ring.

@@ -27,21 +27,30 @@ impl Transaction {
     }
 
     /// Commits durably or not, whatever the database's [setting](crate::Config::deferred).
-    pub fn commit_with(self, durable: bool) -> Result<()> {
-        let (turn, bytes) = (Rc::clone(&self.turn), self.buffered_bytes);
-        let could_be_logged = self.is_small() && self.output.pages_written == 0;
+    pub fn commit_with(mut self, durable: bool) -> Result<()> {
+        let (turn, bytes) = (Rc::clone(&self.turn), self.loggable_bytes()?);
         self.finish(durable, false)?;
-        if could_be_logged {
+        if bytes > 0 {
             Checkpoint::after_commit(turn, bytes as u64, durable);
         }
         Ok(())
     }
 
-    fn is_small(&self) -> bool {
-        let (pager, most) = (self.base.pager(), Checkpoint::largest_record(&self.base.0.shared));
-        self.output.format == Format::Three
-            && pager.has_inverses
-            && (1..=most).contains(&self.buffered_bytes)
+    /// Chooses the trees whose writes suit the largest log that the file may get, and gives their size.
+    fn loggable_bytes(&mut self) -> Result<usize> {
+        self.attempt(|txn| {
+            let (shared, head) = (&txn.base.0.shared, &txn.base.0.head);
+            let may_log =
+                txn.may_log && head.commit.format == Format::Three && shared.pager.has_inverses;
+            let (most, mut total) = (Checkpoint::largest_record(shared, head), 0);
+            for open in txn.trees.iter_mut().filter(|open| may_log && open.committed.exists()) {
+                let bytes =
+                    open.pending.bytes_to_log().filter(|bytes| (1..=most - total).contains(bytes));
+                open.suits_log = bytes.is_some() && !open.pending.is_dense(&open.committed)?;
+                total += bytes.filter(|_| open.suits_log).unwrap_or(0);
+            }
+            Ok(total)
+        })
     }
 
     /// With `always`, it writes a slot even if nothing changed.
@@ -97,8 +106,7 @@ impl Transaction {
     fn room_for_writes(&self) -> u64 {
         let (shared, head) = (&self.base.0.shared, &self.base.0.head);
         // A handle's first commit begins an epoch, which only a slot can hold.
-        let Some(ring) = head.commit.ring.filter(|_| self.may_log && shared.may_extend_epoch(head))
-        else {
+        let Some(ring) = head.commit.ring.filter(|_| shared.may_extend_epoch(head)) else {
             return 0;
         };
         let most = Checkpoint::share_of(ring);
@@ -117,19 +125,10 @@ impl Transaction {
         for (catalog, ids) in Catalog::ALL.into_iter().zip(&self.ids) {
             for (name, &id) in ids {
                 let open = &mut self.trees[id.0];
-                let rank_of = |key: &[u8]| {
-                    let mut cursor = open.committed.cursor();
-                    cursor.seek(key).map(|()| cursor.rank())
-                };
-                let suits = !open.pending.is_applied()
-                    && open.committed.exists()
-                    && open
-                        .pending
-                        .bytes_to_log()
-                        .is_some_and(|bytes| record.len() + bytes <= room)
+                let suits = open.suits_log
+                    && record.len() + open.pending.memory_bytes() <= room
                     && (open.pending.logged() > 0
-                        || log.trees.len() + logged.len() < MAX_LOGGED_TREES)
-                    && !open.pending.is_dense(rank_of)?;
+                        || log.trees.len() + logged.len() < MAX_LOGGED_TREES);
                 let add = |record: &mut Draft| {
                     Ok::<_, crate::Error>(
                         open.pending.add_to(record, &open.committed, &mut self.output)?
@@ -237,6 +236,7 @@ impl Transaction {
             log.trees.clear();
         } else if let Some(ring) = ring.filter(|_| draft.has_steps()) {
             let record = draft.seal(number, None, log.end.link, ring.seed(log.end.position));
+            ring.close_span(pager, log.span, log.end.position)?;
             ring.write(&pager.file, record.0, log.end.position)?;
             log.apply(record, pager.width)
                 .ok_or_else(|| pager.file.corrupt("a record that fits no log"))?;

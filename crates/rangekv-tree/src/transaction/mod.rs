@@ -12,7 +12,7 @@ pub(crate) use self::checkpoint::Checkpoint;
 use crate::commit::{Format, Header, Listing};
 use crate::error::check_size;
 use crate::handle::Turn;
-use crate::log::Overlay;
+use crate::log::{Overlay, Write};
 use crate::page::{Body, Kind, Pointer, Root};
 use crate::read::{find, get};
 use crate::write::{
@@ -44,7 +44,7 @@ pub struct Transaction {
     /// Whether its writes may go to the log.
     pub(crate) may_log: bool,
     /// Whether it leaves the log with no write, and the pages of a ring to replace that log's.
-    empties_log: bool,
+    pub(crate) empties_log: bool,
     new_ring: Option<u64>,
     change: Change,
     buffered_bytes: usize,
@@ -79,12 +79,21 @@ struct OpenTree {
     noted: bool,
     /// Whether its committed listing must go. `committed` is then empty.
     dropped: bool,
+    /// Whether its writes go to the log if there is room. It is known once the commit begins.
+    suits_log: bool,
 }
 
 impl OpenTree {
     fn new(committed: Tree, tag: u64, dropped: bool) -> Self {
         let pending = Pending::new(committed.listing.root.clone(), committed.log.clone(), tag);
-        Self { note: committed.note().to_vec(), committed, pending, noted: false, dropped }
+        Self {
+            note: committed.note().to_vec(),
+            committed,
+            pending,
+            noted: false,
+            dropped,
+            suits_log: false,
+        }
     }
 
     fn listing(&self) -> Listing {
@@ -376,6 +385,17 @@ impl Transaction {
             pending.root = root;
             txn.output.flush().map(|()| cut == lost.len())
         })
+    }
+
+    /// Makes a write that the log of another file has.
+    pub(crate) fn redo(&mut self, tree: TreeId, write: &Write) -> Result<()> {
+        let (key, stored) = (write.key(), write.get().stored());
+        match stored {
+            Some(Stored { stamp, value }) => {
+                self.put(tree, Entry { key, stamp, value: value.as_deref() })
+            }
+            None => self.delete(tree, key),
+        }
     }
 
     /// Folds the logged writes from `from` to `to` into a tree that has no pending ones.

@@ -14,24 +14,31 @@ use crate::{Label, Result, Tree};
 
 const PREFETCHED_KEYS: usize = 16;
 
-/// A larger value is freed by the very commit that replaces it.
-const MAX_HIDDEN_BYTES: usize = 64 << 10;
+/// A larger value is not worth writing twice, and is freed by the very commit that replaces it.
+const MAX_VALUE_BYTES: usize = 16 << 10;
 
 impl Pending {
     /// The bytes that its writes would take in the log, roughly, if they can go there.
     pub fn bytes_to_log(&self) -> Option<usize> {
-        let is_in_buffer = self.runs.list.is_empty() && self.folded.is_empty();
+        let is_in_buffer = self.runs.list.is_empty()
+            && self.folded.is_empty()
+            && self.longest_value <= MAX_VALUE_BYTES;
         (is_in_buffer && self.root == self.committed).then(|| self.memory_bytes())
     }
 
     /// Whether its writes are many, and came in order for so few leaves that writing those costs less
     /// than logging them first.
-    pub fn is_dense(&self, rank_of: impl Fn(&[u8]) -> Result<u64>) -> Result<bool> {
+    pub fn is_dense(&self, tree: &Tree) -> Result<bool> {
         let len = self.buffer.len();
         if len < 64 || !self.buffer.is_ascending() {
             return Ok(false);
         }
-        let rank = |index| rank_of(self.buffer.bytes_at(index).map_or(&[], Item::decode_key));
+        let mut cursor = tree.cursor();
+        let mut rank = |index| {
+            cursor
+                .seek(self.buffer.bytes_at(index).map_or(&[], Item::decode_key))
+                .map(|()| cursor.rank())
+        };
         Ok(rank(len - 1)?.saturating_sub(rank(0)?) < 4 * len as u64)
     }
 
@@ -45,14 +52,12 @@ impl Pending {
                 tree.prefetch(writes(index).take(PREFETCHED_KEYS).map(Item::decode_key));
             }
             let Item { key, body, label } = Item::decode(bytes, pager.width);
-            match body.kind {
-                Kind::Keep => continue,
-                Kind::Outside => return Ok(false),
-                _ => {}
+            if body.kind == Kind::Keep {
+                continue;
             }
             let logged = self.log.as_ref().and_then(|log| log.find(key)).map(|it| it.get());
             let in_pages = if logged.is_none() { self.in_pages(pager, key)? } else { None };
-            if in_pages.as_ref().is_some_and(|(.., bytes)| *bytes > MAX_HIDDEN_BYTES) {
+            if in_pages.as_ref().is_some_and(|(.., bytes)| *bytes > MAX_VALUE_BYTES) {
                 return Ok(false);
             }
             let in_pages = in_pages.as_ref().map(|(live, label, _)| (*live, &**label));

@@ -29,6 +29,8 @@ pub(crate) struct Pending {
     pub log: Option<Arc<Overlay>>,
     pub folded: Vec<(Bytes, Bytes)>,
     pub tag: u64,
+    /// A value that went straight to the file counts as the longest there is.
+    pub(super) longest_value: usize,
     pub(super) buffer: Buffer,
     pub(super) runs: Runs,
     pub(super) gaps: Gaps,
@@ -50,6 +52,7 @@ impl Pending {
             log,
             folded: Vec::new(),
             tag,
+            longest_value: 0,
             buffer,
             runs,
             gaps,
@@ -70,6 +73,7 @@ impl Pending {
     #[inline]
     pub fn put(&mut self, entry: Entry<'_>, output: &mut Output) -> Result<()> {
         let (key, value) = (entry.key, entry.value.unwrap_or_default());
+        self.longest_value = self.longest_value.max(value.len());
         if entry.value.is_some() {
             self.gaps.fill(key);
         }
@@ -106,7 +110,7 @@ impl Pending {
 
     fn put_outside(&mut self, key: &[u8], stamp: u64, blob: Blob, label: &[u8]) {
         self.buffer.push(key, Kind::Outside, [&outside_body(stamp, blob), &[]], label);
-        self.unswept_bytes += blob.len;
+        (self.unswept_bytes, self.longest_value) = (self.unswept_bytes + blob.len, usize::MAX);
     }
 
     /// Adds a write of `Kind::Erase` or `Kind::Keep`.

@@ -23,13 +23,16 @@ fn a_cursor_follows_an_index() {
             // A hint must be harmless, whatever its keys.
             let keys: Vec<_> = (0..rng.usize(..40)).map(|_| random_key(&mut rng, 8000)).collect();
             default_tree(&database).prefetch(keys.iter().map(Vec::as_slice));
-            let cursor = default_tree(&database).cursor();
-            let mut pair = Pair { cursor, entries: &entries, monoid: &*monoid, at: 0, marked: 0 };
-            for _ in 0..40 {
-                pair.step(&mut rng);
-                pair.check_position();
-            }
+            check_moves(&mut rng, default_tree(&database).cursor(), &entries, &*monoid);
         }
+    }
+}
+
+pub fn check_moves(rng: &mut Rng, cursor: Cursor, entries: &[Entry<'_>], monoid: &dyn Monoid) {
+    let mut pair = Pair { cursor, entries, monoid, at: 0, marked: 0 };
+    for _ in 0..40 {
+        pair.step(rng);
+        pair.check_position();
     }
 }
 

@@ -10,6 +10,7 @@ mod free_space;
 mod large_files;
 mod limits;
 mod locks;
+mod log;
 mod model;
 mod monoids;
 mod page_visits;

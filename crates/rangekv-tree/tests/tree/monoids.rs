@@ -1,4 +1,4 @@
-//! Two monoids to test with: one commutative, and one that notices any change of order.
+//! Monoids to test with: one commutative, one that notices any change of order, and a group.
 
 use std::sync::Arc;
 
@@ -38,7 +38,7 @@ impl Monoid for Xor {
 pub struct Affine;
 
 fn halves(label: &[u8]) -> (u64, u64) {
-    let both = u128::from_le_bytes(label.try_into().unwrap());
+    let both = number(label);
     (both as u64, (both >> 64) as u64)
 }
 
@@ -64,6 +64,37 @@ impl Monoid for Affine {
             (a.wrapping_mul(c), b.wrapping_mul(c).wrapping_add(d))
         });
         total.copy_from_slice(&(u128::from(a) | u128::from(b) << 64).to_le_bytes());
+    }
+}
+
+/// The sum of hashes. It has inverses, and so gets a log, in which XOR would hide a wrong sign.
+pub struct Sum;
+
+fn number(label: &[u8]) -> u128 {
+    u128::from_le_bytes(label.try_into().unwrap())
+}
+
+impl Monoid for Sum {
+    fn descriptor(&self) -> Vec<u8> {
+        b"sum".to_vec()
+    }
+
+    fn width(&self) -> usize {
+        16
+    }
+
+    fn lift(&self, entry: Entry<'_>, label: &mut [u8]) {
+        label.copy_from_slice(&hash(entry).to_le_bytes());
+    }
+
+    fn fold(&self, total: &mut [u8], labels: &[u8]) {
+        let sum = labels.chunks(16).map(number).fold(number(total), u128::wrapping_add);
+        total.copy_from_slice(&sum.to_le_bytes());
+    }
+
+    fn invert(&self, label: &mut [u8]) -> bool {
+        label.copy_from_slice(&number(label).wrapping_neg().to_le_bytes());
+        true
     }
 }
 

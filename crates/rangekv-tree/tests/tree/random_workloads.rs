@@ -8,9 +8,9 @@ use rangekv_tree::{Database, Monoid, Snapshot, Transaction, Tree, TreeId};
 use crate::model::*;
 use crate::monoids;
 
-const NAMES: [&[u8]; 3] = [b"", b"b", &[b'n'; 255]];
+pub const NAMES: [&[u8]; 3] = [b"", b"b", &[b'n'; 255]];
 
-type Models = [Model; 3];
+pub type Models = [Model; 3];
 
 #[test]
 fn trees_follow_the_model() {
@@ -27,7 +27,13 @@ fn trees_follow_the_model() {
             let database = rng.choice(&handles).unwrap().clone();
             let (mut txn, mut changed) = (database.write().unwrap(), models.clone());
             for _ in 0..rng.usize(1..4) {
-                write_some(&mut rng, space, &mut txn, (&models, &mut changed), &*monoid);
+                write_some(
+                    &mut rng,
+                    (space, &[1, 3, 30, 1500]),
+                    &mut txn,
+                    (&models, &mut changed),
+                    &*monoid,
+                );
             }
             if rng.u8(..8) > 0 {
                 txn.commit().unwrap();
@@ -70,16 +76,18 @@ fn trees_follow_the_model() {
 }
 
 /// One burst of writes to one tree: a few, very many, or the removal of a whole stretch.
-fn write_some(
+pub fn write_some(
     rng: &mut Rng,
-    space: u32,
+    (space, counts): (u32, &[usize]),
     txn: &mut Transaction,
     (committed, models): (&Models, &mut Models),
     monoid: &dyn Monoid,
 ) {
     let index = rng.choice([0, 0, 0, 1, 2]).unwrap();
     let (tree, model) = (txn.open(NAMES[index]).unwrap(), &mut models[index]);
-    if rng.u8(..6) == 0 {
+    // The fewer the writes, the rarer are those that go to pages at once.
+    let one_in = if counts.contains(&1500) { 6 } else { 150 };
+    if rng.u8(..one_in) == 0 {
         let (from, spare_one_in) = (random_key(rng, space), rng.usize(2..200));
         let stretch = model.range(from..).take(rng.usize(..3000)).map(|(key, _)| key.clone());
         for key in stretch.filter(|_| rng.usize(..spare_one_in) > 0).collect::<Vec<_>>() {
@@ -88,7 +96,7 @@ fn write_some(
         }
     }
     let (reads, deletes_in_8) = (rng.bool(), rng.u8(..7));
-    for _ in 0..rng.choice([1, 3, 30, 1500]).unwrap() {
+    for _ in 0..*rng.choice(counts).unwrap() {
         let key = random_key(rng, space);
         if reads && rng.u8(..4) == 0 {
             let found = txn.get(tree, &key).unwrap();
@@ -112,7 +120,7 @@ fn write_some(
             model.insert(key, record);
         }
     }
-    if rng.u8(..6) == 0 {
+    if rng.u8(..one_in) == 0 {
         assert_holds(&txn.view(tree).unwrap(), monoid, model);
     }
 }
@@ -142,7 +150,7 @@ fn bounds<'a>(from: &'a [u8], to: Option<&'a [u8]>) -> (Bound<&'a [u8]>, Bound<&
     (Bound::Included(from), to.map_or(Bound::Unbounded, Bound::Excluded))
 }
 
-fn check_reads(rng: &mut Rng, space: u32, tree: &Tree, model: &Model, monoid: &dyn Monoid) {
+pub fn check_reads(rng: &mut Rng, space: u32, tree: &Tree, model: &Model, monoid: &dyn Monoid) {
     // Ranges come first, so that some meet a cold cache.
     for _ in 0..4 {
         let (from, to) = random_range(rng, space);
@@ -159,7 +167,7 @@ fn check_reads(rng: &mut Rng, space: u32, tree: &Tree, model: &Model, monoid: &d
     assert_holds(tree, monoid, model);
 }
 
-fn check_changes(rng: &mut Rng, space: u32, [older, newer]: [&Tree; 2], models: [&Model; 2]) {
+pub fn check_changes(rng: &mut Rng, space: u32, [older, newer]: [&Tree; 2], models: [&Model; 2]) {
     let (from, to) = if rng.bool() { random_range(rng, space) } else { (Vec::new(), None) };
     let keys = models.iter().flat_map(|model| model.range::<[u8], _>(bounds(&from, to.as_deref())));
     let mut expected: Vec<_> =

@@ -43,7 +43,13 @@ impl Tree {
     /// Refuses a name that is too long at once, and not at the tree's first use.
     pub(super) fn open(shared: &Arc<Shared>, catalog: Catalog, name: &[u8]) -> Result<Self> {
         let tree = Self::new(shared.clone(), catalog, name);
-        tree.snapshot().map(|_| tree)
+        tree.exists().map(|_| tree)
+    }
+
+    /// Whether it has ever been written, and not dropped since.
+    #[doc(hidden)]
+    pub fn exists(&self) -> Result<bool> {
+        Ok(self.shared.database.has_tree(self.catalog, &self.name)?)
     }
 
     /// The tree's name, which is empty for the default tree.

@@ -21,6 +21,7 @@ mod foreign_files;
 mod format_2;
 mod format_3;
 mod index_model;
+mod log;
 mod memory;
 mod opening;
 mod processes;

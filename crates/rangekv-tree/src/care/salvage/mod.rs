@@ -3,18 +3,32 @@
 //! The new file gets only entries that were committed, in the trees that they belong to, so that it
 //! is safe to sync. What is intact but less certain goes to a second file, for a person to judge.
 
+mod log;
 mod rescue;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rescue::{Rescue, Start};
+use log::Remains;
+use rescue::Rescue;
 
 use super::{Damage, detail_of};
-use crate::commit::{Format, Front, Header};
+use crate::commit::{Commit, Format, Front, Header};
 use crate::database::{MonoidFor, open_file, pager_for};
 use crate::file::{Pager, StoreFile};
 use crate::{Catalog, CommitNo, Config, Database, Entry, Error, Monoid, Result, Transaction};
+
+/// Where the trees are to be found.
+#[derive(Clone, Copy)]
+enum Start<'a> {
+    At(&'a Commit),
+    /// The latest slot is lost, and an older one's pages may have been reused. So the file is
+    /// searched for catalog leaves, whose entries are stamped with the commit that wrote them.
+    Search {
+        up_to: CommitNo,
+        note: &'a [u8],
+    },
+}
 
 impl Database {
     /// Copies every intact entry of `source` to a new database at `dest`, and lists the key ranges
@@ -32,13 +46,13 @@ impl Database {
         amend: &dyn Fn(&Database, &[Damage]) -> Result<()>,
     ) -> Result<Vec<Damage>> {
         let mut reading = Config { read_only: true, ..config.clone() };
-        let copy = |pager: &Pager, start: Start<'_>, found: Vec<Damage>| {
+        let copy = |pager: &Pager, start: Start<'_>, log: Remains, found: Vec<Damage>| {
             let format = format_of(&pager.file, &start)?.number();
             let writing = Config { read_only: false, deferred: false, format, ..config.clone() };
             let sure = Self::draft(dest, &writing, Arc::clone(&pager.monoid))?;
             let mut doubtful = Doubtful::beside(dest, &writing, &pager.monoid);
             let txn = sure.write()?;
-            let mut found = Rescue::new(pager, start, txn, &mut doubtful, found)?.run()?;
+            let mut found = Rescue::new(pager, start, txn, &mut doubtful, found)?.run(&log)?;
             let doubtful = doubtful.commit(&mut found)?;
             for copy in doubtful.iter().chain([&sure]) {
                 amend(copy, &found)?;
@@ -48,7 +62,10 @@ impl Database {
         };
         let detail = match Self::open(source, &reading, monoid_for).and_then(|open| open.snapshot())
         {
-            Ok(snapshot) => return copy(snapshot.pager(), Start::At(snapshot.record()), vec![]),
+            Ok(snapshot) => {
+                let log = Remains { log: snapshot.log().clone(), ..Remains::default() };
+                return copy(snapshot.pager(), Start::At(snapshot.record()), log, vec![]);
+            }
             Err(error @ (Error::Corrupt { .. } | Error::Io { .. })) => detail_of(error),
             Err(error) => return Err(error),
         };
@@ -56,7 +73,14 @@ impl Database {
         let file = open_file(source, &mut reading)?;
         let header = header_of(&file)?;
         let pager = pager_for(file, &header, &reading, monoid_for)?;
-        copy(&pager, start_from(&Front::read_remains(&pager)), vec![Damage::in_file(detail)])
+        let front = Front::read_remains(&pager);
+        let start = start_from(&front);
+        copy(
+            &pager,
+            start,
+            Remains::of(&pager, start, front.marks.settled()),
+            vec![Damage::in_file(detail)],
+        )
     }
 }
 
@@ -76,11 +100,12 @@ fn format_of(file: &StoreFile, start: &Start<'_>) -> Result<Format> {
 fn start_from(front: &Front) -> Start<'_> {
     let (latest, settled) = (front.slots.first().map(|slot| &*slot.commit), front.marks.settled());
     let note = latest.map_or(&[][..], |commit| &commit.note);
+    let is_marked = front.published().is_some_and(|(slot, _)| Some(&*slot.commit) == latest);
     match latest {
         _ if front.has_lost_a_slot_and_its_mark() => {
             Start::Search { up_to: CommitNo(u64::MAX), note }
         }
-        Some(commit) if commit.number >= settled => Start::At(commit),
+        Some(commit) if commit.number >= settled || is_marked => Start::At(commit),
         _ => Start::Search { up_to: settled, note },
     }
 }

@@ -6,27 +6,17 @@
 
 use std::collections::BTreeMap;
 
-use super::Doubtful;
+use super::{Doubtful, Remains, Start};
 use crate::care::owners::Owners;
 use crate::care::verify::checked_value;
 use crate::care::{Damage, detail_of};
-use crate::commit::{Commit, Listing};
+use crate::commit::Listing;
 use crate::file::Pager;
 use crate::file::walk::{Place, Visitor, walk};
+use crate::log::LoggedTree;
 use crate::page::{FRONT_PAGES, Page, PageNo, Root};
 use crate::{Bytes, Catalog, CommitNo, Entry, Error, PAGE_BYTES, Result, Transaction};
-
-/// Where the trees are to be found.
-#[derive(Clone, Copy)]
-pub(super) enum Start<'a> {
-    At(&'a Commit),
-    /// The latest slot is lost, and an older one's pages may have been reused. So the file is
-    /// searched for catalog leaves, whose entries are stamped with the commit that wrote them.
-    Search {
-        up_to: CommitNo,
-        note: &'a [u8],
-    },
-}
+use crate::{Label, Stored};
 
 /// How a leaf was found.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -104,7 +94,7 @@ impl<'a> Rescue<'a> {
         })
     }
 
-    pub fn run(mut self) -> Result<Vec<Damage>> {
+    pub fn run(mut self, log: &Remains) -> Result<Vec<Damage>> {
         let all_listed = self.list_trees()?;
         while let Some((tag, root)) = self.roots.pop() {
             self.walking = tag;
@@ -130,6 +120,7 @@ impl<'a> Rescue<'a> {
             })?;
         }
 
+        self.redo(log)?;
         let mut damage = self.in_file;
         for (tag, found) in self.trees.into_iter().filter(|(_, found)| !found.unnamed) {
             let catalog = Catalog::of_tag(tag);
@@ -142,6 +133,35 @@ impl<'a> Rescue<'a> {
         self.txn.commit()?;
         damage.sort_by(|a, b| (&a.tree, &a.from).cmp(&(&b.tree, &b.from)));
         Ok(damage)
+    }
+
+    /// Makes the logged writes over what the pages gave.
+    fn redo(&mut self, remains: &Remains) -> Result<()> {
+        let (log, monoid) = (&remains.log, &*self.pager.monoid);
+        let slot = if let Start::At(commit) = self.start { commit.number } else { CommitNo(0) };
+        if log.number > slot && !log.note.is_empty() {
+            self.txn.set_note(&log.note)?;
+        }
+        if remains.has_gaps {
+            let detail = "commits in its log are lost, so any key may lack its latest write";
+            self.in_file.push(Damage::in_file(detail));
+        }
+        for LoggedTree { catalog, name, overlay } in &log.trees {
+            let (tree, tag) = (self.txn.open_in(*catalog, name)?, catalog.tree_tag(name));
+            for write in (0..overlay.len()).filter_map(|index| overlay.at(index)) {
+                let (key, hidden) = (write.key(), write.get().hidden.map(|(_, label)| label));
+                let found = if remains.is_unsure { self.txn.get(tree, key)? } else { None };
+                // If the pages no longer have what it hid, they have its own entry or a later one.
+                let is_replaced = found.is_some_and(|Stored { stamp, value }| {
+                    let entry = Entry { key, stamp, value: value.as_deref() };
+                    hidden != Some(&Label::of_entry(monoid, tag, entry))
+                });
+                if !is_replaced {
+                    self.txn.redo(tree, write)?;
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Fills `roots`, and says whether they are certain to be all.

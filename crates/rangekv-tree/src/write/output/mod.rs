@@ -16,7 +16,7 @@ use crate::commit::{Format, Head, History};
 use crate::file::Pager;
 use crate::file::walk::Place;
 use crate::handle::Shared;
-use crate::log::Ring;
+use crate::log::{FILLER, Ring};
 use crate::mutex::lock;
 use crate::page::{Arrays, Blob, Block, Body, CommitNo, PageNo, PageRef, Pointer, RawPage};
 use crate::space::{Extent, SavedSpace};
@@ -230,24 +230,23 @@ impl Output {
 
     /// Frees the ring of the log, and makes one of so many `pages`, or none.
     pub fn replace_ring(&mut self, pages: u64) -> Result<Option<Ring>> {
-        if let Some(Ring { page, pages, birth, .. }) = self.base.commit.ring {
-            self.room.free(Extent { start: page, pages }, birth)?;
+        if let Some((ring, pages)) = self.base.commit.ring.zip(self.base.commit.ring_pages()) {
+            self.room.free(pages, ring.birth)?;
         }
         if pages == 0 {
             return Ok(None);
         }
-        let page = self.take_run(pages as usize * PAGE_BYTES)?;
-        self.room.will_write(Extent { start: page, pages })?;
-        // The first write to a block that was only allocated makes its sync dearer. Some file systems
-        // keep zeros as holes.
-        (0..pages).try_for_each(|index| {
-            self.main.write_by_the_page(
-                &self.shared.pager.file,
-                page.plus(index),
-                &[0xff; PAGE_BYTES],
-            )
-        })?;
-        Ok(Some(Ring { page, pages, birth: self.number(), start: 0, end: Default::default() }))
+        let all = Ring::all_pages(pages);
+        let page = self.take_run(all as usize * PAGE_BYTES)?;
+        let ring = Ring { page, pages, birth: self.number(), start: 0, end: Default::default() };
+        self.room.will_write(Extent { start: page, pages: all })?;
+        // The first write to a block that was only allocated makes its sync dearer.
+        let mut bytes = ring.first_page();
+        for index in 0..all {
+            self.main.write_by_the_page(&self.shared.pager.file, page.plus(index), &bytes)?;
+            bytes.fill(FILLER);
+        }
+        Ok(Some(ring))
     }
 
     fn unreserve(&mut self, for_branches: bool) -> Result<()> {

@@ -169,6 +169,34 @@ impl Workload {
         script
     }
 
+    /// Small commits by two processes, enough to go round the log several times, with all other kinds of
+    /// step among them.
+    pub fn logging_script(&mut self) -> Vec<(Handle, Step)> {
+        let mut script = vec![(Handle::First, self.open()), (Handle::Second, self.open())];
+        for _ in 0..150 {
+            let handle = self.handle();
+            let kind = self.rng.choice(StepKind::ALL).filter(|_| self.rng.u8(..12) == 0);
+            match kind {
+                Some(StepKind::Reopen) => script.push((handle, Step::Close)),
+                // They have workloads of their own, and would take most of the time.
+                Some(StepKind::Spill | StepKind::Mixed | StepKind::RollBack) => continue,
+                _ => {}
+            }
+            script.push((
+                handle,
+                kind.map(|kind| self.step(kind)).unwrap_or_else(|| self.small_commit()),
+            ));
+        }
+        script.extend([(Handle::First, Step::Close), (Handle::Second, Step::Close)]);
+        script
+    }
+
+    /// One that the smallest log takes.
+    pub fn small_commit(&mut self) -> Step {
+        let most = if self.padding_bytes > 0 { 1 } else { 3 };
+        Step::Commit(self.writes(1..most + 1, 0..900 / most))
+    }
+
     /// Processes that each commit once, and so each add to the history.
     pub fn visitors(&mut self, count: usize) -> Vec<(Handle, Step)> {
         let visit = |_| [self.open(), self.step(StepKind::FewWrites), Step::Close];

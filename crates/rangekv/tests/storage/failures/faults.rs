@@ -53,7 +53,40 @@ fn scenarios(seed: u64) -> Vec<Scenario> {
         }
         Scenario { media: rig.disk.media(), model: rig.model.clone(), lead_in, step }
     };
-    steps.map(scenario).chain([creation, longer_history]).collect()
+    let all: Vec<_> = steps.map(scenario).chain([creation, longer_history]).collect();
+    all.into_iter().chain(logging_scenarios(seed)).collect()
+}
+
+/// Commits that make a log, append to it and fold it, and the other steps over a log that has writes.
+fn logging_scenarios(seed: u64) -> Vec<Scenario> {
+    let (mut workload, mut rig) = (Workload::new(seed), Rig::default());
+    let (media, model) = (rig.disk.media(), rig.model.clone());
+    let mut script = vec![(Handle::First, workload.open()), (Handle::Second, workload.open())];
+    script.push((Handle::Second, workload.step(StepKind::Growth)));
+    script.iter().for_each(|(handle, step)| drop(rig.run(*handle, step)));
+    let scenario = |lead_in: &[(Handle, Step)], step| Scenario {
+        media: media.clone(),
+        model: model.clone(),
+        lead_in: lead_in.to_vec(),
+        step,
+    };
+    let (mut scenarios, mut checkpoints) = (Vec::new(), 0);
+    // A commit that writes pages after the first few has made the log, or a step of a checkpoint.
+    while checkpoints < 2 {
+        let (step, before) = (workload.small_commit(), rig.disk.bytes_written());
+        succeeded(rig.run(Handle::First, &step)).unwrap();
+        let writes_pages = rig.disk.bytes_written() - before > 4096;
+        checkpoints += u32::from(writes_pages && script.len() > 16);
+        if (writes_pages && script.len() > 9) || script.len() == 15 {
+            scenarios.push(scenario(&script, step.clone()));
+        }
+        script.push((Handle::First, step));
+    }
+    let mut lead_in = script[..20].to_vec();
+    let others = [workload.step(StepKind::Growth), Step::Flush, Step::Compact, Step::Backup];
+    scenarios.extend(others.map(|step| scenario(&lead_in, step)));
+    lead_in.push((Handle::Second, Step::Close));
+    scenarios.into_iter().chain([scenario(&lead_in, Step::Close)]).collect()
 }
 
 /// Returns `false` if the step makes no more than `calls` calls.

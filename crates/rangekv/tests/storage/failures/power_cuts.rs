@@ -43,8 +43,21 @@ fn run_script(seed: u64, mut rig: Rig, script: Vec<(Handle, Step)>) -> Result<Ch
     Ok(checker)
 }
 
+fn run_logging_workload(seed: u64, disk: SimDisk) -> Result<Checker, Failure> {
+    run_script(seed, Rig::new(disk, Model::default()), Workload::new(seed).logging_script())
+}
+
 #[test]
 fn no_power_cut_loses_an_acknowledged_commit() {
+    run_seeds(run_workload);
+}
+
+#[test]
+fn no_power_cut_loses_a_logged_commit() {
+    run_seeds(run_logging_workload);
+}
+
+fn run_seeds(run_workload: fn(u64, SimDisk) -> Result<Checker, Failure>) {
     let wanted = wanted_crash_points();
     // The seeds to come, and the workloads, crash points and recoveries so far.
     let run = Mutex::new((if wanted.is_some() { 0..u64::MAX } else { seeds(6, 6) }, [0; 3]));

@@ -9,7 +9,7 @@ use rangekv_tree::DiskFile;
 use super::SimDisk;
 use super::image::BLOCK_BYTES;
 use super::machine::{Call, Lock, Verdict};
-use super::media::InodeNo;
+use super::media::{Inode, InodeNo};
 
 pub struct SimFile {
     pub disk: SimDisk,
@@ -24,18 +24,35 @@ impl SimFile {
         if self.writable { Ok(()) } else { Err(io::Error::other("not open for writing")) }
     }
 
-    fn write_back(&self) -> io::Result<()> {
+    /// Syncs these bytes or all, and then calls the hook.
+    fn sync_bytes(&self, bytes: Option<Range<u64>>) -> io::Result<()> {
+        let result = self.write_back(bytes);
+        let hook = self.disk.machine().after_sync.take();
+        if let Some(mut hook) = hook {
+            hook();
+            self.disk.machine().after_sync.get_or_insert(hook);
+        }
+        result
+    }
+
+    fn write_back(&self, bytes: Option<Range<u64>>) -> io::Result<()> {
         let machine = &mut *self.disk.machine();
         let verdict = machine.enter(self.disk.process, Call::Sync);
         let inode = machine.media.inode_mut(self.inode);
         let result = match verdict {
             Verdict::Proceed if machine.ignores_syncs => return Ok(()),
             Verdict::Proceed => {
-                inode.sync();
+                match bytes {
+                    Some(bytes) => inode.within(bytes, Inode::sync),
+                    None => inode.sync(),
+                }
                 Ok(())
             }
             Verdict::Interrupted(error) => {
-                inode.fail_sync(&mut machine.rng);
+                match bytes {
+                    Some(bytes) => inode.within(bytes, |it| it.fail_sync(&mut machine.rng)),
+                    None => inode.fail_sync(&mut machine.rng),
+                }
                 Err(error)
             }
             Verdict::Refused(error) => return Err(error),
@@ -91,13 +108,16 @@ impl DiskFile for SimFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let result = self.write_back();
-        let hook = self.disk.machine().after_sync.take();
-        if let Some(mut hook) = hook {
-            hook();
-            self.disk.machine().after_sync.get_or_insert(hook);
+        self.sync_bytes(None)
+    }
+
+    /// Only some openings can, so that both ways are tried.
+    fn write_durably(&self, bytes: &[u8], offset: u64) -> io::Result<bool> {
+        if self.descriptor % 4 >= 2 {
+            return Ok(false);
         }
-        result
+        self.write_at(bytes, offset)?;
+        self.sync_bytes(Some(offset..offset + bytes.len() as u64)).map(|()| true)
     }
 
     /// It makes nothing durable, and when it fails loses as much as a sync.

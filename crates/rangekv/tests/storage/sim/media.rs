@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::image::{Image, pieces};
+use super::image::{BLOCK_BYTES, Image, pieces};
 
 pub const SECTOR_BYTES: usize = 512;
 
@@ -76,6 +76,21 @@ impl Inode {
     pub fn sync(&mut self) {
         self.write_back(Luck::ALL_KEPT, &mut Rng::with_seed(0));
         self.durable.resize(self.cached.size_bytes());
+    }
+
+    /// Runs `sync` on just the writes to the pages of `bytes`.
+    pub fn within(&mut self, bytes: Range<u64>, sync: impl FnOnce(&mut Self)) {
+        let page = BLOCK_BYTES as u64;
+        let is_apart = |change: &mut Change| match change {
+            Change::Write { offset, bytes: written } => {
+                *offset >= bytes.end.next_multiple_of(page)
+                    || *offset + written.len() as u64 <= bytes.start / page * page
+            }
+            _ => true,
+        };
+        let others = self.unsynced.extract_if(.., is_apart).collect();
+        sync(self);
+        self.unsynced = others;
     }
 
     /// As on Linux, what could not be written counts as clean afterwards: reads still see it, and no

@@ -1,0 +1,93 @@
+//! What is intact in the log of a file that does not open.
+
+use super::Start;
+use crate::commit::Commit;
+use crate::file::Pager;
+use crate::log::{Logged, Ring, Stream};
+use crate::page::{FRONT_PAGES, PageNo};
+use crate::{CommitNo, PAGE_BYTES};
+
+/// The writes of a log, as far as they can be read.
+#[derive(Default)]
+pub(super) struct Remains {
+    pub log: Logged,
+    /// Whether records are known to be lost.
+    pub has_gaps: bool,
+    /// Whether a write may have been folded in and replaced, without a record that says so.
+    pub is_unsure: bool,
+}
+
+impl Remains {
+    /// `settled` is a commit that the file is known to have had. What cannot be read counts as lost.
+    pub fn of(pager: &Pager, start: Start<'_>, settled: CommitNo) -> Self {
+        let (commit, ring) = match start {
+            Start::At(commit) => (Some(commit), commit.ring),
+            Start::Search { .. } => (None, find_ring(pager)),
+        };
+        let mut remains = Self::default();
+        if let Some(ring) = ring {
+            remains.replay(pager, ring, commit);
+            remains.has_gaps |=
+                commit.is_some_and(|it| remains.log.number.max(it.number) < settled);
+        }
+        remains.is_unsure = remains.has_gaps || commit.is_none();
+        remains
+    }
+
+    /// Goes once round the ring. Older rounds have lower numbers.
+    fn replay(&mut self, pager: &Pager, ring: Ring, commit: Option<&Commit>) {
+        let (mut stream, mut position) = (Stream::new(&pager.file, ring), ring.start);
+        let (vouched, slot) = commit.map_or((0, CommitNo(0)), |it| (ring.end.position, it.number));
+        let mut expected = position;
+        while position < ring.limit() {
+            let after =
+                if position < vouched { self.log.number } else { self.log.number.max(slot) };
+            let (limit, most) = match position < vouched {
+                true => (vouched, slot),
+                false => (ring.limit(), CommitNo(after.0.max(ring.birth.0) + MAX_LEAP)),
+            };
+            position =
+                match stream.search(position..limit, |number| number > after && number <= most) {
+                    Ok(Some(found)) => found,
+                    Ok(None) => {
+                        position = limit;
+                        continue;
+                    }
+                    Err(_) => {
+                        position = (position + 1).next_multiple_of(PAGE_BYTES as u64);
+                        continue;
+                    }
+                };
+            let Ok(Some(record)) = stream.record(position) else { break };
+            // A power cut may have left the records of another history beyond the last.
+            let belongs =
+                position < vouched || commit.is_none_or(|it| record.stands_alone(it.epoch()));
+            if belongs && self.log.apply(record, pager.width).is_some() {
+                self.has_gaps |= position != expected;
+                expected = record.end_from(position).position;
+            }
+            position = record.end_from(position).position;
+        }
+        self.has_gaps |= expected < vouched;
+    }
+}
+
+/// No record's number is further ahead of the one before it, or of its ring's.
+const MAX_LEAP: u64 = 1 << 40;
+
+/// The ring that was made last, by its label, with its start at its oldest record.
+fn find_ring(pager: &Pager) -> Option<Ring> {
+    let pages = FRONT_PAGES..pager.file.size().ok()? / PAGE_BYTES as u64;
+    let rings = pages.filter_map(|page| Ring::from_label(&pager.file, PageNo(page)));
+    let ring = rings.max_by_key(|ring| ring.birth)?;
+    let (mut stream, mut position, mut oldest) = (Stream::new(&pager.file, ring), 0, None);
+    let is_possible =
+        |number: CommitNo| (ring.birth.0..ring.birth.0 + MAX_LEAP).contains(&number.0);
+    while let Ok(Some(found)) = stream.search(position..ring.capacity(), is_possible)
+        && let Ok(Some(record)) = stream.record(found)
+    {
+        oldest = oldest.into_iter().chain([(record.number(), found)]).min();
+        position = record.end_from(found).position;
+    }
+    Some(Ring { start: oldest?.1, ..ring })
+}

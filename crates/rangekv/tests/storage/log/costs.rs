@@ -1,0 +1,114 @@
+//! What small commits write, and what others must read for them.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use rangekv::{Durability, Store};
+use rangekv_tree::PAGE_BYTES;
+
+use super::{killed, logged_value, logging_store};
+use crate::sim::SimDisk;
+use crate::support::{STORE, all_records, assert_sound, key, value};
+
+fn bytes_written(disk: &SimDisk, work: impl FnOnce()) -> u64 {
+    let before = disk.bytes_written();
+    work();
+    disk.bytes_written() - before
+}
+
+#[test]
+fn a_small_commit_writes_less_than_a_page_with_its_share_of_the_checkpoints() {
+    let (disk, store) = logging_store(20_000, Durability::Durable);
+    let mut rng = Rng::with_seed(0);
+    let mut insert =
+        |count| (0..count).for_each(|_| store.insert(key(rng.u32(..20_000)), value(0)).unwrap());
+    insert(3_000);
+    let (size, bytes) = (store.file_bytes().unwrap(), bytes_written(&disk, || insert(20_000)));
+    assert!(bytes / 20_000 < PAGE_BYTES as u64 / 2, "{} bytes each", bytes / 20_000);
+    assert!(store.file_bytes().unwrap() < size * 3 / 2, "the log is bounded");
+}
+
+#[test]
+fn a_sync_after_each_write_folds_nothing() {
+    let (disk, store) = logging_store(20_000, Durability::Durable);
+    let peer = Store::temporary().unwrap();
+    store.reconcile(&peer).unwrap();
+    (0..2_000).for_each(|number| store.insert(key(number * 10), logged_value(number)).unwrap());
+    store.reconcile(&peer).unwrap();
+    let bytes = bytes_written(&disk, || {
+        for number in 0..50 {
+            store.insert(key(number * 7), "ours").unwrap();
+            peer.insert(key(number * 7 + 1), "theirs").unwrap();
+            let report = store.reconcile(&peer).unwrap();
+            assert_eq!((report.sent, report.received), (1, 1));
+        }
+    });
+    assert!(bytes < 50 * PAGE_BYTES as u64, "{bytes}");
+    assert!(all_records(&store).unwrap() == all_records(&peer).unwrap());
+}
+
+#[test]
+fn the_last_writer_to_close_leaves_nothing_to_replay() {
+    let (disk, store) = logging_store(20_000, Durability::Deferred);
+    let other = disk.another_process().options().open(STORE).unwrap();
+    (0..3_000).for_each(|number| store.insert(key(number * 5), logged_value(number)).unwrap());
+    let (expected, replayed) = (all_records(&store).unwrap(), || {
+        let disk = killed(&disk);
+        disk.make_read_only();
+        let store = disk.options().open(STORE).unwrap();
+        (disk.bytes_read(), all_records(&store).unwrap())
+    });
+    drop(store);
+    assert!(matches!(replayed(), (200_000.., found) if found == expected));
+    drop(other);
+    assert!(matches!(replayed(), (..100_000, found) if found == expected));
+}
+
+/// The power is cut now and then, which leaves digests of records that were lost.
+#[test]
+fn a_new_process_gets_a_key_without_replaying_the_log() {
+    let (mut disk, mut store) = logging_store(100_000, Durability::Deferred);
+    let (mut rng, mut written, mut reads) = (Rng::with_seed(0), BTreeMap::new(), Vec::new());
+    for round in 0..40_000 {
+        let number = rng.u32(..30_000);
+        match rng.u16(..2_000) {
+            0 => store.insert(key(number), vec![round as u8; 20_000]),
+            1..200 => store.remove(key(number)),
+            _ => store.insert(key(number), logged_value(round)),
+        }
+        .unwrap();
+        written.insert(round % 5_000, number);
+        if round % 9_000 == 8_999 {
+            disk = SimDisk::holding(disk.media().after_power_cut(&mut rng));
+            store = disk.options().durability(Durability::Deferred).open(STORE).unwrap();
+        }
+        if round % 50 == 0 {
+            let key = key(written.get(&rng.u32(..6_000)).copied().unwrap_or(number));
+            let (expected, before) = (store.get(&key).unwrap(), disk.bytes_read());
+            let reader = disk.another_process().options().read_only(true).open(STORE).unwrap();
+            assert_eq!(reader.open_tree("").unwrap().get(&key).unwrap(), expected, "{round}");
+            let for_get = disk.bytes_read() - before;
+            assert_eq!(reader.len().unwrap(), store.len().unwrap());
+            reads.push((for_get, disk.bytes_read() - before - for_get));
+        }
+    }
+    reads.retain(|(_, for_replay)| *for_replay > 2 << 20);
+    let (for_gets, for_replays) = reads.iter().fold((0, 0), |a, b| (a.0 + b.0, a.1 + b.1));
+    assert!(reads.len() > 100 && for_gets < for_replays / 5, "{for_gets} against {for_replays}");
+}
+
+#[test]
+fn a_full_disk_allows_deleting_all_that_the_log_holds() {
+    let (disk, store) = logging_store(20_000, Durability::Durable);
+    let new_key = |number: u32| [key(number * 7 % 20_000), number.to_string().into()].concat();
+    (0..2_000).for_each(|number| store.insert(new_key(number), value(number)).unwrap());
+    disk.leave_room(0);
+    let added = (2_000..).take_while(|&it| store.insert(new_key(it), value(it)).is_ok()).count();
+    assert_eq!(store.len().unwrap(), 22_000 + added as u64);
+    (0..2_000 + added as u32).rev().for_each(|number| store.remove(new_key(number)).unwrap());
+    (0..10_000).for_each(|number| store.remove(key(number)).unwrap());
+    store.compact().unwrap();
+    store.insert("there is room again", "").unwrap();
+    assert_eq!(store.len().unwrap(), 10_001);
+    assert_sound(&store);
+}

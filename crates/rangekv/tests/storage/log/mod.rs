@@ -1,0 +1,27 @@
+//! The log for small commits: what it costs, and that damage and a full disk meet it as they do pages.
+
+mod costs;
+mod damage;
+
+use rangekv::{Durability, Store};
+
+use crate::sim::SimDisk;
+use crate::support::{STORE, key, loaded_disk};
+
+/// A store of so many sample records, through a handle that has made a log and left it empty.
+pub fn logging_store(count: u32, durability: Durability) -> (SimDisk, Store) {
+    let disk = loaded_disk(count);
+    let store = disk.options().durability(durability).open(STORE).unwrap();
+    (0..8).for_each(|_| store.insert(key(0), "before the log").unwrap());
+    (disk, store)
+}
+
+/// A value that can be found in the file, and that no other number's contains.
+pub fn logged_value(number: u32) -> Vec<u8> {
+    format!("logged/{number:08}/").repeat(4).into_bytes()
+}
+
+/// The file as a kill would leave it.
+pub fn killed(disk: &SimDisk) -> SimDisk {
+    SimDisk::holding(disk.media())
+}
