@@ -114,8 +114,8 @@ impl Survey {
                 return Ok(false);
             }
             for gap in gaps.iter().filter(|gap| gap.page().is_some()) {
-                // They name entries that have now gone.
-                txn.fold_range(tree, &gap.damage.from, gap.damage.to.as_deref())?;
+                // They name entries that have now gone, and are among the remains.
+                txn.unlog(tree, &gap.damage.from, gap.damage.to.as_deref());
             }
             for gap in gaps {
                 let (Spot::Entry(body), key) = (&gap.spot, &gap.damage.from) else { continue };

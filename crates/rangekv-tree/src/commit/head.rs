@@ -70,9 +70,23 @@ impl Head {
         self.durable().0 < self.number()
     }
 
+    /// Whether the last durable commit needs no record, so that the ring can go round without a sync.
+    pub fn can_lose_its_log(&self) -> bool {
+        self.commit.ring.is_none_or(|ring| match self.index {
+            DEFERRED_SLOT => ring.is_dispensable,
+            _ => ring.start == ring.end.position && self.settled == self.commit.number,
+        })
+    }
+
     /// The bytes that can be appended to its log.
     pub fn room_in_log(&self) -> u64 {
         self.commit.ring.map_or(0, |ring| ring.limit() - self.log.end.position)
+    }
+
+    /// The part of that which is for new writes. The rest lets any commit replace those that are there,
+    /// even while a full disk or a damaged page keeps them from being folded in.
+    pub fn room_for_writes(&self) -> u64 {
+        self.room_in_log().saturating_sub(self.log.bytes_to_leave())
     }
 
     /// The same commit, as the slot that makes it durable has it.

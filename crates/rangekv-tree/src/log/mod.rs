@@ -65,6 +65,14 @@ impl Logged {
         self.trees.iter().map(|tree| tree.overlay.len()).sum()
     }
 
+    /// The most that records can take to say that its writes have left it, even one at a time.
+    pub fn bytes_to_leave(&self) -> u64 {
+        let of = |LoggedTree { name, overlay, .. }: &LoggedTree| {
+            overlay.len() * Record::fold_bytes(name) + overlay.key_bytes()
+        };
+        self.trees.iter().map(of).sum::<usize>() as u64
+    }
+
     /// The write that has waited longest.
     pub fn oldest(&self) -> Option<&Write> {
         self.trees.iter().filter_map(|tree| tree.overlay.oldest()).min_by_key(|it| it.commit())

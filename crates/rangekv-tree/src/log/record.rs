@@ -41,6 +41,11 @@ pub(crate) struct Steps<'a> {
 impl<'a> Record<'a> {
     pub const HEADER_BYTES: usize = FLAGS + 1;
 
+    /// The length of a record that folds one key of `tree`, without that key.
+    pub(super) fn fold_bytes(tree: &[u8]) -> usize {
+        Self::HEADER_BYTES + (4 + tree.len()) + 5
+    }
+
     /// The length and the link that a header claims.
     pub(super) fn claims(header: &[u8]) -> (u64, u32) {
         (uint::<4>(&header[LENGTH..]), uint::<4>(&header[LINK..]) as u32)
@@ -127,6 +132,8 @@ pub(crate) struct Draft {
     /// Where the steps start.
     steps: usize,
     pub writes: usize,
+    /// What its writes add to [`Logged::bytes_to_leave`](super::Logged::bytes_to_leave), at most.
+    bytes_to_leave: usize,
 }
 
 impl Draft {
@@ -138,36 +145,52 @@ impl Draft {
             bytes[FLAGS] = HAS_NOTE;
             put_field(&mut bytes, note);
         }
-        Self { steps: bytes.len(), bytes, writes: 0 }
+        Self { steps: bytes.len(), bytes, writes: 0, bytes_to_leave: 0 }
     }
 
     pub fn len(&self) -> usize {
         self.bytes.len()
     }
 
+    /// The room that it takes in the log, with that for its writes to leave again.
+    pub fn cost(&self) -> u64 {
+        (self.len() + self.bytes_to_leave) as u64
+    }
+
+    /// Leaves the note to the commit's slot.
+    pub fn drop_note(&mut self) {
+        self.bytes.drain(Record::HEADER_BYTES..self.steps);
+        (self.bytes[FLAGS], self.steps) = (0, Record::HEADER_BYTES);
+    }
+
     pub fn has_steps(&self) -> bool {
         self.bytes.len() > self.steps
     }
 
-    /// Lets `add` add steps for a tree. They are taken back unless it returns true.
+    /// Lets `add` add steps for a tree. They are taken back unless it returns true, and the
+    /// [cost](Self::cost) is then within `room`.
     pub fn tree<E>(
         &mut self,
         (catalog, name): (Catalog, &[u8]),
+        room: u64,
         add: impl FnOnce(&mut Self) -> Result<bool, E>,
     ) -> Result<bool, E> {
-        let (before, writes) = (self.len(), self.writes);
+        let (before, writes, bytes_to_leave) = (self.len(), self.writes, self.bytes_to_leave);
         self.bytes.extend([TREE, catalog as u8]);
         put_field(&mut self.bytes, name);
         let (named, stands) = (self.len(), add(self)?);
+        self.bytes_to_leave += (self.writes - writes) * Record::fold_bytes(name);
+        let stands = stands && self.cost() <= room;
         if !stands || self.len() == named {
             self.bytes.truncate(before);
-            self.writes = writes;
+            (self.writes, self.bytes_to_leave) = (writes, bytes_to_leave);
         }
         Ok(stands)
     }
 
     pub fn write(&mut self, write: WriteRef<'_>) {
         self.writes += 1;
+        self.bytes_to_leave += write.key.len();
         write.encode(&mut self.bytes);
     }
 

@@ -11,7 +11,7 @@ use crate::page::{FRONT_PAGES, PageNo};
 use crate::{CommitNo, PAGE_BYTES, Result};
 
 /// A reader that catches up usually lacks one small record. Longer replays read ever more at once.
-const READ_BYTES: Range<usize> = 1 << 10..256 << 10;
+const READ_BYTES: Range<usize> = 1 << 10..64 << 10;
 
 const LABEL: &[u8] = b"rangekv log";
 
@@ -50,10 +50,12 @@ pub(crate) struct Ring {
     /// No record before this position is needed.
     pub start: u64,
     pub end: Place,
+    /// In a deferred commit: whether the last durable one needs none of its records.
+    pub is_dispensable: bool,
 }
 
 impl Ring {
-    pub const BYTES: usize = 30;
+    pub const BYTES: usize = 31;
     pub const MAX_PAGES: u64 = 8192;
 
     pub fn encode(&self, out: &mut Vec<u8>) {
@@ -62,13 +64,15 @@ impl Ring {
         }
         self.end.encode(out);
         put_uint::<2>(out, self.pages);
+        out.push(self.is_dispensable.into());
     }
 
     /// `None` unless it lies before page `limit`.
     pub fn decode(fields: &mut Reader<'_>, limit: PageNo) -> Option<Self> {
         let (page, birth) = (PageNo(fields.uint::<6>()?), CommitNo(fields.uint::<6>()?));
         let (start, end) = (fields.uint::<6>()?, Place::decode(fields)?);
-        let ring = Self { page, birth, start, end, pages: fields.uint::<2>()? };
+        let (pages, is_dispensable) = (fields.uint::<2>()?, fields.uint::<1>()? != 0);
+        let ring = Self { page, pages, birth, start, end, is_dispensable };
         let is_inside = page.0 >= FRONT_PAGES && page.plus(Self::all_pages(ring.pages)) <= limit;
         let has_size = (2..=Self::MAX_PAGES).contains(&ring.pages);
         (is_inside && has_size && (start..=ring.limit()).contains(&end.position)).then_some(ring)
@@ -103,10 +107,6 @@ impl Ring {
     /// How many bytes of records it holds.
     pub fn capacity(&self) -> u64 {
         self.pages * PAGE_BYTES as u64
-    }
-
-    pub fn longest_record(&self) -> u64 {
-        self.capacity() / 8
     }
 
     /// The position at which a record would overwrite one that is needed.
@@ -247,7 +247,7 @@ impl<'a> Stream<'a> {
     pub fn record(&mut self, position: u64) -> Result<Option<Record<'_>>> {
         let header = self.bytes(position, Record::HEADER_BYTES as u64)?;
         let len = header.map_or(0, |header| Record::claims(header).0);
-        if !(Record::HEADER_BYTES as u64..=self.ring.longest_record()).contains(&len) {
+        if len < Record::HEADER_BYTES as u64 {
             return Ok(None);
         }
         let seed = self.ring.seed(position);

@@ -18,7 +18,10 @@ use crate::{CommitNo, PAGE_BYTES, Result};
 const COMMITS_BEFORE_LOG: u64 = 8;
 
 /// A ring has at least so many pages, and may have the second number in however small a store.
-const RING_PAGES: (u64, u64) = (8, 32);
+const RING_PAGES: (u64, u64) = (8, 16);
+
+/// So many of a file's pages do not count towards the size of its ring.
+const SMALL_FILE_PAGES: u64 = 256;
 
 /// A ring is so many times as large as what the handle has written, and grows by as much at a time.
 const GROWTH: u64 = 8;
@@ -28,16 +31,11 @@ const STEP_WRITES: usize = 2048;
 const STEP_BYTES: usize = 4 << 20;
 
 /// How many commits pass after a step has failed, as on a full disk, before the next is tried.
-const PAUSE: u32 = 16;
+const PAUSE: u32 = 64;
 
 pub(crate) struct Checkpoint;
 
 impl Checkpoint {
-    /// The longest record of writes. As much of the ring is kept for records of folds.
-    pub(super) fn share_of(ring: Ring) -> u64 {
-        ring.capacity() / 16
-    }
-
     /// This bounds the memory for small writes.
     pub(super) fn most_writes(ring: Ring) -> usize {
         ring.capacity() as usize / 128
@@ -65,7 +63,7 @@ impl Checkpoint {
         }
         let larger = larger_ring(shared, &head, demand.bytes);
         drop(demand);
-        let is_due = head.commit.ring.is_some_and(|ring| is_due(shared, &head, ring, bytes));
+        let is_due = head.commit.ring.is_some_and(|ring| is_due(&head, ring, bytes));
         drop(head);
         if (is_due || larger.is_some())
             && let Err(error) = step(Rc::clone(&turn), larger, durable)
@@ -81,10 +79,10 @@ impl Checkpoint {
         // Other writers may add to it as fast as the steps take away. The last step takes all the rest.
         for steps_left in (0..Ring::MAX_PAGES).rev() {
             let mut txn = Transaction::begin(turn()?)?;
-            let (head, writes) = (&txn.base.0.head, step_writes(&txn.base.0.shared));
-            if head.commit.ring.is_none_or(|ring| !remove && ring.start == head.log.end.position) {
-                break;
-            }
+            let head = &txn.base.0.head;
+            let is_done = |ring: &Ring| !remove && ring.start == head.log.end.position;
+            let Some(ring) = head.commit.ring.filter(|ring| !is_done(ring)) else { break };
+            let writes = step_writes(ring.pages);
             if txn.fold_slice(if steps_left == 0 { usize::MAX } else { writes })? {
                 (txn.empties_log, txn.new_ring) = (true, remove.then_some(0));
                 return txn.finish(true, true);
@@ -109,14 +107,15 @@ fn most_pages(shared: &Shared) -> u64 {
     ((shared.config.cache_bytes / 8 / PAGE_BYTES) as u64).clamp(RING_PAGES.0, Ring::MAX_PAGES)
 }
 
-fn step_writes(shared: &Shared) -> usize {
-    (2 * most_pages(shared) as usize).min(STEP_WRITES)
+/// A step replaces its leaves before it frees them, so a small store gets small steps.
+fn step_writes(ring_pages: u64) -> usize {
+    (2 * ring_pages as usize).min(STEP_WRITES)
 }
 
 /// It takes a quarter of the file at most.
 fn largest_ring(shared: &Shared, head: &Head) -> u64 {
     let others = head.commit.end.0 - head.commit.ring.map_or(0, |ring| ring.pages);
-    (others / 4).max(RING_PAGES.1).min(most_pages(shared))
+    (others.saturating_sub(SMALL_FILE_PAGES) / 4).max(RING_PAGES.1).min(most_pages(shared))
 }
 
 /// The pages of a ring for a handle that has made small commits of `bytes`, if it wants a new one.
@@ -129,34 +128,35 @@ fn larger_ring(shared: &Shared, head: &Head, bytes: u64) -> Option<u64> {
 }
 
 /// Whether a step is needed now, if the checkpoint is to end before commits of `bytes` fill the ring.
-fn is_due(shared: &Shared, head: &Head, ring: Ring, bytes: u64) -> bool {
-    let (writes, share) = (head.log.writes(), Checkpoint::share_of(ring));
+fn is_due(head: &Head, ring: Ring, bytes: u64) -> bool {
+    let (writes, share) = (head.log.writes(), ring.capacity() / 16);
     let held_bytes = (head.log.end.position - ring.start) as usize;
-    let steps = (writes / step_writes(shared)).max(held_bytes / STEP_BYTES) as u64 + 1;
+    let steps = (writes / step_writes(ring.pages)).max(held_bytes / STEP_BYTES) as u64 + 1;
     // The least keeps the steps some commits apart.
     let between_steps = 2 * bytes.clamp(share / 128, share);
-    head.room_in_log() < share + (steps + 1) * between_steps
+    head.room_for_writes() < (steps + 1) * between_steps
         || writes > Checkpoint::most_writes(ring) / 8 * 7
 }
 
 /// One step. If that empties the log, it also makes a ring of `larger` pages.
 fn step(turn: Rc<Turn>, larger: Option<u64>, durable: bool) -> Result<()> {
     let mut txn = Transaction::begin(Rc::clone(&turn))?;
-    // So many pages would soon have to be synced anyway. A durable commit does so as it makes them, and
-    // lets the next step reuse those that it frees.
-    let durable = durable || txn.base.log().writes() > STEP_WRITES;
+    let pages = larger.or(txn.base.record().ring.map(|ring| ring.pages)).unwrap_or(0);
+    // The pages of a large store would soon have to be synced anyway. A durable commit does so as it makes
+    // them, and lets the next step reuse those that it frees.
+    let durable = durable || step_writes(pages) == STEP_WRITES;
     if durable && txn.base.0.head.is_deferred() {
         txn.finish(true, false)?;
         txn = Transaction::begin(turn)?;
     }
+    // A small one takes one sync with an empty log, and then needs no more.
+    let takes_all = !durable && !txn.base.0.head.can_lose_its_log();
     txn.output.will_sync = durable;
-    let is_last = txn.fold_slice(step_writes(&txn.base.0.shared))?;
+    let is_last = txn.fold_slice(if takes_all { usize::MAX } else { step_writes(pages) })?;
     (txn.empties_log, txn.new_ring) = (is_last, larger.filter(|_| is_last));
     // It leaves the reserve to deletes.
     txn.change = Change::Adds;
-    let (ring, log) = (txn.base.record().ring, txn.base.log());
-    let frees_room = ring.is_some_and(|ring| log.start() - ring.start >= ring.capacity() / 8);
-    txn.finish(durable || frees_room, true)
+    txn.finish(durable, true)
 }
 
 impl Transaction {

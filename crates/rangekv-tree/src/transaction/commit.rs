@@ -75,7 +75,7 @@ impl Transaction {
                 // The caller may have written nothing because of what a deferred commit holds.
                 return if durable { self.base.0.shared.make_durable(&base) } else { Ok(()) };
             }
-            let can_append = self.room_for_writes() >= record.len() as u64;
+            let can_append = self.room_for_writes() >= record.cost();
             if let Some(ring) =
                 base.commit.ring.filter(|_| can_append && !(durable && base.is_deferred()))
             {
@@ -102,40 +102,35 @@ impl Transaction {
             || self.output.format > self.base.record().format
     }
 
-    /// How long a record of writes may be. The last of the ring is for those that only report folds.
+    /// What this commit's record may cost, if it has writes or stands alone.
     fn room_for_writes(&self) -> u64 {
         let (shared, head) = (&self.base.0.shared, &self.base.0.head);
         // A handle's first commit begins an epoch, which only a slot can hold.
-        let Some(ring) = head.commit.ring.filter(|_| shared.may_extend_epoch(head)) else {
-            return 0;
+        let is_open = |ring: &Ring| {
+            shared.may_extend_epoch(head) && head.log.writes() < Checkpoint::most_writes(*ring)
         };
-        let most = Checkpoint::share_of(ring);
-        if head.log.writes() >= Checkpoint::most_writes(ring) {
-            0
-        } else {
-            head.room_in_log().saturating_sub(most).min(most)
-        }
+        head.commit
+            .ring
+            .filter(is_open)
+            .map_or(0, |ring| head.room_for_writes().min(ring.capacity() / 8))
     }
 
     /// Leaves no write pending: each is in the record or in pages.
     fn draw_up_record(&mut self) -> Result<Draft> {
         let note = (self.note != self.base.note()).then_some(&self.note[..]);
-        let (mut record, room) = (Draft::new(note), self.room_for_writes() as usize);
+        let (mut record, room) = (Draft::new(note), self.room_for_writes());
         let (log, mut logged) = (self.base.log(), smallvec::SmallVec::<[TreeId; 4]>::new());
         for (catalog, ids) in Catalog::ALL.into_iter().zip(&self.ids) {
             for (name, &id) in ids {
                 let open = &mut self.trees[id.0];
                 let suits = open.suits_log
-                    && record.len() + open.pending.memory_bytes() <= room
+                    && record.cost() + open.pending.memory_bytes() as u64 <= room
                     && (open.pending.logged() > 0
                         || log.trees.len() + logged.len() < MAX_LOGGED_TREES);
                 let add = |record: &mut Draft| {
-                    Ok::<_, crate::Error>(
-                        open.pending.add_to(record, &open.committed, &mut self.output)?
-                            && record.len() <= room,
-                    )
+                    open.pending.add_to(record, &open.committed, &mut self.output)
                 };
-                if suits && record.tree((catalog, name), add)? {
+                if suits && record.tree((catalog, name), room, add)? {
                     logged.push(id);
                 } else {
                     open.pending.apply(&mut self.output)?;
@@ -144,15 +139,13 @@ impl Transaction {
         }
         for (catalog, name, id) in self.each_tree() {
             if let folded @ [_, ..] = &self.trees[id.0].pending.folded[..] {
-                record.tree((catalog, name), |record| {
+                record.tree((catalog, name), u64::MAX, |record| {
                     folded.iter().for_each(|(first, last)| record.folded(first, last));
                     Ok::<_, crate::Error>(true)
                 })?;
             }
         }
-        let head = &self.base.0.head;
-        let room = head.commit.ring.map_or(0, |ring| head.room_in_log().min(ring.longest_record()));
-        if self.empties_log || (record.has_steps() && record.len() as u64 > room) {
+        if self.empties_log {
             return self.fold_everything().map(|()| Draft::new(None));
         }
         logged.iter().for_each(|id| self.trees[id.0].pending.forget());
@@ -164,7 +157,6 @@ impl Transaction {
         for tree in self.base.clone().log().trees.iter() {
             self.open_in(tree.catalog, &tree.name)?;
         }
-        self.empties_log = true;
         self.trees.iter_mut().try_for_each(|open| {
             open.pending.apply(&mut self.output)?;
             self.output.flush()?;
@@ -200,11 +192,14 @@ impl Transaction {
             false => Arc::clone(&self.base.0.head),
         };
         // Deferred commits hold on to the pages of the last durable one, which a full disk needs.
-        let durable = durable || presynced || !has_reserve || self.empties_log;
-        let durable = durable || self.base.0.shared.owes_a_flush();
-        // Only a durable commit lets go of records that the last such needs.
-        let ring =
-            ring.map(|ring| Ring { start: if durable { log.start() } else { ring.start }, ..ring });
+        let durable = durable || presynced || !has_reserve || self.base.0.shared.owes_a_flush();
+        // Only a durable commit lets go of the records that the last durable one needs.
+        let is_dispensable = head.can_lose_its_log();
+        let durable = durable || (self.empties_log && !is_dispensable);
+        let ring = ring.map(|ring| {
+            let start = if durable || is_dispensable { log.start() } else { ring.start };
+            Ring { start, is_dispensable, ..ring }
+        });
         let (prior, prior_home) = head.durable();
         let commit = Commit {
             format: self.output.format,
@@ -235,6 +230,10 @@ impl Transaction {
         } else if self.empties_log {
             log.trees.clear();
         } else if let Some(ring) = ring.filter(|_| draft.has_steps()) {
+            draft.drop_note();
+            if draft.len() as u64 > self.base.0.head.room_in_log() {
+                return Err(pager.file.corrupt("its log has no room to say what has left it"));
+            }
             let record = draft.seal(number, None, log.end.link, ring.seed(log.end.position));
             ring.close_span(pager, log.span, log.end.position)?;
             ring.write(&pager.file, record.0, log.end.position)?;

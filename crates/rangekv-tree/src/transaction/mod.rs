@@ -398,20 +398,11 @@ impl Transaction {
         }
     }
 
-    /// Folds the logged writes from `from` to `to` into a tree that has no pending ones.
-    pub(crate) fn fold_range(
-        &mut self,
-        tree: TreeId,
-        from: &[u8],
-        to: Option<&[u8]>,
-    ) -> Result<()> {
-        self.attempt(|txn| {
-            let pending = &mut txn.trees[tree.0].pending;
-            let writes =
-                pending.log.as_ref().map(|log| log.seek(from).index()..log.below(to).index());
-            pending.fold(writes.unwrap_or(0..0), &mut txn.output)?;
-            txn.output.flush()
-        })
+    /// Drops a tree's logged writes from `from` to `to`.
+    pub(crate) fn unlog(&mut self, tree: TreeId, from: &[u8], to: Option<&[u8]>) {
+        let pending = &mut self.trees[tree.0].pending;
+        let writes = pending.log.as_ref().map(|log| log.seek(from).index()..log.below(to).index());
+        pending.unlog(writes.unwrap_or(0..0));
     }
 
     /// Does one step of a pass, as this transaction's only change. Returns where the next starts.

@@ -20,6 +20,7 @@ use crate::{CommitNo, Label, Summary};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Tally {
     writes: i32,
+    key_bytes: i32,
     all: i32,
     live: i32,
 }
@@ -29,6 +30,7 @@ impl Tally {
     pub fn of(write: WriteRef<'_>) -> Self {
         Self {
             writes: 1,
+            key_bytes: write.key.len() as i32,
             all: i32::from(write.is_entry()) - i32::from(write.hidden.is_some()),
             live: i32::from(write.body.kind.is_live())
                 - i32::from(write.hidden.is_some_and(|(live, _)| live)),
@@ -56,7 +58,12 @@ impl Add for Tally {
     #[inline]
     fn add(self, other: Self) -> Self {
         let (writes, all) = (self.writes + other.writes, self.all + other.all);
-        Self { writes, all, live: self.live + other.live }
+        Self {
+            writes,
+            all,
+            live: self.live + other.live,
+            key_bytes: self.key_bytes + other.key_bytes,
+        }
     }
 }
 
@@ -66,7 +73,12 @@ impl Sub for Tally {
     #[inline]
     fn sub(self, other: Self) -> Self {
         let (writes, all) = (self.writes - other.writes, self.all - other.all);
-        Self { writes, all, live: self.live - other.live }
+        Self {
+            writes,
+            all,
+            live: self.live - other.live,
+            key_bytes: self.key_bytes - other.key_bytes,
+        }
     }
 }
 
@@ -85,6 +97,10 @@ impl Overlay {
     #[inline]
     pub fn len(&self) -> usize {
         self.total().index()
+    }
+
+    pub(super) fn key_bytes(&self) -> usize {
+        self.total().key_bytes as usize
     }
 
     #[inline]

@@ -238,7 +238,14 @@ impl Output {
         }
         let all = Ring::all_pages(pages);
         let page = self.take_run(all as usize * PAGE_BYTES)?;
-        let ring = Ring { page, pages, birth: self.number(), start: 0, end: Default::default() };
+        let ring = Ring {
+            page,
+            pages,
+            birth: self.number(),
+            start: 0,
+            end: Default::default(),
+            is_dispensable: false,
+        };
         self.room.will_write(Extent { start: page, pages: all })?;
         // The first write to a block that was only allocated makes its sync dearer.
         let mut bytes = ring.first_page();

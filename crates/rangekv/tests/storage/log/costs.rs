@@ -1,6 +1,8 @@
 //! What small commits write, and what others must read for them.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use fastrand::Rng;
 use rangekv::{Durability, Store};
@@ -29,6 +31,20 @@ fn a_small_commit_writes_less_than_a_page_with_its_share_of_the_checkpoints() {
 }
 
 #[test]
+fn deferred_commits_to_a_small_store_take_one_sync_after_a_flush_and_then_none() {
+    let (disk, store) = logging_store(2_000, Durability::Deferred);
+    let syncs = Arc::new(AtomicU32::new(0));
+    let counted = Arc::clone(&syncs);
+    disk.after_each_sync(move || _ = counted.fetch_add(1, Relaxed));
+    for expected in [0, 1] {
+        (0..5_000).for_each(|number| store.insert(key(number % 2_000), value(number)).unwrap());
+        assert_eq!(syncs.load(Relaxed), expected);
+        store.flush().unwrap();
+        syncs.store(0, Relaxed);
+    }
+}
+
+#[test]
 fn a_sync_after_each_write_folds_nothing() {
     let (disk, store) = logging_store(20_000, Durability::Durable);
     let peer = Store::temporary().unwrap();
@@ -49,7 +65,7 @@ fn a_sync_after_each_write_folds_nothing() {
 
 #[test]
 fn the_last_writer_to_close_leaves_nothing_to_replay() {
-    let (disk, store) = logging_store(20_000, Durability::Deferred);
+    let (disk, store) = logging_store(50_000, Durability::Deferred);
     let other = disk.another_process().options().open(STORE).unwrap();
     (0..3_000).for_each(|number| store.insert(key(number * 5), logged_value(number)).unwrap());
     let (expected, replayed) = (all_records(&store).unwrap(), || {
@@ -59,9 +75,9 @@ fn the_last_writer_to_close_leaves_nothing_to_replay() {
         (disk.bytes_read(), all_records(&store).unwrap())
     });
     drop(store);
-    assert!(matches!(replayed(), (200_000.., found) if found == expected));
+    assert!(matches!(replayed(), (300_000.., found) if found == expected));
     drop(other);
-    assert!(matches!(replayed(), (..100_000, found) if found == expected));
+    assert!(matches!(replayed(), (..150_000, found) if found == expected));
 }
 
 /// The power is cut now and then, which leaves digests of records that were lost.
@@ -92,9 +108,9 @@ fn a_new_process_gets_a_key_without_replaying_the_log() {
             reads.push((for_get, disk.bytes_read() - before - for_get));
         }
     }
-    reads.retain(|(_, for_replay)| *for_replay > 2 << 20);
+    reads.retain(|(_, for_replay)| *for_replay > 1_500_000);
     let (for_gets, for_replays) = reads.iter().fold((0, 0), |a, b| (a.0 + b.0, a.1 + b.1));
-    assert!(reads.len() > 100 && for_gets < for_replays / 5, "{for_gets} against {for_replays}");
+    assert!(reads.len() > 100 && for_gets < for_replays / 4, "{for_gets} against {for_replays}");
 }
 
 #[test]

@@ -11,7 +11,7 @@ use crate::support::{STORE, all_records, assert_sound, is_corrupt, key, value};
 
 /// A store that is still open, whose log has a write to every tenth of its first keys.
 fn logged(writes: u32) -> (SimDisk, Store) {
-    let (disk, store) = logging_store(2_000, Durability::Durable);
+    let (disk, store) = logging_store(20_000, Durability::Durable);
     (0..writes).for_each(|number| store.insert(key(10 * number), logged_value(number)).unwrap());
     (disk, store)
 }
