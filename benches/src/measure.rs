@@ -33,6 +33,15 @@ pub fn median(samples: &mut [f64]) -> f64 {
     (samples[(samples.len() - 1) / 2] + samples[samples.len() / 2]) / 2.0
 }
 
+pub fn mean(samples: &[f64]) -> f64 {
+    samples.iter().sum::<f64>() / samples.len() as f64
+}
+
+/// The least of `sorted` that this share of them do not exceed.
+pub fn quantile(sorted: &[f64], share: f64) -> f64 {
+    sorted[(share * sorted.len() as f64).ceil() as usize - 1]
+}
+
 /// Each contender's median of `sample(contender, round)`. The spread goes to standard error.
 pub fn interleave(
     settings: &Settings,

@@ -13,6 +13,8 @@ const DEFAULT_RECORDS: u64 = 1_000_000;
 pub enum Section {
     /// Calls that are each a transaction of their own, beside the other stores
     Calls,
+    /// The same among ten times as many records, beside the stores that are their baselines
+    ManyRecords,
     /// A new process's diff, metered bytes, commits beside watchers, indexes, and clearing
     Jobs,
     /// The slowest gets and inserts, at rest and while a sync fills the store
@@ -51,8 +53,11 @@ pub enum Row {
     Get,
     GetThreads,
     Ten,
+    GetLogged,
+    TenLogged,
     Insert,
     InsertThreads,
+    InsertCrowd,
     Rewrite,
     InsertDeferred,
     Mixed,

@@ -80,7 +80,7 @@ impl Engine for Fjall {
         Ok(Box::new(self))
     }
 
-    fn defer_syncs(&mut self) -> Result<()> {
+    fn defer_syncs(&mut self, _: Tuning) -> Result<()> {
         self.persist = PersistMode::Buffer;
         Ok(())
     }

@@ -3,6 +3,7 @@
 //! Every commit is atomic, and has been through `fsync` or `fdatasync` when it returns, until
 //! [`Engine::defer_syncs`]. Keys and values are byte strings of any length in every engine.
 
+mod canopy;
 mod fjall;
 mod lmdb;
 mod rangekv;
@@ -31,20 +32,27 @@ pub enum Product {
     Redb,
     Sled,
     Fjall,
+    Canopydb,
     Sqlite,
     Negentropy,
     Rsync,
 }
 
 impl Product {
-    pub const STORES: [Product; 6] = [
+    pub const STORES: [Product; 7] = [
         Product::Rangekv,
         Product::Lmdb,
         Product::Redb,
         Product::Sled,
         Product::Fjall,
+        Product::Canopydb,
         Product::Sqlite,
     ];
+
+    /// Whether it puts off the work of some hundred thousand writes, so that a short sample misses it.
+    pub fn has_a_long_log(self) -> bool {
+        matches!(self, Product::Rangekv | Product::Fjall | Product::Canopydb)
+    }
 
     pub fn title(self) -> &'static str {
         match self {
@@ -53,6 +61,7 @@ impl Product {
             Product::Redb => "redb",
             Product::Sled => "sled",
             Product::Fjall => "fjall",
+            Product::Canopydb => "canopydb",
             Product::Sqlite => "SQLite",
             Product::Negentropy => "Negentropy",
             Product::Rsync => "rsync",
@@ -98,7 +107,7 @@ pub trait Engine: Send + Sync {
     fn caller(&self, thread: usize) -> Result<Box<dyn Caller + '_>>;
 
     /// From here on, commits return without a sync. The caches may be emptied.
-    fn defer_syncs(&mut self) -> Result<()>;
+    fn defer_syncs(&mut self, tuning: Tuning) -> Result<()>;
 
     /// Finishes background work and deferred syncs, which would otherwise run during another
     /// engine's turn.
@@ -135,6 +144,7 @@ impl Instance {
             Product::Redb => Box::new(redb::open(path, tuning)?),
             Product::Sled => Box::new(sled::open(path, tuning)?),
             Product::Fjall => Box::new(fjall::open(path, tuning)?),
+            Product::Canopydb => Box::new(canopy::open(path, tuning)?),
             Product::Sqlite => Box::new(sqlite::open(path, tuning)?),
             Product::Negentropy | Product::Rsync => {
                 anyhow::bail!("{} is not a store", product.title())
@@ -161,6 +171,15 @@ impl Instance {
         store.engine.settle()?;
         store.check_holds(&tuning.shape.sample(1000, records.len() as u64, 0))?;
         Ok((store, seconds))
+    }
+
+    /// Writes `records` in durable commits of so many each, and gives the seconds of each commit.
+    pub fn commit_in_batches(&self, records: &Records, each: u64) -> Result<Vec<f64>> {
+        let pairs = records.pairs();
+        let commit = |batch| Ok(timed(|| self.engine.commit(batch))?.1);
+        let seconds = pairs.chunks(each as usize).map(commit).collect::<Result<_>>()?;
+        self.engine.settle()?;
+        self.check_holds(records).map(|()| seconds)
     }
 
     pub fn disk_bytes(&self) -> Result<u64> {

@@ -8,12 +8,12 @@ use rangekv::{Durability, Options, Store, Tree};
 use super::{Caller, Engine, Tuning, disk_bytes, look_up, note, read_all, read_into, rewritten};
 use crate::data::{Digest, Pair, Records};
 
+fn options(tuning: Tuning) -> Options {
+    tuning.cache_bytes.map_or_else(Options::new, |bytes| Options::new().cache_bytes(bytes))
+}
+
 pub fn open(dir: &Path, tuning: Tuning) -> Result<Store> {
-    let options = match tuning.cache_bytes {
-        Some(bytes) => Options::new().cache_bytes(bytes),
-        None => Options::new(),
-    };
-    Ok(options.open(dir.join("store.rkv"))?)
+    Ok(options(tuning).open(dir.join("store.rkv"))?)
 }
 
 impl Engine for Store {
@@ -49,8 +49,8 @@ impl Engine for Store {
         Ok(Box::new(Handle(self)))
     }
 
-    fn defer_syncs(&mut self) -> Result<()> {
-        *self = Options::new().durability(Durability::Deferred).open(self.path())?;
+    fn defer_syncs(&mut self, tuning: Tuning) -> Result<()> {
+        *self = options(tuning).durability(Durability::Deferred).open(self.path())?;
         Ok(())
     }
 

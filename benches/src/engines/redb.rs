@@ -89,7 +89,7 @@ impl Engine for Redb {
         Ok(Box::new(self))
     }
 
-    fn defer_syncs(&mut self) -> Result<()> {
+    fn defer_syncs(&mut self, _: Tuning) -> Result<()> {
         self.durability = Durability::None;
         Ok(())
     }

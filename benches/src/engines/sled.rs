@@ -65,7 +65,7 @@ impl Engine for Sled {
         Ok(Box::new(self))
     }
 
-    fn defer_syncs(&mut self) -> Result<()> {
+    fn defer_syncs(&mut self, _: Tuning) -> Result<()> {
         self.durable = false;
         Ok(())
     }

@@ -139,7 +139,7 @@ impl Engine for Sqlite {
 
     /// With a write-ahead log, this level syncs only at checkpoints, and a power cut loses only
     /// the latest commits.
-    fn defer_syncs(&mut self) -> Result<()> {
+    fn defer_syncs(&mut self, _: Tuning) -> Result<()> {
         self.durable = false;
         Ok(self.connection(0).execute_batch("PRAGMA synchronous = NORMAL")?)
     }

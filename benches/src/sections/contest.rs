@@ -3,13 +3,18 @@
 
 use std::path::Path;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
 use crate::data::{Digest, Records};
 use crate::engines::{Instance, Order, Product, Tuning};
 use crate::measure::{interleave, side_by_side, timed};
 use crate::settings::{Row, Settings};
 use crate::table::{Table, Unit, ratio_to};
+
+/// Among a million records, so many writes go round rangekv's log about one and a half times.
+pub const STEADY_WRITES: usize = 200_000;
+
+pub const COMMIT_RECORDS: u64 = 1000;
 
 /// `products` and `titles` run in parallel, and rangekv is first.
 pub struct Contest<'a> {
@@ -23,8 +28,18 @@ pub struct Contest<'a> {
 impl<'a> Contest<'a> {
     /// `ratios` heads the ratio to each row's baseline, and that to the best peer if it is wanted.
     pub fn new(settings: &'a Settings, dir: &'a Path, caption: String, ratios: &[&str]) -> Self {
+        Self::among(&Product::STORES, settings, dir, caption, ratios)
+    }
+
+    pub fn among(
+        products: &[Product],
+        settings: &'a Settings,
+        dir: &'a Path,
+        caption: String,
+        ratios: &[&str],
+    ) -> Self {
         let products: Vec<Product> =
-            Product::STORES.into_iter().filter(|&product| settings.runs(product)).collect();
+            products.iter().copied().filter(|&product| settings.runs(product)).collect();
         let titles: Vec<&str> = products.iter().map(|product| product.title()).collect();
         let table = Table::new(caption, [&["work"], &titles[..], ratios].concat());
         Contest { settings, dir, products, titles, table }
@@ -84,6 +99,30 @@ impl<'a> Contest<'a> {
             let seconds = interleave(self.settings, work, Unit::Seconds, &self.titles, sample)?;
             self.report(work, Unit::Seconds, &seconds, baseline);
         }
+        Ok(())
+    }
+
+    /// Adds a row of the means of `sample(engine, round, writes)`. A median would leave out the rounds
+    /// that pay for a checkpoint. The engines with a long log make `writes` in all, and the others fewer.
+    pub fn time_writes(
+        &mut self,
+        work: &str,
+        baseline: Product,
+        writes: u64,
+        mut sample: impl FnMut(usize, u64, u64) -> Result<f64>,
+    ) -> Result<()> {
+        let (rounds, mut means) = (self.settings.repeats, vec![0.0; self.products.len()]);
+        for round in 0..rounds {
+            for turn in 0..means.len() {
+                let engine = (turn + round as usize) % means.len();
+                let share = rounds * if self.products[engine].has_a_long_log() { 1 } else { 20 };
+                let seconds = sample(engine, round, writes.div_ceil(share))
+                    .with_context(|| format!("{work}: {}", self.titles[engine]))?;
+                eprintln!("{work}: {} {}", self.titles[engine], Unit::Seconds.show(seconds));
+                means[engine] += seconds / rounds as f64;
+            }
+        }
+        self.report(work, Unit::Seconds, &means, baseline);
         Ok(())
     }
 

@@ -23,6 +23,7 @@ use crate::table::Table;
 pub fn rows(section: Section) -> &'static [Row] {
     match section {
         Section::Calls => &calls::ROWS,
+        Section::ManyRecords => calls::SHARED_ROWS,
         Section::Jobs => &jobs::ROWS,
         Section::Ranges => &ranges::ROWS,
         Section::Sync => &sync::ROWS,
@@ -38,6 +39,7 @@ pub fn rows(section: Section) -> &'static [Row] {
 pub fn run(settings: &Settings, section: Section, workshop: &Workshop) -> Result<Table> {
     match section {
         Section::Calls => calls::run(settings, workshop.path()),
+        Section::ManyRecords => calls::run_among_many(settings, workshop.path()),
         Section::Jobs => jobs::run(settings, workshop),
         Section::Tails => tails::run(settings, workshop),
         Section::Ranges => ranges::run(settings, workshop),

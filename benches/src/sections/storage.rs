@@ -6,19 +6,17 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::contest::Contest;
+use super::contest::{COMMIT_RECORDS, Contest, STEADY_WRITES};
 use crate::data::{Keys, Records, Shape};
 use crate::engines::{Instance, Order, Product, Tuning, time_gets};
-use crate::measure::{side_by_side, timed};
+use crate::measure::{mean, side_by_side};
 use crate::settings::{Row, Section, Settings};
 use crate::table::{Table, Unit, grouped, ratio_to};
 
 const GETS_PER_SAMPLE: u64 = 100_000;
-const COMMITS_PER_SAMPLE: u64 = 8;
-const COMMIT_RECORDS: u64 = 1000;
 const VARIANT_ROWS: [Row; 5] = [Row::Load, Row::Size, Row::Get, Row::Scan, Row::Commit1000];
-const ALL_ROWS: [Row; 7] =
-    [Row::Load, Row::LoadSorted, Row::Size, Row::Compacted, Row::Get, Row::Scan, Row::Commit1000];
+const ALL_ROWS: [Row; 6] =
+    [Row::Load, Row::LoadSorted, Row::Size, Row::Compacted, Row::Get, Row::Scan];
 
 /// The rows of a storage section.
 pub fn rows(section: Section) -> &'static [Row] {
@@ -82,14 +80,25 @@ pub fn run(settings: &Settings, section: Section, dir: &Path) -> Result<Table> {
         time_gets(&*stores[engine].engine, &probes)
     })?;
     contest.scan(Row::Scan, "full scan, a record", &stores, &records)?;
-    let work = "durable commit of 1,000 records";
-    contest.time(Row::Commit1000, work, Product::Redb, |engine, round| {
-        time_commits(
-            &stores[engine],
-            tuning.shape,
-            count + round * COMMITS_PER_SAMPLE * COMMIT_RECORDS,
-        )
-    })?;
+    if wants(Row::Commit1000) {
+        let writes = (STEADY_WRITES as u64).min(count / 2).max(8 * COMMIT_RECORDS);
+        let mut next = vec![count; stores.len()];
+        let mut commit = |engine: usize, writes: u64| {
+            let first = next[engine];
+            next[engine] += writes.next_multiple_of(COMMIT_RECORDS);
+            stores[engine]
+                .commit_in_batches(&tuning.shape.records(first..next[engine]), COMMIT_RECORDS)
+        };
+        for (engine, _) in products.iter().enumerate().filter(|(_, it)| it.has_a_long_log()) {
+            commit(engine, writes)?;
+        }
+        contest.time_writes(
+            "durable commit of 1,000 records",
+            Product::Redb,
+            writes,
+            |engine, _, writes| commit(engine, writes).map(|seconds| mean(&seconds)),
+        )?;
+    }
     Ok(contest.table)
 }
 
@@ -118,16 +127,4 @@ fn compacted_size(
     }
     contest.table.push(row);
     Ok(())
-}
-
-/// The mean of a few commits, of the records from index `first` on, which must be new.
-fn time_commits(store: &Instance, shape: Shape, first: u64) -> Result<f64> {
-    let starts = (0..COMMITS_PER_SAMPLE).map(|commit| first + commit * COMMIT_RECORDS);
-    let batches: Vec<Records> =
-        starts.map(|start| shape.records(start..start + COMMIT_RECORDS)).collect();
-    let pairs: Vec<_> = batches.iter().map(Records::pairs).collect();
-    let ((), seconds) = timed(|| pairs.iter().try_for_each(|batch| store.engine.commit(batch)))?;
-    store.engine.settle()?;
-    batches.iter().try_for_each(|batch| store.check_holds(batch))?;
-    Ok(seconds / COMMITS_PER_SAMPLE as f64)
 }

@@ -12,7 +12,7 @@ use anyhow::{Result, anyhow, ensure};
 use rangekv::{Direction, Store, SyncOptions};
 
 use crate::data::{Pair, Shape};
-use crate::measure::timed;
+use crate::measure::{quantile, timed};
 use crate::replicas::Workshop;
 use crate::settings::Settings;
 use crate::table::{Table, Unit, grouped};
@@ -119,11 +119,6 @@ fn repeat(
         }
     }
     Ok(seconds)
-}
-
-/// The least of `sorted` that this share of them do not exceed.
-fn quantile(sorted: &[f64], share: f64) -> f64 {
-    sorted[(share * sorted.len() as f64).ceil() as usize - 1]
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ use anyhow::Result;
 
 pub use self::binding::Env;
 use self::binding::Reader;
-use super::{Caller, Engine, disk_bytes, look_up, note, rewritten};
+use super::{Caller, Engine, Tuning, disk_bytes, look_up, note, rewritten};
 use crate::data::{Digest, Pair, Records};
 
 impl Engine for Env {
@@ -46,7 +46,7 @@ impl Engine for Env {
         Ok(Box::new(Handle { env: self, reader: self.reader()? }))
     }
 
-    fn defer_syncs(&mut self) -> Result<()> {
+    fn defer_syncs(&mut self, _: Tuning) -> Result<()> {
         self.stop_syncing()
     }
 

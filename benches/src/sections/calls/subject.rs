@@ -11,18 +11,19 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
 
-use crate::data::{Digest, Pair, Records, Shape};
+use crate::data::{Digest, Pair, Records};
 use crate::engines::{Caller, Instance, Order, Product, Tuning};
 use crate::machine;
 use crate::measure::timed;
+use crate::sections::contest::COMMIT_RECORDS;
 
 const RANGE_RECORDS: usize = 10;
 /// Of so many mixed calls, one is an overwrite.
-const CALLS_PER_OVERWRITE: usize = 20;
+pub const CALLS_PER_OVERWRITE: usize = 20;
 
 pub struct Subject {
     store: Instance,
-    shape: Shape,
+    tuning: Tuning,
     loaded: u64,
     /// The first record that the store does not have.
     next_index: u64,
@@ -30,26 +31,31 @@ pub struct Subject {
 }
 
 /// What one insert took, on average.
-#[derive(Clone, Copy)]
 pub struct InsertCost {
     pub seconds: f64,
+    /// The time of every call.
+    pub calls: Vec<f64>,
     pub dirtied_bytes: f64,
     pub drive_bytes: Option<f64>,
 }
 
 impl Subject {
-    pub fn load(product: Product, dir: &Path, shape: Shape, records: &Records) -> Result<Subject> {
-        let tuning = Tuning { shape, cache_bytes: None };
+    pub fn load(
+        product: Product,
+        dir: &Path,
+        tuning: Tuning,
+        records: &Records,
+    ) -> Result<Subject> {
         let (store, _) = Instance::load(product, dir, tuning, records, Order::AsGiven)?;
         // Reading every record also warms the caches.
         store.check_holds(records)?;
         let loaded = records.len() as u64;
-        Ok(Subject { store, shape, loaded, next_index: loaded, inverted: HashSet::new() })
+        Ok(Subject { store, tuning, loaded, next_index: loaded, inverted: HashSet::new() })
     }
 
     pub fn defer_syncs(&mut self) -> Result<()> {
-        self.store.engine.defer_syncs()?;
-        self.store.check_holds(&self.model(&Vec::from_iter(0..self.next_index)))
+        self.store.engine.defer_syncs(self.tuning)?;
+        self.store.check_holds(&self.records())
     }
 
     /// The seconds for a get, on each of so many threads.
@@ -60,11 +66,30 @@ impl Subject {
         let (found, seconds) =
             self.on_threads(&probes, |caller, (key, _), found| caller.get(key, found))?;
         let expected = probes.iter().map(|probes| Digest::of(probes.iter()));
-        ensure!(expected.eq(found), "the gets found other values than were written");
+        ensure!(expected.eq::<Vec<Digest>>(found), "the gets found other values than were written");
         Ok(seconds / calls as f64)
     }
 
-    /// The seconds for a short range. `sorted` has all records, so nothing may have been written.
+    /// Overwrites so many keys in commits of 1,000, which brings a log into use.
+    pub fn churn(&mut self, keys: u64) -> Result<()> {
+        let indices: Vec<u64> = (0..keys.min(self.loaded)).collect();
+        indices.iter().for_each(|&index| self.invert(index));
+        self.store.commit_in_batches(&self.model(&indices), COMMIT_RECORDS).map(drop)
+    }
+
+    /// The seconds of each commit of 1,000 new records, for so many `records` in all.
+    pub fn commit(&mut self, records: u64) -> Result<Vec<f64>> {
+        let first = self.next_index;
+        self.next_index += records.next_multiple_of(COMMIT_RECORDS);
+        self.store
+            .commit_in_batches(&self.tuning.shape.records(first..self.next_index), COMMIT_RECORDS)
+    }
+
+    pub fn records(&self) -> Records {
+        self.model(&Vec::from_iter(0..self.next_index))
+    }
+
+    /// The seconds for a short range. `sorted` has all [records](Self::records).
     pub fn range(&self, sorted: &[Pair], calls: u64, round: u64) -> Result<f64> {
         let starts = [self.model(&self.draw(calls, round))];
         let expected = Digest::of(starts[0].iter().flat_map(|(from, _)| {
@@ -81,19 +106,23 @@ impl Subject {
     /// Inserts `calls` new records on each of so many threads.
     pub fn insert(&mut self, threads: u64, calls: u64, dir: &Path) -> Result<InsertCost> {
         let starts = (0..threads).map(|thread| self.next_index + thread * calls);
-        let new: Vec<_> = starts.map(|start| self.shape.records(start..start + calls)).collect();
+        let new: Vec<_> =
+            starts.map(|start| self.tuning.shape.records(start..start + calls)).collect();
         self.next_index += threads * calls;
         let each = |total: u64| total as f64 / (threads * calls) as f64;
 
         let before = (machine::bytes_dirtied()?, machine::drive_bytes_written(dir));
-        let (_, seconds) =
-            self.on_threads(&new, |caller, (key, value), _| caller.insert(key, value))?;
+        let (times, seconds) =
+            self.on_threads(&new, |caller, (key, value), times: &mut Vec<f64>| {
+                timed(|| caller.insert(key, value)).map(|((), seconds)| times.push(seconds))
+            })?;
         let after = (machine::bytes_dirtied()?, machine::drive_bytes_written(dir));
 
         self.store.engine.settle()?;
         new.iter().try_for_each(|records| self.store.check_holds(records))?;
         Ok(InsertCost {
             seconds: seconds * each(1),
+            calls: times.concat(),
             dirtied_bytes: each(after.0 - before.0),
             drive_bytes: after.1.zip(before.1).map(|(after, before)| each(after - before)),
         })
@@ -115,7 +144,7 @@ impl Subject {
     pub fn mixed(&mut self, calls: u64, round: u64) -> Result<f64> {
         let writes = |position: usize| position.is_multiple_of(CALLS_PER_OVERWRITE);
         let indices = self.draw(calls, round);
-        let script = self.shape.records(indices.iter().copied()).inverted(|position| {
+        let script = self.tuning.shape.records(indices.iter().copied()).inverted(|position| {
             if writes(position) {
                 self.invert(indices[position]);
             }
@@ -138,18 +167,18 @@ impl Subject {
         Ok(seconds / calls as f64)
     }
 
-    /// Makes `call` for each record, with a thread for each script. Gives what each thread read,
+    /// Makes `call` for each record, with a thread for each script. Gives what each thread gathered,
     /// and the seconds from the first call's start to the last one's end.
-    fn on_threads(
+    fn on_threads<T: Default + Send>(
         &self,
         scripts: &[Records],
-        call: impl Fn(&mut dyn Caller, Pair, &mut Digest) -> Result<()> + Sync,
-    ) -> Result<(Vec<Digest>, f64)> {
+        call: impl Fn(&mut dyn Caller, Pair, &mut T) -> Result<()> + Sync,
+    ) -> Result<(Vec<T>, f64)> {
         let (engine, ready) = (&*self.store.engine, Barrier::new(scripts.len()));
         let run = |thread: usize| {
             let caller = engine.caller(thread);
             ready.wait();
-            let (mut caller, mut found, start) = (caller?, Digest::default(), Instant::now());
+            let (mut caller, mut found, start) = (caller?, T::default(), Instant::now());
             scripts[thread].iter().try_for_each(|record| call(&mut *caller, record, &mut found))?;
             Ok((found, start, Instant::now()))
         };
@@ -163,7 +192,7 @@ impl Subject {
         })?;
         let start = runs.iter().map(|run| run.1).min().context("no threads")?;
         let end = runs.iter().map(|run| run.2).max().context("no threads")?;
-        Ok((runs.iter().map(|run| run.0).collect(), (end - start).as_secs_f64()))
+        Ok((runs.into_iter().map(|run| run.0).collect(), (end - start).as_secs_f64()))
     }
 
     fn draw(&self, count: u64, seed: u64) -> Vec<u64> {
@@ -173,7 +202,7 @@ impl Subject {
 
     /// What the store should hold at these indices.
     fn model(&self, indices: &[u64]) -> Records {
-        let records = self.shape.records(indices.iter().copied());
+        let records = self.tuning.shape.records(indices.iter().copied());
         records.inverted(|position| self.inverted.contains(&indices[position]))
     }
 
@@ -187,15 +216,20 @@ impl Subject {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::data::Shape;
 
     #[test]
     fn every_engine_agrees_with_the_model_until_one_value_is_wrong() {
         let (dir, shape) = (tempfile::tempdir().unwrap(), Shape::STANDARD);
         let records = shape.records(0..100);
         for product in Product::STORES {
-            let mut subject = Subject::load(product, dir.path(), shape, &records).unwrap();
+            let mut subject =
+                Subject::load(product, dir.path(), Tuning { shape, cache_bytes: None }, &records)
+                    .unwrap();
             subject.range(&records.sorted(), 200, 0).unwrap();
             subject.insert(3, 2, dir.path()).unwrap();
+            subject.churn(50).unwrap();
+            subject.commit(1).unwrap();
             subject.rewrite(30, 0).unwrap();
             subject.defer_syncs().unwrap();
             subject.mixed(200, 0).unwrap();
