@@ -45,6 +45,7 @@ impl Env {
         let mut table = 0;
         check(unsafe { mdb_env_create(&mut env.raw) })?;
         check(unsafe { mdb_env_set_mapsize(env.raw, MAP_BYTES) })?;
+        check(unsafe { mdb_env_set_maxreaders(env.raw, 1024) })?;
         // This only leaves stale heap bytes in the unused parts of pages.
         check(unsafe { mdb_env_open(env.raw, dir.as_ptr(), MDB_NOMEMINIT, 0o600) })?;
         env.write(|txn| check(unsafe { mdb_dbi_open(txn.raw, null(), 0, &mut table) }))?;

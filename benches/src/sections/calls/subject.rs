@@ -70,9 +70,9 @@ impl Subject {
         Ok(seconds / calls as f64)
     }
 
-    /// Overwrites so many keys in commits of 1,000, which brings a log into use.
+    /// Overwrites so many of the loaded keys in commits of 1,000, which brings a log into use.
     pub fn churn(&mut self, keys: u64) -> Result<()> {
-        let indices: Vec<u64> = (0..keys.min(self.loaded)).collect();
+        let indices: Vec<u64> = (0..keys).map(|n| n * self.loaded / keys).collect();
         indices.iter().for_each(|&index| self.invert(index));
         self.store.commit_in_batches(&self.model(&indices), COMMIT_RECORDS).map(drop)
     }

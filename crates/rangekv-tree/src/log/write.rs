@@ -72,15 +72,6 @@ impl<'a> WriteRef<'a> {
     pub fn is_entry(self) -> bool {
         self.body.kind != Kind::Erase
     }
-
-    #[inline]
-    pub fn value(self) -> Option<Bytes> {
-        (self.body.kind == Kind::Inline).then(|| self.body.payload().into())
-    }
-
-    pub fn stored(self) -> Option<Stored> {
-        self.is_entry().then(|| Stored { stamp: self.body.stamp(), value: self.value() })
-    }
 }
 
 #[derive(Clone)]
@@ -119,6 +110,19 @@ impl Write {
     #[inline]
     pub(super) fn prefetch(&self) {
         [0, 64, 128].into_iter().for_each(|at| prefetch_index::prefetch_index(&self.0, at));
+    }
+
+    #[inline]
+    pub fn value(&self) -> Option<Bytes> {
+        let WriteRef { key, body, .. } = self.get();
+        let start = ORIGIN_BYTES + HEADER_BYTES + key.len();
+        (body.kind == Kind::Inline)
+            .then(|| Bytes::part_of(&self.0, start + STAMP_BYTES..start + body.bytes.len()))
+    }
+
+    pub fn stored(&self) -> Option<Stored> {
+        let write = self.get();
+        write.is_entry().then(|| Stored { stamp: write.body.stamp(), value: self.value() })
     }
 
     /// Whether both are the same write of the same file.

@@ -27,6 +27,7 @@ enum Repr {
     Inline { len: usize, words: [[u8; 8]; INLINE_BYTES / 8] },
     InPage { page: PageRef, start: usize, end: usize },
     Heap(Arc<Vec<u8>>),
+    Part { whole: Arc<[u8]>, start: usize, end: usize },
 }
 
 #[inline(never)]
@@ -84,6 +85,11 @@ impl Bytes {
         Self(Repr::Inline { len, words: [word(0), word(1), word(2), word(3), word(4), word(5)] })
     }
 
+    #[inline]
+    pub(crate) fn part_of(whole: &Arc<[u8]>, Range { start, end }: Range<usize>) -> Self {
+        Self(Repr::Part { whole: Arc::clone(whole), start, end })
+    }
+
     #[inline(always)]
     pub(crate) fn in_page(page: &PageRef, Range { start, end }: Range<usize>) -> Self {
         Self(Repr::InPage { page: page.clone(), start, end })
@@ -99,6 +105,7 @@ impl Deref for Bytes {
             Repr::Inline { len, words } => &words.as_flattened()[..*len],
             Repr::InPage { page, start, end } => &page.bytes()[*start..*end],
             Repr::Heap(bytes) => bytes,
+            Repr::Part { whole, start, end } => &whole[*start..*end],
         }
     }
 }

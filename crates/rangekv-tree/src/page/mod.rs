@@ -370,6 +370,12 @@ impl Page {
         }
     }
 
+    /// How many items the heads show to be below `key`.
+    #[inline]
+    pub fn surely_below(&self, key: &[u8]) -> usize {
+        self.candidates(key).0.start
+    }
+
     /// The item with this key, or else the first with a greater one.
     #[inline]
     pub fn search(&self, key: &[u8]) -> Result<usize, usize> {

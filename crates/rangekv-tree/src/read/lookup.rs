@@ -15,7 +15,7 @@ pub(crate) fn get(
     key: &[u8],
 ) -> Result<Option<Stored>> {
     match log.and_then(|log| log.find(key)) {
-        Some(write) => pager.file.check_process().map(|()| write.get().stored()),
+        Some(write) => pager.file.check_process().map(|()| write.stored()),
         None => get_under(pager, root.top(), key),
     }
 }

@@ -123,7 +123,7 @@ impl<'a> EntryRef<'a> {
     #[inline(always)]
     pub fn value(&self) -> Result<Option<Bytes>> {
         match (self.home, self.cell.body.blob()) {
-            (Home::Log(write), _) => Ok(write.get().value()),
+            (Home::Log(write), _) => Ok(write.value()),
             (Home::Leaf { pager, .. }, Some(blob)) => {
                 pager.large_value(blob, Purpose::Scan).map(Some)
             }

@@ -113,10 +113,11 @@ impl Overlay {
         self.search(key).0
     }
 
-    /// [`seek`](Self::seek), for a caller that will soon read the next write.
+    /// [`seek`](Self::seek), for a caller that will soon read the next writes.
     pub fn seek_to_read(&self, key: &[u8]) -> Tally {
         let passed = self.seek(key);
-        self.at(passed.index()).inspect(|write| write.prefetch());
+        let (_, leaf, index) = self.leaf_of(passed.index());
+        (index..index + 2).filter_map(|index| leaf.write(index)).for_each(Write::prefetch);
         passed
     }
 
@@ -143,14 +144,27 @@ impl Overlay {
 
     /// Write `index`, and the tally of those before it.
     pub fn select(&self, index: usize) -> (Tally, Option<&Write>) {
+        let (before, leaf, index) = self.leaf_of(index);
+        (before, leaf.write(index))
+    }
+
+    /// Write `index` and a start of its key, which is known without touching its memory.
+    #[inline]
+    pub fn peek(&self, index: usize) -> Option<(&Write, [u8; 16])> {
+        let (_, leaf, index) = self.leaf_of(index);
+        Some((leaf.write(index)?, leaf.heads[index].to_be_bytes()))
+    }
+
+    /// The tally before write `index`, its leaf, and its place in that.
+    #[inline]
+    fn leaf_of(&self, index: usize) -> (Tally, &Node, usize) {
         let (mut node, mut before) = (&*self.root, Tally::default());
         loop {
             let child = node.child_at(index - before.index());
             before = before + node.before(child);
             match node.children.get(child) {
                 Some(Child::Node(child)) => node = child,
-                Some(Child::Write(write)) => return (before, Some(write)),
-                None => return (before, None),
+                _ => return (before, node, child),
             }
         }
     }
@@ -241,7 +255,8 @@ impl Overlay {
     /// Removes the writes from key `first` to key `last`, both included.
     pub fn remove(&mut self, first: &[u8], last: &[u8]) {
         let (before_last, found) = self.search(last);
-        let writes = self.seek(first).index()..before_last.index() + usize::from(found.is_some());
+        let start = if first == last { before_last } else { self.seek(first) };
+let writes = start.index()..before_last.index() + usize::from(found.is_some());
         if !writes.is_empty() {
             Arc::make_mut(&mut self.root).remove(writes);
         }

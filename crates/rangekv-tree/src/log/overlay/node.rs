@@ -19,7 +19,7 @@ type Array<T> = ArrayVec<T, { FANOUT + 1 }>;
 #[derive(Clone, Default)]
 pub(super) struct Node {
     /// The start of its first key.
-    heads: Array<u128>,
+    pub heads: Array<u128>,
     /// The tally up to and with it.
     totals: Array<Tally>,
     /// Its oldest and its latest commit.
@@ -87,6 +87,11 @@ impl Node {
         let tied =
             self.children[below..below + equal].binary_search_by(|it| it.first_key().cmp(key));
         tied.map(|index| below + index).map_err(|index| below + index)
+    }
+
+    #[inline]
+    pub fn write(&self, index: usize) -> Option<&Write> {
+        if let Child::Write(write) = self.children.get(index)? { Some(write) } else { None }
     }
 
     fn is_leaf(&self) -> bool {

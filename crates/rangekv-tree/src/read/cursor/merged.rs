@@ -143,15 +143,20 @@ impl Cursor {
                 self.seek_rank(self.rank())?;
             }
             let index = self.passed.index();
-            let Some(write) = self.log.as_ref().and_then(|log| log.at(index)) else { break };
-            let (write, pages) = (write.get(), &mut self.pages);
+            let Some((write, head)) = self.log.as_ref().and_then(|log| log.peek(index)) else { break };
+let pages = &mut self.pages;
             let in_leaf = pages.position.path.last().filter(|it| it.page.is_leaf());
             if in_leaf.is_none_or(|it| it.index == it.page.len()) || !pages.process.is_current() {
                 pages.enter_next_leaf(wanted_bytes)?;
             }
             let mut hides = false;
             if let Some(leaf) = pages.position.path.last().filter(|it| it.index < it.page.len()) {
-                let found = leaf.page.search(write.key);
+                // Without its padding the head is no greater than the key, and is often enough.
+                let padding = head.iter().rev().take_while(|&&byte| byte == 0).count();
+                let found = match leaf.page.surely_below(&head[..head.len() - padding]) {
+                    gap if gap > leaf.index => Err(gap),
+                    _ => leaf.page.search(write.key()),
+                };
                 let gap = found.unwrap_or_else(|above| above);
                 if gap > leaf.index {
                     self.clear = (gap - leaf.index) as u64;
@@ -159,6 +164,7 @@ impl Cursor {
                 }
                 hides = found == Ok(leaf.index);
             }
+            let write = write.get();
             if hides != write.hidden.is_some() {
                 return Err(self.contradiction());
             }
