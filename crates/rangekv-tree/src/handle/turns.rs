@@ -96,6 +96,12 @@ impl Turns {
         self.step();
     }
 
+    /// Whether none was taken for so long that other processes may have committed a good deal.
+    pub fn were_idle_until(&self, now: Instant) -> bool {
+        let state = lock(&self.0);
+        state.queue.is_empty() && state.run.is_none_or(|(_, since)| now - since > 10 * RUN)
+    }
+
     /// Whether a thread other than this one has the turn, or is next in line for the file's lock.
     pub fn are_anothers(&self) -> bool {
         self.front().is_some_and(|thread| thread != thread::current().id())

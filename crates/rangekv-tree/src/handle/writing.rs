@@ -31,6 +31,12 @@ impl Shared {
         if self.config.read_only {
             return Err(self.pager.file.read_only());
         }
+        // Replaying much of the log would hold up other writers. What fails here fails again in the turn.
+        if self.turns.were_idle_until(request.asked)
+            && let Ok(front) = Front::read(&self.pager)
+        {
+            front.published().map(|published| self.follow(&front, published));
+        }
         self.turns.enter(&self.pager.file, request)?;
         Ok(Rc::new(Turn(Arc::clone(self))))
     }

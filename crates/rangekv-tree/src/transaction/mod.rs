@@ -104,8 +104,7 @@ impl OpenTree {
         let old = &self.committed;
         self.pending.root != old.listing.root
             || (old.exists() && !self.pending.folded.is_empty())
-            || self.note != old.note()
-            || (self.noted && !old.exists())
+            || (self.noted && (self.note != old.note() || !old.exists()))
     }
 }
 

@@ -210,6 +210,9 @@ impl Writer {
     }
 
     pub(crate) fn select_in(&mut self, catalog: Catalog, name: &[u8]) -> Result<bool> {
+        if catalog == Catalog::Main && !self.trees.is_empty() && self.is_selected(name) {
+            return Ok(false);
+        }
         let local = usize::from(catalog == Catalog::Local);
         if let Some(&index) = self.indices[local].get(name) {
             self.selected = index;

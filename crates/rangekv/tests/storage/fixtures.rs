@@ -258,3 +258,31 @@ fn format_3_upgraded_with_keyed_ristretto() {
     let name = "format-3-upgraded-keyed-ristretto.rkv";
     check_format_3(name, &scheme, 1, "234fe53c509e1fcbb3022c8585702a4b");
 }
+
+/// As a kill leaves it: writes of every kind in the log, before and after a slot that has folded one.
+fn write_with_log() -> Vec<u8> {
+    let disk = SimDisk::with_file(STORE, &write_fixture(&Scheme::xor(), 3));
+    let store = options(&disk, &Scheme::xor()).cache_bytes(0).open(STORE).unwrap();
+    let (tree, local) =
+        (store.open_tree("updated").unwrap(), store.open_local_tree("local").unwrap());
+    (0..6).for_each(|number| local.insert([number], "").and(tree.insert([number], "old")).unwrap());
+    tree.insert([1], "folded").and(tree.insert([7], "new")).unwrap();
+    tree.insert([1], [1; 5_000]).unwrap();
+    tree.remove([2]).and(tree.insert([0], "replaced")).and(local.remove([5])).unwrap();
+    disk.contents(STORE)
+}
+
+#[test]
+fn format_3_with_writes_in_its_log() {
+    for is_read_only in [true, false] {
+        let disk = disk_with("format-3-with-log.rkv", write_with_log);
+        let store = options(&disk, &Scheme::xor()).read_only(is_read_only).open(STORE).unwrap();
+        assert_contents(&store, &[b"updated"]);
+        let tree = store.open_tree("updated").unwrap();
+        let found: Vec<_> =
+            tree.iter().map(Result::unwrap).map(|it| (it.0[0], it.1.len())).collect();
+        assert_eq!(found, [(0, 8), (1, 5_000), (3, 3), (4, 3), (5, 3), (7, 3)]);
+        assert_eq!(store.open_local_tree("local").unwrap().len().unwrap(), 5);
+        assert!(tree.get_record([0]).unwrap().unwrap().version <= store.clocks().unwrap().store);
+    }
+}

@@ -256,7 +256,7 @@ impl Overlay {
     pub fn remove(&mut self, first: &[u8], last: &[u8]) {
         let (before_last, found) = self.search(last);
         let start = if first == last { before_last } else { self.seek(first) };
-let writes = start.index()..before_last.index() + usize::from(found.is_some());
+        let writes = start.index()..before_last.index() + usize::from(found.is_some());
         if !writes.is_empty() {
             Arc::make_mut(&mut self.root).remove(writes);
         }

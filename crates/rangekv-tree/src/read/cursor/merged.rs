@@ -143,8 +143,10 @@ impl Cursor {
                 self.seek_rank(self.rank())?;
             }
             let index = self.passed.index();
-            let Some((write, head)) = self.log.as_ref().and_then(|log| log.peek(index)) else { break };
-let pages = &mut self.pages;
+            let Some((write, head)) = self.log.as_ref().and_then(|log| log.peek(index)) else {
+                break;
+            };
+            let pages = &mut self.pages;
             let in_leaf = pages.position.path.last().filter(|it| it.page.is_leaf());
             if in_leaf.is_none_or(|it| it.index == it.page.len()) || !pages.process.is_current() {
                 pages.enter_next_leaf(wanted_bytes)?;
