@@ -14,7 +14,7 @@ pub struct Config {
     /// The file system. By default, [`OsDisk`].
     pub disk: Arc<dyn Disk>,
     /// The memory for cached pages; by default 256 MiB, or 64 MiB on a 32-bit system. A transaction
-    /// may take a quarter as much again, up to 64 MiB, for its pending writes.
+    /// may take a quarter as much again, up to 64 MiB, for its pending writes, and so may the log.
     pub cache_bytes: usize,
     /// The format of a new file: 1, 2 or, by default, 3. An existing file keeps its own.
     pub format: u32,
