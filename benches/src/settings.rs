@@ -65,6 +65,7 @@ pub enum Row {
     LoadSequential,
     ScanSequential,
     DiffCold,
+    Replay,
     Metered,
     Watchers,
     Indexed,

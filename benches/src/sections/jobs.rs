@@ -1,4 +1,4 @@
-//! What a nightly job, watchers, an index and taking all records away cost, each beside its own
+//! What a nightly job, opening, watchers, an index and taking all records away cost, each beside its own
 //! baseline.
 
 use std::path::PathBuf;
@@ -10,6 +10,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use rangekv::{Durability, Index, Options, Store};
 
+use super::contest::STEADY_WRITES;
 use crate::data::Shape;
 use crate::engines::Product;
 use crate::machine;
@@ -20,7 +21,8 @@ use crate::replicas::negentropy::Sets;
 use crate::settings::{Row, Settings};
 use crate::table::{Table, Unit, grouped};
 
-pub const ROWS: [Row; 5] = [Row::DiffCold, Row::Metered, Row::Watchers, Row::Indexed, Row::Clear];
+pub const ROWS: [Row; 6] =
+    [Row::DiffCold, Row::Replay, Row::Metered, Row::Watchers, Row::Indexed, Row::Clear];
 const WATCHERS: usize = 500;
 const COMMITS_PER_SAMPLE: u64 = 200;
 /// Long enough for watchers to start, and to look at the last commit.
@@ -63,6 +65,9 @@ pub fn run(settings: &Settings, workshop: &Workshop) -> Result<Table> {
     let mut table = Table::of_comparisons(format!("{} records.", grouped(settings.records)));
     if settings.wants(Row::DiffCold) {
         cold_and_warm_diffs(settings, workshop, &mut table)?;
+    }
+    if settings.wants(Row::Replay) {
+        openings(settings, workshop, &mut table)?;
     }
     if settings.wants(Row::Metered) {
         let pair = Replicas::new(workshop, Drift::new(settings.records, 10_000))?;
@@ -109,6 +114,45 @@ fn cold_and_warm_diffs(settings: &Settings, workshop: &Workshop, table: &mut Tab
         table.compare(&work, "Negentropy, in memory", Unit::Seconds, &figures);
     }
     Ok(())
+}
+
+/// What a new handle pays for the log of a writer that has gone round it.
+fn openings(settings: &Settings, workshop: &Workshop, table: &mut Table) -> Result<()> {
+    const WAYS: [&str; 2] = ["with a full log", "with none"];
+    let files = [workshop.full(settings.records)?, workshop.full(settings.records)?];
+    let writer = Options::new().durability(Durability::Deferred).open(files[0].path())?;
+    let written = Shape::STANDARD.records(0..settings.scaled(STEADY_WRITES) as u64);
+    written.iter().try_for_each(|(key, value)| writer.insert(key, value))?;
+    let (reading, copy) = (Options::new().read_only(true), workshop.path().join("killed.rkv"));
+    let probes = Shape::STANDARD.sample(20, settings.records, 0);
+    for (task, work) in
+        ["open and get a key", "open and count", "open after a kill"].iter().enumerate()
+    {
+        let seconds = interleave(settings, work, Unit::Seconds, &WAYS, |way, _| {
+            let path = files[way].path();
+            if task == 0 {
+                let get = |(key, value)| {
+                    ensure!(
+                        reading.open(path)?.get(key)?.as_deref() == Some(value),
+                        "a get is wrong"
+                    );
+                    Ok(())
+                };
+                return Ok(timed(|| probes.iter().try_for_each(get))?.1 / probes.len() as f64);
+            }
+            if task == 2 {
+                std::fs::copy(path, &copy).and_then(|_| std::fs::File::open(&copy)?.sync_all())?;
+            }
+            let ((len, _store), seconds) = timed(|| {
+                let store = if task == 2 { Store::open(&copy) } else { reading.open(path) }?;
+                store.len().map(|len| (len, store))
+            })?;
+            ensure!(len == settings.records, "records are missing");
+            Ok(seconds)
+        })?;
+        table.compare(&format!("{work}, with a full log"), "no log", Unit::Seconds, &seconds);
+    }
+    Ok(std::fs::remove_file(copy)?)
 }
 
 /// The time of all the process's threads, for one durable insert that no watcher cares about.

@@ -204,7 +204,7 @@ impl Database {
         let seen = self.0.latest.key_seen_in(&pager.file, (catalog, tree), key);
         let found = match seen.map_or_else(|| self.look_for(catalog, tree, key), Ok) {
             Ok(Seen::Under(top)) => get_under(pager, top, key),
-            Ok(Seen::Logged(write)) => Ok(write.stored()),
+            Ok(Seen::Logged(write)) => Ok(Stored::logged(&write)),
             Err(error) => Err(error),
         };
         match found {

@@ -18,8 +18,8 @@ use smallvec::SmallVec;
 
 pub(crate) use self::overlay::{Overlay, Tally};
 use self::record::Step;
-pub(crate) use self::record::{Draft, Record};
-pub(crate) use self::ring::{FILLER, Place, Ring, Stream};
+pub(crate) use self::record::{Draft, Place, Record};
+pub(crate) use self::ring::{FILLER, Ring, Stream};
 pub(crate) use self::skim::Skim;
 pub(crate) use self::write::{Write, WriteRef};
 use crate::{Bytes, Catalog, CommitNo};

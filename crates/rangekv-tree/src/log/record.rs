@@ -1,8 +1,7 @@
 //! One commit's record in the log: writing it, checking it and reading its steps.
 
-use super::ring::Place;
 use super::write::{HIDES_LIVE, WriteRef};
-use crate::codec::{Reader, checksum, checksum_matches, put_field, set_uint, uint};
+use crate::codec::{Reader, checksum, checksum_matches, put_field, put_uint, set_uint, uint};
 use crate::{Catalog, CommitNo, MAX_NOTE_BYTES};
 
 // Where the fields of the header lie. The checksum is first.
@@ -19,6 +18,24 @@ const AFTER_DURABLE: u8 = 4;
 // The first bytes of the steps that are no writes.
 const TREE: u8 = 3;
 const FOLDED: u8 = 4;
+
+/// The end of a record, and the part of its checksum that the next one repeats.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Place {
+    pub position: u64,
+    pub link: u32,
+}
+
+impl Place {
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        put_uint::<6>(out, self.position);
+        put_uint::<4>(out, self.link.into());
+    }
+
+    pub(super) fn decode(fields: &mut Reader<'_>) -> Option<Self> {
+        Some(Self { position: fields.uint::<6>()?, link: fields.uint::<4>()? as u32 })
+    }
+}
 
 /// A record whose checksum is right.
 #[derive(Clone, Copy)]

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::record::Record;
+use super::record::{Place, Record};
 use crate::codec::{Reader, put_uint, seal, unseal};
 use crate::file::StoreFile;
 use crate::page::{FRONT_PAGES, PageNo};
@@ -20,24 +20,6 @@ pub(crate) const FILLER: u8 = 0xff;
 
 /// How far past a record that is not whole recovery looks for one that is.
 const SEARCH_BYTES: u64 = 32 << 10;
-
-/// The end of a record, and the part of its checksum that the next one repeats.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Place {
-    pub position: u64,
-    pub link: u32,
-}
-
-impl Place {
-    pub(super) fn encode(&self, out: &mut Vec<u8>) {
-        put_uint::<6>(out, self.position);
-        put_uint::<4>(out, self.link.into());
-    }
-
-    pub(super) fn decode(fields: &mut Reader<'_>) -> Option<Self> {
-        Some(Self { position: fields.uint::<6>()?, link: fields.uint::<4>()? as u32 })
-    }
-}
 
 /// The log as a slot has it. Records after `end` are later commits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

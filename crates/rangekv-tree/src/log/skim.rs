@@ -4,8 +4,8 @@
 //! *digest* of the last into the ring's table: a Bloom filter of its keys. A digest is only a hint. If
 //! it is missing or stale, the records are read.
 
-use super::record::{Record, Step};
-use super::ring::{Place, Ring, Stream};
+use super::record::{Place, Record, Step};
+use super::ring::{Ring, Stream};
 use super::write::{Write, WriteRef};
 use crate::codec::{Reader, checksum, checksum_matches, put_uint, set_uint, uint};
 use crate::file::Pager;

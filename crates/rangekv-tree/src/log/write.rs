@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use crate::codec::{Reader, put_uint, uint};
 use crate::page::{Body, Kind, STAMP_BYTES};
-use crate::{Bytes, CommitNo, MAX_KEY_BYTES, Stored};
+use crate::{Bytes, CommitNo, MAX_KEY_BYTES};
 
 const HEADER_BYTES: usize = 8;
 
@@ -118,11 +118,6 @@ impl Write {
         let start = ORIGIN_BYTES + HEADER_BYTES + key.len();
         (body.kind == Kind::Inline)
             .then(|| Bytes::part_of(&self.0, start + STAMP_BYTES..start + body.bytes.len()))
-    }
-
-    pub fn stored(&self) -> Option<Stored> {
-        let write = self.get();
-        write.is_entry().then(|| Stored { stamp: write.body.stamp(), value: self.value() })
     }
 
     /// Whether both are the same write of the same file.

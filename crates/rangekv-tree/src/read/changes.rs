@@ -36,8 +36,16 @@ struct LogChanges {
     in_pages: Option<Option<Bytes>>,
 }
 
+impl Tree {
+    /// The keys from `from` to `to` whose entries differ in `older`, which must be a tree of the
+    /// same database. Subtrees that the two share are skipped.
+    pub fn changes_since(&self, older: &Tree, from: &[u8], to: Option<&[u8]>) -> Changes {
+        Changes::new([older, self], from, to)
+    }
+}
+
 impl Changes {
-    pub(crate) fn new(trees: [&Tree; 2], from: &[u8], to: Option<&[u8]>) -> Self {
+    fn new(trees: [&Tree; 2], from: &[u8], to: Option<&[u8]>) -> Self {
         let cursors = trees.map(Tree::pages);
         let pages = PageChanges { cursors, from: Some(from.into()), to: to.map(Bytes::from) };
         let logs = trees.iter().any(|tree| tree.log.is_some()).then(|| {

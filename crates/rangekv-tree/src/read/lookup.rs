@@ -15,7 +15,7 @@ pub(crate) fn get(
     key: &[u8],
 ) -> Result<Option<Stored>> {
     match log.and_then(|log| log.find(key)) {
-        Some(write) => pager.file.check_process().map(|()| write.stored()),
+        Some(write) => pager.file.check_process().map(|()| Stored::logged(write)),
         None => get_under(pager, root.top(), key),
     }
 }

@@ -18,6 +18,13 @@ pub struct Stored {
     pub value: Option<Bytes>,
 }
 
+impl Stored {
+    /// The entry that a logged write leaves.
+    pub(crate) fn logged(write: &Write) -> Option<Self> {
+        EntryRef::logged(write).map(|entry| Self { stamp: entry.stamp(), value: write.value() })
+    }
+}
+
 /// An entry where it lies. Only [`value`](Self::value) may read the file.
 #[derive(Clone, Copy)]
 pub struct EntryRef<'a> {

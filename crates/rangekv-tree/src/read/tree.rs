@@ -10,7 +10,7 @@ use crate::commit::Listing;
 use crate::file::Pager;
 use crate::label::Counts;
 use crate::log::Overlay;
-use crate::{Catalog, Changes, Cursor, Result, Snapshot, Stored, Summary};
+use crate::{Catalog, Cursor, Result, Snapshot, Stored, Summary};
 
 /// One tree as of one commit. It keeps its [`Snapshot`] alive.
 #[derive(Clone)]
@@ -20,7 +20,7 @@ pub struct Tree {
     /// The writes that lie over its pages.
     pub(crate) log: Option<Arc<Overlay>>,
     /// The summary with those, once it has been asked for.
-    summary: OnceLock<Summary>,
+    summary: OnceLock<Box<Summary>>,
     exists: bool,
 }
 
@@ -47,7 +47,7 @@ impl Tree {
     pub fn summary(&self) -> &Summary {
         let pages = &self.listing.root.summary;
         let Some(log) = &self.log else { return pages };
-        self.summary.get_or_init(|| log.summary(b"", None, self.pager(), pages))
+        self.summary.get_or_init(|| Box::new(log.summary(b"", None, self.pager(), pages)))
     }
 
     /// The number of entries, and of those that are live. It can cost less than the summary.
@@ -109,12 +109,6 @@ impl Tree {
     /// A cursor that knows nothing of the log.
     pub(super) fn pages(&self) -> PageCursor {
         PageCursor::new(self.snapshot.clone(), self.listing.root.clone())
-    }
-
-    /// The keys from `from` to `to` whose entries differ in `older`, which must be a tree of the
-    /// same database. Subtrees that the two share are skipped.
-    pub fn changes_since(&self, older: &Tree, from: &[u8], to: Option<&[u8]>) -> Changes {
-        Changes::new([older, self], from, to)
     }
 
     #[inline]

@@ -388,7 +388,7 @@ impl Transaction {
 
     /// Makes a write that the log of another file has.
     pub(crate) fn redo(&mut self, tree: TreeId, write: &Write) -> Result<()> {
-        let (key, stored) = (write.key(), write.stored());
+        let (key, stored) = (write.key(), Stored::logged(write));
         match stored {
             Some(Stored { stamp, value }) => {
                 self.put(tree, Entry { key, stamp, value: value.as_deref() })
