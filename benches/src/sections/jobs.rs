@@ -11,7 +11,7 @@ use clap::Args;
 use rangekv::{Durability, Index, Options, Store};
 
 use super::contest::STEADY_WRITES;
-use crate::data::Shape;
+use crate::data::{Pair, Shape};
 use crate::engines::Product;
 use crate::machine;
 use crate::measure::{interleave, timed};
@@ -131,14 +131,14 @@ fn openings(settings: &Settings, workshop: &Workshop, table: &mut Table) -> Resu
         let seconds = interleave(settings, work, Unit::Seconds, &WAYS, |way, _| {
             let path = files[way].path();
             if task == 0 {
-                let get = |(key, value)| {
+                let get = |(key, value): Pair| {
                     ensure!(
                         reading.open(path)?.get(key)?.as_deref() == Some(value),
                         "a get is wrong"
                     );
                     Ok(())
                 };
-                return Ok(timed(|| probes.iter().try_for_each(get))?.1 / probes.len() as f64);
+                return Ok(timed(|| probes.iter().try_for_each(&get))?.1 / probes.len() as f64);
             }
             if task == 2 {
                 std::fs::copy(path, &copy).and_then(|_| std::fs::File::open(&copy)?.sync_all())?;

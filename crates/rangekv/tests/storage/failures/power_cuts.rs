@@ -210,6 +210,19 @@ fn a_rollback_after_a_deferred_commit_keeps_the_durable_commit_whole() {
     }
 }
 
+/// A deferred commit replaces all that the log held at the last flush, which still needs those records.
+#[test]
+fn deferred_commits_do_not_overwrite_the_records_of_the_last_durable_one() {
+    for seed in seeds(2, 20) {
+        let small = |number| commit(number..number + 1, Some(900));
+        let mut steps = vec![Step::Open(Durability::Deferred)];
+        steps.extend((0..28).map(small).chain([Step::Flush, commit(0..28, Some(2_000))]));
+        steps.extend((0..40).map(|number| small(number % 3)));
+        let script = steps.into_iter().map(|step| (Handle::First, step));
+        run_script(seed, Rig::default(), script.collect()).unwrap();
+    }
+}
+
 /// Later writes can put a torn commit's missing page in place, as a retry of it would.
 #[test]
 fn a_torn_commit_that_recovery_passed_over_never_comes_back() {
