@@ -133,18 +133,18 @@ fn openings(settings: &Settings, workshop: &Workshop, table: &mut Table) -> Resu
             if task == 0 {
                 let get = |(key, value): Pair| {
                     ensure!(
-                        reading.open(path)?.get(key)?.as_deref() == Some(value),
+                        reading.open(&path)?.get(key)?.as_deref() == Some(value),
                         "a get is wrong"
                     );
                     Ok(())
                 };
-                return Ok(timed(|| probes.iter().try_for_each(&get))?.1 / probes.len() as f64);
+                return Ok(timed(|| probes.iter().try_for_each(get))?.1 / probes.len() as f64);
             }
             if task == 2 {
-                std::fs::copy(path, &copy).and_then(|_| std::fs::File::open(&copy)?.sync_all())?;
+                std::fs::copy(&path, &copy).and_then(|_| std::fs::File::open(&copy)?.sync_all())?;
             }
             let ((len, _store), seconds) = timed(|| {
-                let store = if task == 2 { Store::open(&copy) } else { reading.open(path) }?;
+                let store = if task == 2 { Store::open(&copy) } else { reading.open(&path) }?;
                 store.len().map(|len| (len, store))
             })?;
             ensure!(len == settings.records, "records are missing");

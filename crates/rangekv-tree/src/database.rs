@@ -13,7 +13,7 @@ use crate::file::{Pager, StoreFile};
 use crate::handle::{Request, Seen, Shared, Turn};
 use crate::log::Skim;
 use crate::read::{find_listing, get_under};
-use crate::transaction::Checkpoint;
+use crate::transaction::empty_log_on_closing;
 use crate::{
     Catalog, CommitNo, Config, DiskFile, Error, MAX_LABEL_BYTES, Monoid, PAGE_BYTES, Result,
     Snapshot, Stored, Transaction, Warning,
@@ -37,7 +37,7 @@ struct Closer(Arc<Shared>);
 
 impl Drop for Closer {
     fn drop(&mut self) {
-        if let Err(error) = Checkpoint::on_closing(&self.0) {
+        if let Err(error) = empty_log_on_closing(&self.0) {
             tracing::debug!(%error, "closed with writes in the log");
         }
     }

@@ -151,8 +151,11 @@ impl Summary {
 
 /// How many entries there are, and how many of them have a value.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Counts {
+#[non_exhaustive]
+pub struct Counts {
+    /// With a value or without.
     pub all: u64,
+    /// With a value.
     pub live: u64,
 }
 

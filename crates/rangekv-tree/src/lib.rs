@@ -70,6 +70,8 @@ pub use disk::{Draft, device_and_inode, sync_directory};
 pub use error::{Error, Result};
 #[doc(hidden)]
 pub use file::give_up::{give_up_when, wait_in_parts};
+#[doc(hidden)]
+pub use label::Counts;
 pub use label::{Entry, Label, Monoid, Summary};
 pub use page::{Bytes, CommitNo};
 #[doc(hidden)]

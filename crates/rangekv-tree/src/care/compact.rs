@@ -1,9 +1,10 @@
 //! Shrinking the file in place, by ordinary commits of a bounded size. So an interruption is as safe
 //! as that of any commit, little room is needed, and other writers get their turns in between.
 //!
-//! First the log is folded and its pages are freed. Then the trees are packed into full pages. Then what lies high in the file moves down into the
-//! free pages. If those are too scattered for the large values, one stretch of the file after the
-//! other is cleared for them. Last, the free end of the file is cut off.
+//! First the log is folded and its pages are freed. Then the trees are packed into full pages. Then
+//! what lies high in the file moves down into the free pages. If those are too scattered for the large
+//! values, one stretch of the file after the other is cleared for them. Last, the free end of the file
+//! is cut off.
 
 use std::rc::Rc;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use crate::file::wait_for;
 use crate::handle::{Request, Turn};
 use crate::page::{CommitNo, PageNo};
 use crate::space::Space;
-use crate::transaction::Checkpoint;
+use crate::transaction::empty_log;
 use crate::write::{Goal, Placement, Repack, reserve_pages};
 use crate::{Database, Result, Transaction};
 
@@ -37,25 +38,30 @@ impl Database {
         // An empty commit makes every open snapshot an old one, before any work is done in vain.
         self.write()?.finish(true, true)?;
         let turn = || self.0.turn(Request::within(self.0.config.lock_timeout));
-        unless_disk_is_full(Checkpoint::empty_log(turn, true))?;
+        let mut has_folded = had_room(empty_log(turn, true))?;
         let mut compaction = Compaction { database: self, turn: None, pages: u64::MAX };
         compaction.pass(Goal::Pack)?;
+        if !has_folded && had_room(empty_log(turn, true))? {
+            compaction.pass(Goal::Pack)?;
+            has_folded = true;
+        }
         let mut since = compaction.lower(CommitNo(0))?;
-        let gathered = compaction.gather_free_pages(&mut since);
+        // A ring that cannot be freed stays where it is, and may keep the file long.
+        let gathered = if has_folded { compaction.gather_free_pages(&mut since) } else { Ok(()) };
         if gathered.as_ref().is_err_and(|error| !error.is_disk_full()) {
             return gathered;
         }
         // One turn for the rest: another writer's pages at the end would keep the file long.
         let turn = compaction.turn.insert(turn()?);
-        unless_disk_is_full(Checkpoint::empty_log(|| Ok(Rc::clone(turn)), true))?;
+        had_room(empty_log(|| Ok(Rc::clone(turn)), true))?;
         compaction.lower(since)?;
         compaction.cut_off_the_end().and(gathered)
     }
 }
 
 /// Without room to fold it, the log stays, and the pages under it are compacted all the same.
-fn unless_disk_is_full(result: Result<()>) -> Result<()> {
-    result.or_else(|error| if error.is_disk_full() { Ok(()) } else { Err(error) })
+fn had_room(folded: Result<()>) -> Result<bool> {
+    folded.map(|()| true).or_else(|error| if error.is_disk_full() { Ok(false) } else { Err(error) })
 }
 
 struct Compaction<'a> {

@@ -11,7 +11,7 @@ use super::Damage;
 use super::gap::{Gap, Spot};
 use super::verify::{Findings, checked_value};
 use crate::commit::Header;
-use crate::log::Overlay;
+use crate::log::Write;
 use crate::page::Page;
 use crate::read::lookup;
 use crate::space::Extent;
@@ -97,18 +97,9 @@ impl Survey {
         let (base, Findings { gaps, owners, .. }) = (txn.base().clone(), &self.findings);
         let pager = base.pager();
         // A logged write would leave the damage in the pages.
-        txn.may_log = false;
+        txn.bypass_log();
         for gaps in gaps.chunk_by(|a, b| (a.catalog, a.tree()) == (b.catalog, b.tree())) {
             let tree = txn.open_in(gaps[0].catalog, gaps[0].tree())?;
-            let log = txn.committed(tree).log.clone();
-            let is_written = |gap: &Gap, log: &Overlay| {
-                let writes = gap.writes_in(log);
-                log.first_after(self.snapshot.commit(), writes.start)
-                    .is_some_and(|it| it < writes.end)
-            };
-            if log.is_some_and(|log| gaps.iter().any(|gap| is_written(gap, &log))) {
-                return Ok(false);
-            }
             let pages = gaps.iter().filter_map(|gap| Some((&gap.damage.from[..], gap.page()?.to)));
             if !txn.cut_out(tree, &pages.collect::<Vec<_>>())? {
                 return Ok(false);
@@ -133,6 +124,21 @@ impl Survey {
             txn.output.room.free(Extent { start: page, pages: 1 }, CommitNo::default())?;
         }
         Ok(true)
+    }
+
+    /// Makes the writes to the gaps again that were logged since the survey, as the last change of `txn`.
+    pub fn redo_later_writes(&self, txn: &mut Transaction) -> Result<()> {
+        let base = txn.base().clone();
+        for gap in self.gaps().iter().filter(|gap| gap.catalog != Catalog::Internal) {
+            let Some(log) = base.log().tree(gap.catalog, gap.tree()) else { continue };
+            let (tree, writes) = (txn.open_in(gap.catalog, gap.tree())?, gap.writes_in(log));
+            let is_later = |write: &&Write| write.commit() > self.snapshot.commit();
+            writes
+                .filter_map(|index| log.at(index))
+                .filter(is_later)
+                .try_for_each(|it| txn.redo(tree, it))?;
+        }
+        Ok(())
     }
 
     /// Writes the spare header anew, and makes a commit, which does the same for the marks and

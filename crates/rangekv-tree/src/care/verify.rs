@@ -127,7 +127,7 @@ fn check_logged_writes(snapshot: &Snapshot) -> Vec<Damage> {
         let Ok(tree) = snapshot.tree_in(*catalog, name) else { continue };
         let tag = catalog.tree_tag(name);
         overlay.each(0..overlay.len(), |write| {
-            let write @ WriteRef { key, body, label, hidden } = write.get();
+            let write @ WriteRef { key, body, label, hidden, .. } = write.get();
             let value = body.kind.is_live().then(|| body.payload());
             let entry = Entry { key, stamp: body.stamp(), value };
             let is_hidden = |it: EntryRef<'_>| hidden == Some((it.is_live(), it.label()));

@@ -41,10 +41,16 @@ impl Head {
         let commit = &*slot.commit;
         let log = match commit.ring {
             Some(ring) => {
+                let is_before = |known: &Self| {
+                    known.identity == slot.identity
+                        || known.number() < commit.number
+                        || (known.number(), known.log.end) == (commit.number, ring.end)
+                };
                 let goes_on = |known: &&Self| {
                     known.commit.ring.is_some_and(|it| it.birth == ring.birth)
                         && known.log.end.position > ring.start
                         && known.number() <= until
+                        && is_before(known)
                 };
                 replay(pager, commit, ring, until, known.filter(goes_on).map(|it| &it.log))?
             }
@@ -76,6 +82,11 @@ impl Head {
             DEFERRED_SLOT => ring.is_dispensable,
             _ => ring.start == ring.end.position && self.settled == self.commit.number,
         })
+    }
+
+    /// Whether a writer has begun a record after it.
+    pub fn has_remains(&self, file: &StoreFile) -> Result<bool> {
+        self.commit.ring.map_or(Ok(false), |ring| ring.has_remains(file, self.log.end))
     }
 
     /// The bytes that can be appended to its log.

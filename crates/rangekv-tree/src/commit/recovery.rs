@@ -18,6 +18,11 @@ use crate::{CommitNo, Result};
 
 /// The latest commit that is whole. Writes nothing.
 pub(crate) fn choose(pager: &Pager, front: &Front) -> Result<Head> {
+    choose_with_position(pager, front).map(|(head, _)| head)
+}
+
+/// The same, and the position in its log from which records may not be on the disk.
+fn choose_with_position(pager: &Pager, front: &Front) -> Result<(Head, u64)> {
     if front.has_lost_a_slot_and_its_mark() {
         return Err(pager.file.corrupt("a root slot and its mark both fail their checksums"));
     }
@@ -27,7 +32,12 @@ pub(crate) fn choose(pager: &Pager, front: &Front) -> Result<Head> {
         if commit.number < settled && commit.ring.is_none() {
             break;
         }
-        let replay = || Head::replay(pager, (slot, front.marks), CommitNo(u64::MAX), None);
+        let mut unsettled = commit.ring.map_or(0, |ring| ring.start);
+        let mut replay = || {
+            let first = Head::replay(pager, (slot, front.marks), settled.max(commit.number), None)?;
+            unsettled = if commit.number <= settled { first.log.end.position } else { unsettled };
+            Head::replay(pager, (slot, front.marks), CommitNo(u64::MAX), Some(&first))
+        };
         let whole = match commit.number <= settled && slot.index != DEFERRED_SLOT {
             true => Ok(replay()?),
             false => catch_damage(check_new_pages(pager, commit, false).and_then(|()| replay()))?,
@@ -35,7 +45,7 @@ pub(crate) fn choose(pager: &Pager, front: &Front) -> Result<Head> {
         match whole {
             Ok(head) if has_lost_records(pager, &head)? => return Err(pager.file.damaged_log()),
             Ok(head) if head.number() >= settled => {
-                return Ok(Head { settled: settled.max(commit.number), ..head });
+                return Ok((Head { settled: settled.max(commit.number), ..head }, unsettled));
             }
             Ok(_) if front.published().is_some() => {
                 return Err(pager.file.damaged_log());
@@ -62,10 +72,10 @@ fn has_lost_records(pager: &Pager, head: &Head) -> Result<bool> {
 pub(crate) fn recover(pager: &Pager, front: &Front) -> Result<Head> {
     let file = &pager.file;
     front.check_writable(file)?;
-    let mut head = choose(pager, front)?;
+    let (mut head, unsettled) = choose_with_position(pager, front)?;
     let (commit, end) = (Arc::clone(&head.commit), head.log.end);
     let torn: Vec<_> = front.slots.iter().filter(|it| it.commit.number > commit.number).collect();
-    let has_remains = commit.ring.map_or(Ok(false), |ring| ring.has_remains(file, end))?;
+    let has_remains = head.has_remains(file)?;
     if torn.is_empty() && !has_remains && head.is_published() && !head.is_deferred() {
         return Ok(head);
     }
@@ -82,12 +92,16 @@ pub(crate) fn recover(pager: &Pager, front: &Front) -> Result<Head> {
         check_new_pages(pager, &commit, true)?;
     }
     if let Some(ring) = commit.ring.filter(|_| is_unsettled(head.number())) {
-        ring.rewrite(file, ring.start..end.position)?;
+        ring.rewrite(file, unsettled..end.position)?;
     }
     let commit = if head.is_deferred() { head.flushed() } else { commit };
     let home = commit.home;
     (head.slot, head.settled) = (Slot::write(file, commit, home)?, head.number());
     file.sync()?;
+    // First, or readers would go by a mark for commits that were dropped.
+    if head.marks.for_slot(1 - home).is_some_and(|mark| mark.latest > head.number()) {
+        head.marks.write(file, 1 - home, Mark::default())?;
+    }
     head.publish(file)?;
     if !head.is_published() {
         head.marks.write(file, 1 - home, Mark::default())?;

@@ -66,7 +66,10 @@ impl StoreFile {
 
     #[cold]
     pub fn damaged_log(&self) -> Error {
-        self.corrupt("a record in its log fails its checksum")
+        self.corrupt(
+            "a record in its log fails its checksum (a writer that is still running has it in \
+             memory, and mends the store by closing it)",
+        )
     }
 
     #[cold]

@@ -5,7 +5,7 @@ mod pins;
 mod turns;
 mod writing;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
@@ -30,6 +30,9 @@ const WRITE_IN_PASSING: Duration = Duration::from_millis(20);
 /// So many reads go to the file before a handle replays it.
 const SKIMS: u64 = 8;
 
+/// To replay so many commits takes longer than to search the whole log for a key.
+const FAR_BEHIND: u64 = 2048;
+
 pub(crate) struct Shared {
     pub pager: Pager,
     pub config: Config,
@@ -43,7 +46,8 @@ pub(crate) struct Shared {
     unflushed: Mutex<Unflushed>,
     /// Held while the log is replayed, so that threads do not each do it.
     replaying: Mutex<()>,
-    skims: AtomicU64,
+    /// How many reads in a row have not replayed it, and the commit of the last.
+    skims: Mutex<(u64, u64)>,
     pub demand: Mutex<Demand>,
     /// The acknowledged commits that opening found to be lost.
     dropped_commits: u64,
@@ -59,6 +63,10 @@ pub(crate) struct Demand {
     pub had_ring: bool,
     /// How many more to let pass, after a checkpoint has failed.
     pub pause: u32,
+    /// How often the steps of a checkpoint are halved, for want of room.
+    pub halvings: u32,
+    /// Whether the disk was full when the handle last wrote pages.
+    pub is_cramped: bool,
 }
 
 impl Shared {
@@ -80,7 +88,7 @@ impl Shared {
             directory_synced,
             unflushed,
             replaying: Mutex::default(),
-            skims: AtomicU64::new(0),
+            skims: Mutex::default(),
             demand: Mutex::default(),
             dropped_commits,
         };
@@ -119,11 +127,24 @@ impl Shared {
         if length.is_err() && Marks::read(file)? == marks { length } else { Ok(()) }
     }
 
-    /// The latest slot and commit, for the first few reads of a handle that has not replayed the log.
-    /// `None` if it has, or is to.
+    /// The latest slot and commit, for the first few reads of a handle that has not replayed the log, or
+    /// not for long. `None` if it has, or is to.
     pub fn unreplayed(&self) -> Result<Option<(Slot, CommitNo)>> {
-        self.pager.file.check_process()?;
-        if self.latest.get().is_some() || self.skims.fetch_add(1, Relaxed) >= SKIMS {
+        let file = &self.pager.file;
+        file.check_process()?;
+        if self.latest.seen_in(file).is_some() {
+            return Ok(None);
+        }
+        let (known, marks) = (self.latest.get(), Marks::read(file)?);
+        let latest = marks.latest().map_or(0, |mark| mark.latest.0);
+        if known.is_some_and(|it| it.marks == marks || latest < it.number().0 + FAR_BEHIND) {
+            return Ok(None);
+        }
+        let mut skims = lock(&self.skims);
+        let in_a_row = if latest < skims.1.saturating_add(FAR_BEHIND) { skims.0 + 1 } else { 1 };
+        *skims = (in_a_row, latest);
+        drop(skims);
+        if in_a_row > SKIMS {
             return Ok(None);
         }
         Ok(Front::read(&self.pager)?.published().map(|(slot, latest)| (slot.clone(), latest)))
@@ -162,11 +183,13 @@ impl Shared {
                 return Ok(Arc::clone(known));
             }
         }
-        let head = Head::replay(&self.pager, (slot, front.marks), latest, known.as_deref())?;
-        if head.number() < latest {
-            return Err(self.pager.file.damaged_log());
-        }
-        Ok(self.latest.set(head))
+        let replay = |known| {
+            let head = Head::replay(&self.pager, (slot, front.marks), latest, known)?;
+            if head.number() < latest { Err(self.pager.file.damaged_log()) } else { Ok(head) }
+        };
+        // A failed sync may have cost the file records that this handle had.
+        let head = known.as_deref().and_then(|known| replay(Some(known)).ok());
+        Ok(self.latest.set(head.map_or_else(|| replay(None), Ok)?))
     }
 
     fn read_head(&self) -> Result<Arc<Head>> {
@@ -183,8 +206,7 @@ impl Shared {
             if let Some(published @ (slot, _)) = front.published() {
                 match catch_damage(self.follow(&front, published))? {
                     Ok(head) => return Ok(head),
-                    // After a later slot, the writer may have overwritten the records.
-                    Err(_) if start.elapsed() <= timeout && !self.still_has(slot)? => continue,
+                    Err(_) if self.may_have_overwritten(slot)? => continue,
                     Err(detail) => return Err(file.corrupt(detail)),
                 }
             }
@@ -215,10 +237,11 @@ impl Shared {
         }
     }
 
-    /// Whether the latest commit is that of `slot`, or one in its log.
-    pub fn still_has(&self, slot: &Slot) -> Result<bool> {
-        let mark = Marks::read(&self.pager.file)?.latest();
-        Ok(mark.is_some_and(|mark| mark.identity == slot.identity))
+    /// Whether a writer has since let go of records that `slot` needs, or has recovered the file.
+    fn may_have_overwritten(&self, slot: &Slot) -> Result<bool> {
+        let start = |slot: &Slot| slot.commit.ring.map(|ring| (ring.birth, ring.start));
+        let front = Front::read(&self.pager)?;
+        Ok(front.published().is_none_or(|(now, _)| start(now) != start(slot)))
     }
 
     fn deferred_commit_lost(&self) -> Error {

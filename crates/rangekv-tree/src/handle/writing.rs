@@ -41,43 +41,44 @@ impl Shared {
         Ok(Rc::new(Turn(Arc::clone(self))))
     }
 
-    /// Finishes or removes whatever a writer that died or failed has left in the slots.
+    /// Finishes or removes whatever a writer that died or failed has left in the slots or the log.
     fn head_for_writing(&self) -> Result<Arc<Head>> {
         let file = &self.pager.file;
         file.check_not_poisoned()?;
         let mut unflushed = lock(&self.unflushed);
         let known = |outline: &Outline| self.latest.with_marks(outline.marks);
-        let seen = unflushed.outline.as_ref().filter(|it| it.is_seen_in(file)).and_then(known);
-        let head = seen.map_or_else(|| self.read_for_writing(&mut unflushed.outline), Ok)?;
+        let head = match unflushed.outline.as_ref().filter(|it| it.is_seen_in(file)).and_then(known)
+        {
+            Some(head) if !head.has_remains(file)? => head,
+            _ => self.read_for_writing(&mut unflushed.outline)?,
+        };
         unflushed.begin_turn(&head);
         Ok(head)
     }
 
     /// Leaves in `outline` that of the file, if nothing in it had to be mended.
     fn read_for_writing(&self, outline: &mut Option<Outline>) -> Result<Arc<Head>> {
-        let (pager, file, last) = (&self.pager, &self.pager.file, outline.take());
+        let (pager, file) = (&self.pager, &self.pager.file);
+        *outline = None;
         let front = Front::read(pager)?;
         front.check_writable(file)?;
         let known = self.latest.with_marks(front.marks).filter(|known| known.is_published());
         if let Some(published @ (slot, _)) = front.published()
-            && slot.identity == front.slots[0].identity
-            && slot.index == front.slots[0].index
+            && std::ptr::eq(slot, &front.slots[0])
         {
             let head = known.map_or_else(|| self.follow(&front, published), Ok)?;
-            // A record that has no mark may as well be overwritten, so this is not worth a read in each
-            // turn. But after a failure of our own, those who shared that commit must learn its fate.
-            let ring = head.commit.ring.filter(|_| last != Some(front.outline));
-            if head.is_published()
-                && !ring.map_or(Ok(false), |ring| ring.has_remains(file, head.log.end))?
-            {
+            if head.is_published() && !head.has_remains(file)? {
                 *outline = Some(front.outline);
                 return Ok(head);
             }
         } else if front.lacks_a_deferred_commit() {
             let known = known.ok_or_else(|| self.deferred_commit_lost())?;
-            return Slot::write(file, Arc::clone(&known.commit), DEFERRED_SLOT).map(|_| known);
+            Slot::write(file, Arc::clone(&known.commit), known.index)?;
+            if !known.has_remains(file)? {
+                return Ok(known);
+            }
         }
-        Ok(self.latest.set(recovery::recover(pager, &front)?))
+        Ok(self.latest.set(recovery::recover(pager, &Front::read(pager)?)?))
     }
 
     /// Whether the next commit must be durable for another handle's sake. The caller has the turn.
@@ -128,6 +129,7 @@ impl Shared {
         let marks = base.publish_next(file, durable)?;
         outline.iter_mut().for_each(|outline| outline.marks = marks);
         unflushed.outline = outline;
+        self.own_commit.store(record.number().0, Relaxed);
         Ok(marks)
     }
 

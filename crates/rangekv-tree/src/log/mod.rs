@@ -65,6 +65,11 @@ impl Logged {
         self.trees.iter().map(|tree| tree.overlay.len()).sum()
     }
 
+    /// About how much room its writes will free in the pages.
+    pub fn hidden_bytes(&self) -> u64 {
+        self.trees.iter().map(|tree| tree.overlay.hidden_bytes()).sum()
+    }
+
     /// The most that records can take to say that its writes have left it, even one at a time.
     pub fn bytes_to_leave(&self) -> u64 {
         let of = |LoggedTree { name, overlay, .. }: &LoggedTree| {

@@ -85,9 +85,13 @@ impl<'a> Record<'a> {
         cfg!(fuzzing) || self.link() == place.link
     }
 
+    pub fn needs_slot(self) -> bool {
+        self.0[FLAGS] & HAS_SLOT != 0
+    }
+
     /// Whether it is a whole commit of the epoch with this key, and needs no slot.
     pub fn stands_alone(self, epoch: u64) -> bool {
-        self.0[FLAGS] & HAS_SLOT == 0 && uint::<4>(&self.0[EPOCH..]) as u32 == epoch as u32
+        !self.needs_slot() && uint::<4>(&self.0[EPOCH..]) as u32 == epoch as u32
     }
 
     /// Whether the commit before it was durable when it was written.

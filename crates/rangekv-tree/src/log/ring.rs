@@ -78,6 +78,11 @@ impl Ring {
         page
     }
 
+    /// Keeps salvage from a ring whose pages are about to be reused.
+    pub fn erase_label(&self, file: &StoreFile) -> Result<()> {
+        file.write(&[FILLER; 64], self.page.offset())
+    }
+
     /// The ring as it was made, if one has its label at `page`.
     pub fn from_label(file: &StoreFile, page: PageNo) -> Option<Self> {
         let mut bytes = [0; 64];
@@ -151,9 +156,12 @@ impl Ring {
 
     /// Whether a record, whole or torn, was begun at `place`.
     pub fn has_remains(&self, file: &StoreFile, place: Place) -> Result<bool> {
-        let mut stream = Stream::new(file, *self);
-        let header = stream.bytes(place.position, Record::HEADER_BYTES as u64)?;
-        Ok(header.is_some_and(|header| Record::claims(header).1 == place.link))
+        let mut header = [0; Record::HEADER_BYTES];
+        if place.position + header.len() as u64 > self.limit() {
+            return Ok(false);
+        }
+        self.read(file, &mut header, place.position)?;
+        Ok(Record::claims(&header).1 == place.link)
     }
 
     /// Removes what [`has_remains`](Self::has_remains) has found.

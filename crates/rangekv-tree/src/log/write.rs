@@ -27,13 +27,16 @@ pub(crate) struct WriteRef<'a> {
     pub label: &'a [u8],
     /// The entry of this key in the pages: whether it is live, and its label.
     pub hidden: Option<(bool, &'a [u8])>,
+    /// The length of that entry's value, whose room comes free only when this write is folded in.
+    pub hidden_bytes: usize,
 }
 
 impl<'a> WriteRef<'a> {
     pub(super) fn encode(self, out: &mut Vec<u8>) {
         out.extend([self.hidden.map_or(0, |(live, _)| 1 + u8::from(live)), self.body.kind as u8]);
         put_uint::<2>(out, self.key.len() as u64);
-        put_uint::<4>(out, self.body.bytes.len() as u64);
+        put_uint::<2>(out, self.body.bytes.len() as u64);
+        put_uint::<2>(out, self.hidden_bytes as u64);
         for part in [self.key, self.body.bytes, self.label, self.hidden.map_or(&[], |it| it.1)] {
             out.extend_from_slice(part);
         }
@@ -42,7 +45,7 @@ impl<'a> WriteRef<'a> {
     /// Takes the bytes of one write, if they are well formed.
     pub(super) fn take(fields: &mut Reader<'a>, width: usize) -> Option<&'a [u8]> {
         let header = fields.0.get(..HEADER_BYTES)?;
-        let (key, body) = (uint::<2>(&header[2..]), uint::<4>(&header[4..]));
+        let (key, body) = (uint::<2>(&header[2..]), uint::<2>(&header[4..]));
         let body_fits = match Kind::from_bits(header[1]) {
             Kind::Inline => body >= STAMP_BYTES as u64,
             Kind::Void | Kind::Erase => body == STAMP_BYTES as u64,
@@ -57,13 +60,14 @@ impl<'a> WriteRef<'a> {
     #[inline]
     pub fn decode(bytes: &'a [u8]) -> Self {
         let (key, rest) = bytes[HEADER_BYTES..].split_at(uint::<2>(&bytes[2..]) as usize);
-        let (body, labels) = rest.split_at(uint::<4>(&bytes[4..]) as usize);
+        let (body, labels) = rest.split_at(uint::<2>(&bytes[4..]) as usize);
         let (label, hidden) = labels.split_at(labels.len() >> u8::from(bytes[0] > 0));
         Self {
             key,
             body: Body { kind: Kind::from_bits(bytes[1]), bytes: body },
             label,
             hidden: (bytes[0] > 0).then_some((bytes[0] == HIDES_LIVE, hidden)),
+            hidden_bytes: uint::<2>(&bytes[6..]) as usize,
         }
     }
 

@@ -53,11 +53,9 @@ impl Tree {
     /// The number of entries, and of those that are live. It can cost less than the summary.
     #[doc(hidden)]
     #[inline]
-    pub fn counts(&self) -> (u64, u64) {
+    pub fn counts(&self) -> Counts {
         let pages = self.listing.root.link().counts;
-        let Counts { all, live } =
-            self.log.as_ref().map_or(pages, |log| log.total().added_to(pages));
-        (all, live)
+        self.log.as_ref().map_or(pages, |log| log.total().added_to(pages))
     }
 
     /// The entry with this key.
@@ -171,7 +169,7 @@ impl fmt::Debug for Tree {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut out = f.debug_struct("Tree");
         out.field("snapshot", &self.snapshot)
-            .field("entries", &self.counts().0)
+            .field("entries", &self.counts().all)
             .finish_non_exhaustive()
     }
 }

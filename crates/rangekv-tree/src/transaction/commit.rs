@@ -4,19 +4,14 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::{Checkpoint, State, Transaction, TreeId};
+use super::limits::{self, MAX_LOGGED_TREES, MAX_UNSYNCED_PAGES};
+use super::{State, Transaction, TreeId, checkpoint};
 use crate::commit::{Commit, Format, Head, Header};
 use crate::log::{Draft, Logged, Ring};
+use crate::mutex::lock;
 use crate::page::{Kind, Root};
 use crate::write::{Finished, Pending};
 use crate::{Catalog, Entry, Result};
-
-/// The most pages that recovery may have to check. A commit that would leave more syncs them
-/// before its slot, and is durable even if the database is deferred.
-const MAX_UNSYNCED_PAGES: u64 = 4096;
-
-/// The log holds writes to so many trees at most, as each commit copies their list.
-const MAX_LOGGED_TREES: usize = 64;
 
 impl Transaction {
     /// Makes the changes visible and, unless the database is [deferred](crate::Config::deferred),
@@ -31,7 +26,7 @@ impl Transaction {
         let (turn, bytes) = (Rc::clone(&self.turn), self.loggable_bytes()?);
         self.finish(durable, false)?;
         if bytes > 0 {
-            Checkpoint::after_commit(turn, bytes as u64, durable);
+            checkpoint::after_commit(turn, bytes as u64, durable);
         }
         Ok(())
     }
@@ -42,12 +37,16 @@ impl Transaction {
             let (shared, head) = (&txn.base.0.shared, &txn.base.0.head);
             let may_log =
                 txn.may_log && head.commit.format == Format::Three && shared.pager.has_inverses;
-            let (most, mut total) = (Checkpoint::largest_record(shared, head), 0);
+            let ((mut writes_left, most), mut total) = (limits::small_commit(shared, head), 0);
             for open in txn.trees.iter_mut().filter(|open| may_log && open.committed.exists()) {
-                let bytes =
-                    open.pending.bytes_to_log().filter(|bytes| (1..=most - total).contains(bytes));
-                open.suits_log = bytes.is_some() && !open.pending.is_dense(&open.committed)?;
-                total += bytes.filter(|_| open.suits_log).unwrap_or(0);
+                let (writes, bytes) =
+                    (open.pending.writes(), open.pending.bytes_to_log().unwrap_or(0));
+                open.suits_log = (1..=writes_left).contains(&writes)
+                    && (1..=most - total).contains(&bytes)
+                    && !open.pending.is_dense(&open.committed)?;
+                if open.suits_log {
+                    (writes_left, total) = (writes_left - writes, total + bytes);
+                }
             }
             Ok(total)
         })
@@ -107,7 +106,9 @@ impl Transaction {
         let (shared, head) = (&self.base.0.shared, &self.base.0.head);
         // A handle's first commit begins an epoch, which only a slot can hold.
         let is_open = |ring: &Ring| {
-            shared.may_extend_epoch(head) && head.log.writes() < Checkpoint::most_writes(*ring)
+            shared.may_extend_epoch(head) && head.log.writes() < limits::most_writes(*ring)
+                // On a full disk, only pages tell whether there is room, and free any.
+                && !lock(&shared.demand).is_cramped
         };
         head.commit
             .ring
@@ -117,6 +118,9 @@ impl Transaction {
 
     /// Leaves no write pending: each is in the record or in pages.
     fn draw_up_record(&mut self) -> Result<Draft> {
+        if self.empties_log {
+            self.fold_everything()?;
+        }
         let note = (self.note != self.base.note()).then_some(&self.note[..]);
         let (mut record, room) = (Draft::new(note), self.room_for_writes());
         let (log, mut logged) = (self.base.log(), smallvec::SmallVec::<[TreeId; 4]>::new());
@@ -145,14 +149,10 @@ impl Transaction {
                 })?;
             }
         }
-        if self.empties_log {
-            return self.fold_everything().map(|()| Draft::new(None));
-        }
         logged.iter().for_each(|id| self.trees[id.0].pending.forget());
         Ok(record)
     }
 
-    /// An empty log needs no record to say what has left it.
     fn fold_everything(&mut self) -> Result<()> {
         for tree in self.base.clone().log().trees.iter() {
             self.open_in(tree.catalog, &tree.name)?;
@@ -218,6 +218,7 @@ impl Transaction {
         self.state = State::Committing;
         self.base.0.shared.install(commit, log, head.marks, durable)?;
         self.output.committed(unsynced_pages);
+        lock(&self.base.0.shared.demand).is_cramped = !has_reserve;
         Ok(())
     }
 
@@ -225,11 +226,7 @@ impl Transaction {
     fn write_log(&mut self, mut draft: Draft) -> Result<(Option<Ring>, Logged)> {
         let (pager, number) = (self.base.pager(), self.output.number());
         let (mut ring, mut log) = (self.base.record().ring, self.base.log().clone());
-        if let Some(pages) = self.new_ring {
-            (ring, log) = (self.output.replace_ring(pages)?, Logged::default());
-        } else if self.empties_log {
-            log.trees.clear();
-        } else if let Some(ring) = ring.filter(|_| draft.has_steps()) {
+        if let Some(ring) = ring.filter(|_| draft.has_steps()) {
             draft.drop_note();
             if draft.len() as u64 > self.base.0.head.room_in_log() {
                 return Err(pager.file.corrupt("its log has no room to say what has left it"));
@@ -239,6 +236,9 @@ impl Transaction {
             ring.write(&pager.file, record.0, log.end.position)?;
             log.apply(record, pager.width)
                 .ok_or_else(|| pager.file.corrupt("a record that fits no log"))?;
+        }
+        if let Some(pages) = self.new_ring {
+            (ring, log) = (self.output.replace_ring(pages)?, Logged::default());
         }
         log.number = number;
         log.note.clone_from(&self.note);

@@ -2,17 +2,19 @@
 
 mod checkpoint;
 mod commit;
+mod limits;
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::rc::Rc;
 use std::sync::Arc;
 
-pub(crate) use self::checkpoint::Checkpoint;
+pub(crate) use self::checkpoint::{empty_log, empty_log_on_closing};
 use crate::commit::{Format, Header, Listing};
 use crate::error::check_size;
 use crate::handle::Turn;
 use crate::log::{Overlay, Write};
+use crate::mutex::lock;
 use crate::page::{Body, Kind, Pointer, Root};
 use crate::read::{find, get};
 use crate::write::{
@@ -42,7 +44,7 @@ pub struct Transaction {
     /// The catalog that a step of compaction has rewritten.
     repacked: Option<(Catalog, Root)>,
     /// Whether its writes may go to the log.
-    pub(crate) may_log: bool,
+    may_log: bool,
     /// Whether it leaves the log with no write, and the pages of a ring to replace that log's.
     pub(crate) empties_log: bool,
     new_ring: Option<u64>,
@@ -190,6 +192,12 @@ impl Transaction {
             self.output.format = format;
         }
         Ok(())
+    }
+
+    /// Makes its writes go to pages, so that what they remove comes free with this very commit.
+    #[doc(hidden)]
+    pub fn bypass_log(&mut self) {
+        self.may_log = false;
     }
 
     /// The tree without this transaction's writes.
@@ -489,7 +497,9 @@ impl Transaction {
         if std::mem::replace(&mut self.state, State::Aborted) != State::Open {
             return Err(Error::Aborted { path: self.base.pager().file.path.clone() });
         }
-        let value = step(self)?;
+        let value = step(self).inspect_err(|error| {
+            lock(&self.base.0.shared.demand).is_cramped |= error.is_disk_full();
+        })?;
         self.state = State::Open;
         Ok(value)
     }

@@ -26,6 +26,10 @@ impl Pending {
         (is_in_buffer && self.root == self.committed).then(|| self.memory_bytes())
     }
 
+    pub fn writes(&self) -> usize {
+        self.buffer.len()
+    }
+
     /// Whether its writes are many, and came in order for so few leaves that writing those costs less
     /// than logging them first.
     pub fn is_dense(&self, tree: &Tree) -> Result<bool> {
@@ -60,9 +64,11 @@ impl Pending {
             if in_pages.as_ref().is_some_and(|(.., bytes)| *bytes > MAX_VALUE_BYTES) {
                 return Ok(false);
             }
+            let hidden_bytes = in_pages.as_ref().map_or(0, |(.., bytes)| *bytes);
             let in_pages = in_pages.as_ref().map(|(live, label, _)| (*live, &**label));
-            let write =
-                WriteRef { key, body, label, hidden: logged.map_or(in_pages, |it| it.hidden) };
+            let (hidden, hidden_bytes) =
+                logged.map_or((in_pages, hidden_bytes), |it| (it.hidden, it.hidden_bytes));
+            let write = WriteRef { key, body, label, hidden, hidden_bytes };
             if write.is_entry() || logged.map_or(in_pages.is_some(), WriteRef::is_entry) {
                 record.write(write);
             }

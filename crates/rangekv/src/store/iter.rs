@@ -99,7 +99,7 @@ impl Ends {
     /// The ends of `span`, and how many items of type `T` lie between them.
     fn of<T: Item>(tree: &rangekv_tree::Tree, span: &Span<'_>) -> Result<(Self, u64)> {
         let mut front = tree.cursor();
-        let (mut end_rank, mut live_end_rank) = tree.counts();
+        let (mut end_rank, mut live_end_rank) = (tree.counts().all, tree.counts().live);
         if let Some(to) = &span.to {
             front.seek(to)?;
             (end_rank, live_end_rank) = (front.rank(), front.live_rank());

@@ -108,7 +108,7 @@ pub(crate) fn takes_merge_name(
 ) -> Result<bool> {
     match Policy::decode(tree.note()).merge {
         Some(found) if found == wanted => Ok(false),
-        None if tree.summary().count == 0 => Ok(true),
+        None if tree.counts().all == 0 => Ok(true),
         found => {
             Err(Error::MergeConflict { tree: name.to_vec(), found, wanted: wanted.to_owned() })
         }

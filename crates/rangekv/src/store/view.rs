@@ -106,7 +106,7 @@ impl<'a> View<'a> {
 
     /// The number of keys.
     pub fn len(&self) -> u64 {
-        self.tree.counts().1
+        self.tree.counts().live
     }
 
     /// Whether there are no keys.

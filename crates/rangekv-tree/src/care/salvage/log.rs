@@ -11,31 +11,30 @@ use crate::{CommitNo, PAGE_BYTES};
 #[derive(Default)]
 pub(super) struct Remains {
     pub log: Logged,
-    /// Whether records are known to be lost.
-    pub has_gaps: bool,
-    /// Whether a write may have been folded in and replaced, without a record that says so.
-    pub is_unsure: bool,
+    /// If records are lost: the last commit before them. A lost one may have said that a write of that
+    /// commit, or of an earlier one, was folded in.
+    pub gap_after: Option<CommitNo>,
 }
 
 impl Remains {
     /// `settled` is a commit that the file is known to have had. What cannot be read counts as lost.
     pub fn of(pager: &Pager, start: Start<'_>, settled: CommitNo) -> Self {
-        let (commit, ring) = match start {
-            Start::At(commit) => (Some(commit), commit.ring),
-            Start::Search { .. } => (None, find_ring(pager)),
+        let (commit, ring, up_to) = match start {
+            Start::At(commit) => (Some(commit), commit.ring, commit.number),
+            Start::Search { up_to, .. } => (None, find_ring(pager), up_to),
         };
         let mut remains = Self::default();
         if let Some(ring) = ring {
-            remains.replay(pager, ring, commit);
-            remains.has_gaps |=
-                commit.is_some_and(|it| remains.log.number.max(it.number) < settled);
+            remains.replay(pager, ring, commit, up_to);
+            if commit.is_some_and(|it| remains.log.number.max(it.number) < settled) {
+                remains.gap_after = Some(remains.log.number);
+            }
         }
-        remains.is_unsure = remains.has_gaps || commit.is_none();
         remains
     }
 
-    /// Goes once round the ring. Older rounds have lower numbers.
-    fn replay(&mut self, pager: &Pager, ring: Ring, commit: Option<&Commit>) {
+    /// Goes once round the ring. Older rounds have lower numbers. No slot after `up_to` was committed.
+    fn replay(&mut self, pager: &Pager, ring: Ring, commit: Option<&Commit>, up_to: CommitNo) {
         let (mut stream, mut position) = (Stream::new(&pager.file, ring), ring.start);
         let (vouched, slot) = commit.map_or((0, CommitNo(0)), |it| (ring.end.position, it.number));
         let mut expected = position;
@@ -60,15 +59,21 @@ impl Remains {
                 };
             let Ok(Some(record)) = stream.record(position) else { break };
             // A power cut may have left the records of another history beyond the last.
-            let belongs =
+            let is_ours =
                 position < vouched || commit.is_none_or(|it| record.stands_alone(it.epoch()));
-            if belongs && self.log.apply(record, pager.width).is_some() {
-                self.has_gaps |= position != expected;
+            let before = self.log.number;
+            if is_ours
+                && (record.number() <= up_to || !record.needs_slot())
+                && self.log.apply(record, pager.width).is_some()
+            {
+                self.gap_after = if position == expected { self.gap_after } else { Some(before) };
                 expected = record.end_from(position).position;
             }
             position = record.end_from(position).position;
         }
-        self.has_gaps |= expected < vouched;
+        if expected < vouched {
+            self.gap_after = Some(self.log.number);
+        }
     }
 }
 

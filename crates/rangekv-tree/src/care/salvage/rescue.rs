@@ -32,6 +32,8 @@ struct Found {
     /// `None` for the catalog.
     name: Option<Vec<u8>>,
     note: Vec<u8>,
+    /// The commit that last wrote its pages.
+    last_paged: CommitNo,
     lost: Vec<Damage>,
     /// Whether intact leaves may lie under a lost page.
     has_orphans: bool,
@@ -142,22 +144,38 @@ impl<'a> Rescue<'a> {
         if log.number > slot && !log.note.is_empty() {
             self.txn.set_note(&log.note)?;
         }
-        if remains.has_gaps {
+        if remains.gap_after.is_some() {
             let detail = "commits in its log are lost, so any key may lack its latest write";
             self.in_file.push(Damage::in_file(detail));
         }
         for LoggedTree { catalog, name, overlay } in &log.trees {
             let (tree, tag) = (self.txn.open_in(*catalog, name)?, catalog.tree_tag(name));
+            let last_paged = self.trees.get(&tag).map_or(CommitNo(0), |found| found.last_paged);
             for write in (0..overlay.len()).filter_map(|index| overlay.at(index)) {
-                let (key, hidden) = (write.key(), write.get().hidden.map(|(_, label)| label));
-                let found = if remains.is_unsure { self.txn.get(tree, key)? } else { None };
-                // If the pages no longer have what it hid, they have its own entry or a later one.
-                let is_replaced = found.is_some_and(|Stored { stamp, value }| {
-                    let entry = Entry { key, stamp, value: value.as_deref() };
-                    hidden != Some(&Label::of_entry(monoid, tag, entry))
-                });
-                if !is_replaced {
+                let (key, commit) = (write.key(), write.commit());
+                if commit > last_paged || remains.gap_after.is_none_or(|gap| commit > gap) {
                     self.txn.redo(tree, write)?;
+                    continue;
+                }
+                // It was not folded in if the pages still have what it hid. If they have nothing, it
+                // may have been, and removed since.
+                match (self.txn.get(tree, key)?, Stored::logged(write)) {
+                    (Some(Stored { stamp, value }), _) => {
+                        let label = Label::of_entry(
+                            monoid,
+                            tag,
+                            Entry { key, stamp, value: value.as_deref() },
+                        );
+                        if write.get().hidden.is_some_and(|(_, hidden)| *hidden == *label) {
+                            self.txn.redo(tree, write)?;
+                        }
+                    }
+                    (None, Some(Stored { stamp, value })) => self.doubtful.put(
+                        *catalog,
+                        name,
+                        Entry { key, stamp, value: value.as_deref() },
+                    )?,
+                    (None, None) => {}
                 }
             }
         }
@@ -239,7 +257,14 @@ impl<'a> Rescue<'a> {
             };
             let detail = "the tree's root is lost; the file was searched for its leaves";
             let lost = vec![Damage { tree: Some(name.clone()), ..Damage::in_file(detail) }];
-            Found { name: Some(name), note, lost, has_orphans: true, unnamed }
+            Found {
+                name: Some(name),
+                note,
+                lost,
+                has_orphans: true,
+                unnamed,
+                last_paged: CommitNo(u64::MAX),
+            }
         });
     }
 
@@ -282,7 +307,12 @@ impl<'a> Rescue<'a> {
             Ok(Listing { root, note }) if catalog.check_name(entry.key).is_ok() => {
                 self.trees.insert(
                     catalog.tree_tag(entry.key),
-                    Found { name: Some(entry.key.to_vec()), note, ..Found::default() },
+                    Found {
+                        name: Some(entry.key.to_vec()),
+                        note,
+                        last_paged: CommitNo(entry.stamp),
+                        ..Found::default()
+                    },
                 );
                 self.roots.push((catalog.tree_tag(entry.key), root));
             }

@@ -16,11 +16,16 @@ use crate::label::Counts;
 use crate::page::long_head;
 use crate::{CommitNo, Label, Summary};
 
+/// Hidden values are counted in units of so many bytes, so that their sum fits.
+const HIDDEN_UNIT: usize = 64;
+
 /// A number of writes, and what they add to the counts of the pages under them.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Tally {
     writes: i32,
     key_bytes: i32,
+    /// In units of [`HIDDEN_UNIT`].
+    hidden: i32,
     all: i32,
     live: i32,
 }
@@ -31,9 +36,21 @@ impl Tally {
         Self {
             writes: 1,
             key_bytes: write.key.len() as i32,
+            hidden: (write.hidden_bytes / HIDDEN_UNIT) as i32,
             all: i32::from(write.is_entry()) - i32::from(write.hidden.is_some()),
             live: i32::from(write.body.kind.is_live())
                 - i32::from(write.hidden.is_some_and(|(live, _)| live)),
+        }
+    }
+
+    #[inline]
+    fn zip(self, other: Self, join: impl Fn(i32, i32) -> i32) -> Self {
+        Self {
+            writes: join(self.writes, other.writes),
+            key_bytes: join(self.key_bytes, other.key_bytes),
+            hidden: join(self.hidden, other.hidden),
+            all: join(self.all, other.all),
+            live: join(self.live, other.live),
         }
     }
 
@@ -57,13 +74,7 @@ impl Add for Tally {
 
     #[inline]
     fn add(self, other: Self) -> Self {
-        let (writes, all) = (self.writes + other.writes, self.all + other.all);
-        Self {
-            writes,
-            all,
-            live: self.live + other.live,
-            key_bytes: self.key_bytes + other.key_bytes,
-        }
+        self.zip(other, i32::wrapping_add)
     }
 }
 
@@ -72,13 +83,7 @@ impl Sub for Tally {
 
     #[inline]
     fn sub(self, other: Self) -> Self {
-        let (writes, all) = (self.writes - other.writes, self.all - other.all);
-        Self {
-            writes,
-            all,
-            live: self.live - other.live,
-            key_bytes: self.key_bytes - other.key_bytes,
-        }
+        self.zip(other, i32::wrapping_sub)
     }
 }
 
@@ -97,6 +102,10 @@ impl Overlay {
     #[inline]
     pub fn len(&self) -> usize {
         self.total().index()
+    }
+
+    pub(super) fn hidden_bytes(&self) -> u64 {
+        u64::from(self.total().hidden.cast_unsigned()) * HIDDEN_UNIT as u64
     }
 
     pub(super) fn key_bytes(&self) -> usize {
@@ -198,6 +207,9 @@ impl Overlay {
 
     /// Changes `label`, which is that of the pages under these writes, by what they do to it.
     pub fn relabel(&self, writes: Range<usize>, pager: &Pager, label: &mut Label) {
+        if writes.len() == self.len() {
+            return pager.monoid.fold(label, label_of(&self.root, pager));
+        }
         relabel(&self.root, writes, pager, label);
     }
 
@@ -280,6 +292,14 @@ fn cover<'a>(node: &'a Node, writes: Range<usize>, take: &mut impl FnMut(&'a Chi
     }
 }
 
+fn label_of<'a>(node: &'a Node, pager: &Pager) -> &'a Label {
+    node.label.get_or_init(|| {
+        let mut label = pager.identity.clone();
+        relabel(node, 0..node.total().index(), pager, &mut label);
+        label
+    })
+}
+
 /// The labels commute here, so what is added and what is taken away are each folded at once.
 fn relabel(node: &Node, writes: Range<usize>, pager: &Pager, label: &mut Label) {
     let [mut added, mut hidden] = [(); 2].map(|()| smallvec::SmallVec::<[u8; 1024]>::new());
@@ -290,11 +310,7 @@ fn relabel(node: &Node, writes: Range<usize>, pager: &Pager, label: &mut Label) 
                 added.extend_from_slice(if write.is_entry() { write.label } else { &[] });
                 hidden.extend_from_slice(write.hidden.map_or(&[], |(_, label)| label));
             }
-            Child::Node(node) => added.extend_from_slice(node.label.get_or_init(|| {
-                let mut label = pager.identity.clone();
-                relabel(node, 0..node.total().index(), pager, &mut label);
-                label
-            })),
+            Child::Node(node) => added.extend_from_slice(label_of(node, pager)),
         }
         true
     });

@@ -232,6 +232,7 @@ impl Output {
     pub fn replace_ring(&mut self, pages: u64) -> Result<Option<Ring>> {
         if let Some((ring, pages)) = self.base.commit.ring.zip(self.base.commit.ring_pages()) {
             self.room.free(pages, ring.birth)?;
+            ring.erase_label(&self.pager().file)?;
         }
         if pages == 0 {
             return Ok(None);

@@ -15,7 +15,7 @@ use crate::cancel::Cancel;
 use crate::error::{Error, Result};
 use crate::record::{Clock, Policy, Version};
 use crate::report::Repairs;
-use crate::store::changes::{Known, Walk};
+use crate::store::changes::Walk;
 use crate::store::coverage::{is_about_coverage, purged_before};
 use crate::store::handle::Store;
 use crate::store::options::{Durability, Options};
@@ -148,6 +148,7 @@ impl Repair {
                 writer.note_loss(&gap.damage, writer.clock.highest())?;
             }
         }
+        self.survey.redo_later_writes(&mut writer.txn)?;
         writer.commit_with(Durability::Durable)?;
         self.survey.mend_front(self.store.database())?;
         repairs.repaired.extend_from_slice(self.survey.in_front());
@@ -222,7 +223,7 @@ impl Repair {
             _ => Default::default(),
         };
         let (fetched, remains) = (tree_of(source, gap)?, tree_of(&self.remains, gap)?);
-        let walk = Walk { tree: &fetched, known: Known::Held(&remains) };
+        let walk = Walk { tree: &fetched, known: Some(&remains) };
         walk.range(&gap.damage.from, gap.damage.to.as_deref(), |key, fetched, intact| {
             let fits = |record: &EntryRef<'_>| {
                 let version = Version::from_micros(record.stamp());

@@ -136,7 +136,7 @@ impl Survey {
                 }
             }
             let lowered = catalog == Catalog::Main && latest_horizon(commit, &name)? > clocks.wall;
-            report.records += tree.summary().count;
+            report.records += tree.counts().all;
             report.restamped += future;
             report.horizons_lowered += u64::from(lowered);
             to_mend.extend((future > 0 || lowered).then_some((catalog, name)));

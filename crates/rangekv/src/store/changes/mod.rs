@@ -17,6 +17,6 @@ pub(crate) use self::cursor::ChangeCursor;
 pub use self::cursor::Checkpoint;
 pub(crate) use self::signal::Alarm;
 pub(super) use self::signal::CommitSignal;
-pub(super) use self::walk::{Known, Walk};
+pub(super) use self::walk::Walk;
 pub(super) use self::watch::WatchThread;
 pub use self::watch::{Event, Watcher};

@@ -8,16 +8,6 @@ use rangekv_tree::{Bytes, CommitNo, Cursor, EntryRef, Tree};
 use crate::error::Result;
 use crate::store::range::Span;
 
-/// A tree that has the keys as the caller knew them.
-#[derive(Clone, Copy)]
-pub(crate) enum Known<'a> {
-    /// A snapshot holds it. The keys that only it has are visited too.
-    Held(&'a Tree),
-    /// Its pages may have been reused, which their checksums tell. It is only asked for the keys that
-    /// are there now, and once it has failed in a range, those count as new.
-    Hint(Option<&'a Tree>),
-}
-
 /// Gets a key, its entry now, and its known entry. Says whether the walk is to go on.
 pub(crate) trait Visit:
     FnMut(&[u8], Option<EntryRef<'_>>, Option<EntryRef<'_>>) -> Result<bool>
@@ -29,7 +19,8 @@ impl<F: FnMut(&[u8], Option<EntryRef<'_>>, Option<EntryRef<'_>>) -> Result<bool>
 #[derive(Clone, Copy)]
 pub(crate) struct Walk<'a> {
     pub tree: &'a Tree,
-    pub known: Known<'a>,
+    /// A tree that has the keys as the caller knew them. Those that only it has are visited too.
+    pub known: Option<&'a Tree>,
 }
 
 impl Walk<'_> {
@@ -52,11 +43,7 @@ impl Walk<'_> {
 
     /// Visits all keys of a range, whenever they were written.
     pub fn range(self, from: &[u8], to: Option<&[u8]>, mut visit: impl Visit) -> Result<bool> {
-        let (mut held, mut hint) = match self.known {
-            Known::Held(known) => (Some(known.cursor()), None),
-            Known::Hint(known) => (None, known.map(Tree::cursor)),
-        };
-        let (mut records, mut has_failed) = (self.tree.cursor(), false);
+        let (mut records, mut held) = (self.tree.cursor(), self.known.map(Tree::cursor));
         records.seek(from)?;
         held.iter_mut().try_for_each(|held| held.seek(from))?;
         let mut known = next_below(held.as_mut(), to)?;
@@ -72,9 +59,7 @@ impl Walk<'_> {
             }
             let Some((key, record)) = record else { return Ok(true) };
             let same = known.take_if(|(known, _)| *known == key).map(|(_, old)| old);
-            let hinted = hint.as_mut().filter(|_| !has_failed).map(|hint| find(hint, &key));
-            has_failed |= matches!(hinted, Some(Err(_)));
-            if !visit(&key, Some(record), same.or_else(|| hinted?.ok()?))? {
+            if !visit(&key, Some(record), same)? {
                 return Ok(false);
             }
             if same.is_some() {
@@ -82,11 +67,6 @@ impl Walk<'_> {
             }
         }
     }
-}
-
-fn find<'a>(cursor: &'a mut Cursor, key: &[u8]) -> Result<Option<EntryRef<'a>>> {
-    cursor.seek(key)?;
-    Ok(cursor.next()?.filter(|entry| entry.key() == key))
 }
 
 fn next_below<'a>(

@@ -218,7 +218,7 @@ impl Writer {
             self.outlast_version(precedence.version);
             evicted.add(&record.key(), precedence);
         }
-        if self.committed().summary().live > 0 {
+        if self.committed().counts().live > 0 {
             let is_one_of_many = Counts::change(&mut self.txn, |_| {})?.drops >= EXACT_DROPS;
             if is_one_of_many && evicted.rows.iter().count() == 1 {
                 // Other keys could make up any count, so only a later horizon fills it.

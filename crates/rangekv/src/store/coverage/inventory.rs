@@ -315,7 +315,7 @@ pub(super) fn has_outside(snapshot: &Snapshot, scopes: &Scopes, records: u64) ->
     let mut outside = 0;
     for name in snapshot.tree_names()? {
         let tree = snapshot.tree(&name)?;
-        outside += tree.summary().count;
+        outside += tree.counts().all;
         for range in scopes.of(&name).set() {
             outside -= tree.range_summary(range.from, range.to)?.count;
         }

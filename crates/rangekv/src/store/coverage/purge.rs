@@ -155,7 +155,10 @@ impl Tree {
         if before > now {
             return Err(Error::FutureHorizon { before, now });
         }
-        self.writer()
+        let mut writer = self.writer()?;
+        // It is the way out of a full disk, so it must free pages.
+        writer.txn.bypass_log();
+        Ok(writer)
     }
 
     fn purge_at_once(&self, before: Version, has_room: bool) -> Result<PurgeReport> {
@@ -172,7 +175,7 @@ impl Tree {
             let mut writer = self.begin_purge(before)?;
             let mut end = writer.committed().cursor();
             end.seek(from)?;
-            records = records.min(writer.committed().summary().count / 2).max(1);
+            records = records.min(writer.committed().counts().all / 2).max(1);
             end.advance_near(end.rank() + records, 0)?;
             let next = end.next()?.map(|entry| entry.key());
             match writer

@@ -114,7 +114,7 @@ impl Table {
 
     pub fn bounds(&self) -> u64 {
         match self {
-            Self::Stored(table) => table.summary().count,
+            Self::Stored(table) => table.counts().all,
             Self::Made(rows) => rows.len() as u64 - 1,
         }
     }
@@ -199,7 +199,7 @@ pub(super) fn write(
         let after = before.zip(&new, |old, new| new.unwrap_or(*old));
         store(txn, owner, &before, &after, range.from.is_empty())?;
     }
-    let is_too_long = txn.view(id)?.summary().count >= MAX_ROWS as u64;
+    let is_too_long = txn.view(id)?.counts().all >= MAX_ROWS as u64;
     if is_too_long {
         let all = Table::within(txn, owner)?.all()?;
         store(txn, owner, &all, &merge_rows(&all, MAX_ROWS / 4 * 3), true)?;

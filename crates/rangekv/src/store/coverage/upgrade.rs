@@ -33,7 +33,7 @@ impl Writer {
                 fill: match row.fill {
                     // It was not counted, so a sync must at least bring some record.
                     Fill::Forgot(it) => {
-                        Fill::Forgot(Forgetting { records: tree.summary().count + 1, ..it })
+                        Fill::Forgot(Forgetting { records: tree.counts().all + 1, ..it })
                     }
                     fill => cautious(fill),
                 },

@@ -9,7 +9,7 @@ use super::definition::Definition;
 use super::layout;
 use super::layout::{Heads, SKIPPED};
 use crate::error::Result;
-use crate::store::changes::{Known, Walk};
+use crate::store::changes::Walk;
 use crate::store::range::ToSpan;
 
 /// A range in which records have gone is halved until it has no more keys than this.
@@ -36,7 +36,7 @@ impl Saved {
     }
 
     pub fn is_behind(&self, source: &Tree) -> bool {
-        source.summary().live != self.keys.summary().count
+        source.counts().live != self.keys.counts().all
             || source.written_since(self.since).next().is_some()
     }
 
@@ -74,7 +74,7 @@ impl<'a> CatchUp<'a> {
         saved: Option<&'a Saved>,
         sink: &'a mut dyn Sink,
     ) -> Self {
-        let keys = saved.map_or(0, |saved| saved.keys.summary().count);
+        let keys = saved.map_or(0, |saved| saved.keys.counts().all);
         Self { index, source, saved, sink, keys, heads: Heads::default(), entry: Vec::new() }
     }
 
@@ -83,7 +83,7 @@ impl<'a> CatchUp<'a> {
         let Some(saved) = self.saved else { return self.compare(&[], None) };
         self.walk()
             .written(saved.since, &(..).span(), |key, new, old| self.visit(key, new, old))?;
-        if self.keys == self.source.summary().live {
+        if self.keys == self.source.counts().live {
             return Ok(());
         }
         let mut gap = Some(Bytes::default());
@@ -139,7 +139,7 @@ impl<'a> CatchUp<'a> {
 
     /// The source's records beside the index's keys.
     fn walk(&self) -> Walk<'a> {
-        let known = self.saved.map_or(Known::Hint(None), |saved| Known::Held(&saved.keys));
+        let known = self.saved.map(|saved| &saved.keys);
         Walk { tree: self.source, known }
     }
 

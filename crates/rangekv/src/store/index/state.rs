@@ -29,18 +29,18 @@ impl State {
     pub fn is_behind(&self) -> bool {
         match &self.saved {
             Some(saved) => saved.is_behind(&self.source),
-            None => self.source.summary().live > 0,
+            None => self.source.counts().live > 0,
         }
     }
 
     /// The stored entries. Those of a tree that is empty need no catching up to be left out.
     pub fn entries(&self) -> Option<&Tree> {
-        self.saved.as_ref().map(|saved| &saved.entries).filter(|_| self.source.summary().live > 0)
+        self.saved.as_ref().map(|saved| &saved.entries).filter(|_| self.source.counts().live > 0)
     }
 
     /// Fails with [`Error::IndexBehind`] if it takes more than `memory_bytes`.
     pub fn catch_up(mut self, index: &Definition, memory_bytes: usize) -> Result<Self> {
-        if self.source.summary().live == 0 {
+        if self.source.counts().live == 0 {
             return Ok(self);
         }
         let mut sink = ToMemory { index, entries: BTreeMap::new(), bytes_left: memory_bytes };

@@ -92,7 +92,7 @@ impl Tree {
         if writer.tree().policy.merge.is_some() {
             return Err(Error::MergeRefresh { tree: self.name().to_vec() });
         }
-        let fates = Fates::new(writer.committed().summary().count, self.shared.database.path());
+        let fates = Fates::new(writer.committed().counts().all, self.shared.database.path());
         Ok(Refresh {
             cursor: writer.committed().cursor(),
             fates: fates.map_err(scratch_error(&writer))?,

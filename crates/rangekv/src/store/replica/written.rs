@@ -5,12 +5,15 @@ use rangekv_tree::{CommitNo, Tree};
 use super::forest::OwnRecord;
 use crate::error::Result;
 use crate::record::{Policy, Version};
-use crate::store::changes::{ChangeCursor, Known, Walk};
+use crate::store::changes::{ChangeCursor, Walk};
 use crate::store::coverage::Inventory;
 use crate::store::range::Span;
 use crate::store::scope::{Scopes, item_prefix};
 
 const MAX_READ_RECORDS: usize = 1 << 16;
+
+/// A checkpoint writes thousands of leaves anew, whose records cost little to pass.
+const OLD_RECORDS_AS_ONE: u64 = 16;
 
 impl ChangeCursor {
     /// The trees in `scopes` that were written between this commit and a `later` one, in the order
@@ -67,7 +70,7 @@ impl WrittenTree {
     }
 
     /// Shows `take` each record in a range that may be new, for as long as it asks for more, and no
-    /// more than `allowance` records have been read, changed or not. Says whether it has taken all.
+    /// more than `allowance` records have been read. Says whether it has taken all.
     pub fn each_new_record(
         &self,
         (from, to): (&[u8], Option<&[u8]>),
@@ -79,15 +82,21 @@ impl WrittenTree {
         if self.old.as_ref().and_then(|old| summary(old).ok()) == Some(summary(&self.new)?) {
             return Ok(true);
         }
-        let walk = Walk { tree: &self.new, known: Known::Hint(self.old.as_ref()) };
-        let span = Span { from: from.into(), to: to.map(Into::into) };
-        walk.written(self.since, &span, |key, new, old| {
-            let Some(left) = allowance.checked_sub(1) else { return Ok(false) };
+        let (walk, mut old) = (Walk { tree: &self.new, known: None }, self.old.as_ref());
+        let (span, mut passed) = (Span { from: from.into(), to: to.map(Into::into) }, 0);
+        walk.written(self.since, &span, |key, new, _| {
+            let new = new.filter(|new| new.arrival() > self.since);
+            passed += 1;
+            let cost = usize::from(new.is_some() || passed % OLD_RECORDS_AS_ONE == 0);
+            let Some(left) = allowance.checked_sub(cost) else { return Ok(false) };
             *allowance = left;
-            let new = new.filter(|new| {
-                new.arrival() > self.since && old.is_none_or(|old| old.label() != new.label())
-            });
             let Some(new) = new else { return Ok(true) };
+            // Its pages may have been reused, which their checksums tell. Then the rest counts as new.
+            match old.map(|old| old.head(key)) {
+                Some(Ok(Some(known))) if *known.label == *new.label() => return Ok(true),
+                Some(Err(_)) => old = None,
+                _ => {}
+            }
             take(OwnRecord::new(&[&item_prefix(&self.name), key].concat(), &self.new, new))
         })
     }

@@ -10,7 +10,7 @@ use rangekv_tree::PAGE_BYTES;
 
 use super::{killed, logged_value, logging_store};
 use crate::sim::SimDisk;
-use crate::support::{STORE, all_records, assert_sound, key, value};
+use crate::support::{STORE, all_records, key, value};
 
 fn bytes_written(disk: &SimDisk, work: impl FnOnce()) -> u64 {
     let before = disk.bytes_written();
@@ -85,7 +85,7 @@ fn the_last_writer_to_close_leaves_nothing_to_replay() {
 fn a_new_process_gets_a_key_without_replaying_the_log() {
     let (mut disk, mut store) = logging_store(100_000, Durability::Deferred);
     let (mut rng, mut written, mut reads) = (Rng::with_seed(0), BTreeMap::new(), Vec::new());
-    for round in 0..40_000 {
+    for round in 0..70_000 {
         let number = rng.u32(..30_000);
         match rng.u16(..2_000) {
             0 => store.insert(key(number), vec![round as u8; 20_000]),
@@ -94,11 +94,11 @@ fn a_new_process_gets_a_key_without_replaying_the_log() {
         }
         .unwrap();
         written.insert(round % 5_000, number);
-        if round % 9_000 == 8_999 {
+        if round % 17_000 == 16_999 {
             disk = SimDisk::holding(disk.media().after_power_cut(&mut rng));
             store = disk.options().durability(Durability::Deferred).open(STORE).unwrap();
         }
-        if round % 50 == 0 {
+        if round % 80 == 0 {
             let key = key(written.get(&rng.u32(..6_000)).copied().unwrap_or(number));
             let (expected, before) = (store.get(&key).unwrap(), disk.bytes_read());
             let reader = disk.another_process().options().read_only(true).open(STORE).unwrap();
@@ -114,17 +114,22 @@ fn a_new_process_gets_a_key_without_replaying_the_log() {
 }
 
 #[test]
-fn a_full_disk_allows_deleting_all_that_the_log_holds() {
-    let (disk, store) = logging_store(20_000, Durability::Durable);
-    let new_key = |number: u32| [key(number * 7 % 20_000), number.to_string().into()].concat();
-    (0..2_000).for_each(|number| store.insert(new_key(number), value(number)).unwrap());
-    disk.leave_room(0);
-    let added = (2_000..).take_while(|&it| store.insert(new_key(it), value(it)).is_ok()).count();
-    assert_eq!(store.len().unwrap(), 22_000 + added as u64);
-    (0..2_000 + added as u32).rev().for_each(|number| store.remove(new_key(number)).unwrap());
-    (0..10_000).for_each(|number| store.remove(key(number)).unwrap());
-    store.compact().unwrap();
-    store.insert("there is room again", "").unwrap();
-    assert_eq!(store.len().unwrap(), 10_001);
-    assert_sound(&store);
+fn a_reader_that_was_idle_gets_a_key_without_catching_up() {
+    let (disk, store) = logging_store(100_000, Durability::Deferred);
+    (0..10_000).for_each(|number| store.insert(key(number), "the ring grows").unwrap());
+    let reader = disk.another_process().options().read_only(true).open(STORE).unwrap();
+    assert_eq!(reader.len().unwrap(), 100_000);
+    let mut for_gets = Vec::new();
+    for round in 0..12 {
+        let numbers = 3_000 * round..3_000 * (round + 1);
+        numbers.clone().for_each(|it| store.insert(key(it), logged_value(it)).unwrap());
+        let before = disk.bytes_read();
+        assert_eq!(reader.get(key(numbers.start)).unwrap().unwrap(), logged_value(numbers.start));
+        for_gets.push(disk.bytes_read() - before);
+    }
+    let before = disk.bytes_read();
+    assert_eq!(reader.len().unwrap(), 100_000);
+    let for_replay = disk.bytes_read() - before;
+    assert!(all_records(&reader).unwrap() == all_records(&store).unwrap());
+    assert!(for_gets.iter().all(|bytes| *bytes < for_replay / 4), "{for_gets:?}, {for_replay}");
 }

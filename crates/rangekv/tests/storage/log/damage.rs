@@ -26,10 +26,12 @@ fn any_damaged_byte_of_a_settled_record_is_an_error() {
     let (file, at) = (disk.contents(STORE), [0, 1, 2].map(|number| offset_of(&disk, number)));
     // The second record and the third, which is the last. Each ends with its value and two labels.
     let after_value = logged_value(0).len() + 32;
-    for offset in at[0] + after_value..at[2] + after_value {
+    for (offset, byte) in
+        file.iter().enumerate().take(at[2] + after_value).skip(at[0] + after_value)
+    {
         for is_read_only in [false, true] {
             let disk = killed(&disk);
-            disk.overwrite(STORE, offset, &[file[offset] ^ 1 << (offset % 8)]);
+            disk.overwrite(STORE, offset, &[byte ^ 1 << (offset % 8)]);
             let error = disk.options().read_only(is_read_only).open(STORE).unwrap_err();
             assert!(is_corrupt(&error) && error.to_string().contains("log"), "{offset}: {error}");
         }
@@ -95,7 +97,7 @@ fn whichever_page_is_lost_salvage_brings_back_no_older_value_in_silence() {
     }
     let (expected, file) = (all_records(&store).unwrap(), disk.contents(STORE));
     let single = (0..file.len() / PAGE_BYTES).map(span);
-    for bytes in single.chain([PAGE_BYTES..4 * PAGE_BYTES - 512]) {
+    for bytes in single.chain(std::iter::once(PAGE_BYTES..4 * PAGE_BYTES - 512)) {
         let disk = killed(&disk);
         disk.overwrite(STORE, bytes.start, &vec![0xa5; bytes.len()]);
         let lost = disk.options().salvage(STORE, "salvaged.rkv").unwrap();
@@ -125,4 +127,38 @@ fn a_leaf_that_is_lost_under_the_log_stops_no_other_write_and_is_repaired() {
     assert_eq!((repairs.repaired.len(), repairs.lost.len()), (1, 0));
     assert_sound(&damaged);
     assert!(all_records(&damaged).unwrap() == all_records(&store).unwrap());
+}
+
+#[test]
+fn closing_the_writer_mends_a_damaged_record() {
+    let (disk, store) = logged(3);
+    disk.overwrite(STORE, offset_of(&disk, 1), b"?");
+    let other = disk.another_process().options().read_only(true);
+    let error = other.open(STORE).and_then(|reader| reader.len()).unwrap_err();
+    assert!(is_corrupt(&error) && error.to_string().contains("by closing it"), "{error}");
+    drop(store);
+    let reader = other.open(STORE).unwrap();
+    assert_eq!(reader.get(key(10)).unwrap().unwrap(), logged_value(1));
+    assert_sound(&reader);
+}
+
+/// The ring still has the records of a log that was emptied.
+#[test]
+fn salvage_without_the_slots_brings_back_no_purged_key() {
+    let (disk, store) = logged(40);
+    drop(store);
+    let store = disk.options().open(STORE).unwrap();
+    let mut txn = store.write().unwrap();
+    (0..40).for_each(|number| txn.remove(key(10 * number)).unwrap());
+    txn.commit().unwrap();
+    assert_eq!(store.purge(std::time::SystemTime::now().into()).unwrap(), 40);
+    let expected = all_records(&store).unwrap();
+    drop(store);
+    for page in 1..4 {
+        let disk = killed(&disk);
+        disk.overwrite(STORE, span(page).start, &[0xa5; PAGE_BYTES]);
+        disk.options().salvage(STORE, "salvaged.rkv").unwrap();
+        let found = all_records(&disk.options().open("salvaged.rkv").unwrap()).unwrap();
+        assert!(found == expected, "page {page}");
+    }
 }

@@ -2,6 +2,7 @@
 
 mod costs;
 mod damage;
+mod room;
 
 use rangekv::{Durability, Store};
 

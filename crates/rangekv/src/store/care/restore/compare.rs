@@ -10,7 +10,7 @@ use rangekv_tree::{Bytes, EntryRef, Snapshot, Tree};
 use super::options::{RestoreKind, RestoreOptions};
 use crate::error::{Error, Result};
 use crate::record::{Clock, Policy, Version};
-use crate::store::changes::{Known, Walk};
+use crate::store::changes::Walk;
 use crate::store::coverage::{held_by_backup, purged_before};
 use crate::store::handle::Store;
 use crate::store::scope::Scope;
@@ -50,7 +50,7 @@ impl<'a> Comparison<'a> {
     ) -> Result<Self> {
         let (here, backup) = (ours.tree(name)?, theirs.tree(name)?);
         let (merge, policy) = (Policy::decode(here.note()).merge, Policy::decode(backup.note()));
-        let is_set = |tree: &Tree, merge: &Option<_>| merge.is_some() || tree.summary().count > 0;
+        let is_set = |tree: &Tree, merge: &Option<_>| merge.is_some() || tree.counts().all > 0;
         if merge != policy.merge && is_set(&here, &merge) && is_set(&backup, &policy.merge) {
             return Err(Error::MergeRestore {
                 tree: name.to_vec(),
@@ -107,7 +107,7 @@ impl<'a> Comparison<'a> {
         }
         // Of the stretch since the backup's last key, once that has been looked into.
         let mut is_hole = None;
-        let walk = Walk { tree: &self.backup, known: Known::Held(&self.here) };
+        let walk = Walk { tree: &self.backup, known: Some(&self.here) };
         walk.range(from, to, |key, theirs, ours| {
             self.options.cancel.check()?;
             is_hole = is_hole.filter(|_| theirs.is_none());

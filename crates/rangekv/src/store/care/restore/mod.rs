@@ -123,7 +123,7 @@ impl<'a> Batch<'a> {
         let mut writer = Writer::over(shared.await_turn(&self.options.cancel)?, shared, b"")?;
         let latest = shared.latest_accepted().as_micros();
         for (tree, step, value) in &mut steps {
-            if writer.select(tree)? && writer.committed().summary().count == 0 {
+            if writer.select(tree)? && writer.committed().counts().all == 0 {
                 // A tree that was dropped gets its merge function's name back.
                 let merge = Policy::decode(self.from.tree(tree)?.note()).merge;
                 merge.map_or(Ok(()), |name| writer.set_policy(Policy::merging(&name)))?;

@@ -83,7 +83,7 @@ impl Writer {
         // A merge function's name takes the place of any mark that the tree had.
         let hides_mark = self.tree().policy.merge.is_some() && self.txn.base().is_format_2();
         let mut forgotten = None;
-        if self.committed().summary().live > 0 || mark.is_some() || hides_mark {
+        if self.committed().counts().live > 0 || mark.is_some() || hides_mark {
             dropped = Some(dropped::remember(&mut self.txn, &name, mark)?);
             forgotten = Some(self.forgotten()?);
         }

@@ -65,9 +65,14 @@ impl Forest {
         for scoped in &self.trees {
             let mut cursor = scoped.tree.cursor();
             let is_whole = scoped.each_written(since, |from, to| {
+                match to {
+                    Some(to) => cursor.seek(to)?,
+                    None => cursor.seek_end(),
+                }
+                let end = cursor.rank();
                 cursor.seek(from)?;
-                let first = scoped.to_forest(cursor.rank());
-                let count = scoped.tree.range_summary(from, to)?.count;
+                let (first, count) =
+                    (scoped.to_forest(cursor.rank()), end.saturating_sub(cursor.rank()));
                 read += count;
                 for rank in first..first + count {
                     if read > MAX_READ_RECORDS || ranks.len() > most {
