@@ -69,8 +69,8 @@ pub fn run(settings: &Settings, dir: &Path) -> Result<Table> {
 }
 
 pub fn run_among_many(settings: &Settings, dir: &Path) -> Result<Table> {
-    use Product::{Canopydb, Fjall, Lmdb, Rangekv, Redb};
-    let (count, products) = (10 * settings.records, [Rangekv, Lmdb, Redb, Fjall, Canopydb]);
+    use Product::{Fjall, Lmdb, Rangekv, Redb};
+    let (count, products) = (10 * settings.records, [Rangekv, Lmdb, Redb, Fjall]);
     let caption =
         format!("{} records, and a cache of 3 GiB for each engine that has one.", grouped(count));
     let mut contest =
