@@ -27,12 +27,14 @@ static SAMPLE: LazyLock<(Media, Vec<u8>)> = LazyLock::new(|| {
     txn.insert("large", [0; 5_000]).unwrap();
     txn.remove("tombstone").unwrap();
     txn.commit().unwrap();
-    // Leaves with entries of several commits have arrival numbers to unpack.
+    drop(store);
+    // Leaves with entries of several commits have arrival numbers to unpack. Each handle writes too
+    // little to make a log, which is the `log` target's.
     for number in [3, 17, 4, 20, 9] {
+        let store = options(&disk).open(STORE).unwrap();
         store.open_tree("short").unwrap().insert([b'k', number], "later").unwrap();
         store.insert([&[number / 7][..], &[0; 1_000], &[number]].concat(), [1; 200]).unwrap();
     }
-    drop(store);
     (disk.media(), disk.contents(STORE))
 });
 
