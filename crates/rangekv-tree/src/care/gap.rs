@@ -1,10 +1,10 @@
 //! Damage that a repair can mend: a range of one tree, and what it should hold.
 
-use std::ops::{Range, RangeInclusive};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::Damage;
-use crate::log::Overlay;
+use crate::log::{Overlay, Write};
 use crate::page::Root;
 use crate::{Bytes, Catalog, Summary};
 
@@ -52,8 +52,8 @@ impl Gap {
     }
 
     /// The writes of `log` that lie in it.
-    pub(super) fn writes_in(&self, log: &Overlay) -> Range<usize> {
-        log.seek(&self.damage.from).index()..log.below(self.damage.to.as_deref()).index()
+    pub(super) fn writes_in<'a>(&self, log: &'a Overlay) -> impl Iterator<Item = &'a Write> {
+        log.between(&self.damage.from, self.damage.to.as_deref()).filter_map(|index| log.at(index))
     }
 
     pub(super) fn page(&self) -> Option<&Root> {

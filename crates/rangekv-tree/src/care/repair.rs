@@ -11,7 +11,6 @@ use super::Damage;
 use super::gap::{Gap, Spot};
 use super::verify::{Findings, checked_value};
 use crate::commit::Header;
-use crate::log::Write;
 use crate::page::Page;
 use crate::read::lookup;
 use crate::space::Extent;
@@ -84,9 +83,7 @@ impl Survey {
         for gap in gaps.iter().filter(|gap| gap.catalog != Catalog::Internal) {
             let Some(log) = &gap.log else { continue };
             let tree = dest.open_in(gap.catalog, gap.tree())?;
-            gap.writes_in(log)
-                .filter_map(|index| log.at(index))
-                .try_for_each(|it| dest.redo(tree, it))?;
+            gap.writes_in(log).try_for_each(|it| dest.redo(tree, it))?;
         }
         Ok(())
     }
@@ -131,11 +128,9 @@ impl Survey {
         let base = txn.base().clone();
         for gap in self.gaps().iter().filter(|gap| gap.catalog != Catalog::Internal) {
             let Some(log) = base.log().tree(gap.catalog, gap.tree()) else { continue };
-            let (tree, writes) = (txn.open_in(gap.catalog, gap.tree())?, gap.writes_in(log));
-            let is_later = |write: &&Write| write.commit() > self.snapshot.commit();
-            writes
-                .filter_map(|index| log.at(index))
-                .filter(is_later)
+            let tree = txn.open_in(gap.catalog, gap.tree())?;
+            gap.writes_in(log)
+                .filter(|write| write.commit() > self.snapshot.commit())
                 .try_for_each(|it| txn.redo(tree, it))?;
         }
         Ok(())

@@ -49,9 +49,8 @@ impl Changes {
         let cursors = trees.map(Tree::pages);
         let pages = PageChanges { cursors, from: Some(from.into()), to: to.map(Bytes::from) };
         let logs = trees.iter().any(|tree| tree.log.is_some()).then(|| {
-            let writes = trees.map(|tree| {
-                tree.log.as_ref().map_or(0..0, |log| log.seek(from).index()..log.below(to).index())
-            });
+            let writes =
+                trees.map(|tree| tree.log.as_ref().map_or(0..0, |log| log.between(from, to)));
             Box::new(LogChanges { trees: trees.map(Tree::clone), writes, in_pages: None })
         });
         Self { pages, logs, done: false }

@@ -408,7 +408,7 @@ impl Transaction {
     /// Drops a tree's logged writes from `from` to `to`.
     pub(crate) fn unlog(&mut self, tree: TreeId, from: &[u8], to: Option<&[u8]>) {
         let pending = &mut self.trees[tree.0].pending;
-        let writes = pending.log.as_ref().map(|log| log.seek(from).index()..log.below(to).index());
+        let writes = pending.log.as_ref().map(|log| log.between(from, to));
         pending.unlog(writes.unwrap_or(0..0));
     }
 

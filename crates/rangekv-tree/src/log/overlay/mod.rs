@@ -135,6 +135,11 @@ impl Overlay {
         bound.map_or(self.total(), |key| self.seek(key))
     }
 
+    /// The indices of the writes to the keys of a range.
+    pub fn between(&self, from: &[u8], to: Option<&[u8]>) -> Range<usize> {
+        self.seek(from).index()..self.below(to).index()
+    }
+
     fn search(&self, key: &[u8]) -> (Tally, Option<&Write>) {
         let (mut node, mut before, head) = (&*self.root, Tally::default(), long_head(key));
         loop {
