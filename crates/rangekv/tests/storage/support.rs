@@ -1,6 +1,7 @@
 //! Seeds, sample stores and assertions that the scenarios share.
 
 use std::ops::Range;
+use std::time::SystemTime;
 
 use rangekv::{Damage, Error, Record, StorageError, Store, Tree, Version};
 
@@ -82,6 +83,11 @@ pub fn all_records(store: &Store) -> rangekv::Result<Vec<(Vec<u8>, Record)>> {
 
 pub fn is_corrupt(error: &Error) -> bool {
     matches!(error, Error::Storage(StorageError::Corrupt { .. }))
+}
+
+/// Purges every tombstone, and returns how many there were.
+pub fn purge(store: &Store) -> u64 {
+    store.purge(SystemTime::now().into()).unwrap()
 }
 
 #[track_caller]

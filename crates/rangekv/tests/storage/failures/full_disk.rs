@@ -10,14 +10,10 @@ use fastrand::Rng;
 use rangekv::{Durability, Error, Store};
 
 use crate::sim::{Fault, SimDisk};
-use crate::support::{STORE, assert_sound, commit, is_long_run, key, loaded_disk};
+use crate::support::{STORE, assert_sound, commit, is_long_run, key, loaded_disk, purge};
 
 fn is_full(result: &rangekv::Result<()>) -> bool {
     matches!(result, Err(Error::Storage(error)) if error.is_disk_full())
-}
-
-fn purge(store: &Store) -> u64 {
-    store.purge(SystemTime::now().into()).unwrap()
 }
 
 /// Inserts until the disk refuses. Returns the first number that did not fit.

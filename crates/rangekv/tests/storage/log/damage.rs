@@ -7,7 +7,7 @@ use rangekv_tree::PAGE_BYTES;
 use super::{killed, logged_value, logging_store};
 use crate::pages::{find, page_with, span};
 use crate::sim::SimDisk;
-use crate::support::{STORE, all_records, assert_sound, is_corrupt, key, value};
+use crate::support::{STORE, all_records, assert_sound, is_corrupt, key, purge, value};
 
 /// A store that is still open, whose log has a write to every tenth of its first keys.
 fn logged(writes: u32) -> (SimDisk, Store) {
@@ -151,7 +151,7 @@ fn salvage_without_the_slots_brings_back_no_purged_key() {
     let mut txn = store.write().unwrap();
     (0..40).for_each(|number| txn.remove(key(10 * number)).unwrap());
     txn.commit().unwrap();
-    assert_eq!(store.purge(std::time::SystemTime::now().into()).unwrap(), 40);
+    assert_eq!(purge(&store), 40);
     let expected = all_records(&store).unwrap();
     drop(store);
     for page in 1..4 {

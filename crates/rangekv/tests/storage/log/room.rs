@@ -1,16 +1,10 @@
 //! The log on a full disk, and the room that its deletes hold on to.
 
-use std::time::SystemTime;
-
 use fastrand::Rng;
-use rangekv::{Durability, Store};
+use rangekv::Durability;
 
 use super::logging_store;
-use crate::support::{STORE, assert_sound, key, seeds, value};
-
-fn purge(store: &Store) -> u64 {
-    store.purge(SystemTime::now().into()).unwrap()
-}
+use crate::support::{STORE, assert_sound, key, purge, seeds, value};
 
 #[test]
 fn a_full_disk_allows_deleting_all_that_the_log_holds() {
