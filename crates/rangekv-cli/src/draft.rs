@@ -167,3 +167,15 @@ pub fn write_atomically(path: &Path, bytes: &[u8]) -> Result<()> {
     file.bytes(bytes)?;
     file.finish()
 }
+
+/// Follows links, and compares the names of files that are yet to be made.
+pub fn same_file(one: &Path, other: &Path) -> bool {
+    let resolve = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
+    resolve(one).is_some_and(|one| Some(one) == resolve(other))
+}
+
+/// For an output that `flag` names, and that is `what` and so must stay as it is.
+pub fn refusal(path: &Path, what: &str, flag: &str) -> Error {
+    Error::new(format!("{} is {what}, and was left untouched", path.display()))
+        .hint(format_args!("give {flag} another path"))
+}

@@ -11,6 +11,10 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 /// The exit code of a command that failed.
 pub const EXIT_ERROR: u8 = 2;
 
+/// How to encrypt a plain store.
+pub const ENCRYPT: &str =
+    "`rangekv init NEW --copy-from STORE --encryption-key-file FILE` makes an encrypted copy";
+
 /// The answer of a command that did its work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
@@ -122,6 +126,11 @@ impl From<rangekv::Error> for Error {
             Storage(StorageError::Busy { .. }) => {
                 Self::new(error).hint("try again later, or wait longer with --lock-timeout")
             }
+            Storage(StorageError::KeyNeeded { .. } | StorageError::WrongKey { .. }) => Self::new(error)
+                .hint("give its key with --encryption-key-file FILE, or in RANGEKV_ENCRYPTION_KEY_FILE"),
+            Storage(StorageError::NotEncrypted { .. }) => Self::new(error).hint(format_args!(
+                "leave out --encryption-key-file and unset RANGEKV_ENCRYPTION_KEY_FILE, or else {ENCRYPT}"
+            )),
             Storage(StorageError::Io { path, action, source, .. }) => {
                 Self::io(action, &path, source)
             }

@@ -9,6 +9,7 @@ use rangekv::{LinkError, StorageError};
 import_exception!(rangekv._errors, BusyError);
 import_exception!(rangekv._errors, ClosedError);
 import_exception!(rangekv._errors, CorruptError);
+import_exception!(rangekv._errors, EncryptionKeyError);
 import_exception!(rangekv._errors, Error);
 import_exception!(rangekv._errors, FileError);
 import_exception!(rangekv._errors, InvalidError);
@@ -26,6 +27,7 @@ pub fn import_classes(py: Python<'_>) {
     py.get_type::<BusyError>();
     py.get_type::<ClosedError>();
     py.get_type::<CorruptError>();
+    py.get_type::<EncryptionKeyError>();
     py.get_type::<Error>();
     py.get_type::<FileError>();
     py.get_type::<InvalidError>();
@@ -58,6 +60,7 @@ impl From<rangekv::Error> for Failure {
             E::TooManyDeletes { .. } | E::LostAtSource { .. } => SyncError::new_err(message),
             E::BeyondRepair { .. } | E::DamageOutOfScope { .. } => CorruptError::new_err(message),
             E::WrongScheme { .. }
+            | E::BadKey { .. }
             | E::EmptySecret
             | E::RestoreOptions { .. }
             | E::FutureHorizon { .. }
@@ -73,7 +76,10 @@ fn of_storage(error: &StorageError, message: String) -> PyErr {
         E::Io { source, .. } => of_io(source, message),
         E::Missing { .. } => MissingError::new_err(message),
         E::Corrupt { .. } => CorruptError::new_err(message),
-        E::TooLarge { .. } => InvalidError::new_err(message),
+        E::KeyNeeded { .. } | E::WrongKey { .. } | E::NotEncrypted { .. } => {
+            EncryptionKeyError::new_err(message)
+        }
+        E::TooLarge { .. } | E::TooOldToEncrypt { .. } => InvalidError::new_err(message),
         E::ReadOnly { .. } => ReadOnlyError::new_err(message),
         E::Busy { .. } | E::UpgradeRefused { .. } => BusyError::new_err(message),
         E::Inherited { .. } | E::Aborted { .. } => ClosedError::new_err(message),

@@ -13,6 +13,7 @@ use rangekv::{Durability, Options, Scheme, StorageError, Store, Version, Warning
 
 use crate::error::{BusyError, ClosedError, Result};
 use crate::held::{Detached, Held, Owner, PerProcess, lock};
+use crate::key::Key;
 use crate::report::{self, DamageRow, PurgeRow};
 use crate::wait::interruptibly;
 
@@ -43,10 +44,10 @@ struct FileOptions {
 pub struct File {
     #[pyo3(get)]
     path: PathBuf,
-    /// For a pickle.
+    /// For a pickle. Its `key` is the one that the store has now.
     #[pyo3(get)]
     given_options: Py<PyAny>,
-    /// They make no store.
+    /// They make no store, and have no key.
     pub options: Options,
     durable: bool,
     closed: AtomicBool,
@@ -65,6 +66,8 @@ impl File {
 
     fn open_with(&self, py: Python<'_>, options: &Options) -> Result<Arc<Held<Store>>> {
         self.check()?;
+        let key = self.given_options.bind(py).get_item("key")?;
+        let options = with_key(py, options.clone(), key.extract().map_err(PyErr::from)?)?;
         let owner = Owner::new("store", []);
         let opened = interruptibly(py, &owner, || owner.hold(options.open(&self.path)?))?;
         self.check()?;
@@ -94,6 +97,11 @@ impl File {
         }
         Ok(())
     }
+}
+
+fn with_key(py: Python<'_>, options: Options, key: Option<PyRef<'_, Key>>) -> Result<Options> {
+    let key = key.as_ref().map(|key| key.get(py)).transpose()?;
+    Ok(key.into_iter().fold(options, Options::encryption_key))
 }
 
 #[pymethods]
@@ -175,6 +183,22 @@ impl File {
 
     fn upgrade(&self, py: Python<'_>) -> Result<bool> {
         self.store(py)?.call_in_turn(py, Store::upgrade)
+    }
+
+    fn is_encrypted(&self, py: Python<'_>) -> Result<bool> {
+        self.store(py)?.call(py, |store| Ok(store.is_encrypted()))
+    }
+
+    fn rekey(&self, py: Python<'_>, key: Bound<'_, Key>) -> Result<bool> {
+        let new = key.get().get(py)?;
+        let has_changed = self.store(py)?.call_in_turn(py, |store| store.rekey(new))?;
+        self.given_options.bind(py).set_item("key", &key)?;
+        Ok(has_changed)
+    }
+
+    fn copy_with(&self, py: Python<'_>, dest: PathBuf, key: Option<PyRef<'_, Key>>) -> Result<()> {
+        let options = with_key(py, Options::new(), key)?;
+        self.store(py)?.call_in_turn(py, |store| store.copy_with(dest, &options))
     }
 
     fn take_warnings(&self) -> Vec<String> {

@@ -13,6 +13,7 @@ mod convert;
 mod error;
 mod file;
 mod held;
+mod key;
 mod pending;
 mod replicate;
 mod report;
@@ -54,6 +55,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(held::count_fork, module)?)?;
     module.add_function(wrap_pyfunction!(wait::set_main_thread, module)?)?;
     module.add_class::<file::File>()?;
+    module.add_class::<key::Key>()?;
     module.add_class::<replicate::Follower>()?;
     module.add_class::<replicate::Job>()?;
     module.add_class::<pending::Pending>()?;

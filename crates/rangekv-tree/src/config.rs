@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Disk, OsDisk};
+use crate::{Disk, Key, OsDisk};
 
-/// How one handle uses its file. Only the format is stored.
+/// How one handle uses its file. Only the format and the encryption are stored.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Config {
@@ -18,6 +18,8 @@ pub struct Config {
     pub cache_bytes: usize,
     /// The format of a new file: 1, 2 or, by default, 3. An existing file keeps its own.
     pub format: u32,
+    /// The key of an encrypted file. A new file is encrypted if there is one, and a plain one is refused.
+    pub key: Option<Key>,
     /// Never write to the file.
     pub read_only: bool,
     /// Commit without a sync. A power cut may then lose the commits since the last
@@ -38,6 +40,7 @@ impl Default for Config {
             disk: Arc::new(OsDisk),
             cache_bytes: if usize::BITS < 64 { 64 << 20 } else { 256 << 20 },
             format: 3,
+            key: None,
             read_only: false,
             deferred: false,
             lock_timeout: Duration::from_secs(60),
@@ -52,6 +55,7 @@ impl fmt::Debug for Config {
         f.debug_struct("Config")
             .field("cache_bytes", &self.cache_bytes)
             .field("format", &self.format)
+            .field("key", &self.key)
             .field("read_only", &self.read_only)
             .field("deferred", &self.deferred)
             .field("lock_timeout", &self.lock_timeout)
@@ -90,6 +94,14 @@ pub enum Warning {
         /// What may go wrong.
         problem: &'static str,
     },
+    /// A change of the store's key was cut short, so that both the old and the new key opened it.
+    #[non_exhaustive]
+    RekeyCutShort {
+        /// The store's file.
+        path: PathBuf,
+        /// Whether the key that was given is now the only one. Opening for writing makes it so.
+        is_settled: bool,
+    },
 }
 
 impl fmt::Display for Warning {
@@ -112,6 +124,15 @@ impl fmt::Display for Warning {
             Self::NeedsUpgrade { path, problem } => {
                 write!(f, "{}: {problem}; `rangekv upgrade` mends that", path.display())
             }
+            Self::RekeyCutShort { path, is_settled } => write!(
+                f,
+                "a change of the key of {} was cut short, and {}",
+                path.display(),
+                match is_settled {
+                    true => "the key that was just given is now its only one",
+                    false => "both keys open it; run `rangekv rekey` again",
+                }
+            ),
         }
     }
 }

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use crate::cipher::{DataKey, Key};
 use crate::commit::{Format, Front, Header, Slot, empty};
 use crate::disk::{dangling_link, scratch_file};
 use crate::file::{Pager, StoreFile};
@@ -66,8 +67,9 @@ impl Database {
         monoid: &dyn Monoid,
         monoid_for: MonoidFor<'_>,
     ) -> Result<Self> {
-        let (format, file) = (Format::wanted(config, path)?, open_file(path, &mut config.clone())?);
-        let filled = empty::fill(&file, monoid, format, config.lock_timeout);
+        let (image, _) = new_image(path, config, monoid, CommitNo(1))?;
+        let file = open_file(path, &mut config.clone())?;
+        let filled = empty::fill(&file, &image, config.lock_timeout);
         drop(file);
         match filled {
             Ok(()) | Err(Error::Exists { .. }) => Self::open(path, config, monoid_for),
@@ -90,7 +92,8 @@ impl Database {
         config.read_only |= file.lacks_to_write != 0;
         // Before recovery, since such a file system may be why the file looks damaged.
         warn_of_file_system(&file, &config)?;
-        Shared::open(pager_for(file, &header, &config, monoid_for)?, config).map(Self::lasting)
+        let shared = Shared::open(pager_for(file, &header, &config, monoid_for)?, config)?;
+        shared.settle_key().map(|()| Self::lasting(shared))
     }
 
     /// Creates a database without a name in the directory for temporary files. It is never synced,
@@ -105,11 +108,12 @@ impl Database {
         Self::fill(config.disk.draft(path), path, config, monoid, CommitNo(1))
     }
 
-    /// A draft for a copy of `source`, in its format. Its commit numbers go on from there, so that all its pages
-    /// are newer than any commit that the copied data may name.
+    /// A draft for a copy of `source`, in its format and under its key. Its commit numbers go on from
+    /// there, so that all its pages are newer than any commit that the copied data may name.
     pub(crate) fn draft_after(source: &Snapshot, path: &Path, config: &Config) -> Result<Self> {
         let monoid = Arc::clone(&source.pager().monoid);
-        let config = Config { format: source.format(), ..config.clone() };
+        let key = Header::key_for_copy(&source.pager().file)?;
+        let config = Config { format: source.format(), key, ..config.clone() };
         Self::fill(config.disk.draft(path), path, &config, monoid, source.commit())
     }
 
@@ -120,11 +124,12 @@ impl Database {
         monoid: Arc<dyn Monoid>,
         first: CommitNo,
     ) -> Result<Self> {
-        let image = Front::image(&*monoid, Format::wanted(config, path)?, first)?;
-        let file = StoreFile::new(file.map_err(|error| not_created(path, error))?, path.into());
+        let (image, key) = new_image(path, config, &*monoid, first)?;
+        let mut file = StoreFile::new(file.map_err(|error| not_created(path, error))?, path.into());
+        file.key = key;
         // By the page, so that Linux caches them apart, and a commit dirties only those it writes.
         for (page, offset) in image.chunks(PAGE_BYTES).zip((0..).step_by(PAGE_BYTES)) {
-            file.write(page, offset)?;
+            file.write_stored(page, offset)?;
         }
         Ok(Self(Shared::open(Pager::new(file, monoid, config.cache_bytes), config.clone())?, None))
     }
@@ -146,6 +151,24 @@ impl Database {
     /// Whether writing is refused.
     pub fn is_read_only(&self) -> bool {
         self.0.config.read_only
+    }
+
+    /// Whether the file is encrypted.
+    pub fn is_encrypted(&self) -> bool {
+        self.0.pager.file.key.is_some()
+    }
+
+    /// Makes `key` the only one that opens the encrypted file, durably. It writes only the headers,
+    /// and open handles go on. If it is cut short, the old key still opens the file, or the new one does.
+    /// Returns `false` if it had that key already.
+    pub fn rekey(&self, key: &Key) -> Result<bool> {
+        self.0.rekey(key)
+    }
+
+    /// For [`Config::key`]. A file that is made with it opens with the key that opens this one now.
+    #[doc(hidden)]
+    pub fn key_for_copy(&self) -> Result<Option<Key>> {
+        Header::key_for_copy(&self.0.pager.file)
     }
 
     /// Fails with [`Error::Inherited`] in a child of the process that opened the database.
@@ -306,6 +329,20 @@ fn warn_of_file_system(file: &StoreFile, config: &Config) -> Result<()> {
     Ok(())
 }
 
+/// The stored bytes of a new file, and its data key.
+fn new_image(
+    path: &Path,
+    config: &Config,
+    monoid: &dyn Monoid,
+    first: CommitNo,
+) -> Result<(Vec<u8>, Option<DataKey>)> {
+    let format = Format::wanted(config, path)?;
+    let key = config.key.as_ref().map(Key::for_new_file).transpose();
+    let key =
+        key.map_err(|source| Error::Io { path: path.into(), action: "make a key for", source })?;
+    Ok((Front::image(monoid, format, key.as_ref(), first)?, key))
+}
+
 fn not_created(path: &Path, source: io::Error) -> Error {
     match source.kind() {
         ErrorKind::AlreadyExists => {
@@ -335,12 +372,12 @@ pub(crate) fn open_file(path: &Path, config: &mut Config) -> Result<StoreFile> {
 }
 
 pub(crate) fn pager_for(
-    file: StoreFile,
+    mut file: StoreFile,
     header: &Header,
     config: &Config,
     monoid_for: MonoidFor<'_>,
 ) -> Result<Pager> {
-    match monoid_for(&header.descriptor) {
+    match monoid_for(&header.unlock(&mut file, config.key.as_ref())?) {
         Some(monoid) if monoid.width() == header.width && header.width <= MAX_LABEL_BYTES => {
             Ok(Pager::new(file, monoid, config.cache_bytes))
         }

@@ -60,6 +60,26 @@ pub enum Error {
     #[non_exhaustive]
     UpgradeRefused { path: PathBuf, format: u32 },
 
+    /// The file is encrypted, and no key was given.
+    #[error("{} is encrypted, and no key was given", path.display())]
+    #[non_exhaustive]
+    KeyNeeded { path: PathBuf },
+
+    /// The file is encrypted with another key. Its header is intact, so this is no damage.
+    #[error("the key is wrong for {}, which is encrypted with another", path.display())]
+    #[non_exhaustive]
+    WrongKey { path: PathBuf },
+
+    /// A key was given for a plain file. Whoever gives one counts on it, so the file is not opened.
+    #[error("{} is not encrypted, but a key was given for it", path.display())]
+    #[non_exhaustive]
+    NotEncrypted { path: PathBuf },
+
+    /// A new file was asked for with a key, and in a format that has no encryption.
+    #[error("cannot create {} in format {format} with a key, as encryption needs format 3", path.display())]
+    #[non_exhaustive]
+    TooOldToEncrypt { path: PathBuf, format: u32 },
+
     /// The caller has no monoid for the descriptor in the file's header.
     #[error("{} uses a fingerprint scheme that this program does not know", path.display())]
     #[non_exhaustive]

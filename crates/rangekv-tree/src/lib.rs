@@ -40,6 +40,7 @@
 
 mod care;
 mod catalog;
+mod cipher;
 mod codec;
 mod commit;
 mod config;
@@ -62,6 +63,7 @@ pub use care::Damage;
 #[doc(hidden)]
 pub use care::{Gap, Survey};
 pub use catalog::Catalog;
+pub use cipher::Key;
 pub use config::{Config, Warning};
 pub use database::{Database, HeldTurn};
 pub use disk::{Disk, DiskFile, OsDisk};

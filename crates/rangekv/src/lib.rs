@@ -46,6 +46,6 @@ pub use error::{CompareAndSwapError, Error, LinkError, Result, StorageError, Syn
 pub use net::*;
 pub use record::*;
 pub use report::*;
-pub use secret::Secret;
+pub use secret::{EncryptionKey, Secret};
 pub use store::*;
 pub use sync::*;

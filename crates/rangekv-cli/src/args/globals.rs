@@ -1,15 +1,17 @@
 //! The flags that every command takes, and the opening of stores under them.
 
 use std::ffi::OsStr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use rangekv::{Options, StorageError, Store, Warning};
+use rangekv::{EncryptionKey, Options, StorageError, Store, Warning};
 
 use super::{parse_seconds, parse_size};
 use crate::error::{Error, Result};
-use crate::{escape, output};
+use crate::{draft, escape, output};
+
+const KEY_FILE_VARIABLE: &str = "RANGEKV_ENCRYPTION_KEY_FILE";
 
 #[derive(clap::Args, Debug)]
 #[command(next_help_heading = "Options for any command")]
@@ -17,6 +19,11 @@ pub struct Globals {
     /// Memory for cached pages, such as 32MiB [default: 256MiB]
     #[arg(long, global = true, value_name = "SIZE", value_parser = parse_size)]
     cache: Option<u64>,
+    /// The key of an encrypted STORE, and of one that the command makes [default: $RANGEKV_ENCRYPTION_KEY_FILE]
+    #[arg(long, global = true, value_name = "FILE")]
+    encryption_key_file: Option<PathBuf>,
+    #[arg(skip)]
+    encryption_key: Option<EncryptionKey>,
     /// Type and list keys in hexadecimal (KEY, --prefix, --from and --to)
     #[arg(long, global = true)]
     hex: bool,
@@ -32,8 +39,30 @@ pub struct Globals {
 }
 
 impl Globals {
+    /// Reads the key file once, as it may be a pipe.
+    pub fn read_key(&mut self) -> Result<()> {
+        let is_flag = self.encryption_key_file.is_some();
+        if !is_flag {
+            let file = std::env::var_os(KEY_FILE_VARIABLE).filter(|file| !file.is_empty());
+            self.encryption_key_file = file.map(PathBuf::from);
+        }
+        let key = self.encryption_key_file.as_ref().map(EncryptionKey::read).transpose();
+        let place = if is_flag { "--encryption-key-file" } else { KEY_FILE_VARIABLE };
+        self.encryption_key = key.map_err(|error| Error::from(error).at(place))?;
+        Ok(())
+    }
+
+    pub fn has_key(&self) -> bool {
+        self.encryption_key.is_some()
+    }
+
     /// The library's defaults, changed by these flags.
     pub fn options(&self) -> Options {
+        self.options_with(self.encryption_key.as_ref())
+    }
+
+    /// The same for a store with another key, or with none.
+    pub(super) fn options_with(&self, key: Option<&EncryptionKey>) -> Options {
         let warned = Arc::clone(&self.warned);
         let mut options = Options::new().on_warning(move |warning| {
             let mut warned = warned.lock().unwrap_or_else(PoisonError::into_inner);
@@ -48,7 +77,7 @@ impl Globals {
         if let Some(timeout) = self.lock_timeout {
             options = options.lock_timeout(timeout);
         }
-        options
+        key.into_iter().fold(options, Options::encryption_key)
     }
 
     /// Whether a store that this command has opened had lost unsynced commits.
@@ -99,16 +128,19 @@ impl Globals {
         format!("keys from {from} up to {}", to.map_or("the end".into(), key))
     }
 
-    /// A slip of the hand must not replace someone's only copy with a command's output.
+    /// A slip of the hand must not replace someone's only copy, or its key, with a command's output.
     pub fn refuse_a_store(&self, path: &Path, flag: &str) -> Result<()> {
         if !path.is_file() {
             return Ok(());
         }
+        let refuse = |what| draft::refusal(path, what, flag);
+        if self.encryption_key_file.as_ref().is_some_and(|key| draft::same_file(key, path)) {
+            return Err(refuse("the key file"));
+        }
         match self.options().read_only(true).open(path) {
             Err(rangekv::Error::Storage(StorageError::NotAStore { .. })) => Ok(()),
             Err(error @ rangekv::Error::Storage(StorageError::Io { .. })) => Err(error.into()),
-            _ => Err(Error::new(format!("{} is a store, and was left untouched", path.display()))
-                .hint(format_args!("give {flag} another path"))),
+            _ => Err(refuse("a store")),
         }
     }
 }

@@ -1,10 +1,12 @@
-//! Care of a store: `compact`, `upgrade`, `backup` and `salvage`.
+//! Care of a store: `compact`, `upgrade`, `rekey`, `backup` and `salvage`.
 
 use std::path::PathBuf;
 
+use rangekv::EncryptionKey;
+
 use crate::args::Globals;
 use crate::damage::describe;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::{draft, output, progress};
 
 #[derive(clap::Args, Debug)]
@@ -36,6 +38,32 @@ impl Upgrade {
         match progress::during("upgrading", || store.upgrade())? {
             true => output::print(format_args!("upgraded {path} from format {before} to format 3")),
             false => output::print(format_args!("{path} already has format 3")),
+        }
+    }
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Rekey {
+    /// The store's file
+    store: PathBuf,
+    /// The new key, such as `rangekv keygen` writes
+    #[arg(long, value_name = "FILE")]
+    new_encryption_key_file: PathBuf,
+}
+
+impl Rekey {
+    pub fn run(self, globals: &Globals) -> Result<()> {
+        let new = EncryptionKey::read(&self.new_encryption_key_file)?;
+        let (store, path) = (globals.open(&self.store)?, self.store.display());
+        if !store.is_encrypted() {
+            return Err(Error::new(format!("{path} is not encrypted, so it has no key to change"))
+                .hint(crate::error::ENCRYPT));
+        }
+        match progress::during("changing the key", || store.rekey(&new))? {
+            true => output::print(format_args!(
+                "changed the key of {path}; its backups and other copies keep the old key"
+            )),
+            false => output::print(format_args!("{path} already has that key")),
         }
     }
 }

@@ -1,14 +1,16 @@
-//! `init`: the one place where a store's scheme and format are chosen.
+//! `init`: the one place where a store's scheme and format are chosen, and where one is copied to change
+//! its scheme or its encryption.
 
 use std::path::PathBuf;
 
 use rangekv::{Options, Scheme, Secret};
 
-use crate::args::Globals;
+use crate::args::{Globals, PeerKey};
 use crate::error::{Error, Result};
 use crate::{draft, output, progress, secret};
 
 #[derive(clap::Args, Debug)]
+#[command(mut_arg("peer_encryption_key_file", |flag| flag.requires("copy_from")))]
 pub struct Init {
     /// The file to make, which must not exist
     #[arg(value_parser = draft::file_path())]
@@ -26,6 +28,8 @@ pub struct Init {
     /// Fill the store with every tree of OLD, keeping versions, tombstones, horizons and format
     #[arg(long, value_name = "OLD")]
     copy_from: Option<PathBuf>,
+    #[command(flatten)]
+    peer_key: PeerKey,
 }
 
 #[derive(clap::ValueEnum, Clone, Copy, Debug)]
@@ -48,20 +52,31 @@ impl Init {
             self.format.into_iter().fold(options, Options::format).open(&self.store)?;
             return Ok(());
         };
-        let old = globals.open_read_only(old)?;
-        if self.scheme.is_none() && self.label_secret_file.is_none() {
+        let old = self.peer_key.open(old, false, globals)?;
+        let keeps_scheme = self.scheme.is_none() && self.label_secret_file.is_none();
+        if keeps_scheme && !globals.has_key() && !old.is_encrypted() {
             let (path, scheme) = (old.path().display(), old.scheme());
             return Err(Error::new(format!(
                 "{path} uses the {scheme} scheme, and no new one is given"
             ))
             .hint(
-                "give --scheme or --label-secret-file; `rangekv backup` copies without a change",
+                "give --scheme, --label-secret-file or --encryption-key-file; `rangekv backup` copies without a change",
             ));
         }
-        let scheme = self.scheme(SchemeName::of(old.scheme()))?;
+        let scheme = match keeps_scheme {
+            true => old.scheme().clone(),
+            false => self.scheme(SchemeName::of(old.scheme()))?,
+        };
+        let options = globals.options().scheme(scheme.clone());
         draft::make_new(&self.store, |draft| {
-            Ok(progress::during("copying", || old.copy_with_scheme(draft, &scheme))?)
+            Ok(progress::during("copying", || old.copy_with(draft, &options))?)
         })?;
+        if old.is_encrypted() && !globals.has_key() {
+            output::warn(format!(
+                "{} is encrypted, but the copy is not; --encryption-key-file gives it a key",
+                old.path().display()
+            ));
+        }
         if old.scheme().is_keyed() && !scheme.is_keyed() {
             output::warn(format!(
                 "{} has a label secret, but the copy has none; --label-secret-file gives it one",

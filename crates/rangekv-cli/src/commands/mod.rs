@@ -18,7 +18,7 @@ use clap_complete::Shell;
 use crate::args::Globals;
 use crate::error::{Outcome, Result};
 use crate::output::Stdout;
-use crate::{import, replicate};
+use crate::{import, replicate, stop};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -44,12 +44,15 @@ pub struct Cli {
 
 #[derive(clap::Subcommand, Debug)]
 pub enum Command {
-    /// Make a store with a chosen fingerprint scheme or format, empty or as a copy
+    /// Make a store with a chosen fingerprint scheme, format or key, empty or as a copy
     #[command(after_help = "Examples:
   rangekv init a.rkv
   rangekv init a.rkv --label-secret-file label.secret
   rangekv init a.rkv --format 2
-  rangekv init new.rkv --scheme ristretto --copy-from old.rkv")]
+  rangekv init new.rkv --scheme ristretto --copy-from old.rkv
+  rangekv init a.rkv --encryption-key-file store.key
+  rangekv init encrypted.rkv --encryption-key-file store.key --copy-from plain.rkv
+  rangekv init plain.rkv --copy-from encrypted.rkv --peer-encryption-key-file store.key")]
     Init(init::Init),
 
     /// Set a key's value, making the store if it is missing
@@ -168,6 +171,16 @@ First make sure that this machine's clock is right.")]
   rangekv upgrade a.rkv")]
     Upgrade(care::Upgrade),
 
+    /// Change the key of an encrypted store
+    ///
+    /// It is one step that rewrites no records. If it is interrupted, the old key or the new one opens
+    /// the store. Backups and other copies keep the old key, and whoever has that and one of them can
+    /// still read this store. To shut them out too, copy it with `rangekv init --copy-from`.
+    #[command(after_help = "Examples:
+  rangekv keygen new.key
+  rangekv rekey a.rkv --encryption-key-file old.key --new-encryption-key-file new.key")]
+    Rekey(care::Rekey),
+
     /// Write a consistent copy of a store, even while it is in use
     #[command(after_help = "Examples:
   rangekv backup a.rkv a-monday.rkv")]
@@ -196,8 +209,22 @@ First make sure that this machine's clock is right.")]
     },
 }
 
+impl Cli {
+    pub fn run(mut self) -> Result<Outcome> {
+        stop::prepare()?;
+        // These open no store, and one of them may be about to make the key file.
+        if !matches!(
+            self.command,
+            Command::Completions { .. } | Command::Replicate(replicate::Command::Keygen { .. })
+        ) {
+            self.globals.read_key()?;
+        }
+        self.command.run(&self.globals)
+    }
+}
+
 impl Command {
-    pub fn run(self, globals: &Globals) -> Result<Outcome> {
+    fn run(self, globals: &Globals) -> Result<Outcome> {
         match self {
             Self::Get(get) => return get.run(globals),
             Self::Verify(store) => return store.run(globals),
@@ -216,6 +243,7 @@ impl Command {
             Self::RepairClock(repair) => repair.run(globals),
             Self::Compact(store) => store.run(globals),
             Self::Upgrade(store) => store.run(globals),
+            Self::Rekey(rekey) => rekey.run(globals),
             Self::Backup(copy) => copy.backup(globals),
             Self::Restore(restore) => restore.run(globals),
             Self::Salvage(copy) => copy.salvage(globals),

@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use rangekv::{RestoreKind, RestoreOptions, RestoreReport, Store};
 use serde_json::json;
 
-use crate::args::{Globals, ScopeFlags};
+use crate::args::{Globals, PeerKey, ScopeFlags};
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Result, require_writable};
 use crate::output::{self, Stdout, count};
@@ -61,12 +61,15 @@ pub struct Restore {
     /// Print the counts as one JSON object, and no keys
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    peer_key: PeerKey,
 }
 
 impl Restore {
     pub fn run(self, globals: &Globals) -> Result<()> {
         let open = if self.dry_run { Globals::open_read_only } else { Globals::open };
-        let (store, from) = (open(globals, &self.store)?, globals.open_read_only(&self.backup)?);
+        let (store, from) =
+            (open(globals, &self.store)?, self.peer_key.open(&self.backup, false, globals)?);
         if !self.dry_run {
             require_writable(&store)?;
         }

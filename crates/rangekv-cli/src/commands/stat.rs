@@ -52,6 +52,7 @@ impl Stat {
         let rangekv::Summary { records, tombstones, fingerprint, .. } = summary;
         let (file_bytes, scheme) = (store.file_bytes()?, store.scheme().name());
         let (format, leftover_bytes) = (store.format()?, store.leftover_bytes()?);
+        let encrypted = store.is_encrypted();
         let named_trees = snapshot.tree_names()?.iter().filter(|name| !name.is_empty()).count();
         let Clocks { store: clock, wall, too_far_ahead, .. } = store.clocks()?;
         if self.json {
@@ -64,7 +65,7 @@ impl Stat {
                  \"file_bytes\":{file_bytes},\"scheme\":\"{scheme}\",\"named_trees\":{named_trees},\
                  \"horizon\":{horizon},\"merge\":{merge},\"clock\":{clock},\"clock_ahead\":{too_far_ahead},\
                  \"format\":{format},\"range_count\":{range_count},\"ranges\":{ranges},\
-                 \"leftover_bytes\":{leftover_bytes}}}"
+                 \"leftover_bytes\":{leftover_bytes},\"encrypted\":{encrypted}}}"
             ));
         }
         let ahead = too_far_ahead.then(|| {
@@ -79,6 +80,7 @@ impl Stat {
             ("leftovers", (leftover_bytes > 0).then(|| output::size(leftover_bytes))),
             ("scheme", Some(scheme.into())),
             ("format", Some(format.to_string())),
+            ("encrypted", encrypted.then(|| "yes".into())),
             ("named trees", (named_trees > 0).then(|| named_trees.to_string())),
             ("horizon", horizon.map(time::show)),
             ("merge", merge.map(|name| escape::line(name.as_bytes()))),

@@ -1,7 +1,6 @@
 //! Reads JSON Lines: one object on each line that is not blank.
 
-use std::path::Path;
-
+use rangekv::Store;
 use serde::de::IgnoredAny;
 
 use super::long_line::{self, LONG_LINE_BYTES};
@@ -26,7 +25,7 @@ pub fn read(
     text: &mut Text,
     last_line: LastLine,
     value_field: Option<&str>,
-    store: &Path,
+    store: &Store,
     each: &mut dyn FnMut(&Members<'_>) -> Result<()>,
 ) -> Result<Option<String>> {
     text.may_end_mid_character = last_line == LastLine::MayBeCut;

@@ -231,7 +231,7 @@ impl Import {
     ) -> Result<Tally> {
         let tree = store.open_tree(self.tree.bytes())?;
         let mut read = |write: &mut WriteRow<'_>| {
-            let tally = self.read_rows(text, format, warnings, write);
+            let tally = self.read_rows(store, text, format, warnings, write);
             tally.inspect(|_| bar.set_message("writing"))
         };
         if self.refresh.are_given() {
@@ -269,6 +269,7 @@ impl Import {
 
     fn read_rows(
         &self,
+        store: &Store,
         text: &mut Text,
         format: Format,
         warnings: &mut Vec<String>,
@@ -287,7 +288,7 @@ impl Import {
         match format {
             Format::Jsonl => {
                 let value = self.fields.value.as_deref();
-                jsonl::read(text, LastLine::MustBeWhole, value, &self.store, &mut each).map(drop)
+                jsonl::read(text, LastLine::MustBeWhole, value, store, &mut each).map(drop)
             }
             _ => table::read(text, &self.table, delimiter, &self.fields, warnings, &mut each),
         }?;

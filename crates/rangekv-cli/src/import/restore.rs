@@ -51,7 +51,7 @@ pub fn load(
     let scratch = period.replaced_since.map(|_| globals.options().temporary()).transpose()?;
     let mut earliest = scratch.as_ref().map(|scratch| scratch.write()).transpose()?;
     // A sync saves a record before it replaces it, so one that is half saved was never replaced.
-    tally.cut_line = jsonl::read(text, LastLine::MayBeCut, None, store.path(), &mut |row| {
+    tally.cut_line = jsonl::read(text, LastLine::MayBeCut, None, store, &mut |row| {
         let (record, replaced_at) = Record::saved(row)?;
         let tree = record.tree_within(only_tree)?;
         if let Some(at) = replaced_at {

@@ -72,6 +72,7 @@ pub enum Listing {
 }
 
 pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
+    super::peer::check_key_is_used(&args.job.peer_key, std::slice::from_ref(&args.peer))?;
     let listing = match (args.job.json, args.list) {
         (true, _) => Listing::None,
         (_, true) => Listing::Json,

@@ -10,7 +10,7 @@ use indicatif::ProgressBar;
 use rangekv::{Cancel, LinkError, Store, SyncError, SyncOptions, SyncRange};
 
 use super::peer::Opened;
-use crate::args::{Bounds, Globals, RangeFlags, parse_seconds, parse_size};
+use crate::args::{Bounds, Globals, PeerKey, RangeFlags, parse_seconds, parse_size};
 use crate::error::{Error, Result};
 use crate::{escape, output, progress};
 
@@ -30,6 +30,8 @@ pub struct Job {
     /// The secret shared with a tcp:// peer
     #[arg(long, value_name = "FILE")]
     pub secret_file: Option<PathBuf>,
+    #[command(flatten)]
+    pub peer_key: PeerKey,
     /// Read more on both sides to send fewer bytes; dense or clustered differences can cost more
     #[arg(long)]
     metered: bool,
@@ -72,7 +74,7 @@ impl Job {
     }
 
     pub fn open_peer(&self, typed: &OsStr, writes: bool, globals: &Globals) -> Result<Opened> {
-        Opened::new(typed, self.secret_file.as_deref(), writes, globals)
+        Opened::new(typed, self.secret_file.as_deref(), &self.peer_key, writes, globals)
     }
 
     /// The named trees of the job that `store` lacks. A misspelt one would otherwise cover nothing,

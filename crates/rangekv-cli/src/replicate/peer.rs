@@ -1,11 +1,11 @@
 //! Opening a PEER. A path is never created.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
 use rangekv::{Peer, Remote, Store};
 
-use crate::args::Globals;
+use crate::args::{Globals, PeerKey};
 use crate::error::{Error, Result, require_writable};
 
 pub const HELP: &str = "\
@@ -14,6 +14,16 @@ A PEER is one of:
   tcp://HOST:PORT               `rangekv serve --listen`; needs --secret-file
   ssh://[USER@]HOST[:PORT]/PATH a store on a machine that has rangekv; /~/PATH starts at home
   exec:COMMAND                  a shell command that reaches `rangekv serve --stdio`";
+
+/// Refuses a key that no peer would get, as its giver takes some peer to be encrypted with it.
+pub fn check_key_is_used(key: &PeerKey, peers: &[OsString]) -> Result<()> {
+    let is_path = |typed| matches!(Remote::parse(typed, || Err(Error::new(""))), Ok(None));
+    if key.file().is_some() && !peers.iter().any(is_path) {
+        return Err(Error::new("--peer-encryption-key-file is for a PEER that is a path")
+            .hint("a server opens its store with its own --encryption-key-file"));
+    }
+    Ok(())
+}
 
 pub enum Opened {
     Store(Store),
@@ -25,6 +35,7 @@ impl Opened {
     pub fn new(
         typed: &OsStr,
         secret_file: Option<&Path>,
+        key: &PeerKey,
         writes: bool,
         globals: &Globals,
     ) -> Result<Self> {
@@ -36,12 +47,12 @@ impl Opened {
         match Remote::parse(typed, secret)? {
             Some(remote) => Ok(Self::Remote(remote)),
             None if writes => {
-                let store = globals.open(typed.as_ref())?;
+                let store = key.open(typed.as_ref(), true, globals)?;
                 require_writable(&store)
                     .map_err(|error| error.hint_first("add --pull to only read it"))?;
                 Ok(Self::Store(store))
             }
-            None => globals.open_read_only(typed.as_ref()).map(Self::Store),
+            None => key.open(typed.as_ref(), false, globals).map(Self::Store),
         }
     }
 

@@ -101,6 +101,7 @@ enum LateChoice {
 }
 
 pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
+    super::peer::check_key_is_used(&args.job.peer_key, &args.peers)?;
     if args.mirror && args.peers.len() > 1 {
         return Err(Error::new("--mirror takes one peer, as a store cannot be equal to several"));
     }
@@ -343,7 +344,7 @@ impl Args {
         let Some(path) = &self.metrics_file else {
             return Ok(());
         };
-        if self.save_replaced.as_ref().is_some_and(|saved| same_file(saved, path)) {
+        if self.save_replaced.as_ref().is_some_and(|saved| draft::same_file(saved, path)) {
             return Err(Error::new("--metrics-file and --save-replaced name the same file"));
         }
         self.check_output(path, "--metrics-file", globals)
@@ -355,20 +356,15 @@ impl Args {
         let inputs = [
             ("the store", Some(&self.store)),
             ("the secret file", self.job.secret_file.as_ref()),
+            ("the peer's key file", self.job.peer_key.file()),
             ("the label secret file", self.label_secret_file.as_ref()),
         ];
-        match inputs.iter().find(|(_, input)| input.is_some_and(|input| same_file(input, path))) {
-            Some((what, _)) => {
-                Err(Error::new(format!("{} is {what}, and was left untouched", path.display()))
-                    .hint(format_args!("give {flag} another path")))
-            }
+        match inputs
+            .iter()
+            .find(|(_, input)| input.is_some_and(|input| draft::same_file(input, path)))
+        {
+            Some((what, _)) => Err(draft::refusal(path, what, flag)),
             None => Ok(()),
         }
     }
-}
-
-/// Follows links, and compares the names of files that are yet to be made.
-fn same_file(one: &Path, other: &Path) -> bool {
-    let resolve = |path: &Path| path.canonicalize().or_else(|_| std::path::absolute(path)).ok();
-    resolve(one).is_some_and(|one| Some(one) == resolve(other))
 }

@@ -111,10 +111,10 @@ def tree_name(name: Data, local: bool) -> tuple[bytes, bool]:
     return to_bytes(name, "name"), local
 
 
-def secret(given: object, file: object) -> tuple[bytes | None, Path | None]:
+def secret(given: object, file: object, name: str = "secret") -> tuple[bytes | None, Path | None]:
     if given is not None and file is not None:
-        raise InvalidError("give secret or secret_file, not both")
-    return optional(to_bytes, given, "secret"), optional(path, file, "secret_file")
+        raise InvalidError(f"give {name} or {name}_file, not both")
+    return optional(to_bytes, given, name), optional(path, file, f"{name}_file")
 
 
 def each(values: Iterable[T], name: str) -> Iterator[T]:

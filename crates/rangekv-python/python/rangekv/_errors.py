@@ -19,6 +19,10 @@ class CorruptError(Error):
     """The store's file does not hold what was written to it."""
 
 
+class EncryptionKeyError(Error):
+    """A store's key is missing or wrong, or one was given for a plain store. Nothing is damaged."""
+
+
 class FileError(Error, OSError):
     """A file cannot be used: the system refused, the disk is full, or it is not a store."""
 

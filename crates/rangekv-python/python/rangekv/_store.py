@@ -45,6 +45,8 @@ def open(
     scheme: Literal["xor", "ristretto"] | None = None,
     label_secret: Data | None = None,
     format: Literal[1, 2, 3] | None = None,
+    encryption_key: Data | None = None,
+    encryption_key_file: AnyPath | None = None,
 ) -> "Store":
     """Opens the store at `path`.
 
@@ -63,6 +65,9 @@ def open(
         label_secret: Keys the scheme with a secret.
         format: The file format of a new store; 3 by default. Release 0.1 opens only format 1, and
             release 0.2 also format 2. An existing store keeps its own until `upgrade`.
+        encryption_key: The key of an encrypted store: 32 random bytes, or what a key file holds.
+            A new store is encrypted with it, and a plain one is refused.
+        encryption_key_file: A file with that key, such as `keygen` writes.
     """
     if check.optional(check.number, format, "format") not in (None, 1, 2, 3):
         raise InvalidError(f"format must be 1, 2 or 3, not {format}")
@@ -72,6 +77,7 @@ def open(
         "cache_bytes": check.optional(check.number, cache_bytes, "cache_bytes"),
         "lock_timeout": check.optional(check.duration, lock_timeout, "lock_timeout"),
         "max_clock_skew": check.optional(check.duration, max_clock_skew, "max_clock_skew"),
+        "key": _key(encryption_key, encryption_key_file),
     }
     file = _core.File(check.path(path, "path"), options)
     with library_warnings(file):
@@ -85,7 +91,7 @@ def open(
 
 
 def keygen(path: AnyPath) -> None:
-    """Writes a new random secret for TCP to a file that only you can read. It must not exist."""
+    """Writes a random secret, for TCP or as a store's key, to a new file that only you can read."""
     _core.keygen(check.path(path, "path"))
 
 
@@ -119,6 +125,37 @@ class Store(Tree):
     def format(self) -> int:
         """The format of the store's file: 1, 2 or 3."""
         return self._file.format()
+
+    @property
+    def encrypted(self) -> bool:
+        """Whether the store was made with an encryption key."""
+        return self._file.is_encrypted()
+
+    def rekey(
+        self, *, encryption_key: Data | None = None, encryption_key_file: AnyPath | None = None
+    ) -> bool:
+        """Makes this the only key that opens the encrypted store. Says whether it is a new one.
+
+        It rewrites no records. Keep both keys until it has returned. Whoever has the old key and an
+        earlier copy or backup can still read this store; `copy_with` shuts them out too.
+        """
+        key = _key(encryption_key, encryption_key_file)
+        if key is None:
+            raise InvalidError("give the new key as encryption_key or encryption_key_file")
+        return self._file.rekey(key)
+
+    def copy_with(
+        self,
+        dest: AnyPath,
+        *,
+        encryption_key: Data | None = None,
+        encryption_key_file: AnyPath | None = None,
+    ) -> None:
+        """Copies the store to `dest`, which must not exist, under this key and a new data key.
+
+        Without a key the copy is plain, even if this store is encrypted.
+        """
+        self._file.copy_with(check.path(dest, "dest"), _key(encryption_key, encryption_key_file))
 
     def upgrade(self) -> bool:
         """Makes the store format 3, which releases before 0.3 cannot open. Says whether it changed.
@@ -365,3 +402,8 @@ class Store(Tree):
 
 def _plain(peer: "Store | AnyPath") -> _core.File | AnyPath:
     return peer._file if isinstance(peer, Store) else peer
+
+
+def _key(content: Data | None, file: AnyPath | None) -> _core.Key | None:
+    given = check.secret(content, file, "encryption_key")
+    return None if given == (None, None) else _core.Key(*given)

@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use pyo3::prelude::*;
 use rangekv::{
-    Direction, Late, Options, Peer, Remote, RestoreOptions, Secret, Store, SyncOptions, SyncRange,
+    Direction, Late, Options, Peer, Remote, RestoreOptions, Secret, StorageError, Store,
+    SyncOptions, SyncRange,
 };
 
 use crate::convert::Span;
-use crate::error::{InvalidError, Result};
+use crate::error::{EncryptionKeyError, InvalidError, Result};
 use crate::file::File;
 use crate::held::{Held, Owner};
 use crate::wait::interruptibly;
@@ -187,6 +188,13 @@ impl Settings {
         {
             return Ok(Opened::Remote(remote));
         }
-        Ok(Opened::Store(options.open(&self.peer)?))
+        match options.open(&self.peer) {
+            Err(error @ rangekv::Error::Storage(StorageError::KeyNeeded { .. })) => {
+                let message =
+                    format!("{error}; open it with its key, and pass the store for its path");
+                Err(EncryptionKeyError::new_err(message).into())
+            }
+            opened => Ok(Opened::Store(opened?)),
+        }
     }
 }

@@ -24,7 +24,13 @@ impl Format {
     /// The one that `config` asks for in a new file at `path`.
     pub fn wanted(config: &Config, path: &Path) -> Result<Self> {
         let format = config.format;
-        Self::of(format).ok_or_else(|| Error::NoSuchFormat { path: path.into(), format })
+        match Self::of(format) {
+            None => Err(Error::NoSuchFormat { path: path.into(), format }),
+            Some(Self::One | Self::Two) if config.key.is_some() => {
+                Err(Error::TooOldToEncrypt { path: path.into(), format })
+            }
+            Some(format) => Ok(format),
+        }
     }
 
     pub fn number(self) -> u32 {
@@ -37,7 +43,10 @@ impl Format {
     }
 }
 
-/// The features that a file uses. This release knows none.
+/// Needed to read. Only the header has it, as no file gains or loses it.
+const ENCRYPTION: u32 = 1;
+
+/// The features that a file uses.
 ///
 /// The header has them for a handle that opens the file, and each slot for one that has it open.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -51,6 +60,14 @@ pub(crate) struct Features {
 }
 
 impl Features {
+    pub fn of_new_file(is_encrypted: bool) -> Self {
+        Self { to_read: if is_encrypted { ENCRYPTION } else { 0 }, ..Self::default() }
+    }
+
+    pub fn has_encryption(self) -> bool {
+        self.to_read & ENCRYPTION != 0
+    }
+
     pub fn encode(self, out: &mut Vec<u8>) {
         for bits in [self.to_read, self.to_write, self.ignorable] {
             out.extend(bits.to_le_bytes());
@@ -63,7 +80,8 @@ impl Features {
     }
 
     pub fn check_readable(self, file: &StoreFile) -> Result<()> {
-        if self.to_read == 0 { Ok(()) } else { Err(file.unknown_features(self.to_read, false)) }
+        let unknown = self.to_read & !ENCRYPTION;
+        if unknown == 0 { Ok(()) } else { Err(file.unknown_features(unknown, false)) }
     }
 
     pub fn check_writable(self, file: &StoreFile) -> Result<()> {

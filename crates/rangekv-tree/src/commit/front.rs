@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::header::{COPY_OFFSET, SECTOR_BYTES};
 use super::slot::{Commit, MAX_COMMIT_BYTES, Mark};
 use super::{Features, Format, Header, History};
+use crate::cipher::DataKey;
 use crate::codec::uint;
 use crate::file::{Pager, StoreFile};
 use crate::page::{CommitNo, FRONT_PAGES, PageNo, Root};
@@ -26,20 +27,30 @@ const MARKS_OFFSET: usize = 2 * PAGE_BYTES - Mark::BYTES;
 
 /// The bytes of both marks. They change whenever the latest commit does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Marks([[u8; Mark::BYTES]; 2]);
+pub(crate) struct Marks {
+    /// As the disk has them, so that a reader of an encrypted file can compare them without its cipher.
+    stored: [[u8; Mark::BYTES]; 2],
+    plain: [[u8; Mark::BYTES]; 2],
+}
 
 impl Marks {
     pub fn read(file: &StoreFile) -> Result<Self> {
-        let mut marks = Self([[0; Mark::BYTES]; 2]);
-        file.read(marks.0.as_flattened_mut(), MARKS_OFFSET as u64)?;
-        Ok(marks)
+        let mut stored = [[0; Mark::BYTES]; 2];
+        file.read_stored(stored.as_flattened_mut(), MARKS_OFFSET as u64)?;
+        Ok(Self::decode(stored, file))
+    }
+
+    fn decode(stored: [[u8; Mark::BYTES]; 2], file: &StoreFile) -> Self {
+        let mut plain = stored;
+        file.cipher().inspect(|it| it.decrypt(plain.as_flattened_mut(), MARKS_OFFSET as u64));
+        Self { stored, plain }
     }
 
     /// Whether they can be told to be the file's without a system call.
     #[inline]
     pub fn are_seen_in(&self, file: &StoreFile) -> bool {
         // A mapping shows zeros where the file was cut short.
-        self.0[1][..8] != [0; 8] && is_seen_in(file, self.0.as_flattened(), MARKS_OFFSET)
+        self.stored[1][..8] != [0; 8] && is_seen_in(file, self.stored.as_flattened(), MARKS_OFFSET)
     }
 
     fn index_for(slot: usize) -> usize {
@@ -47,7 +58,7 @@ impl Marks {
     }
 
     pub fn for_slot(&self, slot: usize) -> Option<Mark> {
-        Mark::decode(&self.0[Self::index_for(slot)])
+        Mark::decode(&self.plain[Self::index_for(slot)])
     }
 
     pub fn are_intact(&self) -> bool {
@@ -56,8 +67,11 @@ impl Marks {
 
     pub fn write(&mut self, file: &StoreFile, slot: usize, mark: Mark) -> Result<()> {
         let index = Self::index_for(slot);
-        self.0[index] = mark.encode();
-        file.write(&self.0[index], (MARKS_OFFSET + index * Mark::BYTES) as u64)
+        let offset = (MARKS_OFFSET + index * Mark::BYTES) as u64;
+        self.plain[index] = mark.encode();
+        self.stored[index] = self.plain[index];
+        file.cipher().inspect(|cipher| cipher.encrypt(&mut self.stored[index], offset));
+        file.write_stored(&self.stored[index], offset)
     }
 
     /// The later of the two, if both are intact.
@@ -80,7 +94,7 @@ fn is_seen_in(file: &StoreFile, bytes: &[u8], offset: usize) -> bool {
     file.raw().is_ok_and(|raw| raw.is_seen_to_have(bytes, offset as u64))
 }
 
-/// The marks and the first bytes of each slot. While they stay, no slot has been begun.
+/// The marks and the first stored bytes of each slot. While they stay, no slot has been begun.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Outline {
     pub marks: Marks,
@@ -136,8 +150,13 @@ pub(crate) struct Front {
 }
 
 impl Front {
-    /// The whole of a new, empty file, whose first commit has `number`.
-    pub fn image(monoid: &dyn Monoid, format: Format, number: CommitNo) -> Result<Vec<u8>> {
+    /// The whole of a new, empty file as it is stored, whose first commit has `number`.
+    pub fn image(
+        monoid: &dyn Monoid,
+        format: Format,
+        key: Option<&DataKey>,
+        number: CommitNo,
+    ) -> Result<Vec<u8>> {
         let mut history = History::default();
         if format == Format::Three {
             history.begin_epoch(number);
@@ -156,23 +175,27 @@ impl Front {
             history,
             ring: None,
         };
-        let (header, slot) = (Header::new(monoid, format)?.encode(), commit.encode());
+        let (header, slot) = (Header::new(monoid, format, key)?.encode(), commit.encode());
         let mark =
             Mark { latest: commit.number, settled: commit.number, identity: uint::<8>(&slot) };
         let marks = [Mark::default().encode(), mark.encode()].concat();
         let mut image = vec![0; FRONT_BYTES];
-        for (offset, bytes) in
-            [(0, &header), (COPY_OFFSET, &header), (SLOT_OFFSETS[0], &slot), (MARKS_OFFSET, &marks)]
-        {
+        for (offset, bytes) in [(SLOT_OFFSETS[0], &slot), (MARKS_OFFSET, &marks)] {
             image[offset..][..bytes.len()].copy_from_slice(bytes);
+        }
+        key.inspect(|key| {
+            key.cipher.encrypt(&mut image[SECTOR_BYTES..COPY_OFFSET], SECTOR_BYTES as u64)
+        });
+        for offset in [0, COPY_OFFSET] {
+            image[offset..][..header.len()].copy_from_slice(&header);
         }
         Ok(image)
     }
 
     pub fn read(pager: &Pager) -> Result<Self> {
         let mut bytes = [0; FRONT_BYTES - PAGE_BYTES];
-        pager.file.read(&mut bytes, PAGE_BYTES as u64)?;
-        let front = Self::decode(&bytes, pager.width);
+        pager.file.read_stored(&mut bytes, PAGE_BYTES as u64)?;
+        let front = Self::decode(&mut bytes, pager);
         front.slots.iter().try_for_each(|slot| slot.commit.features.check_readable(&pager.file))?;
         Ok(front)
     }
@@ -188,19 +211,25 @@ impl Front {
         for (sector, offset) in
             bytes.chunks_mut(SECTOR_BYTES).zip((PAGE_BYTES..).step_by(SECTOR_BYTES))
         {
-            if pager.file.read(sector, offset as u64).is_err() {
+            if pager.file.read_stored(sector, offset as u64).is_err() {
                 sector.fill(0);
             }
         }
-        Self::decode(&bytes, pager.width)
+        Self::decode(&mut bytes, pager)
     }
 
-    fn decode(bytes: &[u8; FRONT_BYTES - PAGE_BYTES], width: usize) -> Self {
-        let part = |offset: usize, len: usize| &bytes[offset - PAGE_BYTES..][..len];
-        let mut marks = Marks([[0; Mark::BYTES]; 2]);
-        marks.0.as_flattened_mut().copy_from_slice(part(MARKS_OFFSET, 2 * Mark::BYTES));
+    fn decode(bytes: &mut [u8; FRONT_BYTES - PAGE_BYTES], pager: &Pager) -> Self {
+        let mut marks = [[0; Mark::BYTES]; 2];
+        marks
+            .as_flattened_mut()
+            .copy_from_slice(&bytes[MARKS_OFFSET - PAGE_BYTES..][..2 * Mark::BYTES]);
+        let (marks, width) = (Marks::decode(marks, &pager.file), pager.width);
+        let starts =
+            SLOT_OFFSETS.map(|offset| uint::<8>(&bytes[offset - PAGE_BYTES..]).to_le_bytes());
+        pager.file.cipher().inspect(|cipher| cipher.decrypt(bytes, PAGE_BYTES as u64));
         let slot_at = |index: usize| {
-            let (commit, identity) = Commit::decode(part(SLOT_OFFSETS[index], SLOT_BYTES), width)?;
+            let (commit, identity) =
+                Commit::decode(&bytes[SLOT_OFFSETS[index] - PAGE_BYTES..][..SLOT_BYTES], width)?;
             (index == commit.home || index == DEFERRED_SLOT).then(|| Slot {
                 commit: Arc::new(commit),
                 identity,
@@ -219,7 +248,6 @@ impl Front {
             slots.retain(|slot| slot.commit.number != number || slot.identity == identity);
         }
         slots.sort_by_key(|slot| std::cmp::Reverse(slot.commit.number));
-        let starts = SLOT_OFFSETS.map(|offset| uint::<8>(part(offset, 8)).to_le_bytes());
         Self { marks, slots, outline: Outline { marks, starts } }
     }
 

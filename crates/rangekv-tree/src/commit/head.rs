@@ -96,8 +96,8 @@ impl Head {
 
     /// The part of that which is for new writes. The rest lets any commit replace those that are there,
     /// even while a full disk or a damaged page keeps them from being folded in.
-    pub fn room_for_writes(&self) -> u64 {
-        self.room_in_log().saturating_sub(self.log.bytes_to_leave())
+    pub fn room_for_writes(&self, file: &StoreFile) -> u64 {
+        self.room_in_log().saturating_sub(self.log.bytes_to_leave(file.block_bytes()))
     }
 
     /// The same commit, as the slot that makes it durable has it.

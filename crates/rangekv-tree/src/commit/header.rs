@@ -1,7 +1,8 @@
-//! The first sector of the file: what the file is, and its monoid. It changes only when the file
-//! gets a later format or a feature.
+//! The first sector of the file: what the file is, its monoid, and its wrapped data key. It changes
+//! only when the file gets a later format, a feature or another user's key. It is stored in the clear.
 
 use super::{Features, Format};
+use crate::cipher::{BLOCK_BYTES, DataKey, Wrapped};
 use crate::codec::{Reader, put_field, put_uint, seal, unseal};
 use crate::error::check_size;
 use crate::file::StoreFile;
@@ -15,19 +16,32 @@ pub(super) const COPY_OFFSET: usize = 4 * PAGE_BYTES - SECTOR_BYTES;
 const MAGIC: &[u8; 8] = b"rangekv\0";
 const MAX_DESCRIPTOR_BYTES: usize = 256;
 
+/// An encrypted descriptor has one length, which so tells nothing.
+pub(super) const HIDDEN_DESCRIPTOR_BYTES: usize =
+    (2 + MAX_DESCRIPTOR_BYTES).next_multiple_of(BLOCK_BYTES);
+
 pub(crate) struct Header {
     pub format: Format,
     pub features: Features,
     pub width: usize,
-    pub descriptor: Vec<u8>,
+    /// It may hold a label's secret, and so is encrypted if there is a `key`.
+    pub(super) descriptor: Vec<u8>,
+    pub(super) key: Option<Wrapped>,
 }
 
 impl Header {
-    pub fn new(monoid: &dyn Monoid, format: Format) -> Result<Self> {
-        let descriptor = monoid.descriptor();
+    pub fn new(monoid: &dyn Monoid, format: Format, key: Option<&DataKey>) -> Result<Self> {
+        let mut descriptor = monoid.descriptor();
         check_size("monoid's descriptor", descriptor.len(), MAX_DESCRIPTOR_BYTES)?;
         check_size("monoid's label", monoid.width(), MAX_LABEL_BYTES)?;
-        Ok(Self { format, features: Features::default(), width: monoid.width(), descriptor })
+        if let Some(key) = key {
+            let plain = std::mem::take(&mut descriptor);
+            put_field(&mut descriptor, &plain);
+            descriptor.resize(HIDDEN_DESCRIPTOR_BYTES, 0);
+            key.cipher.encrypt(&mut descriptor, 0);
+        }
+        let (features, key) = (Features::of_new_file(key.is_some()), key.map(|key| key.wrapped));
+        Ok(Self { format, features, width: monoid.width(), descriptor, key })
     }
 
     pub fn encode(&self) -> Vec<u8> {
@@ -37,6 +51,7 @@ impl Header {
         if self.format == Format::Three {
             self.features.encode(&mut fields);
         }
+        fields.extend(self.key.iter().flatten());
         [MAGIC, &self.format.number().to_le_bytes()[..], &seal(&fields)].concat()
     }
 
@@ -59,18 +74,23 @@ impl Header {
         header.features.check_writable(file)?;
         // An upgrade that was cut short may have left the header ahead of the slots.
         header.format = header.format.max(format);
-        let header = header.encode();
-        for offset in [0, COPY_OFFSET as u64] {
-            file.write(&header, offset)?;
-            file.sync()?;
-        }
+        header.write_both(file, [0, COPY_OFFSET])?;
         file.stay_present();
         Ok(())
     }
 
+    /// The one at the first offset is durable before the other is touched.
+    pub(super) fn write_both(&self, file: &StoreFile, offsets: [usize; 2]) -> Result<()> {
+        let header = self.encode();
+        offsets.into_iter().try_for_each(|offset| {
+            file.write_stored(&header, offset as u64)?;
+            file.sync()
+        })
+    }
+
     /// Writes the second copy anew. The caller has the turn, and syncs.
     pub fn mend_copy(file: &StoreFile) -> Result<()> {
-        file.write(&Self::read(file)?.encode(), COPY_OFFSET as u64)
+        file.write_stored(&Self::read(file)?.encode(), COPY_OFFSET as u64)
     }
 
     pub fn read(file: &StoreFile) -> Result<Self> {
@@ -90,8 +110,16 @@ impl Header {
     fn read_at(file: &StoreFile, offset: u64) -> Result<Self> {
         let mut sector =
             vec![0; file.size()?.saturating_sub(offset).min(SECTOR_BYTES as u64) as usize];
-        file.read(&mut sector, offset)?;
-        let mut reader = Reader(&sector);
+        file.read_stored(&mut sector, offset)?;
+        // Without the writer's turn, a read may catch a change of the key half way.
+        Self::decode(file, &sector).or_else(|error| {
+            file.read_stored(&mut sector, offset).map_err(|_| error)?;
+            Self::decode(file, &sector)
+        })
+    }
+
+    fn decode(file: &StoreFile, sector: &[u8]) -> Result<Self> {
+        let mut reader = Reader(sector);
         if reader.take(MAGIC.len()) != Some(MAGIC) {
             return Err(Error::NotAStore { path: file.path.clone(), empty: false });
         }
@@ -109,7 +137,12 @@ impl Header {
                 Format::Three => Features::decode(&mut fields)?,
                 _ => fields.0.is_empty().then(Features::default)?,
             };
-            Some(Self { format, features, width, descriptor })
+            let key = match features.has_encryption() {
+                true if descriptor.len() != HIDDEN_DESCRIPTOR_BYTES => return None,
+                true => Some(*fields.0.first_chunk()?),
+                false => None,
+            };
+            Some(Self { format, features, width, descriptor, key })
         });
         let header = header.ok_or_else(|| file.corrupt("its header fails its checksum"))?;
         header.features.check_readable(file).map(|()| header)

@@ -7,6 +7,7 @@ mod front;
 mod head;
 mod header;
 mod history;
+mod keys;
 mod listing;
 pub(crate) mod recovery;
 mod slot;

@@ -1,9 +1,11 @@
-//! The open file. Every call to it names the store in its errors, and fails in a child of `fork`.
+//! The open file, and its cipher if it has one. Every call to it names the store in its errors, and
+//! fails in a child of `fork`.
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use crate::cipher::{BLOCK_BYTES, DataKey, Xts};
 use crate::platform::Process;
 use crate::{DiskFile, Error, Result};
 
@@ -15,6 +17,7 @@ pub(crate) struct StoreFile {
     pub unwritable: Option<ErrorKind>,
     /// The features that its header has for writing, and that this release lacks.
     pub lacks_to_write: u32,
+    pub key: Option<DataKey>,
     sync_failed: AtomicBool,
     pub(super) stays_present: AtomicBool,
 }
@@ -28,6 +31,7 @@ impl StoreFile {
             process: Process::current(),
             unwritable: None,
             lacks_to_write: 0,
+            key: None,
             sync_failed,
             stays_present,
         }
@@ -88,9 +92,31 @@ impl StoreFile {
         Error::Busy { path: self.path.clone(), detail: detail.into() }
     }
 
+    pub fn cipher(&self) -> Option<&Xts> {
+        self.key.as_ref().map(|key| &*key.cipher)
+    }
+
+    /// A write must start at a multiple of this, and may fill up to the next.
+    pub fn block_bytes(&self) -> usize {
+        if self.key.is_some() { BLOCK_BYTES } else { 1 }
+    }
+
     pub fn read(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
-        let end = offset + buffer.len() as u64;
-        self.raw()?.read_at(buffer, offset).map_err(|error| match error.kind() {
+        self.read_through(self.cipher(), buffer, offset)
+    }
+
+    /// The bytes as the disk has them.
+    pub fn read_stored(&self, buffer: &mut [u8], offset: u64) -> Result<()> {
+        self.read_through(None, buffer, offset)
+    }
+
+    fn read_through(&self, cipher: Option<&Xts>, buffer: &mut [u8], offset: u64) -> Result<()> {
+        let (raw, end) = (self.raw()?, offset + buffer.len() as u64);
+        let read = match cipher {
+            None => raw.read_at(buffer, offset),
+            Some(cipher) => cipher.read(raw, buffer, offset),
+        };
+        read.map_err(|error| match error.kind() {
             ErrorKind::UnexpectedEof => self.corrupt(format!("the file ends before byte {end}")),
             _ => self.failed("read")(error),
         })
@@ -105,6 +131,11 @@ impl StoreFile {
     }
 
     pub fn write(&self, bytes: &[u8], offset: u64) -> Result<()> {
+        let Some(cipher) = self.cipher() else { return self.write_stored(bytes, offset) };
+        cipher.write(self.raw()?, bytes, offset).map_err(self.failed("write to"))
+    }
+
+    pub fn write_stored(&self, bytes: &[u8], offset: u64) -> Result<()> {
         self.raw()?.write_at(bytes, offset).map_err(self.failed("write to"))
     }
 
@@ -138,7 +169,9 @@ impl StoreFile {
 
     /// Writes `bytes` and syncs them, if the system can do that without the rest of the file.
     pub fn write_durably(&self, bytes: &[u8], offset: u64) -> Result<bool> {
-        match self.raw()?.write_durably(bytes, offset) {
+        let encrypted = self.cipher().map(|cipher| cipher.encrypted(bytes, offset));
+        let encrypted = encrypted.transpose().map_err(self.failed("write to"))?;
+        match self.raw()?.write_durably(encrypted.as_deref().unwrap_or(bytes), offset) {
             Err(error) if error.kind() == ErrorKind::StorageFull => Ok(false),
             result => self.synced(result),
         }

@@ -2,6 +2,7 @@
 
 mod latest;
 mod pins;
+mod rekey;
 mod turns;
 mod writing;
 
@@ -79,7 +80,8 @@ impl Shared {
             Default::default();
         let mut shared = Self {
             pager,
-            config,
+            // The data key is all that it needs from here on.
+            config: Config { key: None, ..config },
             latest,
             pins,
             turns,

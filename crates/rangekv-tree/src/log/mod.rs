@@ -71,9 +71,9 @@ impl Logged {
     }
 
     /// The most that records can take to say that its writes have left it, even one at a time.
-    pub fn bytes_to_leave(&self) -> u64 {
+    pub fn bytes_to_leave(&self, block_bytes: usize) -> u64 {
         let of = |LoggedTree { name, overlay, .. }: &LoggedTree| {
-            overlay.len() * Record::fold_bytes(name) + overlay.key_bytes()
+            overlay.len() * Record::fold_bytes(name, block_bytes) + overlay.key_bytes()
         };
         self.trees.iter().map(of).sum::<usize>() as u64
     }

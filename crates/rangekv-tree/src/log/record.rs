@@ -18,6 +18,7 @@ const AFTER_DURABLE: u8 = 4;
 // The first bytes of the steps that are no writes.
 const TREE: u8 = 3;
 const FOLDED: u8 = 4;
+const PADDING: u8 = 5;
 
 /// The end of a record, and the part of its checksum that the next one repeats.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -58,9 +59,9 @@ pub(crate) struct Steps<'a> {
 impl<'a> Record<'a> {
     pub const HEADER_BYTES: usize = FLAGS + 1;
 
-    /// The length of a record that folds one key of `tree`, without that key.
-    pub(super) fn fold_bytes(tree: &[u8]) -> usize {
-        Self::HEADER_BYTES + (4 + tree.len()) + 5
+    /// The length of a record that folds one key of `tree`, without that key, at most.
+    pub(super) fn fold_bytes(tree: &[u8], block_bytes: usize) -> usize {
+        Self::HEADER_BYTES + (4 + tree.len()) + 5 + (block_bytes - 1)
     }
 
     /// The length and the link that a header claims.
@@ -142,6 +143,7 @@ impl<'a> Steps<'a> {
                 let (first, last) = (fields.field()?, fields.field()?);
                 Some(Some(Step::Folded(first, if last.is_empty() { first } else { last })))
             }
+            PADDING => Some(None),
             _ => None,
         }
     }
@@ -155,22 +157,24 @@ pub(crate) struct Draft {
     pub writes: usize,
     /// What its writes add to [`Logged::bytes_to_leave`](super::Logged::bytes_to_leave), at most.
     bytes_to_leave: usize,
+    /// It is padded to a multiple of this, so that the next record starts at a block of the cipher.
+    block_bytes: usize,
 }
 
 impl Draft {
     /// `note` is the commit's, if that has changed.
-    pub fn new(note: Option<&[u8]>) -> Self {
+    pub fn new(note: Option<&[u8]>, block_bytes: usize) -> Self {
         let mut bytes = Vec::with_capacity(512);
         bytes.resize(Record::HEADER_BYTES, 0);
         if let Some(note) = note {
             bytes[FLAGS] = HAS_NOTE;
             put_field(&mut bytes, note);
         }
-        Self { steps: bytes.len(), bytes, writes: 0, bytes_to_leave: 0 }
+        Self { steps: bytes.len(), bytes, writes: 0, bytes_to_leave: 0, block_bytes }
     }
 
     pub fn len(&self) -> usize {
-        self.bytes.len()
+        self.bytes.len().next_multiple_of(self.block_bytes)
     }
 
     /// The room that it takes in the log, with that for its writes to leave again.
@@ -196,13 +200,13 @@ impl Draft {
         room: u64,
         add: impl FnOnce(&mut Self) -> Result<bool, E>,
     ) -> Result<bool, E> {
-        let (before, writes, bytes_to_leave) = (self.len(), self.writes, self.bytes_to_leave);
+        let (before, writes, bytes_to_leave) = (self.bytes.len(), self.writes, self.bytes_to_leave);
         self.bytes.extend([TREE, catalog as u8]);
         put_field(&mut self.bytes, name);
-        let (named, stands) = (self.len(), add(self)?);
-        self.bytes_to_leave += (self.writes - writes) * Record::fold_bytes(name);
+        let (named, stands) = (self.bytes.len(), add(self)?);
+        self.bytes_to_leave += (self.writes - writes) * Record::fold_bytes(name, self.block_bytes);
         let stands = stands && self.cost() <= room;
-        if !stands || self.len() == named {
+        if !stands || self.bytes.len() == named {
             self.bytes.truncate(before);
             (self.writes, self.bytes_to_leave) = (writes, bytes_to_leave);
         }
@@ -233,6 +237,7 @@ impl Draft {
         link: u32,
         seed: u64,
     ) -> Record<'_> {
+        self.bytes.resize(self.len(), PADDING);
         let (len, bytes) = (self.len() as u64, &mut self.bytes);
         set_uint::<4>(&mut bytes[LENGTH..], len);
         set_uint::<4>(&mut bytes[LINK..], link.into());

@@ -38,7 +38,7 @@ pub(super) fn after_commit(turn: Rc<Turn>, bytes: u64, durable: bool) {
     let larger = limits::larger_ring(shared, &head, demand.bytes).filter(|_| may_grow);
     let is_due = demand.pause == 0
         && (larger.is_some()
-            || limits::is_due(&head, bytes)
+            || limits::is_due(shared, &head, bytes)
             || (demand.is_cramped && head.log.hidden_bytes() > 0)
             // Or else each short-lived process would replay all that an idle one has left.
             || (demand.commits == 1 && head.log.writes() > limits::step_writes(&head)));

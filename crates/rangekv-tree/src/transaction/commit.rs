@@ -113,7 +113,7 @@ impl Transaction {
         head.commit
             .ring
             .filter(is_open)
-            .map_or(0, |ring| head.room_for_writes().min(ring.capacity() / 8))
+            .map_or(0, |ring| head.room_for_writes(&shared.pager.file).min(ring.capacity() / 8))
     }
 
     /// Leaves no write pending: each is in the record or in pages.
@@ -122,7 +122,8 @@ impl Transaction {
             self.fold_everything()?;
         }
         let note = (self.note != self.base.note()).then_some(&self.note[..]);
-        let (mut record, room) = (Draft::new(note), self.room_for_writes());
+        let (mut record, room) =
+            (Draft::new(note, self.base.pager().file.block_bytes()), self.room_for_writes());
         let (log, mut logged) = (self.base.log(), smallvec::SmallVec::<[TreeId; 4]>::new());
         for (catalog, ids) in Catalog::ALL.into_iter().zip(&self.ids) {
             for (name, &id) in ids {

@@ -68,13 +68,13 @@ pub(super) fn larger_ring(shared: &Shared, head: &Head, bytes: u64) -> Option<u6
 }
 
 /// Whether a step is needed now, if the checkpoint is to end before commits of `bytes` fill the ring.
-pub(super) fn is_due(head: &Head, bytes: u64) -> bool {
+pub(super) fn is_due(shared: &Shared, head: &Head, bytes: u64) -> bool {
     let (Some(ring), log) = (head.commit.ring, &head.log) else { return false };
     let (held_bytes, share) = ((log.end.position - ring.start) as usize, ring.capacity() / 16);
     let steps = (log.writes() / step_writes(head)).max(held_bytes / STEP_BYTES) as u64 + 1;
     // The least keeps the steps some commits apart.
     let between_steps = 2 * bytes.clamp(share / 128, share);
-    head.room_for_writes() < (steps + 1) * between_steps
+    head.room_for_writes(&shared.pager.file) < (steps + 1) * between_steps
         || log.writes() > most_writes(ring) / 8 * 7
         || log.hidden_bytes() > ring.capacity()
         || log.trees.len() >= MAX_LOGGED_TREES

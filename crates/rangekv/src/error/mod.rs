@@ -128,6 +128,16 @@ pub enum Error {
         bytes: usize,
     },
 
+    /// What was given as an [`EncryptionKey`](crate::EncryptionKey) cannot be one.
+    #[error("{what} {problem}; make one with `rangekv keygen FILE`")]
+    #[non_exhaustive]
+    BadKey {
+        /// Where it came from.
+        what: String,
+        /// What is wrong with it.
+        problem: &'static str,
+    },
+
     /// The call needs a store of format 3.
     #[error("{feature} needs format 3, and {} has an older one; `rangekv upgrade` changes that", path.display())]
     #[non_exhaustive]

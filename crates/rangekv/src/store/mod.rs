@@ -69,7 +69,9 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
-    pub fn new(database: Database, options: Options) -> Result<Self> {
+    pub fn new(database: Database, mut options: Options) -> Result<Self> {
+        // The database has the data key, and the user's need not stay in memory.
+        options.config.key = None;
         Ok(Self {
             scheme: options.scheme_of(&database)?,
             database,

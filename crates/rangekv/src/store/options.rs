@@ -10,6 +10,7 @@ use rangekv_tree::{Config, Database, Disk, Error as StorageError, Warning};
 
 use crate::error::{Error, Result};
 use crate::record::{MAX_MERGE_NAME_BYTES, Merge, Scheme, WallClock};
+use crate::secret::EncryptionKey;
 
 /// When a commit reaches the disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -145,6 +146,28 @@ impl Options {
         self
     }
 
+    /// The key of an encrypted store. A new store is encrypted with it, and needs format 3. An
+    /// existing one must have this key, so a plain one is refused.
+    ///
+    /// Without its key a store is lost. Replicas sync whatever keys they have, or none.
+    ///
+    /// ```
+    /// # fn main() -> rangekv::Result<()> {
+    /// # let directory = tempfile::tempdir()?;
+    /// # let (key_file, path) = (directory.path().join("store.key"), directory.path().join("a.rkv"));
+    /// use rangekv::{EncryptionKey, Options, Secret, Store};
+    ///
+    /// Secret::generate()?.write_new(&key_file)?; // as `rangekv keygen` does
+    /// let key = EncryptionKey::read(&key_file)?; // or EncryptionKey::new(bytes)
+    /// Options::new().encryption_key(&key).open(&path)?.insert("pin", "1234")?;
+    /// assert!(Store::open(&path).is_err());
+    /// # Ok(()) }
+    /// ```
+    pub fn encryption_key(mut self, key: &EncryptionKey) -> Self {
+        self.config.key = Some(key.0.clone());
+        self
+    }
+
     /// Replaces the system's wall clock, for tests.
     pub fn clock(mut self, now: impl Fn() -> SystemTime + Send + Sync + 'static) -> Self {
         self.wall_clock = WallClock(Arc::new(now));
@@ -249,6 +272,7 @@ impl fmt::Debug for Options {
             .field("create", &self.create)
             .field("create_new", &self.create_new)
             .field("format", &self.config.format)
+            .field("encrypted", &self.config.key.is_some())
             .field("read_only", &self.config.read_only)
             .field("cache_bytes", &self.config.cache_bytes)
             .field("deferred", &self.config.deferred)

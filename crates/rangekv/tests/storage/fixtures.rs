@@ -12,6 +12,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use rangekv::{Options, Scheme, Store, Version};
 use rangekv_tree::HistoryCursor;
 
+use crate::decrypter::plain_contents;
 use crate::format_3::open_database;
 use crate::sim::SimDisk;
 use crate::support::{STORE, assert_sound, key, load, value};
@@ -25,10 +26,15 @@ fn options(disk: &SimDisk, scheme: &Scheme) -> Options {
         .merge("merged", "max", |_, one, other| one.max(other).to_vec())
 }
 
-/// A branch, leaves, a large value, a tombstone, a horizon, a merge function and free pages.
 fn write_fixture(scheme: &Scheme, format: u32) -> Vec<u8> {
     let disk = SimDisk::default();
-    let store = options(&disk, scheme).format(format).open(STORE).unwrap();
+    fill_fixture(&disk, scheme, format);
+    disk.contents(STORE)
+}
+
+/// A branch, leaves, a large value, a tombstone, a horizon, a merge function and free pages.
+fn fill_fixture(disk: &SimDisk, scheme: &Scheme, format: u32) {
+    let store = options(disk, scheme).format(format).open(STORE).unwrap();
     store.purge(Version::from_micros(500)).unwrap();
     load(&store, 0..40);
     let mut txn = store.write().unwrap();
@@ -36,8 +42,6 @@ fn write_fixture(scheme: &Scheme, format: u32) -> Vec<u8> {
     txn.insert("", value(0).repeat(60)).unwrap();
     txn.open_tree("merged").unwrap().insert("score", [9]).unwrap();
     txn.commit().unwrap();
-    drop(store);
-    disk.contents(STORE)
 }
 
 fn assert_contents(store: &Store, more_trees: &[&[u8]]) {
@@ -260,9 +264,9 @@ fn format_3_upgraded_with_keyed_ristretto() {
 }
 
 /// As a kill leaves it: writes of every kind in the log, before and after a slot that has folded one.
-fn write_with_log() -> Vec<u8> {
-    let disk = SimDisk::with_file(STORE, &write_fixture(&Scheme::xor(), 3));
-    let store = options(&disk, &Scheme::xor()).cache_bytes(0).open(STORE).unwrap();
+fn write_with_log(disk: SimDisk, scheme: &Scheme) -> Vec<u8> {
+    fill_fixture(&disk, scheme, 3);
+    let store = options(&disk, scheme).cache_bytes(0).open(STORE).unwrap();
     let (tree, local) =
         (store.open_tree("updated").unwrap(), store.open_local_tree("local").unwrap());
     (0..6).for_each(|number| local.insert([number], "").and(tree.insert([number], "old")).unwrap());
@@ -272,11 +276,10 @@ fn write_with_log() -> Vec<u8> {
     disk.contents(STORE)
 }
 
-#[test]
-fn format_3_with_writes_in_its_log() {
+fn check_with_log(disk: &SimDisk, scheme: &Scheme, fingerprint: &str) {
     for is_read_only in [true, false] {
-        let disk = disk_with("format-3-with-log.rkv", write_with_log);
-        let store = options(&disk, &Scheme::xor()).read_only(is_read_only).open(STORE).unwrap();
+        let store = options(disk, scheme).read_only(is_read_only).open(STORE).unwrap();
+        assert_eq!(store.fingerprint(..).unwrap().to_string(), fingerprint);
         assert_contents(&store, &[b"updated"]);
         let tree = store.open_tree("updated").unwrap();
         let found: Vec<_> =
@@ -284,5 +287,23 @@ fn format_3_with_writes_in_its_log() {
         assert_eq!(found, [(0, 8), (1, 5_000), (3, 3), (4, 3), (5, 3), (7, 3)]);
         assert_eq!(store.open_local_tree("local").unwrap().len().unwrap(), 5);
         assert!(tree.get_record([0]).unwrap().unwrap().version <= store.clocks().unwrap().store);
+    }
+}
+
+#[test]
+fn format_3_with_writes_in_its_log() {
+    let write = || write_with_log(SimDisk::default(), &Scheme::xor());
+    let disk = disk_with("format-3-with-log.rkv", write);
+    check_with_log(&disk, &Scheme::xor(), "9bd27a15b997fd7031c6a991bea2ab61");
+}
+
+/// Its key is 32 bytes of 1. The tests' own decrypter must read it too.
+#[test]
+fn format_3_encrypted() {
+    let scheme = Scheme::xor().with_secret("the fixture's secret").unwrap();
+    let write = || write_with_log(SimDisk::default().encrypted(), &scheme);
+    let disk = disk_with("format-3-encrypted-keyed-xor.rkv", write).encrypted();
+    for disk in [SimDisk::with_file(STORE, &plain_contents(&disk)), disk] {
+        check_with_log(&disk, &scheme, "c7bf7819e29366af39191a4fbb828004");
     }
 }

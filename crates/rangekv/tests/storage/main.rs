@@ -7,6 +7,7 @@
 
 mod child;
 mod crash;
+mod decrypter;
 mod pages;
 #[path = "../platform/mod.rs"]
 mod platform;
@@ -15,6 +16,7 @@ mod support;
 
 mod care;
 mod costs;
+mod encryption;
 mod failures;
 mod fixtures;
 mod foreign_files;

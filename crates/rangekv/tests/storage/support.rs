@@ -69,6 +69,13 @@ pub fn loaded_disk(count: u32) -> SimDisk {
     disk
 }
 
+/// Two such disks, of which the second is encrypted.
+pub fn loaded_disks(count: u32) -> [SimDisk; 2] {
+    let encrypted = SimDisk::default().encrypted();
+    load(&encrypted.options().open(STORE).unwrap(), 0..count);
+    [loaded_disk(count), encrypted]
+}
+
 /// Every record of every tree, with the tree's name.
 pub fn all_records(store: &Store) -> rangekv::Result<Vec<(Vec<u8>, Record)>> {
     let snapshot = store.snapshot()?;

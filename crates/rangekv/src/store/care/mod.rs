@@ -1,6 +1,7 @@
 //! Looking after a store as a whole: checking, copying, compacting, mending and restoring it.
 
 mod copy;
+mod rekey;
 mod repair;
 mod repair_clock;
 mod restore;
@@ -30,7 +31,8 @@ impl Store {
     }
 
     /// Copies the latest commit to a new store at `dest`, while writes go on. `dest` must not
-    /// exist, and appears only once it is whole.
+    /// exist, and appears only once it is whole. That of an encrypted store opens with the key that
+    /// the store has at the time.
     pub fn backup(&self, dest: impl AsRef<Path>) -> Result<()> {
         let dest = dest.as_ref();
         let _span = tracing::info_span!("backup", path = ?self.path(), ?dest).entered();
@@ -57,7 +59,8 @@ impl Store {
 }
 
 impl Options {
-    /// [`Store::salvage`], with this cache size and lock time-out.
+    /// [`Store::salvage`], with this cache size and lock time-out. An encrypted store needs its
+    /// [key](Self::encryption_key), and its copies get the same.
     pub fn salvage(&self, source: impl AsRef<Path>, dest: impl AsRef<Path>) -> Result<Vec<Damage>> {
         let (source, dest) = (source.as_ref(), dest.as_ref());
         let _span = tracing::info_span!("salvage", ?source, ?dest).entered();

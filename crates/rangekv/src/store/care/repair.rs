@@ -53,6 +53,7 @@ impl Repair {
             .max_clock_skew(Duration::MAX)
             // At the dawn of time it refuses every horizon, and so holds nothing back as late.
             .clock(|| UNIX_EPOCH);
+        options.config.key = store.database().key_for_copy()?;
         for gap in survey.gaps().iter().filter(|gap| gap.catalog == Catalog::Main) {
             if let Some(name) = Policy::decode(survey.snapshot().tree(gap.tree())?.note()).merge {
                 // The real function may not be at hand. Any replica's value will do until a sync.

@@ -7,5 +7,5 @@ mod workload;
 
 pub use model::Model;
 pub use recovery::{Checker, Failure, inspect, succeeded};
-pub use rig::{COPY, Rig};
+pub use rig::{COPY, Rig, with_key};
 pub use workload::{Handle, Step, StepKind, Workload, Writes};

@@ -101,6 +101,10 @@ pub struct Model {
     pub second: u64,
     /// The formats that the store may have. It is made in the first.
     pub formats: RangeInclusive<u32>,
+    /// The numbers of the keys of which at least one opens the store. A plain store has key 0.
+    pub keys: RangeInclusive<u8>,
+    /// The keys up to this one have been replaced for good.
+    pub retired_key: u8,
 }
 
 impl Default for Model {
@@ -112,7 +116,19 @@ impl Default for Model {
 impl Model {
     pub fn in_format(format: u32) -> Self {
         let (visible, formats) = (vec![State::exactly(Records::new())], format..=format);
-        Self { visible, earlier: Vec::new(), exists: false, second: 1_700_000_000, formats }
+        Self {
+            visible,
+            earlier: Vec::new(),
+            exists: false,
+            second: 1_700_000_000,
+            formats,
+            keys: 0..=0,
+            retired_key: 0,
+        }
+    }
+
+    pub fn encrypted() -> Self {
+        Self { keys: 1..=1, ..Self::default() }
     }
 
     /// The model while `step` runs, and after it has failed.
@@ -121,6 +137,9 @@ impl Model {
         model.second += 1;
         if matches!(step.inner(), Step::Upgrade) {
             model.formats = *self.formats.start()..=3;
+        }
+        if matches!(step.inner(), Step::Rekey) {
+            model.keys = *self.keys.start()..=self.keys.end() + 1;
         }
         for State([from, to]) in self.visible.iter().filter(|_| step.writes()) {
             let start = match step.inner() {
@@ -139,6 +158,10 @@ impl Model {
         let mut model = self.during(step);
         if matches!(step.inner(), Step::Upgrade) {
             model.formats = 3..=3;
+        }
+        if matches!(step.inner(), Step::Rekey) {
+            model.retired_key = *self.keys.end();
+            model.keys = self.keys.end() + 1..=self.keys.end() + 1;
         }
         if step.writes() {
             let next = |state: &State| {

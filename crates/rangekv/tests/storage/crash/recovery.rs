@@ -6,8 +6,9 @@ use fastrand::Rng;
 use rangekv::{Durability, Store};
 
 use super::model::{Model, Records, State, read_records, require_one_of};
-use super::rig::{COPY, Rig, Trace};
+use super::rig::{COPY, Rig, Trace, with_key};
 use super::workload::{Handle, Step};
+use crate::decrypter::{HEADER_OFFSETS, data_key};
 use crate::sim::{Media, SimDisk};
 use crate::support::STORE;
 
@@ -81,13 +82,19 @@ impl Checker {
             return Err("the store is gone".into());
         }
         if disk.exists(STORE) && self.rng.u8(..8) == 0 {
-            inspect_read_only(disk.media(), STORE, &model.visible)?;
+            inspect_read_only(disk.media(), STORE, &model)?;
+        }
+        if model.retired_key > 0 && headers_with(&disk, model.retired_key) > 0 {
+            return Err("the old key is still in a header".into());
         }
         let mut rig = Rig::new(disk, model);
         let durability =
             if self.rng.u8(..4) == 0 { Durability::Deferred } else { Durability::Durable };
         let opening = succeeded(rig.run(Handle::First, &Step::Open(durability)))?;
         let found = inspect(rig.store(Handle::First).unwrap(), &rig.model.visible)?;
+        if *rig.model.keys.start() > 0 && headers_with(&rig.disk, *rig.model.keys.start()) < 2 {
+            return Err("the key that has opened it is not in both headers".into());
+        }
         let format = rig.store(Handle::First).unwrap().format().unwrap();
         if !rig.model.formats.contains(&format) {
             return Err(format!("it has format {format}, and not {:?}", rig.model.formats));
@@ -138,7 +145,7 @@ impl Checker {
         }
         let disk = SimDisk::holding(media.after_power_cut(&mut self.rng));
         match disk.exists(COPY) {
-            true => inspect_read_only(disk.media(), COPY, &trace.during.visible),
+            true => inspect_read_only(disk.media(), COPY, &trace.during),
             false if acknowledged => Err("the copy is gone".into()),
             false => Ok(()),
         }
@@ -163,10 +170,17 @@ pub fn inspect(store: &Store, states: &[State]) -> Result<Records, Failure> {
     Ok(found)
 }
 
-fn inspect_read_only(media: Media, path: &str, states: &[State]) -> Result<(), Failure> {
+fn headers_with(disk: &SimDisk, key: u8) -> usize {
+    let file = disk.contents(STORE);
+    HEADER_OFFSETS.iter().filter_map(|offset| data_key(&file, *offset, key)).count()
+}
+
+fn inspect_read_only(media: Media, path: &str, model: &Model) -> Result<(), Failure> {
     let disk = SimDisk::holding(media);
     disk.make_read_only();
-    let store = disk.options().cache_bytes(1 << 20).open(path).map_err(|error| error.to_string());
-    let found = store.and_then(|store| inspect(&store, states));
+    let open = |key| with_key(disk.options(), key).cache_bytes(1 << 20).open(path);
+    let store = open(*model.keys.start()).or_else(|_| open(*model.keys.end()));
+    let found =
+        store.map_err(|error| error.to_string()).and_then(|it| inspect(&it, &model.visible));
     found.map(drop).map_err(|failure| format!("{path} on read-only media: {failure}"))
 }

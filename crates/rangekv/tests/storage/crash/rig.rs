@@ -11,7 +11,8 @@ use rangekv::{
 
 use super::model::{Model, Place};
 use super::workload::{Handle, Step, Writes};
-use crate::sim::{Media, SimDisk};
+use crate::decrypter::{HEADER_OFFSETS, data_key};
+use crate::sim::{Media, SimDisk, encryption_key};
 use crate::support::STORE;
 
 /// Where backups and salvaged stores go.
@@ -86,7 +87,7 @@ impl Rig {
         let mut model = self.model.after(step);
         let synced = match step {
             // A flush promises nothing about a commit that failed.
-            Step::Flush => model.visible.len() == 1,
+            Step::Flush | Step::Rekey => model.visible.len() == 1,
             Step::Upgrade => *self.model.formats.end() < 3 && model.visible.len() == 1,
             _ => step.writes() && durability == Some(Durability::Durable),
         };
@@ -100,7 +101,8 @@ impl Rig {
     fn perform(&mut self, handle: Handle, step: &Step) -> Checked {
         let slot = handle as usize;
         if let Step::Open(durability) = *step {
-            let disk = self.disk.another_process();
+            let (disk, key) = (self.disk.another_process(), self.working_key());
+            self.model.keys = key..=key;
             let options = self.options(&disk).format(*self.model.formats.start());
             let store = options.durability(durability).open(STORE)?;
             self.processes[slot] = Some(Process { pinned: None, store, disk, durability });
@@ -155,6 +157,7 @@ impl Rig {
             Step::Flush => store.flush(),
             Step::Compact => store.compact(),
             Step::Upgrade => store.upgrade().map(drop),
+            Step::Rekey => store.rekey(&encryption_key(self.model.keys.end() + 1)).map(drop),
             Step::Backup => store.backup(COPY),
             Step::Salvage => match self.options(&process.disk).salvage(STORE, COPY)?.first() {
                 // To salvage, a page that cannot be read is lost. It must only say so.
@@ -169,9 +172,21 @@ impl Rig {
         Ok(result?)
     }
 
+    /// Any one of the model's keys that is in a header, as far as that can be told.
+    fn working_key(&self) -> u8 {
+        let keys = self.model.keys.clone();
+        if keys.len() == 1 {
+            return *keys.start();
+        }
+        let file = self.disk.contents(STORE);
+        let works = |key: &u8| HEADER_OFFSETS.iter().any(|at| data_key(&file, *at, *key).is_some());
+        let working: Vec<_> = keys.filter(works).collect();
+        fastrand::Rng::with_seed(self.model.second).choice(working).expect("no key is left")
+    }
+
     fn options(&self, disk: &SimDisk) -> Options {
         let second = self.second.clone();
-        disk.options()
+        with_key(disk.options(), *self.model.keys.start())
             .cache_bytes(CACHE_BYTES)
             .lock_timeout(Duration::ZERO)
             .clock(move || UNIX_EPOCH + Duration::from_secs(second.load(Ordering::Relaxed)))
@@ -199,6 +214,11 @@ impl Process {
         self.pinned = Some((snapshot, records));
         Ok(())
     }
+}
+
+/// `options` with the key of this number, or with none for 0.
+pub fn with_key(options: Options, key: u8) -> Options {
+    if key == 0 { options } else { options.encryption_key(&encryption_key(key)) }
 }
 
 fn is_full(error: &(dyn std::error::Error + 'static)) -> bool {

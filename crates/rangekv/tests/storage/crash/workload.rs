@@ -39,6 +39,8 @@ pub enum Step {
     Backup,
     Salvage,
     Upgrade,
+    /// Gives an encrypted store the next key.
+    Rekey,
     /// Takes a snapshot, and keeps it until the process closes the store or either compacts it.
     Pin,
 }
@@ -73,6 +75,7 @@ impl Step {
             Self::Backup => "backup".into(),
             Self::Salvage => "salvage".into(),
             Self::Upgrade => "upgrade".into(),
+            Self::Rekey => "rekey".into(),
             Self::Pin => "snapshot".into(),
         }
     }
@@ -189,6 +192,18 @@ impl Workload {
         }
         script.extend([(Handle::First, Step::Close), (Handle::Second, Step::Close)]);
         script
+    }
+
+    /// `script` for an encrypted store, whose key changes now and then.
+    pub fn with_rekeys(&mut self, script: Vec<(Handle, Step)>) -> Vec<(Handle, Step)> {
+        let (mut all, steps) = (Vec::new(), script.len());
+        for (handle, step) in script {
+            let follows = !matches!(step, Step::Close) && self.rng.usize(..steps) < 6;
+            let rekey =
+                if self.rng.bool() { Step::Rekey } else { Step::OnFullDisk(Step::Rekey.into()) };
+            all.extend([(handle, step)].into_iter().chain(follows.then_some((handle, rekey))));
+        }
+        all
     }
 
     /// One that the smallest log takes.

@@ -1,12 +1,15 @@
 //! A damaged store gives the right data or a corruption error: never wrong or older data, a panic or
-//! a loop. `verify` finds whatever a read would, and names the keys.
+//! a loop, nor talk of a wrong key. `verify` finds whatever a read would, and names the keys.
 
 use rangekv::{Damage, Error, Record, StorageError, Store};
 use rangekv_tree::PAGE_BYTES;
 
+use crate::decrypter::plain_contents;
 use crate::pages::{FRONT_PAGES, find, forge, page_with, pages_at, span};
 use crate::sim::SimDisk;
-use crate::support::{STORE, all_records, covers, is_corrupt, key, load, loaded_disk, value};
+use crate::support::{
+    STORE, all_records, covers, is_corrupt, key, load, loaded_disk, loaded_disks, value,
+};
 
 type Records = Vec<(Vec<u8>, Record)>;
 
@@ -46,64 +49,69 @@ fn written_bytes(file: &[u8]) -> usize {
 
 #[test]
 fn flipping_any_byte_gives_the_right_data_or_a_corruption_error() {
-    let disk = loaded_disk(35);
-    disk.options().open(STORE).unwrap().insert(key(34), [7; PAGE_BYTES]).unwrap();
-    let (file, expected, media) = (disk.contents(STORE), records_on(&disk), disk.media());
-    assert!(!pages_at(&file, 1).is_empty(), "the sample has a branch");
-    let mut noticed = 0;
-    for (offset, byte) in file[..written_bytes(&file)].iter().enumerate() {
-        let disk = SimDisk::holding(media.clone());
-        disk.overwrite(STORE, offset, &[byte ^ 1 << (offset % 8)]);
-        noticed += usize::from(is_noticed(&disk, &expected, &|| format!("byte {offset}")));
+    for disk in loaded_disks(35) {
+        disk.options().open(STORE).unwrap().insert(key(34), [7; PAGE_BYTES]).unwrap();
+        let (file, expected, media) = (disk.contents(STORE), records_on(&disk), disk.media());
+        assert!(!pages_at(&plain_contents(&disk), 1).is_empty(), "the sample has a branch");
+        let mut noticed = 0;
+        for (offset, byte) in file[..written_bytes(&file)].iter().enumerate() {
+            let disk = SimDisk::holding(media.clone());
+            disk.overwrite(STORE, offset, &[byte ^ 1 << (offset % 8)]);
+            noticed += usize::from(is_noticed(&disk, &expected, &|| format!("byte {offset}")));
+        }
+        // The list of trees, the branch, two leaves and the large value.
+        assert!(noticed >= 5 * PAGE_BYTES, "{noticed}");
     }
-    // The list of trees, the branch, two leaves and the large value.
-    assert!(noticed >= 5 * PAGE_BYTES, "{noticed}");
 }
 
 #[test]
 fn a_page_replaced_by_an_older_one_never_steps_back_in_time() {
-    let disk = loaded_disk(100);
-    let store = disk.options().open(STORE).unwrap();
-    let mut older = Vec::new();
-    let mut noticed = 0;
-    for round in 0..6 {
-        older.push(disk.contents(STORE));
-        store.insert(key(round * 17), vec![round as u8; 1 + 1_500 * round as usize]).unwrap();
-        let (file, expected) = (disk.contents(STORE), all_records(&store).unwrap());
-        for (age, old) in older.iter().enumerate() {
-            for page in 0..old.len().min(file.len()) / PAGE_BYTES {
-                let disk = SimDisk::holding(disk.media());
-                disk.overwrite(STORE, span(page).start, &old[span(page)]);
-                let what = || format!("round {round}, page {page} of round {age}");
-                noticed += usize::from(is_noticed(&disk, &expected, &what));
+    for disk in loaded_disks(100) {
+        let store = disk.options().open(STORE).unwrap();
+        let mut older = Vec::new();
+        let mut noticed = 0;
+        for round in 0..6 {
+            older.push(disk.contents(STORE));
+            store.insert(key(round * 17), vec![round as u8; 1 + 1_500 * round as usize]).unwrap();
+            let (file, expected) = (disk.contents(STORE), all_records(&store).unwrap());
+            for (age, old) in older.iter().enumerate() {
+                for page in 0..old.len().min(file.len()) / PAGE_BYTES {
+                    let disk = SimDisk::holding(disk.media());
+                    disk.overwrite(STORE, span(page).start, &old[span(page)]);
+                    let what = || format!("round {round}, page {page} of round {age}");
+                    noticed += usize::from(is_noticed(&disk, &expected, &what));
+                }
             }
         }
+        assert!(noticed > 20, "{noticed}");
     }
-    assert!(noticed > 20, "{noticed}");
 }
 
 #[test]
 fn a_page_written_to_the_wrong_place_or_zeroed_is_noticed() {
-    let disk = loaded_disk(200);
-    let (file, expected) = (disk.contents(STORE), records_on(&disk));
-    let pages = file.len() / PAGE_BYTES;
-    let in_use = [pages_at(&file, 0), pages_at(&file, 1)].concat();
-    for (from, to) in (0..=pages).flat_map(|from| (0..pages).map(move |to| (from, to))) {
-        let disk = SimDisk::holding(disk.media());
-        disk.overwrite(STORE, span(to).start, file.get(span(from)).unwrap_or(&[0; PAGE_BYTES]));
-        let noticed = is_noticed(&disk, &expected, &|| format!("page {from} over page {to}"));
-        assert!(noticed || from == to || !in_use.contains(&to), "page {from} over page {to}");
+    for disk in loaded_disks(200) {
+        let (file, expected) = (disk.contents(STORE), records_on(&disk));
+        let pages = file.len() / PAGE_BYTES;
+        let in_use = [0, 1].map(|level| pages_at(&plain_contents(&disk), level)).concat();
+        for (from, to) in (0..=pages).flat_map(|from| (0..pages).map(move |to| (from, to))) {
+            let disk = SimDisk::holding(disk.media());
+            disk.overwrite(STORE, span(to).start, file.get(span(from)).unwrap_or(&[0; PAGE_BYTES]));
+            let noticed = is_noticed(&disk, &expected, &|| format!("page {from} over page {to}"));
+            assert!(noticed || from == to || !in_use.contains(&to), "page {from} over page {to}");
+        }
     }
 }
 
 #[test]
 fn a_store_cut_short_is_an_error_and_not_an_older_store() {
-    let disk = loaded_disk(100);
-    load(&disk.options().open(STORE).unwrap(), 100..300);
-    let (file, expected) = (disk.contents(STORE), records_on(&disk));
-    for bytes in (512..written_bytes(&file)).step_by(PAGE_BYTES / 2) {
-        let disk = SimDisk::with_file(STORE, &file[..bytes]);
-        assert!(is_noticed(&disk, &expected, &|| format!("cut to {bytes} bytes")), "{bytes}");
+    for disk in loaded_disks(100) {
+        load(&disk.options().open(STORE).unwrap(), 100..300);
+        let (file, expected) = (disk.contents(STORE), records_on(&disk));
+        for bytes in (512..written_bytes(&file)).step_by(PAGE_BYTES / 2) {
+            let cut = SimDisk::with_file(STORE, &file[..bytes]);
+            let disk = if disk.is_encrypted() { cut.encrypted() } else { cut };
+            assert!(is_noticed(&disk, &expected, &|| format!("cut to {bytes} bytes")), "{bytes}");
+        }
     }
 }
 
@@ -160,21 +168,22 @@ fn verify_names_exactly_the_keys_that_cannot_be_read() {
 
 #[test]
 fn verify_names_the_one_key_of_a_damaged_large_value() {
-    let disk = loaded_disk(5_000);
-    disk.options().open(STORE).unwrap().insert(key(77), b"large".repeat(10_000)).unwrap();
-    let mut file = disk.contents(STORE);
-    let start = find(&file, b"largelarge").unwrap();
-    file[start + 49_999] ^= 1;
-    assert_names(&open(&file).verify().unwrap(), 77, 1);
+    for disk in loaded_disks(5_000) {
+        disk.options().open(STORE).unwrap().insert(key(77), b"large".repeat(10_000)).unwrap();
+        let last = find(&plain_contents(&disk), b"largelarge").unwrap() + 49_999;
+        disk.overwrite(STORE, last, &[disk.contents(STORE)[last] ^ 1]);
+        assert_names(&disk.options().open(STORE).unwrap().verify().unwrap(), 77, 1);
+    }
 }
 
 #[test]
 fn verify_reads_the_file_and_not_the_cache() {
-    let disk = loaded_disk(5_000);
-    let store = disk.options().open(STORE).unwrap();
-    assert_eq!(store.iter().count(), 5_000);
-    disk.overwrite(STORE, find(&disk.contents(STORE), &value(900)).unwrap(), b"rot");
-    assert_names(&store.verify().unwrap(), 900, 50);
+    for disk in loaded_disks(5_000) {
+        let store = disk.options().open(STORE).unwrap();
+        assert_eq!(store.iter().count(), 5_000);
+        disk.overwrite(STORE, find(&plain_contents(&disk), &value(900)).unwrap(), b"rot");
+        assert_names(&store.verify().unwrap(), 900, 50);
+    }
 }
 
 #[test]

@@ -7,6 +7,7 @@ use rangekv::{Durability, Error, StorageError};
 
 use crate::crash::{
     COPY, Checker, Failure, Handle, Model, Rig, Step, StepKind, Workload, inspect, succeeded,
+    with_key,
 };
 use crate::sim::{Call, Fault, Media, SimDisk};
 use crate::support::{STORE, assert_sound, key, loaded_disk, seeds, value};
@@ -19,10 +20,12 @@ struct Scenario {
     step: Step,
 }
 
-/// Creation, closing, and every kind of step on a store that has some free pages.
+/// Creation, closing, and every kind of step on a store that has some free pages. Every fourth
+/// seed has an encrypted store.
 fn scenarios(seed: u64) -> Vec<Scenario> {
-    let mut workload = Workload::new(seed);
-    let mut rig = Rig::new(SimDisk::default(), Model::in_format(workload.format));
+    let (mut workload, is_encrypted) = (Workload::new(seed - seed / 4), seed % 4 == 3);
+    let model = if is_encrypted { Model::encrypted() } else { Model::in_format(workload.format) };
+    let mut rig = Rig::new(SimDisk::default(), model);
     let creation = Scenario {
         media: rig.disk.media(),
         model: rig.model.clone(),
@@ -41,6 +44,7 @@ fn scenarios(seed: u64) -> Vec<Scenario> {
         (rig.disk.media(), rig.model.clone(), workload.step(StepKind::FewWrites));
     let longer_history = Scenario { media, model, lead_in, step };
     let steps = StepKind::ALL.map(|kind| workload.step(kind)).into_iter().chain([Step::Close]);
+    let steps = steps.chain(std::iter::repeat_n(Step::Rekey, if is_encrypted { 12 } else { 0 }));
     let scenario = |step| {
         let mut lead_in = vec![
             (Handle::First, workload.open()),
@@ -54,12 +58,13 @@ fn scenarios(seed: u64) -> Vec<Scenario> {
         Scenario { media: rig.disk.media(), model: rig.model.clone(), lead_in, step }
     };
     let all: Vec<_> = steps.map(scenario).chain([creation, longer_history]).collect();
-    all.into_iter().chain(logging_scenarios(seed)).collect()
+    let model = if is_encrypted { Model::encrypted() } else { Model::default() };
+    all.into_iter().chain(logging_scenarios(seed - seed / 4, model)).collect()
 }
 
 /// Commits that make a log, append to it and fold it, and the other steps over a log that has writes.
-fn logging_scenarios(seed: u64) -> Vec<Scenario> {
-    let (mut workload, mut rig) = (Workload::new(seed), Rig::default());
+fn logging_scenarios(seed: u64, model: Model) -> Vec<Scenario> {
+    let (mut workload, mut rig) = (Workload::new(seed), Rig::new(SimDisk::default(), model));
     let (media, model) = (rig.disk.media(), rig.model.clone());
     let mut script = vec![(Handle::First, workload.open()), (Handle::Second, workload.open())];
     script.push((Handle::Second, workload.step(StepKind::Growth)));
@@ -105,7 +110,7 @@ fn strike(scenario: &Scenario, fault: Fault, calls: u64, rng: &mut Rng) -> Resul
     let mut checker = Checker::new(rng.u64(..), 0.0);
     checker.crash_after(&trace).map_err(context)?;
     if trace.makes_copy && rig.disk.exists(COPY) {
-        assert_sound(&rig.disk.options().open(COPY).unwrap());
+        assert_sound(&with_key(rig.disk.options(), *rig.model.keys.start()).open(COPY).unwrap());
     }
     // A lock that could not be released goes only with the handle.
     let usable = fault != Fault::Kill && call != Call::Unlock;
@@ -140,7 +145,7 @@ fn commit_again(
 
 fn strike_every_call(fault: Fault) {
     let mut faults = 0;
-    for seed in seeds(3, 12) {
+    for seed in seeds(4, 16) {
         for scenario in scenarios(seed) {
             let mut rng = Rng::with_seed(seed);
             for calls in 0.. {

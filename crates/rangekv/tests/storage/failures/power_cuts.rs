@@ -57,6 +57,28 @@ fn no_power_cut_loses_a_logged_commit() {
     run_seeds(run_logging_workload);
 }
 
+#[test]
+fn no_power_cut_loses_a_commit_or_the_key_of_an_encrypted_store() {
+    run_seeds(|seed, disk| {
+        let mut workload = Workload::new(seed / 2);
+        let script = if seed % 2 == 0 { workload.script() } else { workload.logging_script() };
+        run_script(seed, Rig::new(disk, Model::encrypted()), workload.with_rekeys(script))
+    });
+}
+
+/// One change follows another, after durable commits, deferred ones and none.
+#[test]
+fn a_rekey_survives_power_cuts() {
+    for seed in seeds(24, 240) {
+        let mut workload = Workload::new(seed);
+        let mut script = vec![(Handle::First, workload.open()), (Handle::Second, workload.open())];
+        let mut steps = Vec::from_iter((0..seed % 4).map(|_| workload.step(StepKind::FewWrites)));
+        steps.extend([Step::Rekey, Step::Rekey, Step::Backup]);
+        script.extend(steps.into_iter().map(|step| (workload.handle(), step)));
+        run_script(seed, Rig::new(SimDisk::default(), Model::encrypted()), script).unwrap();
+    }
+}
+
 fn run_seeds(run_workload: fn(u64, SimDisk) -> Result<Checker, Failure>) {
     let wanted = wanted_crash_points();
     // The seeds to come, and the workloads, crash points and recoveries so far.
@@ -94,8 +116,9 @@ fn a_disk_that_ignores_syncs_is_caught() {
 
 #[test]
 fn a_power_cut_during_creation_leaves_no_store_or_an_empty_one() {
-    for seed in seeds(20, 200) {
-        let mut rig = Rig::new(SimDisk::default(), Model::in_format(Workload::new(seed).format));
+    let models = |seed| [Model::in_format(Workload::new(seed).format), Model::encrypted()];
+    for (seed, model) in seeds(20, 200).flat_map(|seed| models(seed).map(|model| (seed, model))) {
+        let mut rig = Rig::new(SimDisk::default(), model);
         let mut creation =
             succeeded(rig.run(Handle::First, &Step::Open(Durability::Durable))).unwrap();
         assert!(creation.moments.len() >= 3, "creation writes, syncs and names the file");

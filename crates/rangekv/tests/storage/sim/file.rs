@@ -85,6 +85,7 @@ impl DiskFile for SimFile {
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
         self.require_writable()?;
         let mut machine = self.disk.machine();
+        machine.given.iter_mut().for_each(|given| given.extend(bytes));
         let (written, result) = match machine.enter(self.disk.process, Call::Write) {
             Verdict::Proceed => (bytes.len(), Ok(())),
             Verdict::Interrupted(error) => {

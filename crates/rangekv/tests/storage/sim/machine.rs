@@ -81,6 +81,8 @@ pub struct Machine {
     pub full: bool,
     /// While recording: the media after each call that changed them.
     pub moments: Option<Vec<Media>>,
+    /// If it is kept: all that any call has asked it to write.
+    pub given: Option<Vec<u8>>,
     dead: BTreeSet<ProcessNo>,
     last_id: u64,
 }
@@ -103,6 +105,7 @@ impl Machine {
             struck: None,
             full: false,
             moments: None,
+            given: None,
             dead: BTreeSet::new(),
             last_id: 0,
         }

@@ -155,6 +155,8 @@ struct Name {
 /// Every file of one machine, in one directory.
 #[derive(Clone, Default)]
 pub struct Media {
+    /// Whether its stores are made and opened with the first [key](super::encryption_key).
+    pub is_encrypted: bool,
     /// Shared between copies until written.
     inodes: Vec<Arc<Inode>>,
     names: BTreeMap<PathBuf, Name>,
@@ -207,7 +209,7 @@ impl Media {
 
     /// One of the states in which the machine could come back if it lost power now.
     pub fn after_power_cut(&self, rng: &mut Rng) -> Self {
-        let mut left = Self::default();
+        let mut left = Self { is_encrypted: self.is_encrypted, ..Self::default() };
         for (path, name) in &self.names {
             if name.durable || rng.bool() {
                 let inode = left.new_inode();

@@ -14,7 +14,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use fastrand::Rng;
-use rangekv::Options;
+use rangekv::{EncryptionKey, Options};
 use rangekv_tree::{Disk, DiskFile};
 
 use file::SimFile;
@@ -22,6 +22,11 @@ pub use machine::{Call, Fault};
 use machine::{Machine, ProcessNo, Verdict};
 use media::InodeNo;
 pub use media::Media;
+
+/// The keys of the tests are numbered from 1. Each is 32 times its number.
+pub fn encryption_key(number: u8) -> EncryptionKey {
+    EncryptionKey::new([number; 32]).unwrap()
+}
 
 /// One process's view of a simulated machine. A clone is the same process.
 #[derive(Clone)]
@@ -52,13 +57,24 @@ impl SimDisk {
         disk
     }
 
+    /// Makes its [options](Self::options) have the first key.
+    pub fn encrypted(self) -> Self {
+        self.machine().media.is_encrypted = true;
+        self
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.machine().media.is_encrypted
+    }
+
     pub fn another_process(&self) -> Self {
         Self { machine: self.machine.clone(), process: ProcessNo(self.machine().new_id()) }
     }
 
     /// Options that put a store on this disk.
     pub fn options(&self) -> Options {
-        Options::new().disk(Arc::new(self.clone()))
+        let options = Options::new().disk(Arc::new(self.clone()));
+        if self.is_encrypted() { options.encryption_key(&encryption_key(1)) } else { options }
     }
 
     pub fn media(&self) -> Media {
@@ -177,6 +193,13 @@ impl SimDisk {
         self.machine().moments = Some(Vec::new());
         let result = work();
         (result, self.machine().moments.take().unwrap())
+    }
+
+    /// Runs `work`, and returns all the bytes that were given to be written meanwhile, to any file.
+    pub fn overhear(&self, work: impl FnOnce()) -> Vec<u8> {
+        self.machine().given = Some(Vec::new());
+        work();
+        self.machine().given.take().unwrap()
     }
 
     fn machine(&self) -> MutexGuard<'_, Machine> {

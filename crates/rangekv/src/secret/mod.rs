@@ -1,8 +1,10 @@
 //! Secrets. None ever appears in an error, a log or `Debug` output.
 //!
-//! Label secrets and link secrets both pass through `normalise`, so a file gives the same secret to
-//! every reader, even after an editor has saved it again. Keys are derived from the result, so that
-//! rule is part of the file format and the protocol.
+//! Label secrets, link secrets and encryption keys all pass through `normalise`, so a file gives the
+//! same secret to every reader, even after an editor has saved it again. Keys are derived from the
+//! result, so that rule is part of the file format and the protocol.
+
+mod key;
 
 use std::fmt;
 use std::fs::File;
@@ -10,7 +12,9 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 
 use rangekv_tree::Draft;
+use zeroize::Zeroizing;
 
+pub use self::key::EncryptionKey;
 use crate::error::{Error, LinkError, Result};
 use crate::record::Scheme;
 
@@ -23,7 +27,7 @@ const MAX_BYTES: usize = 64 << 10;
 /// Whoever holds it can read everything that a [`Server`](crate::Server) serves, and write to it
 /// unless it is read-only. [`Access`](crate::Access) gives each client its own, with lesser rights.
 #[derive(Clone)]
-pub struct Secret(Vec<u8>);
+pub struct Secret(Zeroizing<Vec<u8>>);
 
 impl Secret {
     /// Makes a secret of 256 random bits.
@@ -31,7 +35,7 @@ impl Secret {
         let mut random = [0; 32];
         getrandom::fill(&mut random).map_err(LinkError::crypto)?;
         let digits = blake3::Hash::from_bytes(random).to_hex();
-        Ok(Self(digits.as_bytes().to_vec()))
+        Ok(Self(digits.as_bytes().to_vec().into()))
     }
 
     /// Takes a secret from what a secret file holds, for one that is kept somewhere else.
@@ -45,10 +49,7 @@ impl Secret {
     /// Reads a secret file. A newline or CRLF that an editor added makes no difference.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let mut content = Vec::new();
-        File::open(path)
-            .and_then(|file| file.take(MAX_BYTES as u64 + 1).read_to_end(&mut content))
-            .map_err(|source| file_error("read", path, source))?;
+        let content = read_file(path).map_err(|source| file_error("read", path, source))?;
         Self::parse(&content, format!("the secret in {}", path.display()))
     }
 
@@ -58,7 +59,7 @@ impl Secret {
         let write = || {
             let draft = Draft::of(path)?;
             let mut file = draft.create_private()?;
-            file.write_all(&[&self.0, b"\n".as_slice()].concat())?;
+            file.write_all(&[&self.0[..], b"\n"].concat())?;
             file.sync_all()?;
             drop(file);
             draft.publish_new()
@@ -91,6 +92,13 @@ impl fmt::Debug for Secret {
     }
 }
 
+/// Up to one byte more than a secret may have. It never grows its buffer, which would leave a copy.
+fn read_file(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
+    let mut content = Zeroizing::new(Vec::with_capacity(MAX_BYTES + 2));
+    File::open(path)?.take(MAX_BYTES as u64 + 1).read_to_end(&mut content)?;
+    Ok(content)
+}
+
 fn file_error(action: &'static str, path: &Path, source: io::Error) -> LinkError {
     LinkError::SecretFile { path: path.to_owned(), action, source }
 }
@@ -115,23 +123,27 @@ impl Scheme {
 
 /// `content` without a byte-order mark or the white space at its end. ASCII that was saved as
 /// UTF-16 with a mark is ASCII again.
-fn normalise(content: &[u8]) -> Vec<u8> {
+fn normalise(content: &[u8]) -> Zeroizing<Vec<u8>> {
     let narrowed = match content {
         [0xff, 0xfe, units @ ..] => ascii_of_utf16(units, u16::from_le_bytes),
         [0xfe, 0xff, units @ ..] => ascii_of_utf16(units, u16::from_be_bytes),
         _ => None,
     };
-    let mut text = narrowed.as_deref().unwrap_or(content);
+    let mut text = narrowed.as_ref().map_or(content, |narrowed| narrowed);
     while let Some(rest) = text.strip_prefix("\u{feff}".as_bytes()) {
         text = rest;
     }
-    text.trim_ascii_end().to_vec()
+    text.trim_ascii_end().to_vec().into()
 }
 
 /// Random bytes may begin like UTF-16 by chance, but they do not go on as ASCII.
-fn ascii_of_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<Vec<u8>> {
+fn ascii_of_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Option<Zeroizing<Vec<u8>>> {
     let (units, []) = bytes.as_chunks() else { return None };
-    units.iter().map(|&pair| u8::try_from(unit(pair)).ok().filter(u8::is_ascii)).collect()
+    let mut text = Zeroizing::new(Vec::with_capacity(units.len()));
+    for &pair in units {
+        text.push(u8::try_from(unit(pair)).ok().filter(u8::is_ascii)?);
+    }
+    Some(text)
 }
 
 #[cfg(test)]
@@ -142,10 +154,10 @@ mod tests {
     fn only_what_an_editor_adds_is_dropped() {
         for saved in [&b"ab \r\n"[..], b"\xef\xbb\xbfab", b"\xff\xfea\0b\0\n\0", b"\xfe\xff\0a\0b"]
         {
-            assert_eq!(normalise(saved), b"ab");
+            assert_eq!(*normalise(saved), b"ab");
         }
         for exact in [&b" a\nb"[..], b"\xff\xfeab", b"\xff\xfea\0b", b"ab\0"] {
-            assert_eq!(normalise(exact), exact);
+            assert_eq!(*normalise(exact), exact);
         }
     }
 }

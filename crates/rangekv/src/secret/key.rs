@@ -1,0 +1,69 @@
+//! The key of an encrypted store, and how a file spells it.
+
+use std::fmt;
+use std::path::Path;
+
+use rangekv_tree::Key;
+use zeroize::Zeroizing;
+
+use super::{MAX_BYTES, normalise, read_file};
+use crate::error::{Error, Result};
+
+const KEY_BYTES: usize = 32;
+
+/// The 256 bits that open an encrypted store; see [`Options::encryption_key`](crate::Options::encryption_key).
+///
+/// Its memory is wiped when the last clone is dropped. A store that is open does not keep it.
+#[derive(Clone)]
+pub struct EncryptionKey(pub(crate) Key);
+
+impl EncryptionKey {
+    /// Takes a key from 32 random bytes, or from what a key file holds.
+    ///
+    /// Exactly 32 bytes are the key as they are. Anything else is read as text, of which a byte-order
+    /// mark and trailing white space are no part. The 64 hexadecimal digits that `rangekv keygen` and
+    /// [`Secret::write_new`](crate::Secret::write_new) write spell the 32 bytes. Other text of more than
+    /// 32 bytes is hashed, and must be as random: nothing slows down the guessing of a password.
+    pub fn new(content: impl AsRef<[u8]>) -> Result<Self> {
+        Self::parse(content.as_ref(), "the encryption key".to_owned())
+    }
+
+    /// Reads a key file, whose content is as for [`new`](Self::new).
+    pub fn read(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let content = read_file(path).map_err(Error::io("read the key file", path))?;
+        Self::parse(&content, format!("the encryption key in {}", path.display()))
+    }
+
+    fn parse(content: &[u8], what: String) -> Result<Self> {
+        let text = normalise(content);
+        let problem = match text.len() {
+            _ if content.len() > MAX_BYTES => "is longer than 64 KiB",
+            ..KEY_BYTES if content.len() != KEY_BYTES => "is shorter than 32 bytes",
+            _ => {
+                let exact = content.try_into().or(text[..].try_into()).ok().map(Zeroizing::new);
+                let hashed =
+                    || Zeroizing::new(blake3::derive_key("rangekv 3 encryption key", &text));
+                return Ok(Self(Key::new(
+                    &exact.or_else(|| from_hex(&text)).unwrap_or_else(hashed),
+                )));
+            }
+        };
+        Err(Error::BadKey { what, problem })
+    }
+}
+
+fn from_hex(text: &[u8]) -> Option<Zeroizing<[u8; KEY_BYTES]>> {
+    let mut bytes = Zeroizing::new([0; KEY_BYTES]);
+    let digit = |byte: u8| char::from(byte).to_digit(16);
+    for (byte, pair) in bytes.iter_mut().zip(text.chunks_exact(2)) {
+        *byte = (digit(pair[0])? << 4 | digit(pair[1])?) as u8;
+    }
+    (text.len() == 2 * KEY_BYTES).then_some(bytes)
+}
+
+impl fmt::Debug for EncryptionKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("EncryptionKey(..)")
+    }
+}
