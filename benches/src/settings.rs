@@ -39,6 +39,8 @@ pub enum Section {
     Bytes,
     /// The fingerprint schemes side by side
     Schemes,
+    /// An encrypted store beside a plain one
+    Encryption,
     /// Each side's peak memory in a large sync
     Memory,
     /// Syncs through a relay that adds delay

@@ -3,6 +3,7 @@
 mod bytes;
 mod calls;
 mod contest;
+mod encryption;
 pub mod following;
 pub mod jobs;
 mod latency;
@@ -31,7 +32,7 @@ pub fn rows(section: Section) -> &'static [Row] {
         Section::Memory => &memory::ROWS,
         Section::Latency => &latency::ROWS,
         Section::Following => &following::ROWS,
-        Section::Tails | Section::Sweep | Section::Schemes => &[],
+        Section::Tails | Section::Sweep | Section::Schemes | Section::Encryption => &[],
         _ => storage::rows(section),
     }
 }
@@ -49,6 +50,7 @@ pub fn run(settings: &Settings, section: Section, workshop: &Workshop) -> Result
         Section::Latency => latency::run(settings, workshop),
         Section::Following => following::run(settings, workshop),
         Section::Schemes => schemes::run(settings, workshop),
+        Section::Encryption => encryption::run(settings, workshop),
         Section::Sweep => sweep::run(settings, workshop),
         _ => storage::run(settings, section, workshop.path()),
     }

@@ -10,6 +10,9 @@ use rangekv::EncryptionKey;
 
 use crate::error::Result;
 
+/// Those of the constructor.
+type Arguments = (Option<Vec<u8>>, Option<PathBuf>);
+
 #[pyclass(frozen, module = "rangekv._core")]
 pub struct Key {
     file: Option<PathBuf>,
@@ -37,12 +40,9 @@ impl Key {
     }
 
     /// A pickle may end up anywhere, so it gets the file's path and never the key.
-    fn __reduce__<'py>(
-        &self,
-        py: Python<'py>,
-    ) -> PyResult<(Bound<'py, PyType>, (Option<u8>, PathBuf))> {
+    fn __reduce__<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyType>, Arguments)> {
         let refusal = "a pickle of this store would hold its key; open it with encryption_key_file";
         let file = self.file.clone().ok_or_else(|| PyTypeError::new_err(refusal))?;
-        Ok((py.get_type::<Self>(), (None, file)))
+        Ok((py.get_type::<Self>(), (None, Some(file))))
     }
 }

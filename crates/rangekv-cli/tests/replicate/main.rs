@@ -5,6 +5,7 @@
 mod access;
 mod conflicts;
 mod diff;
+mod encryption;
 mod fixtures;
 mod follow;
 mod handing_over;

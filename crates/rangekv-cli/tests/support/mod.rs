@@ -48,7 +48,7 @@ impl Sandbox {
 
     pub fn command(&self, args: &[&str]) -> Command {
         let mut command = Command::new(BINARY);
-        command.args(args).current_dir(self.0.path());
+        command.args(args).current_dir(self.0.path()).env_remove("RANGEKV_ENCRYPTION_KEY_FILE");
         command
     }
 

@@ -4,9 +4,10 @@
 //! written without the rest of its sector. The crates that have the mode take only whole sectors,
 //! and give AES one block at a time, which is many times slower than a page at once.
 
+use aes::cipher::consts::{U16, U32, U64};
 use aes::cipher::{
-    Array, BlockCipherDecrypt, BlockCipherEncrypt, KeyInit,
-    consts::{U32, U64},
+    Array, BlockCipherDecBackend, BlockCipherDecClosure, BlockCipherDecrypt, BlockCipherEncBackend,
+    BlockCipherEncClosure, BlockCipherEncrypt, BlockSizeUser, KeyInit,
 };
 use aes::{Aes256, Aes256Enc, Block};
 
@@ -33,47 +34,101 @@ impl Xts {
 
     /// Encrypts the whole blocks that are to lie at `offset`, which is the start of a block.
     pub fn encrypt(&self, bytes: &mut [u8], offset: u64) {
-        self.apply(bytes, offset, |blocks| self.data.encrypt_blocks(blocks));
+        self.apply(bytes, offset, |batch| self.data.encrypt_with_backend(batch));
     }
 
     /// Undoes [`encrypt`](Self::encrypt).
     pub fn decrypt(&self, bytes: &mut [u8], offset: u64) {
-        self.apply(bytes, offset, |blocks| self.data.decrypt_blocks(blocks));
+        self.apply(bytes, offset, |batch| self.data.decrypt_with_backend(batch));
     }
 
-    fn apply(&self, bytes: &mut [u8], offset: u64, aes: impl Fn(&mut [Block])) {
-        let (mut blocks, rest) = Block::slice_as_chunks_mut(bytes);
-        assert!(rest.is_empty() && offset.is_multiple_of(BLOCK_BYTES as u64), "a part of a block");
+    fn apply(&self, bytes: &mut [u8], offset: u64, aes: impl Fn(Batch<'_>)) {
+        let (mut rest, part) = Block::slice_as_chunks_mut(bytes);
+        assert!(part.is_empty() && offset.is_multiple_of(BLOCK_BYTES as u64), "a part of a block");
         let mut number = offset / BLOCK_BYTES as u64;
-        let mut masks = [Mask::default(); BATCH_BLOCKS];
-        while !blocks.is_empty() {
-            let skipped = (number % SECTOR_BLOCKS as u64) as usize;
-            let (batch, later) = blocks.split_at_mut(blocks.len().min(BATCH_BLOCKS - skipped));
-            let masks = &mut masks[..skipped + batch.len()];
-            self.fill_masks(masks, number / SECTOR_BLOCKS as u64);
-            xor(batch, &masks[skipped..]);
-            aes(batch);
-            xor(batch, &masks[skipped..]);
-            (number, blocks) = (number + batch.len() as u64, later);
-        }
-    }
-
-    /// Those of the blocks from the start of `sector` on.
-    fn fill_masks(&self, masks: &mut [Mask], sector: u64) {
-        let mut tweaks: [Block; BATCH_SECTORS] =
-            std::array::from_fn(|index| (u128::from(sector) + index as u128).to_le_bytes().into());
-        self.tweak.encrypt_blocks(&mut tweaks[..masks.len().div_ceil(SECTOR_BLOCKS)]);
-        for (masks, tweak) in masks.chunks_mut(SECTOR_BLOCKS).zip(tweaks) {
-            let mut tweak = u128::from_le_bytes(tweak.0);
-            for mask in masks {
-                *mask = [tweak as u64, (tweak >> 64) as u64];
-                // Doubling in GF(2¹²⁸), without a branch on the secret bit.
-                tweak = (tweak << 1) ^ ((tweak as i128 >> 127) as u128 & 0x87);
-            }
+        while !rest.is_empty() {
+            let (sector, skipped) =
+                (number / SECTOR_BLOCKS as u64, number as usize % SECTOR_BLOCKS);
+            let (blocks, later) = rest.split_at_mut(rest.len().min(BATCH_BLOCKS - skipped));
+            let mut tweaks: [Block; BATCH_SECTORS] = std::array::from_fn(|index| {
+                (u128::from(sector) + index as u128).to_le_bytes().into()
+            });
+            let tweaks = &mut tweaks[..(skipped + blocks.len()).div_ceil(SECTOR_BLOCKS)];
+            self.tweak.encrypt_blocks(tweaks);
+            (number, rest) = (number + blocks.len() as u64, later);
+            aes(Batch { blocks, tweaks, skipped });
         }
     }
 }
 
+/// Blocks of a few sectors. AES calls back for them, and so the masks are compiled for the same vector
+/// instructions that it has found in the processor.
+struct Batch<'a> {
+    blocks: &'a mut [Block],
+    /// The sectors' numbers, encrypted.
+    tweaks: &'a [Block],
+    /// How many blocks of the first sector come before these.
+    skipped: usize,
+}
+
+impl Batch<'_> {
+    #[inline(always)]
+    fn masked(self, aes: impl FnOnce(&mut [Block])) {
+        let mut masks = [[Mask::default(); SECTOR_BLOCKS]; BATCH_SECTORS];
+        for (masks, tweak) in masks.iter_mut().zip(self.tweaks) {
+            let tweak = u128::from_le_bytes(tweak.0);
+            let (low, high) = (tweak as u64, (tweak >> 64) as u64);
+            // The tweak times x to the block's index, in GF(2¹²⁸) modulo x¹²⁸ + x⁷ + x² + x + 1.
+            for (index, mask) in masks.iter_mut().enumerate() {
+                let [carry, over] = [low, high].map(|half| half >> 1 >> (63 - index));
+                let reduced = over ^ (over << 1) ^ (over << 2) ^ (over << 7);
+                *mask = [(low << index) ^ reduced, (high << index) | carry];
+            }
+        }
+        let masks = &masks.as_flattened()[self.skipped..];
+        xor(self.blocks, masks);
+        aes(self.blocks);
+        xor(self.blocks, masks);
+    }
+}
+
+impl BlockSizeUser for Batch<'_> {
+    type BlockSize = U16;
+}
+
+impl BlockCipherEncClosure for Batch<'_> {
+    #[inline(always)]
+    fn call<B: BlockCipherEncBackend<BlockSize = U16>>(self, aes: &B) {
+        self.masked(
+            #[inline(always)]
+            |blocks| {
+                let (groups, rest) = Array::slice_as_chunks_mut(blocks);
+                for group in groups {
+                    aes.encrypt_par_blocks_inplace(group);
+                }
+                aes.encrypt_tail_blocks_inplace(rest);
+            },
+        );
+    }
+}
+
+impl BlockCipherDecClosure for Batch<'_> {
+    #[inline(always)]
+    fn call<B: BlockCipherDecBackend<BlockSize = U16>>(self, aes: &B) {
+        self.masked(
+            #[inline(always)]
+            |blocks| {
+                let (groups, rest) = Array::slice_as_chunks_mut(blocks);
+                for group in groups {
+                    aes.decrypt_par_blocks_inplace(group);
+                }
+                aes.decrypt_tail_blocks_inplace(rest);
+            },
+        );
+    }
+}
+
+#[inline(always)]
 fn xor(blocks: &mut [Block], masks: &[Mask]) {
     for (block, mask) in blocks.iter_mut().zip(masks) {
         for (half, mask) in block.as_chunks_mut().0.iter_mut().zip(mask) {

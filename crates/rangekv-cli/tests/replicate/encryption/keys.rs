@@ -1,0 +1,136 @@
+//! Giving a key, giving none, and giving the wrong one.
+
+use super::{KEY, PEER_KEY, with_keys, words};
+use crate::support::Run;
+
+#[test]
+fn every_command_names_a_missing_or_wrong_key_and_touches_nothing() {
+    let sandbox = with_keys();
+    sandbox.ok(&words("put plain key value"));
+    sandbox.write("rows.csv", "id\n1\n");
+    let (before, names) = (sandbox.read("a"), sandbox.names());
+    let lines = "get a k|put a k v|del a k|scan a|stat a|trees a|export a|verify a|compact a|upgrade a|\
+                 backup a new|salvage a new|import a rows.csv --key id|purge a --before 1d|\
+                 evict a --all|drop-tree a t|repair-clock a|restore a plain|diff a plain|sync a plain|\
+                 sync a plain --repair|sync a plain --follow|serve a --stdio|\
+                 rekey a --new-encryption-key-file k2";
+    for line in lines.split('|') {
+        for (key, cause) in [("", "no key was given"), (" KEY k2", "the key is wrong")] {
+            let error = sandbox.fails(&words(&format!("{line}{key}")));
+            assert!(
+                error.contains(cause) && error.contains(KEY) && !error.contains("damage"),
+                "{line}: {error}"
+            );
+        }
+    }
+    for line in [
+        "sync plain a",
+        "diff plain a",
+        "restore plain a",
+        "init new --copy-from a",
+        "sync new a KEY k1",
+    ] {
+        for (key, cause) in [("", "no key was given"), (" PEER_KEY k2", "the key is wrong")] {
+            let error = sandbox.fails(&words(&format!("{line}{key}")));
+            assert!(error.contains(cause) && error.contains(PEER_KEY), "{line}: {error}");
+        }
+    }
+    assert!(sandbox.read("a") == before && sandbox.names() == names);
+}
+
+#[test]
+fn a_key_that_would_protect_nothing_is_refused() {
+    let sandbox = with_keys();
+    sandbox.ok(&words("init plain --format 2"));
+    sandbox.write("short", "a password\n");
+    let names = sandbox.names();
+    for (line, cause) in [
+        ("put plain k v KEY k1", "is not encrypted"),
+        ("sync a plain KEY k1 PEER_KEY k1", "is not encrypted"),
+        ("rekey plain --new-encryption-key-file k1", "--copy-from"),
+        ("sync a exec:false KEY k1 PEER_KEY k1", "a PEER that is a path"),
+        ("backup plain new PEER_KEY k1", "unexpected argument"),
+        ("init new PEER_KEY k1", "--copy-from"),
+        ("init new --format 2 KEY k1", "needs format 3"),
+        ("init new --copy-from plain KEY k1", "rangekv upgrade"),
+        ("put new k v KEY short", "shorter than 32 bytes"),
+        ("put new k v KEY absent", "cannot read the key file"),
+        ("put new k v KEY ", "a value is required"),
+        ("rekey a KEY k1 --new-encryption-key-file short", "shorter than 32 bytes"),
+    ] {
+        let error = sandbox.fails(&words(line));
+        assert!(error.contains(cause), "{line}: {error}");
+    }
+    assert_eq!(sandbox.names(), names);
+}
+
+#[test]
+fn the_variable_is_the_flag_s_default() {
+    let sandbox = with_keys();
+    let succeeds = |file: &str, line: &str| {
+        let mut command = sandbox.command(&words(line));
+        command.env("RANGEKV_ENCRYPTION_KEY_FILE", file).output().unwrap().status.success()
+    };
+    assert!(succeeds("k1", "get a planted/key") && !succeeds("k2", "get a planted/key"));
+    assert!(succeeds("absent", "get a planted/key KEY k1") && !succeeds("absent", "put b k v"));
+    assert!(
+        succeeds("k3", "keygen k3") && succeeds("k3", "put b k v") && succeeds("", "put c k v")
+    );
+    assert_eq!(sandbox.ok(&words("get b k KEY k3")), sandbox.ok(&words("get c k")));
+}
+
+#[cfg(unix)] // Windows has no /dev/stdin.
+#[test]
+fn a_key_may_come_through_a_pipe() {
+    let sandbox = with_keys();
+    for line in [
+        "sync b a KEY k2 PEER_KEY /dev/stdin --repair",
+        "sync a b KEY /dev/stdin PEER_KEY k2 --repair",
+    ] {
+        let run = sandbox.run_with_input(&words(line), &sandbox.read("k1"));
+        assert_eq!(run.code, 0, "{run:?}");
+    }
+}
+
+#[test]
+fn no_output_replaces_a_key_file_or_an_encrypted_store() {
+    let sandbox = with_keys();
+    sandbox.ok(&words("init b KEY k2"));
+    let before = ["k1", "k2", "b"].map(|name| sandbox.read(name));
+    for line in [
+        "export a --output ./k1",
+        "export a --output b",
+        "verify a --metrics-file k1",
+        "sync a b PEER_KEY k2 --metrics-file k1",
+        "sync a b PEER_KEY k2 --save-replaced k2",
+    ] {
+        assert!(
+            sandbox.fails(&words(&format!("{line} KEY k1"))).contains("left untouched"),
+            "{line}"
+        );
+    }
+    assert!(["k1", "k2", "b"].map(|name| sandbox.read(name)) == before);
+}
+
+#[test]
+fn rekey_changes_the_key_and_no_log_shows_either() {
+    let sandbox = with_keys();
+    let mut said = String::new();
+    for (line, wanted) in [
+        ("rekey a KEY k1 --new-encryption-key-file k1", 0),
+        ("rekey a KEY k1 --new-encryption-key-file k2", 0),
+        ("get a planted/key KEY k1", 2),
+        ("sync b a KEY k1 PEER_KEY k2", 0),
+    ] {
+        let Run { code, stdout, stderr } = sandbox.run(&words(&format!("{line} -vvv")));
+        assert_eq!(code, wanted, "{stderr}");
+        said += &(String::from_utf8(stdout).unwrap() + &stderr);
+    }
+    assert!(
+        said.starts_with("a already has that key") && said.contains("changed the key of a"),
+        "{said}"
+    );
+    for key in ["k1", "k2"] {
+        assert!(!said.contains(std::str::from_utf8(&sandbox.read(key)[..16]).unwrap()));
+    }
+}
