@@ -9,6 +9,7 @@ use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
 use rangekv::{Durability, Options, Scheme, StorageError, Store, Version, Warning};
 
 use crate::error::{BusyError, ClosedError, Result};
@@ -46,7 +47,7 @@ pub struct File {
     path: PathBuf,
     /// For a pickle. Its `key` is the one that the store has now.
     #[pyo3(get)]
-    given_options: Py<PyAny>,
+    given_options: Py<PyDict>,
     /// They make no store, and have no key.
     pub options: Options,
     durable: bool,
@@ -66,10 +67,17 @@ impl File {
 
     fn open_with(&self, py: Python<'_>, options: &Options) -> Result<Arc<Held<Store>>> {
         self.check()?;
-        let key = self.given_options.bind(py).get_item("key")?;
-        let options = with_key(py, options.clone(), key.extract().map_err(PyErr::from)?)?;
-        let owner = Owner::new("store", []);
-        let opened = interruptibly(py, &owner, || owner.hold(options.open(&self.path)?))?;
+        let key = self.given_options.bind(py).get_item("key")?.filter(|key| !key.is_none());
+        let key = key.map(|key| key.cast_into::<Key>()).transpose().map_err(PyErr::from)?;
+        let key = key.as_ref().map(Bound::get);
+        let (options, owner) = (with_key(py, options.clone(), key)?, Owner::new("store", []));
+        let open = || match options.open(&self.path) {
+            Err(error @ rangekv::Error::Storage(StorageError::WrongKey { .. })) => options
+                .encryption_key(&key.and_then(Key::read_again).ok_or(error)?)
+                .open(&self.path),
+            opened => opened,
+        };
+        let opened = interruptibly(py, &owner, || owner.hold(open()?))?;
         self.check()?;
         Ok(self.store.keep(py, opened))
     }
@@ -99,18 +107,18 @@ impl File {
     }
 }
 
-fn with_key(py: Python<'_>, options: Options, key: Option<PyRef<'_, Key>>) -> Result<Options> {
-    let key = key.as_ref().map(|key| key.get(py)).transpose()?;
+fn with_key(py: Python<'_>, options: Options, key: Option<&Key>) -> Result<Options> {
+    let key = key.map(|key| key.get(py)).transpose()?;
     Ok(key.into_iter().fold(options, Options::encryption_key))
 }
 
 #[pymethods]
 impl File {
     #[new]
-    fn new(path: PathBuf, options: Bound<'_, PyAny>) -> PyResult<Self> {
+    fn new(path: PathBuf, options: Bound<'_, PyDict>) -> PyResult<Self> {
         let FileOptions { read_only, durable, cache_bytes, lock_timeout, max_clock_skew } =
             options.extract()?;
-        let given_options = options.unbind();
+        let given_options = options.copy()?.unbind();
         let durability = if durable { Durability::Durable } else { Durability::Deferred };
         let mut options = Options::new().create(false).read_only(read_only).durability(durability);
         let format_warnings = Arc::new(Mutex::new(BTreeSet::new()));
@@ -159,6 +167,7 @@ impl File {
 
     fn close(&self, py: Python<'_>) -> Result<()> {
         self.closed.store(true, Relaxed);
+        self.given_options.bind(py).set_item("key", py.None())?;
         let Some(held) = self.store.get(py) else { return Ok(()) };
         py.detach(|| {
             let store = held.with(|store| Ok(store.clone())).ok().filter(|_| !self.durable);
@@ -197,7 +206,7 @@ impl File {
     }
 
     fn copy_with(&self, py: Python<'_>, dest: PathBuf, key: Option<PyRef<'_, Key>>) -> Result<()> {
-        let options = with_key(py, Options::new(), key)?;
+        let options = with_key(py, Options::new(), key.as_deref())?;
         self.store(py)?.call_in_turn(py, |store| store.copy_with(dest, &options))
     }
 

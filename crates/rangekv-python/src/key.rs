@@ -29,6 +29,11 @@ impl Key {
         let key = py.detach(|| EncryptionKey::read(self.file.clone().unwrap_or_default()))?;
         Ok(self.key.get_or_init(|| key))
     }
+
+    /// What the key file has now, for a worker whose parent read it before a change of the key.
+    pub fn read_again(&self) -> Option<EncryptionKey> {
+        EncryptionKey::read(self.file.as_ref().filter(|file| file.is_file())?).ok()
+    }
 }
 
 #[pymethods]

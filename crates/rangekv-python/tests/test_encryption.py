@@ -93,3 +93,19 @@ def test_workers_get_the_key_that_the_store_has_now(
         worker.start()
         worker.join()
         assert (worker.exitcode, list(store), store.verify()) == (0, [method.encode()], [])
+
+
+@pytest.mark.parametrize("method", multiprocessing.get_all_start_methods())
+def test_workers_find_a_key_that_another_process_has_put_in_the_file(
+    method: str, tmp_path: Path, key_file: Path
+) -> None:
+    with rangekv.open(tmp_path / "a.rkv", encryption_key_file=key_file) as store:
+        new = tmp_path / "new.key"
+        rangekv.keygen(new)
+        keys = ["--encryption-key-file", key_file, "--new-encryption-key-file", new]
+        subprocess.check_output([COMMAND, "rekey", store.path, *keys])
+        new.replace(key_file)
+        worker = multiprocessing.get_context(method).Process(target=put, args=(store, method))
+        worker.start()
+        worker.join()
+        assert (worker.exitcode, list(store)) == (0, [method.encode()])

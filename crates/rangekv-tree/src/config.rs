@@ -130,7 +130,7 @@ impl fmt::Display for Warning {
                 path.display(),
                 match is_settled {
                     true => "the key that was just given is now its only one",
-                    false => "both keys open it; run `rangekv rekey` again",
+                    false => "both keys open it; keep both, and run `rangekv rekey` again",
                 }
             ),
         }

@@ -160,7 +160,8 @@ impl Database {
 
     /// Makes `key` the only one that opens the encrypted file, durably. It writes only the headers,
     /// and open handles go on. If it is cut short, the old key still opens the file, or the new one does.
-    /// Returns `false` if it had that key already.
+    /// Returns `false` if it had that key already. Fails with [`Error::WrongKey`] if another handle has
+    /// changed the key since this one was opened.
     pub fn rekey(&self, key: &Key) -> Result<bool> {
         self.0.rekey(key)
     }

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use rangekv::EncryptionKey;
+use rangekv::{EncryptionKey, StorageError};
 
 use crate::args::Globals;
 use crate::damage::describe;
@@ -59,13 +59,26 @@ impl Rekey {
             return Err(Error::new(format!("{path} is not encrypted, so it has no key to change"))
                 .hint(crate::error::ENCRYPT));
         }
-        match progress::during("changing the key", || store.rekey(&new))? {
+        match progress::during("changing the key", || store.rekey(&new)).map_err(advise_on_rekey)? {
             true => output::print(format_args!(
                 "changed the key of {path}; its backups and other copies keep the old key"
             )),
             false => output::print(format_args!("{path} already has that key")),
         }
     }
+}
+
+fn advise_on_rekey(error: rangekv::Error) -> Error {
+    let advice = match error {
+        rangekv::Error::Storage(StorageError::WrongKey { .. }) => {
+            "another process has just changed it"
+        }
+        rangekv::Error::Storage(StorageError::Io { .. }) => {
+            "keep both keys, and run this again with the one that opens the store"
+        }
+        _ => return error.into(),
+    };
+    Error::from(error).hint(advice)
 }
 
 #[derive(clap::Args, Debug)]

@@ -12,6 +12,7 @@ __all__ = [
     "File",
     "Follower",
     "Job",
+    "Key",
     "Pending",
     "Scan",
     "Server",

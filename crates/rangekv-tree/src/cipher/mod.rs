@@ -36,14 +36,14 @@ enum Kind {
 pub(crate) struct DataKey {
     pub cipher: Arc<Xts>,
     bytes: Arc<Zeroizing<[u8; DATA_KEY_BYTES]>>,
-    /// As it was when the file was opened.
+    /// As the file had it when it was opened.
     pub wrapped: Wrapped,
 }
 
 impl Key {
     /// The key of these bytes, which must be random.
     pub fn new(bytes: &[u8; 32]) -> Self {
-        Self(Kind::Users(Arc::new(KwAes256::new(bytes.into()))))
+        leaving_no_trace(|| Self(Kind::Users(Arc::new(KwAes256::new(bytes.into())))))
     }
 
     /// A key with which files can be made, but not opened. They open with whatever wraps `key`.
@@ -62,7 +62,9 @@ impl Key {
     pub(crate) fn wrap(&self, key: &DataKey) -> std::io::Result<Wrapped> {
         let mut wrapped = [0; size_of::<Wrapped>()];
         match &self.0 {
-            Kind::Users(users) if users.wrap_key(&key.bytes[..], &mut wrapped).is_ok() => {
+            Kind::Users(users)
+                if leaving_no_trace(|| users.wrap_key(&key.bytes[..], &mut wrapped).is_ok()) =>
+            {
                 Ok(wrapped)
             }
             _ => Err(std::io::Error::other("that is no user's key")),
@@ -85,9 +87,22 @@ impl DataKey {
     /// The bytes are made in the place where they stay, so that no move leaves a copy behind.
     fn filled_by<E>(fill: impl FnOnce(&mut [u8]) -> Result<(), E>) -> Result<Self, E> {
         let mut bytes = Arc::new(Zeroizing::new([0; DATA_KEY_BYTES]));
-        fill(&mut Arc::make_mut(&mut bytes)[..])?;
-        Ok(Self { cipher: Arc::new(Xts::new(&bytes)), bytes, wrapped: [0; _] })
+        leaving_no_trace(|| {
+            fill(&mut Arc::make_mut(&mut bytes)[..])?;
+            Ok(Self { cipher: Arc::new(Xts::new(&bytes)), bytes, wrapped: [0; _] })
+        })
     }
+}
+
+/// Runs `work`, and then wipes the stack that it has used, where AES leaves copies of its keys.
+fn leaving_no_trace<T>(work: impl FnOnce() -> T) -> T {
+    #[inline(never)]
+    fn in_own_frame<T>(work: impl FnOnce() -> T) -> T {
+        work()
+    }
+    let result = in_own_frame(work);
+    zeroize::zeroize_stack::<{ 16 << 10 }>();
+    result
 }
 
 impl fmt::Debug for Key {

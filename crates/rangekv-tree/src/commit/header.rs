@@ -18,7 +18,7 @@ const MAX_DESCRIPTOR_BYTES: usize = 256;
 
 /// An encrypted descriptor has one length, which so tells nothing.
 pub(super) const HIDDEN_DESCRIPTOR_BYTES: usize =
-    (2 + MAX_DESCRIPTOR_BYTES).next_multiple_of(BLOCK_BYTES);
+    (10 + MAX_DESCRIPTOR_BYTES).next_multiple_of(BLOCK_BYTES);
 
 pub(crate) struct Header {
     pub format: Format,
@@ -35,8 +35,7 @@ impl Header {
         check_size("monoid's descriptor", descriptor.len(), MAX_DESCRIPTOR_BYTES)?;
         check_size("monoid's label", monoid.width(), MAX_LABEL_BYTES)?;
         if let Some(key) = key {
-            let plain = std::mem::take(&mut descriptor);
-            put_field(&mut descriptor, &plain);
+            descriptor = seal(&descriptor);
             descriptor.resize(HIDDEN_DESCRIPTOR_BYTES, 0);
             key.cipher.encrypt(&mut descriptor, 0);
         }

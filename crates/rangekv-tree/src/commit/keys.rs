@@ -6,9 +6,10 @@
 
 use super::Header;
 use super::header::COPY_OFFSET;
-use crate::cipher::{DataKey, Key, Wrapped};
-use crate::codec::Reader;
+use crate::cipher::{Key, Wrapped};
+use crate::codec::unseal;
 use crate::file::StoreFile;
+use crate::mutex::lock;
 use crate::{Error, Result};
 
 impl Header {
@@ -21,64 +22,69 @@ impl Header {
             (Some(_), None) => return Err(Error::KeyNeeded { path }),
             (Some(wrapped), Some(key)) => (wrapped, key),
         };
-        let found = match key.unwrap(wrapped) {
-            None => intact_key(Self::read_copy(file))?.and_then(|spare| key.unwrap(spare)),
-            found => found,
+        let found = match key.unwrap(wrapped).ok_or_else(|| Self::read_copy(file)) {
+            Ok(key) => Some(key),
+            Err(Err(error @ Error::Io { .. })) => return Err(error),
+            Err(spare) => spare.ok().and_then(|spare| key.unwrap(spare.key?)),
         };
         // The header has passed its checksum, so this is no damage.
         let key = file.key.insert(found.ok_or(Error::WrongKey { path })?);
         key.cipher.decrypt(&mut descriptor, 0);
-        let descriptor = Reader(&descriptor).field().map(<[u8]>::to_vec);
-        descriptor.ok_or_else(|| file.corrupt("its header does not fit its key"))
+        let descriptor = unseal(&descriptor).map(|(_, descriptor)| descriptor.to_vec());
+        descriptor.ok_or_else(|| file.corrupt("its header fails its checksum"))
     }
 
     /// Makes `key` the only one that opens the file, durably, and says whether another did before.
     /// The caller has the turn.
     pub fn rekey(file: &StoreFile, key: &Key) -> Result<bool> {
-        let data =
-            file.key.as_ref().ok_or_else(|| Error::NotEncrypted { path: file.path.clone() })?;
-        let wrapped = key.wrap(data).map_err(file.failed("change the key of"))?;
-        let is_new = keys_in(file)?.into_iter().flatten().any(|old| old != wrapped);
-        Self::set_key(file, wrapped, [COPY_OFFSET, 0]).map(|()| is_new)
+        let path = file.path.clone();
+        let Some((data, ours)) = file.key.as_ref().zip(own_key(file)?) else {
+            return Err(Error::NotEncrypted { path });
+        };
+        let (header, new) =
+            (Self::read(file)?, key.wrap(data).map_err(file.failed("change the key of"))?);
+        let present = [header.key, keys_in(file)[1]];
+        // Whoever has changed the key since counts on it, and may have thrown ours away.
+        if !present.contains(&Some(ours)) && !present.contains(&Some(new)) {
+            return Err(Error::WrongKey { path });
+        }
+        Self { key: Some(new), ..header }.write_both(file, [COPY_OFFSET, 0])?;
+        *lock(&file.rewrapped) = Some(new);
+        Ok(present.into_iter().flatten().any(|old| old != new))
     }
 
     /// If the headers have two keys, one of which has opened `file`, their offsets. That one's is first.
     pub fn split_by_rekey(file: &StoreFile) -> Result<Option<[usize; 2]>> {
-        let Some(DataKey { wrapped: ours, .. }) = file.key else { return Ok(None) };
-        Ok(match keys_in(file)?.map(|key| key.map(|key| key == ours)) {
+        let Some(ours) = own_key(file)? else { return Ok(None) };
+        Ok(match keys_in(file).map(|key| key.map(|key| key == ours)) {
             [Some(true), Some(false)] => Some([0, COPY_OFFSET]),
             [Some(false), Some(true)] => Some([COPY_OFFSET, 0]),
             _ => None,
         })
     }
 
-    /// Ends a change of the key that was cut short. The caller has the turn.
-    pub fn settle_key(file: &StoreFile) -> Result<()> {
-        let split = Self::split_by_rekey(file)?.zip(file.key.as_ref());
+    /// Ends a change of the key that was cut short, and says whether there was one. The caller has the turn.
+    pub fn settle_key(file: &StoreFile) -> Result<bool> {
+        let Some(offsets) = Self::split_by_rekey(file)? else { return Ok(false) };
         // Both, as a failed sync may have left the one that looks right only in memory.
-        split.map_or(Ok(()), |(offsets, key)| Self::set_key(file, key.wrapped, offsets))
-    }
-
-    fn set_key(file: &StoreFile, key: Wrapped, offsets: [usize; 2]) -> Result<()> {
-        Self { key: Some(key), ..Self::read(file)? }.write_both(file, offsets)
+        Self { key: own_key(file)?, ..Self::read(file)? }.write_both(file, offsets).map(|()| true)
     }
 
     /// The key for a copy of `file`, so that it opens with what opens the file now.
     pub fn key_for_copy(file: &StoreFile) -> Result<Option<Key>> {
-        let Some(key) = file.key.clone() else { return Ok(None) };
-        let present = keys_in(file)?.into_iter().flatten();
-        let wrapped = present.min_by_key(|it| *it != key.wrapped).unwrap_or(key.wrapped);
-        Ok(Some(Key::sharing(key.wrapped_as(wrapped))))
+        let Some((key, ours)) = file.key.clone().zip(own_key(file)?) else { return Ok(None) };
+        let present = keys_in(file).into_iter().flatten().min_by_key(|it| *it != ours);
+        Ok(Some(Key::sharing(key.wrapped_as(present.unwrap_or(ours)))))
     }
 }
 
-fn keys_in(file: &StoreFile) -> Result<[Option<Wrapped>; 2]> {
-    Ok([intact_key(Header::read(file))?, intact_key(Header::read_copy(file))?])
+/// The data key, wrapped by the last user's key that this handle was given.
+fn own_key(file: &StoreFile) -> Result<Option<Wrapped>> {
+    file.check_process()?;
+    Ok(file.key.as_ref().map(|key| lock(&file.rewrapped).unwrap_or(key.wrapped)))
 }
 
-fn intact_key(header: Result<Header>) -> Result<Option<Wrapped>> {
-    match header {
-        Err(error @ Error::Inherited { .. }) => Err(error),
-        header => Ok(header.ok().and_then(|header| header.key)),
-    }
+/// That of each header which can be read.
+fn keys_in(file: &StoreFile) -> [Option<Wrapped>; 2] {
+    [Header::read(file), Header::read_copy(file)].map(|header| header.ok()?.key)
 }

@@ -3,9 +3,10 @@
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::cipher::{BLOCK_BYTES, DataKey, Xts};
+use crate::cipher::{BLOCK_BYTES, DataKey, Wrapped, Xts};
 use crate::platform::Process;
 use crate::{DiskFile, Error, Result};
 
@@ -18,6 +19,8 @@ pub(crate) struct StoreFile {
     /// The features that its header has for writing, and that this release lacks.
     pub lacks_to_write: u32,
     pub key: Option<DataKey>,
+    /// That key as this handle has last wrapped it anew, if it has.
+    pub rewrapped: Mutex<Option<Wrapped>>,
     sync_failed: AtomicBool,
     pub(super) stays_present: AtomicBool,
 }
@@ -32,6 +35,7 @@ impl StoreFile {
             unwritable: None,
             lacks_to_write: 0,
             key: None,
+            rewrapped: Mutex::default(),
             sync_failed,
             stays_present,
         }

@@ -5,36 +5,45 @@ use std::time::Duration;
 
 use super::{Request, Shared};
 use crate::commit::Header;
-use crate::file::StoreFile;
+use crate::file::{StoreFile, poll};
 use crate::{Error, Key, Result, Warning};
+
+/// How long a reader gives a writer to get from one header to the other.
+const REKEY_IN_PASSING: Duration = Duration::from_millis(250);
 
 impl Shared {
     pub fn rekey(self: &Arc<Self>, key: &Key) -> Result<bool> {
-        self.change_headers(self.config.lock_timeout, |file| Header::rekey(file, key))
+        self.change_headers(|file| Header::rekey(file, key))
     }
 
     /// Deals with a change of the key that was cut short, in a file that was just opened.
     pub fn settle_key(self: &Arc<Self>) -> Result<()> {
         let file = &self.pager.file;
-        // A writer at work may be making that very change.
-        if Header::split_by_rekey(file)?.is_none() || file.others_at_work()? {
+        let is_whole = || Header::split_by_rekey(file).map(|split| split.is_none());
+        if is_whole()? {
             return Ok(());
         }
-        let is_settled = !self.config.read_only
-            && match self.change_headers(Duration::ZERO, Header::settle_key) {
-                Err(error) if error.is_disk_full() || matches!(error, Error::Busy { .. }) => false,
-                settled => settled.map(|()| true)?,
-            };
-        (self.config.on_warning)(&Warning::RekeyCutShort { path: file.path.clone(), is_settled });
+        let is_settled = match self.change_headers(Header::settle_key) {
+            Err(Error::ReadOnly { .. } | Error::Busy { .. }) => false,
+            Err(error) if error.is_disk_full() => false,
+            settled => settled?,
+        };
+        // The change may have been under way, and not cut short.
+        poll(REKEY_IN_PASSING, || Ok(!file.others_at_work()? || is_whole()?))?;
+        if is_settled || !is_whole()? {
+            (self.config.on_warning)(&Warning::RekeyCutShort {
+                path: file.path.clone(),
+                is_settled,
+            });
+        }
         Ok(())
     }
 
-    fn change_headers<T>(
+    fn change_headers(
         self: &Arc<Self>,
-        timeout: Duration,
-        change: impl FnOnce(&StoreFile) -> Result<T>,
-    ) -> Result<T> {
-        let turn = self.turn(Request::within(timeout))?;
+        change: impl FnOnce(&StoreFile) -> Result<bool>,
+    ) -> Result<bool> {
+        let turn = self.turn(Request::within(self.config.lock_timeout))?;
         // A deferred commit is synced only by way of its slot, so that recovery can mend a failure.
         self.make_durable(&turn.pin_latest()?.head)?;
         let changed = change(&self.pager.file)?;

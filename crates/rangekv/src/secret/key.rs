@@ -6,10 +6,13 @@ use std::path::Path;
 use rangekv_tree::Key;
 use zeroize::Zeroizing;
 
-use super::{MAX_BYTES, normalise, read_file};
+use super::{normalise, read_file};
 use crate::error::{Error, Result};
 
 const KEY_BYTES: usize = 32;
+
+/// A longer file was named by mistake, and may change. A store whose key it was would then be lost.
+const MAX_BYTES: usize = 1024;
 
 /// The 256 bits that open an encrypted store; see [`Options::encryption_key`](crate::Options::encryption_key).
 ///
@@ -20,10 +23,10 @@ pub struct EncryptionKey(pub(crate) Key);
 impl EncryptionKey {
     /// Takes a key from 32 random bytes, or from what a key file holds.
     ///
-    /// Exactly 32 bytes are the key as they are. Anything else is read as text, of which a byte-order
-    /// mark and trailing white space are no part. The 64 hexadecimal digits that `rangekv keygen` and
-    /// [`Secret::write_new`](crate::Secret::write_new) write spell the 32 bytes. Other text of more than
-    /// 32 bytes is hashed, and must be as random: nothing slows down the guessing of a password.
+    /// Exactly 32 bytes are the key as they are. Of anything else, a byte-order mark and trailing white
+    /// space are no part. The 64 hexadecimal digits that `rangekv keygen` and
+    /// [`Secret::write_new`](crate::Secret::write_new) write spell the 32 bytes. Another line of up to
+    /// 1,024 bytes is hashed, and must be as random: nothing slows down the guessing of a password.
     pub fn new(content: impl AsRef<[u8]>) -> Result<Self> {
         Self::parse(content.as_ref(), "the encryption key".to_owned())
     }
@@ -37,9 +40,13 @@ impl EncryptionKey {
 
     fn parse(content: &[u8], what: String) -> Result<Self> {
         let text = normalise(content);
+        let is_text = !text.is_empty()
+            && text.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());
         let problem = match text.len() {
-            _ if content.len() > MAX_BYTES => "is longer than 64 KiB",
-            ..KEY_BYTES if content.len() != KEY_BYTES => "is shorter than 32 bytes",
+            _ if content.len() > MAX_BYTES => "is longer than 1,024 bytes, and so is no key",
+            ..KEY_BYTES if is_text || content.len() != KEY_BYTES => "is shorter than 32 bytes",
+            // An editor may change their endings.
+            _ if is_text && text.contains(&b'\n') => "has several lines",
             _ => {
                 let exact = content.try_into().or(text[..].try_into()).ok().map(Zeroizing::new);
                 let hashed =

@@ -26,7 +26,8 @@ pub fn decrypt(file: &[u8], key: u8) -> Vec<u8> {
         (Xts128::new(data, tweak), file.to_vec(), file[26..298].to_vec());
     xts.decrypt_area(&mut plain, 512, 0, get_tweak_default);
     xts.decrypt_sector(&mut hidden, get_tweak_default(0));
-    let descriptor = &hidden[..2 + usize::from(u16::from_le_bytes([hidden[0], hidden[1]]))];
+    let descriptor = &hidden[8..10 + usize::from(u16::from_le_bytes([hidden[8], hidden[9]]))];
+    assert_eq!(hidden[..8], xxh3_64(descriptor).to_le_bytes());
     let fields = [&file[22..24], descriptor, &[0; 12]].concat();
     let field = [&(fields.len() as u16).to_le_bytes(), &fields[..]].concat();
     let mut header = [&file[..12], &xxh3_64(&field).to_le_bytes(), &field].concat();

@@ -55,6 +55,7 @@ fn a_key_that_would_protect_nothing_is_refused() {
         ("init new --copy-from plain KEY k1", "rangekv upgrade"),
         ("put new k v KEY short", "shorter than 32 bytes"),
         ("put new k v KEY absent", "cannot read the key file"),
+        ("rekey a KEY k1 --new-encryption-key-file a", "is no key"),
         ("put new k v KEY ", "a value is required"),
         ("rekey a KEY k1 --new-encryption-key-file short", "shorter than 32 bytes"),
     ] {

@@ -14,6 +14,8 @@ impl Store {
     /// that are open go on. If it is cut short, the old key or the new one opens the store, so keep
     /// both until it has returned. Returns `false` if the store had that key already.
     ///
+    /// If another handle has changed the key since this one was opened, it fails as for a wrong key.
+    ///
     /// The records stay under the same *data key*, which the user's key only wraps. Someone who has
     /// the old key and any earlier copy or backup of the file can therefore read this one too, now
     /// and later. [`copy_with`](Self::copy_with) makes a store with a new data key.

@@ -29,6 +29,8 @@ struct Process {
     store: Store,
     disk: SimDisk,
     durability: Durability,
+    /// The last key that it was given.
+    key: u8,
 }
 
 /// What one step did to the disk, and what the store was allowed to hold meanwhile.
@@ -105,7 +107,7 @@ impl Rig {
             self.model.keys = key..=key;
             let options = self.options(&disk).format(*self.model.formats.start());
             let store = options.durability(durability).open(STORE)?;
-            self.processes[slot] = Some(Process { pinned: None, store, disk, durability });
+            self.processes[slot] = Some(Process { pinned: None, store, disk, durability, key });
             return Ok(());
         }
         let Some(mut process) = self.processes[slot].take() else {
@@ -157,7 +159,14 @@ impl Rig {
             Step::Flush => store.flush(),
             Step::Compact => store.compact(),
             Step::Upgrade => store.upgrade().map(drop),
-            Step::Rekey => store.rekey(&encryption_key(self.model.keys.end() + 1)).map(drop),
+            Step::Rekey => {
+                let (old, new) = (*self.model.keys.start(), self.model.keys.end() + 1);
+                if process.key != old {
+                    let anew = self.options(&process.disk).open(STORE)?;
+                    return Ok(anew.rekey(&encryption_key(new)).map(drop)?);
+                }
+                store.rekey(&encryption_key(new)).map(|_| process.key = new)
+            }
             Step::Backup => store.backup(COPY),
             Step::Salvage => match self.options(&process.disk).salvage(STORE, COPY)?.first() {
                 // To salvage, a page that cannot be read is lost. It must only say so.

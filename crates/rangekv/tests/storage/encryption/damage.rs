@@ -97,3 +97,17 @@ fn a_logged_commit_changes_no_block_of_the_one_before() {
         assert_eq!(disk.contents(STORE)[last..end], before[last..end]);
     }
 }
+
+#[test]
+fn a_header_whose_scheme_was_changed_and_resealed_is_damaged() {
+    let disk = encrypted_disk(1);
+    for at in 26..298 {
+        let (disk, mut header) = (killed(&disk), disk.contents(STORE)[..382].to_vec());
+        header[at] ^= 1;
+        let sum = xxhash_rust::xxh3::xxh3_64(&header[20..]);
+        header[12..20].copy_from_slice(&sum.to_le_bytes());
+        disk.overwrite(STORE, 0, &header);
+        // The first block has the descriptor, and the rest is padding.
+        assert_eq!(disk.options().open(STORE).is_err_and(|error| is_corrupt(&error)), at < 42);
+    }
+}

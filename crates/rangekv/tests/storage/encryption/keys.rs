@@ -1,6 +1,8 @@
 //! Only the right key opens a store, and a change of it touches nothing else.
 
 use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::Duration;
 
 use rangekv::{Durability, EncryptionKey, Error, Options, Secret, StorageError, Warning};
 
@@ -75,7 +77,15 @@ fn a_key_is_the_same_however_its_file_was_saved() {
         assert!(!opens(text.as_bytes(), format!("{}y", &text[..text.len() - 1]).as_bytes()));
     }
     assert!(!opens(hex.as_bytes(), format!("{hex}00").as_bytes()));
-    for bad in [vec![], vec![b' '; 64], vec![7; 31], b"a password\n".into(), vec![7; 70_000]] {
+    for bad in [
+        vec![],
+        vec![b' '; 64],
+        vec![7; 31],
+        b"a password\n".into(),
+        vec![7; 1_025],
+        format!("{}\n", &hex[..31]).into(),
+        format!("{hex}\n{hex}\n").into(),
+    ] {
         assert!(matches!(EncryptionKey::new(bad), Err(Error::BadKey { .. })));
     }
 }
@@ -100,6 +110,7 @@ fn a_rekey_writes_only_the_headers_and_open_handles_go_on() {
         assert_eq!(data_key(&disk.contents(STORE), offset, 2), data_key(&before, 0, 1));
     }
     assert!(is_wrong_key(keyed(&disk, 1).open(STORE)));
+    assert!(is_wrong_key(other.rekey(&encryption_key(3))), "its key has been replaced");
     assert!(!other.rekey(&encryption_key(2)).unwrap());
     other.remove(key(0)).and(other.compact()).unwrap();
     assert_sound(&other);
@@ -117,19 +128,51 @@ fn a_rekey_needs_an_encrypted_store_and_the_right_to_write() {
     assert!(matches!(read_only, Err(Error::Storage(StorageError::ReadOnly { .. }))));
 }
 
-#[test]
-fn after_half_a_rekey_the_first_writer_keeps_its_key_and_is_told() {
-    let disk = encrypted_disk(10);
+/// Gives the store the second key, and then puts its first header back.
+fn half_rekey(disk: &SimDisk) {
     let old_header = disk.contents(STORE)[..512].to_vec();
     disk.options().open(STORE).unwrap().rekey(&encryption_key(2)).unwrap();
     disk.overwrite(STORE, 0, &old_header);
+}
+
+/// Options with this key, and for each warning that they get, whether it is now the only one.
+fn listening(disk: &SimDisk, key: u8) -> (Options, Arc<Mutex<Vec<bool>>>) {
+    let told = Arc::new(Mutex::new(Vec::new()));
+    let heard = told.clone();
+    let options = keyed(disk, key).on_warning(move |warning| match warning {
+        Warning::RekeyCutShort { is_settled, .. } => heard.lock().unwrap().push(*is_settled),
+        _ => panic!("{warning}"),
+    });
+    (options, told)
+}
+
+#[test]
+fn half_a_rekey_is_not_overlooked_beside_a_busy_writer() {
+    let disk = encrypted_disk(10);
+    let busy = disk.another_process().options().open(STORE).unwrap();
+    half_rekey(&disk);
+    let (txn, (options, told)) = (busy.write().unwrap(), listening(&disk, 2));
+    options.clone().read_only(true).open(STORE).unwrap();
+    options.clone().lock_timeout(Duration::ZERO).open(STORE).unwrap();
+    thread::scope(|scope| {
+        let calls = disk.calls();
+        let waiting = scope.spawn(|| options.open(STORE).unwrap());
+        while disk.calls() < calls + 200 && !waiting.is_finished() {
+            thread::yield_now();
+        }
+        drop(txn);
+    });
+    assert_eq!(*told.lock().unwrap(), [false, false, true]);
+    assert!(is_wrong_key(keyed(&disk, 1).open(STORE)));
+}
+
+#[test]
+fn after_half_a_rekey_the_first_writer_keeps_its_key_and_is_told() {
+    let disk = encrypted_disk(10);
+    half_rekey(&disk);
     for (used, other) in [(1, 2), (2, 1)] {
-        let (disk, told) = (SimDisk::holding(disk.media()), Arc::new(Mutex::new(Vec::new())));
-        let heard = told.clone();
-        let options = keyed(&disk, used).on_warning(move |warning| match warning {
-            Warning::RekeyCutShort { is_settled, .. } => heard.lock().unwrap().push(*is_settled),
-            _ => panic!("{warning}"),
-        });
+        let disk = SimDisk::holding(disk.media());
+        let (options, told) = listening(&disk, used);
         options.clone().read_only(true).open(STORE).unwrap().backup("backup.rkv").unwrap();
         assert_sound(&options.open("backup.rkv").unwrap());
         (0..2).for_each(|_| assert_sound(&options.open(STORE).unwrap()));

@@ -23,7 +23,9 @@ struct Scenario {
 /// Creation, closing, and every kind of step on a store that has some free pages. Every fourth
 /// seed has an encrypted store.
 fn scenarios(seed: u64) -> Vec<Scenario> {
-    let (mut workload, is_encrypted) = (Workload::new(seed - seed / 4), seed % 4 == 3);
+    let is_encrypted = seed % 4 == 3;
+    let seed = if is_encrypted { seed / 4 + 2 } else { seed - seed / 4 };
+    let mut workload = Workload::new(seed);
     let model = if is_encrypted { Model::encrypted() } else { Model::in_format(workload.format) };
     let mut rig = Rig::new(SimDisk::default(), model);
     let creation = Scenario {
@@ -59,7 +61,7 @@ fn scenarios(seed: u64) -> Vec<Scenario> {
     };
     let all: Vec<_> = steps.map(scenario).chain([creation, longer_history]).collect();
     let model = if is_encrypted { Model::encrypted() } else { Model::default() };
-    all.into_iter().chain(logging_scenarios(seed - seed / 4, model)).collect()
+    all.into_iter().chain(logging_scenarios(seed, model)).collect()
 }
 
 /// Commits that make a log, append to it and fold it, and the other steps over a log that has writes.
