@@ -34,7 +34,7 @@ impl From<Outcome> for u8 {
 }
 
 /// Why a command stopped, in words for its user.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Error {
     cause: String,
     hint: Option<String>,
@@ -131,6 +131,8 @@ impl From<rangekv::Error> for Error {
             Storage(StorageError::NotEncrypted { .. }) => Self::new(error).hint(format_args!(
                 "leave out --encryption-key-file and unset RANGEKV_ENCRYPTION_KEY_FILE, or else {ENCRYPT}"
             )),
+            Storage(StorageError::TooOldToEncrypt { .. }) => Self::new(error)
+                .hint("leave out --format, or else --encryption-key-file and RANGEKV_ENCRYPTION_KEY_FILE"),
             Storage(StorageError::Io { path, action, source, .. }) => {
                 Self::io(action, &path, source)
             }

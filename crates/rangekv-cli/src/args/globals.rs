@@ -1,17 +1,16 @@
 //! The flags that every command takes, and the opening of stores under them.
 
 use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
-use rangekv::{EncryptionKey, Options, StorageError, Store, Warning};
+use rangekv::{Options, StorageError, Store, Warning};
 
+use super::keys::{OwnKey, PeerKey};
 use super::{parse_seconds, parse_size};
 use crate::error::{Error, Result};
-use crate::{draft, escape, output};
-
-const KEY_FILE_VARIABLE: &str = "RANGEKV_ENCRYPTION_KEY_FILE";
+use crate::{draft, escape, output, platform};
 
 #[derive(clap::Args, Debug)]
 #[command(next_help_heading = "Options for any command")]
@@ -19,11 +18,8 @@ pub struct Globals {
     /// Memory for cached pages, such as 32MiB [default: 256MiB]
     #[arg(long, global = true, value_name = "SIZE", value_parser = parse_size)]
     cache: Option<u64>,
-    /// The key of an encrypted STORE, and of one that the command makes [default: $RANGEKV_ENCRYPTION_KEY_FILE]
-    #[arg(long, global = true, value_name = "FILE")]
-    encryption_key_file: Option<PathBuf>,
-    #[arg(skip)]
-    encryption_key: Option<EncryptionKey>,
+    #[command(flatten)]
+    key: OwnKey,
     /// Type and list keys in hexadecimal (KEY, --prefix, --from and --to)
     #[arg(long, global = true)]
     hex: bool,
@@ -39,30 +35,16 @@ pub struct Globals {
 }
 
 impl Globals {
-    /// Reads the key file once, as it may be a pipe.
-    pub fn read_key(&mut self) -> Result<()> {
-        let is_flag = self.encryption_key_file.is_some();
-        if !is_flag {
-            let file = std::env::var_os(KEY_FILE_VARIABLE).filter(|file| !file.is_empty());
-            self.encryption_key_file = file.map(PathBuf::from);
-        }
-        let key = self.encryption_key_file.as_ref().map(EncryptionKey::read).transpose();
-        let place = if is_flag { "--encryption-key-file" } else { KEY_FILE_VARIABLE };
-        self.encryption_key = key.map_err(|error| Error::from(error).at(place))?;
-        Ok(())
-    }
-
     pub fn has_key(&self) -> bool {
-        self.encryption_key.is_some()
+        self.key.file().is_some()
     }
 
     /// The library's defaults, changed by these flags.
-    pub fn options(&self) -> Options {
-        self.options_with(self.encryption_key.as_ref())
+    pub fn options(&self) -> Result<Options> {
+        self.key.add_to(self.options_without_key())
     }
 
-    /// The same for a store with another key, or with none.
-    pub(super) fn options_with(&self, key: Option<&EncryptionKey>) -> Options {
+    fn options_without_key(&self) -> Options {
         let warned = Arc::clone(&self.warned);
         let mut options = Options::new().on_warning(move |warning| {
             let mut warned = warned.lock().unwrap_or_else(PoisonError::into_inner);
@@ -77,7 +59,7 @@ impl Globals {
         if let Some(timeout) = self.lock_timeout {
             options = options.lock_timeout(timeout);
         }
-        key.into_iter().fold(options, Options::encryption_key)
+        options
     }
 
     /// Whether a store that this command has opened had lost unsynced commits.
@@ -88,15 +70,35 @@ impl Globals {
 
     /// Opens a store that must exist, so that a typo is never taken for an empty replica.
     pub fn open(&self, path: &Path) -> Result<Store> {
-        Ok(self.options().create(false).open(path)?)
+        Ok(self.options()?.create(false).open(path)?)
     }
 
     pub fn open_read_only(&self, path: &Path) -> Result<Store> {
-        Ok(self.options().create(false).read_only(true).open(path)?)
+        Ok(self.options()?.create(false).read_only(true).open(path)?)
     }
 
     pub fn open_or_create(&self, path: &Path) -> Result<Store> {
-        Ok(self.options().open(path)?)
+        Ok(self.options()?.open(path)?)
+    }
+
+    /// Opens a command's second store, which must exist. The key of the first is never tried on it.
+    pub fn open_second(&self, path: &Path, key: &PeerKey, writes: bool) -> Result<Store> {
+        key.open(path, self.options_without_key().create(false).read_only(!writes))
+    }
+
+    /// Fails if the key comes from the command's input, which is this file or else standard input.
+    /// One of the two would get the other's bytes.
+    pub fn refuse_the_key(&self, input: Option<&Path>) -> Result<()> {
+        let is_input = |key: &Path| match input {
+            Some(input) if draft::same_file(key, input) => true,
+            Some(input) => platform::is_stdin(key) && platform::is_stdin(input),
+            None => platform::is_stdin(key),
+        };
+        if self.key.file().is_some_and(|key| is_input(&key)) {
+            return Err(Error::new("the key file is also the command's input")
+                .hint("give the key a file or a pipe of its own"));
+        }
+        Ok(())
     }
 
     /// The bytes of a key that the user typed.
@@ -134,10 +136,10 @@ impl Globals {
             return Ok(());
         }
         let refuse = |what| draft::refusal(path, what, flag);
-        if self.encryption_key_file.as_ref().is_some_and(|key| draft::same_file(key, path)) {
+        if self.key.file().is_some_and(|key| draft::same_file(&key, path)) {
             return Err(refuse("the key file"));
         }
-        match self.options().read_only(true).open(path) {
+        match self.options_without_key().read_only(true).open(path) {
             Err(rangekv::Error::Storage(StorageError::NotAStore { .. })) => Ok(()),
             Err(error @ rangekv::Error::Storage(StorageError::Io { .. })) => Err(error.into()),
             _ => Err(refuse("a store")),

@@ -97,8 +97,8 @@ impl Copy {
     }
 
     pub fn salvage(self, globals: &Globals) -> Result<()> {
-        let lost =
-            progress::during("salvaging", || globals.options().salvage(&self.store, &self.dest))?;
+        let options = globals.options()?;
+        let lost = progress::during("salvaging", || options.salvage(&self.store, &self.dest))?;
         let copy = globals.open_read_only(&self.dest)?.snapshot()?;
         let mut records = 0;
         for name in copy.tree_names()? {

@@ -48,11 +48,11 @@ impl Init {
     pub fn run(self, globals: &Globals) -> Result<()> {
         let Some(old) = &self.copy_from else {
             let scheme = self.scheme(SchemeName::Xor)?;
-            let options = globals.options().create_new(true).scheme(scheme);
+            let options = globals.options()?.create_new(true).scheme(scheme);
             self.format.into_iter().fold(options, Options::format).open(&self.store)?;
             return Ok(());
         };
-        let old = self.peer_key.open(old, false, globals)?;
+        let old = globals.open_second(old, &self.peer_key, false)?;
         let keeps_scheme = self.scheme.is_none() && self.label_secret_file.is_none();
         if keeps_scheme && !globals.has_key() && !old.is_encrypted() {
             let (path, scheme) = (old.path().display(), old.scheme());
@@ -67,7 +67,7 @@ impl Init {
             true => old.scheme().clone(),
             false => self.scheme(SchemeName::of(old.scheme()))?,
         };
-        let options = globals.options().scheme(scheme.clone());
+        let options = globals.options()?.scheme(scheme.clone());
         draft::make_new(&self.store, |draft| {
             Ok(progress::during("copying", || old.copy_with(draft, &options))?)
         })?;

@@ -18,7 +18,7 @@ use clap_complete::Shell;
 use crate::args::Globals;
 use crate::error::{Outcome, Result};
 use crate::output::Stdout;
-use crate::{import, replicate, stop};
+use crate::{import, replicate};
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -209,22 +209,8 @@ First make sure that this machine's clock is right.")]
     },
 }
 
-impl Cli {
-    pub fn run(mut self) -> Result<Outcome> {
-        stop::prepare()?;
-        // These open no store, and one of them may be about to make the key file.
-        if !matches!(
-            self.command,
-            Command::Completions { .. } | Command::Replicate(replicate::Command::Keygen { .. })
-        ) {
-            self.globals.read_key()?;
-        }
-        self.command.run(&self.globals)
-    }
-}
-
 impl Command {
-    fn run(self, globals: &Globals) -> Result<Outcome> {
+    pub fn run(self, globals: &Globals) -> Result<Outcome> {
         match self {
             Self::Get(get) => return get.run(globals),
             Self::Verify(store) => return store.run(globals),

@@ -68,8 +68,10 @@ pub struct Restore {
 impl Restore {
     pub fn run(self, globals: &Globals) -> Result<()> {
         let open = if self.dry_run { Globals::open_read_only } else { Globals::open };
-        let (store, from) =
-            (open(globals, &self.store)?, self.peer_key.open(&self.backup, false, globals)?);
+        let (store, from) = (
+            open(globals, &self.store)?,
+            globals.open_second(&self.backup, &self.peer_key, false)?,
+        );
         if !self.dry_run {
             require_writable(&store)?;
         }

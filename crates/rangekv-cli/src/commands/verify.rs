@@ -46,7 +46,7 @@ impl Verify {
 
     /// A line for each, and what to do about them.
     fn findings(&self, globals: &Globals) -> Result<(Vec<String>, &'static str)> {
-        let options = globals.options().read_only(true);
+        let options = globals.options()?.read_only(true);
         match progress::during("verifying", || options.open(&self.store)?.verify()) {
             Ok(damage) => {
                 let advice =

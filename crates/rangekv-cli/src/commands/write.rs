@@ -61,7 +61,7 @@ impl Put {
         let key = self.target.checked_key(globals, &self.key)?;
         let value = match self.value {
             Some(value) => value.into_encoded_bytes(),
-            None => read_value()?,
+            None => read_value(globals)?,
         };
         self.target.write(globals, &key, Some(&value))
     }
@@ -137,7 +137,8 @@ impl Target {
     }
 }
 
-fn read_value() -> Result<Vec<u8>> {
+fn read_value(globals: &Globals) -> Result<Vec<u8>> {
+    globals.refuse_the_key(None)?;
     if io::stdin().is_terminal() {
         output::note("reading the value from standard input; end it with Ctrl-D");
     }

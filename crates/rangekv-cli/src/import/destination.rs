@@ -16,7 +16,7 @@ pub fn fill<T>(
     globals: &Globals,
     load: impl FnOnce(&Store) -> Result<T>,
 ) -> Result<T> {
-    let (draft, is_free) = match globals.options().create(false).open(path) {
+    let (draft, is_free) = match globals.options()?.create(false).open(path) {
         Err(rangekv::Error::Storage(StorageError::Missing { link_to: None, .. })) => {
             (draft::of(path)?, true)
         }

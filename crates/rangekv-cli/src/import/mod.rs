@@ -104,6 +104,7 @@ impl Format {
 
 impl Import {
     pub fn run(self, globals: &Globals) -> Result<()> {
+        globals.refuse_the_key(Some(&*self.file).filter(|file| *file != "-"))?;
         let bounds = self.refresh.bounds(globals)?;
         let format = match self.format {
             None | Some(Format::Jsonl) if self.restore => Some(Format::Jsonl),

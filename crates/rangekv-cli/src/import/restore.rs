@@ -48,7 +48,8 @@ pub fn load(
 ) -> Result<Tally> {
     let (mut txn, mut tally) = (store.write()?, Tally::default());
     let (mut span, mut undated) = (None::<(Version, Version)>, 0);
-    let scratch = period.replaced_since.map(|_| globals.options().temporary()).transpose()?;
+    let options = globals.options()?;
+    let scratch = period.replaced_since.map(|_| options.temporary()).transpose()?;
     let mut earliest = scratch.as_ref().map(|scratch| scratch.write()).transpose()?;
     // A sync saves a record before it replaces it, so one that is half saved was never replaced.
     tally.cut_line = jsonl::read(text, LastLine::MayBeCut, None, store, &mut |row| {

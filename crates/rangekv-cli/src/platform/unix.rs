@@ -62,6 +62,12 @@ pub fn is_special(path: &Path) -> bool {
     starts.iter().any(|start| path.starts_with(start)) && path.exists()
 }
 
+/// Whether `path` leads to what standard input reads.
+pub fn is_stdin(path: &Path) -> bool {
+    let both = rustix::fs::stat(path).ok().zip(rustix::fs::fstat(io::stdin()).ok());
+    both.is_some_and(|(one, other)| (one.st_dev, one.st_ino) == (other.st_dev, other.st_ino))
+}
+
 /// Whether something is mounted on `path` itself, so that no rename can replace it.
 #[cfg(target_os = "linux")]
 pub fn is_mounted(path: &Path) -> bool {

@@ -95,6 +95,11 @@ pub fn path_from_ssh(argument: &Path) -> PathBuf {
     on_drive.unwrap_or(text).into()
 }
 
+/// No path leads to the pipe of standard input.
+pub fn is_stdin(_: &Path) -> bool {
+    false
+}
+
 /// Whether `path` must be written in place. Here that is a device, such as `NUL`, or a named pipe.
 pub fn is_special(path: &Path) -> bool {
     std::path::absolute(path).is_ok_and(|path| match path.components().next() {

@@ -10,8 +10,8 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
 use rangekv::{
-    Cancel, FollowEvent, FollowState, FollowStatus, Follower, StorageError, Store, SyncError,
-    SyncOptions,
+    Cancel, FollowEvent, FollowState, FollowStatus, Follower, Options, StorageError, Store,
+    SyncError, SyncOptions,
 };
 
 use super::attention::{self, Formats};
@@ -41,7 +41,8 @@ pub struct Follow<'a> {
 impl Follow<'_> {
     /// Runs until a signal, or until every peer has stopped. Gives the errors that stopped any.
     pub fn run(&self, typed: &[OsString], writes_peers: bool) -> Result<Vec<Result<Outcome>>> {
-        let store = match self.globals.options().create(false).open(self.store) {
+        let opening = self.globals.options()?;
+        let store = match opening.clone().create(false).open(self.store) {
             Err(rangekv::Error::Storage(
                 StorageError::Missing { .. } | StorageError::NotAStore { empty: true, .. },
             )) if self.may_create => None,
@@ -61,7 +62,7 @@ impl Follow<'_> {
         let (main, going) = (thread::current(), AtomicUsize::new(peers.len()));
         let outcomes = thread::scope(|scope| {
             let work = scope.spawn(|| {
-                let outcomes = self.follow_all(store, &peers, &going, &main);
+                let outcomes = self.follow_all(store.ok_or(&opening), &peers, &going, &main);
                 going.store(0, SeqCst);
                 main.unpark();
                 outcomes
@@ -75,15 +76,18 @@ impl Follow<'_> {
             .collect())
     }
 
+    /// A `store` that is missing comes as the options to make it with.
     fn follow_all(
         &self,
-        store: Option<Store>,
+        store: Result<Store, &Options>,
         peers: &[Followed],
         going: &AtomicUsize,
         main: &Thread,
     ) -> Vec<Result<Outcome>> {
         let (mut peers, mut outcomes): (Vec<_>, _) = (peers.iter().collect(), Vec::new());
-        let Some(store) = store.or_else(|| self.make_store(&mut peers, &mut outcomes)) else {
+        let Some(store) =
+            store.map_or_else(|opening| self.make_store(opening, &mut peers, &mut outcomes), Some)
+        else {
             return outcomes;
         };
         going.store(peers.len(), SeqCst);
@@ -99,6 +103,7 @@ impl Follow<'_> {
     /// Fills the missing store from the first peer that answers. Those that refuse are left out.
     fn make_store(
         &self,
+        opening: &Options,
         peers: &mut Vec<&Followed>,
         outcomes: &mut Vec<Result<Outcome>>,
     ) -> Option<Store> {
@@ -106,11 +111,11 @@ impl Follow<'_> {
             for peer in peers.clone() {
                 let filled = peer.fill(&self.options, |peer, options| {
                     let label_secret = self.label_secret.as_deref();
-                    self.globals.options().replicate(self.store, peer, label_secret, options)
+                    opening.replicate(self.store, peer, label_secret, options)
                 });
-                let store = self.globals.options().create(false).open(self.store).ok();
+                let store = opening.clone().create(false).open(self.store).ok();
                 if store.is_some() {
-                    output::note(format_args!("made a new store at {}", self.store.display()));
+                    self.job.tell_of_new_store(self.store, self.globals);
                 }
                 if self.cancel.is_cancelled() {
                     return Err(SyncError::Cancelled.into());

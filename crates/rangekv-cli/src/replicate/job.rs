@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Once;
 use std::time::Duration;
 
@@ -71,6 +71,15 @@ impl Job {
         Ok((options.metered(self.metered).retries(self.retries).cancel(cancel.clone()))
             .compress(!self.no_compress)
             .bandwidth_limit(self.bwlimit.unwrap_or(0)))
+    }
+
+    pub fn tell_of_new_store(&self, path: &Path, globals: &Globals) {
+        crate::output::note(format_args!("made a new store at {}", path.display()));
+        if self.peer_key.file().is_some() && !globals.has_key() {
+            crate::output::warn(
+                "its peer is encrypted, but it is not; --encryption-key-file gives a new store a key",
+            );
+        }
     }
 
     pub fn open_peer(&self, typed: &OsStr, writes: bool, globals: &Globals) -> Result<Opened> {

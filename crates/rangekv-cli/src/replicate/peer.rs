@@ -47,12 +47,12 @@ impl Opened {
         match Remote::parse(typed, secret)? {
             Some(remote) => Ok(Self::Remote(remote)),
             None if writes => {
-                let store = key.open(typed.as_ref(), true, globals)?;
+                let store = globals.open_second(typed.as_ref(), key, true)?;
                 require_writable(&store)
                     .map_err(|error| error.hint_first("add --pull to only read it"))?;
                 Ok(Self::Store(store))
             }
-            None => key.open(typed.as_ref(), false, globals).map(Self::Store),
+            None => globals.open_second(typed.as_ref(), key, false).map(Self::Store),
         }
     }
 

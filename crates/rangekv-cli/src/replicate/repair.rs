@@ -33,7 +33,11 @@ impl Repair {
     ) -> Self {
         let failed = |left, error| Self { repairs: Repairs::default(), left, failure: Some(error) };
         let done = |repairs| Self { repairs, left: Some(0), failure: None };
-        let store = match globals.options().create(false).open(path) {
+        let options = match globals.options() {
+            Ok(options) => options,
+            Err(error) => return failed(None, error),
+        };
+        let store = match options.create(false).open(path) {
             Ok(store) => store,
             // Each sync makes it, or says that it is missing.
             Err(rangekv::Error::Storage(

@@ -79,6 +79,9 @@ pub struct Args {
 }
 
 pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
+    if args.stdio {
+        globals.refuse_the_key(None)?;
+    }
     let cancel = signals::watch()?;
     let path = if args.stdio { platform::path_from_ssh(&args.store) } else { args.store.clone() };
     let store =

@@ -295,7 +295,7 @@ impl Args {
         attempt: &mut Attempt,
     ) -> Result<Report> {
         let may_create = !self.push && !self.no_create;
-        let existing = match globals.options().create(false).open(&self.store) {
+        let existing = match globals.options()?.create(false).open(&self.store) {
             Err(rangekv::Error::Storage(
                 StorageError::Missing { .. } | StorageError::NotAStore { empty: true, .. },
             )) if may_create => None,
@@ -314,7 +314,7 @@ impl Args {
                 None => {
                     let label_secret =
                         self.label_secret_file.as_deref().map(secret::read).transpose()?;
-                    globals.options().replicate(
+                    globals.options()?.replicate(
                         &self.store,
                         peer.as_peer(),
                         label_secret.as_deref(),
@@ -327,7 +327,7 @@ impl Args {
         let synced = with_peer().map_err(|error| error.at(job::peer_name(peer)));
         drop(options);
         if was_missing && globals.open_read_only(&self.store).is_ok() {
-            output::note(format_args!("made a new store at {}", self.store.display()));
+            self.job.tell_of_new_store(&self.store, globals);
         }
         let (store, report) = synced?;
         warn_of_clock(&store);

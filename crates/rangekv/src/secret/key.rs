@@ -1,7 +1,7 @@
 //! The key of an encrypted store, and how a file spells it.
 
-use std::fmt;
 use std::path::Path;
+use std::{fmt, io};
 
 use rangekv_tree::Key;
 use zeroize::Zeroizing;
@@ -34,7 +34,7 @@ impl EncryptionKey {
     /// Reads a key file, whose content is as for [`new`](Self::new).
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let content = read_file(path).map_err(Error::io("read the key file", path))?;
+        let content = read_file(path).map_err(|source| unreadable(path, source))?;
         Self::parse(&content, format!("the encryption key in {}", path.display()))
     }
 
@@ -44,7 +44,10 @@ impl EncryptionKey {
             && text.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());
         let problem = match text.len() {
             _ if content.len() > MAX_BYTES => "is longer than 1,024 bytes, and so is no key",
-            ..KEY_BYTES if is_text || content.len() != KEY_BYTES => "is shorter than 32 bytes",
+            0..=31 if is_text || content.len() != KEY_BYTES => "is shorter than 32 bytes",
+            33..64 if text.iter().all(u8::is_ascii_hexdigit) => {
+                "has fewer than 64 hexadecimal digits"
+            }
             // An editor may change their endings.
             _ if is_text && text.contains(&b'\n') => "has several lines",
             _ => {
@@ -58,6 +61,18 @@ impl EncryptionKey {
         };
         Err(Error::BadKey { what, problem })
     }
+}
+
+/// A key that was given in place of its file's name must not be shown.
+fn unreadable(path: &Path, source: io::Error) -> Error {
+    let name = path.as_os_str().as_encoded_bytes().trim_ascii();
+    let is_digit = |byte: &u8| byte.is_ascii_alphanumeric() || b"-_+".contains(byte);
+    if name.len() < KEY_BYTES || !(name.ends_with(b"=") || name.iter().all(is_digit)) {
+        return Error::io("read the key file", path)(source);
+    }
+    let cause =
+        format!("{source}; its name looks like a key, and not like the path of a file with one");
+    Error::io("read the key file", Path::new("(not shown)"))(io::Error::new(source.kind(), cause))
 }
 
 fn from_hex(text: &[u8]) -> Option<Zeroizing<[u8; KEY_BYTES]>> {

@@ -91,6 +91,13 @@ fn a_key_may_come_through_a_pipe() {
         let run = sandbox.run_with_input(&words(line), &sandbox.read("k1"));
         assert_eq!(run.code, 0, "{run:?}");
     }
+    let before = sandbox.read("a");
+    for line in ["put a planted/key", "import a -", "import a /dev/fd/0", "serve a --stdio"] {
+        let run =
+            sandbox.run_with_input(&words(&format!("{line} KEY /dev/stdin")), &sandbox.read("k1"));
+        assert!(run.code == 2 && run.stderr.contains("also the command's input"), "{run:?}");
+    }
+    assert!(sandbox.read("a") == before);
 }
 
 #[test]
@@ -133,5 +140,40 @@ fn rekey_changes_the_key_and_no_log_shows_either() {
     );
     for key in ["k1", "k2"] {
         assert!(!said.contains(std::str::from_utf8(&sandbox.read(key)[..16]).unwrap()));
+    }
+}
+
+#[test]
+fn a_key_in_the_wrong_place_is_not_shown() {
+    let sandbox = with_keys();
+    let hex = String::from_utf8(sandbox.read("k1")).unwrap();
+    for key in [hex.trim(), "3q2+7/3q2+7/3q2+7/3q2+7/3q2+7/3q2+7/3q2+7w0="] {
+        for line in [
+            format!("get a k KEY {key}"),
+            format!("sync b a --json PEER_KEY {key}"),
+            format!("rekey a KEY k1 --new-encryption-key-file {key}"),
+            "import a k1 KEY k1".to_owned(),
+        ] {
+            let Run { code, stdout, stderr } = sandbox.run(&words(&line));
+            assert!(
+                code == 2 && !(String::from_utf8(stdout).unwrap() + &stderr).contains(&key[..16]),
+                "{stderr}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_job_whose_key_file_is_gone_reports_its_failure() {
+    let sandbox = with_keys();
+    sandbox.ok(&words("init plain"));
+    for line in ["sync a plain --json", "sync a plain --json --repair", "verify a"] {
+        for (key, success) in [("k1", true), ("gone", false)] {
+            let run = sandbox.run(&words(&format!("{line} --metrics-file m.prom KEY {key}")));
+            let metrics = String::from_utf8(sandbox.read("m.prom")).unwrap();
+            let found = metrics.lines().find(|it| it.contains("_success{")).unwrap();
+            assert_eq!((run.code == 0, found.ends_with(" 1")), (success, success), "{line}");
+            assert_eq!(run.stdout.starts_with(b"{"), line.contains("--json"));
+        }
     }
 }

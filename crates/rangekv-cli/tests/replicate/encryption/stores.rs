@@ -7,7 +7,7 @@ use crate::fixtures::{Following, Running, eventually};
 fn every_store_that_is_made_with_a_key_is_encrypted() {
     let sandbox = with_keys();
     sandbox.write("rows.csv", "id,text\nplanted/key,planted/value\n");
-    sandbox.ok(&words("sync plain a PEER_KEY k1"));
+    assert!(sandbox.run(&words("sync plain a PEER_KEY k1")).stderr.contains("but it is not"));
     sandbox.ok(&words("export plain --format sled --output sled"));
     assert!(shows_planted(&sandbox.read("plain")) && sandbox.stat("plain")["encrypted"] == false);
     for (line, may_be_empty) in [

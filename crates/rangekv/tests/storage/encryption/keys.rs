@@ -83,6 +83,7 @@ fn a_key_is_the_same_however_its_file_was_saved() {
         vec![7; 31],
         b"a password\n".into(),
         vec![7; 1_025],
+        hex[..40].into(),
         format!("{}\n", &hex[..31]).into(),
         format!("{hex}\n{hex}\n").into(),
     ] {
