@@ -12,8 +12,10 @@ use rangekv_fuzz::{STORE, options, splices, write_seeds};
 /// The input's second byte is the file's size in these.
 const UNIT_BYTES: usize = 1_024;
 
-fn files(scheme: Scheme, durability: Durability, format: u32) -> Vec<Vec<u8>> {
-    let disk = SimDisk::default();
+/// Where an encrypted file's header has its length, and that length.
+const ENCRYPTED: (usize, [u8; 2]) = (20, 360u16.to_le_bytes());
+
+fn files(disk: SimDisk, scheme: Scheme, durability: Durability, format: u32) -> Vec<Vec<u8>> {
     let options = options(&disk).scheme(scheme).durability(durability).format(format);
     // Enough handles for the history of format 3 to outgrow the slot.
     (0..4).for_each(|_| options.open(STORE).unwrap().insert("", "").unwrap());
@@ -32,10 +34,11 @@ fn files(scheme: Scheme, durability: Durability, format: u32) -> Vec<Vec<u8>> {
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     let keyed = Scheme::xor().with_secret("secret").unwrap();
     let files = [
-        files(Scheme::xor(), Durability::Durable, 1),
-        files(Scheme::xor(), Durability::Durable, 3),
-        files(keyed, Durability::Deferred, 3),
-        files(Scheme::ristretto(), Durability::Durable, 2).split_off(3),
+        files(SimDisk::default(), Scheme::xor(), Durability::Durable, 1),
+        files(SimDisk::default(), Scheme::xor(), Durability::Durable, 3),
+        files(SimDisk::default(), keyed.clone(), Durability::Deferred, 3),
+        files(SimDisk::default(), Scheme::ristretto(), Durability::Durable, 2).split_off(3),
+        files(SimDisk::default().encrypted(), keyed, Durability::Durable, 3).split_off(3),
     ];
     files.concat().into_iter().zip(0..).map(|(file, choice)| {
         let units = u8::try_from(file.len().div_ceil(UNIT_BYTES)).unwrap();
@@ -49,5 +52,7 @@ fuzz_target!(init: write_seeds("open", seeds()), |input: &[u8]| {
     for (offset, bytes) in splices::decode(input, file.len()) {
         file[offset..][..bytes.len()].copy_from_slice(bytes);
     }
-    exercise(&SimDisk::with_file(STORE, &file), choice);
+    let disk = SimDisk::with_file(STORE, &file);
+    let has_key = file.get(ENCRYPTED.0..).is_some_and(|rest| rest.starts_with(&ENCRYPTED.1));
+    exercise(&if has_key { disk.encrypted() } else { disk }, choice);
 });

@@ -50,8 +50,8 @@ pub fn assert_equal(one: &Store, other: &Store) {
 }
 
 /// Deep trees, large values, tombstones and a local tree, in a file that has old pages too.
-pub fn varied_disk(rng: &mut Rng) -> SimDisk {
-    let disk = SimDisk::default();
+pub fn varied_disk(rng: &mut Rng, is_encrypted: bool) -> SimDisk {
+    let disk = if is_encrypted { SimDisk::default().encrypted() } else { SimDisk::default() };
     let (store, padding) = (open(&disk), "-".repeat([0, 200, 900][rng.usize(..3)]));
     for _ in 0..4 {
         let mut txn = store.write().unwrap();
@@ -73,9 +73,9 @@ pub fn varied_disk(rng: &mut Rng) -> SimDisk {
 #[test]
 fn any_damage_to_the_trees_is_undone() {
     let (mut repaired, mut refused) = (0, 0);
-    for seed in seeds(60, 3_000) {
+    for seed in seeds(80, 4_000) {
         let rng = &mut Rng::with_seed(seed);
-        let disk = varied_disk(rng);
+        let disk = varied_disk(rng, seed % 4 == 3);
         let (peer, pages) = (replica_of(&disk), disk.contents(STORE).len() / PAGE_BYTES);
         for _ in 0..rng.usize(1..=pages / 3) {
             let page = rng.usize(FRONT_PAGES..pages);

@@ -7,6 +7,7 @@ use fastrand::Rng;
 use rangekv::{Damage, Store, SyncOptions};
 
 use super::repair::{open, replica_of, varied_disk, zero};
+use crate::decrypter::plain_contents;
 use crate::pages::pages_at;
 use crate::sim::{Fault, Media, SimDisk};
 use crate::support::*;
@@ -49,10 +50,10 @@ impl Write for Answered {
 }
 
 /// A disk whose store has lost leaves and branches, its damage, and a peer that has everything.
-fn damaged(rng: &mut Rng) -> (SimDisk, Vec<Damage>, Store) {
+fn damaged(rng: &mut Rng, is_encrypted: bool) -> (SimDisk, Vec<Damage>, Store) {
     loop {
-        let disk = varied_disk(rng);
-        let (peer, file) = (replica_of(&disk), disk.contents(STORE));
+        let disk = varied_disk(rng, is_encrypted);
+        let (peer, file) = (replica_of(&disk), plain_contents(&disk));
         for (level, pages) in [(0, 6), (1, 2)] {
             let mut all = pages_at(&file, level);
             rng.shuffle(&mut all);
@@ -78,9 +79,9 @@ fn is_mended(media: Media, damage: &[Damage], peer: &Store) -> bool {
 
 #[test]
 fn by_a_power_cut() {
-    for seed in seeds(4, 200) {
+    for seed in seeds(6, 300) {
         let rng = &mut Rng::with_seed(seed);
-        let (disk, damage, peer) = damaged(rng);
+        let (disk, damage, peer) = damaged(rng, seed % 2 == 1);
         let store = open(&disk);
         let (repaired, moments) = disk.record(|| store.repair([&peer], &SyncOptions::new()));
         assert_eq!(repaired.unwrap().repaired, damage);
@@ -97,9 +98,9 @@ fn by_a_power_cut() {
 /// A read that fails is damage to a repair, and is mended like any other.
 #[test]
 fn by_a_failing_disk_or_a_kill() {
-    for seed in seeds(1, 30) {
+    for seed in seeds(2, 40) {
         let rng = &mut Rng::with_seed(seed);
-        let (damaged, damage, peer) = damaged(rng);
+        let (damaged, damage, peer) = damaged(rng, seed % 2 == 1);
         for calls in (0..).step_by(if is_long_run() { 1 } else { 5 }) {
             let disk = SimDisk::holding(damaged.media());
             let store = open(&disk);
