@@ -2,7 +2,7 @@
 //!
 //! Each file has a random *data key*, which its header holds *wrapped* by the user's key. All else is
 //! encrypted under the data key by its place in the file, with the checksums inside. So damage is
-//! found as in a plain file, and nothing above [`StoreFile`](crate::file::StoreFile) sees a cipher.
+//! found as in a plain file, and only the code for the first four pages knows that there is a cipher.
 
 mod io;
 mod xts;

@@ -17,8 +17,7 @@ const MAGIC: &[u8; 8] = b"rangekv\0";
 const MAX_DESCRIPTOR_BYTES: usize = 256;
 
 /// An encrypted descriptor has one length, which so tells nothing.
-pub(super) const HIDDEN_DESCRIPTOR_BYTES: usize =
-    (10 + MAX_DESCRIPTOR_BYTES).next_multiple_of(BLOCK_BYTES);
+const HIDDEN_DESCRIPTOR_BYTES: usize = (10 + MAX_DESCRIPTOR_BYTES).next_multiple_of(BLOCK_BYTES);
 
 pub(crate) struct Header {
     pub format: Format,

@@ -22,10 +22,12 @@ impl Header {
             (Some(_), None) => return Err(Error::KeyNeeded { path }),
             (Some(wrapped), Some(key)) => (wrapped, key),
         };
-        let found = match key.unwrap(wrapped).ok_or_else(|| Self::read_copy(file)) {
-            Ok(key) => Some(key),
-            Err(Err(error @ Error::Io { .. })) => return Err(error),
-            Err(spare) => spare.ok().and_then(|spare| key.unwrap(spare.key?)),
+        let found = match key.unwrap(wrapped) {
+            None => match Self::read_copy(file) {
+                Err(error @ Error::Io { .. }) => return Err(error),
+                spare => spare.ok().and_then(|spare| key.unwrap(spare.key?)),
+            },
+            found => found,
         };
         // The header has passed its checksum, so this is no damage.
         let key = file.key.insert(found.ok_or(Error::WrongKey { path })?);

@@ -152,7 +152,7 @@ impl Options {
     /// Without its key a store is lost. Replicas sync whatever keys they have, or none.
     ///
     /// ```
-    /// # fn main() -> rangekv::Result<()> {
+    /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// # let directory = tempfile::tempdir()?;
     /// # let (key_file, path) = (directory.path().join("store.key"), directory.path().join("a.rkv"));
     /// use rangekv::{EncryptionKey, Options, Secret, Store};

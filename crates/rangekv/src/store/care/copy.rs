@@ -31,7 +31,7 @@ impl Store {
     /// - Without a [scheme](Options::scheme), the copy has this store's.
     ///
     /// ```
-    /// # fn main() -> rangekv::Result<()> {
+    /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// # let directory = tempfile::tempdir()?;
     /// # let (dest, key) = (directory.path().join("a.rkv"), rangekv::EncryptionKey::new([1; 32])?);
     /// let (plain, options) = (rangekv::Store::temporary()?, rangekv::Options::new().encryption_key(&key));
