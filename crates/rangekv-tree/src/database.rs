@@ -11,7 +11,7 @@ use crate::cipher::{DataKey, Key};
 use crate::commit::{Format, Front, Header, Slot, empty};
 use crate::disk::{dangling_link, scratch_file};
 use crate::file::{Pager, StoreFile};
-use crate::handle::{Request, Seen, Shared, Turn};
+use crate::handle::{Reach, Request, Seen, Shared, Turn};
 use crate::log::Skim;
 use crate::read::{find_listing, get_under};
 use crate::transaction::empty_log_on_closing;
@@ -242,14 +242,18 @@ impl Database {
     #[inline(never)]
     fn look_for(&self, catalog: Catalog, tree: &[u8], key: &[u8]) -> Result<Seen> {
         let (pager, mut skim) = (&self.0.pager, Skim { tree: (catalog, tree), key, found: None });
-        if let Some((Slot { commit, .. }, latest)) = self.0.unreplayed()?
+        let reach = self.0.reach()?;
+        if let Reach::Unreplayed(Slot { commit, .. }, latest) = &reach
             && let Some(ring) = commit.ring
-            && skim.run(pager, ring, commit.number, (latest, commit.epoch()))?
+            && skim.run(pager, ring, commit.number, (*latest, commit.epoch()))?
         {
-            let top = find_listing(pager, &commit, catalog, tree)?.and_then(|it| it.root.top());
+            let top = find_listing(pager, commit, catalog, tree)?.and_then(|it| it.root.top());
             return Ok(skim.found.map_or(Seen::Under(top), Seen::Logged));
         }
-        let head = self.0.head()?;
+        let head = match reach {
+            Reach::Replayed(head) => head,
+            Reach::Unreplayed(..) => self.0.head()?,
+        };
         let top =
             find_listing(&self.0.pager, &head.commit, catalog, tree)?.and_then(|it| it.root.top());
         self.0.latest.note_top(&head, catalog, tree, top);
@@ -260,11 +264,12 @@ impl Database {
     #[doc(hidden)]
     pub fn has_tree(&self, catalog: Catalog, tree: &[u8]) -> Result<bool> {
         // No tree comes or goes by the log.
-        let unreplayed = self.0.unreplayed()?;
-        match unreplayed.map(|(slot, _)| find_listing(&self.0.pager, &slot.commit, catalog, tree)) {
-            Some(Ok(listing)) => Ok(listing.is_some()),
-            _ => Ok(self.snapshot()?.tree_in(catalog, tree)?.exists()),
+        if let Reach::Unreplayed(slot, _) = self.0.reach()?
+            && let Ok(listing) = find_listing(&self.0.pager, &slot.commit, catalog, tree)
+        {
+            return Ok(listing.is_some());
         }
+        Ok(self.snapshot()?.tree_in(catalog, tree)?.exists())
     }
 
     /// Begins a transaction, waiting up to [`Config::lock_timeout`] for the writers before it.

@@ -54,6 +54,13 @@ pub(crate) struct Shared {
     dropped_commits: u64,
 }
 
+/// How much of the latest commit a read is given.
+pub(crate) enum Reach {
+    Replayed(Arc<Head>),
+    /// Its slot, and its number.
+    Unreplayed(Slot, CommitNo),
+}
+
 /// What a handle has lately asked of the log.
 #[derive(Default)]
 pub(crate) struct Demand {
@@ -129,27 +136,35 @@ impl Shared {
         if length.is_err() && Marks::read(file)? == marks { length } else { Ok(()) }
     }
 
-    /// The latest slot and commit, for the first few reads of a handle that has not replayed the log, or
-    /// not for long. `None` if it has, or is to.
-    pub fn unreplayed(&self) -> Result<Option<(Slot, CommitNo)>> {
+    /// The latest commit. For the first few reads of a handle that has not replayed the log, or not for
+    /// long, it leaves the log unread.
+    pub fn reach(&self) -> Result<Reach> {
         let file = &self.pager.file;
         file.check_process()?;
-        if self.latest.seen_in(file).is_some() {
-            return Ok(None);
+        if let Some(head) = self.latest.seen_in(file) {
+            return Ok(Reach::Replayed(head));
         }
-        let (known, marks) = (self.latest.get(), Marks::read(file)?);
-        let latest = marks.latest().map_or(0, |mark| mark.latest.0);
-        if known.is_some_and(|it| it.marks == marks || latest < it.number().0 + FAR_BEHIND) {
-            return Ok(None);
+        let marks = Marks::read(file)?;
+        if let Some(head) = self.latest.with_marks(marks) {
+            return Ok(Reach::Replayed(head));
+        }
+        if self.may_skim(marks.latest().map_or(0, |mark| mark.latest.0))
+            && let Some((slot, latest)) = Front::read(&self.pager)?.published()
+        {
+            return Ok(Reach::Unreplayed(slot.clone(), latest));
+        }
+        self.read_head().map(Reach::Replayed)
+    }
+
+    /// Whether one more read is to search the log up to commit `latest`, and not replay it.
+    fn may_skim(&self, latest: u64) -> bool {
+        if self.latest.get().is_some_and(|known| latest < known.number().0 + FAR_BEHIND) {
+            return false;
         }
         let mut skims = lock(&self.skims);
         let in_a_row = if latest < skims.1.saturating_add(FAR_BEHIND) { skims.0 + 1 } else { 1 };
         *skims = (in_a_row, latest);
-        drop(skims);
-        if in_a_row > SKIMS {
-            return Ok(None);
-        }
-        Ok(Front::read(&self.pager)?.published().map(|(slot, latest)| (slot.clone(), latest)))
+        in_a_row <= SKIMS
     }
 
     pub fn warn_of_dropped_commits(&self) {

@@ -133,3 +133,13 @@ fn a_reader_that_was_idle_gets_a_key_without_catching_up() {
     assert!(all_records(&reader).unwrap() == all_records(&store).unwrap());
     assert!(for_gets.iter().all(|bytes| *bytes < for_replay / 4), "{for_gets:?}, {for_replay}");
 }
+
+/// The simulated disk has no mapping, as on most systems but Linux.
+#[test]
+fn a_warm_get_reads_the_marks_once() {
+    let (disk, store) = logging_store(100, Durability::Durable);
+    store.get(key(7)).unwrap();
+    let before = disk.calls();
+    assert_eq!(*store.get(key(7)).unwrap().unwrap(), *value(7));
+    assert_eq!(disk.calls() - before, 1);
+}
