@@ -29,6 +29,8 @@ const IDLE_METRICS: Duration = Duration::from_secs(5);
 
 pub struct Follow<'a> {
     pub store: &'a Path,
+    /// What the store is opened or made with.
+    pub opening: Options,
     pub job: &'a Job,
     pub options: SyncOptions,
     pub may_create: bool,
@@ -41,8 +43,7 @@ pub struct Follow<'a> {
 impl Follow<'_> {
     /// Runs until a signal, or until every peer has stopped. Gives the errors that stopped any.
     pub fn run(&self, typed: &[OsString], writes_peers: bool) -> Result<Vec<Result<Outcome>>> {
-        let opening = self.globals.options()?;
-        let store = match opening.clone().create(false).open(self.store) {
+        let store = match self.opening.clone().create(false).open(self.store) {
             Err(rangekv::Error::Storage(
                 StorageError::Missing { .. } | StorageError::NotAStore { empty: true, .. },
             )) if self.may_create => None,
@@ -62,7 +63,7 @@ impl Follow<'_> {
         let (main, going) = (thread::current(), AtomicUsize::new(peers.len()));
         let outcomes = thread::scope(|scope| {
             let work = scope.spawn(|| {
-                let outcomes = self.follow_all(store.ok_or(&opening), &peers, &going, &main);
+                let outcomes = self.follow_all(store, &peers, &going, &main);
                 going.store(0, SeqCst);
                 main.unpark();
                 outcomes
@@ -76,18 +77,15 @@ impl Follow<'_> {
             .collect())
     }
 
-    /// A `store` that is missing comes as the options to make it with.
     fn follow_all(
         &self,
-        store: Result<Store, &Options>,
+        store: Option<Store>,
         peers: &[Followed],
         going: &AtomicUsize,
         main: &Thread,
     ) -> Vec<Result<Outcome>> {
         let (mut peers, mut outcomes): (Vec<_>, _) = (peers.iter().collect(), Vec::new());
-        let Some(store) =
-            store.map_or_else(|opening| self.make_store(opening, &mut peers, &mut outcomes), Some)
-        else {
+        let Some(store) = store.or_else(|| self.make_store(&mut peers, &mut outcomes)) else {
             return outcomes;
         };
         going.store(peers.len(), SeqCst);
@@ -103,7 +101,6 @@ impl Follow<'_> {
     /// Fills the missing store from the first peer that answers. Those that refuse are left out.
     fn make_store(
         &self,
-        opening: &Options,
         peers: &mut Vec<&Followed>,
         outcomes: &mut Vec<Result<Outcome>>,
     ) -> Option<Store> {
@@ -111,9 +108,9 @@ impl Follow<'_> {
             for peer in peers.clone() {
                 let filled = peer.fill(&self.options, |peer, options| {
                     let label_secret = self.label_secret.as_deref();
-                    opening.replicate(self.store, peer, label_secret, options)
+                    self.opening.replicate(self.store, peer, label_secret, options)
                 });
-                let store = opening.clone().create(false).open(self.store).ok();
+                let store = self.opening.clone().create(false).open(self.store).ok();
                 if store.is_some() {
                     self.job.tell_of_new_store(self.store, self.globals);
                 }

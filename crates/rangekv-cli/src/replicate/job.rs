@@ -74,9 +74,9 @@ impl Job {
     }
 
     pub fn tell_of_new_store(&self, path: &Path, globals: &Globals) {
-        crate::output::note(format_args!("made a new store at {}", path.display()));
+        output::note(format_args!("made a new store at {}", path.display()));
         if self.peer_key.file().is_some() && !globals.has_key() {
-            crate::output::warn(
+            output::warn(
                 "its peer is encrypted, but it is not; --encryption-key-file gives a new store a key",
             );
         }

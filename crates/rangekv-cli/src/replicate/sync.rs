@@ -170,6 +170,7 @@ impl Args {
             options: self.options(&self.own_options(), globals, cancel)?,
             may_create: !self.push && !self.no_create,
             label_secret: self.label_secret_file.as_deref().map(secret::read).transpose()?,
+            opening: globals.options()?,
             metrics_file: self.metrics_file.as_deref(),
             globals,
             cancel,

@@ -45,7 +45,7 @@ impl Header {
         };
         let (header, new) =
             (Self::read(file)?, key.wrap(data).map_err(file.failed("change the key of"))?);
-        let present = [header.key, keys_in(file)[1]];
+        let present = [header.key, Self::read_copy(file).ok().and_then(|spare| spare.key)];
         // Whoever has changed the key since counts on it, and may have thrown ours away.
         if !present.contains(&Some(ours)) && !present.contains(&Some(new)) {
             return Err(Error::WrongKey { path });

@@ -50,17 +50,17 @@ impl EncryptionKey {
             }
             // An editor may change their endings.
             _ if is_text && text.contains(&b'\n') => "has several lines",
-            _ => {
-                let exact = content.try_into().or(text[..].try_into()).ok().map(Zeroizing::new);
-                let hashed =
-                    || Zeroizing::new(blake3::derive_key("rangekv 3 encryption key", &text));
-                return Ok(Self(Key::new(
-                    &exact.or_else(|| from_hex(&text)).unwrap_or_else(hashed),
-                )));
-            }
+            _ => return Ok(Self(Key::new(&Zeroizing::new(key_bytes(content, &text))))),
         };
         Err(Error::BadKey { what, problem })
     }
+}
+
+/// The key that a file's `content` stands for, whose `text` is what an editor cannot change.
+fn key_bytes(content: &[u8], text: &[u8]) -> [u8; KEY_BYTES] {
+    (content.try_into().or(text.try_into()))
+        .or_else(|_| blake3::Hash::from_hex(text).map(Into::into))
+        .unwrap_or_else(|_| blake3::derive_key("rangekv 3 encryption key", text))
 }
 
 /// A key that was given in place of its file's name must not be shown.
@@ -73,15 +73,6 @@ fn unreadable(path: &Path, source: io::Error) -> Error {
     let cause =
         format!("{source}; its name looks like a key, and not like the path of a file with one");
     Error::io("read the key file", Path::new("(not shown)"))(io::Error::new(source.kind(), cause))
-}
-
-fn from_hex(text: &[u8]) -> Option<Zeroizing<[u8; KEY_BYTES]>> {
-    let mut bytes = Zeroizing::new([0; KEY_BYTES]);
-    let digit = |byte: u8| char::from(byte).to_digit(16);
-    for (byte, pair) in bytes.iter_mut().zip(text.chunks_exact(2)) {
-        *byte = (digit(pair[0])? << 4 | digit(pair[1])?) as u8;
-    }
-    (text.len() == 2 * KEY_BYTES).then_some(bytes)
 }
 
 impl fmt::Debug for EncryptionKey {
