@@ -69,11 +69,16 @@ pub fn loaded_disk(count: u32) -> SimDisk {
     disk
 }
 
-/// Two such disks, of which the second is encrypted.
+/// The same, with the store under the first key.
+pub fn encrypted_disk(count: u32) -> SimDisk {
+    let disk = SimDisk::default().encrypted();
+    load(&disk.options().open(STORE).unwrap(), 0..count);
+    disk
+}
+
+/// One of each.
 pub fn loaded_disks(count: u32) -> [SimDisk; 2] {
-    let encrypted = SimDisk::default().encrypted();
-    load(&encrypted.options().open(STORE).unwrap(), 0..count);
-    [loaded_disk(count), encrypted]
+    [loaded_disk(count), encrypted_disk(count)]
 }
 
 /// Every record of every tree, with the tree's name.

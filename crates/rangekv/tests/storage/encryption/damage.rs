@@ -1,10 +1,10 @@
 //! Damage to an encrypted store costs what it would cost a plain one, and never the key.
 
-use rangekv::{Store, SyncOptions};
+use rangekv::{Durability, Store, SyncOptions};
 
 use super::{encrypted_disk, is_wrong_key, keyed};
 use crate::decrypter::{HEADER_OFFSETS, plain_contents};
-use crate::log::{killed, logged_value};
+use crate::log::{killed, logged_value, with_empty_log};
 use crate::pages::{FRONT_PAGES, find, page_with, span};
 use crate::sim::{SimDisk, encryption_key};
 use crate::support::{STORE, all_records, assert_sound, is_corrupt, key, value};
@@ -53,9 +53,7 @@ fn a_repair_mends_pages_and_the_spare_header_under_the_present_key() {
 }
 
 fn logged() -> (SimDisk, Store) {
-    let disk = encrypted_disk(2_000);
-    let store = disk.options().open(STORE).unwrap();
-    (0..8).for_each(|_| store.insert(key(0), "before the log").unwrap());
+    let (disk, store) = with_empty_log(encrypted_disk(2_000), Durability::Durable);
     (0..20).for_each(|number| store.insert(key(10 * number), logged_value(number)).unwrap());
     (disk, store)
 }

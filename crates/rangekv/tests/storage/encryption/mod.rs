@@ -10,13 +10,7 @@ use rangekv::{Error, Options, StorageError};
 
 use crate::crash::with_key;
 use crate::sim::SimDisk;
-use crate::support::loaded_disks;
-
-/// A closed store of sample records under the first key.
-fn encrypted_disk(count: u32) -> SimDisk {
-    let [_, disk] = loaded_disks(count);
-    disk
-}
+use crate::support::encrypted_disk;
 
 /// Options for `disk` with the key of this number, or with none for 0.
 fn keyed(disk: &SimDisk, key: u8) -> Options {

@@ -11,7 +11,11 @@ use crate::support::{STORE, key, loaded_disk};
 
 /// A store of so many sample records, through a handle that has made a log and left it empty.
 pub fn logging_store(count: u32, durability: Durability) -> (SimDisk, Store) {
-    let disk = loaded_disk(count);
+    with_empty_log(loaded_disk(count), durability)
+}
+
+/// The same for the store that `disk` has.
+pub fn with_empty_log(disk: SimDisk, durability: Durability) -> (SimDisk, Store) {
     let store = disk.options().durability(durability).open(STORE).unwrap();
     (0..8).for_each(|_| store.insert(key(0), "before the log").unwrap());
     (disk, store)
