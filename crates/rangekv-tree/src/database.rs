@@ -100,7 +100,17 @@ impl Database {
     /// and vanishes with its last handle or its process.
     pub fn temporary(config: &Config, monoid: Arc<dyn Monoid>) -> Result<Self> {
         let path = std::env::temp_dir().join("(temporary store)");
-        Self::fill(scratch_file(), &path, config, monoid, CommitNo(1))
+        Self::fill(scratch_file(&std::env::temp_dir()), &path, config, monoid, CommitNo(1))
+    }
+
+    /// A [temporary](Self::temporary) database with this one's monoid, and encrypted if this one is.
+    /// It lies beside this one if it can, as the system's temporary folder may be memory.
+    #[doc(hidden)]
+    pub fn scratch(&self, cache_bytes: usize) -> Result<Self> {
+        let config = Config { cache_bytes, key: self.key_for_copy()?, ..Config::default() };
+        let folder = Path::new(".").join(self.path()).with_file_name("");
+        let path = folder.join("(scratch store)");
+        Self::fill(scratch_file(&folder), &path, &config, Arc::clone(self.monoid()), CommitNo(1))
     }
 
     /// An empty database that gets the name `path` when it is [published](Self::publish).

@@ -34,6 +34,7 @@ mod net;
 mod record;
 mod report;
 mod secret;
+mod shown;
 mod store;
 mod sync;
 

@@ -51,6 +51,11 @@ pub struct Report {
     pub removed: u64,
     /// The records, tombstones included, that a [hand-over](crate::SyncOptions::evict) forgot.
     pub evicted: u64,
+    /// This store's records that [`Rejected::Revert`](crate::Rejected::Revert) has undone. The live
+    /// ones count as replaced too.
+    pub reverted: u64,
+    /// The first 10,000 of the rejections that it has acted on.
+    pub reverted_records: Vec<HeldBack>,
     /// The records that the receiver of a pull or a push keeps, though the sender lacks them and
     /// has purged past their versions. Most likely they were deleted there.
     pub stranded: u64,
@@ -85,12 +90,15 @@ impl Report {
             (&mut self.replaced, other.replaced),
             (&mut self.removed, other.removed),
             (&mut self.evicted, other.evicted),
+            (&mut self.reverted, other.reverted),
             (&mut self.bytes_sent, other.bytes_sent),
             (&mut self.bytes_received, other.bytes_received),
             (&mut self.round_trips, other.round_trips),
         ] {
             *sum = sum.saturating_add(more);
         }
+        let room = MAX_LISTED.saturating_sub(self.reverted_records.len());
+        self.reverted_records.extend(other.reverted_records.iter().take(room).cloned());
     }
 }
 
@@ -149,6 +157,11 @@ pub struct HeldBack {
     /// Whether it is late by the purge of a replica that is known to have been full there, and the
     /// same sync with [`Late::Drop`](crate::Late::Drop) would remove it.
     pub can_drop: bool,
+    /// Why it was [rejected](HoldReason::Rejected), in up to 512 bytes. It is the peer's text, so escape
+    /// it where it is shown.
+    pub message: Option<String>,
+    /// Whether a check has judged it, and would do so again.
+    pub(crate) is_verdict: bool,
 }
 
 /// A record that was most likely deleted at the source of a one-way sync, too long ago for the

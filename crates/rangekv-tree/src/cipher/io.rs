@@ -67,7 +67,10 @@ mod tests {
     #[test]
     fn any_bytes_read_as_they_were_written() {
         let mut rng = fastrand::Rng::with_seed(1);
-        let (xts, file) = (Xts::new(&std::array::from_fn(|_| rng.u8(..))), scratch_file().unwrap());
+        let (xts, file) = (
+            Xts::new(&std::array::from_fn(|_| rng.u8(..))),
+            scratch_file(&std::env::temp_dir()).unwrap(),
+        );
         let mut model = vec![0; 4 * PART_BYTES];
         xts.write(&*file, &model, 0).unwrap();
         let mut run = |unit: usize| {

@@ -50,8 +50,10 @@ impl Disk for OsDisk {
 }
 
 /// A file without a name. Nothing can find it after a crash, so it is never synced.
-pub(crate) fn scratch_file() -> io::Result<Box<dyn DiskFile>> {
-    Ok(OsFile::boxed(PrivateFile::open(tempfile::tempfile)?, None, None))
+/// It lies in `folder` if it can, and else in the system's temporary one.
+pub(crate) fn scratch_file(folder: &Path) -> io::Result<Box<dyn DiskFile>> {
+    let open = || tempfile::tempfile_in(folder).or_else(|_| tempfile::tempfile());
+    Ok(OsFile::boxed(PrivateFile::open(open)?, None, None))
 }
 
 impl OsFile {

@@ -16,7 +16,7 @@ pub(crate) use self::class::ErrorClass;
 pub use self::link::LinkError;
 pub use self::sync::SyncError;
 pub(crate) use self::wording::is_oversized_hello;
-use crate::record::{MAX_MERGE_NAME_BYTES, Version};
+use crate::record::{DOCUMENTS, MAX_MERGE_NAME_BYTES, MergeError, Version};
 
 /// The result of most calls in this crate.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -103,9 +103,11 @@ pub enum Error {
 
     /// The tree already settles conflicts in another way than the merge function given for it.
     #[error(
-        "tree {} cannot take the merge function {wanted:?}: {}; use a new tree",
+        "tree {} cannot {}: {}; use a new tree",
         quoted(tree),
+        if wanted == DOCUMENTS { "hold documents".into() } else { format!("take the merge function {wanted:?}") },
         match found {
+            Some(name) if name == DOCUMENTS => "it holds documents".to_owned(),
             Some(name) => format!("it has the merge function {name:?}"),
             None => "it holds last-writer-wins records".to_owned(),
         }
@@ -118,6 +120,16 @@ pub enum Error {
         found: Option<String>,
         /// The name that was given.
         wanted: String,
+    },
+
+    /// A merge function has failed, so the key keeps its value.
+    #[error("cannot merge the values of key {}: {}", quoted(key), printable(source))]
+    #[non_exhaustive]
+    MergeFailed {
+        /// The key.
+        key: Vec<u8>,
+        /// The function's error.
+        source: Box<dyn std::error::Error + Send + Sync>,
     },
 
     /// A merge function's name was empty or too long.
@@ -357,6 +369,34 @@ pub enum Error {
         source: Box<dyn std::error::Error + Send + Sync>,
     },
 
+    /// What was to be written cannot be a [document](crate::Documents).
+    #[error("cannot write the document of key {}: {}", quoted(key), printable(problem))]
+    #[non_exhaustive]
+    Document {
+        /// The document's key.
+        key: Vec<u8>,
+        /// What is wrong with it.
+        problem: String,
+    },
+
+    /// The [changes](crate::Store::changes) since a cursor cannot be told exactly. The caller has to
+    /// start again with no cursor, and forget the keys that it then does not get.
+    #[error("the changes since this cursor cannot be told: {reason}; start again without a cursor")]
+    #[non_exhaustive]
+    StaleCursor {
+        /// What has happened.
+        reason: String,
+    },
+
+    /// What was given as a cursor is none that [`changes`](crate::Store::changes) gave, or the options
+    /// make no sense.
+    #[error("cannot list changes: {problem}")]
+    #[non_exhaustive]
+    ChangeOptions {
+        /// What is wrong with them.
+        problem: &'static str,
+    },
+
     /// A sled database could not be read or written.
     #[error("sled database {path:?}: {detail}")]
     #[non_exhaustive]
@@ -372,6 +412,11 @@ impl Error {
     /// For `map_err`: says what was being done to which path.
     pub(crate) fn io(action: &'static str, path: &Path) -> impl FnOnce(io::Error) -> Self {
         move |source| Self::Io { action, path: path.to_owned(), source }
+    }
+
+    /// For `map_err`: says whose values were being merged.
+    pub(crate) fn merge_failed(key: &[u8]) -> impl FnOnce(MergeError) -> Self {
+        |source| Self::MergeFailed { key: key.to_vec(), source }
     }
 
     /// How many live keys a limit on deletes has counted in all trees, if this is its refusal.
@@ -423,7 +468,11 @@ pub struct CompareAndSwapError {
 }
 
 fn merge_function(name: &Option<String>) -> String {
-    name.as_ref().map_or("no merge function".into(), |name| format!("the merge function {name:?}"))
+    match name.as_deref() {
+        None => "no merge function".into(),
+        Some(DOCUMENTS) => "documents".into(),
+        Some(name) => format!("the merge function {name:?}"),
+    }
 }
 
 /// A key or a tree's name in quotes, with control characters escaped.

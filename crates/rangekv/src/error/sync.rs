@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::link::LinkError;
-use super::quoted;
-use crate::record::HoldReason;
+use super::{printable, quoted};
+use crate::record::{DOCUMENTS, HoldReason};
 use crate::report::{HeldBack, Report, Side};
 
 /// Why a sync or a diff failed. What was received until then stays, and the next sync goes on from
@@ -94,9 +94,13 @@ pub enum SyncError {
     /// A tree was left out, because the two sides do not both have its merge function. All other
     /// trees were synced.
     #[error(
-        "tree {} was not synced, because {} lacks its merge function {name:?}; the other trees were",
+        "tree {} was not synced, because {} {}; the other trees were",
         quoted(tree),
-        match side { Side::Here => "this side", Side::There => "the peer" }
+        match side { Side::Here => "this side", Side::There => "the peer" },
+        match name == DOCUMENTS {
+            true => "cannot hold documents there, as it has plain records, an older format or an older release".into(),
+            false => format!("lacks its merge function {name:?}"),
+        }
     )]
     #[non_exhaustive]
     Merge {
@@ -108,6 +112,26 @@ pub enum SyncError {
         side: Side,
         /// What the sync of the other trees did, and what it held back.
         report: Box<Report>,
+    },
+
+    /// A tree holds documents in the peer, and other records in this store. Nothing has moved.
+    #[error(
+        "tree {} holds documents in the peer, and plain records here; export them, drop the tree and \
+         import them as documents, or sync only the other trees",
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    NotDocuments {
+        /// The tree's name.
+        tree: Vec<u8>,
+    },
+
+    /// The [audit](crate::ServerOptions::audit) failed, so the writes that it was given were not made.
+    #[error("cannot audit the client's writes: {source}")]
+    #[non_exhaustive]
+    Audit {
+        /// The callback's error.
+        source: std::io::Error,
     },
 
     /// The peer broke the protocol.
@@ -172,8 +196,9 @@ pub enum SyncError {
         quoted(&record.key),
         quoted(&record.tree),
         match record.reason {
-            HoldReason::Future => "dated in the peer's future; correct the wrong clock",
-            HoldReason::Late => "older than the peer's purge; write it again, or keep or drop late records",
+            HoldReason::Future => "dated in the peer's future; correct the wrong clock".into(),
+            HoldReason::Late => "older than the peer's purge; write it again, or keep or drop late records".into(),
+            HoldReason::Rejected => format!("rejected: {}", printable(record.message.as_deref().unwrap_or_default())),
         }
     )]
     #[non_exhaustive]

@@ -1,13 +1,14 @@
 //! The one place that judges a record: whether it wins, is late, or is from the future.
 //!
 //! The order of records is total and depends on nothing but the records, so every replica picks
-//! the same winner: the higher version, then a tombstone, then the greater value.
+//! the same winner: the higher version, then a tombstone, then the greater value. Two documents
+//! merge instead.
 
 use std::cmp::Ordering;
 
 use rangekv_tree::{Entry, Stored};
 
-use super::policy::MergeFn;
+use super::policy::{MergeError, MergeFn};
 use super::version::Version;
 
 /// A record without its key and value: enough to find the winner, unless both records are live
@@ -31,6 +32,14 @@ impl Precedence {
             _ => Some(Winner::Old),
         }
     }
+
+    /// [`against`](Self::against), for documents. Only a tombstone that is no older than all of the
+    /// other record wins by its version.
+    fn against_document(self, old: Self) -> Option<Winner> {
+        let winner = self.against(old)?;
+        let is_tombstone = !if winner == Winner::New { self.live } else { old.live };
+        is_tombstone.then_some(winner)
+    }
 }
 
 /// From an entry's stamp and whether it is live.
@@ -45,25 +54,29 @@ impl From<(u64, bool)> for Precedence {
 pub(crate) enum Winner {
     Old,
     New,
-    /// A value that is neither of theirs, at the version that they share.
-    Merged(Vec<u8>),
+    /// A value that is neither of theirs.
+    Merged(Version, Vec<u8>),
 }
 
 /// The winner of two whole records.
-pub(crate) fn winner(new: Entry<'_>, old: Option<&Stored>, merge: Option<&MergeFn>) -> Winner {
-    let Some(old) = old else { return Winner::New };
+pub(crate) fn winner(
+    new: Entry<'_>,
+    old: Option<&Stored>,
+    merge: Option<&MergeFn>,
+) -> Result<Winner, MergeError> {
+    let Some(old) = old else { return Ok(Winner::New) };
     if let Some(winner) = Precedence::of(new).against((old.stamp, old.value.is_some()).into()) {
-        return winner;
+        return Ok(winner);
     }
     let (new_value, old_value) =
         (new.value.unwrap_or_default(), old.value.as_deref().unwrap_or_default());
-    match merge.map(|merge| merge(new.key, old_value, new_value)) {
+    Ok(match merge.map(|merge| merge(new.key, old_value, new_value)).transpose()? {
         None if new_value > old_value => Winner::New,
         None => Winner::Old,
         Some(merged) if merged == old_value => Winner::Old,
         Some(merged) if merged == new_value => Winner::New,
-        Some(merged) => Winner::Merged(merged),
-    }
+        Some(merged) => Winner::Merged(Version::from_micros(new.stamp), merged),
+    })
 }
 
 /// Why a record was held back.
@@ -75,6 +88,9 @@ pub enum HoldReason {
     /// It is older than the receiver's horizon, and the receiver lacks its key. See
     /// [`Late`](crate::Late).
     Late,
+    /// The receiver's [check](crate::ServerOptions::check) has refused it, or it is a document that
+    /// cannot be merged. Its [`message`](crate::HeldBack::message) says why.
+    Rejected,
 }
 
 /// Which of two records of a key a store keeps.
@@ -95,9 +111,15 @@ pub(crate) struct Window {
     pub late_before: Version,
     /// The highest version that is not from the future.
     pub latest: Version,
+    pub has_documents: bool,
 }
 
 impl Window {
+    /// The winner of two records, or `None` if only their values can tell.
+    pub fn between(self, new: Precedence, old: Precedence) -> Option<Winner> {
+        if self.has_documents { new.against_document(old) } else { new.against(old) }
+    }
+
     /// Judges a peer's record against ours. `by_value` is asked only if the values must tell.
     pub fn judge<E>(
         self,
@@ -110,7 +132,7 @@ impl Window {
             None if new.live && new.version < self.late_before => return Ok(Err(HoldReason::Late)),
             None if new.version >= self.horizon => Winner::New,
             None => Winner::Old,
-            Some(old) => new.against(old).map_or_else(by_value, Ok)?,
+            Some(old) => self.between(new, old).map_or_else(by_value, Ok)?,
         };
         let future = winner != Winner::Old && new.version > self.latest;
         Ok(if future { Err(HoldReason::Future) } else { Ok(winner) })

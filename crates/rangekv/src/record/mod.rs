@@ -1,7 +1,8 @@
-//! Records, versions, the clock, schemes, and the judge of what wins. This is the lowest floor: it
+//! Records, versions, the clock, schemes, documents, and the judge of what wins. This is the lowest floor: it
 //! uses nothing else in the crate.
 
 mod clock;
+mod document;
 mod hash;
 mod judge;
 mod lanes;
@@ -14,9 +15,12 @@ mod version;
 pub use rangekv_tree::{Bytes, MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES};
 
 pub(crate) use self::clock::{Clock, WallClock};
+pub(crate) use self::document::{Document, Edit, Json};
 pub use self::judge::HoldReason;
 pub(crate) use self::judge::{Precedence, Rule, Window, Winner, winner};
-pub(crate) use self::policy::{EvictionMark, MAX_MERGE_NAME_BYTES, Merge, MergeFn, Policy};
+pub(crate) use self::policy::{
+    DOCUMENTS, EvictionMark, MAX_MERGE_NAME_BYTES, Merge, MergeError, MergeFn, Policy,
+};
 pub(crate) use self::scheme::Labelling;
 pub use self::scheme::{Fingerprint, Scheme};
 pub use self::version::{Record, Version};

@@ -1,5 +1,5 @@
-//! What a tree remembers about how it settles conflicts: its horizon, its merge function, or that
-//! it has evicted records.
+//! What a tree remembers about how it settles conflicts: its horizon, its merge function, that it
+//! holds documents, or that it has evicted records.
 //!
 //! A tree holds no tombstone older than its horizon, and a tree with a merge function has no
 //! horizon. The policy lies in the tree's note, so it commits with the records.
@@ -12,8 +12,13 @@ use super::version::Version;
 
 pub(crate) const MAX_MERGE_NAME_BYTES: usize = 255;
 
+/// Marks a tree of documents, in the place of a merge function's name. So older releases leave it alone.
+pub(crate) const DOCUMENTS: &str = "rangekv:documents";
+
 /// Combines two values of a key: `(key, one, other)`.
-pub(crate) type MergeFn = Arc<dyn Fn(&[u8], &[u8], &[u8]) -> Vec<u8> + Send + Sync>;
+pub(crate) type MergeFn =
+    Arc<dyn Fn(&[u8], &[u8], &[u8]) -> Result<Vec<u8>, MergeError> + Send + Sync>;
+pub(crate) type MergeError = Box<dyn std::error::Error + Send + Sync>;
 
 /// An application's merge function, and the name under which stores know it.
 #[derive(Clone)]
@@ -28,11 +33,24 @@ pub(crate) struct Policy {
     pub horizon: Version,
     /// The name of the merge function, or `None` for last-writer-wins.
     pub merge: Option<String>,
+    /// Whether its values are documents. Its versions are times all the same, and it has no `merge`.
+    pub documents: bool,
 }
 
 impl Policy {
     pub fn merging(name: &str) -> Self {
-        Self { horizon: Version::default(), merge: Some(name.to_owned()) }
+        Self { merge: Some(name.to_owned()), ..Self::default() }
+    }
+
+    /// Whether this is the note of a tree of documents.
+    #[inline]
+    pub fn is_of_documents(note: &[u8]) -> bool {
+        note.get(size_of::<u64>()..) == Some(DOCUMENTS.as_bytes())
+    }
+
+    /// The name by which it settles conflicts, unless the last writer wins.
+    pub fn name(&self) -> Option<&str> {
+        self.merge.as_deref().or(self.documents.then_some(DOCUMENTS))
     }
 
     /// Reads a tree's note: the horizon as a little-endian `u64`, then the merge function's name.
@@ -41,14 +59,17 @@ impl Policy {
         let Some((horizon, name)) = note.split_first_chunk() else {
             return Self::default();
         };
+        let documents = Self::is_of_documents(note);
         Self {
+            documents,
             horizon: Version::from_micros(u64::from_le_bytes(*horizon)),
-            merge: (!name.is_empty()).then(|| String::from_utf8_lossy(name).into_owned()),
+            merge: (!name.is_empty() && !documents)
+                .then(|| String::from_utf8_lossy(name).into_owned()),
         }
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let name = self.merge.as_deref().unwrap_or_default();
+        let name = self.name().unwrap_or_default();
         [&self.horizon.as_micros().to_le_bytes(), name.as_bytes()].concat()
     }
 }

@@ -11,7 +11,8 @@ use rangekv_tree::{Bytes, Cursor, EntryRef, Scan};
 
 use super::range::Span;
 use crate::error::{Error, Result};
-use crate::record::{Record, Version};
+use crate::record::{Policy, Record, Version};
+use crate::shown::json_of;
 
 /// After stepping over this many tombstones in a row, a scan seeks past the rest of them.
 const TOMBSTONE_RUN: usize = 32;
@@ -27,6 +28,8 @@ pub struct Iter<'a, T = (Bytes, Bytes)> {
     error: Option<Box<Error>>,
     /// In place of the ends, for a transaction with writes that are not in its pages.
     merged: Option<(Box<Scan<'a>>, ReadMerged<T>)>,
+    /// In their place too, for a tree of documents: the scan of what is stored.
+    documents: Option<Box<Iter<'a, T>>>,
     item: PhantomData<T>,
 }
 
@@ -48,6 +51,11 @@ pub trait Item: Sized {
 
     /// The same for an entry whose value is in its leaf, which cannot fail.
     fn in_leaf(entry: &EntryRef<'_>) -> Self;
+
+    /// With JSON in place of a stored document.
+    fn with_json(self) -> Result<Self> {
+        Ok(self)
+    }
 }
 
 impl Item for (Bytes, Bytes) {
@@ -60,6 +68,10 @@ impl Item for (Bytes, Bytes) {
     #[inline(always)]
     fn in_leaf(entry: &EntryRef<'_>) -> Self {
         entry.pair_in_leaf()
+    }
+
+    fn with_json(self) -> Result<Self> {
+        json_of(&self.0, &self.1).map(|json| (self.0, json))
     }
 }
 
@@ -92,6 +104,11 @@ impl Item for Record {
         let version = Version::from_micros(entry.stamp());
         let (key, value) = entry.pair_in_leaf();
         Self { key, version, value: Some(value) }
+    }
+
+    fn with_json(self) -> Result<Self> {
+        let value = self.value.map(|stored| json_of(&self.key, &stored)).transpose()?;
+        Ok(Self { value, ..self })
     }
 }
 
@@ -128,16 +145,40 @@ impl Ends {
 
 impl<T: Item> Iter<'_, T> {
     pub(crate) fn new(tree: &rangekv_tree::Tree, span: &Span<'_>) -> Self {
-        match Ends::of::<T>(tree, span) {
-            Ok((ends, remaining)) => {
-                Self { ends: Some(ends), remaining, error: None, merged: None, item: PhantomData }
-            }
+        let stored = match Ends::of::<T>(tree, span) {
+            Ok((ends, remaining)) => Self { ends: Some(ends), remaining, ..Self::empty() },
             Err(error) => Self::failed(error),
+        };
+        stored.shown(tree.note())
+    }
+
+    #[inline]
+    fn empty() -> Self {
+        Self {
+            ends: None,
+            remaining: 0,
+            error: None,
+            merged: None,
+            documents: None,
+            item: PhantomData,
+        }
+    }
+
+    /// This scan of what is stored, as readers get it from the tree that has `note`.
+    #[inline]
+    fn shown(self, note: &[u8]) -> Self {
+        match Policy::is_of_documents(note) {
+            true => Self { documents: Some(Box::new(self)), ..Self::empty() },
+            false => self,
         }
     }
 
     #[inline(never)]
     fn step_without_ends(&mut self, forward: bool) -> Option<Result<T>> {
+        if let Some(mut stored) = self.documents.take() {
+            let item = if forward { stored.next() } else { stored.next_back() }?;
+            return Some(item.and_then(T::with_json).inspect(|_| self.documents = Some(stored)));
+        }
         let Some((scan, read)) = &mut self.merged else {
             return self.error.take().map(|error| Err(*error));
         };
@@ -149,13 +190,7 @@ impl<T: Item> Iter<'_, T> {
     }
 
     pub(crate) fn failed(error: Error) -> Self {
-        Self {
-            ends: None,
-            remaining: 0,
-            error: Some(Box::new(error)),
-            merged: None,
-            item: PhantomData,
-        }
+        Self { error: Some(Box::new(error)), ..Self::empty() }
     }
 
     #[inline(never)]
@@ -212,19 +247,16 @@ fn skip_tombstones(cursor: &mut Cursor, forward: bool) -> Result<()> {
 }
 
 impl<'a> Iter<'a> {
-    pub(crate) fn merged(scan: Scan<'a>) -> Self {
+    pub(crate) fn merged(scan: Scan<'a>, note: &[u8]) -> Self {
         let read: ReadMerged<_> = |scan, forward| scan.step(forward, true);
-        Self {
-            ends: None,
-            remaining: 0,
-            error: None,
-            merged: Some((Box::new(scan), read)),
-            item: PhantomData,
-        }
+        Self { merged: Some((Box::new(scan), read)), ..Self::empty() }.shown(note)
     }
 
     /// Yields the keys alone, and so reads no large value.
     pub fn keys(self) -> Iter<'a, Bytes> {
+        if let Some(stored) = self.documents {
+            return stored.keys();
+        }
         let read: ReadMerged<_> =
             |scan, forward| Ok(scan.step(forward, false)?.map(|(key, _)| key));
         let merged = self.merged.map(|(scan, _)| (scan, read));
@@ -233,7 +265,7 @@ impl<'a> Iter<'a> {
             remaining: self.remaining,
             error: self.error,
             merged,
-            item: PhantomData,
+            ..Iter::empty()
         }
     }
 

@@ -9,6 +9,7 @@ mod clocks;
 mod commit;
 mod coverage;
 mod delete_limit;
+mod documents;
 mod handle;
 mod index;
 mod iter;
@@ -34,11 +35,12 @@ use rangekv_tree::Database;
 pub use self::care::{
     RepairMode, RepairReport, RestoreChange, RestoreKind, RestoreOptions, RestoreReport,
 };
-pub use self::changes::{Checkpoint, Event, Watcher};
+pub use self::changes::{Change, ChangeOptions, Changes, Checkpoint, Event, Watcher};
 use self::changes::{CommitSignal, WatchThread};
 pub use self::clocks::Clocks;
 use self::commit::WaitingWrites;
 pub use self::coverage::{Coverage, PurgeReport};
+pub use self::documents::{Documents, FieldIndex};
 pub use self::handle::Store;
 use self::index::OpenIndexes;
 pub use self::index::{Index, IndexIter};
@@ -46,6 +48,7 @@ pub use self::iter::Iter;
 pub use self::options::{Durability, Options};
 pub use self::range::{KeyRange, Prefix};
 pub use self::refresh::{Refresh, RefreshReport};
+pub use self::replica::{AuditEntry, IncomingWrite};
 pub use self::snapshot::Snapshot;
 pub use self::transaction::Transaction;
 pub use self::tree::Tree;
@@ -108,7 +111,7 @@ pub(crate) fn takes_merge_name(
     tree: &rangekv_tree::Tree,
     wanted: &str,
 ) -> Result<bool> {
-    match Policy::decode(tree.note()).merge {
+    match Policy::decode(tree.note()).name().map(str::to_owned) {
         Some(found) if found == wanted => Ok(false),
         None if tree.counts().all == 0 => Ok(true),
         found => {

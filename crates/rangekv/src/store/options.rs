@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 use rangekv_tree::{Config, Database, Disk, Error as StorageError, Warning};
 
 use crate::error::{Error, Result};
-use crate::record::{MAX_MERGE_NAME_BYTES, Merge, Scheme, WallClock};
+use crate::record::{MAX_MERGE_NAME_BYTES, Merge, MergeError, Scheme, WallClock};
 use crate::secret::EncryptionKey;
 
 /// When a commit reaches the disk.
@@ -203,10 +203,22 @@ impl Options {
     /// # Ok(()) }
     /// ```
     pub fn merge(
-        mut self,
+        self,
         tree: impl AsRef<[u8]>,
         name: impl Into<String>,
         function: impl Fn(&[u8], &[u8], &[u8]) -> Vec<u8> + Send + Sync + 'static,
+    ) -> Self {
+        self.try_merge(tree, name, move |key, one, other| Ok(function(key, one, other)))
+    }
+
+    /// [`merge`](Self::merge), with a function that may fail, as one in another language can. The write
+    /// or the sync then fails with [`Error::MergeFailed`].
+    #[doc(hidden)]
+    pub fn try_merge(
+        mut self,
+        tree: impl AsRef<[u8]>,
+        name: impl Into<String>,
+        function: impl Fn(&[u8], &[u8], &[u8]) -> Result<Vec<u8>, MergeError> + Send + Sync + 'static,
     ) -> Self {
         let merge = Merge { name: name.into(), function: Arc::new(function) };
         self.merges.insert(tree.as_ref().to_vec(), merge);

@@ -15,7 +15,7 @@ use super::transaction::Transaction;
 use super::view::View;
 use super::writer::Writer;
 use crate::error::{CompareAndSwapError, Result, quoted};
-use crate::record::{Fingerprint, Record, Version};
+use crate::record::{Document, Fingerprint, Record, Version};
 
 /// An ordered map from keys to values: one of the trees of a [`Store`](crate::Store).
 ///
@@ -124,7 +124,10 @@ impl Tree {
     /// The value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         let stored = self.shared.database.get_in(self.catalog, &self.name, key.as_ref())?;
-        Ok(stored.and_then(|stored| stored.value))
+        match stored.and_then(|stored| stored.value) {
+            Some(value) if Document::may_be(&value) => self.snapshot()?.get(key),
+            value => Ok(value),
+        }
     }
 
     /// The record of `key` with its version, even if it is a tombstone.
@@ -210,7 +213,7 @@ impl Tree {
         self.snapshot()?.fingerprint(range)
     }
 
-    fn write_one(
+    pub(super) fn write_one(
         &self,
         key: &[u8],
         value: Option<&[u8]>,

@@ -10,6 +10,7 @@ use super::iter::{Item, Iter};
 use super::range::{KeyRange, Prefix};
 use crate::error::Result;
 use crate::record::{Fingerprint, Policy, Record, Version};
+use crate::shown::shown;
 
 /// One tree in one unchanging state: that of a [`Snapshot`](crate::Snapshot), or that of a
 /// transaction [between two writes](crate::Writer::view).
@@ -46,17 +47,16 @@ impl<'a> View<'a> {
     /// The value of `key`.
     #[inline]
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        Ok(self.tree.get(key.as_ref())?.and_then(|stored| stored.value))
+        let value = self.tree.get(key.as_ref())?.and_then(|stored| stored.value);
+        value.map(|value| shown(self.tree.note(), key.as_ref(), value)).transpose()
     }
 
     /// The record of `key` with its version, even if it is a tombstone.
     pub fn get_record(&self, key: impl AsRef<[u8]>) -> Result<Option<Record>> {
         let key = key.as_ref();
-        Ok(self.tree.get(key)?.map(|stored| Record {
-            key: key.into(),
-            version: Version::from_micros(stored.stamp),
-            value: stored.value,
-        }))
+        let Some(stored) = self.tree.get(key)? else { return Ok(None) };
+        let value = stored.value.map(|value| shown(self.tree.note(), key, value)).transpose()?;
+        Ok(Some(Record { key: key.into(), version: Version::from_micros(stored.stamp), value }))
     }
 
     /// Whether `key` has a value. It does not read the value.
@@ -136,7 +136,11 @@ impl<'a> View<'a> {
         }
         let mut cursor = self.tree.cursor();
         cursor.seek_live_rank(rank)?;
-        cursor.next()?.map(|entry| Item::read(&entry)).transpose()
+        let pair = cursor.next()?.map(|entry| Item::read(&entry)).transpose()?;
+        pair.map(|(key, value): (Bytes, _)| {
+            Ok((key.clone(), shown(self.tree.note(), &key, value)?))
+        })
+        .transpose()
     }
 
     /// The fingerprint of the records in `range`, with their versions and tombstones.
@@ -167,6 +171,11 @@ impl<'a> View<'a> {
     /// The name of the tree's [merge function](crate::Options::merge).
     pub fn merge_name(&self) -> Option<String> {
         Policy::decode(self.tree.note()).merge
+    }
+
+    /// Whether the tree holds [documents](crate::Store::open_documents), so that its values are JSON.
+    pub fn holds_documents(&self) -> bool {
+        Policy::is_of_documents(self.tree.note())
     }
 }
 

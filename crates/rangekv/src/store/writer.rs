@@ -7,7 +7,7 @@ use std::fmt;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use rangekv_tree::{Bytes, Catalog, Entry, Stored, TreeId, ValueSource};
+use rangekv_tree::{Bytes, Catalog, CommitNo, Entry, Stored, TreeId, ValueSource};
 
 use super::iter::Iter;
 use super::options::Durability;
@@ -16,8 +16,9 @@ use super::view::View;
 use super::{Shared, takes_merge_name};
 use crate::error::{Error, Result};
 use crate::record::{
-    Clock, EvictionMark, MergeFn, Policy, Precedence, Version, Winner, entry, winner,
+    Clock, Edit, EvictionMark, MergeFn, Policy, Precedence, Version, Winner, entry, winner,
 };
+use crate::shown::shown;
 
 /// One tree within a [`Transaction`](crate::Transaction). Its reads see the transaction's own
 /// writes, and of several writes to one key the last stands.
@@ -50,6 +51,8 @@ pub(crate) struct OpenTree {
     /// The mark that it got when this transaction dropped it.
     pub dropped: Option<EvictionMark>,
     pub known_row: Option<KnownRow>,
+    /// Where this transaction has removed records from it without tombstones.
+    pub(super) gap: Option<Gap>,
 }
 
 /// The row of a tree's table that was last looked up. The next key is likely to be in it too.
@@ -58,6 +61,12 @@ pub(crate) struct KnownRow {
     pub to: Option<Vec<u8>>,
     /// Below the first version tombstones are gone, and below the second records are late.
     pub horizons: (Version, Version),
+}
+
+/// Keys that have gone without tombstones, so that the feed cannot serve a cursor from before `commit`.
+pub(super) struct Gap {
+    pub prefix: Vec<u8>,
+    pub commit: CommitNo,
 }
 
 impl KnownRow {
@@ -77,6 +86,7 @@ impl OpenTree {
             writes: 0,
             dropped: None,
             known_row: None,
+            gap: None,
         }
     }
 
@@ -123,7 +133,10 @@ impl Writer {
 
     /// The value of `key`.
     pub fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        Ok(self.current(key.as_ref())?.and_then(|stored| stored.value))
+        let value = self.current(key.as_ref())?.and_then(|stored| stored.value);
+        value
+            .map(|value| shown(self.txn.tree_note(self.tree().id), key.as_ref(), value))
+            .transpose()
     }
 
     /// Whether `key` has a value. It does not read the value.
@@ -155,8 +168,10 @@ impl Writer {
     pub fn range(&mut self, range: impl KeyRange) -> Iter<'_> {
         let (tree, span) = (self.tree().id, range.span());
         if self.txn.has_pending(tree) {
+            let note = self.txn.tree_note(tree).to_vec();
             let scan = self.txn.scan(tree, &span.from, span.to.as_deref());
-            return scan.map_or_else(|error| Iter::failed(error.into()), Iter::merged);
+            return scan
+                .map_or_else(|error| Iter::failed(error.into()), |it| Iter::merged(it, &note));
         }
         self.txn
             .view(tree)
@@ -282,6 +297,11 @@ impl Writer {
     }
 
     pub(crate) fn commit_with(mut self, durability: Durability) -> Result<()> {
+        for index in 0..self.trees.len() {
+            if let Some(gap) = self.trees[index].gap.take() {
+                self.save_gap(&self.trees[index].name.clone(), gap)?;
+            }
+        }
         self.save_indexes(durability)?;
         let note = self.txn.base().note();
         let standing = note.get(Clock::BYTES..).unwrap_or_default();
@@ -324,7 +344,9 @@ impl Writer {
         if entry.value.is_none()
             && (self.tree().is_local() || self.is_below_horizon(entry.key, version)?)
         {
-            return self.erase(entry.key);
+            let is_there =
+                self.tree().is_local() || self.txn.stamp(self.tree().id, entry.key)?.is_some();
+            return if is_there { self.erase(entry.key) } else { self.erase_seen(entry.key) };
         }
         self.tree_mut().writes += 1;
         Ok(self.txn.put(self.tree().id, entry)?)
@@ -343,6 +365,12 @@ impl Writer {
 
     /// Removes a record and leaves no tombstone.
     pub(crate) fn erase(&mut self, key: &[u8]) -> Result<()> {
+        self.note_gap(key, None);
+        self.erase_seen(key)
+    }
+
+    /// Likewise, where the caller has noted any gap in the feed.
+    pub(super) fn erase_seen(&mut self, key: &[u8]) -> Result<()> {
         self.tree_mut().writes += 1;
         Ok(self.txn.delete(self.tree().id, key)?)
     }
@@ -385,6 +413,8 @@ impl Writer {
     pub(super) fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         if self.tree().policy.merge.is_some() {
             return self.write_merging(key, value);
+        } else if self.tree().policy.documents {
+            return self.write_document(key, value, Edit::Assign);
         }
         let version = self.next_version(key)?;
         self.put(entry(key, version, value))
@@ -407,7 +437,8 @@ impl Writer {
             Some(_) => self.merge_function()?,
             None => None,
         };
-        let winner = winner(new, self.current(new.key)?.as_ref(), merge.as_ref());
+        let winner = winner(new, self.current(new.key)?.as_ref(), merge.as_ref())
+            .map_err(Error::merge_failed(new.key))?;
         self.put_winner(new, &winner)
     }
 
@@ -416,7 +447,7 @@ impl Writer {
         match winner {
             Winner::Old => return Ok(false),
             Winner::New => self.put(new)?,
-            Winner::Merged(value) => self.put(Entry { value: Some(value), ..new })?,
+            Winner::Merged(version, value) => self.put(entry(new.key, *version, Some(value)))?,
         }
         Ok(true)
     }
@@ -426,7 +457,8 @@ impl Writer {
         let Some(old) = self.committed().stamp(new.key)? else { return Ok(true) };
         let winner = match Precedence::of(new).against(old.into()) {
             Some(winner) => winner,
-            None => winner(new, self.committed().get(new.key)?.as_ref(), None),
+            None => winner(new, self.committed().get(new.key)?.as_ref(), None)
+                .map_err(Error::merge_failed(new.key))?,
         };
         Ok(winner == Winner::New)
     }
@@ -434,6 +466,8 @@ impl Writer {
     pub(super) fn write_at(&mut self, new: Entry<'_>) -> Result<bool> {
         if self.tree().policy.merge.is_some() {
             return self.join(new);
+        } else if self.tree().policy.documents {
+            return self.write_document_at(new);
         }
         if !self.beats_committed(new)? {
             self.txn.revert(self.tree().id, new.key)?;
@@ -446,7 +480,7 @@ impl Writer {
 }
 
 /// The lowest version that beats the record of `key`, which has `stamp`.
-fn above(stamp: u64, key: &[u8]) -> Result<Version> {
+pub(super) fn above(stamp: u64, key: &[u8]) -> Result<Version> {
     let version = Version::from_micros(stamp).successor();
     version.ok_or_else(|| Error::LastVersion { key: key.to_vec() })
 }

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::hash::{BuildHasher, RandomState};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use crate::error::Result;
 use crate::mutex::lock;
@@ -126,13 +126,8 @@ impl Budget {
         still_live: impl Fn() -> Result<ByTree>,
         delete: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        // The lock is kept to the end, so that two sessions cannot both take what is left.
-        let (mut tally, now) = (lock(&self.tally.0), store.now());
-        if self.follows {
-            let is_recent = |at: Version| at.as_micros().abs_diff(now.as_micros()) < WINDOW_MICROS;
-            tally.deleted.retain(|(at, _)| is_recent(*at));
-        }
         let counted = std::mem::replace(&mut self.counted, self.limits.clone());
+        let (mut tally, now) = (self.recent_tally(store), store.now());
         if !self.is_within {
             return self.check_with(&tally, counted);
         }
@@ -146,6 +141,30 @@ impl Budget {
         }
         tally.deleted.push_back((now, going));
         outcome
+    }
+
+    /// Has `delete` remove the keys that are `going` in one commit, unless they are too many. That
+    /// says whether it has.
+    pub(super) fn spend_at_once(
+        &mut self,
+        store: &Store,
+        going: ByTree,
+        delete: impl FnOnce() -> Result<bool>,
+    ) -> Result<()> {
+        let mut tally = self.recent_tally(store);
+        self.check_with(&tally, sum(self.limits.clone(), &going))?;
+        tally.deleted.extend(delete()?.then(|| (store.now(), going)));
+        Ok(())
+    }
+
+    /// The lock is kept to the end of a delete, so that two sessions cannot both take what is left.
+    fn recent_tally(&self, store: &Store) -> MutexGuard<'_, Counts> {
+        let (mut tally, now) = (lock(&self.tally.0), store.now());
+        if self.follows {
+            let is_recent = |at: Version| at.as_micros().abs_diff(now.as_micros()) < WINDOW_MICROS;
+            tally.deleted.retain(|(at, _)| is_recent(*at));
+        }
+        tally
     }
 
     fn check_with(&self, tally: &Counts, mut counted: Removals) -> Result<()> {

@@ -52,7 +52,10 @@ impl Course {
 
     /// Whether `error` says that the ranges must run one after another, as from now on they do.
     pub fn falls_apart(&mut self, error: &Error) -> bool {
-        let falls = self.options.can_repeat && !self.is_apart && needs_ranges_apart(error);
+        let falls = self.options.can_repeat
+            && !self.options.atomic
+            && !self.is_apart
+            && needs_ranges_apart(error);
         self.is_apart |= falls;
         falls
     }
@@ -109,7 +112,8 @@ impl Course {
         {
             drop(session);
             let mut counting = options.clone();
-            (counting.on_difference, counting.would_pull) = (None, !options.granted);
+            (counting.on_difference, counting.would_pull) =
+                (None, !options.granted && !options.atomic);
             let mut dry_run = Session::start(store, &counting, Call::Diff)?;
             let mut outcome = self.carry(&mut dry_run, carry);
             match (dry_run.trial(), &outcome) {

@@ -8,11 +8,12 @@ use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 
 use super::terms::Terms;
 use super::wire::Protocol;
-use crate::record::{HoldReason, Version};
+use crate::record::{HoldReason, RecordRef, Version};
 use crate::report::{FutureHorizon, HeldBack, LostGrant, MAX_LISTED, Report, Side, Stranded};
-use crate::store::replica::{Applied, item_prefix, split_item};
+use crate::store::replica::{Applied, Hold, MAX_MESSAGE_BYTES, item_prefix, split_item};
 
-pub(super) const MAX_END_BYTES: usize = 64 + 3 * MAX_LISTED * (MAX_ITEM_BYTES + 16);
+pub(super) const MAX_END_BYTES: usize =
+    64 + MAX_LISTED * (3 * (MAX_ITEM_BYTES + 16) + MAX_MESSAGE_BYTES + 2);
 
 const FUTURE_RECORD: u8 = 0;
 const LATE_RECORD: u8 = 1;
@@ -22,6 +23,10 @@ const UNSETTLED_RECORD: u8 = 3;
 /// This and the next are only in protocol 2.
 const STRANDED_RECORD: u8 = 4;
 const STRANDED_COUNT: u8 = 5;
+/// This and the next are only in protocol 3, and have a message.
+const REJECTED_RECORD: u8 = 6;
+/// One that a check has failed on.
+const UNJUDGED_RECORD: u8 = 7;
 
 /// How a turn ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,6 +37,8 @@ pub(super) enum Ending {
     Reply,
     /// The peer is to take a turn, and the sender has more to send after it.
     More,
+    /// The answerer has finished, and the initiator is to end the sync or compare again.
+    Settled,
 }
 
 #[derive(Default)]
@@ -41,6 +48,10 @@ pub(super) struct Ledger {
     theirs: Report,
     held: [Vec<HeldBack>; 2],
     horizons: [Vec<FutureHorizon>; 2],
+    /// How many of our records were not sent, as the peer has rejected them before, and the first.
+    withheld: (u64, Vec<HeldBack>),
+    /// Whether the peer knows the notice of a rejection.
+    pub tells_rejections: bool,
     stranded: Vec<Stranded>,
     pub lost_grants: Vec<LostGrant>,
     /// The notices that the peer has not been sent yet.
@@ -53,13 +64,45 @@ pub(super) struct Ledger {
 }
 
 impl Ledger {
-    pub fn hold_back(&mut self, tree: &[u8], key: &[u8], version: Version, reason: HoldReason) {
+    pub fn hold_back(&mut self, tree: &[u8], key: &[u8], version: Version, hold: Hold) {
         self.ours.report.held_back += 1;
-        let code = match reason {
-            HoldReason::Future => FUTURE_RECORD,
+        let code = match hold.reason {
             HoldReason::Late => LATE_RECORD,
+            HoldReason::Rejected if self.tells_rejections && hold.is_verdict => REJECTED_RECORD,
+            HoldReason::Rejected if self.tells_rejections => UNJUDGED_RECORD,
+            // An older release keeps such a record, reports it, and advises nothing that loses it.
+            HoldReason::Future | HoldReason::Rejected => FUTURE_RECORD,
         };
-        self.notify(code, tree, key, version);
+        if self.held[Side::Here as usize].len() < MAX_LISTED {
+            self.put_notice(code, tree, key, version);
+            if code >= REJECTED_RECORD {
+                put_string(
+                    &mut self.notices,
+                    hold.message.as_deref().unwrap_or_default().as_bytes(),
+                );
+            }
+            self.held[Side::Here as usize].push(listed(Side::Here, (tree, key, version), hold));
+        }
+    }
+
+    /// Notes a record of ours that is not sent, as the peer has rejected it before.
+    pub fn withhold(&mut self, ours: RecordRef<'_>, message: &str) {
+        self.withheld.0 += 1;
+        let place = (ours.tree, ours.key, ours.version);
+        if self.withheld.1.len() < MAX_LISTED {
+            self.withheld.1.push(listed(Side::There, place, Hold::rejected(message, true)));
+        }
+    }
+
+    /// Our records that the peer has been sent and has rejected, as far as it has listed them.
+    pub fn verdicts(&self) -> impl Iterator<Item = &HeldBack> {
+        self.held[Side::There as usize].iter().filter(|held| held.is_verdict)
+    }
+
+    /// Whether the peer lacks a record of ours because it has rejected it.
+    pub fn has_rejections(&self) -> bool {
+        let is_rejected = |held: &HeldBack| held.reason == HoldReason::Rejected;
+        self.withheld.0 > 0 || self.held[Side::There as usize].iter().any(is_rejected)
     }
 
     /// Notes a late record of ours that we would neither keep nor drop.
@@ -88,7 +131,7 @@ impl Ledger {
         for report in [&mut self.ours.report, &mut self.theirs] {
             (report.held_back, report.stranded, report.unsent) = (0, 0, 0);
         }
-        (self.held, self.stranded, self.notices) = Default::default();
+        (self.held, self.withheld, self.stranded, self.notices) = Default::default();
     }
 
     pub fn encode_end(&mut self, ending: Ending) -> Vec<u8> {
@@ -112,7 +155,7 @@ impl Ledger {
         protocol: Protocol,
     ) -> Result<Ending, Violation> {
         let malformed = Violation::Malformed("end of turn");
-        let endings = [Ending::Final, Ending::Reply, Ending::More];
+        let endings = [Ending::Final, Ending::Reply, Ending::More, Ending::Settled];
         let ending = *endings.get(usize::from(input.byte("end of turn")?)).ok_or(malformed)?;
         let Report { received, held_back, late_kept, late_dropped, .. } = &mut self.theirs;
         for count in [received, held_back, late_kept, late_dropped] {
@@ -120,7 +163,9 @@ impl Ledger {
         }
         while !input.is_empty() {
             let code = input.byte("notice")?;
-            if code >= STRANDED_RECORD && protocol == Protocol::One {
+            if (code >= STRANDED_RECORD && protocol == Protocol::One)
+                || (code >= REJECTED_RECORD && protocol < Protocol::Three)
+            {
                 return Err(malformed);
             }
             if code == STRANDED_COUNT {
@@ -129,7 +174,12 @@ impl Ledger {
             }
             let (tree, key) = split_item(input.string(MAX_ITEM_BYTES, "notice")?)?;
             let version = Version::from_micros(input.varint("notice")?);
-            if !self.list(Side::There, code, tree, key, version) {
+            let held = &mut self.held[Side::There as usize];
+            if matches!(code, REJECTED_RECORD | UNJUDGED_RECORD) && held.len() < MAX_LISTED {
+                let message = String::from_utf8_lossy(input.string(MAX_MESSAGE_BYTES, "notice")?);
+                let hold = Hold::rejected(&message, code == REJECTED_RECORD);
+                held.push(listed(Side::There, (tree, key, version), hold));
+            } else if !self.list(Side::There, code, tree, key, version) {
                 return Err(malformed);
             }
         }
@@ -143,18 +193,21 @@ impl Ledger {
 
     /// How many of our records the peer has held back, as of its last turn.
     pub fn held_there(&self) -> u64 {
-        self.theirs.held_back
+        self.theirs.held_back.saturating_add(self.withheld.0)
     }
 
     pub fn report(&self, terms: &Terms) -> Report {
         let (ours, theirs) = (&self.ours.report, &self.theirs);
         Report {
             sent: theirs.received,
-            held_back: ours.held_back.saturating_add(theirs.held_back),
+            held_back: ours.held_back.saturating_add(self.held_there()),
             held: self
                 .held
                 .iter()
                 .flatten()
+                .chain(
+                    self.withheld.1.iter().take(MAX_LISTED - self.held[Side::There as usize].len()),
+                )
                 .map(|it| HeldBack { can_drop: terms.can_drop(it), ..it.clone() })
                 .collect(),
             lost_grants: self.lost_grants.clone(),
@@ -173,23 +226,20 @@ impl Ledger {
 
     fn notify(&mut self, code: u8, tree: &[u8], key: &[u8], version: Version) {
         if self.list(Side::Here, code, tree, key, version) {
-            self.notices.push(code);
-            put_string(&mut self.notices, &[&item_prefix(tree), key].concat());
-            put_varint(&mut self.notices, version.as_micros());
+            self.put_notice(code, tree, key, version);
         }
+    }
+
+    fn put_notice(&mut self, code: u8, tree: &[u8], key: &[u8], version: Version) {
+        self.notices.push(code);
+        put_string(&mut self.notices, &[&item_prefix(tree), key].concat());
+        put_varint(&mut self.notices, version.as_micros());
     }
 
     /// Adds a notice to its list in the report, unless that is full or there is no such list.
     fn list(&mut self, side: Side, code: u8, tree: &[u8], key: &[u8], version: Version) -> bool {
         let (held, horizons) = (&mut self.held[side as usize], &mut self.horizons[side as usize]);
-        let record = |reason| HeldBack {
-            tree: tree.into(),
-            key: key.into(),
-            version,
-            reason,
-            side,
-            can_drop: false,
-        };
+        let record = |reason: HoldReason| listed(side, (tree, key, version), reason.into());
         match code {
             FUTURE_RECORD if held.len() < MAX_LISTED => held.push(record(HoldReason::Future)),
             LATE_RECORD if held.len() < MAX_LISTED => held.push(record(HoldReason::Late)),
@@ -212,4 +262,9 @@ impl Ledger {
         }
         true
     }
+}
+
+fn listed(side: Side, (tree, key, version): (&[u8], &[u8], Version), hold: Hold) -> HeldBack {
+    let (Hold { reason, message, is_verdict }, tree, key) = (hold, tree.into(), key.into());
+    HeldBack { tree, key, version, reason, side, can_drop: false, message, is_verdict }
 }

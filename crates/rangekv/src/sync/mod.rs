@@ -30,7 +30,7 @@ pub use self::follow::LiveSession;
 pub(crate) use self::follow::{Ask, Confirmation, checkpoint_to_confirm};
 pub use self::late::Late;
 pub(crate) use self::options::DEFAULT_TIMEOUT;
-pub use self::options::{AnswerOptions, Direction, SyncOptions, SyncRange};
+pub use self::options::{AnswerOptions, Direction, Rejected, SyncOptions, SyncRange};
 pub use self::rights::Rights;
 pub use self::session::Session;
 pub use self::wire::MAX_FRAME_BYTES;

@@ -2,14 +2,16 @@
 //!
 //! The initiator's first fingerprint goes out with its hello, so equal stores need one round trip.
 
+use std::sync::Arc;
+
 use rangekv_reconcile::codec::Input;
 use rangekv_reconcile::{Anchor, Config, Reconciler, Violation};
 
 use super::job::{Job, Search};
-use super::options::{AnswerOptions, Late, SyncOptions};
+use super::options::{AnswerOptions, Late, Rejected, SyncOptions};
 use super::recent::Acquaintance;
 use super::terms::Terms;
-use super::transfer::Context;
+use super::transfer::{Context, Rejections};
 use super::wire::{
     Abridged, Claims, Greeting, Hints, Message, MessageKind, Protocol, Purpose, Request, Tables,
 };
@@ -17,7 +19,7 @@ use crate::error::{Result, SyncError};
 use crate::record::Scheme;
 use crate::report::Side;
 use crate::store::Store;
-use crate::store::replica::{Flow, Forest, Inventory};
+use crate::store::replica::{Flow, Forest, Gate, Inventory};
 
 /// The limit on the reconciler's frames: half a million ids.
 pub(super) const MAX_RANGES_BYTES: usize = 4 << 20;
@@ -132,8 +134,12 @@ impl Opening {
                 .then(|| Claims::new(&terms.ours, true, false))
                 .filter(|all| !all.short_tables().horizons)
                 .map(|all| all.digest()),
+            is_atomic: options.atomic && !matches!(job, Job::Diff(_)),
+            settles: request.purpose.flow().writes
+                && (options.atomic || options.rejected == Rejected::Revert),
             ..Hints::default()
         };
+        (terms.is_atomic, terms.settles) = (hints.is_atomic, hints.settles);
         let recall = || Acquaintance::recall(&forest, &request.scopes, options.address, &mut hints);
         let acquaintance = uses_bookmarks.then(recall).unwrap_or_default();
         (terms.compresses, terms.is_slow) = (hints.compresses, terms.is_slow || hints.is_slow);
@@ -176,6 +182,7 @@ impl Opening {
         };
         let mut context = Context::new(store, &options.cancel, terms, reconciler);
         context.on_replace = options.on_replace.clone();
+        context.rejections = Rejections::new(options.rejected, options.address);
         job.open(&mut context, options.budget(request.asks_to_follow()))?;
         context.own_scopes =
             (!matches!(job, Job::Diff(_)) || options.would_pull).then(|| options.own_scopes());
@@ -194,8 +201,10 @@ impl Opening {
         request.has_claims = abridged.is_some();
         let job = Job::answer(store, options, &request)?;
         let (forest, mut terms, config) = prepare(store, &request, &options.config, Some(theirs))?;
-        terms.rights = options.rights.as_ref().map(|rights| rights.scopes());
-        if let Some(rights) = terms.rights.as_ref().filter(|_| terms.ours.has_tables) {
+        let rights = options.rights.as_ref().map(|rights| rights.scopes());
+        terms.gate = Arc::new(Gate { rights, ..options.gate.clone() });
+        terms.agree_on_documents(&forest)?;
+        if let Some(rights) = terms.gate.rights.as_ref().filter(|_| terms.ours.has_tables) {
             let is_blind = |asked: &Flow, granted: &Flow| asked.is_any() && !granted.reads;
             terms.ours.blur(&request.scopes.zip(rights, is_blind));
         }
@@ -219,7 +228,17 @@ impl Opening {
             (acquaintance, known) = Acquaintance::recognise(&forest, &hello);
             (terms.compresses, terms.is_slow) =
                 (options.compress && hello.compresses, terms.is_slow || hello.is_slow);
-            let hints = Hints { compresses: terms.compresses, known, ..Hints::default() };
+            let Hints { is_atomic, settles, .. } = hello;
+            (terms.is_atomic, terms.settles) = (is_atomic, settles);
+            let check = options.gate.check.as_ref().map(|check| check.token);
+            let hints = Hints {
+                compresses: terms.compresses,
+                known,
+                is_atomic,
+                settles,
+                check,
+                ..Hints::default()
+            };
             claims = telling.claims.as_ref().map(|claims| claims.for_greeting(&hints));
         } else {
             terms.told = terms.ours.whole_horizons(&terms.scopes);
@@ -267,6 +286,11 @@ pub(super) fn take_welcome(
         }
     };
     terms.compresses &= hints.compresses;
+    terms.settles &= hints.settles;
+    if terms.is_atomic && terms.sends(Side::Here) && !(hints.is_atomic && hints.settles) {
+        let feature = "an atomic sync that sends";
+        return Err(SyncError::OldPeer { feature, release: Protocol::Three.first_release() }.into());
+    }
     Ok(hints)
 }
 

@@ -1,13 +1,16 @@
 //! The terms of a sync: what both sides work out alike from the hello and the welcome.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::options::Late;
 use super::wire::{Protocol, Request};
-use crate::error::{Error, SyncError};
+use crate::error::{Error, Result, SyncError};
 use crate::record::{HoldReason, Rule, Version};
 use crate::report::{HeldBack, Report, Side, Stranded};
-use crate::store::replica::{Adoption, Flow, Inventory, Scopes};
+use crate::store::replica::{
+    Adoption, Flow, Forest, Gate, Hold, Inventory, Saver, Scopes, Setting,
+};
 
 const DIGEST_CONTEXT: &str = "rangekv 1 sync digest key";
 
@@ -30,8 +33,12 @@ pub(super) struct Terms {
     /// Whether frames are packed, and whether the link is worth a higher level.
     pub compresses: bool,
     pub is_slow: bool,
-    /// For a peer with rights, what they are.
-    pub rights: Option<Scopes>,
+    /// Whether each side commits all that it receives at once.
+    pub is_atomic: bool,
+    /// Whether the answerer finishes first, and leaves the last word to the initiator.
+    pub settles: bool,
+    /// What the peer's writes pass, with its rights.
+    pub gate: Arc<Gate>,
     pub salt: Salt,
     /// Each way that records move in some range.
     flow: Flow,
@@ -67,7 +74,9 @@ impl Terms {
             sent: [initiator, !initiator].map(sent_by),
             compresses: false,
             is_slow: request.metered,
-            rights: None,
+            is_atomic: false,
+            settles: false,
+            gate: Arc::default(),
             salt: Salt(blake3::derive_key(DIGEST_CONTEXT, material)),
         }
     }
@@ -141,10 +150,47 @@ impl Terms {
 
     /// The trees whose records cannot move, each with its merge function and a side that lacks that.
     pub fn unmergeable(&self) -> impl Iterator<Item = Unmergeable> {
-        self.ours.merges.keys().chain(self.theirs.merges.keys()).filter_map(|tree| {
-            let (name, side) = self.ours.lacks_merge(&self.theirs, tree)?;
-            Some(Unmergeable { tree: tree.to_vec(), name: name.to_owned(), side })
-        })
+        let merging = self.ours.merges.keys().chain(self.theirs.merges.keys());
+        merging.chain(self.ours.documents.symmetric_difference(&self.theirs.documents)).filter_map(
+            |tree| {
+                let (name, side) = self.ours.lacks_merge(&self.theirs, tree)?;
+                Some(Unmergeable { tree: tree.to_vec(), name: name.to_owned(), side })
+            },
+        )
+    }
+
+    /// A tree with no records holds documents if the peer's does. The answerer takes a tree that the
+    /// hello does not list for such a one, so the initiator has to fail if it is not.
+    pub fn agree_on_documents(&mut self, forest: &Forest) -> Result<()> {
+        let Self { ours, theirs, initiator, .. } = self;
+        if !ours.has_tables || !theirs.has_tables {
+            return Ok(());
+        }
+        for tree in Arc::clone(&theirs.documents).difference(&Arc::clone(&ours.documents)) {
+            if forest.is_blank(tree)? {
+                ours.add_documents(tree);
+            } else if *initiator && ours.merge(tree).is_none() {
+                return Err(SyncError::NotDocuments { tree: tree.clone() }.into());
+            }
+        }
+        for tree in Arc::clone(&ours.documents).iter().filter(|_| !*initiator) {
+            if theirs.merge(tree).is_none() {
+                theirs.add_documents(tree);
+            }
+        }
+        Ok(())
+    }
+
+    /// For each commit of the peer's records.
+    pub fn setting(&self, on_replace: Option<&Saver>) -> Setting {
+        let (gate, documents) = (Arc::clone(&self.gate), Arc::clone(&self.ours.documents));
+        Setting { on_replace: on_replace.cloned(), gate, documents }
+    }
+
+    /// Holds back a record that was only offered, and so meets no transaction.
+    pub fn audit_offer(&self, place: (&[u8], &[u8], Version), reason: HoldReason) -> Result<Hold> {
+        self.gate.report(self.gate.entry(place, false, Some(reason)).as_slice())?;
+        Ok(reason.into())
     }
 
     /// What `side` may claim once it has received everything by `rule`.
@@ -162,7 +208,7 @@ impl Terms {
 
     /// Whether our value of a key may take part in sparing the peer bytes, which tells it of that value.
     pub fn may_reveal(&self, tree: &[u8], key: &[u8]) -> bool {
-        self.rights.as_ref().is_none_or(|rights| rights.get(tree, key).reads)
+        self.gate.rights.as_ref().is_none_or(|rights| rights.get(tree, key).reads)
     }
 }
 

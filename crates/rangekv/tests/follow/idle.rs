@@ -39,7 +39,7 @@ fn a_check_finds_what_no_push_could_tell_of() {
     fill(&there, 0..100);
     let mut pair = Pair::live(&here, &there, &SyncOptions::new());
     here.evict(..).unwrap();
-    assert_eq!(pair.run().kinds(), []);
+    assert_eq!(pair.run().kinds(), [0_u8; 0]);
     pair.run_for(MINUTE);
     assert_eq!((here.len().unwrap(), there.len().unwrap()), (100, 100));
 }

@@ -30,7 +30,7 @@ use crate::error::{LinkError, Result};
 use crate::report::Report;
 use crate::secret::Secret;
 use crate::store::Store;
-use crate::store::replica::Served;
+use crate::store::replica::{AuditEntry, IncomingWrite, Served};
 use crate::sync::AnswerOptions;
 
 /// Handshakes get their turn before a flood of new connections could replace them all.
@@ -149,6 +149,48 @@ impl ServerOptions {
     /// Whether to [compress](crate::SyncOptions::compress) for clients that ask for it, as by default.
     pub fn compress(mut self, compress: bool) -> Self {
         self.answer = self.answer.compress(compress);
+        self
+    }
+
+    /// Has `check` see each write of a client's before it is committed, and accept it or refuse it with
+    /// a message. A refused record is held back as [rejected](crate::HoldReason::Rejected), and the
+    /// rest syncs. A write that loses to the store's record changes nothing, and is not shown.
+    ///
+    /// - It runs while the sync has the writer's turn. It may read the store as of the last commit, and
+    ///   must not write to it. It may see a write more than once, or one that is then not committed.
+    /// - If it panics, the write is refused with a fixed message, and comes again with the next sync.
+    /// - A client that may not read the key is told the message only if the key has no value.
+    /// - A store that is served with a check takes over no client's [purge](crate::Tree::purge).
+    ///
+    /// ```
+    /// # fn main() -> rangekv::Result<()> {
+    /// use rangekv::{Remote, Secret, ServerOptions, Store};
+    ///
+    /// let (hub, device, secret) = (Store::temporary()?, Store::temporary()?, Secret::generate()?);
+    /// let server = ServerOptions::new()
+    ///     .check(|write| if write.value.is_none() { Err("nothing is deleted".into()) } else { Ok(()) })
+    ///     .start(&hub, "127.0.0.1:0", &secret)?;
+    /// device.remove("order")?;
+    /// let report = device.reconcile(&Remote::tcp(server.local_addr().to_string(), &secret))?;
+    /// assert_eq!(report.held[0].message.as_deref(), Some("nothing is deleted"));
+    /// # Ok(()) }
+    /// ```
+    pub fn check(
+        mut self,
+        check: impl Fn(&IncomingWrite<'_>) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
+        self.answer = self.answer.check(check);
+        self
+    }
+
+    /// Tells `audit` of each write of a client's that changes the store or is held back, in batches. The
+    /// commit of a batch follows only if it succeeds. So no write is missing from the audit, though a
+    /// crash may take the last that it was told of. It must not write to the store.
+    pub fn audit(
+        mut self,
+        audit: impl Fn(&[AuditEntry]) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        self.answer = self.answer.audit(audit);
         self
     }
 

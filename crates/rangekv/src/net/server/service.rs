@@ -75,6 +75,7 @@ impl Service {
             cancel.cancel();
             return options.cancel(cancel);
         };
+        let options = account.name.as_deref().into_iter().fold(options, AnswerOptions::client);
         account
             .rights
             .clone()

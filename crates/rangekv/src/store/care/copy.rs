@@ -2,14 +2,13 @@
 
 use std::path::Path;
 
-use rangekv_tree::{Catalog, Config, Database, Draft, Key};
+use rangekv_tree::{Catalog, Config, Database, Draft, Entry, Key};
 
 use crate::error::{Error, Result};
-use crate::record::{Scheme, entry};
+use crate::record::Scheme;
 use crate::store::coverage::is_about_coverage;
 use crate::store::handle::Store;
 use crate::store::options::Options;
-use crate::store::snapshot::Snapshot;
 
 impl Store {
     /// Copies the latest commit to a new store at `dest` that has another scheme or secret. All
@@ -69,11 +68,12 @@ fn copy_records(commit: &rangekv_tree::Snapshot, dest: &Database) -> Result<()> 
             continue;
         }
         let id = txn.open_in(catalog, &name)?;
-        txn.set_tree_note(id, commit.tree_in(catalog, &name)?.note())?;
-        for record in Snapshot::new(commit.clone(), catalog, &name)?.records(..) {
-            let record = record?;
-            let value = record.value.as_deref();
-            txn.put(id, entry(&record.key, record.version, value))?;
+        let tree = commit.tree_in(catalog, &name)?;
+        txn.set_tree_note(id, tree.note())?;
+        let mut records = tree.cursor();
+        while let Some(record) = records.next()? {
+            let (key, value) = (record.key(), record.value()?);
+            txn.put(id, Entry { key: &key, stamp: record.stamp(), value: value.as_deref() })?;
         }
     }
     Ok(txn.commit()?)

@@ -63,6 +63,13 @@ impl Repair {
         let (remains, merged) = (options.temporary()?, options.temporary()?);
         let mut txn = remains.database().write()?;
         survey.copy_remains(&mut txn)?;
+        for gap in survey.gaps().iter().filter(|gap| gap.catalog == Catalog::Main) {
+            if Policy::is_of_documents(survey.snapshot().tree(gap.tree())?.note()) {
+                let (tree, policy) =
+                    (txn.open(gap.tree())?, Policy { documents: true, ..Policy::default() });
+                txn.set_tree_note(tree, &policy.encode())?;
+            }
+        }
         txn.commit_with(false)?;
         Ok(Some(Self { store: store.clone(), survey, options, remains, copies: vec![], merged }))
     }

@@ -6,7 +6,7 @@
 use rangekv_tree::{Catalog, Snapshot};
 
 use crate::error::{Error, Result};
-use crate::record::{Clock, Policy, Version, entry};
+use crate::record::{Clock, Policy, Version};
 use crate::store::Shared;
 use crate::store::clocks::Clocks;
 use crate::store::coverage::latest_horizon;
@@ -87,12 +87,12 @@ impl Store {
         }
         // The horizons come first, or a restamped tombstone would be older than one, and be dropped.
         let forgotten = writer.lower_to_the_present(clocks.wall)?;
+        if !to_mend.is_empty() || clocks.store > clocks.wall {
+            writer.clock = Clock::restarted(clocks.wall.max(forgotten), highest_kept);
+        }
         for (catalog, name) in &to_mend {
             writer.select_in(*catalog, name)?;
             mend_tree(&mut writer, clocks.wall)?;
-        }
-        if !to_mend.is_empty() || clocks.store > clocks.wall {
-            writer.clock = Clock::restarted(clocks.wall.max(forgotten), highest_kept);
         }
         writer.commit()?;
         Ok(report)
@@ -149,7 +149,7 @@ fn mend_tree(writer: &mut Writer, now: Version) -> Result<()> {
     let mut cursor = writer.committed().cursor();
     while let Some(record) = cursor.next()? {
         if writer.shared.is_future(Version::from_micros(record.stamp()), now) {
-            writer.put(entry(&record.key(), now, record.value()?.as_deref()))?;
+            writer.put_restamped(&record.key(), record.value()?.as_deref(), now)?;
         }
     }
     Ok(())

@@ -4,10 +4,12 @@
 //! Followers set `alarms`, and are woken only if their ranges are within the `reach` of a commit.
 //! Followers and indexes find the changes by one `walk`, which needs no hold on the older commit.
 //! Watchers must hear in order of the keys that have gone, which that walk cannot promise. So they
-//! do hold the older commit, and compare the two trees.
+//! do hold the older commit, and compare the two trees. The `feed` serves those who were not
+//! running meanwhile.
 
 mod alarms;
 mod cursor;
+mod feed;
 mod reach;
 mod signal;
 mod walk;
@@ -15,6 +17,7 @@ mod watch;
 
 pub(crate) use self::cursor::ChangeCursor;
 pub use self::cursor::Checkpoint;
+pub use self::feed::{Change, ChangeOptions, Changes};
 pub(crate) use self::signal::Alarm;
 pub(super) use self::signal::CommitSignal;
 pub(super) use self::walk::Walk;

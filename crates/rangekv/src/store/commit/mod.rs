@@ -101,6 +101,10 @@ impl Write<'_> {
             (Condition::Always, None) => writer.remove(key).map(|()| true)?,
             (Condition::Beats(version), Some(value)) => writer.insert_at(key, value, *version)?,
             (Condition::Beats(version), None) => writer.remove_at(key, *version)?,
+            (Condition::Edits(edit), json) => {
+                writer.declare_documents()?;
+                writer.write_document(key, json, *edit).map(|()| true)?
+            }
             (Condition::Holds(old), new) => {
                 found = writer.get(key)?;
                 let holds = found.as_deref() == old.as_deref();

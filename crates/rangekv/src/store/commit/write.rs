@@ -6,7 +6,7 @@ use rangekv_tree::{Bytes, Catalog};
 
 use super::queue::CommitQueue;
 use crate::error::Result;
-use crate::record::Version;
+use crate::record::{Edit, Version};
 
 /// One handle's single writes that wait for a commit.
 pub(crate) type WaitingWrites = CommitQueue<Write<'static>, Answer>;
@@ -27,6 +27,8 @@ pub(crate) enum Condition<'a> {
     Beats(Version),
     /// The key has this value.
     Holds(Option<Cow<'a, [u8]>>),
+    /// The tree holds documents, or has no records and is to hold them.
+    Edits(Edit),
 }
 
 pub(crate) struct Written {
@@ -57,6 +59,7 @@ impl Write<'_> {
             value: self.value.as_deref().map(copy),
             condition: match &self.condition {
                 Condition::Always => Condition::Always,
+                Condition::Edits(edit) => Condition::Edits(*edit),
                 Condition::Beats(version) => Condition::Beats(*version),
                 Condition::Holds(old) => Condition::Holds(old.as_deref().map(copy)),
             },

@@ -294,10 +294,12 @@ impl Adoption<'_> {
     pub(super) fn named(&self) -> impl Iterator<Item = &Vec<u8>> {
         let Self { source, receiver, .. } = self;
         let merging = source.merges.keys().chain(receiver.merges.keys());
+        let merging = merging.chain(source.documents.symmetric_difference(&receiver.documents));
         source.horizons.named.keys().chain(source.lacks.named.keys()).chain(merging)
     }
 
     pub(super) fn is_merging(&self, tree: &[u8]) -> bool {
-        self.receiver.merge(tree).or(self.source.merge(tree)).is_some()
+        self.receiver.merge(tree).is_some()
+            || self.receiver.lacks_merge(self.source, tree).is_some()
     }
 }

@@ -202,9 +202,14 @@ impl Writer {
             _ => {}
         }
         self.drop_indexes()?;
+        let was_filled = self.committed().counts().all > 0;
         let existed = self.txn.drop_tree(id)?;
         let policy = self.open_policy(id, catalog, &name)?;
-        *self.tree_mut() = OpenTree { dropped, ..OpenTree::new(id, catalog, name, policy) };
+        if was_filled {
+            self.note_gap(b"", None);
+        }
+        let gap = self.tree_mut().gap.take();
+        *self.tree_mut() = OpenTree { dropped, gap, ..OpenTree::new(id, catalog, name, policy) };
         Ok(existed)
     }
 

@@ -2,7 +2,8 @@
 //!
 //! All of it is clipped to the sync's scopes, as the bounds in a table are other clients' keys.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use rangekv_tree::Snapshot;
 
@@ -11,7 +12,7 @@ use super::row::{Fill, Horizon, Lack, Row};
 use super::spans::MAX_SPANS;
 use super::table::{self, Counts, Table};
 use crate::error::{Error, Result};
-use crate::record::{EvictionMark, Policy, Precedence, Rule, Version, Window};
+use crate::record::{DOCUMENTS, EvictionMark, Policy, Precedence, Rule, Version, Window};
 use crate::report::Side;
 use crate::store::Shared;
 use crate::store::handle::Store;
@@ -32,6 +33,8 @@ pub(crate) struct Inventory {
     pub is_full: bool,
     /// The name of each merge function, and whether the side can apply it.
     pub merges: BTreeMap<Vec<u8>, (String, bool)>,
+    /// The trees that hold documents, or that have no records and are agreed to hold them.
+    pub documents: Arc<BTreeSet<Vec<u8>>>,
     pub horizons: PerTree<Horizon>,
     /// The side holds back nothing that is newer than this and than its horizon.
     pub weak: Version,
@@ -80,7 +83,14 @@ impl Inventory {
     pub(in crate::store) fn add_merge(&mut self, shared: &Shared, tree: &[u8], note: &[u8]) {
         let policy = Policy::decode(note);
         let able = shared.merge_function(tree, &policy).is_ok();
+        if policy.documents {
+            self.add_documents(tree);
+        }
         self.merges.extend(policy.merge.map(|name| (tree.to_vec(), (name, able))));
+    }
+
+    pub fn add_documents(&mut self, tree: &[u8]) {
+        Arc::make_mut(&mut self.documents).insert(tree.to_vec());
     }
 
     /// Notes what a peer that gets this store's records cannot otherwise know of them, once they
@@ -179,6 +189,7 @@ impl Inventory {
         };
         (&self.merges, &self.marks, self.counts.forgettings, self.has_tables)
             == (&later.merges, &later.marks, later.counts.forgettings, later.has_tables)
+            && later.documents.is_subset(&self.documents)
             && !self.rows.zip(&later.rows, is_worse).values().any(|it| *it)
     }
 
@@ -212,7 +223,14 @@ impl Inventory {
     /// The versions that a key of `store`, whose inventory this is, accepts from a peer.
     pub fn window(&self, store: &Store, tree: &[u8], key: &[u8], rule: Rule) -> Window {
         let (row, latest) = (self.rows.get(tree, key), store.shared.latest_accepted());
-        Window { rule, horizon: row.horizon.at, late_before: row.late_before(), latest }
+        let has_documents = self.documents.contains(tree);
+        Window {
+            rule,
+            horizon: row.horizon.at,
+            late_before: row.late_before(),
+            latest,
+            has_documents,
+        }
     }
 
     /// The horizon that holds for all of a tree's keys in `scopes`, which is all that the older
@@ -250,7 +268,11 @@ impl Inventory {
     /// function, and a side that lacks that.
     pub fn lacks_merge<'a>(&'a self, theirs: &'a Self, tree: &[u8]) -> Option<(&'a str, Side)> {
         match (self.merge(tree), theirs.merge(tree)) {
-            (None, None) => None,
+            (None, None) => match [self, theirs].map(|side| side.documents.contains(tree)) {
+                [true, false] => Some((DOCUMENTS, Side::There)),
+                [false, true] => Some((DOCUMENTS, Side::Here)),
+                _ => None,
+            },
             (Some((name, false)), _) | (None, Some((name, _))) => Some((name, Side::Here)),
             (Some((name, true)), theirs) => {
                 (theirs != Some((name, true))).then_some((name, Side::There))
@@ -261,6 +283,7 @@ impl Inventory {
     /// Whether `policy` names the merge function that the tree had, or like it none.
     pub(in crate::store) fn has_merge(&self, tree: &[u8], policy: &Policy) -> bool {
         self.merge(tree).map(|(name, _)| name) == policy.merge.as_deref()
+            && self.documents.contains(tree) == policy.documents
     }
 
     /// Whether a later `snapshot` of the store has the horizons that it had. In an older format it

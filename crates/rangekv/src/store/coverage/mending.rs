@@ -25,6 +25,7 @@ impl Writer {
         } else if !self.has_tables() {
             return self.mark_loss(newest);
         }
+        self.note_gap(b"", None);
         // A merge function's generations tell no time.
         let newest =
             self.tree().policy.merge.as_ref().map_or(newest, |_| Version::from_micros(u64::MAX));

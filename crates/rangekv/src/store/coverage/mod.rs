@@ -60,7 +60,13 @@ impl Writer {
         latest: Version,
     ) -> Result<Window> {
         let (horizon, late_before) = self.horizons_at(key, version)?;
-        Ok(Window { rule, horizon, late_before, latest })
+        Ok(Window {
+            rule,
+            horizon,
+            late_before,
+            latest,
+            has_documents: self.tree().policy.documents,
+        })
     }
 
     /// Whether a record of `version` is older than the horizon at `key`. A delete that is leaves no
@@ -125,7 +131,7 @@ impl Writer {
         least: Version,
     ) -> Result<Version> {
         let version = self.next_version(key)?.max(least);
-        self.put(entry(key, version, Some(value)))?;
+        self.put_restamped(key, Some(value), version)?;
         self.clock.allow_for(version);
         Ok(version)
     }

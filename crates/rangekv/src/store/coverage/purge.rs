@@ -320,7 +320,8 @@ impl Writer {
         visit_tombstones(start, run, before, &mut |entry| {
             let key = entry.key();
             note(&key);
-            self.erase(&key)
+            self.note_gap(&key, Some(entry.arrival()));
+            self.erase_seen(&key)
         })
     }
 

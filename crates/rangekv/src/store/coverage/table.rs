@@ -259,7 +259,7 @@ fn note_lowest_horizon(txn: &mut Transaction, name: &[u8], is_raised: bool) -> R
     if horizon == policy.horizon || policy.merge.is_some() {
         return Ok(());
     }
-    txn.set_tree_note(tree, &Policy { horizon, merge: None }.encode())
+    txn.set_tree_note(tree, &Policy { horizon, ..policy }.encode())
 }
 
 /// Replaces a whole table without reading it, as it may be damaged.

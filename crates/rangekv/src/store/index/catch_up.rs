@@ -9,6 +9,7 @@ use super::definition::Definition;
 use super::layout;
 use super::layout::{Heads, SKIPPED};
 use crate::error::Result;
+use crate::shown::shown;
 use crate::store::changes::Walk;
 use crate::store::range::ToSpan;
 
@@ -176,6 +177,7 @@ impl<'a> CatchUp<'a> {
         old: Option<(u64, &[u8])>,
     ) -> Result<()> {
         let Some(value) = record.value()? else { return Ok(()) };
+        let value = shown(self.source.note(), key, value)?;
         let (mut heads, stamp) = (std::mem::take(&mut self.heads), stamp_of(record));
         heads.0.clear();
         (self.index.function)(key, &value, &mut heads);

@@ -61,7 +61,7 @@ impl IndexIter {
 impl Scan {
     fn record(&mut self, forward: bool) -> Result<Option<(Bytes, Bytes)>> {
         let Some(key) = self.key(forward)? else { return Ok(None) };
-        let value = self.state.source.get(&key)?.and_then(|stored| stored.value);
+        let value = View::new(self.state.source.clone()).get(&key)?;
         Ok(Some((key, value.ok_or_else(|| self.wrong())?)))
     }
 

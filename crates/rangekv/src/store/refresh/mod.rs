@@ -19,7 +19,8 @@ use super::range::{KeyRange, Span};
 use super::tree::Tree;
 use super::writer::Writer;
 use crate::error::{Error, Result};
-use crate::record::{Version, entry};
+use crate::record::{Json, Version, entry};
+use crate::shown::json_of;
 
 /// The bounds on the memory for waiting rows, which is otherwise an eighth of the cache's size.
 const BATCH_BYTES: (usize, usize) = (128 << 10, 32 << 20);
@@ -188,7 +189,8 @@ impl Refresh {
             self.traceless_rows += u64::from(value.is_none() && erases);
             return Ok(());
         };
-        let (was_live, same) = (old.is_live(), has_value(&old, value)?);
+        let (was_live, same) =
+            (old.is_live(), has_value(&old, value, self.writer.tree().policy.documents)?);
         let earlier = self.fate(rank)?;
         let written = if !(same && self.skip_unchanged) {
             self.writer.put_row(key, value, version)?
@@ -328,7 +330,11 @@ fn has_key(record: &EntryRef<'_>, key: &[u8]) -> bool {
 }
 
 /// Reads a large value only if its length is right.
-fn has_value(record: &EntryRef<'_>, value: Option<&[u8]>) -> Result<bool> {
+fn has_value(record: &EntryRef<'_>, value: Option<&[u8]>, is_document: bool) -> Result<bool> {
+    if let Some(json) = value.filter(|_| is_document && record.is_live()) {
+        let stored = json_of(&record.key(), &record.value()?.unwrap_or_default())?;
+        return Ok(Json::parse(json).is_ok_and(|json| *json.text().as_bytes() == *stored));
+    }
     Ok(record.value_bytes() == value.map_or(0, <[u8]>::len) && record.value()?.as_deref() == value)
 }
 

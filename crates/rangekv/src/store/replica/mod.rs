@@ -5,6 +5,8 @@
 //! | a snapshot to compare | a [`Forest`], and the [`Inventory`] of its trees |
 //! | a cursor over changes | a [`ChangeCursor`], and an [`Alarm`] for the next commit |
 //! | a way to apply records | an [`Applier`], and at the end an [`Adoption`] |
+//! | the application's word on each of them | a [`Gate`] |
+//! | a place for them to wait until all have come | a [`Stage`] |
 //! | a [`Place`] in its history, and its peer's | a [`Bookmark`] |
 //! | large values in parts | a [`ValueRef`], [`Leftovers`], and what is [`Gathered`] from them |
 //! | a place for the records of a damaged range | a [`Repair`] |
@@ -13,9 +15,10 @@
 
 mod apply;
 mod bookmarks;
+mod check;
 mod forest;
-mod lookup;
 mod served;
+mod stage;
 mod values;
 mod written;
 
@@ -23,10 +26,13 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-pub(crate) use self::apply::{Applier, Confirmed, Saver, deletes};
+pub(crate) use self::apply::{Applier, Confirmed, Saver, Setting, deletes};
 pub(crate) use self::bookmarks::{Bookmark, Place};
+pub use self::check::{AuditEntry, IncomingWrite};
+pub(crate) use self::check::{Check, Gate, Hold, Judge, MAX_MESSAGE_BYTES, Remembered};
 pub(crate) use self::forest::{Forest, OwnRecord, Run};
 pub(crate) use self::served::Served;
+pub(crate) use self::stage::Stage;
 pub(crate) use self::values::{
     Gathered, LeftoverName, Leftovers, PART_BYTES, Part, Source, ValueRef, Wait,
 };
@@ -43,7 +49,7 @@ pub(crate) use super::scope::{Flow, Scope, Scopes, item_prefix, split_item};
 pub(crate) use super::steps::{PerTree, Steps};
 use crate::cancel::Cancel;
 use crate::error::Result;
-use crate::record::RecordRef;
+use crate::record::{Policy, RecordRef};
 
 /// The followers of one handle that are at their first syncs, and when the turn of each runs out.
 pub(crate) type FirstSyncs = Arc<Mutex<BTreeMap<usize, Instant>>>;
@@ -65,6 +71,26 @@ impl Store {
     /// Whether `tree` has a live record of `key` by now.
     pub(crate) fn is_live(&self, tree: &[u8], key: &[u8]) -> Result<bool> {
         Ok(self.database().snapshot()?.tree(tree)?.stamp(key)?.is_some_and(|(_, live)| live))
+    }
+
+    /// Has those of `trees` that have no records hold documents, if the writer's turn is free.
+    pub(crate) fn adopt_documents<'a>(
+        &self,
+        trees: impl Iterator<Item = &'a Vec<u8>>,
+    ) -> Result<()> {
+        let (snapshot, mut new) = (self.database().snapshot()?, Vec::new());
+        for name in trees {
+            new.extend((!Policy::is_of_documents(snapshot.tree(name)?.note())).then_some(name));
+        }
+        let writer = (!new.is_empty()).then(|| self.writer_if_free()).transpose()?;
+        let Some(mut writer) = writer.flatten() else { return Ok(()) };
+        for name in new {
+            writer.select(name)?;
+            if writer.committed().counts().all == 0 && writer.tree().policy.merge.is_none() {
+                writer.declare_documents()?;
+            }
+        }
+        writer.commit()
     }
 
     /// The label that `record` has, or would have, in this store.

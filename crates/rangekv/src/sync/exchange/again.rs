@@ -77,6 +77,12 @@ impl Exchange {
             && self.job.syncs()
             && self.detour.is_none()
             && crowding.comparisons < MAX_COMPARISONS;
+        if ending == Ending::Settled && can_compare && self.context.has_more_to_revert()? {
+            self.compare_again(self.new_snapshot()?, COMPARE, Start::Opens)?;
+            self.detour = Some(Message::new(MessageKind::Again, vec![COMPARE]));
+            return Ok(());
+        }
+        let is_crowded = is_crowded && !self.context.terms.is_atomic;
         let code = if can_compare && is_crowded && has_more && self.new_snapshot()?.is_some() {
             tracing::debug!(needless_bytes, "another sync brings the same records");
             self.await_quiet()?;
@@ -161,6 +167,8 @@ impl Exchange {
             self.context.reconciler.set_mut().set_aside(self.context.store.scheme(), Vec::new())?;
         }
         self.job.start_over(&mut self.context);
+        self.context.restart_rejections()?;
+        self.is_settled = false;
         let old = std::mem::replace(&mut self.sender, Sender::new(self.job.cargo()));
         if code == OVERTAKE {
             self.sender.outbox = old.outbox;

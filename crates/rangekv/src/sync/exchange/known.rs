@@ -92,7 +92,10 @@ impl Exchange {
     /// The answerer's place, in any turn that may be its last.
     pub(super) fn next_place(&mut self) -> Option<Vec<u8>> {
         let Exchange { context, sender, listing, .. } = self;
-        let goes_on = sender.has_more() || sender.outbox.has_pieces() || listing.is_some();
+        let goes_on = (context.terms.settles && !self.is_settled)
+            || sender.has_more()
+            || sender.outbox.has_pieces()
+            || listing.is_some();
         let are_equal =
             context.reconciler.is_done() && self.found == 0 && !context.reconciler.expects_items();
         if goes_on { None } else { self.acquaintance.next_place(context, are_equal) }

@@ -21,8 +21,10 @@ use super::job::{Job, Search};
 use super::ledger::Ending;
 use super::opening::{Opening, Telling, take_welcome};
 use super::recent::{Acquaintance, Listing};
-use super::transfer::{Context, Receiver, Sender, Trial};
-use super::wire::{Message, MessageKind, Payload, Purpose, RecordReader, Request, Tables};
+use super::transfer::{Context, Receiver, Sender, Trial, Whole};
+use super::wire::{
+    Message, MessageKind, Payload, Protocol, Purpose, RecordReader, Request, Tables,
+};
 use crate::error::{Error, Result};
 use crate::report::Side;
 use crate::store::replica::{Forest, Inventory, Run, split_item};
@@ -64,6 +66,8 @@ pub(super) struct Exchange {
     has_answered: bool,
     /// Whether our current turn cannot be the last.
     wants_reply: bool,
+    /// Where the answerer is to finish first, whether it has.
+    is_settled: bool,
     /// The differing records known of: our surplus, and what has come of the peer's.
     found: u64,
     /// The records dealt with, the items settled and the steps of streams, when the peer's last turn
@@ -98,6 +102,7 @@ impl Exchange {
             greeted: false,
             has_answered: false,
             wants_reply: false,
+            is_settled: false,
             found: 0,
             milestone: [0; 3],
             fruitless_turns: 0,
@@ -113,6 +118,7 @@ impl Exchange {
         if let Some(message) = self.next_content()? {
             return Ok((message, None));
         }
+        let settles = self.context.terms.settles;
         let awaits_welcome = self.search == Search::Everything && !self.greeted;
         let ending = if self.context.trial == Trial::Failed {
             Ending::Final
@@ -123,8 +129,16 @@ impl Exchange {
         } else if self.wants_reply || !self.is_compared() || self.has_streams() {
             // After `Reply` the peer may end the sync, and adopt our horizons, though we have yet
             // to take its deletes or refuse them.
-            if self.context.has_deletes_waiting() { Ending::More } else { Ending::Reply }
-        } else if self.job.peer_ends(&self.context.terms) {
+            let is_waiting = self.context.has_deletes_waiting()
+                || (self.context.has_whole_waiting() && !settles);
+            if is_waiting { Ending::More } else { Ending::Reply }
+        } else if settles && !self.context.terms.initiator {
+            if !std::mem::replace(&mut self.is_settled, true) {
+                // Its place comes after what it has committed.
+                return self.finish().and_then(|()| self.next_message());
+            }
+            Ending::Settled
+        } else if !self.is_settled && (settles || self.job.peer_ends(&self.context.terms)) {
             self.context.apply_deletes(self.job.intake())?;
             Ending::Reply
         } else {
@@ -215,7 +229,10 @@ impl Exchange {
                     Input(body),
                 )?;
                 self.acquaintance.take_welcome(&hints)?;
+                let Context { terms, reconciler, .. } = &mut *self.context;
+                terms.agree_on_documents(reconciler.set_mut())?;
                 self.agree();
+                self.context.recall_rejections(hints.check)?;
                 if !self.acquaintance.would_pull {
                     self.context.note_own_scopes()?;
                 }
@@ -256,8 +273,10 @@ impl Exchange {
 
     /// Goes on from the terms, now that both sides have told of their trees.
     fn agree(&mut self) {
-        let Context { terms, reconciler, .. } = &mut *self.context;
+        let Context { terms, reconciler, ledger, whole, .. } = &mut *self.context;
         self.greeted = true;
+        ledger.tells_rejections = terms.protocol == Protocol::Three;
+        *whole = (terms.is_atomic && terms.sends(Side::There)).then(Whole::default);
         self.job.agree(terms);
         reconciler.set_mut().leave_out(|tree| terms.left_out.contains(tree));
         let records = reconciler.set_mut().len();
@@ -284,6 +303,7 @@ impl Exchange {
                 return Err(Violation::OutOfOrder.into());
             }
             arrival.item.clone_into(&mut self.last_item);
+            self.context.claim_reverted(arrival.item)?;
             if let Some(listing) = &mut self.listing {
                 if !listing.meet(&mut self.context, arrival)? {
                     if let Payload::Offer(_) = arrival.payload {
@@ -331,6 +351,7 @@ impl Exchange {
     fn handle_end(&mut self, body: &[u8]) -> Result<Ending> {
         let ending = self.context.ledger.decode_end(Input(body), self.context.terms.protocol)?;
         self.last_kind = None;
+        let was_settled = self.check_settling(ending)?;
         self.sender.begin_turn();
         if self.crowding.has_quit {
             return (ending == Ending::Final)
@@ -344,11 +365,12 @@ impl Exchange {
         self.wants_reply = ending == Ending::More;
         let all_sent = self.is_compared() && !self.sender.has_more();
         let is_quiet = !std::mem::take(&mut self.has_compared) || ending == Ending::Reply;
-        if ending == Ending::Final {
+        if matches!(ending, Ending::Final | Ending::Settled) {
             if !all_sent || !self.receiver.is_idle() || self.has_postponed() || self.has_streams() {
                 return Err(Error::protocol("the end of the sync before it was done"));
+            } else if ending == Ending::Final && !was_settled {
+                self.finish()?;
             }
-            self.finish()?;
         } else if all_sent && is_quiet && !self.receiver.awaits_records() {
             self.receiver.takes_large = true;
             if ending == Ending::Reply {
@@ -369,6 +391,22 @@ impl Exchange {
             return Err(Violation::NoProgress.into());
         }
         Ok(ending)
+    }
+
+    /// Refuses an `ending` that is not the peer's to give. Says whether this side had settled.
+    fn check_settling(&mut self, ending: Ending) -> Result<bool> {
+        let (settles, initiator) = (self.context.terms.settles, self.context.terms.initiator);
+        let was_settled =
+            std::mem::replace(&mut self.is_settled, ending == Ending::Settled) && !initiator;
+        match ending {
+            Ending::Settled if !settles || !initiator => {
+                Err(Violation::Malformed("end of turn").into())
+            }
+            Ending::Final if settles && !was_settled => {
+                Err(Error::protocol("the end of the sync before it was done"))
+            }
+            _ => Ok(was_settled),
+        }
     }
 
     /// Whether all differences have been found, and the peer has been shown its own.
@@ -424,7 +462,8 @@ impl Exchange {
         self.context.reconciler = Reconciler::answer(Forest::default(), &Config::new());
         (self.context.batch, self.context.deletes, self.context.on_replace) = Default::default();
         (self.sender, self.receiver, self.greeting, self.ranges) = Default::default();
-        (self.listing, self.detour) = (None, None);
+        (self.listing, self.detour, self.context.whole) = (None, None, None);
+        self.context.rejections = Default::default();
         self.job.release();
     }
 

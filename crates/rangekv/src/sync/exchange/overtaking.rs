@@ -27,6 +27,7 @@ pub(super) struct Overtaking {
 impl Exchange {
     pub(super) fn may_overtake(&self) -> bool {
         self.context.terms.follows
+            && !self.context.terms.is_atomic
             && self.job.sequel() == Sequel::Pushes
             && self.overtaking.has_pieces.contains(&true)
     }
@@ -41,6 +42,7 @@ impl Exchange {
             || !receiver.is_idle()
             || (outbox.has_pieces() && !overtaking.has_pieces[Side::Here as usize]);
         let is_due = self.may_overtake()
+            && !self.is_settled
             && (outbox.first_open() < ours || inbox.first_open() < theirs)
             && receiver.takes_large
             && !is_busy

@@ -12,7 +12,7 @@ use crate::record::{HoldReason, Precedence, RecordRef, Rule, Winner};
 use crate::report::Side;
 use crate::store::Store;
 use crate::store::replica::{
-    Applier, ChangeCursor, OwnRecord, Saver, ValueRef, item_prefix, split_item,
+    Applier, ChangeCursor, Hold, OwnRecord, Saver, ValueRef, item_prefix, split_item,
 };
 use crate::sync::job::Sequel;
 use crate::sync::ledger::Ledger;
@@ -76,7 +76,8 @@ impl Packer<'_> {
         let has_streams = terms.protocol == Protocol::Three && self.order.sequel == Sequel::Pushes;
         let is_large = has_streams && bytes >= STREAMED_BYTES;
         // A sync sends only the last of the values that the link has no time for.
-        if echoes.has_overflowed() || (is_large && outbox.count_of(record.item) > 1) {
+        let is_overdue = is_large && outbox.count_of(record.item) > 1;
+        if echoes.has_overflowed() || is_overdue || (is_large && terms.is_atomic) {
             self.found.rest = None;
             return Ok(false);
         }
@@ -272,8 +273,11 @@ impl Taker<'_> {
     }
 
     fn applier(&self, has_records: bool) -> Result<Option<Applier>> {
-        let mut applier =
-            Applier::within(self.store, self.patience, self.care.on_replace.as_ref())?;
+        let mut applier = Applier::within(
+            self.store,
+            self.patience,
+            &self.terms.setting(self.care.on_replace.as_ref()),
+        )?;
         if let Some(applier) = applier.as_mut().filter(|_| has_records) {
             applier.note_push(&self.terms.adoption(Side::Here, Rule::Winner))?;
         }
@@ -302,13 +306,19 @@ impl Taker<'_> {
     }
 }
 
-/// Says no if the record is one that its holder has to keep or drop, which takes a sync.
+/// Says no if it takes a sync: for a record that its holder has to keep or drop, to tell of a rejection,
+/// or to refuse a whole.
 pub(super) fn hold_back(
     terms: &Terms,
     record: RecordRef<'_>,
-    reason: HoldReason,
+    hold: Hold,
     ledger: &mut Ledger,
 ) -> bool {
-    ledger.hold_back(record.tree, record.key, record.version, reason);
-    reason != HoldReason::Late || !terms.peer_settles(record.tree, record.key, record.version)
+    let (RecordRef { tree, key, version, .. }, reason) = (record, hold.reason);
+    ledger.hold_back(tree, key, version, hold);
+    match reason {
+        _ if terms.is_atomic => false,
+        HoldReason::Late => !terms.peer_settles(tree, key, version),
+        reason => reason != HoldReason::Rejected,
+    }
 }

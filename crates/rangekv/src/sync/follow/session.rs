@@ -212,6 +212,13 @@ impl LiveSession {
     /// In place of a link, runs a plain sync of each range by `carry`, for a peer that takes no more.
     pub(crate) fn sync_apart(&mut self, carry: Carry<'_>) -> Result<Traffic> {
         let Role::Follows(options) = &self.role else { return Err(SyncError::Over.into()) };
+        if options.atomic {
+            return Err(SyncError::OldPeer {
+                feature: "an atomic sync of several ranges",
+                release: "0.3",
+            }
+            .into());
+        }
         self.store.check_in_place()?;
         let base = self.store.latest_checkpoint()?;
         self.peer_state.asked_before_sync = self.peer_state.asked();
@@ -362,7 +369,8 @@ impl LiveSession {
             }
         }
         let dealt_with = report.evicted.saturating_add(report.held_back);
-        let is_whole = sequel == Sequel::Pushes || dealt_with >= terms.ours.records;
+        let is_refused = terms.is_atomic && report.held_back > 0;
+        let is_whole = sequel == Sequel::Pushes || is_refused || dealt_with >= terms.ours.records;
         let has_received = report.received > 0;
         let rounds = &mut self.peer_state.needless_rounds;
         *rounds = rounds.saturating_add((ledger.ours.had_bytes > 0).into());

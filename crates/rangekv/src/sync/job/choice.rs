@@ -11,7 +11,7 @@ use crate::report::Side;
 use crate::store::Store;
 use crate::store::replica::Flow;
 use crate::sync::options::AnswerOptions;
-use crate::sync::options::{Direction, Late, SyncOptions};
+use crate::sync::options::{Direction, Late, Rejected, SyncOptions};
 use crate::sync::wire::{LIVE_MARKER, MARKER, Protocol, Purpose, Request};
 
 /// How a job is started.
@@ -40,6 +40,14 @@ impl Call {
             (.., Some(problem)) => return refuse(problem),
             (Self::Diff, ..) => Purpose::Diff,
             _ if options.values_only => return refuse("only a diff can ignore versions"),
+            _ if options.atomic && options.late != Late::Hold => {
+                return refuse(
+                    "an atomic sync cannot keep or drop late records; do that in a sync of its own",
+                );
+            }
+            (_, Direction::Push, ..) if options.rejected == Rejected::Revert => {
+                return refuse("a push cannot revert rejected records, as it fetches nothing");
+            }
             (_, Direction::Push, true, _) => Purpose::HandOver,
             (_, _, true, _) => return refuse("only a push can evict"),
             (_, Direction::Both, ..) => Purpose::Both,
@@ -84,7 +92,10 @@ impl Job {
             getrandom::fill(&mut nonce).map_err(LinkError::crypto)?;
         }
         // Only protocol 3 can tell the peer that a horizon is firm.
-        let is_plain = options.seed.is_some() && options.late != Late::Drop;
+        let is_plain = options.seed.is_some()
+            && options.late != Late::Drop
+            && !options.atomic
+            && options.rejected == Rejected::Hold;
         let usual =
             if is_plain { 1 + u8::from(seed.is_none() || follows) } else { Protocol::LATEST as u8 };
         let offers =

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::record::{Precedence, Rule, Winner};
 use crate::report::{DiffReport, Difference, DifferenceKind, MAX_LISTED, Side};
 use crate::store::Store;
-use crate::store::replica::{Lateness, Run, Scopes, deletes, split_item};
+use crate::store::replica::{Lateness, OwnRecord, Run, Scopes, deletes, split_item};
 use crate::sync::budget::Budget;
 use crate::sync::options::{Callback, Direction, Late, SyncOptions};
 use crate::sync::terms::Terms;
@@ -75,7 +75,7 @@ impl Diff {
         }
         let live = !matches!(head.payload, Payload::Tombstone);
         let there = Some(Precedence { version: head.version, live });
-        self.note(store, terms, head.item, kind, [ours.map(|(_, ours)| ours.precedence()), there])
+        self.note(store, terms, head.item, kind, (ours.map(|(_, ours)| ours), there))
     }
 
     pub(super) fn take_surplus(&mut self, context: &mut Context, surplus: Vec<Run>) -> Result<()> {
@@ -87,7 +87,7 @@ impl Diff {
             if !self.names_keys() && self.budget.is_none() && !self.values_only {
                 self.report.only_here += 1;
             } else if let Some(ours) = context.reconciler.set_mut().record(rank)? {
-                let sides = [Some(ours.precedence()), None];
+                let sides = (Some(ours), None);
                 self.note(
                     &context.store,
                     &context.terms,
@@ -114,15 +114,22 @@ impl Diff {
         &self,
         (store, terms): (&Store, &Terms),
         (tree, key): (&[u8], &[u8]),
-        [here, there]: [Option<Precedence>; 2],
-    ) -> bool {
-        let Some(ours) = here.filter(|here| here.live) else { return false };
+        (own, there): (Option<OwnRecord<'_>>, Option<Precedence>),
+    ) -> Result<bool> {
+        let Some(own) = own.filter(OwnRecord::is_live) else { return Ok(false) };
+        let ours = own.precedence();
         let rule = if self.direction == Direction::Mirror { Rule::Source } else { Rule::Winner };
         let flow = self.scopes.get(tree, key);
-        match there {
+        Ok(match there {
             None if rule == Rule::Source => true,
             Some(theirs) => {
-                flow.reads && deletes(terms.ours.window(store, tree, key, rule), theirs, here)
+                flow.reads
+                    && deletes(
+                        terms.ours.window(store, tree, key, rule),
+                        theirs,
+                        Some(ours),
+                        || Ok(own.value()?),
+                    )?
             }
             None => {
                 flow.writes
@@ -133,7 +140,7 @@ impl Diff {
                         Lateness::Before(_)
                     )
             }
-        }
+        })
     }
 
     fn note(
@@ -142,15 +149,15 @@ impl Diff {
         terms: &Terms,
         item: &[u8],
         kind: DifferenceKind,
-        [here, there]: [Option<Precedence>; 2],
+        (own, there): (Option<OwnRecord<'_>>, Option<Precedence>),
     ) -> Result<()> {
-        let (tree, key) = split_item(item)?;
+        let ((tree, key), here) = (split_item(item)?, own.map(|own| own.precedence()));
         if self.budget.is_some() {
             if terms.ours.lacks_merge(&terms.theirs, tree).is_some() {
                 if self.direction == Direction::Mirror {
                     return Ok(());
                 }
-            } else if self.would_remove((store, terms), (tree, key), [here, there]) {
+            } else if self.would_remove((store, terms), (tree, key), (own, there))? {
                 self.budget.iter_mut().for_each(|budget| budget.foresee(tree, key));
             }
         }
@@ -172,7 +179,9 @@ impl Diff {
         } += 1;
         if self.names_keys() {
             let winner = match (here, there) {
-                (Some(here), Some(there)) => there.against(here),
+                (Some(here), Some(there)) => {
+                    terms.ours.window(store, tree, key, Rule::Winner).between(there, here)
+                }
                 (_, there) => Some(there.map_or(Winner::Old, |_| Winner::New)),
             };
             self.run.push(Difference {

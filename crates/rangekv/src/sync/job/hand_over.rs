@@ -4,9 +4,9 @@
 use std::collections::VecDeque;
 
 use crate::error::Result;
-use crate::record::{HoldReason, RecordRef};
+use crate::record::RecordRef;
 use crate::store::Store;
-use crate::store::replica::{Applier, Confirmed, Ticket};
+use crate::store::replica::{Applier, Confirmed, Hold, Ticket};
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Cargo, Context, Intake};
 use crate::sync::wire::{Request, Verdict};
@@ -24,6 +24,8 @@ pub(crate) struct Giver {
     sent: u64,
     /// For each record in the batch, whether it has lost to one of the peer's.
     has_lost: VecDeque<bool>,
+    /// Whether any of the records of a whole may have.
+    is_in_doubt: bool,
 }
 
 pub(crate) struct Taker {
@@ -39,7 +41,7 @@ impl HandOver {
 
     pub(super) fn give(request: &Request) -> Self {
         let (receipts, sent, has_lost) = Default::default();
-        Self::Give(Giver { ticket: ticket(request), receipts, sent, has_lost })
+        Self::Give(Giver { ticket: ticket(request), receipts, sent, has_lost, is_in_doubt: false })
     }
 
     pub(super) fn take(store: &Store, request: &Request) -> Result<Self> {
@@ -58,7 +60,9 @@ impl HandOver {
 
     /// Evicts what the peer has confirmed in the turn that it has just ended.
     pub(super) fn settle_receipts(&mut self, context: &mut Context) -> Result<()> {
-        let Self::Give(giver) = self else { return Ok(()) };
+        let (Self::Give(giver), false) = (&mut *self, context.terms.is_atomic) else {
+            return Ok(());
+        };
         let (receipts, sent) =
             (std::mem::take(&mut giver.receipts), context.ledger.changes_there());
         // Release 0.2 confirms a record that has lost like one that has won. If its count of changes
@@ -70,6 +74,19 @@ impl HandOver {
             |receipt| receipt == Verdict::Beaten || (receipt == Verdict::Confirm && is_in_doubt);
         giver.has_lost.extend(receipts.iter().map(|&(_, receipt)| has_lost(receipt)));
         receipts.into_iter().try_for_each(|(rank, _)| context.settle(rank, self))
+    }
+
+    /// An atomic hand-over has no receipts. It evicts everything, once the peer has committed that.
+    pub(super) fn settle_whole(&mut self, context: &mut Context) -> Result<()> {
+        let Self::Give(giver) = self else { return Ok(()) };
+        if !context.terms.is_atomic || context.ledger.held_there() > 0 {
+            return Ok(());
+        }
+        let records = context.forest().len();
+        giver.is_in_doubt =
+            context.ledger.changes_there() < records && context.on_replace.is_some();
+        (0..records).try_for_each(|rank| context.settle(rank, self))?;
+        context.commit(self)
     }
 }
 
@@ -95,10 +112,10 @@ impl Intake for HandOver {
         applier: &mut Applier,
         record: RecordRef<'_>,
         _: &Terms,
-    ) -> Result<Option<HoldReason>> {
+    ) -> Result<Option<Hold>> {
         let confirmed = applier.confirm(record)?;
         if let Self::Take(taker) = self {
-            taker.note(confirmed.ok());
+            taker.note(confirmed.as_ref().ok().copied());
         }
         Ok(confirmed.err())
     }
@@ -109,7 +126,7 @@ impl Intake for HandOver {
                 ours,
                 &terms.scopes,
                 giver.ticket,
-                giver.has_lost.pop_front() == Some(true),
+                giver.has_lost.pop_front().unwrap_or(giver.is_in_doubt),
             ),
             Self::Take(taker) => {
                 applier.vouch(ours).map(|stands| taker.note(stands.then_some(Confirmed::Beaten)))

@@ -2,8 +2,8 @@
 
 use super::strays::Strays;
 use crate::error::Result;
-use crate::record::{HoldReason, RecordRef, Rule};
-use crate::store::replica::{Applier, Run};
+use crate::record::{RecordRef, Rule};
+use crate::store::replica::{Applier, Hold, Run};
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Context, Intake};
 
@@ -31,7 +31,7 @@ impl Intake for Mirror {
         applier: &mut Applier,
         record: RecordRef<'_>,
         terms: &Terms,
-    ) -> Result<Option<HoldReason>> {
+    ) -> Result<Option<Hold>> {
         applier.overwrite(record, &terms.theirs)
     }
 

@@ -117,6 +117,7 @@ impl Job {
             job => job.release(),
         }
         context.ledger.start_over();
+        context.drop_whole();
         context.deletes.iter_mut().for_each(Deletes::start_over);
     }
 
@@ -203,26 +204,42 @@ impl Job {
     /// Does what has to wait until both sides have everything.
     pub fn finish(&mut self, context: &mut Context) -> Result<()> {
         self.take_surplus(context, Vec::new())?;
+        context.revert_strays(self.intake())?;
         context.apply_deletes(self.intake())?;
+        context.remember_rejections();
+        if !context.commit_whole(self.intake())? {
+            return Ok(());
+        }
         match self {
             Self::Diff(Some(diff)) => diff.flush(),
+            Self::HandOver(hand_over) => hand_over.settle_whole(context),
             Self::Sync(_) | Self::Mirror(_) if context.terms.sends(Side::There) => {
                 context.commit(self.intake())?;
-                let Context { store, cancel, terms, ledger, .. } = context;
-                let adoption = terms.adoption(Side::Here, self.intake().rule());
-                adoption
-                    .future_horizons(store)
-                    .for_each(|(tree, at)| ledger.refuse_horizon(tree, at));
-                let has_stranded = matches!(self, Self::Sync(sync) if sync.has_stranded);
-                let outcome = Outcome {
-                    applied: &ledger.ours,
-                    source_lacks_old: has_stranded || ledger.held_there() > 0,
-                    has_differed: ledger.records > 0,
-                };
-                adoption.finish(store, cancel, outcome)
+                // A client's purge would pass no check, and a hub's would drop deletes that it has refused.
+                let is_wary = context.terms.gate.check.is_some() || context.ledger.has_rejections();
+                let horizons = is_wary.then(|| std::mem::take(&mut context.terms.theirs.horizons));
+                let adopted = self.adopt(context);
+                horizons.into_iter().for_each(|it| context.terms.theirs.horizons = it);
+                adopted
             }
             _ => Ok(()),
         }
+    }
+
+    /// Takes over what the peer claims of the ranges that it has sent.
+    fn adopt(&mut self, context: &mut Context) -> Result<()> {
+        let Context { store, cancel, terms, ledger, .. } = context;
+        let adoption = terms.adoption(Side::Here, self.intake().rule());
+        adoption.future_horizons(store).for_each(|(tree, at)| ledger.refuse_horizon(tree, at));
+        let has_stranded = matches!(self, Self::Sync(sync) if sync.has_stranded);
+        let outcome = Outcome {
+            applied: &ledger.ours,
+            source_lacks_old: has_stranded || ledger.held_there() > 0,
+            has_differed: ledger.records > 0,
+        };
+        adoption.finish(store, cancel, outcome)?;
+        let documents = terms.ours.documents.iter().filter(|_| terms.initiator);
+        store.adopt_documents(documents)
     }
 
     /// Lets go of all but its results.

@@ -3,9 +3,9 @@
 
 use super::strays::Strays;
 use crate::error::Result;
-use crate::record::{Precedence, Rule, Version, Winner};
+use crate::record::{Precedence, RecordRef, Rule, Version, Winner};
 use crate::report::Side;
-use crate::store::replica::{Run, split_item};
+use crate::store::replica::{Applier, Run, split_item};
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Context, Intake};
 use crate::sync::wire::{Arrival, Payload, Protocol};
@@ -18,7 +18,16 @@ pub(crate) struct PlainSync {
     pub(super) has_stranded: bool,
 }
 
-impl Intake for PlainSync {}
+/// The only records of its own that it settles are those that it reverts.
+impl Intake for PlainSync {
+    fn settle(&mut self, applier: &mut Applier, ours: RecordRef<'_>, terms: &Terms) -> Result<()> {
+        applier.revert_stray(ours, &terms.theirs)
+    }
+
+    fn would_remove(&self, applier: &mut Applier, ours: RecordRef<'_>) -> Result<bool> {
+        applier.would_remove(ours)
+    }
+}
 
 impl PlainSync {
     pub(super) fn new(may_report: bool) -> Self {

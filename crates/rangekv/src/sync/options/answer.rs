@@ -1,15 +1,18 @@
 //! What the side that answers allows.
 
+use std::sync::Arc;
 use std::time::Duration;
+use std::{fmt, io};
 
 use rangekv_reconcile::Config;
 
 use super::DEFAULT_TIMEOUT;
 use crate::cancel::Cancel;
+use crate::store::replica::{AuditEntry, Check, Gate, IncomingWrite};
 use crate::sync::rights::Rights;
 
 /// The settings of the side that answers. The side that starts chooses what is synced.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct AnswerOptions {
     pub(crate) timeout: Duration,
     pub(crate) cancel: Cancel,
@@ -19,6 +22,7 @@ pub struct AnswerOptions {
     pub(in crate::sync) rights: Option<Rights>,
     pub(in crate::sync) compress: bool,
     pub(in crate::sync) config: Config,
+    pub(in crate::sync) gate: Gate,
 }
 
 impl AnswerOptions {
@@ -32,6 +36,7 @@ impl AnswerOptions {
             rights: None,
             compress: true,
             config: Config::new(),
+            gate: Gate::default(),
         }
     }
 
@@ -46,6 +51,35 @@ impl AnswerOptions {
     #[must_use]
     pub fn rights(mut self, rights: Rights) -> Self {
         self.rights = Some(rights);
+        self
+    }
+
+    /// Has `check` accept or refuse each of the peer's writes. See
+    /// [`ServerOptions::check`](crate::ServerOptions::check). Clones of these options count as one
+    /// check, so a peer does not send them a refused record again.
+    #[must_use]
+    pub fn check(
+        mut self,
+        check: impl Fn(&IncomingWrite<'_>) -> Result<(), String> + Send + Sync + 'static,
+    ) -> Self {
+        self.gate.check = Some(Check::new(Arc::new(check)));
+        self
+    }
+
+    /// Tells `audit` of the peer's writes. See [`ServerOptions::audit`](crate::ServerOptions::audit).
+    #[must_use]
+    pub fn audit(
+        mut self,
+        audit: impl Fn(&[AuditEntry]) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        self.gate.audit = Some(Arc::new(audit));
+        self
+    }
+
+    /// The peer's name, for the check and the audit.
+    #[must_use]
+    pub fn client(mut self, name: &str) -> Self {
+        self.gate.client = Some(name.into());
         self
     }
 
@@ -88,5 +122,16 @@ impl AnswerOptions {
 impl Default for AnswerOptions {
     fn default() -> Self {
         Self::new()
+    }
+}
+
+impl fmt::Debug for AnswerOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AnswerOptions")
+            .field("timeout", &self.timeout)
+            .field("read_only", &self.read_only)
+            .field("rights", &self.rights)
+            .field("compress", &self.compress)
+            .finish_non_exhaustive()
     }
 }

@@ -2,6 +2,7 @@
 
 mod answer;
 mod ranges;
+mod rejected;
 
 use std::collections::BTreeSet;
 use std::fmt;
@@ -13,6 +14,7 @@ use rangekv_reconcile::Config;
 
 pub use self::answer::AnswerOptions;
 pub use self::ranges::SyncRange;
+pub use self::rejected::Rejected;
 pub(super) use super::late::Late;
 use crate::cancel::Cancel;
 use crate::report::{Difference, Progress, Replaced};
@@ -80,6 +82,8 @@ pub struct SyncOptions {
     /// Whether another session can follow, should the peer turn out to be of an older release.
     pub(crate) can_repeat: bool,
     pub(in crate::sync) evict: bool,
+    pub(in crate::sync) atomic: bool,
+    pub(in crate::sync) rejected: Rejected,
     pub(in crate::sync) metered: bool,
     pub(in crate::sync) compress: bool,
     /// A hash of where the peer is reached, by which its bookmark is found.
@@ -115,6 +119,8 @@ impl SyncOptions {
             part_of: None,
             can_repeat: false,
             evict: false,
+            atomic: false,
+            rejected: Rejected::default(),
             metered: false,
             compress: true,
             address: None,
@@ -199,6 +205,37 @@ impl SyncOptions {
     #[must_use]
     pub fn evict(mut self, evict: bool) -> Self {
         self.evict = evict;
+        self
+    }
+
+    /// Makes each side commit all that it receives, in all trees, at once or not at all. If it holds
+    /// any record back, it takes none. A follower's pushes are whole too, and a hand-over evicts
+    /// nothing until the peer has committed everything. The two sides commit independently.
+    ///
+    /// So no reader sees a part of one of the other side's transactions. But each key is still
+    /// settled by itself: where two transactions write some of the same keys, the result may be a mix.
+    ///
+    /// The records wait in a scratch file beside the store, and the writer's turn is taken only to
+    /// commit them. A cut sync starts again. To send, it needs a peer of release 0.3 or later.
+    ///
+    /// ```
+    /// # fn main() -> rangekv::Result<()> {
+    /// let (here, there) = (rangekv::Store::temporary()?, rangekv::Store::temporary()?);
+    /// there.insert("order", "paid")?;
+    /// let report = here.reconcile_with(&there, &rangekv::SyncOptions::new().atomic(true))?;
+    /// assert_eq!((report.received, report.held_back), (1, 0));
+    /// # Ok(()) }
+    /// ```
+    #[must_use]
+    pub fn atomic(mut self, atomic: bool) -> Self {
+        self.atomic = atomic;
+        self
+    }
+
+    /// What becomes of this store's records that the peer's [check](crate::ServerOptions::check) refuses.
+    #[must_use]
+    pub fn rejected(mut self, rejected: Rejected) -> Self {
+        self.rejected = rejected;
         self
     }
 

@@ -233,7 +233,11 @@ impl Listing {
                 Payload::Offer(offer) => terms.salt.digest(ours.label()).starts_with(offer.digest),
                 _ => store.label_of(theirs.whole()?) == ours.label(),
             };
-        let may_win = !is_same && new.against(ours.precedence()) != Some(Winner::New);
+        let may_win = !is_same
+            && match terms.ours.documents.contains(ours.tree) {
+                false => new.against(ours.precedence()) != Some(Winner::New),
+                true => !theirs.whole().map_or(Ok(false), |theirs| ours.is_within(theirs))?,
+            };
         let must_send = may_win && terms.admits(Side::Here, ours.tree, ours.key);
         if must_send { &mut self.winners } else { &mut self.settled }.push(rank);
         Ok(!is_same || !terms.may_reveal(ours.tree, ours.key))

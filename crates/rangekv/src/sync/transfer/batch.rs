@@ -49,7 +49,11 @@ impl Batch {
     }
 
     pub(super) fn is_full_with(&self, value: &[u8]) -> bool {
-        self.bytes() + value.len() >= BATCH_BYTES || self.changes.len() >= self.size.changes
+        !self.has_room_for(value) || self.changes.len() >= self.size.changes
+    }
+
+    pub(super) fn has_room_for(&self, value: &[u8]) -> bool {
+        self.bytes() + value.len() < BATCH_BYTES
     }
 
     pub(super) fn add(&mut self, owner: Side, record: RecordRef<'_>) {

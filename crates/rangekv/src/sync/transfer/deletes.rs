@@ -87,7 +87,7 @@ impl Context {
         while records.peek().is_some() {
             let mut applier = self.applier()?;
             let mut some = records.by_ref().take(LATE_PER_COMMIT);
-            some.try_for_each(|(_, ours)| applier.drop_late(ours))?;
+            some.try_for_each(|(_, ours)| applier.drop_late(ours).map(drop))?;
             applier.commit(&mut self.ledger.ours)?;
         }
         Ok(())

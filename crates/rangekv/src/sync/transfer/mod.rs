@@ -1,6 +1,7 @@
 //! Moving records: the `sender` streams our surplus, the `receiver` takes the peer's, and what
 //! arrives waits in a `batch` until it is committed. Under a limit, `deletes` wait for the end, and
-//! in a `trial` everything does.
+//! in a `trial` everything does. An atomic sync commits one `whole`. What the peer's check refuses is
+//! left to `rejections`.
 //!
 //! Nothing here knows which job it serves. A job chooses the sender's [`Cargo`], and is the
 //! [`Intake`] that writes the batch.
@@ -9,8 +10,10 @@ mod batch;
 mod deletes;
 mod echoes;
 mod receiver;
+mod rejections;
 mod sender;
 mod trial;
+mod whole;
 
 use std::collections::VecDeque;
 use std::time::Instant;
@@ -21,19 +24,21 @@ use self::batch::Batch;
 pub(super) use self::deletes::Deletes;
 pub(super) use self::echoes::Echoes;
 pub(super) use self::receiver::Receiver;
+pub(super) use self::rejections::Rejections;
 pub(super) use self::sender::{Cargo, Sender, write_offer};
 pub(super) use self::trial::{MAX_TRIAL_BYTES, Trial};
+pub(super) use self::whole::Whole;
 use super::ledger::Ledger;
 use super::terms::Terms;
 use super::values::Wanted;
 use super::wire::Verdict;
 use crate::cancel::Cancel;
 use crate::error::Result;
-use crate::record::{HoldReason, RecordRef, Rule, Version};
+use crate::record::{RecordRef, Rule, Version};
 use crate::report::Side;
 use crate::store::Store;
 use crate::store::replica::{
-    Applier, Flow, Forest, Gathered, LeftoverName, OwnRecord, Saver, Scopes,
+    Applier, Flow, Forest, Gathered, Hold, LeftoverName, OwnRecord, Saver, Scopes,
 };
 
 /// What the parts of an exchange work on.
@@ -49,6 +54,9 @@ pub(super) struct Context {
     /// For a sync with a limit on them.
     pub deletes: Option<Deletes>,
     pub trial: Trial,
+    /// For a side that receives in an atomic sync.
+    pub whole: Option<Whole>,
+    pub rejections: Rejections,
     /// For a sync that a live phase comes after.
     pub echoes: Echoes,
     /// For an initiator, until its peer has answered: the ranges to note as its own, and those that
@@ -69,7 +77,7 @@ pub(super) trait Intake {
         applier: &mut Applier,
         record: RecordRef<'_>,
         _terms: &Terms,
-    ) -> Result<Option<HoldReason>> {
+    ) -> Result<Option<Hold>> {
         applier.receive(record)
     }
 
@@ -112,6 +120,8 @@ impl Context {
             batch,
             deletes,
             trial: Trial::None,
+            whole: None,
+            rejections: Rejections::default(),
             echoes,
             own_scopes: None,
         })
@@ -137,7 +147,7 @@ impl Context {
 
     /// Waits for the writer's turn.
     pub fn applier(&self) -> Result<Applier> {
-        Applier::begin(&self.store, &self.cancel, self.on_replace.as_ref())
+        Applier::begin(&self.store, &self.cancel, &self.terms.setting(self.on_replace.as_ref()))
     }
 
     /// Adds a record of the peer's to the batch.
@@ -147,6 +157,15 @@ impl Context {
 
     fn add(&mut self, owner: Side, record: RecordRef<'_>, intake: &mut dyn Intake) -> Result<()> {
         // The record that fills a batch is not copied, as it may be huge.
+        if let Some(whole) = &mut self.whole {
+            if self.batch.has_room_for(record.value.unwrap_or_default()) {
+                self.batch.add(owner, record);
+                return Ok(());
+            }
+            whole.stage(&self.store)?.add(self.batch.records().chain([(owner, record)]))?;
+            self.batch.clear();
+            return Ok(());
+        }
         if self.trial.allows_writes() && self.batch.is_full_with(record.value.unwrap_or_default()) {
             return self.commit_with(Some((owner, record)), intake);
         }
@@ -161,11 +180,16 @@ impl Context {
         parts: (Gathered, Option<&LeftoverName>),
         intake: &mut dyn Intake,
     ) -> Result<bool> {
+        let record = wanted.record(&[])?;
+        wanted.tag.into_iter().for_each(|tag| self.echoes.note_tag(record.tree, tag));
+        if let Some(whole) = &mut self.whole {
+            return whole.stage(&self.store)?.add_gathered(record, parts.0);
+        }
         self.commit(intake)?;
-        let (mut applier, record) = (self.applier_for(intake)?, wanted.record(&[])?);
+        let mut applier = self.applier_for(intake)?;
         let receipts = intake.receipts().map_or(0, |receipts| receipts.len());
         let write = |applier: &mut Applier, record: RecordRef<'_>| {
-            intake.write(applier, record, &self.terms)
+            self.rejections.write(applier, intake, record, &self.terms)
         };
         let Some(held) = applier.with_gathered(record, parts, write)? else {
             intake.receipts().into_iter().for_each(|it| it.truncate(receipts));
@@ -174,7 +198,6 @@ impl Context {
         held.into_iter().for_each(|reason| {
             self.ledger.hold_back(record.tree, record.key, record.version, reason)
         });
-        wanted.tag.into_iter().for_each(|tag| self.echoes.note_tag(record.tree, tag));
         applier.commit(&mut self.ledger.ours).map(|()| true)
     }
 
@@ -189,17 +212,21 @@ impl Context {
 
     /// Adds our record of this rank to the batch, for `intake` to settle.
     pub fn settle(&mut self, rank: u64, intake: &mut dyn Intake) -> Result<()> {
-        if let Some(record) = self.reconciler.set_mut().record(rank)? {
-            self.batch.add(Side::Here, record.by_label());
-        }
-        if self.batch.is_full_with(&[]) { self.commit(intake) } else { Ok(()) }
+        let Some(ours) = self.reconciler.set_mut().record(rank)? else { return Ok(()) };
+        let (tree, key, version, label) =
+            (ours.tree.to_vec(), ours.key.to_vec(), ours.version(), ours.label().to_vec());
+        self.add(
+            Side::Here,
+            RecordRef { tree: &tree, key: &key, version, value: Some(&label) },
+            intake,
+        )
     }
 
-    /// Makes the batch durable. After a failure its changes are gone, and the next sync makes them.
+    /// Makes the batch durable, unless it is part of a whole. After a failure its changes are gone, and the next sync makes them.
     pub fn commit(&mut self, intake: &mut dyn Intake) -> Result<()> {
         if !self.trial.allows_writes() {
             self.bound_trial();
-        } else if !self.batch.is_empty() {
+        } else if !self.batch.is_empty() && self.whole.is_none() {
             self.commit_with(None, intake)?;
         }
         Ok(())
@@ -211,14 +238,11 @@ impl Context {
         intake: &mut dyn Intake,
     ) -> Result<()> {
         let outcome = self.applier_for(intake).and_then(|mut applier| {
-            let (Self { store, terms, ledger, batch, deletes, echoes, .. }, started) =
+            let (Self { store, terms, ledger, batch, deletes, echoes, rejections, .. }, started) =
                 (&mut *self, Instant::now());
             for (owner, record) in batch.records().chain(last) {
                 if let Some(deletes) = deletes
-                    && match owner {
-                        Side::Here => intake.would_remove(&mut applier, record)?,
-                        Side::There => applier.would_delete(record, intake.rule())?,
-                    }
+                    && rejections.would_remove(&mut applier, intake, owner, record)?
                 {
                     deletes.keep(owner, record);
                     continue;
@@ -230,7 +254,7 @@ impl Context {
                 if terms.follows {
                     echoes.note(store, record);
                 }
-                if let Some(reason) = intake.write(&mut applier, record, terms)? {
+                if let Some(reason) = rejections.write(&mut applier, intake, record, terms)? {
                     ledger.hold_back(record.tree, record.key, record.version, reason);
                 }
             }

@@ -246,13 +246,14 @@ fn judge(
     arrival: Arrival<'_>,
     offer: Offer<'_>,
 ) -> Result<Verdict> {
-    let (Context { store, terms, reconciler, ledger, .. }, version) =
+    let (Context { store, terms, reconciler, ledger, rejections, .. }, version) =
         (&mut *context, arrival.version);
     let ((tree, key), has_receipts) = (split_item(arrival.item)?, intake.receipts().is_some());
     let (rank, ours) = reconciler.set_mut().find(arrival.item)?.unzip();
     let (new, old) = (Precedence { version, live: true }, ours.map(|ours| ours.precedence()));
-    let by_preview = || likely_winner(offer.preview, ours, terms.ours.merge(tree).is_some());
-    match terms.ours.window(store, tree, key, intake.rule()).judge(new, old, by_preview)? {
+    let window = terms.ours.window(store, tree, key, rejections.rule(intake, tree, key));
+    let merges = window.has_documents || terms.ours.merge(tree).is_some();
+    match window.judge(new, old, || likely_winner(offer.preview, ours, merges))? {
         Ok(Winner::Old) => {
             // A receipt rests on our record, which may have changed since the snapshot.
             let Some(rank) = rank.filter(|_| has_receipts) else { return Ok(Verdict::Skip) };
@@ -263,7 +264,7 @@ fn judge(
             return Ok(Verdict::Late);
         }
         Err(reason) => {
-            ledger.hold_back(tree, key, version, reason);
+            ledger.hold_back(tree, key, version, terms.audit_offer((tree, key, version), reason)?);
             return Ok(Verdict::Skip);
         }
     }

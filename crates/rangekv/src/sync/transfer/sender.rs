@@ -134,7 +134,14 @@ impl Sender {
             && writer.body.len().saturating_add(offered_bytes) < room_bytes
             && !matches!(self.cargo, Cargo::Receipted { turn_bytes } if self.sent_bytes >= turn_bytes)
         {
-            if let Some(record) = context.reconciler.set_mut().record(ranks.start)? {
+            if let Some(record) = context.reconciler.set_mut().record(ranks.start)?
+                && !context.rejections.withholds(
+                    ranks.start,
+                    record,
+                    &context.terms,
+                    &mut context.ledger,
+                )
+            {
                 let form = Form::of(
                     self.cargo,
                     &context.terms,
@@ -280,10 +287,16 @@ fn settle_late(context: &mut Context, ranks: &[u64]) -> Result<Vec<(u64, Option<
             (Late::Drop, Some(applier), Lateness::Before(_)) => match deletes {
                 Some(deletes) if applier.would_drop(ours)? => deletes.keep_late(ours),
                 Some(_) => {}
-                None => applier.drop_late(ours)?,
+                None => applier
+                    .drop_late(ours)?
+                    .into_iter()
+                    .for_each(|hold| ledger.hold_back(tree, key, version, hold)),
             },
             (Late::Keep, Some(applier), Lateness::Before(least)) => {
-                kept.extend(applier.keep_late(ours, least)?.map(|new| (rank, Some(new))));
+                match applier.keep_late(ours, least)? {
+                    Ok(new) => kept.extend(new.map(|new| (rank, Some(new)))),
+                    Err(hold) => ledger.hold_back(tree, key, version, hold),
+                }
             }
             // Without asking our clock, the oldest version that the peer accepts is the safe one:
             // whatever we write later still beats it.

@@ -8,7 +8,9 @@ use rangekv_reconcile::codec::{Input, put_string, put_varint};
 use super::claims::{Abridged, decode_table, encode_table};
 use super::protocol::{GRANTS, LIVE_MARKER, MARKER, Protocol};
 use crate::error::{Result, SyncError};
-use crate::record::{MAX_KEY_BYTES, MAX_MERGE_NAME_BYTES, MAX_TREE_NAME_BYTES, Scheme, Version};
+use crate::record::{
+    DOCUMENTS, MAX_KEY_BYTES, MAX_MERGE_NAME_BYTES, MAX_TREE_NAME_BYTES, Scheme, Version,
+};
 use crate::store::replica::{Flow, Horizon, Inventory, Lack, Scope, Scopes, Steps};
 use crate::sync::late::Late;
 
@@ -247,8 +249,11 @@ impl Greeting<'_> {
             }
             put_entry(out, tree, Version::MIN, "", 0);
         }
-        for tree in BTreeSet::from_iter(self.horizons.keys().chain(self.ours.merges.keys())) {
-            match self.ours.merge(tree) {
+        let Inventory { merges, documents, .. } = self.ours;
+        for tree in
+            BTreeSet::from_iter(self.horizons.keys().chain(merges.keys()).chain(&**documents))
+        {
+            match self.ours.merge(tree).or(documents.contains(tree).then_some((DOCUMENTS, true))) {
                 Some((name, able)) => put_entry(out, tree, Version::MIN, name, able.into()),
                 None => put_entry(out, tree, self.horizons[tree], "", 1),
             }
@@ -290,6 +295,7 @@ impl Greeting<'_> {
                     theirs.lacks.insert(tree, Steps::uniform(Lack::Lost(at)))
                 }
                 (_, "") => theirs.horizons.insert(tree, Steps::uniform(Horizon { at, firm: at })),
+                (_, DOCUMENTS) => theirs.add_documents(tree),
                 _ => drop(theirs.merges.insert(tree.to_vec(), (merge.to_owned(), able == 1))),
             }
         }

@@ -1,4 +1,5 @@
-//! What a greeting of protocol 3 says in order to save bytes. No result rests on any of it.
+//! What a greeting of protocol 3 says in order to save bytes, on which no result rests. After it come
+//! the wishes of a hello, which hold only if the welcome repeats them.
 
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
@@ -18,6 +19,10 @@ const WOULD_PULL: u8 = 8;
 const IS_KNOWN: u8 = 16;
 const HAS_HORIZONS: u8 = 32;
 
+const IS_ATOMIC: u8 = 1;
+const SETTLES: u8 = 2;
+const HAS_CHECK: u8 = 4;
+
 #[derive(Clone, Default)]
 pub(crate) struct Hints {
     /// Frames are packed if both sides say so.
@@ -35,6 +40,12 @@ pub(crate) struct Hints {
     pub known: Option<u8>,
     /// The digest of the horizons of an initiator that claims none, so that it is not sent the same.
     pub horizons: Option<[u8; 16]>,
+    /// Whether each side commits all that it receives at once.
+    pub is_atomic: bool,
+    /// Whether the answerer is to finish first, and leave the last word to the initiator.
+    pub settles: bool,
+    /// In a welcome, the token of the answerer's check.
+    pub check: Option<[u8; 8]>,
 }
 
 impl Hints {
@@ -54,6 +65,11 @@ impl Hints {
             out.extend(regroup::<PLACE_CHARACTERS>(&place.to_bytes(), [8, 7]));
             out.push(u8::from(*is_quiet));
         }
+        let wishes = (u8::from(self.is_atomic) * IS_ATOMIC)
+            | (u8::from(self.settles) * SETTLES)
+            | (u8::from(self.check.is_some()) * HAS_CHECK);
+        out.extend((wishes != 0).then_some(wishes));
+        out.extend(self.check.iter().flatten());
     }
 
     /// What follows the last field is for later features.
@@ -70,12 +86,17 @@ impl Hints {
             let place = regroup(input.bytes(PLACE_CHARACTERS, "place")?, [7, 8]);
             Ok((Place::from_bytes(place), input.byte("place")? == 1))
         });
+        let places = places.collect::<Result<_, Violation>>()?;
+        let wishes = if input.is_empty() { 0 } else { input.byte("hints")? };
         Ok(Self {
+            is_atomic: wishes & IS_ATOMIC != 0,
+            settles: wishes & SETTLES != 0,
+            check: (wishes & HAS_CHECK != 0).then(|| input.array("hints")).transpose()?,
             compresses: has(COMPRESSES),
             is_slow: has(IS_SLOW),
             wants_place: has(WANTS_PLACE),
             would_pull: has(WOULD_PULL),
-            places: places.collect::<Result<_, Violation>>()?,
+            places,
             known,
             horizons,
         })

@@ -10,6 +10,7 @@ use rangekv_tree::{Bytes, EntryRef, Snapshot, Tree};
 use super::options::{RestoreKind, RestoreOptions};
 use crate::error::{Error, Result};
 use crate::record::{Clock, Policy, Version};
+use crate::shown::json_of;
 use crate::store::changes::Walk;
 use crate::store::coverage::{held_by_backup, purged_before};
 use crate::store::handle::Store;
@@ -49,17 +50,15 @@ impl<'a> Comparison<'a> {
         options: &'a RestoreOptions,
     ) -> Result<Self> {
         let (here, backup) = (ours.tree(name)?, theirs.tree(name)?);
-        let (merge, policy) = (Policy::decode(here.note()).merge, Policy::decode(backup.note()));
-        let is_set = |tree: &Tree, merge: &Option<_>| merge.is_some() || tree.counts().all > 0;
-        if merge != policy.merge && is_set(&here, &merge) && is_set(&backup, &policy.merge) {
-            return Err(Error::MergeRestore {
-                tree: name.to_vec(),
-                here: merge,
-                backup: policy.merge,
-            });
+        let [own, policy] = [&here, &backup].map(|tree| Policy::decode(tree.note()));
+        let is_set =
+            |tree: &Tree, policy: &Policy| policy.name().is_some() || tree.counts().all > 0;
+        if own.name() != policy.name() && is_set(&here, &own) && is_set(&backup, &policy) {
+            let [here, backup] = [own, policy].map(|it| it.name().map(str::to_owned));
+            return Err(Error::MergeRestore { tree: name.to_vec(), here, backup });
         }
         let clock = Clock::decode(theirs.note());
-        let newest = match merge {
+        let newest = match own.merge {
             // Generations tell no time. So only a tree that the backup lacks is a hole.
             Some(_) if policy.merge.is_some() => Version::default(),
             // A record that is dated ahead does not tell when the backup was made.
@@ -139,7 +138,14 @@ impl<'a> Comparison<'a> {
             return Ok(None);
         }
         let is_equal = (self.same_scheme && ours.label() == theirs.label())
-            || (ours.value_bytes() == theirs.value_bytes() && ours.value()? == theirs.value()?);
+            || if Policy::is_of_documents(self.here.note()) {
+                let json = |record: EntryRef<'_>| {
+                    json_of(&record.key(), &record.value()?.unwrap_or_default())
+                };
+                json(ours)? == json(theirs)?
+            } else {
+                ours.value_bytes() == theirs.value_bytes() && ours.value()? == theirs.value()?
+            };
         Ok(match is_equal {
             true => rewrite.then_some(RestoreKind::Rewrite),
             false => (!missing_only).then_some(RestoreKind::Replace),

@@ -16,6 +16,7 @@ use crate::store::delete_limit::Removals;
 use crate::store::handle::Store;
 use crate::store::options::Durability;
 use crate::store::scope::{Flow, Scopes};
+use crate::store::view::View;
 use crate::store::writer::Writer;
 
 /// A commit has about this much, so that other writers do not wait long.
@@ -124,15 +125,16 @@ impl<'a> Batch<'a> {
         let latest = shared.latest_accepted().as_micros();
         for (tree, step, value) in &mut steps {
             if writer.select(tree)? && writer.committed().counts().all == 0 {
-                // A tree that was dropped gets its merge function's name back.
-                let merge = Policy::decode(self.from.tree(tree)?.note()).merge;
+                // A tree that was dropped settles conflicts as it did.
+                let Policy { merge, documents, .. } = Policy::decode(self.from.tree(tree)?.note());
+                documents.then(|| writer.declare_documents()).transpose()?;
                 merge.map_or(Ok(()), |name| writer.set_policy(Policy::merging(&name)))?;
             }
             let is_merging = writer.tree().policy.merge.is_some();
             // An update that is merged keeps its version.
             let value_in = |tree: &Tree| tree.get(&step.key).map(|it| it?.value);
             if writer.committed().stamp(&step.key)? != step.here
-                || (is_merging
+                || (writer.tree().policy.name().is_some()
                     && value_in(writer.committed())? != value_in(&self.ours.tree(tree)?)?)
             {
                 step.kind = RestoreKind::Overtaken;
@@ -154,11 +156,15 @@ impl<'a> Batch<'a> {
 fn value_for(step: &Step, from: &Snapshot, tree: &[u8]) -> Result<Option<Bytes>> {
     match step.kind {
         RestoreKind::Keep | RestoreKind::Delete => Ok(None),
-        _ => Ok(from.tree(tree)?.get(&step.key)?.and_then(|stored| stored.value)),
+        _ => View::new(from.tree(tree)?).get(&step.key),
     }
 }
 
 fn write(writer: &mut Writer, step: &Step, value: Option<&[u8]>) -> Result<()> {
+    if writer.tree().policy.documents && step.kind == RestoreKind::Rewrite {
+        // An assignment writes only what differs.
+        writer.write(&step.key, None)?;
+    }
     if writer.tree().policy.merge.is_none() || value.is_none() {
         return writer.write(&step.key, value);
     }

@@ -9,6 +9,7 @@ use rangekv_tree::{Bytes, Catalog, Tree};
 use super::queue::{Event, EventQueue};
 use crate::error::Result;
 use crate::record::Version;
+use crate::shown::shown;
 use crate::store::changes::cursor::ChangeCursor;
 
 /// The watchers' queues, by prefix.
@@ -129,7 +130,9 @@ fn event(step: Step<'_>, old: &Tree, new: &Tree, key: &[u8]) -> Result<Option<Ev
     // Copies, so that an event does not keep a whole page in memory.
     let (stored, key) = (new.get(key)?, Bytes::from(key));
     Ok(match stored.map(|stored| stored.value) {
-        Some(Some(value)) => Some(Event::Insert { key, value: Bytes::from(&*value) }),
+        Some(Some(value)) => {
+            Some(Event::Insert { value: Bytes::from(&*shown(new.note(), &key, value)?), key })
+        }
         // The application may have read a value that came and went between our two looks.
         Some(None) => Some(Event::Remove { key }),
         None => match old.stamp(&key)? {

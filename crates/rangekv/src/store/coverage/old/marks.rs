@@ -121,7 +121,7 @@ impl Writer {
             return Ok(0);
         }
         let dropped = self.drop_tombstones(from, to, before, |_| {})?;
-        self.set_policy(Policy { horizon: before.max(horizon), merge: None })?;
+        self.set_policy(Policy { horizon: before.max(horizon), ..Policy::default() })?;
         self.clock.advance_to(before);
         Ok(dropped)
     }

@@ -18,7 +18,8 @@ use self::remainder::Aside;
 pub(crate) use self::remainder::Run;
 use super::values::{ValueRef, WHOLE_BYTES};
 use crate::error::Error;
-use crate::record::{Precedence, RecordRef, Version};
+use crate::record::{Document, Policy, Precedence, RecordRef, Version, Winner};
+use crate::store::changes::Checkpoint;
 use crate::store::coverage::Inventory;
 use crate::store::handle::Store;
 use crate::store::scope::{Flow, Scopes, item_prefix};
@@ -139,6 +140,11 @@ impl<'a> OwnRecord<'a> {
         Version::from_micros(self.entry.stamp())
     }
 
+    /// The commit in which it last changed here. It is exact only in format 3.
+    pub fn arrival(&self) -> Checkpoint {
+        Checkpoint::at(self.entry.arrival())
+    }
+
     pub fn is_live(&self) -> bool {
         self.entry.is_live()
     }
@@ -180,6 +186,12 @@ impl<'a> OwnRecord<'a> {
             value: self.value()?.as_deref(),
             ..self.by_label()
         }))
+    }
+
+    /// Whether the peer's record of a document has all that this one has.
+    pub fn is_within(&self, theirs: RecordRef<'_>) -> Result<bool> {
+        let ours = self.source.get(self.key)?;
+        Ok(Document::winner(theirs.entry(), ours.as_ref()) == Ok(Winner::New))
     }
 
     pub fn value_ref(&self) -> ValueRef {
@@ -252,6 +264,12 @@ impl Forest {
             }
         }
         Ok(Self { snapshot: Some(snapshot.clone()), trees, ..Self::default() })
+    }
+
+    /// Whether the tree called `name` has no records, in scope or not, and no merge function.
+    pub fn is_blank(&self, name: &[u8]) -> Result<bool> {
+        let tree = self.snapshot.as_ref().map(|snapshot| snapshot.tree(name)).transpose()?;
+        Ok(tree.is_some_and(|it| it.counts().all == 0 && Policy::decode(it.note()).merge.is_none()))
     }
 
     /// Which way records move in the range of the one of this rank.

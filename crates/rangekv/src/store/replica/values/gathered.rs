@@ -22,7 +22,7 @@ enum Kind {
 }
 
 impl Source {
-    pub(super) fn of_value(reader: Option<ValueReader>) -> Self {
+    pub(in crate::store::replica) fn of_value(reader: Option<ValueReader>) -> Self {
         Self(Kind::Value(reader))
     }
 

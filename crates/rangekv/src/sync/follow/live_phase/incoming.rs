@@ -56,6 +56,10 @@ impl LivePhase {
         if !self.terms.sends(Side::There) || self.sequel != Sequel::Pushes || !is_due {
             return Err(Error::protocol("a push that was not asked for"));
         }
+        // It would come without a whole that was refused.
+        self.needs_sync |= self.terms.is_atomic
+            && !body.is_empty()
+            && peer_state.held_by(Side::Here).next().is_some();
         // The sync that is to come brings these records too.
         if self.needs_sync {
             return Ok(());
@@ -69,10 +73,15 @@ impl LivePhase {
                 Some(latest) => latest,
                 None => latest.insert(store.cursor_at_latest()?),
             };
-            let is_wanted = push::judge(store, terms, latest, &offer)?.unwrap_or_else(|reason| {
-                *needs_sync |= !push::hold_back(terms, record, reason, &mut pending.ledger);
-                false
-            });
+            let judged = push::judge(store, terms, latest, &offer)?;
+            if let Err(reason) = judged {
+                if push::hold_back(terms, record, reason.into(), &mut pending.ledger) {
+                    terms.audit_offer((record.tree, record.key, record.version), reason)?;
+                } else {
+                    *needs_sync = true;
+                }
+            }
+            let is_wanted = judged == Ok(true);
             pending.missing += usize::from(is_wanted && offer.tag.is_none());
             // The acknowledgement closes the streams of short values.
             let receipt = offer.tag.map(|_| 0).filter(|_| !*needs_sync);

@@ -168,6 +168,7 @@ impl LivePhase {
                 DELTA_BYTES
             },
             is_in_parts: avoids_sync
+                && !self.terms.is_atomic
                 && self.sequel == Sequel::Pushes
                 && self.terms.protocol == Protocol::Three,
         };
@@ -203,7 +204,13 @@ impl LivePhase {
 
     fn must_rerun(&self, new: &[u8], latest: &ChangeCursor, state: &PeerState) -> Result<bool> {
         let records = || latest.digest(&self.terms.scopes, |it| self.terms.left_out.contains(it));
-        Ok(self.sequel == Sequel::Reruns && (!new.is_empty() || records()?.1 > state.held_back()))
+        // A push would come without a whole that was refused.
+        let is_refused = self.terms.is_atomic && state.held_by(Side::There).next().is_some();
+        if is_refused && !new.is_empty() {
+            return Ok(true);
+        }
+        Ok(self.sequel == Sequel::Reruns
+            && (!new.is_empty() || (!is_refused && records()?.1 > state.held_back())))
     }
 
     pub(super) fn next_pieces(&mut self, now: Instant) -> Result<Option<Vec<u8>>> {

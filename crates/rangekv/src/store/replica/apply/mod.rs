@@ -3,19 +3,28 @@
 //! A record is judged against the store as it is at the time of writing, not against the snapshot
 //! that the sync reads, so a sync never undoes a write made while it ran.
 
+mod admission;
+mod lookup;
+
 use std::cmp::Ordering;
+use std::collections::BTreeSet;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
 use rangekv_tree::{Bytes, Error as StorageError, Stored, Transaction, ValueSource};
 
-use super::lookup::{Frontier, Lookup};
+use self::admission::Pass;
+use self::lookup::{Frontier, Lookup};
+use super::check::{AuditEntry, Gate, Hold};
 use super::values::{Gathered, LeftoverName, WHOLE_BYTES, check_sound, drop_of_item};
 use crate::cancel::Cancel;
 use crate::error::{Error, Result, SyncError};
-use crate::record::{HoldReason, Precedence, RecordRef, Rule, Version, Window, Winner, winner};
+use crate::record::{
+    Document, Policy, Precedence, RecordRef, Rule, Version, Window, Winner, winner,
+};
 use crate::report::Replaced;
+use crate::shown::shown;
 use crate::store::coverage::{Adoption, Applied, Evicted, Inventory, Ticket};
 use crate::store::handle::Store;
 use crate::store::options::Durability;
@@ -26,6 +35,15 @@ use crate::store::writer::Writer;
 const SAVE_BYTES: usize = 4 << 20;
 
 pub(crate) type Saver = Arc<dyn Fn(&[Replaced]) -> io::Result<()> + Send + Sync>;
+
+/// What holds for all commits of one sync.
+#[derive(Clone, Default)]
+pub(crate) struct Setting {
+    pub on_replace: Option<Saver>,
+    pub gate: Arc<Gate>,
+    /// The trees that are agreed to hold documents. One that has no records yet becomes such a tree.
+    pub documents: Arc<BTreeSet<Vec<u8>>>,
+}
 
 /// Why a peer may forget its record.
 #[derive(Clone, Copy)]
@@ -52,7 +70,9 @@ pub(crate) struct Applier {
     applied: Applied,
     /// Whether a peer is to forget records on the strength of this commit.
     confirms: bool,
-    on_replace: Option<Saver>,
+    setting: Setting,
+    pass: Pass,
+    unaudited: Vec<AuditEntry>,
     unsaved: Vec<Replaced>,
     unsaved_bytes: usize,
     /// The value of the record that is being applied, if that is not in memory, and how it sorts
@@ -64,23 +84,19 @@ pub(crate) struct Applier {
 
 impl Applier {
     /// Waits for the writer's turn.
-    pub fn begin(store: &Store, cancel: &Cancel, on_replace: Option<&Saver>) -> Result<Self> {
-        Self::over(store.shared.await_turn(cancel)?, store, on_replace)
+    pub fn begin(store: &Store, cancel: &Cancel, setting: &Setting) -> Result<Self> {
+        Self::over(store.shared.await_turn(cancel)?, store, setting)
     }
 
     /// `None` if another writer keeps the turn for longer than `patience`.
-    pub fn within(
-        store: &Store,
-        patience: Duration,
-        on_replace: Option<&Saver>,
-    ) -> Result<Option<Self>> {
+    pub fn within(store: &Store, patience: Duration, setting: &Setting) -> Result<Option<Self>> {
         match store.database().write_within(patience) {
             Err(StorageError::Busy { .. }) => Ok(None),
-            txn => Self::over(txn?, store, on_replace).map(Some),
+            txn => Self::over(txn?, store, setting).map(Some),
         }
     }
 
-    fn over(txn: Transaction, store: &Store, on_replace: Option<&Saver>) -> Result<Self> {
+    fn over(txn: Transaction, store: &Store, setting: &Setting) -> Result<Self> {
         Ok(Self {
             writer: Writer::over(txn, &store.shared, b"")?,
             latest_accepted: store.shared.latest_accepted(),
@@ -89,7 +105,9 @@ impl Applier {
             evicted: None,
             applied: Applied::default(),
             confirms: false,
-            on_replace: on_replace.cloned(),
+            setting: setting.clone(),
+            pass: Pass::Only,
+            unaudited: Vec::new(),
             unsaved: Vec::new(),
             unsaved_bytes: 0,
             gathered: None,
@@ -113,29 +131,43 @@ impl Applier {
     }
 
     /// Applies a peer's record if it wins, or says why it is held back.
-    pub fn receive(&mut self, new: RecordRef<'_>) -> Result<Option<HoldReason>> {
-        let (lookup, writer) = (self.touch(new)?, &mut self.writer);
+    pub fn receive(&mut self, new: RecordRef<'_>) -> Result<Option<Hold>> {
+        let lookup = self.touch(new)?;
+        let (has_documents, writer) = (self.has_documents(), &mut self.writer);
         let window = writer.window(new.key, new.version, Rule::Winner, self.latest_accepted)?;
         let (merge, old) = (writer.merge_function()?, lookup.precedence(writer, new.key)?);
-        let by_value = || {
+        let mut problem = None;
+        let mut by_value = |has_old: bool| {
             if let Some((_, order)) = self.gathered {
                 return Ok::<_, Error>(if order.is_gt() { Winner::New } else { Winner::Old });
             }
-            let old = lookup.stored(writer, new.key)?;
+            let old = if has_old { lookup.stored(writer, new.key)? } else { None };
             self.applied.note_if_had(new, old.as_ref());
-            Ok(winner(new.entry(), old.as_ref(), merge.as_ref()))
+            if !has_documents {
+                return winner(new.entry(), old.as_ref(), merge.as_ref())
+                    .map_err(Error::merge_failed(new.key));
+            }
+            let merged = Document::winner(new.entry(), old.as_ref());
+            Ok(merged.map_err(|it| problem = Some(it)).unwrap_or(Winner::Old))
         };
-        match window.judge(Precedence::of(new.entry()), old, by_value)? {
-            Ok(Winner::Old) if self.confirms => Ticket::void_all(&mut self.writer),
-            Ok(Winner::Old) => {}
-            Ok(winner) => self.put(lookup, old, new, &winner)?,
-            Err(reason) => return Ok(Some(reason)),
+        let mut judged = window.judge(Precedence::of(new.entry()), old, || by_value(true))?;
+        if has_documents && old.is_none() && judged == Ok(Winner::New) {
+            // It meets no record, but it must still be a document.
+            judged = Ok(by_value(false)?);
         }
-        Ok(None)
+        match (judged, problem) {
+            (_, Some(problem)) => self.hold_back(new, Hold::rejected(&problem, true)),
+            (Err(reason), _) => self.hold_back(new, reason.into()),
+            (Ok(Winner::Old), _) => {
+                self.confirms.then(|| Ticket::void_all(&mut self.writer));
+                Ok(None)
+            }
+            (Ok(winner), _) => self.put(lookup, old, new, &winner),
+        }
     }
 
     /// Has `apply` deal with the peer's `new` record, whose `value` is still in parts, and drops the
-    /// leftovers of its key. It must be the transaction's only record. Gives `None` if the parts do
+    /// leftovers of its key. The transaction must have no other record of that key. Gives `None` if the parts do
     /// not make that record, and the transaction must then be dropped.
     pub fn with_gathered<T>(
         &mut self,
@@ -144,14 +176,15 @@ impl Applier {
         apply: impl FnOnce(&mut Self, RecordRef<'_>) -> Result<T>,
     ) -> Result<Option<T>> {
         leftover.map(|name| drop_of_item(&mut self.writer.txn, name)).transpose()?;
-        self.writer.select(new.tree)?;
+        self.select(new.tree)?;
         // At one version only the whole values can tell the winner, unless the records are the same.
         let is_tie = self.writer.committed().head(new.key)?.is_some_and(|old| {
             old.stamp == new.version.as_micros()
                 && old.value_bytes.is_some()
                 && !value.has_label(&old.label)
         });
-        if (is_tie && self.writer.tree().policy.merge.is_some()) || value.bytes() <= WHOLE_BYTES {
+        let merges = self.has_documents() || (is_tie && self.writer.tree().policy.merge.is_some());
+        if merges || self.is_checked() || value.bytes() <= WHOLE_BYTES {
             let Some(value) = value.into_bytes()? else { return Ok(None) };
             return apply(self, RecordRef { value: Some(&value), ..new }).map(Some);
         }
@@ -167,11 +200,11 @@ impl Applier {
     }
 
     /// [`receive`](Self::receive), for a peer that will forget the record unless it is held back.
-    pub fn confirm(&mut self, new: RecordRef<'_>) -> Result<Result<Confirmed, HoldReason>> {
+    pub fn confirm(&mut self, new: RecordRef<'_>) -> Result<Result<Confirmed, Hold>> {
         let changes = self.applied.report.received;
         self.confirms = true;
         Ok(match self.receive(new)? {
-            Some(reason) => Err(reason),
+            Some(hold) => Err(hold),
             None if self.applied.report.received > changes => Ok(Confirmed::Taken),
             None => {
                 // The versions nearly always tell, without the value.
@@ -228,16 +261,16 @@ impl Applier {
     }
 
     /// Applies a record of `source` whatever it replaces, or says why it is held back.
-    pub fn overwrite(
-        &mut self,
-        new: RecordRef<'_>,
-        source: &Inventory,
-    ) -> Result<Option<HoldReason>> {
+    pub fn overwrite(&mut self, new: RecordRef<'_>, source: &Inventory) -> Result<Option<Hold>> {
         let (lookup, no_tie) = (self.touch(new)?, || Ok::<_, Error>(Winner::New));
         let window =
             self.writer.window(new.key, new.version, Rule::Source, self.latest_accepted)?;
         if let Err(reason) = window.judge(Precedence::of(new.entry()), None, no_tie)? {
-            return Ok(Some(reason));
+            return Ok(Some(reason.into()));
+        } else if let Some(Err(problem)) =
+            self.has_documents().then(|| Document::of_peer(new.entry()))
+        {
+            return Ok(Some(Hold::rejected(&problem, true)));
         }
         let old = lookup.precedence(&mut self.writer, new.key)?;
         if old == Some(Precedence::of(new.entry())) && self.gathered.is_none() {
@@ -250,7 +283,7 @@ impl Applier {
         if new.value.is_none() {
             self.writer.yield_horizon(new.key, new.version, source)?;
         }
-        self.put(lookup, old, new, &Winner::New).map(|()| None)
+        self.put(lookup, old, new, &Winner::New)
     }
 
     /// Removes our record, whose key `source` lacks.
@@ -263,21 +296,55 @@ impl Applier {
         self.writer.forget_stray(ours.key, Precedence { version: ours.version, live }, source)
     }
 
+    /// Puts the record of `source` in the place of ours, which that has rejected.
+    pub fn revert(
+        &mut self,
+        new: RecordRef<'_>,
+        ours: RecordRef<'_>,
+        source: &Inventory,
+    ) -> Result<Option<Hold>> {
+        if self.find_unchanged(ours)?.is_none() {
+            return self.receive(new);
+        }
+        let hold = self.overwrite(new, source)?;
+        self.applied.report.reverted += u64::from(hold.is_none());
+        Ok(hold)
+    }
+
+    /// Removes our record, which `source` has rejected, and whose key that lacks.
+    pub fn revert_stray(&mut self, ours: RecordRef<'_>, source: &Inventory) -> Result<()> {
+        let removed = self.applied.report.removed;
+        self.applied.report.reverted += u64::from(self.find_unchanged(ours)?.is_some());
+        // Only a mirror counts what it removes.
+        self.remove_stray(ours, source).map(|()| self.applied.report.removed = removed)
+    }
+
     /// Keeps our record, which a peer holds back as late, by giving it a new version of at `least`
     /// this. Returns that version, or `None` if the key no longer has a live record of the old one.
-    pub fn keep_late(&mut self, ours: RecordRef<'_>, least: Version) -> Result<Option<Version>> {
-        let value = self.late_value(ours)?;
-        value.map(|value| self.writer.keep_late(ours.key, &value, least)).transpose()
+    pub fn keep_late(
+        &mut self,
+        ours: RecordRef<'_>,
+        least: Version,
+    ) -> Result<Result<Option<Version>, Hold>> {
+        let Some(value) = self.late_value(ours)? else { return Ok(Ok(None)) };
+        match self.admit(Lookup::Transaction, RecordRef { value: Some(&value), ..ours })? {
+            Some(hold) => Ok(Err(hold)),
+            None => Ok(Ok(Some(self.writer.keep_late(ours.key, &value, least)?))),
+        }
     }
 
     /// Removes such a record, on the same condition.
-    pub fn drop_late(&mut self, ours: RecordRef<'_>) -> Result<()> {
-        if self.late_value(ours)?.is_some() {
+    pub fn drop_late(&mut self, ours: RecordRef<'_>) -> Result<Option<Hold>> {
+        if self.late_value(ours)?.is_none() {
+            return Ok(None);
+        }
+        let hold = self.admit(Lookup::Transaction, RecordRef { value: None, ..ours })?;
+        if hold.is_none() {
             self.replace(Lookup::Transaction, ours.key)?;
             self.applied.report.late_dropped += 1;
             self.writer.drop_late(ours.key, ours.version)?;
         }
-        Ok(())
+        Ok(hold)
     }
 
     /// Whether a peer's record is a tombstone that would remove a live key, by `rule`.
@@ -285,9 +352,11 @@ impl Applier {
         if new.value.is_some() {
             return Ok(false);
         }
-        let old = self.touch(new)?.precedence(&mut self.writer, new.key)?;
+        let lookup = self.touch(new)?;
+        let old = lookup.precedence(&mut self.writer, new.key)?;
         let window = self.writer.window(new.key, new.version, rule, self.latest_accepted)?;
-        Ok(deletes(window, Precedence::of(new.entry()), old))
+        let value = || Ok(lookup.stored(&mut self.writer, new.key)?.and_then(|old| old.value));
+        deletes(window, Precedence::of(new.entry()), old, value)
     }
 
     /// Whether [`remove_stray`](Self::remove_stray) would remove a live key.
@@ -302,7 +371,11 @@ impl Applier {
 
     /// Whether the last record's tree still has the merge function that it has in `ours`.
     pub fn has_merge_of(&self, ours: &Inventory) -> bool {
-        ours.has_merge(&self.writer.tree().name, &self.writer.tree().policy)
+        let tree = self.writer.tree();
+        ours.has_merge(
+            &tree.name,
+            &Policy { documents: self.has_documents(), ..tree.policy.clone() },
+        )
     }
 
     /// Commits, and adds what was done to `total`. It is durable on return even in a store that
@@ -325,12 +398,23 @@ impl Applier {
 
     /// Selects the record's tree, notes that its key may be written, and says where to look for it.
     fn touch(&mut self, record: RecordRef<'_>) -> Result<Lookup> {
-        if !self.writer.is_selected(record.tree) {
-            let opened = self.writer.select(record.tree)?;
+        self.select(record.tree)?;
+        self.frontier.touch(&self.writer, record.key)
+    }
+
+    fn select(&mut self, tree: &[u8]) -> Result<()> {
+        if !self.writer.is_selected(tree) {
+            let opened = self.writer.select(tree)?;
             self.frontier = if opened { Frontier::Fresh } else { Frontier::Unknown };
             self.has_grown = false;
         }
-        self.frontier.touch(&self.writer, record.key)
+        Ok(())
+    }
+
+    /// Whether the selected tree holds documents, or is about to.
+    fn has_documents(&self) -> bool {
+        let (tree, agreed) = (self.writer.tree(), &self.setting.documents);
+        tree.policy.documents || (!agreed.is_empty() && agreed.contains(&tree.name))
     }
 
     fn put(
@@ -339,7 +423,15 @@ impl Applier {
         old: Option<Precedence>,
         new: RecordRef<'_>,
         winner: &Winner,
-    ) -> Result<()> {
+    ) -> Result<Option<Hold>> {
+        let value =
+            if let Winner::Merged(_, value) = winner { Some(&value[..]) } else { new.value };
+        let hold = self.admit(lookup, RecordRef { value, ..new })?;
+        if hold.is_some() || self.pass == Pass::Rehearsal {
+            return Ok(hold);
+        } else if self.has_documents() {
+            self.writer.declare_documents()?;
+        }
         if old.is_some_and(|old| old.live) {
             self.replace(lookup, new.key)?;
         }
@@ -356,7 +448,7 @@ impl Applier {
         }
         self.writer.clock.advance_to(new.version);
         self.applied.report.received += 1;
-        Ok(())
+        Ok(None)
     }
 
     /// If our record is still there: where, and whether it is live.
@@ -389,10 +481,11 @@ impl Applier {
     /// Counts the live record that is about to be overwritten or deleted, and has it saved.
     fn replace(&mut self, lookup: Lookup, key: &[u8]) -> Result<()> {
         self.applied.report.replaced += 1;
-        if self.on_replace.is_some()
+        if self.setting.on_replace.is_some()
             && let Some(Stored { stamp, value: Some(value), .. }) =
                 lookup.stored(&mut self.writer, key)?
         {
+            let value = shown(self.writer.txn.tree_note(self.writer.tree().id), key, value)?;
             self.unsaved_bytes += size_of::<Replaced>() + key.len() + value.len();
             self.unsaved.push(Replaced {
                 tree: self.writer.tree().name[..].into(),
@@ -406,19 +499,28 @@ impl Applier {
     }
 
     fn save(&mut self) -> Result<()> {
-        if let (Some(save), [_, ..]) = (&self.on_replace, &self.unsaved[..]) {
+        if let (Some(save), [_, ..]) = (&self.setting.on_replace, &self.unsaved[..]) {
             save(&self.unsaved).map_err(|source| SyncError::Save { source })?;
         }
+        self.setting.gate.report(&std::mem::take(&mut self.unaudited))?;
         self.unsaved.clear();
         self.unsaved_bytes = 0;
         Ok(())
     }
 }
 
-/// Whether a peer's `new` record is a tombstone that `window` lets remove a live `old` one.
-pub(crate) fn deletes(window: Window, new: Precedence, old: Option<Precedence>) -> bool {
-    let no_tie = || Ok::<_, ()>(Winner::Old);
-    !new.live
-        && old.is_some_and(|old| old.live)
-        && window.judge(new, old, no_tie) == Ok(Ok(Winner::New))
+/// Whether a peer's `new` record is a tombstone that `window` lets remove a live `old` one. The `value`
+/// of that is read only if it is a document.
+pub(crate) fn deletes(
+    window: Window,
+    new: Precedence,
+    old: Option<Precedence>,
+    value: impl FnOnce() -> Result<Option<Bytes>>,
+) -> Result<bool> {
+    let Some(old) = old.filter(|old| old.live && !new.live) else { return Ok(false) };
+    let by_value = || {
+        let is_ended = value()?.is_some_and(|value| Document::is_ended_by(&value, new.version));
+        Ok::<_, Error>(if is_ended { Winner::New } else { Winner::Old })
+    };
+    Ok(window.judge(new, Some(old), by_value)? == Ok(Winner::New))
 }

@@ -1,0 +1,235 @@
+//! A JSON document with the clocks by which it merges.
+//!
+//! A write to a key that has no document begins a *life*, whose *birth* is that write's clock. Later
+//! edits go to the newest life that their store knows of. A document shows the edits of all its lives
+//! together. A delete ends every life that was born by then, with all its edits, however late they
+//! are. So a delete never leaves a part of a document behind.
+//!
+//! A document holds only the edits that may still show, in one form. That makes the merge commutative,
+//! associative and idempotent to the byte. Its record's version is its highest clock.
+
+mod field;
+mod json;
+mod stored;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+
+use rangekv_tree::{Entry, Stored};
+
+use self::field::{Field, join_sorted};
+pub(crate) use self::json::Json;
+use super::judge::Winner;
+use super::version::Version;
+
+/// The most JSON that a write may grow a document to.
+const MAX_JSON_BYTES: usize = 1 << 20;
+/// The most for a document with its clocks, and the names of its removed fields.
+const MAX_STORED_BYTES: usize = 4 << 20;
+/// So many replicas may each have made the document with a field that no later one has written.
+const MAX_LIVES: usize = 1024;
+
+const NOT_A_DOCUMENT: &str = "it is not a document";
+
+/// With no life, it is a tombstone or nothing at all.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Document {
+    /// The version of the last delete that is known.
+    deleted: Option<u64>,
+    /// By their births, which ascend and are all later than that.
+    lives: Vec<(u64, Field)>,
+}
+
+/// How a write treats the fields that it does not name.
+#[derive(Clone, Copy)]
+pub(crate) enum Edit {
+    /// They go.
+    Assign,
+    /// They stay.
+    Patch,
+}
+
+impl Document {
+    /// Whether a value may be a stored document. Only its tree can tell.
+    #[inline]
+    pub fn may_be(value: &[u8]) -> bool {
+        value.starts_with(&stored::MAGIC)
+    }
+
+    /// That of a record of this store's, if any.
+    pub fn of(record: Option<&Stored>) -> Result<Self, String> {
+        match record {
+            None => Ok(Self::default()),
+            Some(Stored { value: Some(value), .. }) => Self::of_value(value),
+            Some(tombstone) => Ok(Self { deleted: Some(tombstone.stamp), lives: Vec::new() }),
+        }
+    }
+
+    pub fn of_value(value: &[u8]) -> Result<Self, String> {
+        Self::decode(value, false).ok_or_else(|| NOT_A_DOCUMENT.into())
+    }
+
+    /// That of a peer's record. No clock in it is above the record's version, so that the guard
+    /// against the future covers them all.
+    pub fn of_peer(record: Entry<'_>) -> Result<Self, String> {
+        let Some(value) = record.value else {
+            return Ok(Self { deleted: Some(record.stamp), lives: Vec::new() });
+        };
+        let mut document = Self::decode(value, true).ok_or(NOT_A_DOCUMENT)?;
+        let (version, mut highest) = (document.version(), 0);
+        document.each_clock(&mut |clock| highest = highest.max(*clock));
+        if highest > version.as_micros().min(record.stamp) {
+            return Err("a clock in the document is later than its version".into());
+        }
+        if version.as_micros() < record.stamp {
+            document.revive(record.stamp);
+        }
+        document.prune();
+        Ok(document)
+    }
+
+    pub fn is_live(&self) -> bool {
+        !self.lives.is_empty()
+    }
+
+    pub fn version(&self) -> Version {
+        let latest = self.lives.iter().filter_map(|(_, edits)| edits.entered).max();
+        Version::from_micros(latest.or(self.deleted).unwrap_or_default())
+    }
+
+    /// What it shows, unless it is deleted.
+    pub fn into_json(self) -> Option<Json> {
+        let mut all = Self::joined(self.lives);
+        all.prune(None, None);
+        all.into_json()
+    }
+
+    /// Makes an edit at `clock`, which is above its version. Gives the bytes to store, unless an
+    /// assignment has found nothing to change.
+    pub fn edit(
+        mut self,
+        edit: Edit,
+        json: &[u8],
+        clock: Version,
+    ) -> Result<Option<Vec<u8>>, String> {
+        let too_large = || format!("it is over the limit of {MAX_JSON_BYTES} bytes of JSON");
+        let json = if json.len() <= MAX_STORED_BYTES {
+            Json::parse(json)?
+        } else {
+            return Err(too_large());
+        };
+        let (Json::Object(_), clock) = (&json, clock.as_micros()) else {
+            return Err("it is not a JSON object".into());
+        };
+        let old = self.clone();
+        let edits = match edit {
+            Edit::Patch => Some(Field::of_patch(&json, clock)),
+            Edit::Assign => Field::of_difference(old.clone().into_json().as_ref(), &json, clock),
+        };
+        let Some(edits) = edits else { return Ok(None) };
+        let birth = self.lives.last().map_or(clock, |(birth, _)| *birth);
+        self.merge(Self { deleted: None, lives: vec![(birth, edits)] });
+        let stored = self.encode();
+        // An escape in a name takes six bytes. One that merges have made too large may still shrink.
+        let json_bytes = |it: Self| it.into_json().map_or(0, |json| json.text().len());
+        if stored.len() > MAX_JSON_BYTES / 6
+            && json_bytes(self) > MAX_JSON_BYTES.max(json_bytes(old))
+        {
+            return Err(too_large());
+        }
+        check_stored(stored).map(Some)
+    }
+
+    /// What becomes of our record when the peer's `new` one meets it.
+    pub fn winner(new: Entry<'_>, old: Option<&Stored>) -> Result<Winner, String> {
+        let mut merged = Self::of_peer(new)?;
+        merged.merge(Self::of(old)?);
+        if merged.lives.len() > MAX_LIVES {
+            return Err(format!("the document was made by more than {MAX_LIVES} replicas at once"));
+        }
+        let version = merged.version();
+        let value = merged.is_live().then(|| check_stored(merged.encode())).transpose()?;
+        let record = (version.as_micros(), value.as_deref());
+        Ok(if old.is_some_and(|old| record == (old.stamp, old.value.as_deref())) {
+            Winner::Old
+        } else if record == (new.stamp, new.value) {
+            Winner::New
+        } else {
+            // A tombstone is always one of the two.
+            Winner::Merged(version, value.unwrap_or_default())
+        })
+    }
+
+    /// Whether a delete of this `version` removes the document that is `stored`.
+    pub fn is_ended_by(stored: &[u8], version: Version) -> bool {
+        let born = Self::decode(stored, false).and_then(|it| Some(it.lives.last()?.0));
+        born.is_some_and(|birth| birth <= version.as_micros())
+    }
+
+    /// Gives it a new life with all that it has, so that no delete before `clock` ends it.
+    pub fn revive(&mut self, clock: u64) {
+        let mut edits = Self::joined(std::mem::take(&mut self.lives));
+        edits.entered = Some(clock);
+        edits.prune(None, None);
+        self.lives = vec![(clock, edits)];
+    }
+
+    /// Moves the clocks that are above `now` down to just above it. They keep their order, so the
+    /// document shows what it did.
+    pub fn lower_clocks(&mut self, now: Version) {
+        let (now, mut later) = (now.as_micros(), BTreeSet::new());
+        self.each_clock(&mut |clock| later.extend(Some(*clock).filter(|clock| *clock > now)));
+        let later = Vec::from_iter(later);
+        self.each_clock(&mut |clock| {
+            if let Ok(rank) = later.binary_search(clock) {
+                *clock = now + 1 + rank as u64;
+            }
+        });
+    }
+
+    fn merge(&mut self, other: Self) {
+        self.deleted = self.deleted.max(other.deleted);
+        join_sorted(&mut self.lives, other.lives);
+        self.prune();
+    }
+
+    /// A delete takes the older lives first. So an edit that a newer life hides can never show again.
+    fn prune(&mut self) {
+        self.lives.retain(|(birth, _)| Some(*birth) > self.deleted);
+        let mut newer = Field::default();
+        for (index, (_, edits)) in self.lives.iter_mut().enumerate().rev() {
+            edits.prune(Some(&newer), None);
+            if index > 0 {
+                newer.join(edits.clone());
+            }
+        }
+        self.lives.retain(|(_, edits)| *edits != Field::default());
+    }
+
+    fn joined(lives: Vec<(u64, Field)>) -> Field {
+        let join = |mut all: Field, edits| {
+            all.join(edits);
+            all
+        };
+        lives.into_iter().map(|(_, edits)| edits).reduce(join).unwrap_or_default()
+    }
+
+    fn each_clock(&mut self, visit: &mut impl FnMut(&mut u64)) {
+        self.deleted.iter_mut().for_each(&mut *visit);
+        for (birth, edits) in &mut self.lives {
+            visit(birth);
+            edits.each_clock(visit);
+        }
+    }
+}
+
+fn check_stored(stored: Vec<u8>) -> Result<Vec<u8>, String> {
+    match stored.len() <= MAX_STORED_BYTES {
+        true => Ok(stored),
+        false => Err(format!(
+            "with its clocks and removed fields it is over the limit of {MAX_STORED_BYTES} bytes; \
+             delete the document, and write it again"
+        )),
+    }
+}

@@ -1,0 +1,88 @@
+//! Where records have left a tree without a tombstone, so that no walk can find them.
+//!
+//! A tree's *gaps* each have a prefix of keys and a commit. A cursor from before that commit has missed
+//! something there. They lie in the note of an internal tree, and so take no page on a full disk. Gaps
+//! are joined when they are many, and trees whose names hash alike share theirs. Both only refuse more.
+
+use rangekv_tree::{Catalog, CommitNo, Snapshot};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::error::Result;
+use crate::store::range::{Prefix, ToSpan};
+use crate::store::scope::Scope;
+use crate::store::writer::{Gap, Writer};
+
+const PLACES: &[u8] = b"gaps/";
+const MAX_GAPS: usize = 4;
+const MAX_PREFIX_BYTES: usize = 48;
+
+impl Gap {
+    fn join(&mut self, key: &[u8], commit: CommitNo) {
+        self.prefix.truncate(self.prefix.iter().zip(key).take_while(|(a, b)| a == b).count());
+        self.commit = self.commit.max(commit);
+    }
+}
+
+fn place(tree: &[u8]) -> Vec<u8> {
+    [PLACES, &xxh3_64(tree).to_le_bytes()[..2]].concat()
+}
+
+/// Each is its commit as a `u64`, the length of its prefix in one byte, and the prefix.
+fn decode(mut note: &[u8]) -> Vec<Gap> {
+    let next = || {
+        let (commit, [bytes, rest @ ..]) = note.split_first_chunk()? else { return None };
+        let prefix;
+        (prefix, note) = rest.split_at_checked((*bytes).into())?;
+        Some(Gap { prefix: prefix.to_vec(), commit: CommitNo::new(u64::from_le_bytes(*commit)) })
+    };
+    std::iter::from_fn(next).collect()
+}
+
+impl Writer {
+    /// Notes that `key` is leaving the selected tree without a tombstone. That matters to a cursor from
+    /// before this commit, or for a tombstone from before its `arrival`.
+    pub(in crate::store) fn note_gap(&mut self, key: &[u8], arrival: Option<CommitNo>) {
+        if self.has_tables() && !self.tree().is_local() {
+            let commit = arrival.unwrap_or(CommitNo::new(self.txn.base().commit().get() + 1));
+            let first = || Gap { prefix: key[..key.len().min(MAX_PREFIX_BYTES)].to_vec(), commit };
+            self.tree_mut().gap.get_or_insert_with(first).join(key, commit);
+        }
+    }
+
+    /// Writes down this transaction's gap in the tree called `name`.
+    pub(in crate::store) fn save_gap(&mut self, name: &[u8], new: Gap) -> Result<()> {
+        let id = self.txn.open_in(Catalog::Internal, &place(name))?;
+        let mut gaps = decode(self.txn.tree_note(id));
+        gaps.retain(|old| !old.prefix.starts_with(&new.prefix) || old.commit > new.commit);
+        gaps.push(new);
+        if gaps.len() > MAX_GAPS {
+            gaps.sort_by_key(|gap| gap.commit);
+            let oldest = gaps.remove(0);
+            gaps[0].join(&oldest.prefix, oldest.commit);
+        }
+        let encode = |gap: &Gap| {
+            [&gap.commit.get().to_le_bytes()[..], &[gap.prefix.len() as u8], &gap.prefix].concat()
+        };
+        Ok(self.txn.set_tree_note(id, &Vec::from_iter(gaps.iter().flat_map(encode)))?)
+    }
+}
+
+/// Whether a cursor at `since` has missed a record in `scope` that is gone by `snapshot`.
+pub(super) fn has_missed(snapshot: &Snapshot, since: CommitNo, scope: &Scope) -> Result<bool> {
+    let places = match &scope.trees {
+        Some(trees) => trees.iter().map(|tree| place(tree)).collect(),
+        None => snapshot.trees_written_in(Catalog::Internal, since)?,
+    };
+    for place in places.iter().filter(|place| place.starts_with(PLACES)) {
+        for Gap { prefix, commit } in decode(snapshot.tree_in(Catalog::Internal, place)?.note()) {
+            let prefix = Prefix(prefix);
+            let span = prefix.span();
+            let overlaps = scope.to.as_ref().is_none_or(|to| *span.from < **to)
+                && span.to.is_none_or(|to| *scope.from < *to);
+            if commit > since && overlaps {
+                return Ok(true);
+            }
+        }
+    }
+    Ok(false)
+}
