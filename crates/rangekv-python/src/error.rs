@@ -6,6 +6,8 @@ use pyo3::import_exception;
 use pyo3::prelude::*;
 use rangekv::{LinkError, StorageError};
 
+use crate::callback;
+
 import_exception!(rangekv._errors, BusyError);
 import_exception!(rangekv._errors, ClosedError);
 import_exception!(rangekv._errors, CorruptError);
@@ -52,7 +54,10 @@ impl From<rangekv::Error> for Failure {
     #[cold]
     fn from(error: rangekv::Error) -> Self {
         use rangekv::Error as E;
-        let message = error.to_string();
+        if let Some(exception) = callback::take_exception(&error) {
+            return exception.into();
+        }
+        let message = callback::describe(&error);
         Self::from(match &error {
             E::Storage(cause) => of_storage(cause, message),
             E::Sync(cause) => of_sync(cause, message),
@@ -62,6 +67,8 @@ impl From<rangekv::Error> for Failure {
             E::WrongScheme { .. }
             | E::BadKey { .. }
             | E::EmptySecret
+            | E::IndexName { .. }
+            | E::MergeName { .. }
             | E::RestoreOptions { .. }
             | E::FutureHorizon { .. }
             | E::DropDefaultTree => InvalidError::new_err(message),

@@ -9,9 +9,10 @@ use std::thread::{self, ThreadId};
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
-use pyo3::types::PyDict;
+use pyo3::types::{PyDict, PyList};
 use rangekv::{Durability, Options, Scheme, StorageError, Store, Version, Warning};
 
+use crate::callback::{refuse_in_a_callback, with_merges};
 use crate::error::{BusyError, ClosedError, Result};
 use crate::held::{Detached, Held, Owner, PerProcess, lock};
 use crate::key::Key;
@@ -48,8 +49,8 @@ pub struct File {
     /// For a pickle. Its `key` is the one that the store has now.
     #[pyo3(get)]
     given_options: Py<PyDict>,
-    /// They make no store, and have no key.
-    pub options: Options,
+    /// They make no store, and have no key and no merge functions.
+    options: Options,
     durable: bool,
     closed: AtomicBool,
     /// These also come from the threads of syncs and followers. No one waits for the lock, since a
@@ -65,12 +66,25 @@ impl File {
         self.store.get(py).map_or_else(|| self.open_with(py, &self.options), Ok)
     }
 
+    /// For a peer that is given by its path. It needs the same merge functions.
+    pub fn peer_options(&self, py: Python<'_>) -> Result<Options> {
+        self.merging(py, self.options.clone())
+    }
+
+    fn merging(&self, py: Python<'_>, options: Options) -> Result<Options> {
+        match self.given_options.bind(py).get_item("merges")? {
+            Some(merges) => Ok(with_merges(options, &merges)?),
+            None => Ok(options),
+        }
+    }
+
     fn open_with(&self, py: Python<'_>, options: &Options) -> Result<Arc<Held<Store>>> {
         self.check()?;
         let key = self.given_options.bind(py).get_item("key")?.filter(|key| !key.is_none());
         let key = key.map(|key| key.cast_into::<Key>()).transpose().map_err(PyErr::from)?;
         let key = key.as_ref().map(Bound::get);
-        let (options, owner) = (with_key(py, options.clone(), key)?, Owner::new("store", []));
+        let options = self.merging(py, options.clone())?;
+        let (options, owner) = (with_key(py, options, key)?, Owner::new("store", []));
         let open = || match options.open(&self.path) {
             Err(error @ rangekv::Error::Storage(StorageError::WrongKey { .. })) => options
                 .encryption_key(&key.and_then(Key::read_again).ok_or(error)?)
@@ -166,8 +180,11 @@ impl File {
     }
 
     fn close(&self, py: Python<'_>) -> Result<()> {
+        refuse_in_a_callback()?;
         self.closed.store(true, Relaxed);
         self.given_options.bind(py).set_item("key", py.None())?;
+        // The collector cannot see a cycle through a function that refers to its store.
+        self.given_options.bind(py).set_item("merges", PyList::empty(py))?;
         let Some(held) = self.store.get(py) else { return Ok(()) };
         py.detach(|| {
             let store = held.with(|store| Ok(store.clone())).ok().filter(|_| !self.durable);

@@ -5,6 +5,7 @@
 //! A child of `fork` may find any mutex here locked for good, so it touches nothing inherited.
 
 use std::cell::Cell;
+use std::mem::ManuallyDrop;
 use std::ops::Deref;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -13,7 +14,9 @@ use std::time::Duration;
 
 use pyo3::prelude::*;
 
+use crate::callback::{forget_other_threads, is_in_a_callback, refuse_in_a_callback};
 use crate::error::{ClosedError, Failure, Result};
+use crate::wait::take_interruption;
 
 static FORKS: AtomicU64 = AtomicU64::new(0);
 
@@ -22,6 +25,7 @@ thread_local!(static IN_A_CALL: Cell<bool> = const { Cell::new(false) });
 #[pyfunction]
 pub fn count_fork() {
     FORKS.fetch_add(1, Relaxed);
+    forget_other_threads();
 }
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -125,8 +129,10 @@ impl<T> Held<T> {
     #[inline]
     pub fn with<R>(&self, call: impl FnOnce(&T) -> Result<R>) -> Result<R> {
         self.owner.check()?;
+        refuse_in_a_callback()?;
         let value = lock(&self.value).clone().ok_or_else(|| self.owner.refusal())?;
-        call(&value)
+        let outcome = call(&value);
+        take_interruption().map_or(outcome, |exception| Err(exception.into()))
     }
 }
 
@@ -150,7 +156,7 @@ impl<T> Drop for Held<T> {
 }
 
 /// A field of a Python object whose drop may wait, and so happens with the GIL released.
-pub struct Detached<T: Send>(Option<T>);
+pub struct Detached<T: Send + 'static>(Option<T>);
 
 impl<T: Send> From<T> for Detached<T> {
     fn from(value: T) -> Self {
@@ -170,7 +176,13 @@ impl<T: Send> Deref for Detached<T> {
 impl<T: Send> Drop for Detached<T> {
     fn drop(&mut self) {
         let value = self.0.take();
-        Python::try_attach(|py| py.detach(|| drop(value)));
+        if is_in_a_callback() {
+            // The collector may run there, and the drop may wait for this very thread.
+            let mut value = ManuallyDrop::new(value);
+            let _ = std::thread::Builder::new().spawn(move || drop(Option::take(&mut value)));
+        } else {
+            Python::try_attach(|py| py.detach(|| drop(value)));
+        }
     }
 }
 

@@ -8,7 +8,10 @@
 //! 2. No thread but the main one takes the GIL while it uses what is held, and the library's own
 //!    threads never do. An exiting interpreter stops each other thread that asks for the GIL.
 //! 3. For the same reason no Python code runs under a Rust frame, but for signal handlers.
+//!
+//! The one exception to the last two is a [callback](callback::Callback), for which the exit waits.
 
+mod callback;
 mod convert;
 mod error;
 mod file;
@@ -50,11 +53,13 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add("VERSION", env!("CARGO_PKG_VERSION"))?;
     module.add_function(wrap_pyfunction!(run_command, module)?)?;
     module.add_function(wrap_pyfunction!(keygen, module)?)?;
+    module.add_function(wrap_pyfunction!(callback::end_callbacks, module)?)?;
     module.add_function(wrap_pyfunction!(convert::to_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(file::take_warnings, module)?)?;
     module.add_function(wrap_pyfunction!(held::count_fork, module)?)?;
     module.add_function(wrap_pyfunction!(wait::set_main_thread, module)?)?;
     module.add_class::<file::File>()?;
+    module.add_class::<callback::Index>()?;
     module.add_class::<key::Key>()?;
     module.add_class::<replicate::Follower>()?;
     module.add_class::<replicate::Job>()?;

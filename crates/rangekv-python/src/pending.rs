@@ -107,8 +107,8 @@ impl Pending {
         })
     }
 
-    fn close(&self, py: Python<'_>) {
-        self.0.close(py);
+    fn close(&self, py: Python<'_>) -> Result<()> {
+        self.0.close(py)
     }
 }
 

@@ -8,6 +8,7 @@ use pyo3::sync::MutexExt;
 use pyo3::types::{PyBytes, PyTuple};
 use rangekv::{Bytes, Iter};
 
+use crate::callback::{Records, refuse_in_a_callback};
 use crate::convert::Span;
 use crate::error::{Failure, Result};
 use crate::held::{Detached, Held, Owner, lock};
@@ -29,6 +30,7 @@ pub struct Shape {
 pub enum Entries<'a> {
     Keys(Iter<'a, Bytes>),
     Pairs(Iter<'a>),
+    Indexed(Records),
 }
 
 impl Shape {
@@ -58,6 +60,7 @@ impl Batch {
             let pushed = match from {
                 Entries::Keys(keys) => step(keys, reverse)?.map(|key| self.push(&key, &[])),
                 Entries::Pairs(pairs) => step(pairs, reverse)?.map(|(k, v)| self.push(&k, &v)),
+                Entries::Indexed(pairs) => step(pairs, reverse)?.map(|(k, v)| self.push(&k, &v)),
             };
             if pushed.is_none() {
                 return Ok(false);
@@ -182,6 +185,7 @@ impl Scan {
 
     fn __next__<'py>(&self, py: Python<'py>) -> Result<Option<Bound<'py, PyAny>>> {
         self.owner.check()?;
+        refuse_in_a_callback()?;
         let mut guard = self.state.lock_py_attached(py).unwrap_or_else(PoisonError::into_inner);
         let (state, shape) = (&mut *guard, self.shape);
         let is_used_up = state.batch.taken == state.batch.entries.len();

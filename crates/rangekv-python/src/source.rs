@@ -6,6 +6,7 @@ use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 use rangekv::{Snapshot, Summary, Tree, Version, View, Writer};
 
+use crate::callback::refuse_in_a_callback;
 use crate::convert::{Span, TreeName};
 use crate::error::{Failure, Result};
 use crate::file::File;
@@ -57,6 +58,11 @@ impl Source {
             held.owner.hold(opened?)
         })?;
         Ok(tree.keep(py, opened))
+    }
+
+    pub fn held_snapshot(&self) -> Result<&Held<Snapshot>> {
+        let Kind::Snapshot(held) = &*self.kind else { return Err(misuse()) };
+        Ok(held)
     }
 
     /// Reads the latest commit, or a snapshot's.
@@ -154,11 +160,12 @@ impl Source {
 
     pub fn close(&self, py: Python<'_>) -> Result<()> {
         match &*self.kind {
-            Kind::Store(..) => return Err(misuse()),
+            Kind::Store(..) => Err(misuse()),
             Kind::Snapshot(held) => held.close(py),
-            Kind::Transaction(txn) => py.detach(|| txn.owner().close()),
+            Kind::Transaction(txn) => {
+                refuse_in_a_callback().map(|()| py.detach(|| txn.owner().close()))
+            }
         }
-        Ok(())
     }
 
     fn scan(
@@ -222,6 +229,14 @@ impl Source {
 
     fn assume_whole(&self, py: Python<'_>, span: Span) -> Result<()> {
         self.tree(py)?.call_in_turn(py, |tree| tree.assume_whole(span.range()))
+    }
+
+    fn drop_index(&self, py: Python<'_>, name: &[u8]) -> Result<bool> {
+        self.tree(py)?.call_in_turn(py, |tree| tree.drop_index(name))
+    }
+
+    fn index_names(&self, py: Python<'_>) -> Result<Vec<Vec<u8>>> {
+        self.tree(py)?.call(py, |tree| Ok(tree.index_names()?))
     }
 
     fn watch(&self, py: Python<'_>, prefix: &[u8]) -> Result<Pending> {

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use rangekv::{Transaction, Tree, Writer};
 
+use crate::callback::refuse_in_a_callback;
 use crate::convert::TreeName;
 use crate::error::Result;
 use crate::held::{Held, Owner, lock};
@@ -72,6 +73,7 @@ impl TransactionTree {
     }
 
     pub fn commit(&self) -> Result<()> {
+        refuse_in_a_callback()?;
         let committed = self.held.with(|txn| {
             let Movable(txn) = lock(txn).take().ok_or_else(|| self.owner().refusal())?;
             Ok(txn.commit()?)

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 
+use crate::callback::refuse_in_a_callback;
 use crate::error::Result;
 use crate::held::{Held, Owner, within_a_call};
 
@@ -17,6 +18,22 @@ pub const TICK: Duration = Duration::from_millis(50);
 
 static MAIN_THREAD: AtomicU64 = AtomicU64::new(0);
 static GET_IDENT: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
+
+thread_local!(static INTERRUPTION: RefCell<Option<PyErr>> = const { RefCell::new(None) });
+
+/// Has the call that this thread is making raise `exception` once the library returns.
+pub fn interrupt(exception: PyErr) {
+    INTERRUPTION.set(Some(exception));
+}
+
+pub fn is_interrupted() -> bool {
+    INTERRUPTION.with_borrow(Option::is_some)
+}
+
+#[inline]
+pub fn take_interruption() -> Option<PyErr> {
+    INTERRUPTION.try_with(RefCell::take).ok()?
+}
 
 #[pyfunction]
 pub fn set_main_thread(py: Python<'_>, ident: u64) -> PyResult<()> {
@@ -36,6 +53,7 @@ pub fn interruptibly<R: Send>(
     owner: &Arc<Owner>,
     work: impl FnOnce() -> Result<R> + Send,
 ) -> Result<R> {
+    refuse_in_a_callback()?;
     let on_main = is_main_thread(py);
     py.detach(|| {
         let raised = Rc::new(RefCell::new(None));
@@ -76,10 +94,19 @@ impl<T: Send + Sync> Held<T> {
         py: Python<'_>,
         call: impl FnOnce(&T) -> rangekv::Result<R> + Send,
     ) -> Result<R> {
-        interruptibly(py, &self.owner, || self.with(|value| Ok(call(value)?)))
+        self.call_waiting(py, |value| Ok(call(value)?))
     }
 
-    pub fn close(&self, py: Python<'_>) {
-        py.detach(|| self.owner.close());
+    /// Likewise, for a call that has failures of its own.
+    pub fn call_waiting<R: Send>(
+        &self,
+        py: Python<'_>,
+        call: impl FnOnce(&T) -> Result<R> + Send,
+    ) -> Result<R> {
+        interruptibly(py, &self.owner, || self.with(call))
+    }
+
+    pub fn close(&self, py: Python<'_>) -> Result<()> {
+        refuse_in_a_callback().map(|()| py.detach(|| self.owner.close()))
     }
 }

@@ -1,6 +1,6 @@
 """The native module. Only the methods of `View` and `Writer` reach users, through subclasses."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, final, overload
@@ -11,6 +11,7 @@ __all__ = [
     "VERSION",
     "File",
     "Follower",
+    "Index",
     "Job",
     "Key",
     "Pending",
@@ -21,6 +22,7 @@ __all__ = [
     "Wakeups",
     "Writer",
     "count_fork",
+    "end_callbacks",
     "keygen",
     "run_command",
     "set_main_thread",
@@ -50,6 +52,9 @@ def to_bytes(data: _Data, name: str) -> bytes:
 def take_warnings() -> list[str]: ...
 def count_fork() -> None:
     """Tells the module that this is a new child of fork."""
+
+def end_callbacks() -> None:
+    """Waits for the functions that other threads are calling, and lets them call no more."""
 
 def set_main_thread(ident: int) -> None:
     """Tells the module which thread runs signal handlers."""
@@ -146,7 +151,23 @@ class Source:
     def drop_tree(self, name: _TreeName) -> bool: ...
     def purge(self, before: int) -> _Purge: ...
     def assume_whole(self, span: _Span) -> None: ...
+    def drop_index(self, name: bytes) -> bool: ...
+    def index_names(self) -> list[bytes]: ...
     def watch(self, prefix: bytes) -> Pending: ...
+
+@final
+class Index:
+    """A secondary index, as of the latest commit or of a snapshot."""
+
+    def __new__(
+        cls,
+        source: Source,
+        name: bytes,
+        function_name: str,
+        function: Callable[[bytes, bytes], list[bytes]],
+    ) -> Self: ...
+    def at(self, snapshot: Source) -> Index: ...
+    def scan(self, span: _Span, values: bool, reverse: bool) -> Scan: ...
 
 @final
 class Scan(Iterator[Any]):

@@ -76,7 +76,7 @@ class Watcher(Background):
 
 
 class Server(Background):
-    """Answers syncs over TCP on threads of its own, which never need the GIL."""
+    """Answers syncs over TCP on threads of its own, which need the GIL only for your functions."""
 
     _native: _core.Server
 

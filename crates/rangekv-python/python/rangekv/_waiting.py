@@ -1,5 +1,6 @@
 """Waiting for the native module: in short steps that let signals be handled, or in asyncio."""
 
+import atexit
 import os
 import threading
 import time
@@ -99,5 +100,6 @@ def _start_child() -> None:
 
 _dispatcher = _Dispatcher()
 _core.set_main_thread(threading.main_thread().ident or 0)
+atexit.register(_core.end_callbacks)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_start_child)

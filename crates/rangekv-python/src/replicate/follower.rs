@@ -63,7 +63,7 @@ impl Follower {
         })
     }
 
-    fn close(&self, py: Python<'_>) {
-        self.0.close(py);
+    fn close(&self, py: Python<'_>) -> Result<()> {
+        self.0.close(py)
     }
 }

@@ -214,7 +214,7 @@ impl Job {
         })
     }
 
-    fn close(&self, py: Python<'_>) {
-        self.0.close(py);
+    fn close(&self, py: Python<'_>) -> Result<()> {
+        self.0.close(py)
     }
 }

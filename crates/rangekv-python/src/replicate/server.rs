@@ -10,6 +10,7 @@ use pyo3::prelude::*;
 use rangekv::{Access, Report, ServerOptions};
 
 use super::settings::GivenSecret;
+use crate::callback::describe;
 use crate::error::Result;
 use crate::file::File;
 use crate::held::{Detached, Held, lock};
@@ -90,7 +91,7 @@ impl Server {
         let all_listed = Arc::default();
         let mut options = ServerOptions::new().read_only(settings.read_only);
         options = options.on_named_sync(move |name, address, outcome| {
-            let error = outcome.as_ref().err().map(ToString::to_string);
+            let error = outcome.as_ref().err().map(describe);
             let report = outcome.as_ref().ok().map(|report| Queued::new(report, &all_listed));
             let _ = sender.try_send((name.map(str::to_owned), address.to_string(), report, error));
         });
@@ -125,7 +126,7 @@ impl Server {
         })
     }
 
-    fn close(&self, py: Python<'_>) {
-        self.held.close(py);
+    fn close(&self, py: Python<'_>) -> Result<()> {
+        self.held.close(py)
     }
 }

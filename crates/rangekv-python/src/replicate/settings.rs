@@ -168,9 +168,10 @@ impl Settings {
         let further: Vec<_> = others.iter().map(held).collect::<Result<_>>()?;
         let stores = further.iter().flatten().chain(&there).chain([&here]);
         let owner = Owner::new(what, stores.map(|it| Arc::clone(&it.owner)));
+        let peer_options = file.peer_options(py)?.read_only(!writes_peer);
         let open = |(settings, held): (&Self, &Option<Arc<Held<Store>>>)| match held {
             Some(held) => held.with(|peer| Ok(Opened::Store(peer.clone()))),
-            None => settings.open_peer(file.options.clone().read_only(!writes_peer)),
+            None => settings.open_peer(peer_options.clone()),
         };
         interruptibly(py, &owner, || {
             let further = others.iter().zip(&further).map(open).collect::<Result<_>>()?;
