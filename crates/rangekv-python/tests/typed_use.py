@@ -5,6 +5,7 @@ from collections.abc import MutableMapping
 from typing_extensions import assert_type
 
 import rangekv
+from rangekv.codecs import TEXT, integer, tuple_of
 
 
 async def use(store: rangekv.Store) -> MutableMapping[bytes, bytes]:
@@ -23,3 +24,18 @@ async def use(store: rangekv.Store) -> MutableMapping[bytes, bytes]:
     store.reconcile("b.rkv", direction="sideways")  # type: ignore[arg-type]
     store.snapshot()["key"] = "value"  # type: ignore[index]
     return store
+
+
+def use_codecs(store: rangekv.Store) -> MutableMapping[tuple[str, int], str]:
+    tree = store.open_tree("t", keys=tuple_of(TEXT, integer()), values=TEXT)
+    assert_type(tree.get(("a", 1)), str | None)
+    assert_type(list(tree.at(store.snapshot()).items()), list[tuple[tuple[str, int], str]])
+    assert_type(store.open_tree("t", values=TEXT), rangekv.TypedTree[bytes, str])
+    assert_type(store.open_tree("t"), rangekv.Tree)
+    index = tree.open_index("i", "v1", lambda key, value: [len(value)], index_keys=integer())
+    assert_type(list(index.get(1).keys()), list[tuple[str, int]])
+    index.get("one")  # type: ignore[arg-type]
+    tree["a"] = "value"  # type: ignore[index]
+    store.json()["key"] = 1
+    rangekv.open("a.rkv", merge={"best": ("max", lambda key, one, other: max(one, other))})
+    return tree

@@ -5,7 +5,7 @@ with rangekv.open("a.rkv") as store:
     report = store.reconcile("b.rkv")
 """
 
-from . import _core
+from . import _core, codecs
 from ._errors import (
     BusyError,
     ClosedError,
@@ -45,6 +45,9 @@ from ._scans import Items, Keys, Values
 from ._store import Store, keygen, open
 from ._sync import SyncOptions, SyncRange
 from ._trees import Snapshot, Transaction, Tree
+from ._typed.index import Index, Records
+from ._typed.tree import TypedTree
+from ._typed.views import TypedView, TypedWriter
 from ._views import View, Writer
 
 __version__: str = _core.VERSION
@@ -64,6 +67,7 @@ __all__ = [
     "Follower",
     "FutureHorizon",
     "HeldBack",
+    "Index",
     "InvalidError",
     "Items",
     "JsonView",
@@ -75,6 +79,7 @@ __all__ = [
     "Progress",
     "PurgeReport",
     "ReadOnlyError",
+    "Records",
     "Repairs",
     "Replaced",
     "Report",
@@ -91,10 +96,14 @@ __all__ = [
     "SyncRange",
     "Transaction",
     "Tree",
+    "TypedTree",
+    "TypedView",
+    "TypedWriter",
     "Values",
     "View",
     "Watcher",
     "Writer",
+    "codecs",
     "keygen",
     "open",
 ]

@@ -4,12 +4,13 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import datetime, timedelta, timezone
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar, cast
 
 from ._core import to_bytes
-from ._errors import InvalidError
+from ._errors import InvalidError, add_note
 
 Data: TypeAlias = bytes | str | bytearray | memoryview
 """A key, a value or a name. A str is taken as UTF-8."""
@@ -17,6 +18,8 @@ AnyPath: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 Duration: TypeAlias = timedelta | float
 """A number is in seconds."""
 Span: TypeAlias = tuple[bytes, bytes | None]
+MergeFunction: TypeAlias = Callable[[bytes, bytes, bytes], Data]
+"""It takes a key and two of its values."""
 
 T = TypeVar("T")
 
@@ -115,6 +118,29 @@ def secret(given: object, file: object, name: str = "secret") -> tuple[bytes | N
     if given is not None and file is not None:
         raise InvalidError(f"give {name} or {name}_file, not both")
     return optional(to_bytes, given, name), optional(path, file, f"{name}_file")
+
+
+def merges(given: object, name: str) -> list[tuple[bytes, str, MergeFunction]]:
+    """Rows of a tree, a name and a function. They can be pickled if the functions can."""
+    if not isinstance(given, Mapping):
+        raise wrong_type(given, name, "a mapping")
+    rows: list[tuple[bytes, str, MergeFunction]] = []
+    for tree, pair in given.items():
+        match pair:
+            case (str(called), merge) if callable(merge):
+                checking = partial(_merge, called, merge)
+                rows.append((to_bytes(tree, f"{name} key"), called, checking))
+            case _:
+                raise TypeError(f"{name} must have a name and a function for tree {tree!r}")
+    return rows
+
+
+def _merge(name: str, merge: MergeFunction, key: bytes, one: bytes, other: bytes) -> bytes:
+    try:
+        return to_bytes(merge(key, one, other), "the result of a merge function")
+    except Exception as error:
+        add_note(error, f"Merge function {name!r} failed for key {key!r}.")
+        raise
 
 
 def each(values: Iterable[T], name: str) -> Iterator[T]:

@@ -8,7 +8,10 @@ class Error(Exception):
 
 
 class BusyError(Error):
-    """Another user of the store did not make way in time, or this thread's own transaction."""
+    """Another user of the store did not make way in time, or this thread's own transaction.
+
+    A merge function or an index function gets it for any use of a store.
+    """
 
 
 class ClosedError(Error, ValueError):
@@ -48,6 +51,13 @@ class SyncError(Error):
 
 class NotSyncedError(SyncError, TimeoutError):
     """A wait for a follower has timed out. The follower goes on."""
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """Adds a line to the traceback, from Python 3.11 on, unless it is there already."""
+    notes = vars(error).setdefault("__notes__", [])
+    if note not in notes:
+        notes.append(note)
 
 
 # Tracebacks then show the names that users write.

@@ -1,14 +1,14 @@
 """Opening a store, and the calls that concern all of its trees."""
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
 from . import _arguments as check
 from . import _core, _sync
-from ._arguments import AnyPath, Data, Duration
+from ._arguments import AnyPath, Data, Duration, MergeFunction
 from ._errors import InvalidError
 from ._live import Background, Follower, Server
 from ._reports import (
@@ -26,11 +26,15 @@ from ._reports import (
 )
 from ._sync import SyncOptions, library_warnings
 from ._trees import Tree
+from ._typed.tree import TypedTree, with_codecs
+from .codecs import Codec
 
 if TYPE_CHECKING:
     from typing_extensions import Self, Unpack
 
 B = TypeVar("B", bound=Background)
+K = TypeVar("K")
+V = TypeVar("V")
 
 
 def open(
@@ -47,6 +51,7 @@ def open(
     format: Literal[1, 2, 3] | None = None,
     encryption_key: Data | None = None,
     encryption_key_file: AnyPath | None = None,
+    merge: Mapping[Any, tuple[str, MergeFunction]] | None = None,
 ) -> "Store":
     """Opens the store at `path`.
 
@@ -68,6 +73,10 @@ def open(
         encryption_key: The key of an encrypted store: 32 random bytes, or what a key file holds.
             A new store is encrypted with it, and a plain one is refused.
         encryption_key_file: A file with that key, such as `keygen` writes.
+        merge: For each tree that is to combine a key's values, a name and `function(key, one,
+            other)`. The function must be commutative, associative and idempotent for any bytes. It
+            may run on any thread, and cannot use a store. The store remembers the name, which can
+            be set only while the tree is empty.
     """
     if check.optional(check.number, format, "format") not in (None, 1, 2, 3):
         raise InvalidError(f"format must be 1, 2 or 3, not {format}")
@@ -78,6 +87,7 @@ def open(
         "lock_timeout": check.optional(check.duration, lock_timeout, "lock_timeout"),
         "max_clock_skew": check.optional(check.duration, max_clock_skew, "max_clock_skew"),
         "key": _key(encryption_key, encryption_key_file),
+        "merges": check.optional(check.merges, merge, "merge") or [],
     }
     file = _core.File(check.path(path, "path"), options)
     with library_warnings(file):
@@ -178,13 +188,46 @@ class Store(Tree):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def open_tree(self, name: Data) -> Tree:
-        """The tree of this name. It exists from its first write."""
-        return Tree(self._source.open_tree(check.tree_name(name, False)))
+    @overload
+    def open_tree(self, name: Data, *, keys: None = None, values: None = None) -> Tree: ...
+    @overload
+    def open_tree(
+        self, name: Data, *, keys: Codec[K], values: None = None
+    ) -> TypedTree[K, bytes]: ...
+    @overload
+    def open_tree(
+        self, name: Data, *, keys: None = None, values: Codec[V]
+    ) -> TypedTree[bytes, V]: ...
+    @overload
+    def open_tree(self, name: Data, *, keys: Codec[K], values: Codec[V]) -> TypedTree[K, V]: ...
+    def open_tree(
+        self, name: Data, *, keys: Codec[Any] | None = None, values: Codec[Any] | None = None
+    ) -> Tree | TypedTree[Any, Any]:
+        """The tree of this name. It exists from its first write.
 
-    def open_local_tree(self, name: Data) -> Tree:
+        With a codec for `keys` or `values`, it is a `TypedTree`. The store does not remember them.
+        """
+        return with_codecs(Tree(self._source.open_tree(check.tree_name(name, False))), keys, values)
+
+    @overload
+    def open_local_tree(self, name: Data, *, keys: None = None, values: None = None) -> Tree: ...
+    @overload
+    def open_local_tree(
+        self, name: Data, *, keys: Codec[K], values: None = None
+    ) -> TypedTree[K, bytes]: ...
+    @overload
+    def open_local_tree(
+        self, name: Data, *, keys: None = None, values: Codec[V]
+    ) -> TypedTree[bytes, V]: ...
+    @overload
+    def open_local_tree(
+        self, name: Data, *, keys: Codec[K], values: Codec[V]
+    ) -> TypedTree[K, V]: ...
+    def open_local_tree(
+        self, name: Data, *, keys: Codec[Any] | None = None, values: Codec[Any] | None = None
+    ) -> Tree | TypedTree[Any, Any]:
         """The local tree of this name, which no sync sees. Local trees have names of their own."""
-        return Tree(self._source.open_tree(check.tree_name(name, True)))
+        return with_codecs(Tree(self._source.open_tree(check.tree_name(name, True))), keys, values)
 
     def tree_names(self) -> list[bytes]:
         """The names of the trees in order, starting with the default tree's empty one."""

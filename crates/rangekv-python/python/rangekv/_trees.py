@@ -1,7 +1,8 @@
 """The three ways to reach a tree: as it is now, as of one commit, and within a transaction."""
 
+from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, TypeVar, overload
 
 from . import _arguments as check
 from . import _core
@@ -9,7 +10,12 @@ from ._arguments import Data
 from ._live import Watcher
 from ._reports import PurgeReport, Summary
 from ._sync import library_warnings
+from ._typed.coding import PLAIN
+from ._typed.index import Index, open_index
 from ._views import View, Writer
+from .codecs import Codec
+
+X = TypeVar("X")
 
 
 class Snapshot(View):
@@ -114,6 +120,51 @@ class Tree(Writer):
     def watch(self, prefix: Data = b"") -> Watcher:
         """Watches the keys that start with `prefix`, for commits by any thread, process or sync."""
         return Watcher(self._source.watch(_core.to_bytes(prefix, "prefix")))
+
+    @overload
+    def open_index(
+        self,
+        name: Data,
+        function_name: str,
+        function: Callable[[bytes, bytes], Iterable[Data]],
+        *,
+        index_keys: None = None,
+    ) -> Index[Data, bytes, bytes]: ...
+    @overload
+    def open_index(
+        self,
+        name: Data,
+        function_name: str,
+        function: Callable[[bytes, bytes], Iterable[X]],
+        *,
+        index_keys: Codec[X],
+    ) -> Index[X, bytes, bytes]: ...
+    def open_index(
+        self,
+        name: Data,
+        function_name: str,
+        function: Callable[[bytes, bytes], Iterable[Any]],
+        *,
+        index_keys: Codec[Any] | None = None,
+    ) -> Index[Any, bytes, bytes]:
+        """Opens an index, and builds it if it is new. Commits update it for as long as you keep it.
+
+        Args:
+            function_name: The store remembers it. Change it whenever the function or a codec
+                changes, and the index is built anew.
+            function: Gives the index keys of a key and its value: none, one or many. It must
+                depend on nothing else, may run on any thread, and cannot use a store.
+            index_keys: The codec of the index keys, which are otherwise bytes.
+        """
+        return open_index(self._source, PLAIN, name, function_name, function, index_keys)
+
+    def drop_index(self, name: Data) -> bool:
+        """Removes an index, and says whether there was one. A scan of it builds it again."""
+        return self._source.drop_index(_core.to_bytes(name, "name"))
+
+    def index_names(self) -> list[bytes]:
+        """The names of this tree's indexes in order."""
+        return self._source.index_names()
 
     def purge(self, before: datetime | timedelta) -> int:
         """Drops this tree's tombstones from before a time or an age, and returns how many.

@@ -1,0 +1,1 @@
+"""Trees and indexes that are read and written through codecs."""
