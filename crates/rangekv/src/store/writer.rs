@@ -67,6 +67,8 @@ pub(crate) struct KnownRow {
 pub(super) struct Gap {
     pub prefix: Vec<u8>,
     pub commit: CommitNo,
+    /// Whether the whole tree has gone.
+    pub is_drop: bool,
 }
 
 impl KnownRow {

@@ -99,6 +99,11 @@ impl Ledger {
         self.held[Side::There as usize].iter().filter(|held| held.is_verdict)
     }
 
+    /// Whether either side has rejected a record since the comparison began.
+    pub fn has_new_rejections(&self) -> bool {
+        self.held.iter().flatten().any(|held| held.reason == HoldReason::Rejected)
+    }
+
     /// Whether the peer lacks a record of ours because it has rejected it.
     pub fn has_rejections(&self) -> bool {
         let is_rejected = |held: &HeldBack| held.reason == HoldReason::Rejected;

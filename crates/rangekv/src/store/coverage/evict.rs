@@ -15,7 +15,7 @@ use crate::store::range::KeyRange;
 use crate::store::scope::Flow;
 use crate::store::steps::{Step, Steps};
 use crate::store::tree::Tree;
-use crate::store::writer::{OpenTree, Writer};
+use crate::store::writer::{Gap, OpenTree, Writer};
 
 /// After so many drops, the tables of trees that are gone give way to a filter of their names.
 const MAX_DROPS: u64 = 1024;
@@ -208,7 +208,7 @@ impl Writer {
         if was_filled {
             self.note_gap(b"", None);
         }
-        let gap = self.tree_mut().gap.take();
+        let gap = self.tree_mut().gap.take().map(|gap| Gap { is_drop: true, ..gap });
         *self.tree_mut() = OpenTree { dropped, gap, ..OpenTree::new(id, catalog, name, policy) };
         Ok(existed)
     }

@@ -77,9 +77,12 @@ impl Exchange {
             && self.job.syncs()
             && self.detour.is_none()
             && crowding.comparisons < MAX_COMPARISONS;
-        if ending == Ending::Settled && can_compare && self.context.has_more_to_revert()? {
-            self.compare_again(self.new_snapshot()?, COMPARE, Start::Opens)?;
-            self.detour = Some(Message::new(MessageKind::Again, vec![COMPARE]));
+        if ending == Ending::Settled && can_compare && self.context.wants_to_revert() {
+            let forest = self.new_snapshot()?;
+            if self.context.has_more_to_revert(forest.is_none())? {
+                self.compare_again(forest, COMPARE, Start::Opens)?;
+                self.detour = Some(Message::new(MessageKind::Again, vec![COMPARE]));
+            }
             return Ok(());
         }
         let is_crowded = is_crowded && !self.context.terms.is_atomic;

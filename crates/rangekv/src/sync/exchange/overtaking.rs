@@ -43,6 +43,8 @@ impl Exchange {
             || (outbox.has_pieces() && !overtaking.has_pieces[Side::Here as usize]);
         let is_due = self.may_overtake()
             && !self.is_settled
+            // The new comparison would pass over a large value that was rejected, and so forget that.
+            && !self.context.ledger.has_new_rejections()
             && (outbox.first_open() < ours || inbox.first_open() < theirs)
             && receiver.takes_large
             && !is_busy

@@ -184,14 +184,20 @@ impl Context {
         Ok(())
     }
 
-    /// Once the peer has settled: takes its verdicts, and says whether to compare again for them.
-    pub fn has_more_to_revert(&mut self) -> Result<bool> {
-        let Self { rejections: Rejections { mode, revert, .. }, reconciler, terms, ledger, .. } =
-            self;
-        if *mode != Rejected::Revert || revert.rounds == MAX_ROUNDS {
-            return Ok(false);
-        }
-        let mut verdicts = Vec::new();
+    /// Whether the peer has rejected records that are to be reverted.
+    pub fn wants_to_revert(&self) -> bool {
+        let Rejections { mode, revert, .. } = &self.rejections;
+        *mode == Rejected::Revert
+            && revert.rounds < MAX_ROUNDS
+            && self.ledger.verdicts().next().is_some()
+    }
+
+    /// Once the peer has settled: takes its verdicts, and says whether to compare again for them. If
+    /// that `keeps_snapshot`, a record that has changed since stays held, and is left to the next sync.
+    pub fn has_more_to_revert(&mut self, keeps_snapshot: bool) -> Result<bool> {
+        let Self { rejections: Rejections { revert, .. }, reconciler, terms, ledger, .. } = self;
+
+        let (mut verdicts, latest) = (Vec::new(), self.store.cursor_at_latest()?);
         for held in ledger.verdicts().filter(|held| is_two_way(terms, &held.tree, &held.key)) {
             let item = item_of(&held.tree, &held.key);
             let ours = reconciler
@@ -199,6 +205,11 @@ impl Context {
                 .find(&item)?
                 .filter(|(_, ours)| ours.version() == held.version);
             let Some((_, ours)) = ours else { continue };
+            if keeps_snapshot
+                && latest.standing(ours.tree, ours.key)?.is_none_or(|it| *it.label != *ours.label())
+            {
+                continue;
+            }
             revert.records.insert((item.clone(), ours.label().to_vec()));
             if terms.is_atomic {
                 revert.versions.insert(ours.version());

@@ -23,8 +23,10 @@ impl Gap {
     }
 }
 
-fn place(tree: &[u8]) -> Vec<u8> {
-    [PLACES, &xxh3_64(tree).to_le_bytes()[..2]].concat()
+/// The gaps of dropped trees share few places, as they stay when the trees are gone.
+fn place(tree: &[u8], is_dropped: bool) -> Vec<u8> {
+    let [low, high, ..] = xxh3_64(tree).to_le_bytes();
+    [PLACES, &[low % 64, high][..if is_dropped { 1 } else { 2 }]].concat()
 }
 
 /// Each is its commit as a `u64`, the length of its prefix in one byte, and the prefix.
@@ -33,7 +35,11 @@ fn decode(mut note: &[u8]) -> Vec<Gap> {
         let (commit, [bytes, rest @ ..]) = note.split_first_chunk()? else { return None };
         let prefix;
         (prefix, note) = rest.split_at_checked((*bytes).into())?;
-        Some(Gap { prefix: prefix.to_vec(), commit: CommitNo::new(u64::from_le_bytes(*commit)) })
+        Some(Gap {
+            prefix: prefix.to_vec(),
+            commit: CommitNo::new(u64::from_le_bytes(*commit)),
+            is_drop: false,
+        })
     };
     std::iter::from_fn(next).collect()
 }
@@ -44,14 +50,18 @@ impl Writer {
     pub(in crate::store) fn note_gap(&mut self, key: &[u8], arrival: Option<CommitNo>) {
         if self.has_tables() && !self.tree().is_local() {
             let commit = arrival.unwrap_or(CommitNo::new(self.txn.base().commit().get() + 1));
-            let first = || Gap { prefix: key[..key.len().min(MAX_PREFIX_BYTES)].to_vec(), commit };
+            let first = || Gap {
+                prefix: key[..key.len().min(MAX_PREFIX_BYTES)].to_vec(),
+                commit,
+                is_drop: false,
+            };
             self.tree_mut().gap.get_or_insert_with(first).join(key, commit);
         }
     }
 
     /// Writes down this transaction's gap in the tree called `name`.
     pub(in crate::store) fn save_gap(&mut self, name: &[u8], new: Gap) -> Result<()> {
-        let id = self.txn.open_in(Catalog::Internal, &place(name))?;
+        let id = self.txn.open_in(Catalog::Internal, &place(name, new.is_drop))?;
         let mut gaps = decode(self.txn.tree_note(id));
         gaps.retain(|old| !old.prefix.starts_with(&new.prefix) || old.commit > new.commit);
         gaps.push(new);
@@ -70,11 +80,14 @@ impl Writer {
 /// Whether a cursor at `since` has missed a record in `scope` that is gone by `snapshot`.
 pub(super) fn has_missed(snapshot: &Snapshot, since: CommitNo, scope: &Scope) -> Result<bool> {
     let places = match &scope.trees {
-        Some(trees) => trees.iter().map(|tree| place(tree)).collect(),
+        Some(trees) => {
+            trees.iter().flat_map(|tree| [place(tree, false), place(tree, true)]).collect()
+        }
         None => snapshot.trees_written_in(Catalog::Internal, since)?,
     };
     for place in places.iter().filter(|place| place.starts_with(PLACES)) {
-        for Gap { prefix, commit } in decode(snapshot.tree_in(Catalog::Internal, place)?.note()) {
+        for Gap { prefix, commit, .. } in decode(snapshot.tree_in(Catalog::Internal, place)?.note())
+        {
             let prefix = Prefix(prefix);
             let span = prefix.span();
             let overlaps = scope.to.as_ref().is_none_or(|to| *span.from < **to)

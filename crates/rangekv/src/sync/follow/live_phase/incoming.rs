@@ -56,10 +56,8 @@ impl LivePhase {
         if !self.terms.sends(Side::There) || self.sequel != Sequel::Pushes || !is_due {
             return Err(Error::protocol("a push that was not asked for"));
         }
-        // It would come without a whole that was refused.
-        self.needs_sync |= self.terms.is_atomic
-            && !body.is_empty()
-            && peer_state.held_by(Side::Here).next().is_some();
+        // Only a sync can tell what it means for a whole that was refused.
+        self.needs_sync |= self.terms.is_atomic && !body.is_empty() && peer_state.held_back() > 0;
         // The sync that is to come brings these records too.
         if self.needs_sync {
             return Ok(());

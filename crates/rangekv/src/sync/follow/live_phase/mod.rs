@@ -337,7 +337,11 @@ impl LivePhase {
             let held: BTreeSet<_> = report.held.iter().map(|it| (&*it.tree, &*it.key)).collect();
             push::each_record(body, (&self.terms, receiver.other()), |record, _| {
                 if !held.contains(&(record.tree, record.key)) {
-                    peer_state.release(receiver, record);
+                    peer_state.release(
+                        receiver,
+                        record,
+                        self.terms.ours.documents.contains(record.tree),
+                    );
                 }
                 Ok(())
             })?;

@@ -98,7 +98,13 @@ impl LivePhase {
         peer_state: &mut PeerState,
         now: Instant,
     ) -> Result<Option<Vec<u8>>> {
+        let held_back = peer_state.held_back();
         peer_state.release_evicted(&self.store)?;
+        if self.terms.is_atomic && peer_state.held_back() < held_back {
+            // The rest of the whole that was refused is still to be sent.
+            self.needs_sync = true;
+            return Ok(None);
+        }
         let Some(body) = self.gather(peer_state, now)? else { return Ok(None) };
         if body.is_empty() && (self.outgoing.outbox.len() > 0 || self.outgoing.has_backlog()) {
             return Ok(None);
