@@ -41,6 +41,8 @@ pub enum Section {
     Schemes,
     /// An encrypted store beside a plain one
     Encryption,
+    /// A patch beside a plain insert, and the change feed in a large store and a small one
+    Applications,
     /// Each side's peak memory in a large sync
     Memory,
     /// Syncs through a relay that adds delay

@@ -1,5 +1,6 @@
 //! The sections of the benchmark. Each measures those of its rows that were chosen into a table.
 
+mod applications;
 mod bytes;
 mod calls;
 mod contest;
@@ -32,7 +33,11 @@ pub fn rows(section: Section) -> &'static [Row] {
         Section::Memory => &memory::ROWS,
         Section::Latency => &latency::ROWS,
         Section::Following => &following::ROWS,
-        Section::Tails | Section::Sweep | Section::Schemes | Section::Encryption => &[],
+        Section::Tails
+        | Section::Sweep
+        | Section::Schemes
+        | Section::Encryption
+        | Section::Applications => &[],
         _ => storage::rows(section),
     }
 }
@@ -50,6 +55,7 @@ pub fn run(settings: &Settings, section: Section, workshop: &Workshop) -> Result
         Section::Latency => latency::run(settings, workshop),
         Section::Following => following::run(settings, workshop),
         Section::Schemes => schemes::run(settings, workshop),
+        Section::Applications => applications::run(settings, workshop),
         Section::Encryption => encryption::run(settings, workshop),
         Section::Sweep => sweep::run(settings, workshop),
         _ => storage::run(settings, section, workshop.path()),

@@ -99,6 +99,29 @@ fn assigning_writes_only_what_differs() {
 }
 
 #[test]
+fn a_number_that_has_been_through_a_float_is_no_edit() {
+    let orders = Store::temporary().unwrap().open_documents("orders").unwrap();
+    for (old, new, is_edit) in [
+        ("5", "5.0", false),
+        ("1.10", "1.1", false),
+        (r#"[{"a":"1","b":1e2},0.10000000000000000001]"#, r#"[{"a":"1","b":100.0},0.1]"#, false),
+        ("5.0", "5", true),
+        ("0.1", "0.10000000000000000001", true),
+        ("1e400", "2e400", true),
+        (r#"["5"]"#, r#"["5.0"]"#, true),
+        ("[5]", "[5.0,1]", true),
+    ] {
+        let [old, new] = [old, new].map(|value| format!(r#"{{"n":{value}}}"#));
+        orders.remove("k").unwrap();
+        [&old, &new].iter().for_each(|json| orders.insert_json("k", json).unwrap());
+        assert_eq!(
+            orders.untyped().get("k").unwrap().unwrap(),
+            if is_edit { new } else { old }.as_bytes()
+        );
+    }
+}
+
+#[test]
 fn every_read_shows_json() {
     let store = Store::temporary().unwrap();
     let tree = store.open_documents("orders").unwrap().untyped().clone();

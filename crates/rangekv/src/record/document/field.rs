@@ -31,7 +31,7 @@ impl Field {
     /// The fewest edits that turn `old` into `new`, if they differ.
     pub fn of_difference(old: Option<&Json>, new: &Json, clock: u64) -> Option<Self> {
         let members = match new {
-            _ if old == Some(new) => return None,
+            _ if old.is_some_and(|old| new.is_copy_of(old)) => return None,
             Json::Whole(text) => return Some(Self::replacing(clock, Some(text))),
             Json::Object(members) => members,
         };

@@ -53,6 +53,31 @@ impl Json {
         Some(&members[at].1)
     }
 
+    /// Whether this is `old`, or what becomes of that in a program that reads its numbers as floats.
+    pub fn is_copy_of(&self, old: &Self) -> bool {
+        match (self, old) {
+            (Self::Object(new), Self::Object(old)) => {
+                new.len() == old.len()
+                    && new
+                        .iter()
+                        .zip(old)
+                        .all(|(new, old)| new.0 == old.0 && new.1.is_copy_of(&old.1))
+            }
+            (Self::Whole(new), Self::Whole(old)) => {
+                let (mut new, mut old) = (Reader { text: new, at: 0 }, Reader { text: old, at: 0 });
+                let are_equal = new.text == old.text;
+                while !(are_equal || (new.rest().is_empty() && old.rest().is_empty())) {
+                    let (new, old) = (new.token(), old.token());
+                    if new != old && !is_float_of(new, old) {
+                        return false;
+                    }
+                }
+                true
+            }
+            _ => false,
+        }
+    }
+
     fn write(&self, out: &mut String) {
         match self {
             Self::Whole(text) => out.push_str(text),
@@ -68,6 +93,17 @@ impl Json {
             }
         }
     }
+}
+
+/// Whether `new` is how the float that is nearest to `old` is printed.
+fn is_float_of(new: &str, old: &str) -> bool {
+    let digits = |number: &str| {
+        let mantissa = number.split(['e', 'E']).next().unwrap_or_default();
+        mantissa.replace(['-', '.'], "").trim_matches('0').to_owned()
+    };
+    let is_nearest =
+        |float: f64| old.parse() == Ok(float) && digits(new) == digits(&format!("{float:e}"));
+    new.contains(['.', 'e', 'E']) && new.parse().is_ok_and(is_nearest)
 }
 
 fn quote(text: &str, out: &mut String) {
@@ -217,6 +253,17 @@ impl<'a> Reader<'a> {
             is_valid &= digits(self);
         }
         if is_valid { Ok(&self.text[start..self.at]) } else { Err(self.expected("a value")) }
+    }
+
+    /// The next string, number or other character of a text that is known to be JSON.
+    fn token(&mut self) -> &'a str {
+        let start = self.at;
+        match self.rest().chars().next() {
+            Some('"') => _ = self.string(),
+            Some('-' | '0'..='9') => _ = self.number(),
+            other => self.at += other.map_or(0, char::len_utf8),
+        }
+        &self.text[start..self.at]
     }
 
     fn rest(&self) -> &'a str {

@@ -77,12 +77,17 @@ impl Document {
             return Ok(Self { deleted: Some(record.stamp), lives: Vec::new() });
         };
         let mut document = Self::decode(value, true).ok_or(NOT_A_DOCUMENT)?;
-        let (version, mut highest) = (document.version(), 0);
-        document.each_clock(&mut |clock| highest = highest.max(*clock));
-        if highest > version.as_micros().min(record.stamp) {
-            return Err("a clock in the document is later than its version".into());
+        let mut latest = 0;
+        // A delete may end the older lives, and the version must then still be the highest clock.
+        for (birth, edits) in document.lives.iter_mut().rev() {
+            let mut highest = *birth;
+            edits.each_clock(&mut |clock| highest = highest.max(*clock));
+            latest = latest.max(edits.entered.unwrap_or_default());
+            if highest > latest.min(record.stamp) {
+                return Err("a clock in the document is later than its version".into());
+            }
         }
-        if version.as_micros() < record.stamp {
+        if latest < record.stamp {
             document.revive(record.stamp);
         }
         document.prune();

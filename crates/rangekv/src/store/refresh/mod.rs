@@ -333,7 +333,8 @@ fn has_key(record: &EntryRef<'_>, key: &[u8]) -> bool {
 fn has_value(record: &EntryRef<'_>, value: Option<&[u8]>, is_document: bool) -> Result<bool> {
     if let Some(json) = value.filter(|_| is_document && record.is_live()) {
         let stored = json_of(&record.key(), &record.value()?.unwrap_or_default())?;
-        return Ok(Json::parse(json).is_ok_and(|json| *json.text().as_bytes() == *stored));
+        return Ok(Json::parse(json)
+            .is_ok_and(|new| Json::parse(&stored).is_ok_and(|old| new.is_copy_of(&old))));
     }
     Ok(record.value_bytes() == value.map_or(0, <[u8]>::len) && record.value()?.as_deref() == value)
 }
