@@ -17,6 +17,7 @@ import_exception!(rangekv._errors, FileError);
 import_exception!(rangekv._errors, InvalidError);
 import_exception!(rangekv._errors, MissingError);
 import_exception!(rangekv._errors, ReadOnlyError);
+import_exception!(rangekv._errors, StaleCursorError);
 import_exception!(rangekv._errors, SyncError);
 
 pub type Result<T> = std::result::Result<T, Failure>;
@@ -35,6 +36,7 @@ pub fn import_classes(py: Python<'_>) {
     py.get_type::<InvalidError>();
     py.get_type::<MissingError>();
     py.get_type::<ReadOnlyError>();
+    py.get_type::<StaleCursorError>();
     py.get_type::<SyncError>();
 }
 
@@ -64,7 +66,12 @@ impl From<rangekv::Error> for Failure {
             E::Io { source, .. } => of_io(source, message),
             E::TooManyDeletes { .. } | E::LostAtSource { .. } => SyncError::new_err(message),
             E::BeyondRepair { .. } | E::DamageOutOfScope { .. } => CorruptError::new_err(message),
+            E::StaleCursor { .. } => StaleCursorError::new_err(message),
             E::WrongScheme { .. }
+            | E::ChangeOptions { .. }
+            | E::Document { .. }
+            | E::Encode { .. }
+            | E::MergeConflict { .. }
             | E::BadKey { .. }
             | E::EmptySecret
             | E::IndexName { .. }

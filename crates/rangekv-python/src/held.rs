@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use pyo3::prelude::*;
 
-use crate::callback::{forget_other_threads, is_in_a_callback, refuse_in_a_callback};
+use crate::callback::{forget_other_threads, is_in_a_callback, refuse_unless_reads_are_allowed};
 use crate::error::{ClosedError, Failure, Result};
 use crate::wait::take_interruption;
 
@@ -129,7 +129,7 @@ impl<T> Held<T> {
     #[inline]
     pub fn with<R>(&self, call: impl FnOnce(&T) -> Result<R>) -> Result<R> {
         self.owner.check()?;
-        refuse_in_a_callback()?;
+        refuse_unless_reads_are_allowed()?;
         let value = lock(&self.value).clone().ok_or_else(|| self.owner.refusal())?;
         let outcome = call(&value);
         take_interruption().map_or(outcome, |exception| Err(exception.into()))

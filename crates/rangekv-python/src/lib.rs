@@ -12,8 +12,10 @@
 //! The one exception to the last two is a [callback](callback::Callback), for which the exit waits.
 
 mod callback;
+mod changes;
 mod convert;
 mod error;
+mod field_index;
 mod file;
 mod held;
 mod key;
@@ -58,6 +60,8 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(file::take_warnings, module)?)?;
     module.add_function(wrap_pyfunction!(held::count_fork, module)?)?;
     module.add_function(wrap_pyfunction!(wait::set_main_thread, module)?)?;
+    module.add_class::<changes::Changes>()?;
+    module.add_class::<field_index::FieldIndex>()?;
     module.add_class::<file::File>()?;
     module.add_class::<callback::Index>()?;
     module.add_class::<key::Key>()?;

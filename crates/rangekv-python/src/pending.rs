@@ -12,6 +12,7 @@ use futures_core::Stream;
 use pyo3::prelude::*;
 use rangekv::Event;
 
+use crate::callback::refuse_in_a_callback;
 use crate::error::Result;
 use crate::held::{Detached, Held, Owner, lock};
 use crate::report::{self, EventRow};
@@ -90,6 +91,7 @@ impl Pending {
 #[pymethods]
 impl Pending {
     fn wait(&self, py: Python<'_>, timeout: Duration) -> Result<Option<EventRow>> {
+        refuse_in_a_callback()?;
         self.0.call(py, |polled| {
             *lock(&polled.waiters.thread) = Some(thread::current());
             if let Some(event) = polled.poll()? {
@@ -101,6 +103,7 @@ impl Pending {
     }
 
     fn poll(&self, py: Python<'_>, wakeups: &Wakeups, number: u64) -> Result<Option<EventRow>> {
+        refuse_in_a_callback()?;
         self.0.call(py, |polled| {
             *lock(&polled.waiters.tasks) = Some((wakeups.sender.clone(), number));
             polled.poll()

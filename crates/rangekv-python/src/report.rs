@@ -4,14 +4,19 @@
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use rangekv::{
-    Damage, DiffReport, Difference, DifferenceKind, Event, FollowStatus, HoldReason, Progress,
-    PurgeReport, Repairs, Replaced, Report, RestoreKind, RestoreReport, Side, Version,
+    AuditEntry, Change, Damage, DiffReport, Difference, DifferenceKind, Event, FollowStatus,
+    HeldBack, HoldReason, Progress, PurgeReport, Repairs, Replaced, Report, RestoreKind,
+    RestoreReport, Side, Version,
 };
 
 pub type Fields<'py> = Bound<'py, PyDict>;
+pub type ChangeRow = (Vec<u8>, Vec<u8>, u64, Option<Vec<u8>>, bool);
 pub type DamageRow = (Option<Vec<u8>>, bool, Vec<u8>, Option<Vec<u8>>, String);
 pub type EventRow = (&'static str, Option<Vec<u8>>, Option<Vec<u8>>);
 pub type PurgeRow = (u64, Vec<Vec<u8>>, u64, u64);
+type AuditRow<'a> =
+    (Option<&'a str>, &'a [u8], &'a [u8], u64, bool, Option<&'static str>, Option<&'a str>);
+type HeldRow<'a> = (&'a [u8], &'a [u8], u64, &'static str, &'static str, bool, Option<&'a str>);
 type ReplacedRow<'a> = (&'a [u8], &'a [u8], u64, &'a [u8]);
 type DifferenceRow<'a> =
     (&'a [u8], &'a [u8], &'static str, Option<u64>, Option<u64>, Option<&'static str>);
@@ -29,14 +34,23 @@ fn side(side: Side) -> &'static str {
     if side == Side::Here { "here" } else { "there" }
 }
 
+fn reason(reason: HoldReason) -> &'static str {
+    match reason {
+        HoldReason::Late => "late",
+        HoldReason::Future => "future",
+        _ => "rejected",
+    }
+}
+
+fn held(it: &HeldBack) -> HeldRow<'_> {
+    let (version, message) = (it.version.as_micros(), it.message.as_deref());
+    (&it.tree, &it.key, version, reason(it.reason), side(it.side), it.can_drop, message)
+}
+
 pub fn sync<'py>(py: Python<'py>, report: &Report) -> PyResult<Fields<'py>> {
     let fields = fields!(py, report,
         sent received held_back replaced removed evicted stranded unsent late_kept late_dropped
-        bytes_sent bytes_received round_trips elapsed);
-    let held = report.held.iter().map(|it| {
-        let reason = if it.reason == HoldReason::Late { "late" } else { "future" };
-        (&*it.tree, &*it.key, it.version.as_micros(), reason, side(it.side), it.can_drop)
-    });
+        reverted bytes_sent bytes_received round_trips elapsed);
     let stranded = (report.stranded_records.iter())
         .map(|it| (&*it.tree, &*it.key, it.version.as_micros(), side(it.side), it.is_firm));
     let horizons =
@@ -44,7 +58,10 @@ pub fn sync<'py>(py: Python<'py>, report: &Report) -> PyResult<Fields<'py>> {
     let lost = (report.lost_grants.iter())
         .map(|it| (it.tree.as_deref(), &*it.from, it.to.as_deref(), it.read, it.write));
     fields.set_item("lost_grants", lost.collect::<Vec<_>>())?;
-    fields.set_item("held", held.collect::<Vec<_>>())?;
+    for (name, records) in [("held", &report.held), ("reverted_records", &report.reverted_records)]
+    {
+        fields.set_item(name, records.iter().map(held).collect::<Vec<_>>())?;
+    }
     fields.set_item("stranded_records", stranded.collect::<Vec<_>>())?;
     fields.set_item("future_horizons", horizons.collect::<Vec<_>>())?;
     Ok(fields)
@@ -114,6 +131,24 @@ pub fn progress(it: &Progress) -> (u64, u64, u64, u64, u64, Option<u64>) {
 
 pub fn replaced(records: &[Replaced]) -> Vec<ReplacedRow<'_>> {
     records.iter().map(|it| (&*it.tree, &*it.key, it.version.as_micros(), &*it.value)).collect()
+}
+
+pub fn audit_entry(it: &AuditEntry) -> AuditRow<'_> {
+    let (client, version) = (it.client.as_deref(), it.version.as_micros());
+    (
+        client,
+        &it.tree,
+        &it.key,
+        version,
+        it.is_delete,
+        it.refused.map(reason),
+        it.message.as_deref(),
+    )
+}
+
+pub fn change(it: &Change) -> ChangeRow {
+    let value = it.value.as_deref().map(<[u8]>::to_vec);
+    (it.tree.to_vec(), it.key.to_vec(), it.version.as_micros(), value, it.is_document)
 }
 
 pub fn purge(it: PurgeReport) -> PurgeRow {

@@ -8,7 +8,7 @@ use pyo3::sync::MutexExt;
 use pyo3::types::{PyBytes, PyTuple};
 use rangekv::{Bytes, Iter};
 
-use crate::callback::{Records, refuse_in_a_callback};
+use crate::callback::{Records, refuse_unless_reads_are_allowed};
 use crate::convert::Span;
 use crate::error::{Failure, Result};
 use crate::held::{Detached, Held, Owner, lock};
@@ -185,7 +185,7 @@ impl Scan {
 
     fn __next__<'py>(&self, py: Python<'py>) -> Result<Option<Bound<'py, PyAny>>> {
         self.owner.check()?;
-        refuse_in_a_callback()?;
+        refuse_unless_reads_are_allowed()?;
         let mut guard = self.state.lock_py_attached(py).unwrap_or_else(PoisonError::into_inner);
         let (state, shape) = (&mut *guard, self.shape);
         let is_used_up = state.batch.taken == state.batch.entries.len();

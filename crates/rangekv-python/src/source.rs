@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
-use rangekv::{Snapshot, Summary, Tree, Version, View, Writer};
+use rangekv::{Snapshot, Summary, Transaction, Tree, Version, View, Writer};
 
-use crate::callback::refuse_in_a_callback;
+use crate::callback::{is_in_a_callback, refuse_in_a_callback};
 use crate::convert::{Span, TreeName};
 use crate::error::{Failure, Result};
 use crate::file::File;
@@ -15,14 +15,18 @@ use crate::pending::Pending;
 use crate::report::{self, PurgeRow};
 use crate::scan::Scan;
 use crate::transaction::TransactionTree;
-use crate::wait::interruptibly;
+use crate::wait::{interruptibly, is_main_thread};
 
 #[pyclass(frozen, module = "rangekv._core")]
 pub struct Source {
     #[pyo3(get)]
-    file: Py<File>,
+    pub file: Py<File>,
     #[pyo3(get)]
-    name: TreeName,
+    pub name: TreeName,
+    /// Whether it was opened as documents. Each write then makes sure that the tree holds those,
+    /// since it may have been dropped.
+    #[pyo3(get)]
+    pub documents: bool,
     pub kind: Detached<Kind>,
 }
 
@@ -43,7 +47,8 @@ fn row(summary: Summary) -> (u64, u64, Vec<u8>) {
 
 impl Source {
     fn sibling(&self, py: Python<'_>, kind: Kind) -> Self {
-        Self { file: self.file.clone_ref(py), name: self.name.clone(), kind: kind.into() }
+        let (file, name) = (self.file.clone_ref(py), self.name.clone());
+        Self { file, name, documents: self.documents, kind: kind.into() }
     }
 
     #[inline]
@@ -96,8 +101,24 @@ impl Source {
         py: Python<'_>,
         write: impl FnOnce(&mut Writer) -> rangekv::Result<R> + Send,
     ) -> Result<R> {
+        match &*self.kind {
+            _ if self.documents => self.write_any(py, |txn| {
+                txn.open_documents(&self.name.0)?;
+                write(txn.open_tree(&self.name.0)?)
+            }),
+            Kind::Transaction(txn) => py.detach(|| txn.write(write)),
+            _ => self.write_any(py, |txn| write(txn)),
+        }
+    }
+
+    #[inline]
+    fn write_any<R: Send>(
+        &self,
+        py: Python<'_>,
+        write: impl FnOnce(&mut Transaction) -> rangekv::Result<R> + Send,
+    ) -> Result<R> {
         if let Kind::Transaction(txn) = &*self.kind {
-            return py.detach(|| txn.write(write));
+            return py.detach(|| txn.write_any(write));
         }
         self.tree(py)?.call_in_turn(py, |tree| {
             let mut txn = tree.write()?;
@@ -105,19 +126,38 @@ impl Source {
             txn.commit().map(|()| outcome)
         })
     }
+
+    /// Whether a single write may share another thread's commit. That wait is deaf to signals.
+    #[inline]
+    fn shares_commits(&self, py: Python<'_>) -> bool {
+        matches!(&*self.kind, Kind::Store(..)) && !is_main_thread(py)
+    }
+
+    #[inline]
+    pub fn insert(&self, py: Python<'_>, key: &[u8], value: &[u8]) -> Result<()> {
+        if !self.shares_commits(py) {
+            self.write(py, |writer| writer.insert(key, value))
+        } else if self.documents {
+            let (store, name) = (self.file.get().store(py)?, &self.name.0);
+            store.call_in_turn(py, |store| store.open_documents(name)?.insert_json(key, value))
+        } else {
+            self.tree(py)?.call_in_turn(py, |tree| tree.insert(key, value))
+        }
+    }
 }
 
 #[pymethods]
 impl Source {
     #[new]
-    fn new(file: Py<File>, name: TreeName) -> Self {
-        Self { file, name, kind: Kind::Store(PerProcess::unopened()).into() }
+    #[pyo3(signature = (file, name, documents = false))]
+    fn new(file: Py<File>, name: TreeName, documents: bool) -> Self {
+        Self { file, name, documents, kind: Kind::Store(PerProcess::unopened()).into() }
     }
 
     fn open_tree(&self, py: Python<'_>, name: TreeName) -> Result<Self> {
         let kind = match &*self.kind {
             Kind::Store(..) => {
-                let source = Self::new(self.file.clone_ref(py), name);
+                let source = Self::new(self.file.clone_ref(py), name, false);
                 return source.tree(py).map(|_| source);
             }
             Kind::Snapshot(held) => Kind::Snapshot(held.call(py, |snapshot| {
@@ -128,7 +168,30 @@ impl Source {
             })?),
             Kind::Transaction(txn) => Kind::Transaction(py.detach(|| txn.open_tree(name.clone()))?),
         };
-        Ok(Self { name, ..self.sibling(py, kind) })
+        Ok(Self { name, documents: false, ..self.sibling(py, kind) })
+    }
+
+    fn open_documents(&self, py: Python<'_>, name: &[u8]) -> Result<Self> {
+        let source =
+            Self { documents: true, ..self.open_tree(py, TreeName(name.to_vec(), false))? };
+        match &*self.kind {
+            Kind::Transaction(_) => source.write(py, |_| Ok(())),
+            Kind::Store(..) if !is_in_a_callback() => {
+                let store = self.file.get().store(py)?;
+                store.call_in_turn(py, |store| store.open_documents(name).map(drop))
+            }
+            _ => self.committed(py, |snapshot| snapshot.open_documents(name).map(drop)),
+        }?;
+        Ok(source)
+    }
+
+    fn patch(&self, py: Python<'_>, key: &[u8], patch: &[u8]) -> Result<()> {
+        let name = &self.name.0;
+        if !self.shares_commits(py) {
+            return self.write_any(py, |txn| txn.open_documents(name)?.patch_json(key, patch));
+        }
+        let store = self.file.get().store(py)?;
+        store.call_in_turn(py, |store| store.open_documents(name)?.patch_json(key, patch))
     }
 
     fn snapshot(&self, py: Python<'_>) -> Result<Self> {
@@ -161,7 +224,7 @@ impl Source {
     pub fn close(&self, py: Python<'_>) -> Result<()> {
         match &*self.kind {
             Kind::Store(..) => Err(misuse()),
-            Kind::Snapshot(held) => held.close(py),
+            Kind::Snapshot(held) => held.close_reader(py),
             Kind::Transaction(txn) => {
                 refuse_in_a_callback().map(|()| py.detach(|| txn.owner().close()))
             }

@@ -59,6 +59,7 @@ impl TransactionTree {
 
     #[inline]
     pub fn write<R>(&self, call: impl FnOnce(&mut Writer) -> rangekv::Result<R>) -> Result<R> {
+        refuse_in_a_callback()?;
         self.read(|writer| {
             self.writes.fetch_add(1, Relaxed);
             call(writer)
@@ -66,9 +67,18 @@ impl TransactionTree {
     }
 
     pub fn drop_tree(&self, TreeName(name, local): &TreeName) -> Result<bool> {
+        self.write_any(|txn| if *local { txn.drop_local_tree(name) } else { txn.drop_tree(name) })
+    }
+
+    /// Writes to whichever trees `call` opens.
+    pub fn write_any<R>(
+        &self,
+        call: impl FnOnce(&mut Transaction) -> rangekv::Result<R>,
+    ) -> Result<R> {
+        refuse_in_a_callback()?;
         self.with(|txn| {
             self.writes.fetch_add(1, Relaxed);
-            if *local { txn.drop_local_tree(name) } else { txn.drop_tree(name) }
+            call(txn)
         })
     }
 

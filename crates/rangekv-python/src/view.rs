@@ -13,7 +13,6 @@ use rangekv::Bytes;
 use crate::convert::bytes;
 use crate::error::Result;
 use crate::source::{Kind, Source};
-use crate::wait::is_main_thread;
 
 type Object<'py> = Bound<'py, PyAny>;
 
@@ -116,14 +115,7 @@ impl Writer {
 
     fn __setitem__(&self, py: Python<'_>, key: &Object<'_>, value: &Object<'_>) -> PyResult<()> {
         let (key, value) = (&*bytes(key, "key")?, &*bytes(value, "value")?);
-        let source = self.source.get();
-        Ok(match &*source.kind {
-            // A wait to share another thread's commit is deaf to signals.
-            Kind::Store(..) if !is_main_thread(py) => {
-                source.tree(py)?.call_in_turn(py, |tree| tree.insert(key, value))
-            }
-            _ => source.write(py, |writer| writer.insert(key, value)),
-        }?)
+        Ok(self.source.get().insert(py, key, value)?)
     }
 
     fn __delitem__(&self, py: Python<'_>, key: &Object<'_>) -> PyResult<()> {

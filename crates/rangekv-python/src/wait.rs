@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 
-use crate::callback::refuse_in_a_callback;
+use crate::callback::{is_in_a_callback, refuse_in_a_callback, refuse_unless_reads_are_allowed};
 use crate::error::Result;
 use crate::held::{Held, Owner, within_a_call};
 
@@ -104,6 +104,24 @@ impl<T: Send + Sync> Held<T> {
         call: impl FnOnce(&T) -> Result<R> + Send,
     ) -> Result<R> {
         interruptibly(py, &self.owner, || self.with(call))
+    }
+
+    /// Makes a read that may wait for the writer's turn, as an index's does to catch up. A check has
+    /// that turn, so there it gives up at once.
+    pub fn read_waiting<R: Send>(
+        &self,
+        py: Python<'_>,
+        read: impl FnOnce(&T) -> Result<R> + Send,
+    ) -> Result<R> {
+        match is_in_a_callback() {
+            true => py.detach(|| rangekv_tree::give_up_when(|| true, || self.with(read))),
+            false => self.call_waiting(py, read),
+        }
+    }
+
+    /// Closes what only reads, and so waits for no writer.
+    pub fn close_reader(&self, py: Python<'_>) -> Result<()> {
+        refuse_unless_reads_are_allowed().map(|()| py.detach(|| self.owner.close()))
     }
 
     pub fn close(&self, py: Python<'_>) -> Result<()> {

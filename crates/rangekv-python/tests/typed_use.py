@@ -1,6 +1,7 @@
 """Only mypy reads this: what users' programs see. An ignore that is not needed is an error."""
 
 from collections.abc import MutableMapping
+from typing import Any
 
 from typing_extensions import assert_type
 
@@ -39,3 +40,16 @@ def use_codecs(store: rangekv.Store) -> MutableMapping[tuple[str, int], str]:
     store.json()["key"] = 1
     rangekv.open("a.rkv", merge={"best": ("max", lambda key, one, other: max(one, other))})
     return tree
+
+
+def use_documents(store: rangekv.Store) -> None:
+    orders = store.open_documents("orders")
+    assert_type(orders["o1"], dict[str, Any])
+    assert_type(list(orders.open_index("customer").get(7).keys()), list[bytes])
+    assert_type([it.document for it in store.changes()], list[dict[str, Any] | None])
+    store.write().open_documents("orders").patch("o1", {"status": None})
+    store.serve("", check=lambda write: write.client, audit=print)
+    orders["o1"] = [1]  # type: ignore[assignment]
+    store.snapshot().open_documents("orders").patch("o1", {})  # type: ignore[attr-defined]
+    store.serve("", check=lambda write: False)  # type: ignore[arg-type, return-value]
+    store.reconcile("b.rkv", atomic=True, rejected="drop")  # type: ignore[arg-type]

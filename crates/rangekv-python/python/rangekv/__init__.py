@@ -17,6 +17,7 @@ from ._errors import (
     MissingError,
     NotSyncedError,
     ReadOnlyError,
+    StaleCursorError,
     SyncError,
 )
 from ._json import JsonView, JsonWriter
@@ -45,20 +46,28 @@ from ._scans import Items, Keys, Values
 from ._store import Store, keygen, open
 from ._sync import SyncOptions, SyncRange
 from ._trees import Snapshot, Transaction, Tree
+from ._typed.documents import Documents, DocumentWriter
 from ._typed.index import Index, Records
 from ._typed.tree import TypedTree
 from ._typed.views import TypedView, TypedWriter
 from ._views import View, Writer
+from ._writes.changes import Change, Changes
+from ._writes.checks import AuditEntry, IncomingWrite
 
 __version__: str = _core.VERSION
 
 __all__ = [
+    "AuditEntry",
     "BusyError",
+    "Change",
+    "Changes",
     "ClosedError",
     "CorruptError",
     "Damage",
     "DiffReport",
     "Difference",
+    "DocumentWriter",
+    "Documents",
     "EncryptionKeyError",
     "Error",
     "Event",
@@ -67,6 +76,7 @@ __all__ = [
     "Follower",
     "FutureHorizon",
     "HeldBack",
+    "IncomingWrite",
     "Index",
     "InvalidError",
     "Items",
@@ -88,6 +98,7 @@ __all__ = [
     "ServedSync",
     "Server",
     "Snapshot",
+    "StaleCursorError",
     "Store",
     "Stranded",
     "Summary",

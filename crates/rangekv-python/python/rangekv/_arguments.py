@@ -114,6 +114,10 @@ def tree_name(name: Data, local: bool) -> tuple[bytes, bool]:
     return to_bytes(name, "name"), local
 
 
+def tree_names(given: Iterable[Data] | None) -> list[bytes] | None:
+    return None if given is None else [to_bytes(it, "each of trees") for it in each(given, "trees")]
+
+
 def secret(given: object, file: object, name: str = "secret") -> tuple[bytes | None, Path | None]:
     if given is not None and file is not None:
         raise InvalidError(f"give {name} or {name}_file, not both")

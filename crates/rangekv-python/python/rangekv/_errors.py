@@ -10,7 +10,8 @@ class Error(Exception):
 class BusyError(Error):
     """Another user of the store did not make way in time, or this thread's own transaction.
 
-    A merge function or an index function gets it for any use of a store.
+    A merge function or an index function gets it for any use of a store. A check or an audit gets
+    it for any but a read.
     """
 
 
@@ -40,6 +41,13 @@ class InvalidError(Error, ValueError):
 
 class ReadOnlyError(Error):
     """The store is open for reading only."""
+
+
+class StaleCursorError(Error):
+    """The changes since a cursor cannot be told exactly.
+
+    Start again without a cursor, and forget the keys that you then do not get.
+    """
 
 
 class SyncError(Error):

@@ -15,10 +15,12 @@ class HeldBack:
     tree: bytes
     key: bytes
     version: int
-    reason: Literal["late", "future"]
+    reason: Literal["late", "future", "rejected"]
     side: Literal["here", "there"]
     can_drop: bool = False
     """Whether a full replica's purge makes it late, so that `late="drop"` would remove it."""
+    message: str | None = None
+    """Why it was rejected. It is the peer's text, so escape it where it is shown."""
 
 
 @dataclass(frozen=True)
@@ -95,12 +97,17 @@ class Report:
     """This store's writes that the peer lacks, in ranges that are only pulled."""
     lost_grants: list[LostGrant] = field(default_factory=list)
     """What a sync with `granted=True` found to be granted no longer. The records there stay."""
+    reverted: int = 0
+    """This store's records that `rejected="revert"` has undone."""
+    reverted_records: list[HeldBack] = field(default_factory=list, repr=False)
+    """The rejections that it has acted on."""
 
 
 def sync_report(fields: dict[str, Any]) -> Report:
     """Makes a report of the native module's fields."""
     lists = {
         "held": HeldBack,
+        "reverted_records": HeldBack,
         "stranded_records": Stranded,
         "future_horizons": FutureHorizon,
         "lost_grants": LostGrant,

@@ -6,8 +6,8 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
+from . import _arguments, _core, _sync
 from . import _arguments as check
-from . import _core, _sync
 from ._arguments import AnyPath, Data, Duration, MergeFunction
 from ._errors import InvalidError
 from ._live import Background, Follower, Server
@@ -26,7 +26,10 @@ from ._reports import (
 )
 from ._sync import SyncOptions, library_warnings
 from ._trees import Tree
+from ._typed.documents import DOCUMENTS, Documents
 from ._typed.tree import TypedTree, with_codecs
+from ._writes.changes import Changes, list_changes
+from ._writes.checks import AuditEntry, IncomingWrite, auditing, checking
 from .codecs import Codec
 
 if TYPE_CHECKING:
@@ -229,6 +232,37 @@ class Store(Tree):
         """The local tree of this name, which no sync sees. Local trees have names of their own."""
         return with_codecs(Tree(self._source.open_tree(check.tree_name(name, True))), keys, values)
 
+    def open_documents(self, name: Data) -> Documents:
+        """The tree of this name, as dicts that merge by field. It needs format 3.
+
+        It becomes a tree of documents if it has no records, and so does the same tree of each peer.
+        """
+        return Documents(Tree(self._source.open_documents(_core.to_bytes(name, "name"))), DOCUMENTS)
+
+    def changes(
+        self,
+        since: str | None = None,
+        *,
+        trees: Iterable[Data] | None = None,
+        prefix: Data | None = None,
+        start: Data | None = None,
+        stop: Data | None = None,
+        wait: Duration = 0,
+    ) -> Changes:
+        """Each key that has changed here since a cursor, deletes included. It needs format 3.
+
+        It covers every tree but local ones. If the changes cannot be told exactly, it raises
+        `StaleCursorError`.
+
+        Args:
+            since: The `cursor` of an earlier call, for the same trees and range or for the whole
+                store. Without one, it gives every record.
+            wait: If nothing has changed, how long to wait for a change by any thread or process.
+        """
+        cursor, span = check.optional(check.text, since, "since"), check.span(prefix, start, stop)
+        names, timeout = check.tree_names(trees), check.duration(wait, "wait")
+        return list_changes(self._file, cursor, names, span, timeout)
+
     def tree_names(self) -> list[bytes]:
         """The names of the trees in order, starting with the default tree's empty one."""
         return self._source.tree_names(False)
@@ -417,24 +451,37 @@ class Store(Tree):
         timeout: Duration | None = None,
         max_clients: int | None = None,
         max_queued: int | None = None,
+        check: Callable[[IncomingWrite], str | None] | None = None,
+        audit: Callable[[list[AuditEntry]], object] | None = None,
     ) -> Server:
         """Answers syncs at HOST:PORT, in the background, until the server or the store is closed.
 
-        Clients need the one secret, or else their own from an access file.
+        Clients need the one secret, or else their own from an access file. `check` and `audit` run
+        on the server's threads while other writers wait. They may read stores, but not write. Their
+        exceptions go to the logger "rangekv", and never to a client.
+
+        Args:
+            check: Sees each incoming write, and returns None to accept it or a message to refuse
+                it. After any other result or an exception, the write stays out and comes again.
+            audit: Gets each batch of accepted and refused writes before its commit. If it raises,
+                the batch is not committed and the sync fails.
         """
         if access_file is not None and (secret, secret_file) != (None, None):
             raise InvalidError("give a secret or access_file, not both")
+        # The argument `check` hides the module's usual name.
+        optional = _arguments.optional
         settings = {
-            "secret": check.secret(secret, secret_file),
-            "access_file": check.optional(check.path, access_file, "access_file"),
-            "read_only": check.flag(read_only, "read_only"),
-            "timeout": check.optional(check.link_timeout, timeout, "timeout"),
-            "max_clients": check.optional(check.number, max_clients, "max_clients"),
-            "max_queued": check.optional(check.number, max_queued, "max_queued"),
+            "secret": _arguments.secret(secret, secret_file),
+            "access_file": optional(_arguments.path, access_file, "access_file"),
+            "read_only": _arguments.flag(read_only, "read_only"),
+            "timeout": optional(_arguments.link_timeout, timeout, "timeout"),
+            "max_clients": optional(_arguments.number, max_clients, "max_clients"),
+            "max_queued": optional(_arguments.number, max_queued, "max_queued"),
+            "check": optional(checking, check, "check"),
+            "audit": optional(auditing, audit, "audit"),
         }
-        return self._keep(
-            Server(_core.Server(self._file, check.text(address, "address"), settings))
-        )
+        native = _core.Server(self._file, _arguments.text(address, "address"), settings)
+        return self._keep(Server(native))
 
     def _keep(self, started: B) -> B:
         """Keeps it running even if the caller drops it."""

@@ -48,6 +48,13 @@ class SyncOptions(TypedDict, total=False):
     secret_file: AnyPath | None
     late: Literal["hold", "keep", "drop"]
     """What becomes of records that are older than the receiver's purge."""
+    rejected: Literal["hold", "retry", "revert"]
+    """What becomes of this store's records that the peer's check refuses.
+
+    They stay and are not sent again, or are sent again, or give way to the peer's records.
+    """
+    atomic: bool
+    """Each side commits all that it receives, in all trees, at once or not at all."""
     max_delete: int | None
     """The most live keys to remove from each tree of this store. Past it, none is removed.
 
@@ -88,10 +95,12 @@ def settings(peer: _core.File | AnyPath, options: Mapping[str, Any]) -> dict[str
         "secret": check.secret(get("secret"), get("secret_file")),
         "direction": check.choice(get("direction", "both"), "direction", *_DIRECTIONS),
         "late": check.choice(get("late", "hold"), "late", "hold", "keep", "drop"),
+        "rejected": check.choice(get("rejected", "hold"), "rejected", "hold", "retry", "revert"),
+        "atomic": check.flag(get("atomic", False), "atomic"),
         "span": check.span(*keys),
         "ranges": None if ranges is None else [_range(it) for it in ranges],
         "granted": check.flag(get("granted", False), "granted"),
-        "trees": _trees(get("trees")),
+        "trees": check.tree_names(get("trees")),
         "metered": check.flag(get("metered", False), "metered"),
         "compress": check.flag(get("compress", True), "compress"),
         "evict": check.flag(get("evict", False), "evict"),
@@ -106,19 +115,13 @@ def settings(peer: _core.File | AnyPath, options: Mapping[str, Any]) -> dict[str
     }
 
 
-def _trees(given: Iterable[Data] | None) -> list[bytes] | None:
-    if given is None:
-        return None
-    return [_core.to_bytes(it, "each of trees") for it in check.each(given, "trees")]
-
-
 def _range(given: Data | SyncRange) -> tuple[check.Span, list[bytes] | None, str | None]:
     if not isinstance(given, SyncRange):
         given = SyncRange(_core.to_bytes(given, "each of ranges"))
     way = given.direction
     return (
         check.span(given.prefix, given.start, given.stop),
-        _trees(given.trees),
+        check.tree_names(given.trees),
         None if way is None else check.choice(way, "direction", *_DIRECTIONS),
     )
 

@@ -11,7 +11,9 @@ from ._live import Watcher
 from ._reports import PurgeReport, Summary
 from ._sync import library_warnings
 from ._typed.coding import PLAIN
+from ._typed.documents import DOCUMENTS, Document, DocumentWriter
 from ._typed.index import Index, open_index
+from ._typed.views import TypedView
 from ._views import View, Writer
 from .codecs import Codec
 
@@ -31,6 +33,10 @@ class Snapshot(View):
     def open_local_tree(self, name: Data) -> View:
         """A local tree, as of the same commit."""
         return View(self._source.open_tree(check.tree_name(name, True)))
+
+    def open_documents(self, name: Data) -> TypedView[Any, Document]:
+        """A tree of documents, as of the same commit."""
+        return TypedView(View(self._source.open_documents(_core.to_bytes(name, "name"))), DOCUMENTS)
 
     def tree_names(self) -> list[bytes]:
         """The names of the trees in order, starting with the default tree's empty one."""
@@ -70,6 +76,11 @@ class Transaction(Writer):
     def open_local_tree(self, name: Data) -> Writer:
         """A local tree, within this transaction."""
         return Writer(self._source.open_tree(check.tree_name(name, True)))
+
+    def open_documents(self, name: Data) -> DocumentWriter:
+        """A tree of documents, within this transaction."""
+        source = self._source.open_documents(_core.to_bytes(name, "name"))
+        return DocumentWriter(Writer(source), DOCUMENTS)
 
     def drop_tree(self, name: Data) -> bool:
         """`Store.drop_tree`, within this transaction."""
@@ -191,10 +202,16 @@ class Tree(Writer):
 
     def __reduce__(self) -> tuple[Any, ...]:
         self._source.check()
-        file = self._source.file
-        return _reopen, (type(self), file.path, file.given_options, self._source.name)
+        file, name, documents = self._source.file, self._source.name, self._source.documents
+        return _reopen, (type(self), file.path, file.given_options, name, documents)
 
 
-def _reopen(kind: type[Tree], path: Any, options: dict[str, Any], name: tuple[bytes, bool]) -> Tree:
+def _reopen(
+    kind: type[Tree],
+    path: Any,
+    options: dict[str, Any],
+    name: tuple[bytes, bool],
+    documents: bool = False,
+) -> Tree:
     # The file opens at the first use. An error in unpickling would hang a multiprocessing pool.
-    return kind(_core.Source(_core.File(path, options), name))
+    return kind(_core.Source(_core.File(path, options), name, documents))

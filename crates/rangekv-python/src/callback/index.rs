@@ -165,6 +165,6 @@ impl Index {
 
     fn scan(&self, py: Python<'_>, span: Span, values: bool, reverse: bool) -> Result<Scan> {
         let scan = |index: &Opened| self.0.owner.hold(Entries::Indexed(index.scan(&span)?).into());
-        Ok(Scan::of_commit(self.0.call_waiting(py, scan)?, Shape { keys: true, values, reverse }))
+        Ok(Scan::of_commit(self.0.read_waiting(py, scan)?, Shape { keys: true, values, reverse }))
     }
 }

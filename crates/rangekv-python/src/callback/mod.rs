@@ -2,7 +2,9 @@
 //!
 //! That thread may have the writer's turn, and others may wait for it. So a function is refused
 //! every use of a store, and an exiting interpreter first waits for the functions that are at work.
+//! A check or an audit may read, since the library calls those where no reader has to wait.
 
+mod check;
 mod index;
 mod merge;
 
@@ -12,6 +14,7 @@ use std::time::Duration;
 
 use pyo3::prelude::*;
 
+pub use self::check::{with_audit, with_check};
 pub use self::index::{Index, Records};
 pub use self::merge::{describe, take_exception, with_merges};
 use crate::error::{BusyError, ClosedError, Result};
@@ -19,8 +22,18 @@ use crate::error::{BusyError, ClosedError, Result};
 static RUNNING: AtomicUsize = AtomicUsize::new(0);
 static EXITING: AtomicBool = AtomicBool::new(false);
 
+/// What a thread may do with stores.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Allowed {
+    Everything,
+    Reads,
+    Nothing,
+}
+
 thread_local! {
-    static IN_A_CALLBACK: Cell<bool> = const { Cell::new(false) };
+    static ALLOWED: Cell<Allowed> = const { Cell::new(Allowed::Everything) };
+    /// The callbacks of this thread. A check that reads an index may run that one's function.
+    static DEPTH: Cell<usize> = const { Cell::new(0) };
     /// The interpreter never stops the thread that shuts it down.
     static RUNS_THE_EXIT: Cell<bool> = const { Cell::new(false) };
 }
@@ -34,10 +47,31 @@ impl From<Bound<'_, PyAny>> for Callback {
     }
 }
 
+impl FromPyObject<'_, '_> for Callback {
+    type Error = PyErr;
+
+    fn extract(function: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        Ok(function.to_owned().into())
+    }
+}
+
 impl Callback {
     /// Gives the function to `call`, with the GIL. It fails only if the interpreter is exiting.
     pub fn with<R>(&self, call: impl FnOnce(&Bound<'_, PyAny>) -> R) -> PyResult<R> {
-        let _running = Running::start();
+        self.allowing(Allowed::Nothing, call)
+    }
+
+    /// Likewise, for a function that may read stores.
+    fn with_reads<R>(&self, call: impl FnOnce(&Bound<'_, PyAny>) -> R) -> PyResult<R> {
+        self.allowing(Allowed::Reads, call)
+    }
+
+    fn allowing<R>(
+        &self,
+        allowed: Allowed,
+        call: impl FnOnce(&Bound<'_, PyAny>) -> R,
+    ) -> PyResult<R> {
+        let _running = Running::start(allowed);
         let may_attach = !EXITING.load(SeqCst) || RUNS_THE_EXIT.get();
         let outcome = may_attach.then(|| Python::try_attach(|py| call(self.0.bind(py))));
         outcome.flatten().ok_or_else(|| ClosedError::new_err("the interpreter is exiting"))
@@ -45,40 +79,51 @@ impl Callback {
 }
 
 /// Counts a callback, and marks its thread, until it is dropped.
-struct Running;
+struct Running {
+    outer: Allowed,
+}
 
 impl Running {
-    fn start() -> Self {
+    fn start(allowed: Allowed) -> Self {
         RUNNING.fetch_add(1, SeqCst);
-        IN_A_CALLBACK.set(true);
-        Self
+        DEPTH.set(DEPTH.get() + 1);
+        Self { outer: ALLOWED.replace(allowed) }
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        IN_A_CALLBACK.set(false);
+        ALLOWED.set(self.outer);
+        DEPTH.set(DEPTH.get() - 1);
         RUNNING.fetch_sub(1, SeqCst);
     }
 }
 
 #[inline]
 pub fn is_in_a_callback() -> bool {
-    IN_A_CALLBACK.get()
+    ALLOWED.get() != Allowed::Everything
 }
 
 /// For every call that could wait for the work that a callback is part of.
 #[inline]
 pub fn refuse_in_a_callback() -> Result<()> {
-    match is_in_a_callback() {
-        true => Err(BusyError::new_err("a function that a store calls cannot use a store").into()),
-        false => Ok(()),
-    }
+    let refusal = match ALLOWED.get() {
+        Allowed::Everything => return Ok(()),
+        Allowed::Reads => "a check or an audit can only read a store that is open, and cannot wait",
+        Allowed::Nothing => "a function that a store calls cannot use a store",
+    };
+    Err(BusyError::new_err(refusal).into())
+}
+
+/// For every other call.
+#[inline]
+pub fn refuse_unless_reads_are_allowed() -> Result<()> {
+    if ALLOWED.get() == Allowed::Nothing { refuse_in_a_callback() } else { Ok(()) }
 }
 
 /// A child of `fork` has only the thread that forked.
 pub fn forget_other_threads() {
-    RUNNING.store(is_in_a_callback().into(), SeqCst);
+    RUNNING.store(DEPTH.get(), SeqCst);
 }
 
 #[pyfunction]

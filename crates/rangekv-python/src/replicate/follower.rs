@@ -7,6 +7,7 @@ use pyo3::prelude::*;
 use rangekv::{FollowEvent, FollowState};
 
 use super::settings::Settings;
+use crate::callback::refuse_in_a_callback;
 use crate::error::Result;
 use crate::file::File;
 use crate::held::{Detached, Held};
@@ -46,6 +47,7 @@ impl Follower {
         py: Python<'py>,
         timeout: Duration,
     ) -> Result<Option<(&'static str, Fields<'py>)>> {
+        refuse_in_a_callback()?;
         let (before, event) = self.0.call(py, |it| Ok((it.status(), it.next_event(timeout))))?;
         Ok(Some(match event {
             Some(FollowEvent::State(status)) => ("status", report::status(py, &status)?),

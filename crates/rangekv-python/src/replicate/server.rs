@@ -10,7 +10,7 @@ use pyo3::prelude::*;
 use rangekv::{Access, Report, ServerOptions};
 
 use super::settings::GivenSecret;
-use crate::callback::describe;
+use crate::callback::{Callback, describe, refuse_in_a_callback, with_audit, with_check};
 use crate::error::Result;
 use crate::file::File;
 use crate::held::{Detached, Held, lock};
@@ -69,6 +69,8 @@ struct ServerSettings {
     timeout: Option<Duration>,
     max_clients: Option<usize>,
     max_queued: Option<usize>,
+    check: Option<Callback>,
+    audit: Option<Callback>,
 }
 
 struct Serving {
@@ -87,6 +89,7 @@ pub struct Server {
 impl Server {
     #[new]
     fn new(py: Python<'_>, file: &File, address: &str, settings: ServerSettings) -> Result<Self> {
+        refuse_in_a_callback()?;
         let (sender, syncs) = mpsc::sync_channel(QUEUED_SYNCS);
         let all_listed = Arc::default();
         let mut options = ServerOptions::new().read_only(settings.read_only);
@@ -98,6 +101,8 @@ impl Server {
         options = settings.timeout.into_iter().fold(options, ServerOptions::timeout);
         options = settings.max_clients.into_iter().fold(options, ServerOptions::max_clients);
         options = settings.max_queued.into_iter().fold(options, ServerOptions::max_queued);
+        options = settings.check.into_iter().fold(options, with_check);
+        options = settings.audit.into_iter().fold(options, with_audit);
         let served = file.store(py)?;
         let (address, held) = served.call(py, |store| {
             let server = match &settings.access_file {
@@ -114,12 +119,14 @@ impl Server {
     }
 
     fn wait<'py>(&self, py: Python<'py>, timeout: Duration) -> Result<Option<Served<Fields<'py>>>> {
+        refuse_in_a_callback()?;
         let served = self.held.call(py, |it| Ok(lock(&it.syncs).recv_timeout(timeout).ok()))?;
         let Some((name, address, report, error)) = served else { return Ok(None) };
         Ok(Some((name, address, report.map(|it| report::sync(py, &it.report)).transpose()?, error)))
     }
 
     fn set_access(&self, py: Python<'_>, path: PathBuf) -> Result<()> {
+        refuse_in_a_callback()?;
         self.held.call(py, |it| {
             it.server.set_access(&Access::read(path)?);
             Ok(())

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use pyo3::prelude::*;
 use rangekv::{
-    Direction, Late, Options, Peer, Remote, RestoreOptions, Secret, StorageError, Store,
+    Direction, Late, Options, Peer, Rejected, Remote, RestoreOptions, Secret, StorageError, Store,
     SyncOptions, SyncRange,
 };
 
@@ -65,6 +65,8 @@ pub struct Settings {
     secret: GivenSecret,
     direction: String,
     late: String,
+    rejected: String,
+    atomic: bool,
     span: Span,
     /// In place of `span`.
     ranges: Option<Vec<GivenRange>>,
@@ -125,8 +127,15 @@ impl Settings {
             "drop" => Late::Drop,
             _ => Late::Hold,
         };
+        let rejected = match &*self.rejected {
+            "retry" => Rejected::Retry,
+            "revert" => Rejected::Revert,
+            _ => Rejected::Hold,
+        };
         let mut options = (SyncOptions::new().direction(direction(&self.direction)).late(late))
             .range(self.span.range())
+            .rejected(rejected)
+            .atomic(self.atomic)
             .granted(self.granted)
             .metered(self.metered)
             .compress(self.compress)

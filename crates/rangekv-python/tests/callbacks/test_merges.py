@@ -99,8 +99,9 @@ def test_a_server_reports_a_failure_and_goes_on(here: Store, there: Store) -> No
     here["k"], there["k"] = "!", "a"
     server = there.serve("127.0.0.1:0", secret=SECRET)
     peer = f"tcp://{server.address}"
-    with pytest.raises(rangekv.SyncError):
+    with pytest.raises(rangekv.SyncError) as caught:
         here.reconcile(peer, secret=SECRET, direction="push")
+    assert "no way" not in str(caught.value) and "too large" not in str(caught.value)
     assert "ZeroDivisionError: no way" in server.next_sync(60).error
     with pytest.raises(ZeroDivisionError):
         here.reconcile(peer, secret=SECRET, direction="pull")

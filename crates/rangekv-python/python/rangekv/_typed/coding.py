@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from .. import _arguments as check
 from .._errors import InvalidError
@@ -12,6 +12,13 @@ from ..codecs._plain import checked
 
 K = TypeVar("K")
 V = TypeVar("V")
+X_contra = TypeVar("X_contra", contravariant=True)
+
+
+class Encoder(Protocol[X_contra]):
+    """The half of a codec that bounds and index keys need."""
+
+    def encode(self, item: X_contra, /) -> bytes: ...
 
 
 def codec_or_bytes(given: object, name: str) -> Codec[Any]:
@@ -30,7 +37,7 @@ def encode(write: Callable[[K], bytes], item: K, name: str) -> bytes:
     return data
 
 
-def span(codec: Codec[Any], prefix: object, start: object, stop: object) -> check.Span:
+def span(codec: Encoder[Any], prefix: object, start: object, stop: object) -> check.Span:
     """The bytes of a range, whose bounds may be the first part of a key."""
     write = codec.encode_prefix if isinstance(codec, Ordered) else codec.encode
     bounds = {"prefix": prefix, "start": start, "stop": stop}

@@ -8,7 +8,7 @@ from .. import _core
 from .._arguments import Data
 from .._errors import InvalidError, add_note
 from ..codecs import Codec
-from .coding import Coding, codec_or_bytes, encode, span
+from .coding import Coding, Encoder, codec_or_bytes, encode, span
 
 if TYPE_CHECKING:
     from .._trees import Snapshot
@@ -47,7 +47,11 @@ class Index(Generic[X, K, V]):
     """
 
     def __init__(
-        self, native: _core.Index, file: _core.File, index_keys: Codec[X], coding: Coding[K, V]
+        self,
+        native: _core.Index | _core.FieldIndex,
+        file: _core.File,
+        index_keys: Encoder[X],
+        coding: Coding[K, V],
     ) -> None:
         self._native, self._file, self._index_keys, self._coding = native, file, index_keys, coding
 

@@ -1,0 +1,1 @@
+"""Single writes, as a server's check, its audit and the change feed show them."""
