@@ -68,7 +68,6 @@ def test_a_follower_reverts(store: Store, other: Store, hub: str) -> None:
     assert store["k"] == other["k"] == b"good"
 
 
-@pytest.mark.xfail(strict=True, reason="the library gives no event for a report of reverts alone")
 def test_a_follower_reports_what_it_reverts(store: Store, hub: str) -> None:
     store["k"] = "bad"
     with store.follow(hub, secret=SECRET, rejected="revert") as follower:

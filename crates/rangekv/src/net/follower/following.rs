@@ -256,13 +256,14 @@ impl Following {
         status.received += report.received;
         status.held_back = peer_state.held_back();
         status.unsent = peer_state.unsent;
-        let counts = [report.held_back, report.stranded, report.unsent];
-        if counts != [0; 3] || !report.future_horizons.is_empty() || !report.lost_grants.is_empty()
+        let counts = [report.held_back, report.stranded, report.unsent, report.reverted];
+        if counts != [0; 4] || !report.future_horizons.is_empty() || !report.lost_grants.is_empty()
         {
             tracing::warn!(
                 report.held_back,
                 report.stranded,
                 report.unsent,
+                report.reverted,
                 "records need attention"
             );
             notes.tell(FollowEvent::Attention(Box::new(report)));

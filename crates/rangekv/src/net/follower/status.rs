@@ -81,7 +81,7 @@ pub enum FollowEvent {
     State(FollowStatus),
     /// The peer cannot be followed, as one of release 0.1 cannot, so plain syncs are repeated.
     RepeatsSyncs,
-    /// Records have been held back, stranded or left unsent, horizons refused, or grants lost, that no
-    /// earlier event told of.
+    /// Records have been held back, reverted, stranded or left unsent, horizons refused, or grants lost, that
+    /// no earlier event told of.
     Attention(Box<Report>),
 }
