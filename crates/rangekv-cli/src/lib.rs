@@ -17,6 +17,7 @@ mod progress;
 mod record;
 mod replicate;
 mod secret;
+mod signals;
 mod stop;
 
 use std::ffi::OsString;

@@ -34,8 +34,12 @@ impl Stdout {
         self.0.write_all(bytes).map_err(Error::stdout)
     }
 
-    pub fn finish(mut self) -> Result<()> {
+    pub fn flush(&mut self) -> Result<()> {
         self.0.flush().map_err(Error::stdout)
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        self.flush()
     }
 }
 

@@ -1,6 +1,6 @@
-//! The one way in which `put`, `del` and `import` write a record.
+//! The one way in which `put`, `del` and `import` write a record, and a trial of such a write.
 
-use rangekv::{Result, Version, Writer};
+use rangekv::{Options, Result, Store, Version, Writer};
 
 /// Writes a value or a tombstone, at a version or by the clock. Returns whether it stands.
 pub fn write_record(
@@ -14,5 +14,20 @@ pub fn write_record(
         (None, Some(version)) => writer.remove_at(key, version),
         (Some(value), None) => writer.insert(key, value).map(|()| true),
         (None, None) => writer.remove(key).map(|()| true),
+    }
+}
+
+/// Tells whether a text can be a document before it is written in earnest. Only the library knows, so
+/// this asks it, in a temporary store to which nothing is committed.
+pub struct Trial(Store);
+
+impl Trial {
+    pub fn new(options: &Options) -> Result<Self> {
+        options.temporary().map(Self)
+    }
+
+    /// Fails as the write of this document would.
+    pub fn check(&self, key: &[u8], json: &[u8]) -> Result<()> {
+        self.0.write()?.open_documents("")?.insert_json(key, json)
     }
 }

@@ -9,5 +9,5 @@ pub mod time;
 pub use globals::Globals;
 pub use keys::PeerKey;
 pub use quantity::{parse_seconds, parse_size, scaled};
-pub use scope::{Bounds, RangeFlags, ScopeFlags, TreeName};
+pub use scope::{Bounds, RangeFlags, ScopeFlags, TreeName, require_tree};
 pub use time::parse_time;

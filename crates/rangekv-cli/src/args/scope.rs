@@ -116,14 +116,7 @@ impl TreeName {
 
     /// Fails if the store has no such tree, which is likely a typo.
     pub fn require(&self, store: &Store) -> Result<()> {
-        if self.bytes().is_empty()
-            || store.open_tree(self.bytes()).and_then(|tree| tree.exists())?
-        {
-            return Ok(());
-        }
-        let (path, name) = (store.path().display(), escape::quoted(self.bytes()));
-        Err(Error::new(format!("{path} has no tree named {name}"))
-            .hint("`rangekv trees STORE` lists them"))
+        require_tree(store, self.bytes())
     }
 
     /// The tree as of the latest commit. A missing tree reads as empty, with a warning.
@@ -136,4 +129,14 @@ impl TreeName {
         }
         Ok(snapshot)
     }
+}
+
+/// Fails if the store has no tree called `name`.
+pub fn require_tree(store: &Store, name: &[u8]) -> Result<()> {
+    if name.is_empty() || store.open_tree(name).and_then(|tree| tree.exists())? {
+        return Ok(());
+    }
+    let (path, name) = (store.path().display(), escape::quoted(name));
+    Err(Error::new(format!("{path} has no tree named {name}"))
+        .hint("`rangekv trees STORE` lists them"))
 }

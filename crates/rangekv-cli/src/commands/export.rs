@@ -7,7 +7,7 @@ use rangekv::{Snapshot, Store};
 use crate::args::{Bounds, Globals, ScopeFlags, TreeName};
 use crate::draft::{self, AtomicFile};
 use crate::error::{Error, Result};
-use crate::json::{self, Origin};
+use crate::json::{Line, Origin};
 use crate::output::{self, Stdout};
 use crate::progress;
 
@@ -76,17 +76,14 @@ impl Export {
             if self.all_trees { snapshot.tree_names()? } else { vec![self.tree.bytes().into()] };
         for tree in &names {
             let origin = if self.all_trees { Origin::AllTrees { tree } } else { Origin::OneTree };
-            for record in snapshot.open_tree(tree)?.records(bounds.range()) {
+            let view = snapshot.open_tree(tree)?;
+            let is_document = view.holds_documents();
+            for record in view.records(bounds.range()) {
                 let record = record?;
                 if self.with_versions || record.value.is_some() {
+                    let (key, value) = (&*record.key, record.value.as_deref());
                     let version = self.with_versions.then_some(record.version);
-                    json::record_line(
-                        &mut line,
-                        origin,
-                        &record.key,
-                        record.value.as_deref(),
-                        version,
-                    );
+                    Line { origin, key, value, version, is_document }.write(&mut line);
                     write(line.as_bytes())?;
                 }
             }

@@ -1,6 +1,7 @@
 //! The commands, with their help. Each one's arguments and work are in the module named for it.
 
 mod care;
+mod changes;
 mod export;
 mod forget;
 mod init;
@@ -29,7 +30,8 @@ Examples:
 
 Exit codes:
   0  done
-  1  no such key (get), differences (diff), records held back or lost (sync), damage (verify)
+  1  no such key (get), differences (diff), records held back or lost (sync), damage (verify),
+     a stale cursor (changes)
   2  an error";
 
 /// An ordered key-value store whose replicas sync at a cost set by their difference
@@ -60,8 +62,19 @@ pub enum Command {
   rangekv put a.rkv user/7 Ada
   rangekv put a.rkv logo --tree images < logo.png
   rangekv put a.rkv 00ff 'a binary key' --hex
-  rangekv put a.rkv user/7 Ada --at 2025-01-31T12:00:00Z")]
+  rangekv put a.rkv user/7 Ada --at 2025-01-31T12:00:00Z
+  rangekv put a.rkv o1 '{\"status\":\"open\"}' --tree orders --documents
+
+In a tree of documents it writes only the fields that differ.")]
     Put(write::Put),
+
+    /// Change some fields of a document, by a JSON merge patch (RFC 7396)
+    #[command(after_help = "Examples:
+  rangekv patch a.rkv o1 '{\"status\":\"done\",\"note\":null}' --tree orders
+  rangekv patch a.rkv o1 --tree orders < patch.json
+
+It makes the document, the tree and the store if they are missing.")]
+    Patch(write::Patch),
 
     /// Print a key's value; exit 1 if there is none
     #[command(after_help = "Examples:
@@ -116,6 +129,7 @@ It does not check that a peer has them. `rangekv sync --push --evict` does.")]
   rangekv import a.rkv users.jsonl --key id --value name --version-field updated_at
   zcat dump.jsonl.gz | rangekv import a.rkv - --at 2025-01-31T00:00:00Z
   rangekv import a.rkv users.csv --key id --skip-unchanged --delete-missing
+  rangekv import a.rkv orders.jsonl --key id --tree orders --documents
   rangekv import a.rkv replaced.jsonl --restore
   rangekv import a.rkv old-db --format sled")]
     Import(import::Import),
@@ -126,6 +140,10 @@ It does not check that a peer has them. `rangekv sync --push --evict` does.")]
   rangekv export a.rkv --with-versions --output dump.jsonl
   rangekv export a.rkv --format sled --output new-db")]
     Export(export::Export),
+
+    /// List the records that have changed since a cursor, and then a new cursor
+    #[command(after_help = changes::HELP)]
+    Changes(changes::Changes),
 
     #[command(flatten)]
     Replicate(replicate::Command),
@@ -213,10 +231,12 @@ impl Command {
     pub fn run(self, globals: &Globals) -> Result<Outcome> {
         match self {
             Self::Get(get) => return get.run(globals),
+            Self::Changes(changes) => return changes.run(globals),
             Self::Verify(store) => return store.run(globals),
             Self::Replicate(command) => return replicate::run(command, globals),
             Self::Init(init) => init.run(globals),
             Self::Put(put) => put.run(globals),
+            Self::Patch(patch) => patch.run(globals),
             Self::Del(del) => del.run(globals),
             Self::Evict(evict) => evict.run(globals),
             Self::DropTree(tree) => tree.run(globals),

@@ -3,12 +3,12 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-use rangekv::Snapshot;
+use rangekv::{Snapshot, Store};
 
 use crate::args::{Globals, ScopeFlags, TreeName};
 use crate::error::{Outcome, Result};
-use crate::escape;
 use crate::output::{self, Stdout};
+use crate::{escape, json};
 
 #[derive(clap::Args, Debug)]
 pub struct Get {
@@ -33,13 +33,26 @@ impl Get {
             }
             return Ok(Outcome::Negative);
         };
+        let harmless = self.harmless_document(&store, &value)?;
+        let value = harmless.as_ref().map_or(&*value, String::as_bytes);
         if out.is_terminal() {
-            out.line(escape::text(value.strip_suffix(b"\n").unwrap_or(&value)))?;
+            out.line(escape::text(value.strip_suffix(b"\n").unwrap_or(value)))?;
         } else {
-            out.bytes(&value)?;
+            out.bytes(value)?;
         }
         out.finish()?;
         Ok(Outcome::Done)
+    }
+
+    /// What to show in place of `value`, if that is a document which could steer a terminal. Only then
+    /// does it take a snapshot to tell.
+    fn harmless_document(&self, store: &Store, value: &[u8]) -> Result<Option<String>> {
+        let may_steer = value.starts_with(b"{")
+            && str::from_utf8(value)
+                .is_ok_and(|text| text.contains(|c| c >= '\x7f' && escape::is_control(c)));
+        let is_document =
+            may_steer && store.snapshot()?.open_tree(self.tree.bytes())?.holds_documents();
+        Ok(is_document.then(|| json::harmless(value).into_owned()))
     }
 }
 
@@ -78,7 +91,8 @@ impl Scan {
         let (mut out, mut left) = (Stdout::new(), self.limit.unwrap_or(usize::MAX));
         for name in self.in_order(names.iter()) {
             let tree = if self.all_trees { escape::line(name) + "\t" } else { String::new() };
-            let records = snapshot.open_tree(name)?.range(bounds.range());
+            let view = snapshot.open_tree(name)?;
+            let (records, are_documents) = (view.range(bounds.range()), view.holds_documents());
             if self.keys_only {
                 for key in self.in_order(records.keys()).take(left) {
                     out.line(format_args!("{tree}{}", globals.show_key(&key?)))?;
@@ -88,11 +102,12 @@ impl Scan {
             }
             for record in self.in_order(records).take(left) {
                 let (key, value) = record?;
-                out.line(format_args!(
-                    "{tree}{}\t{}",
-                    globals.show_key(&key),
-                    escape::line(&value)
-                ))?;
+                let value = if are_documents {
+                    json::harmless(&value)
+                } else {
+                    escape::line(&value).into()
+                };
+                out.line(format_args!("{tree}{}\t{value}", globals.show_key(&key)))?;
                 left -= 1;
             }
         }

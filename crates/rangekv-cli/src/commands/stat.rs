@@ -53,11 +53,13 @@ impl Stat {
         let (file_bytes, scheme) = (store.file_bytes()?, store.scheme().name());
         let (format, leftover_bytes) = (store.format()?, store.leftover_bytes()?);
         let encrypted = store.is_encrypted();
+        let documents = (!self.all_trees).then(|| snapshot.holds_documents());
         let named_trees = snapshot.tree_names()?.iter().filter(|name| !name.is_empty()).count();
         let Clocks { store: clock, wall, too_far_ahead, .. } = store.clocks()?;
         if self.json {
             let horizon = horizon.map_or("null".into(), |version| version.to_string());
             let merge = merge.map_or("null".into(), |name| json::string(&name));
+            let documents = Value::from(documents);
             let range_count = ranges.len();
             let ranges = Value::from_iter(ranges.iter().take(RANGES_IN_JSON).map(range_json));
             return output::print(format_args!(
@@ -65,7 +67,7 @@ impl Stat {
                  \"file_bytes\":{file_bytes},\"scheme\":\"{scheme}\",\"named_trees\":{named_trees},\
                  \"horizon\":{horizon},\"merge\":{merge},\"clock\":{clock},\"clock_ahead\":{too_far_ahead},\
                  \"format\":{format},\"range_count\":{range_count},\"ranges\":{ranges},\
-                 \"leftover_bytes\":{leftover_bytes},\"encrypted\":{encrypted}}}"
+                 \"leftover_bytes\":{leftover_bytes},\"encrypted\":{encrypted},\"documents\":{documents}}}"
             ));
         }
         let ahead = too_far_ahead.then(|| {
@@ -84,6 +86,7 @@ impl Stat {
             ("named trees", (named_trees > 0).then(|| named_trees.to_string())),
             ("horizon", horizon.map(time::show)),
             ("merge", merge.map(|name| escape::line(name.as_bytes()))),
+            ("documents", (documents == Some(true)).then(|| "yes".into())),
             ("clock", ahead),
         ];
         let ranges = range_lines(ranges, globals).into_iter().map(|line| ("range", Some(line)));

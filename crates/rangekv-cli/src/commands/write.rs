@@ -1,17 +1,17 @@
-//! `put` and `del`. Whatever can be refused is refused before a missing store is made.
+//! `put`, `patch` and `del`. Whatever can be refused is refused before a missing store is made.
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Read};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use rangekv::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES, Version};
+use rangekv::{MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTES, Store, Version};
 
 use super::forget::Removal;
 use crate::args::{Globals, TreeName, parse_time, time};
 use crate::clock::warn_of_clock;
 use crate::coverage::Ranges;
 use crate::error::{Error, Result};
-use crate::record::write_record;
+use crate::record::{Trial, write_record};
 use crate::{draft, escape, output, progress};
 
 /// Where and how a command writes.
@@ -37,6 +37,23 @@ pub struct Put {
     /// Up to 256 MiB [default: standard input]
     #[arg(allow_negative_numbers = true)]
     value: Option<OsString>,
+    /// VALUE is a JSON object, and a tree without records becomes one of documents
+    #[arg(long)]
+    documents: bool,
+}
+
+#[derive(clap::Args, Debug)]
+pub struct Patch {
+    /// The store's file
+    #[arg(value_parser = draft::file_path())]
+    store: PathBuf,
+    /// Up to 1024 bytes
+    #[arg(allow_negative_numbers = true)]
+    key: OsString,
+    /// A JSON object of the fields to write; null removes one [default: standard input]
+    patch: Option<OsString>,
+    #[command(flatten)]
+    tree: TreeName,
 }
 
 #[derive(clap::Args, Debug)]
@@ -58,12 +75,27 @@ const RANGE_FLAGS: [&str; 4] = ["prefix", "from", "to", "all"];
 
 impl Put {
     pub fn run(self, globals: &Globals) -> Result<()> {
-        let key = self.target.checked_key(globals, &self.key)?;
-        let value = match self.value {
-            Some(value) => value.into_encoded_bytes(),
-            None => read_value(globals)?,
+        let Self { target, key, value, documents } = self;
+        let key = checked_key(globals, &key, &target.tree)?;
+        let value = given_or_read(value, globals)?;
+        let store = match documents {
+            true => open_for_document(&target.store, &key, &value, globals)?,
+            false => globals.open_or_create(&target.store)?,
         };
-        self.target.write(globals, &key, Some(&value))
+        target.write(&store, globals, &key, Some(&value), documents)
+    }
+}
+
+impl Patch {
+    pub fn run(self, globals: &Globals) -> Result<()> {
+        let key = checked_key(globals, &self.key, &self.tree)?;
+        let patch = given_or_read(self.patch, globals)?;
+        let store = open_for_document(&self.store, &key, &patch, globals)?;
+        let mut txn = store.write()?;
+        txn.open_documents(self.tree.bytes())?.patch_json(&key, &patch)?;
+        txn.commit()?;
+        warn_of_clock(&store);
+        Ok(())
     }
 }
 
@@ -71,7 +103,8 @@ impl Del {
     pub fn run(self, globals: &Globals) -> Result<()> {
         let Target { store, at, tree } = &self.target;
         if let Some(key) = &self.key {
-            return self.target.write(globals, &self.target.checked_key(globals, key)?, None);
+            let key = checked_key(globals, key, tree)?;
+            return self.target.write(&globals.open_or_create(store)?, globals, &key, None, false);
         }
         if at.is_some() {
             return Err(Error::new("--at is the version of one KEY, and cannot go with a range"));
@@ -89,30 +122,24 @@ impl Del {
 }
 
 impl Target {
-    fn checked_key(&self, globals: &Globals, key: &OsString) -> Result<Vec<u8>> {
-        let key = globals.key(key)?;
-        for (what, bytes, limit) in [
-            ("key", key.len(), MAX_KEY_BYTES),
-            ("tree name", self.tree.bytes().len(), MAX_TREE_NAME_BYTES),
-        ] {
-            if bytes > limit {
-                return Err(Error::new(format!(
-                    "the {what} has {bytes} bytes, and the limit is {limit}"
-                )));
-            }
-        }
-        Ok(key)
-    }
-
-    fn write(&self, globals: &Globals, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let store = globals.open_or_create(&self.store)?;
+    fn write(
+        &self,
+        store: &Store,
+        globals: &Globals,
+        key: &[u8],
+        value: Option<&[u8]>,
+        is_document: bool,
+    ) -> Result<()> {
         let tree = store.open_tree(self.tree.bytes())?;
         let mut txn = tree.write()?;
+        if is_document {
+            txn.open_documents(self.tree.bytes())?;
+        }
         let horizon = Ranges::of(&store.snapshot()?, self.tree.bytes())?.horizon_at(key);
         let deletes_nothing = value.is_none() && !txn.contains_key(key)?;
         let changed = write_record(&mut txn, key, value, self.at)?;
         txn.commit()?;
-        warn_of_clock(&store);
+        warn_of_clock(store);
         time::warn_of_unit("--at", self.at);
         if deletes_nothing {
             let tree = self.tree.given().map(|name| format!(" in tree {}", escape::quoted(name)));
@@ -137,7 +164,32 @@ impl Target {
     }
 }
 
-fn read_value(globals: &Globals) -> Result<Vec<u8>> {
+fn checked_key(globals: &Globals, key: &OsString, tree: &TreeName) -> Result<Vec<u8>> {
+    let key = globals.key(key)?;
+    for (what, bytes, limit) in
+        [("key", key.len(), MAX_KEY_BYTES), ("tree name", tree.bytes().len(), MAX_TREE_NAME_BYTES)]
+    {
+        if bytes > limit {
+            return Err(Error::new(format!(
+                "the {what} has {bytes} bytes, and the limit is {limit}"
+            )));
+        }
+    }
+    Ok(key)
+}
+
+/// Makes a missing store only if `json` can be a document.
+fn open_for_document(path: &Path, key: &[u8], json: &[u8], globals: &Globals) -> Result<Store> {
+    if !path.metadata().is_ok_and(|file| file.len() > 0) {
+        Trial::new(&globals.options()?)?.check(key, json)?;
+    }
+    globals.open_or_create(path)
+}
+
+fn given_or_read(given: Option<OsString>, globals: &Globals) -> Result<Vec<u8>> {
+    if let Some(value) = given {
+        return Ok(value.into_encoded_bytes());
+    }
     globals.refuse_the_key(None)?;
     if io::stdin().is_terminal() {
         output::note("reading the value from standard input; end it with Ctrl-D");

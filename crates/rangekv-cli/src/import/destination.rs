@@ -37,8 +37,12 @@ fn copy_records(source: &Store, destination: &Store) -> Result<()> {
     let snapshot = source.snapshot()?;
     let mut txn = destination.write()?;
     for name in snapshot.tree_names()? {
+        let tree = snapshot.open_tree(&name)?;
+        if tree.holds_documents() {
+            txn.open_documents(&name)?;
+        }
         let writer = txn.open_tree(&name)?;
-        for record in snapshot.open_tree(&name)?.records(..) {
+        for record in tree.records(..) {
             let record = record?;
             write_record(writer, &record.key, record.value.as_deref(), Some(record.version))?;
         }

@@ -21,7 +21,7 @@ use std::path::{Path, PathBuf};
 
 use encoding_rs::{Encoding, UTF_8};
 use indicatif::ProgressBar;
-use rangekv::{Store, Version};
+use rangekv::{Snapshot, Store, Tree, Version};
 
 use self::fields::Fields;
 use self::jsonl::LastLine;
@@ -36,8 +36,8 @@ use crate::args::{Bounds, Globals, TreeName, parse_time, time};
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Result};
 use crate::json::Members;
-use crate::record::write_record;
-use crate::{draft, escape, output, progress};
+use crate::record::{Trial, write_record};
+use crate::{draft, output, progress};
 
 #[derive(clap::Args, Debug)]
 pub struct Import {
@@ -58,10 +58,13 @@ pub struct Import {
     versions: VersionFlags,
     #[command(flatten)]
     tree: TreeName,
+    /// Each value is a JSON object, and a tree without records becomes one of documents
+    #[arg(long)]
+    documents: bool,
     #[command(flatten)]
     refresh: RefreshFlags,
     /// Write back a file of `sync --save-replaced`: each row to its tree, with a new version
-    #[arg(long, conflicts_with_all = ["key", "value", "version_field", "at", "skip_unchanged", "delete_missing"])]
+    #[arg(long, conflicts_with_all = ["key", "value", "version_field", "at", "skip_unchanged", "delete_missing", "documents"])]
     restore: bool,
     #[command(flatten)]
     period: Period,
@@ -143,6 +146,7 @@ impl Import {
             || self.versions != VersionFlags::default()
             || self.table != TableFlags::default()
             || self.refresh.are_given()
+            || self.documents
             || self.encoding.is_some();
         if for_text || self.tree.given().is_some() {
             return Err(Error::new(format!(
@@ -178,7 +182,10 @@ impl Import {
             let tally = if self.restore {
                 restore::load(store, &mut text, self.tree.given(), &self.period, globals, warnings)?
             } else {
-                self.load(store, &mut text, format, bounds, &bar, warnings)?
+                self.load(store, bounds, globals, &mut |for_documents, write| {
+                    self.read_rows(store, &mut text, format, for_documents, warnings, write)
+                        .inspect(|_| bar.set_message("writing"))
+                })?
             };
             warnings.extend(tally.warnings());
             Ok(tally)
@@ -220,51 +227,80 @@ impl Import {
         Ok((text, bar))
     }
 
-    /// Writes every row in one transaction.
+    /// Writes every row that `read` gives in one transaction.
     fn load(
         &self,
         store: &Store,
-        text: &mut Text,
-        format: Format,
         bounds: &Bounds,
-        bar: &ProgressBar,
-        warnings: &mut Vec<String>,
+        globals: &Globals,
+        read: &mut ReadRows<'_>,
     ) -> Result<Tally> {
         let tree = store.open_tree(self.tree.bytes())?;
-        let mut read = |write: &mut WriteRow<'_>| {
-            let tally = self.read_rows(store, text, format, warnings, write);
-            tally.inspect(|_| bar.set_message("writing"))
-        };
-        if self.refresh.are_given() {
-            let mut refresh = self.refresh.begin(&tree, bounds, self.at)?;
-            let mut tally = read(&mut |record, version| {
-                if let Some(other) = record.tree.as_deref().filter(|it| *it != self.tree.bytes()) {
-                    return Err(Error::new(format!(
-                        "the row belongs to tree {}, and a refresh covers one tree",
-                        escape::quoted(other)
-                    ))
-                    .hint("export and refresh each with --tree, or leave out --skip-unchanged and --delete-missing"));
-                }
-                refresh.row(&record.key, record.value.as_deref(), version)?;
-                Ok(Fate::Written)
-            })?;
-            tally.add_refresh(refresh::commit(refresh)?);
-            return Ok(tally);
-        }
         let mut txn = tree.write()?;
         // The tree of the latest row, as it was before the import.
         let mut before = Before::of(&tree.snapshot()?, self.tree.bytes())?;
-        let mut tally = read(&mut |record, version| {
+        let is_refresh = self.refresh.are_given();
+        // A tree without records leaves nothing to compare, and only a transaction can make it one of
+        // documents.
+        if is_refresh && !is_unused(&before.snapshot)? {
+            drop((txn, before));
+            return self.load_by_refresh(&tree, bounds, globals, read);
+        }
+        let for_documents = self.documents || before.snapshot.holds_documents();
+        let mut tally = read(for_documents, &mut |record, version| {
             let (key, value) = (&*record.key, record.value.as_deref());
+            if is_refresh {
+                refresh::require_tree(record, self.tree.bytes())?;
+            }
             let name = record.tree_within(self.tree.given())?;
             if !name.iter().eq(&before.name) {
                 before = Before::of(&before.snapshot, name)?;
             }
+            if self.documents || record.is_document {
+                txn.open_documents(name)?;
+            }
             let stands = write_record(txn.open_tree(name)?, key, value, version)?;
             before.fate(record, version, stands)
         })?;
+        if self.documents && tally.records() == 0 {
+            txn.open_documents(self.tree.bytes())?;
+        }
         tally.duplicates = txn.repeated_keys()?;
+        if is_refresh {
+            tally.add_first_refresh(txn.view()?.summary(..)?.records);
+        }
         txn.commit()?;
+        Ok(tally)
+    }
+
+    /// The same, but each row is compared with the tree.
+    fn load_by_refresh(
+        &self,
+        tree: &Tree,
+        bounds: &Bounds,
+        globals: &Globals,
+        read: &mut ReadRows<'_>,
+    ) -> Result<Tally> {
+        let mut refresh = self.refresh.begin(tree, bounds, self.at)?;
+        let (before, name) = (tree.snapshot()?, self.tree.bytes());
+        if self.documents {
+            before.open_documents(name)?;
+        }
+        // A refresh writes its rows in batches, too late to name the line of a bad one.
+        let options = globals.options()?;
+        let trial = before.holds_documents().then(|| Trial::new(&options)).transpose()?;
+        let mut tally = read(trial.is_some(), &mut |record, version| {
+            refresh::require_tree(record, name)?;
+            match (&trial, &record.value) {
+                (Some(trial), Some(json)) => trial.check(&record.key, json)?,
+                (None, _) if record.is_document => drop(before.open_documents(name)?),
+                _ => {}
+            }
+            refresh.row(&record.key, record.value.as_deref(), version)?;
+            Ok(Fate::Written)
+        })?;
+        drop(before);
+        tally.add_refresh(refresh::commit(refresh)?);
         Ok(tally)
     }
 
@@ -273,12 +309,13 @@ impl Import {
         store: &Store,
         text: &mut Text,
         format: Format,
+        for_documents: bool,
         warnings: &mut Vec<String>,
         write: &mut WriteRow<'_>,
     ) -> Result<Tally> {
         let mut tally = Tally::default();
         let mut each = |row: &Members<'_>| {
-            let record = Record::of(row, format, &self.fields, &self.versions)?;
+            let record = Record::of(row, format, &self.fields, &self.versions, for_documents)?;
             let version = self.at.or(record.version);
             tally.add(&record, version, write(&record, version)?);
             tally.doubtful_unit |= self.fields.version_field.is_some()
@@ -299,3 +336,12 @@ impl Import {
 
 /// Writes a record with this version.
 type WriteRow<'a> = dyn FnMut(&Record<'_>, Option<Version>) -> Result<Fate> + 'a;
+
+/// Has each row written. It is told whether they are for a tree of documents.
+type ReadRows<'a> = dyn FnMut(bool, &mut WriteRow<'_>) -> Result<Tally> + 'a;
+
+/// Whether a tree has no records, not even tombstones, and no merge function.
+fn is_unused(tree: &Snapshot) -> Result<bool> {
+    let summary = tree.summary(..)?;
+    Ok(summary.records + summary.tombstones == 0 && tree.merge_name().is_none())
+}

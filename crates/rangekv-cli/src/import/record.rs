@@ -26,14 +26,18 @@ pub struct Record<'a> {
     pub exported: bool,
     /// Whether the value is the text of a JSON `null`.
     pub null: bool,
+    /// Whether the row says that its tree holds documents.
+    pub is_document: bool,
 }
 
 impl<'a> Record<'a> {
+    /// If the rows are `for_documents`, their JSON is not made canonical: numbers keep their digits.
     pub fn of(
         row: &'a Members<'_>,
         format: Format,
         fields: &Fields,
         versions: &VersionFlags,
+        for_documents: bool,
     ) -> Result<Self> {
         let version_at = fields.version().map(|wanted| wanted.position(row)).transpose()?;
         let parse = |value: &Value<'_>| versions.parse(&value.text()?);
@@ -43,15 +47,17 @@ impl<'a> Record<'a> {
         let tree = tree_at.map(|at| tree(row, at)).transpose()?;
         if fields.allow_export_form()
             && let Some(form) = ExportForm::of(row, &[version_at, mark_at, tree_at])
-            && form.applies(format, fields)?
+            && form.applies(format, fields, for_documents && tree.is_none())?
         {
-            let record = form.record()?;
+            let record = form.record(for_documents)?;
             let own = form.version.filter(|_| version.is_none()).map(parse).transpose()?;
             return Ok(Self { tree, version: version.or(own), ..record });
         }
         let named = fields.value().map(|wanted| wanted.of(row)).transpose()?;
         let value = match named {
+            Some(value) if for_documents => value.verbatim().as_bytes().into(),
             Some(value) => value.bytes()?,
+            None if for_documents => json::verbatim_object(row).into_bytes().into(),
             None => {
                 let mut whole = String::new();
                 json::write_canonical_object(&mut whole, row, 0)?;
@@ -65,6 +71,7 @@ impl<'a> Record<'a> {
             version,
             exported: false,
             null: matches!(named, Some(Value::Other("null"))),
+            is_document: false,
         })
     }
 
@@ -93,7 +100,8 @@ impl<'a> Record<'a> {
                 .map_err(|_| Error::new("\"replaced_at\" is not a time in RFC 3339"))
         };
         // The usual advice names flags that --restore does not take.
-        let record = form.record().map_err(|error| error.hint("mend the row, or remove it"))?;
+        let record =
+            form.record(false).map_err(|error| error.hint("mend the row, or remove it"))?;
         let tree = tree_at.map(|at| tree(row, at)).transpose()?;
         Ok((Self { tree, ..record }, time_at.map(replaced_at).transpose()?))
     }
@@ -110,6 +118,20 @@ fn tree_position(row: &Members<'_>) -> Option<usize> {
 /// Where a line of `export --all-trees` says that it is one.
 fn mark_position(row: &Members<'_>) -> Option<usize> {
     position(row, "all_trees").filter(|&at| matches!(row[at].1, Value::Other("true")))
+}
+
+/// Where a line of a tree of documents says that it is one. A user's own field of that name is hardly
+/// `true` beside an object called `value`, or a delete.
+fn document_mark_position(row: &Members<'_>) -> Option<usize> {
+    let is_true = |&at: &usize| matches!(row[at].1, Value::Other("true"));
+    position(row, "document").filter(is_true).filter(|_| {
+        position(row, "value").is_some_and(|at| is_object(&row[at].1))
+            || position(row, "deleted").as_ref().is_some_and(is_true)
+    })
+}
+
+fn is_object(value: &Value<'_>) -> bool {
+    matches!(value, Value::Other(text) if text.starts_with('{'))
 }
 
 fn tree<'a>(row: &'a Members<'_>, at: usize) -> Result<Cow<'a, [u8]>> {
@@ -129,13 +151,15 @@ struct ExportForm<'r, 'a> {
     value_b64: Option<&'r Value<'a>>,
     version: Option<&'r Value<'a>>,
     deleted: Option<&'r Value<'a>>,
+    is_document: bool,
 }
 
 impl<'r, 'a> ExportForm<'r, 'a> {
     /// The members at `others` may have any names.
     fn of(row: &'r Members<'a>, others: &[Option<usize>]) -> Option<Self> {
-        let mut form = Self::default();
-        for (at, (name, value)) in row.iter().enumerate() {
+        let mark_at = document_mark_position(row);
+        let mut form = Self { is_document: mark_at.is_some(), ..Self::default() };
+        for (at, (name, value)) in row.iter().enumerate().filter(|(at, _)| Some(*at) != mark_at) {
             let slots = [
                 ("key", &mut form.key),
                 ("value", &mut form.value),
@@ -155,9 +179,18 @@ impl<'r, 'a> ExportForm<'r, 'a> {
 
     /// Whether to read the row as an export. That is settled before its content is read, so a
     /// broken export is an error, and never a row of another kind.
-    fn applies(&self, format: Format, fields: &Fields) -> Result<bool> {
+    fn applies(&self, format: Format, fields: &Fields, for_documents: bool) -> Result<bool> {
+        // Such a value can be no document, so the row that has the named key is one.
+        let is_mere_text = |value: &Value<'_>| !value.verbatim().trim_start().starts_with('{');
+        if for_documents
+            && !fields.key.is_empty()
+            && self.value.is_some_and(is_mere_text)
+            && self.deleted.is_none()
+        {
+            return Ok(false);
+        }
         if format == Format::Jsonl {
-            return Ok(fields.key.is_empty() || self.is_typed_as_exported());
+            return Ok(fields.key.is_empty() || self.is_document || self.is_typed_as_exported());
         }
         // `export` writes no tables, so a table's "version" or "deleted" may mean anything.
         let has_value = self.value.or(self.value_b64).is_some();
@@ -188,7 +221,7 @@ impl<'r, 'a> ExportForm<'r, 'a> {
             || (has_content && self.version.is_none_or(is_integer))
     }
 
-    fn record(&self) -> Result<Record<'r>> {
+    fn record(&self, for_documents: bool) -> Result<Record<'r>> {
         let key = match (self.key, self.key_b64) {
             (Some(text), None) => key::of_value(text)?,
             (None, Some(encoded)) => base64("key_b64", encoded)?,
@@ -207,6 +240,13 @@ impl<'r, 'a> ExportForm<'r, 'a> {
         };
         let value = match (self.value, self.value_b64, deleted) {
             (Some(Value::String(text)), None, false) => Some(text.as_bytes().into()),
+            (Some(Value::Other(json)), None, false) if for_documents || self.is_document => {
+                Some(json.as_bytes().into())
+            }
+            (Some(value), None, false) if is_object(value) => {
+                return Err(refuse("\"value\" is not a string")
+                    .hint_first("give --documents if the values are documents"));
+            }
             (Some(_), None, false) => return Err(refuse("\"value\" is not a string")),
             (None, Some(encoded), false) => Some(base64("value_b64", encoded)?),
             (None | Some(Value::Other("null")), None, true) => None,
@@ -216,7 +256,16 @@ impl<'r, 'a> ExportForm<'r, 'a> {
                 ));
             }
         };
-        Ok(Record { tree: None, key, value, version: None, exported: true, null: false })
+        let is_document = self.is_document;
+        Ok(Record {
+            tree: None,
+            key,
+            value,
+            version: None,
+            exported: true,
+            null: false,
+            is_document,
+        })
     }
 }
 

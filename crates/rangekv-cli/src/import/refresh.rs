@@ -3,8 +3,10 @@
 use indicatif::HumanCount;
 use rangekv::{Refresh, RefreshReport, Tree, Version};
 
+use super::record::Record;
 use crate::args::{Bounds, Globals, ScopeFlags};
 use crate::error::{Error, Result};
+use crate::escape;
 
 #[derive(clap::Args, Debug)]
 pub struct RefreshFlags {
@@ -48,6 +50,18 @@ impl RefreshFlags {
         }
         Ok(at.into_iter().fold(refresh, Refresh::at))
     }
+}
+
+/// Refuses a row that names another tree than the one being refreshed.
+pub fn require_tree(record: &Record<'_>, name: &[u8]) -> Result<()> {
+    let Some(other) = record.tree.as_deref().filter(|it| *it != name) else { return Ok(()) };
+    Err(Error::new(format!(
+        "the row belongs to tree {}, and a refresh covers one tree",
+        escape::quoted(other)
+    ))
+    .hint(
+        "export and refresh each with --tree, or leave out --skip-unchanged and --delete-missing",
+    ))
 }
 
 pub fn commit(refresh: Refresh) -> Result<RefreshReport> {

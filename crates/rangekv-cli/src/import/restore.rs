@@ -69,6 +69,9 @@ pub fn load(
             }
         };
         if is_chosen {
+            if record.is_document {
+                txn.open_documents(tree)?;
+            }
             write_record(txn.open_tree(tree)?, &record.key, record.value.as_deref(), None)?;
             tally.add(&record, None, Fate::Written);
         }

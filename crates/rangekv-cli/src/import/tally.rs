@@ -6,6 +6,7 @@ use super::record::Record;
 use crate::args::time;
 use crate::coverage::Ranges;
 use crate::error::Result;
+use crate::json;
 use crate::output::count;
 
 /// What became of a row, as far as is known when it is read.
@@ -46,8 +47,13 @@ impl Before {
             let is_old = version.is_some() && version < self.ranges.horizon_at(&record.key);
             return Ok(if is_old && record.value.is_some() { Fate::Late } else { Fate::Written });
         }
-        let is_same =
-            self.merges || self.snapshot.get(&record.key)?.as_deref() == record.value.as_deref();
+        let is_same = self.merges
+            || match (self.snapshot.get(&record.key)?.as_deref(), record.value.as_deref()) {
+                (Some(old), Some(new)) if self.snapshot.holds_documents() => {
+                    old == new || json::are_same_object(old, new)
+                }
+                (old, new) => old == new,
+            };
         Ok(if is_same { Fate::Same } else { Fate::Lost })
     }
 }
@@ -94,6 +100,13 @@ impl Tally {
     /// Takes the counts that a refresh knows only at its end.
     pub fn add_refresh(&mut self, report: RefreshReport) {
         (self.duplicates, self.late, self.lost) = (report.repeated, report.late, report.lost);
+        self.refresh = Some(report);
+    }
+
+    /// The same for a refresh of a tree that had no records, and has `live` ones now.
+    pub fn add_first_refresh(&mut self, live: u64) {
+        let mut report = RefreshReport::default();
+        (report.added, report.unchanged) = (live, self.records().saturating_sub(live));
         self.refresh = Some(report);
     }
 

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use rangekv::Version;
 
-use super::{MAX_LINE_BYTES, write_string};
+use super::{MAX_LINE_BYTES, harmless, write_string};
 use crate::escape;
 
 /// The longest JSON string that leaves room in a line for the other fields.
@@ -22,35 +22,47 @@ pub enum Origin<'a> {
     Replaced { tree: &'a [u8], at: &'a str },
 }
 
-/// Replaces `line` with a record's line, ended by a line feed. A tombstone has no `value`.
-pub fn record_line(
-    line: &mut String,
-    origin: Origin<'_>,
-    key: &[u8],
-    value: Option<&[u8]>,
-    version: Option<Version>,
-) {
-    line.clear();
-    line.push('{');
-    if let Origin::AllTrees { tree } | Origin::Replaced { tree, .. } = origin {
-        bytes_member(line, "tree", tree);
+/// A record, and what its line says of it.
+pub struct Line<'a> {
+    pub origin: Origin<'a>,
+    pub key: &'a [u8],
+    /// `None` for a tombstone.
+    pub value: Option<&'a [u8]>,
+    pub version: Option<Version>,
+    /// Whether its tree holds documents. The value is then an object, and the line has a mark by which
+    /// `import` makes such a tree.
+    pub is_document: bool,
+}
+
+impl Line<'_> {
+    /// Replaces `line` with this one, ended by a line feed.
+    pub fn write(&self, line: &mut String) {
+        line.clear();
+        line.push('{');
+        if let Origin::AllTrees { tree } | Origin::Replaced { tree, .. } = self.origin {
+            bytes_member(line, "tree", tree);
+            line.push(',');
+        }
+        bytes_member(line, "key", self.key);
         line.push(',');
+        match self.value {
+            Some(json) if self.is_document => line.extend(["\"value\":", &harmless(json)]),
+            Some(value) => bytes_member(line, "value", value),
+            None => line.push_str("\"deleted\":true"),
+        }
+        if let Some(version) = self.version {
+            let _ = write!(line, ",\"version\":{version}");
+        }
+        if self.is_document {
+            line.push_str(",\"document\":true");
+        }
+        match self.origin {
+            Origin::OneTree => {}
+            Origin::AllTrees { .. } => line.push_str(",\"all_trees\":true"),
+            Origin::Replaced { at, .. } => line.extend([",\"replaced_at\":\"", at, "\""]),
+        }
+        line.push_str("}\n");
     }
-    bytes_member(line, "key", key);
-    line.push(',');
-    match value {
-        Some(value) => bytes_member(line, "value", value),
-        None => line.push_str("\"deleted\":true"),
-    }
-    if let Some(version) = version {
-        let _ = write!(line, ",\"version\":{version}");
-    }
-    match origin {
-        Origin::OneTree => {}
-        Origin::AllTrees { .. } => line.push_str(",\"all_trees\":true"),
-        Origin::Replaced { at, .. } => line.extend([",\"replaced_at\":\"", at, "\""]),
-    }
-    line.push_str("}\n");
 }
 
 /// Appends `"name":"text"`, or `"name_b64":"base64"` if the bytes cannot be written as text.

@@ -20,7 +20,7 @@ use crate::{escape, output};
 
 pub use canonical::{write_canonical, write_canonical_object};
 pub use gauge::Gauge;
-pub use line::{Origin, record_line};
+pub use line::{Line, Origin, bytes_member};
 pub use names::{with_name, with_names};
 
 /// The longest line that `import` reads and `export` writes: the largest value in base64, and room
@@ -55,6 +55,14 @@ impl<'a> Value<'a> {
         let mut text = String::new();
         write_canonical(&mut text, self, 0)?;
         Ok(text.into())
+    }
+
+    /// A string's own text, or anything else as it was written.
+    pub fn verbatim(&self) -> &str {
+        match self {
+            Self::String(text) => text,
+            Self::Other(text) => text,
+        }
     }
 
     /// The bytes of [`Value::text`].
@@ -169,6 +177,45 @@ pub fn string(text: &str) -> String {
     out
 }
 
+/// Compact JSON as the same JSON that is safe to show on a terminal. Whatever is not safe lies within
+/// a string, where an escape can stand for it.
+pub fn harmless(json: &[u8]) -> Cow<'_, str> {
+    let json = String::from_utf8_lossy(json);
+    if !json.contains(escape::is_control) {
+        return json;
+    }
+    let mut out = String::with_capacity(json.len());
+    for c in json.chars() {
+        if escape::is_control(c) { write_escape(&mut out, c) } else { out.push(c) }
+    }
+    out.into()
+}
+
+/// An object of these members, whose numbers keep their digits.
+pub fn verbatim_object(members: &Members<'_>) -> String {
+    let mut out = String::from("{");
+    for (index, (name, value)) in members.iter().enumerate() {
+        out.push_str(if index == 0 { "" } else { "," });
+        write_string(&mut out, name, |_| false);
+        out.push(':');
+        match value {
+            Value::String(text) => write_string(&mut out, text, |_| false),
+            Value::Other(text) => out.push_str(text),
+        }
+    }
+    out + "}"
+}
+
+/// Whether both are JSON objects, and mean the same.
+pub fn are_same_object(one: &[u8], other: &[u8]) -> bool {
+    let canonical = |json| {
+        let json = str::from_utf8(json).ok().filter(|it| it.trim_start().starts_with('{'))?;
+        let mut out = String::new();
+        write_canonical_object(&mut out, &members(json).ok()?, 0).ok().map(|()| out)
+    };
+    canonical(one).is_some_and(|one| Some(one) == canonical(other))
+}
+
 /// Writes a JSON string. It escapes what JSON requires, and the characters that `also` picks.
 pub fn write_string(out: &mut String, text: &str, also: impl Fn(char) -> bool) {
     out.push('"');
@@ -187,11 +234,15 @@ pub fn write_string(out: &mut String, text: &str, also: impl Fn(char) -> bool) {
             '\t' => out.push_str(r"\t"),
             '\x08' => out.push_str(r"\b"),
             '\x0c' => out.push_str(r"\f"),
-            _ => c.encode_utf16(&mut [0; 2]).iter().for_each(|unit| {
-                let _ = write!(out, r"\u{unit:04x}");
-            }),
+            _ => write_escape(out, c),
         }
     }
     out.push_str(&text[written..]);
     out.push('"');
+}
+
+fn write_escape(out: &mut String, c: char) {
+    for unit in c.encode_utf16(&mut [0; 2]) {
+        let _ = write!(out, r"\u{unit:04x}");
+    }
 }

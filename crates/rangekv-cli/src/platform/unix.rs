@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
+use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::{FlockOperation, flock};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -66,6 +67,14 @@ pub fn is_special(path: &Path) -> bool {
 pub fn is_stdin(path: &Path) -> bool {
     let both = rustix::fs::stat(path).ok().zip(rustix::fs::fstat(io::stdin()).ok());
     both.is_some_and(|(one, other)| (one.st_dev, one.st_ino) == (other.st_dev, other.st_ino))
+}
+
+/// Waits until nobody reads standard output any more. Returns false if the system cannot tell.
+pub fn wait_for_closed_stdout() -> bool {
+    let stdout = io::stdout();
+    let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
+    rustix::io::retry_on_intr(|| poll(&mut watched, None)).is_ok()
+        && watched[0].revents().intersects(PollFlags::ERR | PollFlags::HUP)
 }
 
 /// Whether something is mounted on `path` itself, so that no rename can replace it.

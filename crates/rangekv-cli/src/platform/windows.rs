@@ -170,3 +170,8 @@ pub fn unlock(file: &File) -> io::Result<()> {
     let unlocked = unsafe { UnlockFile(file.as_raw_handle(), 0, 0, u32::MAX, u32::MAX) } != 0;
     if unlocked { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
+
+/// Here only a write finds out that nobody reads standard output any more.
+pub fn wait_for_closed_stdout() -> bool {
+    false
+}

@@ -5,7 +5,7 @@
 //! the report lists.
 
 use indicatif::HumanCount;
-use rangekv::{HeldBack, HoldReason, LostGrant, Report, Side, Store};
+use rangekv::{HeldBack, HoldReason, LostGrant, Rejected, Report, Side, Store};
 
 use super::peer::Opened;
 use crate::args::Globals;
@@ -29,9 +29,19 @@ impl Formats {
     }
 }
 
+/// How a sync was run, as far as that changes what its report means and what can be advised.
+#[derive(Clone, Copy)]
+pub struct Manner {
+    pub is_atomic: bool,
+    pub rejected: Rejected,
+    pub only_pushes: bool,
+    pub evicts: bool,
+}
+
 /// Prints it all to standard error.
-pub fn warn(report: &Report, formats: Formats, globals: &Globals) {
-    warn_of_held(report, formats, globals);
+pub fn warn(report: &Report, formats: Formats, manner: Manner, globals: &Globals) {
+    warn_of_reverted(report, manner, globals);
+    warn_of_held(report, formats, manner, globals);
     warn_of_stranded(report, globals);
     warn_of_lost_grants(&report.lost_grants, globals);
     for refused in &report.future_horizons {
@@ -50,11 +60,34 @@ pub fn warn(report: &Report, formats: Formats, globals: &Globals) {
     }
 }
 
-fn warn_of_held(report: &Report, formats: Formats, globals: &Globals) {
+fn warn_of_reverted(report: &Report, manner: Manner, globals: &Globals) {
+    let listed = &report.reverted_records;
+    for record in listed.iter().take(NAMED_KEYS) {
+        let (key, tree) = (globals.show_key(&record.key), in_tree(&record.tree));
+        output::warn(format_args!("reverted \"{key}\"{tree}: {}", rejection(record)));
+    }
+    let unnamed = report.reverted.saturating_sub(listed.len().min(NAMED_KEYS) as u64);
+    if unnamed > 0 {
+        let why =
+            if manner.is_atomic { ", rejected or written together with one that was" } else { "" };
+        output::warn(format_args!("and reverted {} more{why}", HumanCount(unnamed)));
+    }
+}
+
+fn rejection(record: &HeldBack) -> String {
+    match record.message.as_deref().unwrap_or_default() {
+        "" => "it was rejected".into(),
+        message => format!("it was rejected: \"{}\"", escape::line(message.as_bytes())),
+    }
+}
+
+fn warn_of_held(report: &Report, formats: Formats, manner: Manner, globals: &Globals) {
     for held in report.held.iter().take(NAMED_KEYS) {
         let why = match held.reason {
-            HoldReason::Late => "it is older than that side's last purge",
-            _ => "its version is in that side's future",
+            HoldReason::Late => "it is older than that side's last purge".into(),
+            HoldReason::Future => "its version is in that side's future".into(),
+            HoldReason::Rejected => rejection(held),
+            _ => "it cannot be applied".into(),
         };
         let (side, key) = (side_name(held.side), globals.show_key(&held.key));
         output::warn(format_args!("{side} held back \"{key}\"{}: {why}", in_tree(&held.tree)));
@@ -66,13 +99,18 @@ fn warn_of_held(report: &Report, formats: Formats, globals: &Globals) {
             HumanCount(unnamed)
         ));
     }
+    if manner.is_atomic {
+        warn_of_refused_whole(report, manner);
+    }
+    let lists_all = report.held_back <= report.held.len() as u64;
+    advise_on_rejected(report, manner, lists_all);
     let late: Vec<_> = report.held.iter().filter(|held| held.reason == HoldReason::Late).collect();
     if !late.is_empty() {
-        output::note(
+        output::note(format_args!(
             "hint: an old record may be a deleted key coming back, or a write that was never seen; \
-             sync again with --late keep to spread such records",
-        );
-        let lists_all = report.held_back <= report.held.len() as u64;
+             sync again with --late keep{} to spread such records",
+            if manner.is_atomic { " and without --atomic" } else { "" }
+        ));
         let more =
             drop_advice(&late).filter(|_| lists_all).or_else(|| format_advice(&late, formats));
         more.iter().for_each(|advice| output::note(format_args!("hint: {advice}")));
@@ -83,6 +121,52 @@ fn warn_of_held(report: &Report, formats: Formats, globals: &Globals) {
              clock is within an hour of its version. If it was written under a wrong clock, run \
              `rangekv repair-clock` on the store that has it",
         );
+    }
+}
+
+fn warn_of_refused_whole(report: &Report, manner: Manner) {
+    let has_held = |side| report.held.iter().any(|held| held.side == side);
+    if has_held(Side::There) {
+        output::warn(format_args!(
+            "the sync is atomic, so the peer committed nothing of what this store had to send{}",
+            if manner.evicts { ", and none of it was evicted" } else { "" }
+        ));
+    }
+    if has_held(Side::Here) {
+        output::warn(
+            "the sync is atomic, so this store committed nothing of what the peer had to send",
+        );
+    }
+}
+
+fn advise_on_rejected(report: &Report, manner: Manner, lists_all: bool) {
+    let has_rejected = |side| {
+        report.held.iter().any(|held| held.side == side && held.reason == HoldReason::Rejected)
+    };
+    if has_rejected(Side::Here) {
+        output::note(
+            "hint: this store cannot merge such a document; delete it on the peer, and write it again",
+        );
+    }
+    if !has_rejected(Side::There) {
+        return;
+    }
+    let retry = match manner.rejected {
+        Rejected::Retry => "",
+        _ => ", or sync with --rejected retry once the peer would take it as it is",
+    };
+    output::note(format_args!(
+        "hint: a rejected record stays in this store; write it again as the peer's message asks{retry}"
+    ));
+    if lists_all && !manner.only_pushes && manner.rejected != Rejected::Revert {
+        output::note(format_args!(
+            "hint: --rejected revert --save-replaced FILE saves such records{}, and puts the peer's in their place",
+            if manner.is_atomic {
+                " and all that was written in one transaction with them"
+            } else {
+                ""
+            }
+        ));
     }
 }
 

@@ -14,12 +14,12 @@ use rangekv::{
 use serde_json::{Value, json};
 
 use super::job::{self, Job};
-use super::{signals, summary};
+use super::summary;
 use crate::args::Globals;
 use crate::error::{Outcome, Result};
-use crate::escape;
 use crate::json::with_names;
 use crate::output::{self, Stdout};
+use crate::{escape, signals};
 
 pub const HELP: &str = "\
 Each line has a kind, a key and, for a named tree, the tree, separated by tabs:

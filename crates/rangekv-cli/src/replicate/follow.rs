@@ -14,7 +14,7 @@ use rangekv::{
     SyncError, SyncOptions,
 };
 
-use super::attention::{self, Formats};
+use super::attention::{self, Formats, Manner};
 use super::followed::Followed;
 use super::job::{self, Job};
 use super::metrics;
@@ -33,6 +33,7 @@ pub struct Follow<'a> {
     pub opening: Options,
     pub job: &'a Job,
     pub options: SyncOptions,
+    pub manner: Manner,
     pub may_create: bool,
     pub label_secret: Option<Vec<u8>>,
     pub metrics_file: Option<&'a Path>,
@@ -176,8 +177,9 @@ impl Follow<'_> {
                 )),
                 FollowEvent::Attention(report) => {
                     output::note(format_args!("{}:", peer.name));
-                    attention::warn(&report, Formats::of(Some(store), &peer.opened), self.globals);
-                    peer.print_lost_grants(&report.lost_grants);
+                    let formats = Formats::of(Some(store), &peer.opened);
+                    attention::warn(&report, formats, self.manner, self.globals);
+                    peer.print_lists(&report);
                 }
                 _ => {}
             }

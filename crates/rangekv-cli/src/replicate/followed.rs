@@ -5,14 +5,14 @@ use std::time::Instant;
 
 use indicatif::HumanCount;
 use rangekv::{
-    FollowState, FollowStatus, Follower, LostGrant, Peer, Report, StorageError, Store, SyncError,
-    SyncOptions,
+    FollowState, FollowStatus, Follower, Peer, Report, StorageError, Store, SyncError, SyncOptions,
 };
 use serde_json::{Value, json};
 
 use super::peer::Opened;
 use super::{job, summary};
 use crate::error::{Error, Result};
+use crate::json::harmless;
 use crate::output;
 
 pub struct Followed {
@@ -46,12 +46,18 @@ impl Followed {
         print(&self.name, self.json, &self.with_early_counts(status.clone()));
     }
 
-    /// With `--json`, a line of status that also has the grants.
-    pub fn print_lost_grants(&self, lost: &[LostGrant]) {
-        if self.json && !lost.is_empty() {
+    /// With `--json`, a line of status that also has those lists of `report` that are not empty.
+    pub fn print_lists(&self, report: &Report) {
+        let mut lists: Vec<(_, Vec<_>)> = vec![
+            ("lost_grants", report.lost_grants.iter().map(summary::lost_grant_json).collect()),
+            ("held", report.held.iter().map(summary::held_json).collect()),
+            ("reverted_records", report.reverted_records.iter().map(summary::held_json).collect()),
+        ];
+        lists.retain(|(_, list)| !list.is_empty());
+        if self.json && !lists.is_empty() {
             let mut line = status_json(&self.name, &self.status());
-            line["lost_grants"] = lost.iter().map(summary::lost_grant_json).collect();
-            let _ = output::print(line);
+            lists.into_iter().for_each(|(name, list)| line[name] = list.into());
+            let _ = output::print(harmless(line.to_string().as_bytes()));
         }
     }
 

@@ -1,16 +1,17 @@
 //! The commands that involve a peer: `diff`, `sync`, `serve` and `keygen`.
 
 mod attention;
+mod audit;
 mod diff;
 mod follow;
 mod followed;
 mod job;
+mod journal;
 mod metrics;
 mod peer;
 mod repair;
 mod saved;
 mod serve;
-mod signals;
 mod summary;
 mod sync;
 

@@ -1,147 +1,71 @@
-//! The file of `--save-replaced`. It only grows, by whole lines, and each addition is on disk, in
-//! the file that has the name, before the commit that replaces its records.
+//! The file of `--save-replaced`. Each record is on disk there before the commit that replaces it.
 
-use std::fs::File;
-use std::io::{self, BufReader, BufWriter, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::collections::BTreeSet;
+use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
-use rangekv::Replaced;
-use serde::de::IgnoredAny;
+use rangekv::{Options, Replaced, StorageError, Store};
 
-use crate::args::time;
-use crate::error::{Error, Result};
-use crate::json::{self, Origin};
-use crate::output::BUFFER_BYTES;
-use crate::platform::{self, Permissions};
+use super::journal::{Journal, Kind, Wait};
+use crate::args::{Globals, time};
+use crate::error::Result;
+use crate::json::{Line, Origin};
 
-/// What each line starts with, whether the tree's name is text or base64.
-const LINE_START: &[u8] = b"{\"tree";
+/// A line starts alike whether the tree's name is text or base64.
+const SAVED: Kind =
+    Kind { flag: "--save-replaced", holds: "saved records", line_start: b"{\"tree" };
 
-/// How often an addition is written if the file is taken away each time.
-const TRIES: usize = 3;
-
-/// It is opened anew for each addition, since it may be rotated or deleted at any time.
 pub struct SavedFile {
-    path: PathBuf,
-    /// Those of the first file, for any that is made in its place.
-    permissions: Permissions,
+    journal: Journal,
+    /// The store that is synced, which says which trees hold documents. It may be yet to be made.
+    store: (PathBuf, Options),
+    opened: OnceLock<Store>,
 }
 
 impl SavedFile {
     /// Makes the file, or checks one that earlier syncs have written.
-    pub fn open(path: &Path) -> Result<Self> {
-        match Locked::open(path, None).and_then(|_| Permissions::of(path)) {
-            Ok(permissions) => Ok(Self { path: path.into(), permissions }),
-            Err(error) if error.kind() == ErrorKind::InvalidData => {
-                Err(Error::new(format!("{} {error}", path.display()))
-                    .hint("give --save-replaced another path"))
-            }
-            Err(error) => Err(Error::io("open", path, error)),
-        }
+    pub fn open(path: &Path, store: &Path, globals: &Globals) -> Result<Self> {
+        let store = (store.into(), globals.options()?.create(false).read_only(true));
+        Ok(Self { journal: Journal::open(path, &SAVED)?, store, opened: OnceLock::new() })
     }
 
-    /// Other syncs may add to the same file meanwhile.
     pub fn append(&self, records: &[Replaced]) -> io::Result<()> {
-        self.append_under_name(records).map_err(|error| {
-            io::Error::new(error.kind(), format!("{}: {error}", self.path.display()))
+        let of_documents = self.trees_of_documents(records).map_err(io::Error::other)?;
+        self.journal.append(Wait::ForDisk, &|out| {
+            let (mut line, at) = (String::new(), &time::show(time::now()));
+            records.iter().try_for_each(|Replaced { tree, key, version, value, .. }| {
+                let (origin, is_document) =
+                    (Origin::Replaced { tree, at }, of_documents.contains(&**tree));
+                Line { origin, key, value: Some(value), version: Some(*version), is_document }
+                    .write(&mut line);
+                out.write_all(line.as_bytes())
+            })
         })
     }
 
-    fn append_under_name(&self, records: &[Replaced]) -> io::Result<()> {
-        for _ in 0..TRIES {
-            let file = Locked::open(&self.path, Some(&self.permissions))?;
-            let end = file.append(records)?;
-            // A file that was rotated meanwhile may have been compressed without these lines.
-            if self.path.metadata().is_ok_and(|named| named.len() == end) {
-                return Ok(());
-            }
+    fn trees_of_documents<'a>(
+        &self,
+        records: &'a [Replaced],
+    ) -> rangekv::Result<BTreeSet<&'a [u8]>> {
+        let objects = records.iter().filter(|record| record.value.starts_with(b"{"));
+        let (trees, mut found) =
+            (BTreeSet::from_iter(objects.map(|it| &*it.tree)), BTreeSet::new());
+        if trees.is_empty() {
+            return Ok(found);
         }
-        Err(io::Error::other("another program keeps moving or changing it"))
-    }
-}
-
-/// A file of saved records that no other sync writes to meanwhile.
-struct Locked(File);
-
-impl Drop for Locked {
-    fn drop(&mut self) {
-        // Closing is not enough while a child that is about to `exec` shares the descriptor.
-        let _ = platform::unlock(&self.0);
-    }
-}
-
-impl Locked {
-    fn open(path: &Path, permissions_if_new: Option<&Permissions>) -> io::Result<Self> {
-        let refuse = |why| {
-            Err(io::Error::new(ErrorKind::InvalidData, format!("{why}, and was left untouched")))
+        let (path, options) = &self.store;
+        let store = match self.opened.get() {
+            Some(store) => store,
+            None => match options.open(path) {
+                Err(rangekv::Error::Storage(StorageError::Missing { .. })) => return Ok(found),
+                opened => opened.map(|store| self.opened.get_or_init(|| store))?,
+            },
         };
-        if path.metadata().is_ok_and(|metadata| !metadata.is_file()) {
-            return refuse("is not a file");
+        let snapshot = store.snapshot()?;
+        for tree in trees {
+            found.extend(snapshot.open_tree(tree)?.holds_documents().then_some(tree));
         }
-        let file = match (File::create_new(path), permissions_if_new) {
-            (Ok(file), Some(permissions)) => permissions.give(&file, path).map(|_| file),
-            (Err(error), _) if error.kind() == ErrorKind::AlreadyExists => {
-                File::options().read(true).write(true).create(true).truncate(false).open(path)
-            }
-            (made, _) => made,
-        }?;
-        platform::lock(&file)?;
-        let (locked, mut start) = (Self(file), Vec::new());
-        (&locked.0).take(LINE_START.len() as u64).read_to_end(&mut start)?;
-        if !LINE_START.starts_with(&start) {
-            return refuse("holds something else than saved records");
-        }
-        if start.is_empty() || permissions_if_new.is_none() {
-            sync_directory(path)?;
-        }
-        Ok(locked)
-    }
-
-    /// Returns where the lines end.
-    fn append(&self, records: &[Replaced]) -> io::Result<u64> {
-        self.end_last_line()?;
-        let (mut out, mut line) = (BufWriter::with_capacity(BUFFER_BYTES, &self.0), String::new());
-        let at = &time::show(time::now());
-        for Replaced { tree, key, version, value, .. } in records {
-            let origin = Origin::Replaced { tree, at };
-            json::record_line(&mut line, origin, key, Some(value), Some(*version));
-            out.write_all(line.as_bytes())?;
-        }
-        out.flush()?;
-        self.0.sync_data()?;
-        (&self.0).stream_position()
-    }
-
-    /// Cuts off a line that a crash or a full disk left half written, whose record was therefore
-    /// never replaced. Leaves the position at the file's end.
-    fn end_last_line(&self) -> io::Result<()> {
-        let mut file = &self.0;
-        let (end, mut part) = (file.seek(SeekFrom::End(0))?, Vec::new());
-        let mut start = end;
-        while start > 0 {
-            let from = file.seek(SeekFrom::Start(start.saturating_sub(BUFFER_BYTES as u64)))?;
-            part.resize((start - from) as usize, 0);
-            file.read_exact(&mut part)?;
-            let feed = part.iter().rposition(|&byte| byte == b'\n');
-            start = feed.map_or(from, |feed| from + feed as u64 + 1);
-            if feed.is_some() {
-                break;
-            }
-        }
-        file.seek(SeekFrom::Start(start))?;
-        match serde_json::from_reader::<_, IgnoredAny>(BufReader::new(file)) {
-            Ok(_) => file.seek(SeekFrom::End(0)).and_then(|_| file.write_all(b"\n")),
-            Err(error) if error.is_io() => Err(error.into()),
-            Err(_) => file.set_len(start).and_then(|()| file.seek(SeekFrom::End(0)).map(drop)),
-        }
-    }
-}
-
-/// Makes a new file's name as durable as its lines.
-fn sync_directory(path: &Path) -> io::Result<()> {
-    match path.canonicalize() {
-        // It is gone again, which an addition notices at its end.
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        real => real?.parent().map_or(Ok(()), rangekv::sync_directory),
+        Ok(found)
     }
 }

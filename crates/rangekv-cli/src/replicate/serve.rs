@@ -10,11 +10,12 @@ use rangekv::{
     Access, AnswerOptions, Cancel, Rights, Server, ServerOptions, StorageError, Store, SyncError,
 };
 
+use super::audit::AuditFile;
 use super::job::parse_timeout;
-use super::{read_secret, signals, summary};
+use super::{read_secret, summary};
 use crate::args::Globals;
 use crate::error::{Error, Outcome, Result};
-use crate::{output, platform};
+use crate::{draft, output, platform, signals};
 
 pub const HELP: &str = "\
 With --listen it logs one line for each client to standard error, until SIGINT or SIGTERM.
@@ -29,7 +30,7 @@ An access file gives each client its own secret and rights. SIGHUP reads it agai
 Examples:
   rangekv keygen sync.key
   rangekv serve a.rkv --listen 0.0.0.0:7400 --secret-file sync.key
-  rangekv serve hub.rkv --listen 0.0.0.0:7400 --access access.toml
+  rangekv serve hub.rkv --listen 0.0.0.0:7400 --access access.toml --audit audit.jsonl
   rangekv sync b.rkv 'exec:rangekv serve a.rkv --stdio --read-only' --pull";
 
 /// Lines past this many are dropped while standard error is blocked, so that serving goes on.
@@ -61,6 +62,9 @@ pub struct Args {
     /// Answer only diffs and pulls
     #[arg(long)]
     read_only: bool,
+    /// Add a JSON line to this file for each write that is accepted or refused
+    #[arg(long, value_name = "FILE", value_parser = draft::file_path())]
+    audit: Option<PathBuf>,
     /// Compress for no client
     #[arg(long)]
     no_compress: bool,
@@ -86,15 +90,16 @@ pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
     let path = if args.stdio { platform::path_from_ssh(&args.store) } else { args.store.clone() };
     let store =
         if args.read_only { globals.open_read_only(&path)? } else { globals.open(&path)? };
+    let audit = args.audit.as_deref().map(|file| AuditFile::open(file, globals)).transpose()?;
     match &args.listen {
-        Some(address) => args.listen(store, address, &cancel)?,
-        None => args.answer_once(&store, cancel)?,
+        Some(address) => args.listen(store, address, audit, &cancel)?,
+        None => args.answer_once(&store, audit, cancel)?,
     }
     Ok(Outcome::Done)
 }
 
 impl Args {
-    fn answer_once(&self, store: &Store, cancel: Cancel) -> Result<()> {
+    fn answer_once(&self, store: &Store, audit: Option<AuditFile>, cancel: Cancel) -> Result<()> {
         if io::stdin().is_terminal() || io::stdout().is_terminal() {
             return Err(Error::new(
                 "--stdio speaks a binary protocol, which a terminal would mangle",
@@ -110,6 +115,9 @@ impl Args {
         if let Some(timeout) = self.timeout {
             options = options.timeout(timeout);
         }
+        if let Some(file) = audit {
+            options = options.audit(move |entries| file.append(entries));
+        }
         let Some(file) = &self.access else {
             return Ok(store.answer_stdio(&options).map(drop)?);
         };
@@ -117,7 +125,7 @@ impl Args {
             Error::new("--stdio cannot tell who the client is").hint("name it with --client NAME")
         })?;
         let rights = Access::read_rights(file, client)?;
-        let options = options.rights(rights.clone());
+        let options = options.rights(rights.clone()).client(client);
         cancel_when_rights_change(file.clone(), client.to_owned(), rights, cancel);
         store.answer_stdio(&options).map(drop).map_err(|error| {
             let error = match error {
@@ -131,12 +139,22 @@ impl Args {
         })
     }
 
-    fn listen(&self, store: Store, address: &str, cancel: &Cancel) -> Result<()> {
+    fn listen(
+        &self,
+        store: Store,
+        address: &str,
+        audit: Option<AuditFile>,
+        cancel: &Cancel,
+    ) -> Result<()> {
         let (log, lines) = mpsc::sync_channel(LOG_BACKLOG_LINES);
         let (lose, lost) = mpsc::sync_channel(1);
         let hang_ups = self.access.as_ref().map(|_| signals::watch_hang_ups()).transpose()?;
         let unwritable = crate::error::require_writable(&store).err().filter(|_| !self.read_only);
-        let server = self.start(store, address, self.server_options(log.clone(), lose))?;
+        let mut options = self.server_options(log.clone(), lose);
+        if let Some(file) = audit {
+            options = options.audit(move |entries| file.append(entries));
+        }
+        let server = self.start(store, address, options)?;
         output::note(format_args!("listening on {}", server.local_addr()));
         unwritable
             .iter()

@@ -6,7 +6,7 @@ use indicatif::HumanCount;
 use rangekv::{FutureHorizon, HeldBack, HoldReason, LostGrant, Report, Side, Stranded, SyncError};
 use serde_json::{Value, json};
 
-use super::attention::{self, Formats};
+use super::attention::{self, Formats, Manner};
 use crate::args::Globals;
 use crate::error::{Error, Outcome, Result};
 use crate::json::{with_name, with_names};
@@ -21,12 +21,13 @@ pub struct Count {
 }
 
 #[rustfmt::skip]
-pub const COUNTS: [Count; 14] = [
+pub const COUNTS: [Count; 15] = [
     Count { field: "sent", metric: "sent_records", meaning: "Records that changed the peer.", of: |report| report.sent },
     Count { field: "received", metric: "received_records", meaning: "Records that changed the store.", of: |report| report.received },
     Count { field: "held_back", metric: "held_back_records", meaning: "Records that either side did not apply.", of: |report| report.held_back },
     Count { field: "late_kept", metric: "late_kept_records", meaning: "Late records given a new version.", of: |report| report.late_kept },
     Count { field: "late_dropped", metric: "late_dropped_records", meaning: "Late records removed.", of: |report| report.late_dropped },
+    Count { field: "reverted", metric: "reverted_records", meaning: "Records of the store that were undone because the peer rejected them.", of: |report| report.reverted },
     Count { field: "replaced", metric: "replaced_records", meaning: "Live records of the store that were overwritten or deleted.", of: |report| report.replaced },
     Count { field: "stranded", metric: "stranded_records", meaning: "Records that a one-way sync left, though their source has purged past them.", of: |report| report.stranded },
     Count { field: "unsent", metric: "unsent_records", meaning: "Local writes that the peer lacks, in ranges that are only pulled.", of: |report| report.unsent },
@@ -75,11 +76,11 @@ impl Attempt {
     }
 
     /// Prints what needs attention to standard error, and the summary unless JSON is to follow.
-    pub fn tell(&self, json: bool, globals: &Globals) -> Result<()> {
+    pub fn tell(&self, json: bool, manner: Manner, globals: &Globals) -> Result<()> {
         let Some(report) = self.report() else {
             return Ok(());
         };
-        attention::warn(report, self.formats, globals);
+        attention::warn(report, self.formats, manner, globals);
         if json {
             return Ok(());
         }
@@ -96,6 +97,7 @@ impl Attempt {
         if let Some(report) = self.report() {
             object = totals(std::slice::from_ref(self));
             object["held"] = report.held.iter().map(held_json).collect();
+            object["reverted_records"] = report.reverted_records.iter().map(held_json).collect();
             object["stranded_records"] =
                 report.stranded_records.iter().map(stranded_json).collect();
             object["lost_grants"] = report.lost_grants.iter().map(lost_grant_json).collect();
@@ -128,14 +130,24 @@ fn totals(attempts: &[Attempt]) -> Value {
     object
 }
 
-fn held_json(held: &HeldBack) -> Value {
+pub fn held_json(held: &HeldBack) -> Value {
     let object = json!({
         "version": held.version.as_micros(),
-        "reason": if held.reason == HoldReason::Late { "late" } else { "future" },
+        "reason": reason_json(held.reason),
+        "message": held.message,
         "side": side_json(held.side),
         "can_drop": held.can_drop,
     });
     with_names(object, &[("tree", &held.tree), ("key", &held.key)])
+}
+
+pub fn reason_json(reason: HoldReason) -> &'static str {
+    match reason {
+        HoldReason::Future => "future",
+        HoldReason::Late => "late",
+        HoldReason::Rejected => "rejected",
+        _ => "other",
+    }
 }
 
 fn stranded_json(record: &Stranded) -> Value {
@@ -170,6 +182,7 @@ pub fn line(report: &Report) -> String {
         ("evicted", report.evicted),
         ("stranded", report.stranded),
         ("held back", report.held_back),
+        ("reverted", report.reverted),
         ("kept", report.late_kept),
         ("dropped", report.late_dropped),
     ] {

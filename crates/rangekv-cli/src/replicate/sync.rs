@@ -6,25 +6,26 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Instant;
 
-use rangekv::{Cancel, Direction, Late, Report, StorageError, SyncError, SyncOptions};
+use rangekv::{Cancel, Direction, Late, Rejected, Report, StorageError, SyncError, SyncOptions};
 
-use super::attention::Formats;
+use super::attention::{Formats, Manner};
 use super::diff::{Diff, Listing};
 use super::follow::Follow;
 use super::job::{self, Job};
+use super::metrics;
 use super::repair::Repair;
 use super::saved::SavedFile;
 use super::summary::{self, Attempt};
-use super::{metrics, signals};
 use crate::args::Globals;
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Outcome, Result, require_writable};
-use crate::{draft, escape, output, secret};
+use crate::{draft, escape, json, output, secret, signals};
 
 pub const HELP: &str = "\
 Exit codes: 0 both sides have committed everything, 1 records were held back or a repair lost a
 range, 2 a peer failed or would have deleted too much.
-An interrupted sync keeps what it has received, and the next one goes on from there.
+An interrupted sync keeps what it has received, and the next one goes on from there; an --atomic
+one starts again.
 With --follow it runs until SIGINT or SIGTERM and exits 0, or 2 if a peer has refused it.
 
 Examples:
@@ -33,6 +34,7 @@ Examples:
   rangekv sync a.rkv b.rkv --prefix user/ada/ --prefix team/red/
   rangekv sync a.rkv b.rkv --max-delete-total 1000
   rangekv sync a.rkv b.rkv --repair
+  rangekv sync a.rkv tcp://hub:7400 --atomic --rejected revert --save-replaced lost.jsonl --secret-file ada.key
   rangekv sync new.rkv ssh://db1/var/lib/app/a.rkv --pull
   rangekv sync copy.rkv ssh://db1/var/lib/app/a.rkv --mirror --no-create
   rangekv sync a.rkv tcp://db1:7400 tcp://db2:7400 --no-create --secret-file sync.key --metrics-file sync.prom
@@ -84,6 +86,12 @@ pub struct Args {
     /// Settle records that are older than the other side's purge, in place of holding them back
     #[arg(long, value_enum)]
     late: Option<LateChoice>,
+    /// Have each side commit all that it receives from the other at once, or none of it
+    #[arg(long, conflicts_with = "late")]
+    atomic: bool,
+    /// What becomes of records that the peer's check refuses
+    #[arg(long, value_enum, default_value = "hold")]
+    rejected: RejectedChoice,
     /// Write the outcome to this file in Prometheus' text format, on failure too
     #[arg(long, value_name = "FILE", value_parser = draft::file_path())]
     metrics_file: Option<PathBuf>,
@@ -100,6 +108,16 @@ enum LateChoice {
     Drop,
 }
 
+#[derive(clap::ValueEnum, Clone, Copy, Debug, PartialEq)]
+enum RejectedChoice {
+    /// Keep and report them, and do not send them again
+    Hold,
+    /// Keep them, and send them again
+    Retry,
+    /// Put the peer's records in their place; with --atomic, undo their whole transactions
+    Revert,
+}
+
 pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
     super::peer::check_key_is_used(&args.job.peer_key, &args.peers)?;
     if args.mirror && args.peers.len() > 1 {
@@ -114,6 +132,12 @@ pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
     if args.follow && args.mirror {
         return Err(Error::new("--mirror cannot follow, as a wiped source would empty it at once")
             .hint("follow with --pull, and run --mirror from a timer"));
+    }
+    if args.push && args.rejected == RejectedChoice::Revert {
+        return Err(Error::new(
+            "--rejected revert needs the peer's records, and --push fetches none",
+        )
+        .hint("revert in a sync without --push"));
     }
     let cancel = signals::watch()?;
     let mut outcomes = if args.dry_run {
@@ -137,6 +161,15 @@ impl Args {
             (_, true) => Direction::Push,
             _ => Direction::Both,
         }
+    }
+
+    fn manner(&self) -> Manner {
+        let rejected = match self.rejected {
+            RejectedChoice::Hold => Rejected::Hold,
+            RejectedChoice::Retry => Rejected::Retry,
+            RejectedChoice::Revert => Rejected::Revert,
+        };
+        Manner { is_atomic: self.atomic, rejected, only_pushes: self.push, evicts: self.evict }
     }
 
     fn diff_each(&self, globals: &Globals, cancel: &Cancel) -> Vec<Result<Outcome>> {
@@ -168,6 +201,7 @@ impl Args {
             store: &self.store,
             job: &self.job,
             options: self.options(&self.own_options(), globals, cancel)?,
+            manner: self.manner(),
             may_create: !self.push && !self.no_create,
             label_secret: self.label_secret_file.as_deref().map(secret::read).transpose()?,
             opening: globals.options()?,
@@ -198,7 +232,7 @@ impl Args {
                 attempt.outcome = self.sync(peer, &own, globals, cancel, attempt);
                 attempt.elapsed += started.elapsed();
             }
-            printed = printed.and(attempt.tell(self.job.json, globals));
+            printed = printed.and(attempt.tell(self.job.json, self.manner(), globals));
         }
         if let Some(repair) = &repair {
             attempts
@@ -221,7 +255,7 @@ impl Args {
         if self.job.json {
             let mut object = summary::json(&attempts);
             repair.iter().for_each(|repair| repair.add_to(&mut object));
-            printed = output::print(object);
+            printed = output::print(json::harmless(object.to_string().as_bytes()));
         }
         // A reader that has gone away has no say in the exit code.
         let unwritten = [recorded, printed].into_iter().filter_map(Result::err);
@@ -279,9 +313,10 @@ impl Args {
         cancel: &Cancel,
     ) -> Result<SyncOptions> {
         let mut options = self.job.options(own, globals, cancel)?.evict(self.evict);
+        options = options.atomic(self.atomic).rejected(self.manner().rejected);
         if let Some(path) = &self.save_replaced {
             self.check_output(path, "--save-replaced", globals)?;
-            let file = Arc::new(SavedFile::open(path)?);
+            let file = Arc::new(SavedFile::open(path, &self.store, globals)?);
             options = options.on_replace(move |records| file.append(records));
         }
         Ok(options)
