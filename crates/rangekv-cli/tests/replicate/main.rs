@@ -3,6 +3,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod access;
+mod checks;
 mod conflicts;
 mod diff;
 mod encryption;

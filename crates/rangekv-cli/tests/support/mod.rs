@@ -97,3 +97,10 @@ impl Sandbox {
         serde_json::from_str(&self.ok(&["stat", store, "--json"])).unwrap()
     }
 }
+
+/// Parses JSON Lines.
+#[track_caller]
+pub fn json_lines(text: impl AsRef<[u8]>) -> Vec<serde_json::Value> {
+    let text = str::from_utf8(text.as_ref()).unwrap();
+    text.lines().map(|line| serde_json::from_str(line).expect(line)).collect()
+}
