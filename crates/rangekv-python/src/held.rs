@@ -14,9 +14,10 @@ use std::time::Duration;
 
 use pyo3::prelude::*;
 
-use crate::callback::{forget_other_threads, is_in_a_callback, refuse_unless_reads_are_allowed};
+use crate::callback::{
+    forget_other_threads, is_in_a_callback, refuse_unless_reads_are_allowed, take_interruption,
+};
 use crate::error::{ClosedError, Failure, Result};
-use crate::wait::take_interruption;
 
 static FORKS: AtomicU64 = AtomicU64::new(0);
 

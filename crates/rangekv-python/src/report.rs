@@ -103,7 +103,7 @@ pub fn status<'py>(py: Python<'py>, status: &FollowStatus) -> PyResult<Fields<'p
         first_sync_done lag repeats_syncs sent received held_back bytes_sent bytes_received
         refused_deletes unsent);
     fields.set_item("state", status.state.to_string())?;
-    fields.set_item("last_error", status.last_error.as_deref().map(crate::callback::describe))?;
+    fields.set_item("last_error", status.last_error.as_deref().map(crate::error::describe))?;
     Ok(fields)
 }
 

@@ -8,11 +8,13 @@ use pyo3::sync::MutexExt;
 use pyo3::types::{PyBytes, PyTuple};
 use rangekv::{Bytes, Iter};
 
-use crate::callback::{Records, refuse_unless_reads_are_allowed};
+use crate::callback::refuse_unless_reads_are_allowed;
 use crate::convert::Span;
 use crate::error::{Failure, Result};
 use crate::held::{Detached, Held, Owner, lock};
 use crate::transaction::TransactionTree;
+
+pub type Records = Box<dyn DoubleEndedIterator<Item = rangekv::Result<(Vec<u8>, Vec<u8>)>> + Send>;
 
 /// Batches start small, for those who want only the first entry, and grow up to these limits.
 const FIRST_ENTRIES: usize = 4;

@@ -19,22 +19,6 @@ pub const TICK: Duration = Duration::from_millis(50);
 static MAIN_THREAD: AtomicU64 = AtomicU64::new(0);
 static GET_IDENT: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
 
-thread_local!(static INTERRUPTION: RefCell<Option<PyErr>> = const { RefCell::new(None) });
-
-/// Has the call that this thread is making raise `exception` once the library returns.
-pub fn interrupt(exception: PyErr) {
-    INTERRUPTION.set(Some(exception));
-}
-
-pub fn is_interrupted() -> bool {
-    INTERRUPTION.with_borrow(Option::is_some)
-}
-
-#[inline]
-pub fn take_interruption() -> Option<PyErr> {
-    INTERRUPTION.try_with(RefCell::take).ok()?
-}
-
 #[pyfunction]
 pub fn set_main_thread(py: Python<'_>, ident: u64) -> PyResult<()> {
     MAIN_THREAD.store(ident, Relaxed);

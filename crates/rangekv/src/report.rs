@@ -194,6 +194,8 @@ pub struct Replaced {
     pub version: Version,
     /// The record's value.
     pub value: Bytes,
+    /// Whether the tree holds documents, so that the value is JSON.
+    pub is_document: bool,
 }
 
 /// A horizon that a side did not adopt, because it is ahead of that side's wall clock.

@@ -316,7 +316,7 @@ impl Args {
         options = options.atomic(self.atomic).rejected(self.manner().rejected);
         if let Some(path) = &self.save_replaced {
             self.check_output(path, "--save-replaced", globals)?;
-            let file = Arc::new(SavedFile::open(path, &self.store, globals)?);
+            let file = Arc::new(SavedFile::open(path)?);
             options = options.on_replace(move |records| file.append(records));
         }
         Ok(options)

@@ -29,6 +29,8 @@ fn an_interrupted_sync_keeps_its_progress() {
                     .any(|line| line.starts_with("rangekv_sync_success") && line.ends_with(" 0"))
             );
         }
+        // The last commit of a writer that was killed shows only once the next has had its turn.
+        drop(here.write().unwrap());
         let kept = here.len().unwrap();
         assert!((1..RECORDS.into()).contains(&kept), "{kept}");
         assert_eq!(json(&sandbox, &["sync", "a", "b"]).1["received"], u64::from(RECORDS) - kept);

@@ -4,19 +4,15 @@
 //! every use of a store, and an exiting interpreter first waits for the functions that are at work.
 //! A check or an audit may read, since the library calls those where no reader has to wait.
 
-mod check;
-mod index;
 mod merge;
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use pyo3::prelude::*;
 
-pub use self::check::{with_audit, with_check};
-pub use self::index::{Index, Records};
-pub use self::merge::{describe, take_exception, with_merges};
+pub use self::merge::with_merges;
 use crate::error::{BusyError, ClosedError, Result};
 
 static RUNNING: AtomicUsize = AtomicUsize::new(0);
@@ -62,7 +58,7 @@ impl Callback {
     }
 
     /// Likewise, for a function that may read stores.
-    fn with_reads<R>(&self, call: impl FnOnce(&Bound<'_, PyAny>) -> R) -> PyResult<R> {
+    pub fn with_reads<R>(&self, call: impl FnOnce(&Bound<'_, PyAny>) -> R) -> PyResult<R> {
         self.allowing(Allowed::Reads, call)
     }
 
@@ -119,6 +115,22 @@ pub fn refuse_in_a_callback() -> Result<()> {
 #[inline]
 pub fn refuse_unless_reads_are_allowed() -> Result<()> {
     if ALLOWED.get() == Allowed::Nothing { refuse_in_a_callback() } else { Ok(()) }
+}
+
+thread_local!(static INTERRUPTION: RefCell<Option<PyErr>> = const { RefCell::new(None) });
+
+/// Has the call that this thread is making raise `exception` once the library returns.
+pub fn interrupt(exception: PyErr) {
+    INTERRUPTION.set(Some(exception));
+}
+
+pub fn is_interrupted() -> bool {
+    INTERRUPTION.with_borrow(Option::is_some)
+}
+
+#[inline]
+pub fn take_interruption() -> Option<PyErr> {
+    INTERRUPTION.try_with(RefCell::take).ok()?
 }
 
 /// A child of `fork` has only the thread that forked.

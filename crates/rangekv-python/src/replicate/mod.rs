@@ -1,5 +1,6 @@
 //! Calls that involve a peer: syncs and diffs, followers and servers.
 
+mod check;
 mod follower;
 mod job;
 mod server;

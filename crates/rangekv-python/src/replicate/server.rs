@@ -9,9 +9,11 @@ use std::time::Duration;
 use pyo3::prelude::*;
 use rangekv::{Access, Report, ServerOptions};
 
+use super::check::{with_audit, with_check};
 use super::settings::GivenSecret;
-use crate::callback::{Callback, describe, refuse_in_a_callback, with_audit, with_check};
+use crate::callback::{Callback, refuse_in_a_callback};
 use crate::error::Result;
+use crate::error::describe;
 use crate::file::File;
 use crate::held::{Detached, Held, lock};
 use crate::report::{self, Fields};

@@ -290,6 +290,29 @@ fn a_limit_on_deletes_counts_a_delete_that_beats_a_later_edit() {
 }
 
 #[test]
+fn a_diff_tells_other_clocks_from_other_values() {
+    let ([here, there], time) = sharing(json!({"a": 1}));
+    let kinds = || here.diff(&there).map(|it| (it.different, it.version_only)).unwrap();
+    patch(&here, &time, json!({"a": 1}));
+    assert_eq!(kinds(), (0, 1));
+    patch(&there, &time, json!({"a": 2}));
+    assert_eq!(kinds(), (1, 0));
+}
+
+#[test]
+fn a_write_with_a_version_counts_once_and_is_checked_even_if_it_loses() {
+    let tree = Store::temporary().unwrap().open_documents("orders").unwrap().untyped().clone();
+    let (mut txn, at) = (tree.write().unwrap(), rangekv::Version::from_micros);
+    assert!(txn.insert_at("k", r#"{"a":1}"#, at(5)).unwrap());
+    assert_eq!(txn.repeated_keys().unwrap(), 0);
+    txn.commit().unwrap();
+    assert!(
+        tree.insert_at("k", "[1]", at(4)).is_err() && !tree.insert_at("k", "{}", at(4)).unwrap()
+    );
+    assert_eq!(tree.get("k").unwrap().unwrap(), br#"{"a":1}"#[..]);
+}
+
+#[test]
 fn documents_never_mix_with_other_records() {
     let ([with, _], _) = sharing(json!({"a": 1}));
     with.insert("other", "tree").unwrap();

@@ -439,7 +439,6 @@ impl<'a> World<'a> {
 
         self.count("rejections", report.held_back > 0);
         self.count("rejections that were not sent again", has_withheld);
-        self.count("reverts left to the next sync", reverts && is_put_off);
         self.count("reverts", report.reverted > 0);
         self.count("reverts of a transaction", report.reverted > refused.len() as u64);
         self.count(

@@ -36,32 +36,26 @@ impl Writer {
         if clock > self.clock.latest() {
             self.clock.allow_for(clock);
         }
-        self.put_document(entry(key, clock, json), old.as_ref(), edit)
+        let stored = edited(entry(key, clock, json), old.as_ref(), edit)?;
+        let is_change = json.is_none() || stored.is_some();
+        if is_change { self.put(entry(key, clock, stored.as_deref())) } else { Ok(()) }
     }
 
     /// [`insert_at`](Self::insert_at) and its kin, where the value is JSON. Says whether the write
     /// stands.
     pub(in crate::store) fn write_document_at(&mut self, new: Entry<'_>) -> Result<bool> {
-        self.txn.revert(self.tree().id, new.key)?;
-        let old = self.current(new.key)?;
+        let old = self.committed().get(new.key)?;
         let rank = |stamp, is_live: bool| (stamp, !is_live);
-        let beats = |old: &Stored| {
+        let wins = old.as_ref().is_none_or(|old| {
             rank(new.stamp, new.value.is_some()) > rank(old.stamp, old.value.is_some())
-        };
-        if !old.as_ref().is_none_or(beats) {
-            return Ok(false);
+        });
+        // One that loses must be a document all the same.
+        let stored = edited(new, old.as_ref().filter(|_| wins), Edit::Assign)?;
+        if !wins || (new.value.is_some() && stored.is_none()) {
+            return self.txn.revert(self.tree().id, new.key).map(|()| wins).map_err(Into::into);
         }
         self.clock.allow_for(Version::from_micros(new.stamp));
-        self.put_document(new, old.as_ref(), Edit::Assign).map(|()| true)
-    }
-
-    fn put_document(&mut self, new: Entry<'_>, old: Option<&Stored>, edit: Edit) -> Result<()> {
-        let Some(json) = new.value else { return self.put(new) };
-        let document = Document::of(old).map_err(undecodable(new.key))?;
-        let stored = document
-            .edit(edit, json, Version::from_micros(new.stamp))
-            .map_err(|problem| Error::Document { key: new.key.to_vec(), problem })?;
-        stored.map_or(Ok(()), |stored| self.put(Entry { value: Some(&stored), ..new }))
+        self.put(Entry { value: stored.as_deref(), ..new }).map(|()| true)
     }
 
     /// Stores `value` again under a later `version`, or under about that if it is a document whose
@@ -83,4 +77,12 @@ impl Writer {
         self.clock.allow_for(document.version());
         self.put(entry(key, document.version(), Some(&document.encode())))
     }
+}
+
+/// What to store once the JSON of `new` is written over `old`. `None` for a delete, or if nothing differs.
+fn edited(new: Entry<'_>, old: Option<&Stored>, edit: Edit) -> Result<Option<Vec<u8>>> {
+    let Some(json) = new.value else { return Ok(None) };
+    let document = Document::of(old).map_err(undecodable(new.key))?;
+    let stored = document.edit(edit, json, Version::from_micros(new.stamp));
+    stored.map_err(|problem| Error::Document { key: new.key.to_vec(), problem })
 }

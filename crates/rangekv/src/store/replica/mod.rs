@@ -32,7 +32,7 @@ pub use self::check::{AuditEntry, IncomingWrite};
 pub(crate) use self::check::{Check, Gate, Hold, Judge, MAX_MESSAGE_BYTES, Remembered};
 pub(crate) use self::forest::{Forest, OwnRecord, Run};
 pub(crate) use self::served::Served;
-pub(crate) use self::stage::Stage;
+pub(crate) use self::stage::{Stage, Visit};
 pub(crate) use self::values::{
     Gathered, LeftoverName, Leftovers, PART_BYTES, Part, Source, ValueRef, Wait,
 };

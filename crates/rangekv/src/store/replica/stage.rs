@@ -11,6 +11,9 @@ use crate::store::handle::Store;
 
 const MAX_CACHE_BYTES: usize = 8 << 20;
 
+/// Gets a record with the side that it is from. A large value comes beside its record, in parts.
+pub(crate) type Visit<'a> = &'a mut dyn FnMut(Side, RecordRef<'_>, Option<Gathered>) -> Result<()>;
+
 pub(crate) struct Stage(Database);
 
 /// The peer's records and ours lie in trees of their own.
@@ -44,12 +47,7 @@ impl Stage {
         Ok(is_whole)
     }
 
-    /// Shows `visit` each record. A large value comes beside its record, in parts.
-    pub fn each(
-        &self,
-        store: &Store,
-        visit: &mut dyn FnMut(Side, RecordRef<'_>, Option<Gathered>) -> Result<()>,
-    ) -> Result<()> {
+    pub fn each(&self, store: &Store, visit: Visit<'_>) -> Result<()> {
         let snapshot = self.0.snapshot()?;
         for (owner, catalog) in CATALOGS {
             for name in snapshot.tree_names_in(catalog, b"")? {

@@ -63,7 +63,11 @@ impl Diff {
         let mut kind = DifferenceKind::OnlyThere;
         if let Some((rank, ours)) = ours {
             self.strays.claim(rank);
+            let json = ours.hash_of_json()?.map(|json| terms.salt.digest(&json));
             let same = match head.payload {
+                Payload::Head(Some(digest)) if json.is_some() => {
+                    json.is_some_and(|it| it.starts_with(&digest))
+                }
                 // Records that differ under one version can differ only in their values.
                 _ if ours.version() == head.version => false,
                 Payload::Head(Some(digest)) => {

@@ -349,14 +349,16 @@ impl Form {
         if !writer.has_room(item, if let Self::Whole(_) = self { value_bytes } else { 0 }) {
             return Ok(false);
         }
-        let digest = || terms.salt.digest(record.label());
         match self {
             Self::Whole(new) => {
                 writer.push(item, new.unwrap_or(version), record.value()?.as_deref().into())
             }
             Self::Offer => write_offer(writer, terms, record)?,
             Self::Head { contested } => {
-                let digest = contested.then(digest).and_then(|it| it.first_chunk().copied());
+                let json = contested.then(|| record.hash_of_json()).transpose()?.flatten();
+                let digest = contested
+                    .then(|| terms.salt.digest(json.as_ref().map_or(record.label(), |it| it)));
+                let digest = digest.and_then(|it| it.first_chunk().copied());
                 writer.push(item, version, Payload::Head(digest));
             }
         }

@@ -10,15 +10,13 @@ use crate::error::{Error, Result, SyncError};
 use crate::record::RecordRef;
 use crate::report::Side;
 use crate::store::Store;
-use crate::store::replica::{Applier, Gathered, Stage};
+use crate::store::replica::{Applier, Stage, Visit};
 use crate::sync::budget::ByTree;
 use crate::sync::wire::Verdict;
 
 /// What has come and is not in the batch.
 #[derive(Default)]
 pub(crate) struct Whole(Option<Stage>);
-
-type Visit<'a> = &'a mut dyn FnMut(Side, RecordRef<'_>, Option<Gathered>) -> Result<()>;
 
 impl Whole {
     pub fn stage(&mut self, store: &Store) -> Result<&Stage> {

@@ -493,6 +493,7 @@ impl Applier {
                 version: Version::from_micros(stamp),
                 // A copy, so as not to keep the whole page that it lies in.
                 value: value[..].into(),
+                is_document: self.writer.tree().policy.documents,
             });
         }
         if self.unsaved_bytes >= SAVE_BYTES { self.save() } else { Ok(()) }

@@ -19,6 +19,7 @@ pub(crate) use self::remainder::Run;
 use super::values::{ValueRef, WHOLE_BYTES};
 use crate::error::Error;
 use crate::record::{Document, Policy, Precedence, RecordRef, Version, Winner};
+use crate::shown::json_of;
 use crate::store::changes::Checkpoint;
 use crate::store::coverage::Inventory;
 use crate::store::handle::Store;
@@ -192,6 +193,14 @@ impl<'a> OwnRecord<'a> {
     pub fn is_within(&self, theirs: RecordRef<'_>) -> Result<bool> {
         let ours = self.source.get(self.key)?;
         Ok(Document::winner(theirs.entry(), ours.as_ref()) == Ok(Winner::New))
+    }
+
+    /// For a live document, a hash of what it shows, whatever its clocks are.
+    pub fn hash_of_json(&self) -> Result<Option<[u8; 32]>, Error> {
+        let stored =
+            Policy::is_of_documents(self.source.note()).then(|| self.value()).transpose()?;
+        let json = stored.flatten().map(|stored| json_of(self.key, &stored)).transpose()?;
+        Ok(json.map(|json| blake3::hash(&json).into()))
     }
 
     pub fn value_ref(&self) -> ValueRef {

@@ -8,7 +8,7 @@ use pyo3::prelude::*;
 use pyo3::types::PyString;
 use rangekv::{IncomingWrite, ServerOptions};
 
-use super::Callback;
+use crate::callback::Callback;
 use crate::report;
 
 pub fn with_check(options: ServerOptions, check: Callback) -> ServerOptions {

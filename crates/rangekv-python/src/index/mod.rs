@@ -4,6 +4,8 @@
 //! A record for which the function fails is set aside, so no peer's record can block writes or
 //! syncs. While there is such a record, each read raises the function's exception for it.
 
+mod field;
+
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -13,15 +15,14 @@ use pyo3::prelude::*;
 use pyo3::types::PyBytes;
 use rangekv::{Codec, CodecError, OrderedKeys, Snapshot, Tree, TypedIndex};
 
-use super::Callback;
+pub use self::field::FieldIndex;
+use crate::callback::{Callback, interrupt, is_interrupted};
 use crate::convert::Span;
 use crate::error::{Error, Result};
 use crate::held::{Detached, Held};
-use crate::scan::{Entries, Scan, Shape};
+use crate::scan::{Entries, Records, Scan, Shape};
 use crate::source::Source;
-use crate::wait::{interrupt, is_interrupted, is_main_thread};
-
-pub type Records = Box<dyn DoubleEndedIterator<Item = rangekv::Result<(Vec<u8>, Vec<u8>)>> + Send>;
+use crate::wait::is_main_thread;
 
 /// Leaves keys and values as they are.
 enum Plain {}

@@ -1,12 +1,14 @@
 //! Which Python exception each failure becomes. A failure is made without the GIL.
 
+mod raised;
+
 use std::io;
 
 use pyo3::import_exception;
 use pyo3::prelude::*;
 use rangekv::{LinkError, StorageError};
 
-use crate::callback;
+pub use self::raised::{Raised, describe};
 
 import_exception!(rangekv._errors, BusyError);
 import_exception!(rangekv._errors, ClosedError);
@@ -56,10 +58,10 @@ impl From<rangekv::Error> for Failure {
     #[cold]
     fn from(error: rangekv::Error) -> Self {
         use rangekv::Error as E;
-        if let Some(exception) = callback::take_exception(&error) {
+        if let Some(exception) = raised::take_exception(&error) {
             return exception.into();
         }
-        let message = callback::describe(&error);
+        let message = describe(&error);
         Self::from(match &error {
             E::Storage(cause) => of_storage(cause, message),
             E::Sync(cause) => of_sync(cause, message),
