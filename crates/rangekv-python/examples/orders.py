@@ -53,10 +53,14 @@ def main(folder: Path) -> None:
         hub.serve("127.0.0.1:0", access_file=folder / "access.toml", check=check) as server,
     ):
 
-        def sync(store: rangekv.Store, atomic: bool = False) -> rangekv.Report:
-            peer, key = f"tcp://{server.address}", store.path.with_suffix(".key")
+        def sync(store: rangekv.Store, give_up: bool = False) -> rangekv.Report:
+            """Each side takes all of a sync or none of it."""
             return store.reconcile(
-                peer, secret_file=key, granted=True, rejected="revert", atomic=atomic
+                f"tcp://{server.address}",
+                secret_file=store.path.with_suffix(".key"),
+                granted=True,
+                atomic=True,
+                rejected="revert" if give_up else "hold",
             )
 
         adas, bobs = ada.open_documents("orders"), bob.open_documents("orders")
@@ -73,10 +77,11 @@ def main(folder: Path) -> None:
         merged = {"customer": "acme", "quantity": 3, "status": "open", "note": "fragile"}
         assert adas["o1"] == bobs["o1"] == merged
 
-        # The hub refuses a write, and its own order comes back.
+        # The hub refuses a write. Bob is told why, and gives up what he has not synced.
         bobs.patch("o2", {"quantity": 0})
-        [refused] = sync(bob).reverted_records
+        [refused] = sync(bob).held
         assert refused.message == "the quantity must be from 1 to 99"
+        assert sync(bob, give_up=True).reverted == 1
         assert bobs["o2"]["quantity"] == 5
         assert invoice(hub.path) == [b"o1", b"o2"]
 
@@ -84,7 +89,7 @@ def main(folder: Path) -> None:
         with ada.write() as txn:
             txn.open_documents("orders").patch("o1", {"status": "paid"})
             txn.open_documents("payments")["p1"] = {"order": "o1", "cents": 4500}
-        assert sync(ada, atomic=True).sent == 2
+        assert sync(ada).sent == 2
 
         # Bob finds the order by its customer. He has no right to the payment.
         sync(bob)

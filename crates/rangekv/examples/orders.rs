@@ -34,9 +34,9 @@ fn check(write: &IncomingWrite<'_>) -> std::result::Result<(), String> {
     }
 }
 
-/// Each side takes all of a sync or none of it, and what the hub refuses is undone.
-fn sync(device: &Store, hub: &Remote) -> Result<Report> {
-    let options = SyncOptions::new().granted(true).atomic(true).rejected(Rejected::Revert);
+/// Each side takes all of a sync or none of it.
+fn sync(device: &Store, hub: &Remote, rejected: Rejected) -> Result<Report> {
+    let options = SyncOptions::new().granted(true).atomic(true).rejected(rejected);
     Ok(device.reconcile_with(hub, &options)?)
 }
 
@@ -93,30 +93,30 @@ fn main() -> Result<()> {
             &Order { customer: customer.into(), status: "open".into(), note: String::new() },
         )?;
     }
-    sync(&ada, &ada_hub)?;
-    assert_eq!(sync(&ben, &ben_hub)?.received, 2);
+    sync(&ada, &ada_hub, Rejected::Hold)?;
+    assert_eq!(sync(&ben, &ben_hub, Rejected::Hold)?.received, 2);
     assert_eq!(bill(&hub_path)?, 3);
 
     // Offline, the two edit different fields of one order. Both edits survive.
     ada_orders.patch("north/1", &json!({"status": "shipped"}))?;
     ben_orders.patch("north/1", &json!({"note": "ring twice"}))?;
-    sync(&ada, &ada_hub)?;
-    sync(&ben, &ben_hub)?;
+    sync(&ada, &ada_hub, Rejected::Hold)?;
+    sync(&ben, &ben_hub, Rejected::Hold)?;
     let order: Order = ben_orders.get("north/1")?.ok_or("the order is missing")?;
     assert_eq!((&*order.status, &*order.note), ("shipped", "ring twice"));
     println!("merged: {order:?}");
 
-    // The hub refuses two of Ben's writes, and he gets its orders back.
+    // The hub refuses two of Ben's writes. He is told why, and chooses to give up what he has not synced.
     ben_orders.patch("north/1", &json!({"status": "open"}))?;
     ben_orders.remove("north/2")?;
-    let report = sync(&ben, &ben_hub)?;
-    for refused in &report.reverted_records {
+    for refused in sync(&ben, &ben_hub, Rejected::Hold)?.held {
         println!("refused {}: {:?}", refused.key.escape_ascii(), refused.message);
     }
+    let report = sync(&ben, &ben_hub, Rejected::Revert)?;
     assert_eq!((report.reverted, ben_orders.untyped().len()?), (2, 2));
 
     // An index follows every write, whoever made it.
-    sync(&ada, &ada_hub)?;
+    sync(&ada, &ada_hub, Rejected::Hold)?;
     let by_customer = ada_orders.open_index("customer")?;
     let of_acme: Vec<(_, Order)> = by_customer.get("acme").collect::<rangekv::Result<_>>()?;
     assert_eq!(Vec::from_iter(of_acme.iter().map(|(_, order)| &*order.note)), ["ring twice", ""]);

@@ -68,8 +68,7 @@ fn warn_of_reverted(report: &Report, manner: Manner, globals: &Globals) {
     }
     let unnamed = report.reverted.saturating_sub(listed.len().min(NAMED_KEYS) as u64);
     if unnamed > 0 {
-        let why =
-            if manner.is_atomic { ", rejected or written together with one that was" } else { "" };
+        let why = if manner.is_atomic { ", as the peer has refused the whole" } else { "" };
         output::warn(format_args!("and reverted {} more{why}", HumanCount(unnamed)));
     }
 }
@@ -162,7 +161,7 @@ fn advise_on_rejected(report: &Report, manner: Manner, lists_all: bool) {
         output::note(format_args!(
             "hint: --rejected revert --save-replaced FILE saves such records{}, and puts the peer's in their place",
             if manner.is_atomic {
-                " and all that was written in one transaction with them"
+                " and, with --atomic, every other write that the peer lacks"
             } else {
                 ""
             }

@@ -34,7 +34,7 @@ Examples:
   rangekv sync a.rkv b.rkv --prefix user/ada/ --prefix team/red/
   rangekv sync a.rkv b.rkv --max-delete-total 1000
   rangekv sync a.rkv b.rkv --repair
-  rangekv sync a.rkv tcp://hub:7400 --atomic --rejected revert --save-replaced lost.jsonl --secret-file ada.key
+  rangekv sync a.rkv tcp://hub:7400 --rejected revert --save-replaced lost.jsonl --secret-file ada.key
   rangekv sync new.rkv ssh://db1/var/lib/app/a.rkv --pull
   rangekv sync copy.rkv ssh://db1/var/lib/app/a.rkv --mirror --no-create
   rangekv sync a.rkv tcp://db1:7400 tcp://db2:7400 --no-create --secret-file sync.key --metrics-file sync.prom
@@ -114,7 +114,7 @@ enum RejectedChoice {
     Hold,
     /// Keep them, and send them again
     Retry,
-    /// Put the peer's records in their place; with --atomic, undo their whole transactions
+    /// Put the peer's records in their place; with --atomic, undo every write that the peer lacks
     Revert,
 }
 

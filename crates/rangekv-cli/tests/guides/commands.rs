@@ -32,6 +32,7 @@ fn a_guide_that_is_wrong_or_untested_fails() {
         (format!("{put}$ echo tcp://127.0.0.1:7400\n```"), "no server"),
         (format!("{put}{serve} &\n```"), "job %1 is never stopped"),
         (format!("{put}```\n```sh\nrangekv stat a.rkv\n```"), ":4: a block must be"),
+        ("```rust\n// From README.md\nnot in it\n```".into(), "README.md lacks"),
         ("```sh\n# Not run: why.\nrangekv stat a.rkv\n```".into(), "command that is run"),
     ] {
         let found = follow(&Page::parse("example.md", &text)).unwrap_err();

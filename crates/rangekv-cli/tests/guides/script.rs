@@ -35,6 +35,13 @@ pub fn steps(page: &Page) -> Result<Vec<Step>, String> {
         let first = block.lines.first().map_or("", |line| &line.text);
         if first.starts_with("# Not run: ") || first.starts_with("// Not run: ") {
             continue;
+        } else if let Some(path) = first.strip_prefix("// From ") {
+            let source =
+                std::fs::read_to_string(crate::page::root().join(path)).unwrap_or_default();
+            if let Some(line) = block.lines[1..].iter().find(|it| !source.contains(it.text.trim()))
+            {
+                return Err(page.fault(block.start, &format!("{path} lacks {:?}", line.text)));
+            }
         } else if let Some(name) = first.strip_prefix("# Save as ") {
             let text = block.lines.iter().map(|line| format!("{}\n", line.text)).collect();
             steps.push(Step::Save { name: name.into(), text });

@@ -126,6 +126,18 @@ pub enum SyncError {
         tree: Vec<u8>,
     },
 
+    /// An [atomic](crate::SyncOptions::atomic) sync would have to leave a tree out. Nothing has moved.
+    #[error(
+        "an atomic sync needs all of its trees, but the two sides do not both have the documents or the \
+         merge function of tree {}; mend that, or name the other trees",
+        quoted(tree)
+    )]
+    #[non_exhaustive]
+    NotWhole {
+        /// The tree's name.
+        tree: Vec<u8>,
+    },
+
     /// The [audit](crate::ServerOptions::audit) failed, so the writes that it was given were not made.
     #[error("cannot audit the client's writes: {source}")]
     #[non_exhaustive]

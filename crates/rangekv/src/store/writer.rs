@@ -61,6 +61,7 @@ pub(crate) struct KnownRow {
     pub to: Option<Vec<u8>>,
     /// Below the first version tombstones are gone, and below the second records are late.
     pub horizons: (Version, Version),
+    pub firm: Version,
 }
 
 /// Keys that have gone without tombstones, so that the feed cannot serve a cursor from before `commit`.

@@ -195,6 +195,12 @@ fn a_follower_pushes_nothing_past_a_whole_that_was_refused() {
 fn what_cannot_be_whole_is_refused_by_name() {
     let ([hub, device], _) = stores();
     device.insert("key", "value").unwrap();
+    device.open_documents("orders").unwrap();
+    hub.open_tree("orders").unwrap().insert("plain", "value").unwrap();
+    assert!(matches!(
+        device.reconcile_with(&hub, &atomic()),
+        Err(Error::Sync(SyncError::NotWhole { .. }))
+    ));
     let outcome = device.reconcile_with(&hub, &atomic().offer_protocol(2));
     assert!(
         matches!(outcome, Err(Error::Sync(SyncError::OldPeer { .. }))) && hub.is_empty().unwrap()

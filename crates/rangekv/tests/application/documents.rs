@@ -259,6 +259,36 @@ fn a_deleted_document_is_purged_and_a_stale_copy_is_late() {
 }
 
 #[test]
+fn a_purged_delete_still_holds_when_its_key_is_used_again() {
+    for is_made_elsewhere in [false, true] {
+        let ([hub, stale], time) = sharing(json!({"card": 1}));
+        delete(&hub, &time);
+        hub.purge_all_trees(time.tick()).unwrap();
+        let maker = if is_made_elsewhere { time.store() } else { hub.clone() };
+        patch(&maker, &time, json!({"customer": 2}));
+        is_made_elsewhere.then(|| maker.reconcile(&hub).unwrap());
+        stale.reconcile(&hub).unwrap();
+        assert_eq!(order(&hub, "o1"), Some(json!({"customer": 2})));
+        assert!(is_made_elsewhere || are_equal(&stale, &hub));
+        assert_eq!(merged(&stale, &hub), Some(json!({"customer": 2})));
+    }
+}
+
+#[test]
+fn a_delete_from_before_a_purge_still_beats_a_later_edit() {
+    let ([hub, deleter], time) = sharing(json!({"a": 1}));
+    let editor = time.store();
+    editor.reconcile(&hub).unwrap();
+    delete(&deleter, &time);
+    hub.purge_all_trees(time.tick()).unwrap();
+    patch(&editor, &time, json!({"a": 2}));
+    for device in [&editor, &deleter, &editor] {
+        device.reconcile(&hub).unwrap();
+    }
+    assert_eq!([&hub, &editor, &deleter].map(|it| order(it, "o1")), [None, None, None]);
+}
+
+#[test]
 fn a_field_from_the_future_is_held_back_until_the_clock_is_repaired() {
     let folder = tempfile::tempdir().unwrap();
     let (hub, path) = (Store::temporary().unwrap(), folder.path().join("device"));

@@ -138,17 +138,65 @@ fn a_limit_on_deletes_holds_for_reverts() {
 }
 
 #[test]
-fn an_atomic_revert_undoes_the_transaction_and_sends_the_others() {
-    let ([hub, device], _) = stores();
+fn an_atomic_revert_undoes_the_whole_and_saves_it() {
+    let ([hub, device], time) = stores();
+    hub.insert("theirs", "old").unwrap();
+    device.reconcile(&hub).unwrap();
     let mut txn = device.write().unwrap();
-    txn.insert("line", "bad").unwrap();
-    txn.open_documents("orders").unwrap().insert("o1", &json!({"lines": 0})).unwrap();
-    txn.open_documents("orders").unwrap().patch("o1", &json!({"lines": 1})).unwrap();
+    txn.insert("line", "good").unwrap();
+    txn.open_documents("orders").unwrap().insert("o1", &json!({"state": "bad"})).unwrap();
     txn.commit().unwrap();
-    device.insert("unrelated", "good").unwrap();
+    device.open_documents("orders").unwrap().patch("o1", &json!({"lines": 1})).unwrap();
+    time.tick();
+    hub.insert("theirs", "new").unwrap();
+    let (options, losers) = reverting();
+    let report = sync(&device, &options.atomic(true), &hub, &strict());
+    assert_eq!((report.reverted, report.reverted_records.len(), report.sent), (2, 1, 0));
+    assert!(are_equal(&hub, &device) && losers.lock().unwrap().contains(&"good".into()));
+}
+
+#[test]
+fn a_record_that_cannot_be_reverted_is_reported_as_held() {
+    let ([hub, device], _) = stores();
+    hub.insert_at("ahead", "value", rangekv::Version::from_micros(u64::MAX / 2)).unwrap();
+    device.insert("key", "bad").unwrap();
     let report = sync(&device, &reverting().0.atomic(true), &hub, &strict());
-    assert_eq!((report.reverted, report.sent, order(&hub, "o1")), (2, 1, None));
-    assert!(are_equal(&hub, &device));
+    assert_eq!((report.reverted, report.reverted_records.len(), report.held_back), (0, 0, 2));
+
+    // What is only pushed cannot be fetched back, and so nothing of its whole is.
+    let pushed = rangekv::SyncRange::new("x"..).direction(rangekv::Direction::Push);
+    device.insert("z", "good").unwrap();
+    let report = sync(
+        &device,
+        &reverting().0.atomic(true).ranges([rangekv::SyncRange::new("k".."l"), pushed]),
+        &hub,
+        &strict(),
+    );
+    assert_eq!((report.reverted, report.held_back, report.sent), (0, 1, 0));
+}
+
+#[test]
+fn a_rejection_ends_once_the_hub_has_that_record_or_a_later_one() {
+    for (atomic, follows, is_same) in (0..8).map(|bits| (bits & 1 > 0, bits & 2 > 0, bits & 4 > 0))
+    {
+        let ([hub, device], time) = stores();
+        let (options, answer) = (SyncOptions::new().atomic(atomic), strict());
+        device.insert("key", "bad").unwrap();
+        sync(&device, &options, &hub, &answer);
+        let mut pair = follows.then(|| link(&device, &options, &hub, &answer));
+        device.insert("later", "good").unwrap();
+        pair.iter_mut().for_each(|pair| drop(pair.run()));
+        time.tick();
+        match is_same {
+            true => drop(hub.reconcile_with(&device, &SyncOptions::new().prefix("key")).unwrap()),
+            false => hub.insert("key", "mended").unwrap(),
+        }
+        match &mut pair {
+            Some(pair) => assert!(!pair.run().0.is_empty() && pair.confirm().unwrap()),
+            None => assert_eq!(sync(&device, &options, &hub, &answer).held_back, 0),
+        }
+        assert!(are_equal(&hub, &device));
+    }
 }
 
 #[test]
@@ -165,6 +213,7 @@ fn a_hubs_purge_does_not_drop_a_delete_that_it_has_refused() {
             [("key".into(), "frozen".into())]
         );
     }
+    sync(&device, &SyncOptions::new().direction(rangekv::Direction::Pull), &hub, &strict());
     assert_eq!(sync(&device, &reverting().0, &hub, &frozen).reverted, 1);
     assert!(are_equal(&hub, &device));
 }

@@ -44,8 +44,6 @@ fn is_refused(place: usize, old: &Option<Value>, new: &Option<Value>) -> bool {
 struct Replica {
     store: Store,
     heard: Vec<Heard>,
-    /// The step of the application's write, where that was the last change.
-    written_in: [Option<usize>; PLACES],
     /// The records that the hub may have refused, and those that it must not be sent again.
     doubtful: Vec<(usize, Fingerprint)>,
     remembered: Vec<(usize, Fingerprint)>,
@@ -139,7 +137,6 @@ impl<'a> World<'a> {
         let replica = |_| Replica {
             store: time.store(),
             heard: vec![Heard::default(); PLACES],
-            written_in: [None; PLACES],
             doubtful: Vec::new(),
             remembered: Vec::new(),
             copy: Default::default(),
@@ -181,8 +178,7 @@ impl<'a> World<'a> {
     }
 
     fn write(&mut self, replica: usize) {
-        let (rng, Replica { store, heard, written_in, .. }) =
-            (&mut self.rng, &mut self.replicas[replica]);
+        let (rng, Replica { store, heard, .. }) = (&mut self.rng, &mut self.replicas[replica]);
         let places = Vec::from_iter(scope(replica).filter(|_| rng.u8(..4) == 0));
         let mut txn = store.write().unwrap();
         self.step += 1;
@@ -218,7 +214,7 @@ impl<'a> World<'a> {
                 (Action::Patch(patch), _) => txn.open_documents(tree).unwrap().patch(key, patch),
             }
             .unwrap();
-            (heard[place], written_in[place]) = (next, Some(self.step));
+            heard[place] = next;
         }
         txn.commit().unwrap();
     }
@@ -372,19 +368,13 @@ impl<'a> World<'a> {
             )
         };
         let has_taken = |side: usize| (0..PLACES).any(|it| has_changed(side, it));
+        assert!(
+            !plan.atomic || !has_taken(1) || lacks(1).is_empty(),
+            "{context}: the hub has a part"
+        );
         if plan.atomic && !reverts {
-            assert!(!has_taken(1) || lacks(1).is_empty(), "{context}: the hub has a part");
             let is_whole = if plan.hands_over { lacks(1).is_empty() } else { lacks(0).is_empty() };
             assert!(!has_taken(0) || is_whole, "{context}: the device has taken or evicted a part");
-        }
-        if plan.atomic && reverts {
-            let undone = Vec::from_iter(refused.iter().filter_map(|&it| device.written_in[it]));
-            let is_sibling =
-                |place: usize| device.written_in[place].is_some_and(|it| undone.contains(&it));
-            assert!(
-                !(0..PLACES).any(|it| is_sibling(it) && has_changed(1, it)),
-                "{context}: half a transaction got in"
-            );
         }
         // A sync that fills a device may have to leave a revert to the next. It then reports the record.
         let is_put_off = matches!(&outcome, Outcome::Finished(report) if report.held_back > 0)
@@ -435,12 +425,11 @@ impl<'a> World<'a> {
                 held.into_iter().filter(|&it| !has_changed(0, it)).map(|it| (it, after[0][it])),
             );
         }
-        (0..PLACES).filter(|&it| has_changed(0, it)).for_each(|it| device.written_in[it] = None);
 
         self.count("rejections", report.held_back > 0);
         self.count("rejections that were not sent again", has_withheld);
         self.count("reverts", report.reverted > 0);
-        self.count("reverts of a transaction", report.reverted > refused.len() as u64);
+        self.count("reverts of a whole", report.reverted > refused.len() as u64);
         self.count(
             "wholes refused",
             plan.atomic && !may_stay.is_empty() && lacks(1).len() > may_stay.len(),

@@ -66,6 +66,11 @@ impl Document {
         }
     }
 
+    /// That of a key with no record, whose deletes from before the `horizon` have been purged.
+    pub fn purged_before(horizon: Version) -> Self {
+        Self { deleted: horizon.as_micros().checked_sub(1), lives: Vec::new() }
+    }
+
     pub fn of_value(value: &[u8]) -> Result<Self, String> {
         Self::decode(value, false).ok_or_else(|| NOT_A_DOCUMENT.into())
     }
@@ -146,10 +151,21 @@ impl Document {
         check_stored(stored).map(Some)
     }
 
-    /// What becomes of our record when the peer's `new` one meets it.
-    pub fn winner(new: Entry<'_>, old: Option<&Stored>) -> Result<Winner, String> {
-        let mut merged = Self::of_peer(new)?;
-        merged.merge(Self::of(old)?);
+    /// What becomes of our record when the peer's `new` one meets it. Our store has seen every record
+    /// from before the `horizon`. So a life from then that is older than all of ours was ended by a delete,
+    /// which has been purged.
+    pub fn winner(
+        new: Entry<'_>,
+        old: Option<&Stored>,
+        horizon: Version,
+    ) -> Result<Winner, String> {
+        let (mut merged, ours) = (Self::of_peer(new)?, Self::of(old)?);
+        let oldest = ours.lives.first().map_or(0, |(birth, _)| horizon.as_micros().min(*birth));
+        merged.merge(ours);
+        let ended = merged.lives.iter().map(|(birth, _)| *birth).rfind(|birth| *birth < oldest);
+        if ended.is_some() {
+            merged.merge(Self { deleted: ended, lives: Vec::new() });
+        }
         if merged.lives.len() > MAX_LIVES {
             return Err(format!("the document was made by more than {MAX_LIVES} replicas at once"));
         }

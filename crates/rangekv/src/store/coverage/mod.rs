@@ -76,6 +76,13 @@ impl Writer {
         Ok(version < self.horizons_at(key, version)?.0)
     }
 
+    /// A record of `key` that is older than this, and that the selected tree lacks, was deleted.
+    pub(super) fn firm_horizon(&mut self, key: &[u8]) -> Result<Version> {
+        self.horizons_at(key, Version::MIN)?;
+        let row = self.tree().known_row.as_ref().filter(|row| row.has(key));
+        Ok(row.map_or(Version::MIN, |row| row.firm))
+    }
+
     #[inline]
     fn horizons_at(&mut self, key: &[u8], version: Version) -> Result<(Version, Version)> {
         let tree = self.tree();
@@ -96,7 +103,8 @@ impl Writer {
         let row = rows.at(key);
         let horizons = (row.value.horizon.at, row.value.late_before());
         let (from, to) = (row.from.to_vec(), row.to.map(<[u8]>::to_vec));
-        self.tree_mut().known_row = Some(KnownRow { from, to, horizons });
+        self.tree_mut().known_row =
+            Some(KnownRow { from, to, horizons, firm: row.value.horizon.firm });
         Ok(horizons)
     }
 

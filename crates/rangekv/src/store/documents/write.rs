@@ -36,7 +36,7 @@ impl Writer {
         if clock > self.clock.latest() {
             self.clock.allow_for(clock);
         }
-        let stored = edited(entry(key, clock, json), old.as_ref(), edit)?;
+        let stored = self.edited(entry(key, clock, json), old.as_ref(), edit)?;
         let is_change = json.is_none() || stored.is_some();
         if is_change { self.put(entry(key, clock, stored.as_deref())) } else { Ok(()) }
     }
@@ -50,12 +50,31 @@ impl Writer {
             rank(new.stamp, new.value.is_some()) > rank(old.stamp, old.value.is_some())
         });
         // One that loses must be a document all the same.
-        let stored = edited(new, old.as_ref().filter(|_| wins), Edit::Assign)?;
+        let stored = self.edited(new, old.as_ref().filter(|_| wins), Edit::Assign)?;
         if !wins || (new.value.is_some() && stored.is_none()) {
             return self.txn.revert(self.tree().id, new.key).map(|()| wins).map_err(Into::into);
         }
         self.clock.allow_for(Version::from_micros(new.stamp));
         self.put(Entry { value: stored.as_deref(), ..new }).map(|()| true)
+    }
+
+    /// What to store once the JSON of `new` is written over `old`. `None` for a delete, or if nothing
+    /// differs.
+    fn edited(
+        &mut self,
+        new: Entry<'_>,
+        old: Option<&Stored>,
+        edit: Edit,
+    ) -> Result<Option<Vec<u8>>> {
+        let (Some(json), clock) = (new.value, Version::from_micros(new.stamp)) else {
+            return Ok(None);
+        };
+        let document = match old {
+            None => Document::purged_before(self.firm_horizon(new.key)?.min(clock)),
+            old => Document::of(old).map_err(undecodable(new.key))?,
+        };
+        let stored = document.edit(edit, json, clock);
+        stored.map_err(|problem| Error::Document { key: new.key.to_vec(), problem })
     }
 
     /// Stores `value` again under a later `version`, or under about that if it is a document whose
@@ -77,12 +96,4 @@ impl Writer {
         self.clock.allow_for(document.version());
         self.put(entry(key, document.version(), Some(&document.encode())))
     }
-}
-
-/// What to store once the JSON of `new` is written over `old`. `None` for a delete, or if nothing differs.
-fn edited(new: Entry<'_>, old: Option<&Stored>, edit: Edit) -> Result<Option<Vec<u8>>> {
-    let Some(json) = new.value else { return Ok(None) };
-    let document = Document::of(old).map_err(undecodable(new.key))?;
-    let stored = document.edit(edit, json, Version::from_micros(new.stamp));
-    stored.map_err(|problem| Error::Document { key: new.key.to_vec(), problem })
 }

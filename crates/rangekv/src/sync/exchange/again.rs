@@ -77,9 +77,10 @@ impl Exchange {
             && self.job.syncs()
             && self.detour.is_none()
             && crowding.comparisons < MAX_COMPARISONS;
-        if ending == Ending::Settled && can_compare && self.context.wants_to_revert() {
-            let forest = self.new_snapshot()?;
-            if self.context.has_more_to_revert(forest.is_none())? {
+        if ending == Ending::Settled && can_compare && self.context.has_rejections_to_weigh() {
+            // A whole is reverted as it was sent, without what has been written since.
+            let forest = if self.context.terms.is_atomic { None } else { self.new_snapshot()? };
+            if self.context.weigh_rejections(forest.is_none())? {
                 self.compare_again(forest, COMPARE, Start::Opens)?;
                 self.detour = Some(Message::new(MessageKind::Again, vec![COMPARE]));
             }

@@ -25,7 +25,7 @@ use super::transfer::{Context, Receiver, Sender, Trial, Whole};
 use super::wire::{
     Message, MessageKind, Payload, Protocol, Purpose, RecordReader, Request, Tables,
 };
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, SyncError};
 use crate::report::Side;
 use crate::store::replica::{Forest, Inventory, Run, split_item};
 
@@ -232,6 +232,11 @@ impl Exchange {
                 let Context { terms, reconciler, .. } = &mut *self.context;
                 terms.agree_on_documents(reconciler.set_mut())?;
                 self.agree();
+                if let Some(left_out) =
+                    self.context.terms.unmergeable().next().filter(|_| self.context.terms.is_atomic)
+                {
+                    return Err(SyncError::NotWhole { tree: left_out.tree }.into());
+                }
                 self.context.recall_rejections(hints.check)?;
                 if !self.acquaintance.would_pull {
                     self.context.note_own_scopes()?;
@@ -303,7 +308,7 @@ impl Exchange {
                 return Err(Violation::OutOfOrder.into());
             }
             arrival.item.clone_into(&mut self.last_item);
-            self.context.claim_reverted(arrival.item)?;
+            self.context.meet_rejected(arrival)?;
             if let Some(listing) = &mut self.listing {
                 if !listing.meet(&mut self.context, arrival)? {
                     if let Payload::Offer(_) = arrival.payload {

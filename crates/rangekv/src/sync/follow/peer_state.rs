@@ -189,15 +189,19 @@ impl PeerState {
     }
 
     /// Notes that `receiver` has dealt with a record of a push, and has not held it back. It takes
-    /// the place of the sender's held-back record of that key, and of an older one of the receiver's,
-    /// unless the two `merge`.
-    pub(super) fn release(&mut self, receiver: Side, record: RecordRef<'_>, merge: bool) {
+    /// the place of the sender's held-back record of that key, and of the receiver's if it `replaces` that.
+    pub(super) fn release(
+        &mut self,
+        receiver: Side,
+        record: RecordRef<'_>,
+        replaces: impl FnOnce(&HeldBack) -> bool,
+    ) {
         // Until the next sync, the listed records have to stand for the unlisted ones.
         if self.unlisted == 0 {
             let place = (record.tree.into(), record.key.into());
             self.held[receiver as usize].remove(&place);
             let others = &mut self.held[receiver.other() as usize];
-            if !merge && others.get(&place).is_some_and(|held| held.version < record.version) {
+            if others.get(&place).is_some_and(replaces) {
                 others.remove(&place);
             }
         }

@@ -204,19 +204,20 @@ impl Job {
     /// Does what has to wait until both sides have everything.
     pub fn finish(&mut self, context: &mut Context) -> Result<()> {
         self.take_surplus(context, Vec::new())?;
-        context.revert_strays(self.intake())?;
+        context.settle_rejections(self.intake())?;
         context.apply_deletes(self.intake())?;
-        context.remember_rejections();
-        if !context.commit_whole(self.intake())? {
+        context.commit(self.intake())?;
+        let is_taken = context.commit_whole(self.intake())?;
+        context.report_reverts()?;
+        if !is_taken {
             return Ok(());
         }
         match self {
             Self::Diff(Some(diff)) => diff.flush(),
             Self::HandOver(hand_over) => hand_over.settle_whole(context),
             Self::Sync(_) | Self::Mirror(_) if context.terms.sends(Side::There) => {
-                context.commit(self.intake())?;
                 // A client's purge would pass no check, and a hub's would drop deletes that it has refused.
-                let is_wary = context.terms.gate.check.is_some() || context.ledger.has_rejections();
+                let is_wary = context.terms.gate.check.is_some() || context.has_rejections();
                 let horizons = is_wary.then(|| std::mem::take(&mut context.terms.theirs.horizons));
                 let adopted = self.adopt(context);
                 horizons.into_iter().for_each(|it| context.terms.theirs.horizons = it);

@@ -14,7 +14,7 @@ pub enum Rejected {
     /// document loses all its edits that the peer lacks. [`on_replace`](crate::SyncOptions::on_replace)
     /// gets the loser, and a [limit on deletes](crate::SyncOptions::max_delete) counts it if it goes.
     ///
-    /// An [atomic](crate::SyncOptions::atomic) sync reverts all that is left of the record's
-    /// transaction, and then sends the rest. A record in a range that is only pushed is held.
+    /// An [atomic](crate::SyncOptions::atomic) sync **reverts all that the peer lacks**, as the
+    /// peer has refused the whole. A record in a range that is only pushed is held.
     Revert,
 }

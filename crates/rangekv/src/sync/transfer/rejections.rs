@@ -3,18 +3,22 @@
 //! It remembers them in its store, and later syncs report them without sending them. Or it *reverts*
 //! them: once the peer has settled, the two compare again, and for those keys alone this side acts as
 //! a mirror. A record that has been written since it was refused is never reverted.
+//!
+//! A store does not know which of its records one transaction has written. So an atomic sync, which
+//! must not send a part of one, withholds or reverts all that the peer lacks.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Context, Intake};
 use crate::error::Result;
-use crate::record::{RecordRef, Rule, Version};
-use crate::report::{MAX_LISTED, Side};
-use crate::store::Checkpoint;
-use crate::store::replica::{Applier, Flow, Hold, Judge, OwnRecord, Remembered, item_prefix};
-use crate::sync::ledger::Ledger;
+use crate::record::{Precedence, RecordRef, Rule, Version, Winner};
+use crate::report::{HeldBack, MAX_LISTED, Side};
+use crate::store::replica::{
+    Applier, Flow, Hold, Judge, OwnRecord, Remembered, item_prefix, split_item,
+};
 use crate::sync::options::Rejected;
 use crate::sync::terms::Terms;
+use crate::sync::wire::{Arrival, Payload};
 
 /// A sync compares again no more often than this in order to revert.
 const MAX_ROUNDS: u32 = 32;
@@ -22,43 +26,28 @@ const MAX_ROUNDS: u32 = 32;
 #[derive(Default)]
 pub(crate) struct Rejections {
     mode: Rejected,
-    peer: [u8; 8],
-    /// `None` if the peer has no check.
-    judge: Option<Judge>,
+    judge: Judge,
     remembered: Option<Remembered>,
+    /// Whether what is remembered has turned out to be outdated.
+    is_outdated: bool,
+    rounds: u32,
+    /// By its item, the label of each record that is to be reverted, and its rejection.
+    doomed: BTreeMap<Vec<u8>, (Vec<u8>, HeldBack)>,
+    found: Found,
+}
+
+/// What one comparison has shown. The numbers are ranks of our records.
+#[derive(Default)]
+struct Found {
     /// Whether a record that is remembered keeps all of an atomic sync from being sent.
     blocks_all: bool,
-    /// The items that were remembered, and are sent again.
-    retried: BTreeSet<Vec<u8>>,
-    revert: Revert,
-}
-
-#[derive(Default)]
-struct Revert {
-    rounds: u32,
-    /// The item and the label of each record that is to go.
-    records: BTreeSet<(Vec<u8>, Vec<u8>)>,
-    /// In an atomic sync, the versions and the commits of their transactions.
-    versions: BTreeSet<Version>,
-    commits: BTreeSet<Checkpoint>,
-    /// By their items, the versions and labels of those for which the peer has sent a record.
+    /// Those that are remembered and not sent, and those that the peer turns out to have or to beat.
+    withheld: Vec<u64>,
+    needless: BTreeSet<u64>,
+    /// Those that are to be reverted, and so not sent.
+    undone: Vec<u64>,
+    /// By their items, the versions and labels of those of them for which the peer has sent a record.
     replaced: BTreeMap<Vec<u8>, (Version, Vec<u8>)>,
-    /// The ranks of those that the comparison has come to.
-    met: Vec<u64>,
-}
-
-impl Revert {
-    fn takes(&self, ours: OwnRecord<'_>, terms: &Terms) -> bool {
-        self.rounds > 0
-            && is_two_way(terms, ours.tree, ours.key)
-            && (self.records.contains(&(ours.item.to_vec(), ours.label().to_vec()))
-                || self.versions.contains(&ours.version())
-                || self.commits.contains(&ours.arrival()))
-    }
-}
-
-fn is_two_way(terms: &Terms, tree: &[u8], key: &[u8]) -> bool {
-    *terms.scopes.get(tree, key) == Flow::BOTH
 }
 
 fn item_of(tree: &[u8], key: &[u8]) -> Vec<u8> {
@@ -67,38 +56,49 @@ fn item_of(tree: &[u8], key: &[u8]) -> Vec<u8> {
 
 impl Rejections {
     pub fn new(mode: Rejected, address: Option<[u8; 8]>) -> Self {
-        Self { mode, peer: address.unwrap_or_default(), ..Self::default() }
+        Self {
+            mode,
+            judge: Judge { peer: address.unwrap_or_default(), token: None },
+            ..Self::default()
+        }
     }
 
     /// Whether our record of this `rank` stays here, though the peer lacks it.
-    pub fn withholds(
-        &mut self,
-        rank: u64,
-        ours: OwnRecord<'_>,
-        terms: &Terms,
-        ledger: &mut Ledger,
-    ) -> bool {
-        if self.revert.takes(ours, terms) {
-            self.revert.met.push(rank);
-            return true;
-        } else if self.blocks_all {
-            return true;
-        }
-        let message = self.remembered.as_ref().and_then(|it| it.message(ours.item, ours.label()));
-        let Some(message) = message else { return false };
-        let stays = self.keeps_to_memory(ours, terms);
-        if stays {
-            ledger.withhold(ours.by_label(), &message);
+    pub fn withholds(&mut self, rank: u64, ours: OwnRecord<'_>, terms: &Terms) -> bool {
+        if self.is_doomed(ours, terms) {
+            self.found.undone.push(rank);
+        } else if self.message(ours, terms).is_some() {
+            self.found.withheld.push(rank);
         } else {
-            self.retried.insert(ours.item.to_vec());
+            return self.found.blocks_all;
         }
-        stays
+        true
     }
 
-    /// Nothing is reverted on the strength of an old verdict.
-    fn keeps_to_memory(&self, ours: OwnRecord<'_>, terms: &Terms) -> bool {
-        self.mode == Rejected::Hold
-            || (self.mode == Rejected::Revert && !is_two_way(terms, ours.tree, ours.key))
+    /// It takes the peer's record, and in an atomic sync that of every key which is sent.
+    fn may_revert(&self, terms: &Terms, tree: &[u8], key: &[u8]) -> bool {
+        self.mode == Rejected::Revert
+            && *terms.scopes.get(tree, key) == Flow::BOTH
+            && !(terms.is_atomic && terms.scopes.values().any(|flow| *flow == Flow::WRITE))
+    }
+
+    fn is_doomed(&self, ours: OwnRecord<'_>, terms: &Terms) -> bool {
+        match terms.is_atomic {
+            _ if self.doomed.is_empty() => false,
+            true => self.may_revert(terms, ours.tree, ours.key),
+            false => self.doomed.get(ours.item).is_some_and(|(label, _)| label == ours.label()),
+        }
+    }
+
+    /// That of an earlier rejection that still holds. Nothing is reverted on the strength of one.
+    fn message(&self, ours: OwnRecord<'_>, terms: &Terms) -> Option<String> {
+        let remembered = self
+            .remembered
+            .as_ref()
+            .filter(|_| !self.is_outdated && self.mode != Rejected::Retry)?;
+        remembered
+            .message(ours.item, ours.label())
+            .filter(|_| !self.may_revert(terms, ours.tree, ours.key))
     }
 
     /// By which the peer's record of a key is judged.
@@ -138,7 +138,7 @@ impl Rejections {
     }
 
     fn replaced(&self, tree: &[u8], key: &[u8]) -> Option<&(Version, Vec<u8>)> {
-        let replaced = &self.revert.replaced;
+        let replaced = &self.found.replaced;
         (!replaced.is_empty()).then(|| replaced.get(&item_of(tree, key))).flatten()
     }
 }
@@ -146,90 +146,105 @@ impl Rejections {
 impl Context {
     /// Takes the `token` of the peer's check from its welcome.
     pub fn recall_rejections(&mut self, token: Option<[u8; 8]>) -> Result<()> {
-        let this = &mut self.rejections;
-        this.judge = token.map(|token| Judge { peer: this.peer, token });
-        this.remembered = this.judge.and_then(|judge| Remembered::of(&self.store, judge));
+        self.rejections.judge.token = token;
+        self.rejections.remembered = Remembered::of(&self.store, self.rejections.judge);
         self.restart_rejections()
     }
 
     /// For each comparison, as ranks hold only for one.
     pub fn restart_rejections(&mut self) -> Result<()> {
-        let Self { rejections: this, reconciler, terms, ledger, .. } = self;
-        (this.revert.replaced, this.revert.met, this.blocks_all) = Default::default();
-        let Some(remembered) = this.remembered.as_ref().filter(|_| terms.is_atomic) else {
-            return Ok(());
-        };
-        for item in remembered.items() {
-            if let Some((_, ours)) = reconciler.set_mut().find(&item)?
-                && terms.admits(Side::Here, ours.tree, ours.key)
-                && this.keeps_to_memory(ours, terms)
-                && let Some(message) = remembered.message(&item, ours.label())
-            {
-                ledger.withhold(ours.by_label(), &message);
-                this.blocks_all = true;
-            }
-        }
-        Ok(())
-    }
-
-    /// Notes that the peer has a record of `item`.
-    pub fn claim_reverted(&mut self, item: &[u8]) -> Result<()> {
-        let revert = &mut self.rejections.revert;
-        if revert.rounds > 0
-            && let Some((_, ours)) = self.reconciler.set_mut().find(item)?
-            && revert.takes(ours, &self.terms)
-        {
-            revert.replaced.insert(item.to_vec(), (ours.version(), ours.label().to_vec()));
-        }
-        Ok(())
-    }
-
-    /// Whether the peer has rejected records that are to be reverted.
-    pub fn wants_to_revert(&self) -> bool {
-        let Rejections { mode, revert, .. } = &self.rejections;
-        *mode == Rejected::Revert
-            && revert.rounds < MAX_ROUNDS
-            && self.ledger.verdicts().next().is_some()
-    }
-
-    /// Once the peer has settled: takes its verdicts, and says whether to compare again for them. If
-    /// that `keeps_snapshot`, a record that has changed since stays held, and is left to the next sync.
-    pub fn has_more_to_revert(&mut self, keeps_snapshot: bool) -> Result<bool> {
-        let Self { rejections: Rejections { revert, .. }, reconciler, terms, ledger, .. } = self;
-
-        let (mut verdicts, latest) = (Vec::new(), self.store.cursor_at_latest()?);
-        for held in ledger.verdicts().filter(|held| is_two_way(terms, &held.tree, &held.key)) {
-            let item = item_of(&held.tree, &held.key);
+        let Self { rejections: this, reconciler, terms, .. } = self;
+        this.found = Found::default();
+        for item in this.remembered.iter().filter(|_| terms.is_atomic).flat_map(Remembered::items) {
             let ours = reconciler
                 .set_mut()
                 .find(&item)?
-                .filter(|(_, ours)| ours.version() == held.version);
-            let Some((_, ours)) = ours else { continue };
-            if keeps_snapshot
-                && latest.standing(ours.tree, ours.key)?.is_none_or(|it| *it.label != *ours.label())
-            {
-                continue;
-            }
-            revert.records.insert((item.clone(), ours.label().to_vec()));
-            if terms.is_atomic {
-                revert.versions.insert(ours.version());
-                revert.commits.extend(terms.ours.has_tables.then(|| ours.arrival()));
-            }
-            verdicts.push(held.clone());
+                .filter(|(_, it)| terms.admits(Side::Here, it.tree, it.key));
+            this.found.blocks_all |=
+                ours.is_some_and(|(_, ours)| this.message(ours, terms).is_some());
         }
-        let (has_more, listed) = (!verdicts.is_empty(), &mut ledger.ours.report.reverted_records);
-        // A document that has merged with the peer's meanwhile is refused once more.
-        let again = BTreeSet::from_iter(verdicts.iter().map(|it| (&it.tree, &it.key)));
-        listed.retain(|it| !again.contains(&(&it.tree, &it.key)));
-        listed.extend(verdicts.iter().take(MAX_LISTED - listed.len()).cloned());
-        revert.rounds += u32::from(has_more);
+        Ok(())
+    }
+
+    /// Notes what a record of the peer's means for a rejected one of ours.
+    pub fn meet_rejected(&mut self, theirs: Arrival<'_>) -> Result<()> {
+        let Self { rejections: this, store, reconciler, terms, .. } = self;
+        if this.doomed.is_empty() && this.remembered.is_none() {
+            return Ok(());
+        }
+        let Some((rank, ours)) = reconciler.set_mut().find(theirs.item)? else { return Ok(()) };
+        if this.is_doomed(ours, terms) {
+            this.found.replaced.insert(ours.item.to_vec(), (ours.version(), ours.label().to_vec()));
+        } else if this.message(ours, terms).is_some() {
+            let is_same = match theirs.payload {
+                Payload::Offer(offer) => terms.salt.digest(ours.label()).starts_with(offer.digest),
+                _ => theirs.whole().is_ok_and(|theirs| store.label_of(theirs) == ours.label()),
+            };
+            let new = Precedence {
+                version: theirs.version,
+                live: !matches!(theirs.payload, Payload::Tombstone),
+            };
+            let winner = terms
+                .ours
+                .window(store, ours.tree, ours.key, Rule::Winner)
+                .between(new, ours.precedence());
+            this.found.needless.extend((is_same || winner == Some(Winner::New)).then_some(rank));
+        }
+        Ok(())
+    }
+
+    /// Whether there may be a reason to compare again, now that the peer has settled.
+    pub fn has_rejections_to_weigh(&self) -> bool {
+        let Rejections { mode, rounds, found, .. } = &self.rejections;
+        found.blocks_all
+            || (*mode == Rejected::Revert
+                && *rounds < MAX_ROUNDS
+                && self.ledger.verdicts().next().is_some())
+    }
+
+    /// Takes the peer's verdicts, and says whether to compare again: to revert, or to send a whole that
+    /// was withheld in vain. If that `keeps_snapshot`, a record that has changed since stays held.
+    pub fn weigh_rejections(&mut self, keeps_snapshot: bool) -> Result<bool> {
+        let Self { rejections: this, store, reconciler, terms, ledger, .. } = self;
+        if this.found.blocks_all {
+            this.is_outdated =
+                this.found.withheld.iter().all(|rank| this.found.needless.contains(rank));
+            return Ok(this.is_outdated);
+        }
+        let (mut has_more, latest) = (false, store.cursor_at_latest()?);
+        for held in ledger.verdicts() {
+            let item = item_of(&held.tree, &held.key);
+            let Some((_, ours)) = reconciler.set_mut().find(&item)? else { continue };
+            let stands =
+                latest.standing(ours.tree, ours.key)?.is_some_and(|it| *it.label == *ours.label());
+            if ours.version() == held.version
+                && this.may_revert(terms, ours.tree, ours.key)
+                && (stands || !keeps_snapshot)
+            {
+                // A document that has merged with the peer's meanwhile is refused once more.
+                this.doomed.insert(item.clone(), (ours.label().to_vec(), held.clone()));
+                has_more = true;
+            }
+        }
+        this.rounds += 1;
         Ok(has_more)
     }
 
-    /// At the end, removes the records that are to go and whose keys the peer has turned out to lack.
-    pub fn revert_strays(&mut self, intake: &mut dyn Intake) -> Result<()> {
-        for rank in std::mem::take(&mut self.rejections.revert.met) {
-            let replaced = &self.rejections.revert.replaced;
+    /// Once all has come: reports what was withheld, and removes the records that are to be reverted and
+    /// whose keys the peer lacks.
+    pub fn settle_rejections(&mut self, intake: &mut dyn Intake) -> Result<()> {
+        let Self { rejections: this, reconciler, terms, ledger, .. } = self;
+        let mut withheld = BTreeSet::new();
+        for &rank in this.found.withheld.iter().filter(|rank| !this.found.needless.contains(rank)) {
+            if let Some(ours) = reconciler.set_mut().record(rank)?
+                && withheld.insert(ours.item.to_vec())
+            {
+                ledger.withhold(ours.by_label(), &this.message(ours, terms).unwrap_or_default());
+            }
+        }
+        self.remember_rejections(&withheld);
+        for rank in std::mem::take(&mut self.rejections.found.undone) {
+            let replaced = &self.rejections.found.replaced;
             if self
                 .reconciler
                 .set_mut()
@@ -242,17 +257,53 @@ impl Context {
         Ok(())
     }
 
-    /// At the end, notes what the peer has refused.
-    pub fn remember_rejections(&self) {
-        let (Rejections { judge, retried, .. }, refused) =
-            (&self.rejections, Vec::from_iter(self.ledger.verdicts()));
-        if let Some(judge) = judge.filter(|_| !refused.is_empty() || !retried.is_empty())
-            && self
-                .store
-                .remember_rejections(judge, &refused, |item| retried.contains(item))
-                .is_err()
-        {
+    /// Notes what the peer has refused, and forgets what it has been sent again or no longer lacks.
+    fn remember_rejections(&mut self, withheld: &BTreeSet<Vec<u8>>) {
+        let Self { rejections: this, store, terms, ledger, .. } = self;
+        let is_over = |item: &[u8]| {
+            let is_sent =
+                split_item(item).is_ok_and(|(tree, key)| terms.admits(Side::Here, tree, key));
+            is_sent && !withheld.contains(item)
+        };
+        let refused = Vec::from_iter(ledger.verdicts().filter(|_| this.judge.token.is_some()));
+        let has_news = !refused.is_empty()
+            || this.remembered.iter().flat_map(Remembered::items).any(|it| is_over(&it));
+        if has_news && store.remember_rejections(this.judge, &refused, is_over).is_err() {
             tracing::debug!("could not remember what the peer has rejected");
         }
+    }
+
+    /// After the last commit: reports each record that was to be reverted as that, or as still held.
+    pub fn report_reverts(&mut self) -> Result<()> {
+        for (label, held) in std::mem::take(&mut self.rejections.doomed).into_values() {
+            let (now, report) = (
+                self.store.cursor_at_latest()?.standing(&held.tree, &held.key)?,
+                &mut self.ledger.ours.report,
+            );
+            if now.is_some_and(|now| *now.label == *label) {
+                let ours = RecordRef {
+                    tree: &held.tree,
+                    key: &held.key,
+                    version: held.version,
+                    value: None,
+                };
+                self.ledger.withhold(ours, held.message.as_deref().unwrap_or_default());
+            } else if report.reverted_records.len() < MAX_LISTED {
+                report.reverted_records.push(held);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether the peer lacks a record of ours because it has rejected it, in this sync or an earlier one.
+    pub fn has_rejections(&self) -> bool {
+        let is_kept = |item: &Vec<u8>| {
+            split_item(item).is_ok_and(|(tree, key)| {
+                !self.terms.admits(Side::Here, tree, key)
+                    && self.store.has_record(tree, key).unwrap_or(true)
+            })
+        };
+        self.ledger.has_rejections()
+            || self.rejections.remembered.iter().any(|it| it.items().iter().any(is_kept))
     }
 }

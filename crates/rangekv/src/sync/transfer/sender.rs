@@ -135,12 +135,7 @@ impl Sender {
             && !matches!(self.cargo, Cargo::Receipted { turn_bytes } if self.sent_bytes >= turn_bytes)
         {
             if let Some(record) = context.reconciler.set_mut().record(ranks.start)?
-                && !context.rejections.withholds(
-                    ranks.start,
-                    record,
-                    &context.terms,
-                    &mut context.ledger,
-                )
+                && !context.rejections.withholds(ranks.start, record, &context.terms)
             {
                 let form = Form::of(
                     self.cargo,

@@ -147,7 +147,8 @@ impl Applier {
                 return winner(new.entry(), old.as_ref(), merge.as_ref())
                     .map_err(Error::merge_failed(new.key));
             }
-            let merged = Document::winner(new.entry(), old.as_ref());
+            let firm = if has_old { writer.firm_horizon(new.key)? } else { Version::MIN };
+            let merged = Document::winner(new.entry(), old.as_ref(), firm);
             Ok(merged.map_err(|it| problem = Some(it)).unwrap_or(Winner::Old))
         };
         let mut judged = window.judge(Precedence::of(new.entry()), old, || by_value(true))?;
@@ -162,7 +163,14 @@ impl Applier {
                 self.confirms.then(|| Ticket::void_all(&mut self.writer));
                 Ok(None)
             }
-            (Ok(winner), _) => self.put(lookup, old, new, &winner),
+            (Ok(winner), _) => {
+                // A delete from before the horizon leaves no tombstone, and the later edits that it has
+                // beaten would bring the document back.
+                let is_buried =
+                    new.value.is_none() && old.is_some_and(|old| old.version >= window.horizon);
+                let version = if is_buried { new.version.max(window.horizon) } else { new.version };
+                self.put(lookup, old, RecordRef { version, ..new }, &winner)
+            }
         }
     }
 
@@ -303,7 +311,20 @@ impl Applier {
         ours: RecordRef<'_>,
         source: &Inventory,
     ) -> Result<Option<Hold>> {
-        if self.find_unchanged(ours)?.is_none() {
+        let Some((lookup, live)) = self.find_unchanged(ours)? else { return self.receive(new) };
+        let winner = match self.has_documents() {
+            true => Document::winner(
+                new.entry(),
+                lookup.stored(&mut self.writer, new.key)?.as_ref(),
+                Version::MIN,
+            )
+            .ok(),
+            false => {
+                Precedence::of(new.entry()).against(Precedence { version: ours.version, live })
+            }
+        };
+        // Then ours has nothing to undo.
+        if winner == Some(Winner::New) {
             return self.receive(new);
         }
         let hold = self.overwrite(new, source)?;

@@ -12,11 +12,11 @@ use crate::store::scope::{item_prefix, split_item};
 
 const TREE: &[u8] = b"rejections";
 
-/// Whose refusals: a hash of the peer's address, and the token of its check.
-#[derive(Clone, Copy)]
+/// Whose refusals: a hash of the peer's address, and the token of its check if it has one.
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Judge {
     pub peer: [u8; 8],
-    pub token: [u8; 8],
+    pub token: Option<[u8; 8]>,
 }
 
 impl Judge {
@@ -44,7 +44,7 @@ fn standing(snapshot: &Snapshot, item: &[u8]) -> Result<Option<(u64, u64)>> {
     Ok(snapshot.tree(tree)?.head(key)?.map(|head| (head.stamp, stamp_of(&head.label))))
 }
 
-/// What one check has refused. An entry that cannot be read counts as none.
+/// What one peer has refused. An entry that cannot be read counts as none.
 pub(crate) struct Remembered {
     tree: Tree,
     judge: Judge,
@@ -61,14 +61,19 @@ impl Remembered {
     pub fn message(&self, item: &[u8], label: &[u8]) -> Option<String> {
         let stored = self.tree.get(&self.judge.key(item)).ok()??;
         let (token, _, message) = split(stored.value.as_deref()?)?;
-        (stored.stamp == stamp_of(label) && *token == self.judge.token)
+        (stored.stamp == stamp_of(label) && Some(*token) == self.judge.token)
             .then(|| String::from_utf8_lossy(message).into_owned())
     }
 
-    /// The items of which some record may have been refused.
-    pub fn items(&self) -> impl Iterator<Item = Vec<u8>> + use<> {
-        let mut cursor = self.tree.cursor();
-        std::iter::from_fn(move || Some(split(&cursor.next().ok()??.value().ok()??)?.1.to_vec()))
+    /// The items of which the peer has refused some record, by this check or an earlier one.
+    pub fn items(&self) -> Vec<Vec<u8>> {
+        let (mut cursor, mut items) = (self.tree.cursor(), Vec::new());
+        while let Ok(Some(entry)) = cursor.next() {
+            let value =
+                entry.value().ok().flatten().filter(|_| entry.key().starts_with(&self.judge.peer));
+            items.extend(value.as_deref().and_then(split).map(|(_, item, _)| item.to_vec()));
+        }
+        items
     }
 }
 
@@ -101,8 +106,13 @@ impl Store {
             let is_refused = |(version, _): &_| *version == held.version.as_micros();
             if let Some((_, stamp)) = standing(&base, &item)?.filter(is_refused) {
                 let message = held.message.as_deref().unwrap_or_default().as_bytes();
-                let value =
-                    [&judge.token[..], &(item.len() as u16).to_le_bytes(), &item, message].concat();
+                let value = [
+                    &judge.token.unwrap_or_default()[..],
+                    &(item.len() as u16).to_le_bytes(),
+                    &item,
+                    message,
+                ]
+                .concat();
                 txn.put(tree, Entry { key: &judge.key(&item), stamp, value: Some(&value) })?;
             }
         }

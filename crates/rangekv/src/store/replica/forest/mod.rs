@@ -20,7 +20,6 @@ use super::values::{ValueRef, WHOLE_BYTES};
 use crate::error::Error;
 use crate::record::{Document, Policy, Precedence, RecordRef, Version, Winner};
 use crate::shown::json_of;
-use crate::store::changes::Checkpoint;
 use crate::store::coverage::Inventory;
 use crate::store::handle::Store;
 use crate::store::scope::{Flow, Scopes, item_prefix};
@@ -141,11 +140,6 @@ impl<'a> OwnRecord<'a> {
         Version::from_micros(self.entry.stamp())
     }
 
-    /// The commit in which it last changed here. It is exact only in format 3.
-    pub fn arrival(&self) -> Checkpoint {
-        Checkpoint::at(self.entry.arrival())
-    }
-
     pub fn is_live(&self) -> bool {
         self.entry.is_live()
     }
@@ -192,7 +186,7 @@ impl<'a> OwnRecord<'a> {
     /// Whether the peer's record of a document has all that this one has.
     pub fn is_within(&self, theirs: RecordRef<'_>) -> Result<bool> {
         let ours = self.source.get(self.key)?;
-        Ok(Document::winner(theirs.entry(), ours.as_ref()) == Ok(Winner::New))
+        Ok(Document::winner(theirs.entry(), ours.as_ref(), Version::MIN) == Ok(Winner::New))
     }
 
     /// For a live document, a hash of what it shows, whatever its clocks are.

@@ -337,11 +337,21 @@ impl LivePhase {
             let held: BTreeSet<_> = report.held.iter().map(|it| (&*it.tree, &*it.key)).collect();
             push::each_record(body, (&self.terms, receiver.other()), |record, _| {
                 if !held.contains(&(record.tree, record.key)) {
-                    peer_state.release(
-                        receiver,
-                        record,
-                        self.terms.ours.documents.contains(record.tree),
-                    );
+                    // A later document only merges with the one that is held back.
+                    let is_plain = !self.terms.ours.documents.contains(record.tree);
+                    let is_ours = || {
+                        let ours = self
+                            .store
+                            .cursor_at_latest()
+                            .and_then(|it| it.standing(record.tree, record.key));
+                        ours.is_ok_and(|it| {
+                            it.is_some_and(|it| *it.label == *self.store.label_of(record))
+                        })
+                    };
+                    peer_state.release(receiver, record, |held| {
+                        (is_plain && held.version < record.version)
+                            || (receiver == Side::Here && is_ours())
+                    });
                 }
                 Ok(())
             })?;
