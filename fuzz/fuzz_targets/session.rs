@@ -7,14 +7,17 @@
 use std::sync::LazyLock;
 
 use libfuzzer_sys::fuzz_target;
-use rangekv::{AnswerOptions, Direction, Late, Session, Store, SyncOptions, SyncRange, Version};
+use rangekv::{
+    AnswerOptions, Direction, Late, Rejected, Session, Store, SyncOptions, SyncRange, Version,
+};
 use rangekv_fuzz::sim::{Media, SimDisk};
 use rangekv_fuzz::transcript::{self, field};
 use rangekv_fuzz::{NOW_MICROS, STORE, options, write_seeds};
 
 /// The setting's first bits, of which bit 0 says whether the store initiates. The next two ask for
 /// protocol 2, and make a push hand over. The two after those ask for protocol 3 with one range,
-/// with several, or with what is granted.
+/// with several, or with what is granted. The last two give the answerer a check, and make the sync
+/// atomic or have it revert.
 const SETTING_BITS: u32 = 7;
 
 /// The answerer's store and the initiator's.
@@ -48,6 +51,10 @@ fn sample(side: u8) -> Media {
     txn.insert_at("big", vec![0; 1_500], at(500 + u64::from(side))).unwrap();
     txn.open_tree("merged").unwrap().insert("b", [side]).unwrap();
     txn.open_tree([b't', side]).unwrap().insert("b", "only here").unwrap();
+    let mut documents = txn.open_documents("documents").unwrap();
+    documents.insert_json("b", format!(r#"{{"a":{{"b":[{side}],"side{side}":null}}}}"#)).unwrap();
+    documents.patch_json([b'b', side], r#"{"gone":null,"c":"text"}"#).unwrap();
+    txn.insert([b'b', 220 + side], "refused").unwrap();
     txn.commit().unwrap();
     store.purge(at(100 * u64::from(side))).unwrap();
     // Tables that are too long for a greeting.
@@ -69,6 +76,10 @@ struct Side {
     is_scoped: bool,
 }
 
+fn has_check(setting: u16) -> bool {
+    field(setting, SETTING_BITS + 4, 2) != 0
+}
+
 fn side(setting: u16) -> Side {
     let initiates = field(setting, 0, 1) == 1;
     let store = open(&SimDisk::holding(SAMPLES[usize::from(initiates)].clone()));
@@ -77,8 +88,12 @@ fn side(setting: u16) -> Side {
     let (is_scoped, metered) = (field(setting, 3, 1) == 1, field(setting, 4, 1) == 1);
     if !initiates {
         let read_only = matches!(direction, Some(Direction::Pull) | None);
-        let session =
-            Session::answer(&store, &AnswerOptions::new().read_only(read_only).threshold(8));
+        let mut options = AnswerOptions::new().read_only(read_only).threshold(8);
+        if has_check(setting) {
+            options = options
+                .check(|it| if it.value == Some(b"refused") { Err("no".into()) } else { Ok(()) });
+        }
+        let session = Session::answer(&store, &options);
         return Side { store, session, may_write: !read_only, is_scoped: false };
     }
     let late = [Late::Hold, Late::Keep, Late::Drop][field(setting, 5, 2) % 3];
@@ -96,6 +111,10 @@ fn side(setting: u16) -> Side {
     };
     let evicts = direction == Some(Direction::Push) && field(setting, SETTING_BITS + 1, 1) == 1;
     let options = if evicts { options.evict(true).trees([""]) } else { options };
+    let is_atomic = field(setting, SETTING_BITS + 4, 1) == 1 && late == Late::Hold;
+    let reverts = field(setting, SETTING_BITS + 5, 1) == 1 && direction == Some(Direction::Both);
+    let options = options.atomic(is_atomic).compress(!has_check(setting));
+    let options = options.rejected(if reverts { Rejected::Revert } else { Rejected::Hold });
     let session = match direction {
         Some(direction) => Session::reconcile(&store, &options.direction(direction).late(late)),
         None => Session::diff(&store, &options),
@@ -107,8 +126,9 @@ fn side(setting: u16) -> Side {
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
     let settings = (0..3 << (SETTING_BITS - 2)).step_by(2);
-    let settings =
-        settings.flat_map(|low: u16| [0, 1, 3, 4, 6, 8, 12].map(|high| low | high << SETTING_BITS));
+    let settings = settings.flat_map(|low: u16| {
+        [0, 1, 3, 4, 6, 8, 12, 20, 22, 36, 52].map(|high| low | high << SETTING_BITS)
+    });
     settings.flat_map(|setting| {
         let mut sessions = [side(setting).session, side(setting + 1).session];
         let mut heard = [Vec::new(), Vec::new()];
@@ -143,6 +163,11 @@ fuzz_target!(init: write_seeds("session", seeds()), |input: &[u8]| {
         assert!(may_write || before.fingerprint(..).unwrap() == after.fingerprint(..).unwrap());
         assert!(!is_scoped || before.fingerprint(.."b").unwrap() == after.fingerprint(.."b").unwrap());
         assert!(!is_scoped || before.fingerprint("c"..).unwrap() == after.fingerprint("c"..).unwrap());
+    }
+    assert!(after.open_tree("documents").unwrap().iter().all(|document| document.is_ok()));
+    if has_check(setting) && field(setting, 0, 1) == 0 {
+        let mut refused = after.iter().map(Result::unwrap).filter(|(_, value)| **value == *b"refused");
+        assert!(refused.all(|(key, _)| *key == [b'b', 220]), "it went round the check");
     }
     let damage = store.verify().unwrap();
     assert!(damage.is_empty(), "{damage:?}");

@@ -62,3 +62,17 @@ fn forged_documents_are_refused_or_keep_the_laws() {
         }
     }
 }
+
+#[test]
+fn a_document_that_many_replicas_have_made_alike_stays_small() {
+    let made = |clock| {
+        let stored = Document::default().edit(
+            Edit::Assign,
+            br#"{"a":{"b":1}}"#,
+            Version::from_micros(clock),
+        );
+        Document::of_value(&stored.unwrap().unwrap()).unwrap()
+    };
+    let all = (1..2000).fold(Document::default(), |all, clock| merged(&all, &made(clock)));
+    assert!(all == made(1999));
+}

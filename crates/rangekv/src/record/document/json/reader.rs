@@ -1,144 +1,19 @@
-//! JSON as documents see it: objects, and whole values. Equal values have equal text, whoever wrote
-//! them, and numbers keep their digits.
-//!
-//! It does without serde_json, which would change type inference in every program that links it.
+//! Reads the grammar of RFC 8259.
 
-use std::fmt::Write;
+use super::{ESCAPES, Json, MAX_DEPTH, quote};
 
-/// How many objects and arrays may lie within each other, the document itself included.
-pub(super) const MAX_DEPTH: usize = 64;
-
-#[derive(Clone, PartialEq)]
-pub(crate) enum Json {
-    /// Its members, sorted by name.
-    Object(Vec<(String, Json)>),
-    /// The text of an array or a scalar, with no spaces, sorted members and the fewest escapes.
-    Whole(String),
-}
-
-impl Json {
-    pub fn parse(text: &[u8]) -> Result<Self, String> {
-        Self::parse_at(text, 0)
-    }
-
-    /// For a value that lies within `depth` others.
-    pub(super) fn parse_at(text: &[u8], depth: usize) -> Result<Self, String> {
-        Reader::all(text, |reader| reader.value(depth))
-    }
-
-    /// The items of an array, or else the one value that `text` is.
-    pub fn items(text: &str) -> Result<Vec<Self>, String> {
-        let mut items = Vec::new();
-        Reader::all(text.as_bytes(), |reader| match reader.eat(b'[') {
-            true => reader.list(b']', |reader| reader.value(1).map(|item| items.push(item))),
-            false => reader.value(0).map(|item| items.push(item)),
-        })?;
-        Ok(items)
-    }
-
-    /// What the `text` of a string stands for.
-    pub fn string(text: &str) -> Result<String, String> {
-        Reader::all(text.as_bytes(), Reader::string)
-    }
-
-    pub fn text(&self) -> String {
-        let mut out = String::new();
-        self.write(&mut out);
-        out
-    }
-
-    pub fn member(&self, name: &str) -> Option<&Self> {
-        let Self::Object(members) = self else { return None };
-        let at = members.binary_search_by(|(other, _)| other[..].cmp(name)).ok()?;
-        Some(&members[at].1)
-    }
-
-    /// Whether this is `old`, or what becomes of that in a program that reads its numbers as floats.
-    pub fn is_copy_of(&self, old: &Self) -> bool {
-        match (self, old) {
-            (Self::Object(new), Self::Object(old)) => {
-                new.len() == old.len()
-                    && new
-                        .iter()
-                        .zip(old)
-                        .all(|(new, old)| new.0 == old.0 && new.1.is_copy_of(&old.1))
-            }
-            (Self::Whole(new), Self::Whole(old)) => {
-                let (mut new, mut old) = (Reader { text: new, at: 0 }, Reader { text: old, at: 0 });
-                let are_equal = new.text == old.text;
-                while !(are_equal || (new.rest().is_empty() && old.rest().is_empty())) {
-                    let (new, old) = (new.token(), old.token());
-                    if new != old && !is_float_of(new, old) {
-                        return false;
-                    }
-                }
-                true
-            }
-            _ => false,
-        }
-    }
-
-    fn write(&self, out: &mut String) {
-        match self {
-            Self::Whole(text) => out.push_str(text),
-            Self::Object(members) => {
-                out.push('{');
-                for (index, (name, value)) in members.iter().enumerate() {
-                    out.extend((index > 0).then_some(','));
-                    quote(name, out);
-                    out.push(':');
-                    value.write(out);
-                }
-                out.push('}');
-            }
-        }
-    }
-}
-
-/// Whether `new` is how the float that is nearest to `old` is printed.
-fn is_float_of(new: &str, old: &str) -> bool {
-    let digits = |number: &str| {
-        let mantissa = number.split(['e', 'E']).next().unwrap_or_default();
-        mantissa.replace(['-', '.'], "").trim_matches('0').to_owned()
-    };
-    let is_nearest =
-        |float: f64| old.parse() == Ok(float) && digits(new) == digits(&format!("{float:e}"));
-    new.contains(['.', 'e', 'E']) && new.parse().is_ok_and(is_nearest)
-}
-
-fn quote(text: &str, out: &mut String) {
-    out.push('"');
-    for character in text.chars() {
-        match ESCAPES[1..].iter().find(|(_, meant)| *meant == character) {
-            Some((letter, _)) => out.extend(['\\', *letter]),
-            None if character < ' ' => _ = write!(out, "\\u{:04x}", u32::from(character)),
-            None => out.push(character),
-        }
-    }
-    out.push('"');
-}
-
-/// The first is read and never written.
-const ESCAPES: [(char, char); 8] = [
-    ('/', '/'),
-    ('"', '"'),
-    ('\\', '\\'),
-    ('b', '\x08'),
-    ('f', '\x0c'),
-    ('n', '\n'),
-    ('r', '\r'),
-    ('t', '\t'),
-];
-
-/// Reads the grammar of RFC 8259.
-struct Reader<'a> {
+pub(super) struct Reader<'a> {
     text: &'a str,
     at: usize,
 }
 
 impl<'a> Reader<'a> {
+    pub fn new(text: &'a str) -> Self {
+        Self { text, at: 0 }
+    }
+
     /// Has `read` take all of `text`.
-    fn all<T>(
+    pub fn all<T>(
         text: &'a [u8],
         read: impl FnOnce(&mut Self) -> Result<T, String>,
     ) -> Result<T, String> {
@@ -148,7 +23,7 @@ impl<'a> Reader<'a> {
         if reader.rest().is_empty() { Ok(found) } else { Err(reader.expected("the end")) }
     }
 
-    fn value(&mut self, depth: usize) -> Result<Json, String> {
+    pub fn value(&mut self, depth: usize) -> Result<Json, String> {
         self.skip_spaces();
         let mut text = String::new();
         if self.rest().starts_with(['{', '[']) && depth >= MAX_DEPTH {
@@ -190,7 +65,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Has `item` read what lies between the commas, up to `end`.
-    fn list(
+    pub fn list(
         &mut self,
         end: u8,
         mut item: impl FnMut(&mut Self) -> Result<(), String>,
@@ -205,7 +80,7 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    fn string(&mut self) -> Result<String, String> {
+    pub fn string(&mut self) -> Result<String, String> {
         self.expect(b'"', "a string")?;
         let mut string = String::new();
         loop {
@@ -256,7 +131,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The next string, number or other character of a text that is known to be JSON.
-    fn token(&mut self) -> &'a str {
+    pub fn token(&mut self) -> &'a str {
         let start = self.at;
         match self.rest().chars().next() {
             Some('"') => _ = self.string(),
@@ -266,7 +141,7 @@ impl<'a> Reader<'a> {
         &self.text[start..self.at]
     }
 
-    fn rest(&self) -> &'a str {
+    pub fn rest(&self) -> &'a str {
         &self.text[self.at..]
     }
 
@@ -288,7 +163,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Takes the ASCII `mark` if it is next, after any spaces.
-    fn eat(&mut self, mark: u8) -> bool {
+    pub fn eat(&mut self, mark: u8) -> bool {
         self.skip_spaces();
         let is_there = self.rest().as_bytes().first() == Some(&mark);
         self.at += usize::from(is_there);
