@@ -31,7 +31,10 @@ def invoice(path: Path) -> list[bytes]:
     """One run of a consumer of the feed. It returns the orders that have changed since the last."""
     with rangekv.open(path) as store:
         cursor = store.open_local_tree("invoicing").get("cursor")
-        changes = store.changes(since=cursor.decode() if cursor else None, trees=["orders"])
+        try:
+            changes = store.changes(since=cursor.decode() if cursor else None, trees=["orders"])
+        except rangekv.StaleCursorError:  # As after a purge. It reads every order again.
+            changes = store.changes(trees=["orders"])
         seen = []
         with store.write() as txn:  # The work and the cursor commit together.
             for change in changes:
@@ -46,6 +49,9 @@ def main(folder: Path) -> None:
     rangekv.keygen(folder / "ada.key")
     rangekv.keygen(folder / "bob.key")
     (folder / "access.toml").write_text(ACCESS)
+    with rangekv.open(folder / "hub.rkv") as hub:  # The hub decides what its trees hold.
+        hub.open_documents("orders")
+        hub.open_documents("payments")
     with (
         rangekv.open(folder / "hub.rkv") as hub,
         rangekv.open(folder / "ada.rkv") as ada,

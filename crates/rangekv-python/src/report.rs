@@ -17,7 +17,7 @@ pub type PurgeRow = (u64, Vec<Vec<u8>>, u64, u64);
 type AuditRow<'a> =
     (Option<&'a str>, &'a [u8], &'a [u8], u64, bool, Option<&'static str>, Option<&'a str>);
 type HeldRow<'a> = (&'a [u8], &'a [u8], u64, &'static str, &'static str, bool, Option<&'a str>);
-type ReplacedRow<'a> = (&'a [u8], &'a [u8], u64, &'a [u8]);
+type ReplacedRow<'a> = (&'a [u8], &'a [u8], u64, &'a [u8], bool, bool);
 type DifferenceRow<'a> =
     (&'a [u8], &'a [u8], &'static str, Option<u64>, Option<u64>, Option<&'static str>);
 
@@ -130,7 +130,12 @@ pub fn progress(it: &Progress) -> (u64, u64, u64, u64, u64, Option<u64>) {
 }
 
 pub fn replaced(records: &[Replaced]) -> Vec<ReplacedRow<'_>> {
-    records.iter().map(|it| (&*it.tree, &*it.key, it.version.as_micros(), &*it.value)).collect()
+    records
+        .iter()
+        .map(|it| {
+            (&*it.tree, &*it.key, it.version.as_micros(), &*it.value, it.is_reverted, it.is_delete)
+        })
+        .collect()
 }
 
 pub fn audit_entry(it: &AuditEntry) -> AuditRow<'_> {

@@ -78,6 +78,7 @@ fn main() -> Result<()> {
         Rights::new().read("orders", "north/").write("orders", "north/"),
     )?;
     let hub = Store::open(&hub_path)?;
+    hub.open_documents("orders")?;
     let server =
         ServerOptions::new().check(check).start_with_access(&hub, "127.0.0.1:0", &access)?;
     let [ada_hub, ben_hub] =

@@ -182,7 +182,7 @@ pub struct Stranded {
     pub is_firm: bool,
 }
 
-/// A live record that a sync is about to overwrite or delete.
+/// A live record that a sync is about to overwrite or delete, or a delete that it is about to revert.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Replaced {
@@ -196,6 +196,11 @@ pub struct Replaced {
     pub value: Bytes,
     /// Whether the tree holds documents, so that the value is JSON.
     pub is_document: bool,
+    /// Whether it is a write that [`Rejected::Revert`](crate::Rejected::Revert) gives up, and not
+    /// one that a later write has beaten.
+    pub is_reverted: bool,
+    /// Whether it is a delete, with an empty value. Only a reverted record can be.
+    pub is_delete: bool,
 }
 
 /// A horizon that a side did not adopt, because it is ahead of that side's wall clock.

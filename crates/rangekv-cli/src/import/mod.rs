@@ -27,7 +27,7 @@ use self::fields::Fields;
 use self::jsonl::LastLine;
 use self::record::Record;
 use self::refresh::RefreshFlags;
-use self::restore::Period;
+use self::restore::Choice;
 use self::table::TableFlags;
 use self::tally::{Before, Fate, Tally};
 use self::text::Text;
@@ -67,7 +67,7 @@ pub struct Import {
     #[arg(long, conflicts_with_all = ["key", "value", "version_field", "at", "skip_unchanged", "delete_missing", "documents"])]
     restore: bool,
     #[command(flatten)]
-    period: Period,
+    choice: Choice,
     /// Print the counts as one JSON object
     #[arg(long)]
     json: bool,
@@ -116,8 +116,10 @@ impl Import {
             }
             format => format.or_else(|| Format::of_path(&self.file)),
         };
-        if self.period.is_given() && !self.restore {
-            return Err(Error::new("--replaced-since and --replaced-before go with --restore"));
+        if self.choice.is_given() && !self.restore {
+            return Err(Error::new(
+                "--reverted, --replaced-since and --replaced-before go with --restore",
+            ));
         }
         time::warn_of_unit("--at", self.at);
         let tally = if format == Some(Format::Sled) {
@@ -180,7 +182,7 @@ impl Import {
         }
         let loaded = destination::fill(&self.store, globals, |store| {
             let tally = if self.restore {
-                restore::load(store, &mut text, self.tree.given(), &self.period, globals, warnings)?
+                restore::load(store, &mut text, self.tree.given(), &self.choice, globals, warnings)?
             } else {
                 self.load(store, bounds, globals, &mut |for_documents, write| {
                     self.read_rows(store, &mut text, format, for_documents, warnings, write)

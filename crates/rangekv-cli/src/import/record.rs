@@ -90,11 +90,12 @@ impl<'a> Record<'a> {
     pub fn saved(row: &'a Members<'_>) -> Result<(Self, Option<Version>)> {
         let (tree_at, time_at) = (tree_position(row), position(row, "replaced_at"));
         let form =
-            ExportForm::of(row, &[tree_at, time_at, mark_position(row)]).ok_or_else(|| {
-                let names = fields::list(row.iter().map(|(name, _)| &**name));
-                Error::new(format!("the row has {names}, so it is not a saved record"))
-                    .hint("--restore reads what `sync --save-replaced` or `export` wrote")
-            })?;
+            ExportForm::of(row, &[tree_at, time_at, mark_position(row), reverted_position(row)])
+                .ok_or_else(|| {
+                    let names = fields::list(row.iter().map(|(name, _)| &**name));
+                    Error::new(format!("the row has {names}, so it is not a saved record"))
+                        .hint("--restore reads what `sync --save-replaced` or `export` wrote")
+                })?;
         let replaced_at = |at: usize| {
             time::rfc3339(&row[at].1.text()?, None)
                 .map_err(|_| Error::new("\"replaced_at\" is not a time in RFC 3339"))
@@ -118,6 +119,11 @@ fn tree_position(row: &Members<'_>) -> Option<usize> {
 /// Where a line of `export --all-trees` says that it is one.
 fn mark_position(row: &Members<'_>) -> Option<usize> {
     position(row, "all_trees").filter(|&at| matches!(row[at].1, Value::Other("true")))
+}
+
+/// Where a saved line says that a revert gave its record up.
+pub fn reverted_position(row: &Members<'_>) -> Option<usize> {
+    position(row, "reverted").filter(|&at| matches!(row[at].1, Value::Other("true")))
 }
 
 /// Where a line of a tree of documents says that it is one. A user's own field of that name is hardly

@@ -3,7 +3,7 @@
 use rangekv::{Store, Transaction, Version};
 
 use super::jsonl::{self, LastLine};
-use super::record::Record;
+use super::record::{Record, reverted_position};
 use super::tally::{Fate, Tally};
 use super::text::Text;
 use crate::args::{Globals, time};
@@ -14,19 +14,26 @@ use crate::record::write_record;
 /// Rows that were replaced further apart than this are hardly those of one sync.
 const ONE_SYNC_MICROS: u64 = 3600 * 1_000_000;
 
-/// Which rows to restore, by when they were replaced.
+/// Which rows to restore, by when and why they were replaced.
 #[derive(clap::Args, Debug)]
-pub struct Period {
+pub struct Choice {
     /// Restore only what was replaced at TIME or later, to what it was before
     #[arg(long, value_name = "TIME", value_parser = time::parse_real_time, requires = "restore")]
     replaced_since: Option<Version>,
     /// Restore only what was replaced before TIME
     #[arg(long, value_name = "TIME", value_parser = time::parse_real_time, requires = "restore")]
     replaced_before: Option<Version>,
+    /// Restore only the writes that `sync --rejected revert` gave up
+    #[arg(long, requires = "restore")]
+    reverted: bool,
 }
 
-impl Period {
+impl Choice {
     pub fn is_given(&self) -> bool {
+        self.has_period() || self.reverted
+    }
+
+    fn has_period(&self) -> bool {
         self.replaced_since.or(self.replaced_before).is_some()
     }
 
@@ -36,36 +43,39 @@ impl Period {
     }
 }
 
-/// Writes the rows of `period` in one transaction. Rows that name no tree go to `only_tree`, or
+/// Writes the rows of `choice` in one transaction. Rows that name no tree go to `only_tree`, or
 /// else to the default tree.
 pub fn load(
     store: &Store,
     text: &mut Text,
     only_tree: Option<&[u8]>,
-    period: &Period,
+    choice: &Choice,
     globals: &Globals,
     warnings: &mut Vec<String>,
 ) -> Result<Tally> {
     let (mut txn, mut tally) = (store.write()?, Tally::default());
     let (mut span, mut undated) = (None::<(Version, Version)>, 0);
     let options = globals.options()?;
-    let scratch = period.replaced_since.map(|_| options.temporary()).transpose()?;
+    let scratch = choice.replaced_since.map(|_| options.temporary()).transpose()?;
     let mut earliest = scratch.as_ref().map(|scratch| scratch.write()).transpose()?;
     // A sync saves a record before it replaces it, so one that is half saved was never replaced.
     tally.cut_line = jsonl::read(text, LastLine::MayBeCut, None, store, &mut |row| {
         let (record, replaced_at) = Record::saved(row)?;
         let tree = record.tree_within(only_tree)?;
+        if choice.reverted && reverted_position(row).is_none() {
+            return Ok(());
+        }
         if let Some(at) = replaced_at {
             span = Some(span.map_or((at, at), |(first, last)| (first.min(at), last.max(at))));
         }
         let is_chosen = match (replaced_at, &mut earliest) {
             (None, _) => {
                 undated += 1;
-                !period.is_given()
+                !choice.has_period()
             }
-            (Some(at), None) => period.contains(at),
+            (Some(at), None) => choice.contains(at),
             (Some(at), Some(seen)) => {
-                period.contains(at) && is_earliest(seen, tree, &record.key, at)?
+                choice.contains(at) && is_earliest(seen, tree, &record.key, at)?
             }
         };
         if is_chosen {
@@ -79,7 +89,9 @@ pub fn load(
     })?;
     let shown =
         span.map(|(first, last)| format!("from {} to {}", time::show(first), time::show(last)));
-    if period.is_given() {
+    if choice.reverted && span.is_none() && undated == 0 {
+        return Err(Error::new("no row says that it was reverted").at(text.name()));
+    } else if choice.has_period() {
         if tally.records() == 0 {
             let error =
                 Error::new("no row says that it was replaced in that period").at(text.name());

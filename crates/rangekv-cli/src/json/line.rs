@@ -18,8 +18,8 @@ pub enum Origin<'a> {
     OneTree,
     /// Its tree, and a mark that tells it from a user's row that has a field called `tree`.
     AllTrees { tree: &'a [u8] },
-    /// Its tree, and when a sync replaced it, in RFC 3339.
-    Replaced { tree: &'a [u8], at: &'a str },
+    /// Its tree, when a sync replaced it, in RFC 3339, and whether that was by a revert.
+    Replaced { tree: &'a [u8], at: &'a str, is_reverted: bool },
 }
 
 /// A record, and what its line says of it.
@@ -59,7 +59,10 @@ impl Line<'_> {
         match self.origin {
             Origin::OneTree => {}
             Origin::AllTrees { .. } => line.push_str(",\"all_trees\":true"),
-            Origin::Replaced { at, .. } => line.extend([",\"replaced_at\":\"", at, "\""]),
+            Origin::Replaced { at, is_reverted, .. } => {
+                line.extend([",\"replaced_at\":\"", at, "\""]);
+                line.extend(is_reverted.then_some(",\"reverted\":true"));
+            }
         }
         line.push_str("}\n");
     }

@@ -25,14 +25,14 @@ impl SavedFile {
     pub fn append(&self, records: &[Replaced]) -> io::Result<()> {
         self.0.append(Wait::ForDisk, &|out| {
             let (mut line, at) = (String::new(), &time::show(time::now()));
-            records.iter().try_for_each(
-                |Replaced { tree, key, version, value, is_document, .. }| {
-                    let (origin, is_document) = (Origin::Replaced { tree, at }, *is_document);
-                    Line { origin, key, value: Some(value), version: Some(*version), is_document }
-                        .write(&mut line);
-                    out.write_all(line.as_bytes())
-                },
-            )
+            records.iter().try_for_each(|record| {
+                let Replaced { ref tree, ref key, is_document, is_reverted, .. } = *record;
+                let origin = Origin::Replaced { tree, at, is_reverted };
+                let value = (!record.is_delete).then_some(&record.value[..]);
+                Line { origin, key, value, version: Some(record.version), is_document }
+                    .write(&mut line);
+                out.write_all(line.as_bytes())
+            })
         })
     }
 }

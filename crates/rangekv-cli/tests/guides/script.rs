@@ -40,7 +40,7 @@ pub fn steps(page: &Page) -> Result<Vec<Step>, String> {
                 std::fs::read_to_string(crate::page::root().join(path)).unwrap_or_default();
             if let Some(line) = block.lines[1..].iter().find(|it| !source.contains(it.text.trim()))
             {
-                return Err(page.fault(block.start, &format!("{path} lacks {:?}", line.text)));
+                return Err(page.fault(block.start, format!("{path} lacks {:?}", line.text)));
             }
         } else if let Some(name) = first.strip_prefix("# Save as ") {
             let text = block.lines.iter().map(|line| format!("{}\n", line.text)).collect();

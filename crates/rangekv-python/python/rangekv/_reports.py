@@ -64,6 +64,10 @@ class Replaced:
     key: bytes
     version: int
     value: bytes
+    is_reverted: bool = False
+    """Whether it is a write that `rejected="revert"` gives up, and not one that has lost."""
+    is_delete: bool = False
+    """Whether it is a delete, with an empty value. Only a reverted record can be."""
 
 
 @dataclass(frozen=True)

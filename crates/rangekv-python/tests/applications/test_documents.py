@@ -77,7 +77,7 @@ def nested(depth: int) -> dict[str, Any]:
         ({"a": "\ud800"}, InvalidError, "surrogate"),
         (nested(70), InvalidError, "64"),
         (nested(2000), InvalidError, "nested too deeply"),
-        ({"a": "x" * 2**20}, InvalidError, "cannot write the document"),
+        ({"a": "x" * 2**22}, InvalidError, "cannot write the document"),
     ],
 )
 def test_what_is_no_document_is_refused(

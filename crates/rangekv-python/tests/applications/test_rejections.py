@@ -5,7 +5,7 @@ import time
 import pytest
 
 import rangekv
-from rangekv import IncomingWrite, Store
+from rangekv import IncomingWrite, Replaced, Store
 from support import SECRET
 
 
@@ -29,8 +29,10 @@ def test_hold_retry_and_revert(store: Store, other: Store, hub: str, seen: list[
     for rejected, checks in ("hold", 1), ("hold", 1), ("retry", 2):
         report = store.reconcile(hub, secret=SECRET, rejected=rejected)
         assert (report.held_back, report.reverted, seen.count(b"k")) == (2, 0, checks)
-    report = store.reconcile(hub, secret=SECRET, rejected="revert")
+    saved: list[Replaced] = []
+    report = store.reconcile(hub, secret=SECRET, rejected="revert", on_replace=saved.extend)
     assert (report.held_back, report.reverted) == (0, 2)
+    assert [(it.value, it.is_reverted, it.is_delete) for it in saved] == [(b"bad", True, False)] * 2
     reverted = sorted((it.key, it.reason, it.message) for it in report.reverted_records)
     assert reverted == [(b"k", "rejected", "it is bad"), (b"new", "rejected", "it is bad")]
     assert dict(store) == dict(other) == {b"k": b"good"}

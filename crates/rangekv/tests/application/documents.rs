@@ -159,12 +159,13 @@ fn what_is_no_document_is_refused_by_name() {
     let nested = |levels: usize| format!("{}1{}", r#"{"a":"#.repeat(levels), "}".repeat(levels));
     let long = |bytes: usize| format!(r#"{{"a":"{}"}}"#, "x".repeat(bytes - 8));
     orders.insert_json("deep", nested(64)).unwrap();
-    orders.insert_json("long", long(1 << 20)).unwrap();
+    orders.insert_json("long", long((4 << 20) - 100)).unwrap();
     for (key, json, cause) in [
         ("new", nested(65), "64 levels"),
         ("new", format!(r#"{{"a":{}"#, "[".repeat(100_000)), "64 levels"),
-        ("new", long((1 << 20) + 1), "1048576 bytes"),
-        ("long", r#"{"b":1}"#.into(), "1048576 bytes"),
+        ("new", long(4 << 20), "4194304 bytes"),
+        ("new", long(33 << 20), "4194304 bytes"),
+        ("long", format!(r#"{{"b":"{}"}}"#, "x".repeat(100)), "4194304 bytes"),
         ("new", "[1]".into(), "not a JSON object"),
     ] {
         let error = orders.patch_json(key, json).unwrap_err();

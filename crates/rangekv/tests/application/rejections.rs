@@ -95,6 +95,36 @@ fn a_revert_brings_the_hubs_records_back_and_saves_the_losers() {
 }
 
 #[test]
+fn what_is_given_up_is_saved_apart_from_what_has_lost_and_so_is_a_delete() {
+    let ([hub, device], time) = stores();
+    ["deleted", "stale"].iter().for_each(|key| hub.insert(key, "old").unwrap());
+    device.reconcile(&hub).unwrap();
+    time.tick();
+    hub.insert("stale", "new").unwrap();
+    device.insert("refused", "bad").unwrap();
+    device.remove("deleted").unwrap();
+    device.remove("unknown").unwrap();
+    let saved = Arc::new(Mutex::new(Vec::new()));
+    let sink = saved.clone();
+    let options = reverting().0.atomic(true).on_replace(move |batch| {
+        sink.lock().unwrap().extend_from_slice(batch);
+        Ok(())
+    });
+    assert_eq!(sync(&device, &options, &hub, &strict()).reverted, 3);
+    let saved = saved.lock().unwrap();
+    let mut rows =
+        Vec::from_iter(saved.iter().map(|it| (&it.key[..], it.is_reverted, it.is_delete)));
+    rows.sort();
+    let expected: [(&[u8], _, _); 4] = [
+        (b"deleted", true, true),
+        (b"refused", true, false),
+        (b"stale", false, false),
+        (b"unknown", true, true),
+    ];
+    assert_eq!(rows, expected);
+}
+
+#[test]
 fn a_write_that_comes_at_any_moment_is_not_reverted() {
     for (moment, atomic) in (0..30).flat_map(|moment| [(moment, false), (moment, true)]) {
         let ([hub, device], time) = stores();

@@ -65,7 +65,7 @@ fn a_bad_row_is_named_by_its_line_and_leaves_no_trace() {
         ("5".to_owned(), "not a JSON object"),
         (r#""text""#.to_owned(), "not JSON"),
         (format!("{{\"a\":{}{}}}", "[".repeat(64), "]".repeat(64)), "64 levels"),
-        (format!("{{\"a\":\"{}\"}}", "x".repeat(1 << 20)), "limit of 1048576 bytes"),
+        (format!("{{\"a\":\"{}\"}}", "x".repeat(4 << 20)), "limit of 4194304 bytes"),
     ] {
         let row = |key, value| format!("{{\"key\":\"{key}\",\"value\":{value}}}\n");
         let rows = [row("a", "{}"), row("b", &value), row("c", "{}")].concat();
@@ -90,4 +90,20 @@ fn documents_and_plain_records_do_not_mix() {
         assert_says(&message, &["cannot hold documents"]);
     }
     refused("rows", r#"{"key":"k","value":{}}"#, &[], &["line 1", "--documents"]);
+}
+
+#[test]
+fn a_document_that_merges_have_grown_to_the_limit_is_exported_and_imported() {
+    let sandbox = Sandbox::new();
+    for store in ["a", "b"] {
+        // An export writes each of these characters as six.
+        let text = "\u{7f}".repeat((2 << 20) - 100);
+        sandbox.write("rows", format!("{{\"key\":\"k\",\"value\":{{\"{store}\":\"{text}\"}}}}\n"));
+        sandbox.ok(&["import", store, "rows", "--documents"]);
+    }
+    sandbox.ok(&["sync", "a", "b"]);
+    let merged = sandbox.ok(&["export", "a"]);
+    sandbox.write("rows", &merged);
+    sandbox.ok(&["import", "new", "rows"]);
+    assert!(merged.len() > 23 << 20 && sandbox.ok(&["export", "new"]) == merged);
 }

@@ -47,6 +47,24 @@ fn a_revert_puts_the_hubs_document_back_and_saves_the_loser() {
 }
 
 #[test]
+fn what_a_revert_gave_up_is_restored_without_what_had_lost_anyway() {
+    let hub = Hub::start();
+    let (sandbox, restore) = (&hub.sandbox, ["import", "a", "saved", "--restore", "--reverted"]);
+    for (key, value) in [("gone", "old"), ("theirs", "old"), ("theirs", "new")] {
+        sandbox.ok(&["put", "hub", key, value]);
+        sandbox.ok(&hub.sync(&["--save-replaced", "saved"]));
+    }
+    assert_has(&sandbox.fails(&restore), &["no row says that it was reverted"], &[]);
+    sandbox.ok(&["put", "hub", "theirs", "newest"]);
+    sandbox.ok(&["put", "a", "mine", "bad"]);
+    sandbox.ok(&["del", "a", "gone"]);
+    sandbox.ok(&hub.sync(&["--atomic", "--rejected", "revert", "--save-replaced", "saved"]));
+    assert_eq!(contents(sandbox, "a"), "gone=old theirs=newest");
+    sandbox.ok(&restore);
+    assert_eq!(contents(sandbox, "a"), "mine=bad theirs=newest");
+}
+
+#[test]
 fn a_follower_lists_what_is_rejected_or_reverts_it() {
     let hub = Hub::with_device();
     let mut follower = Following::start(&hub.sandbox, &hub.sync(&[])[1..]);

@@ -23,10 +23,10 @@ pub(crate) use self::json::Json;
 use super::judge::Winner;
 use super::version::Version;
 
-/// The most JSON that a write may grow a document to.
-const MAX_JSON_BYTES: usize = 1 << 20;
 /// The most for a document with its clocks, and the names of its removed fields.
 const MAX_STORED_BYTES: usize = 4 << 20;
+/// The most text that is parsed. It has room for any document, even if each byte is escaped as six.
+const MAX_TEXT_BYTES: usize = 8 * MAX_STORED_BYTES;
 /// So many replicas may each have made the document with a field that no later one has written.
 const MAX_LIVES: usize = 1024;
 
@@ -123,32 +123,21 @@ impl Document {
         json: &[u8],
         clock: Version,
     ) -> Result<Option<Vec<u8>>, String> {
-        let too_large = || format!("it is over the limit of {MAX_JSON_BYTES} bytes of JSON");
-        let json = if json.len() <= MAX_STORED_BYTES {
-            Json::parse(json)?
-        } else {
-            return Err(too_large());
-        };
+        if json.len() > MAX_TEXT_BYTES {
+            return Err(format!("it is over the limit of {MAX_STORED_BYTES} bytes"));
+        }
+        let json = Json::parse(json)?;
         let (Json::Object(_), clock) = (&json, clock.as_micros()) else {
             return Err("it is not a JSON object".into());
         };
-        let old = self.clone();
         let edits = match edit {
             Edit::Patch => Some(Field::of_patch(&json, clock)),
-            Edit::Assign => Field::of_difference(old.clone().into_json().as_ref(), &json, clock),
+            Edit::Assign => Field::of_difference(self.clone().into_json().as_ref(), &json, clock),
         };
         let Some(edits) = edits else { return Ok(None) };
         let birth = self.lives.last().map_or(clock, |(birth, _)| *birth);
         self.merge(Self { deleted: None, lives: vec![(birth, edits)] });
-        let stored = self.encode();
-        // An escape in a name takes six bytes. One that merges have made too large may still shrink.
-        let json_bytes = |it: Self| it.into_json().map_or(0, |json| json.text().len());
-        if stored.len() > MAX_JSON_BYTES / 6
-            && json_bytes(self) > MAX_JSON_BYTES.max(json_bytes(old))
-        {
-            return Err(too_large());
-        }
-        check_stored(stored).map(Some)
+        check_stored(self.encode()).map(Some)
     }
 
     /// What becomes of our record when the peer's `new` one meets it. Our store has seen every record
@@ -249,8 +238,8 @@ fn check_stored(stored: Vec<u8>) -> Result<Vec<u8>, String> {
     match stored.len() <= MAX_STORED_BYTES {
         true => Ok(stored),
         false => Err(format!(
-            "with its clocks and removed fields it is over the limit of {MAX_STORED_BYTES} bytes; \
-             delete the document, and write it again"
+            "it is over the limit of {MAX_STORED_BYTES} bytes, which counts its clocks and the names \
+             of the fields that were removed since it was made"
         )),
     }
 }

@@ -27,7 +27,7 @@ use crate::record::{DOCUMENTS, Edit};
 ///
 /// Edits to different fields both survive a sync, at any depth of objects. For one field the later
 /// edit wins, and an array is one value. A delete beats every edit of the document that it deletes.
-/// A document has up to 1 MiB of JSON, and 64 levels.
+/// A document has up to 4 MiB with its clocks, and 64 levels.
 ///
 /// With the `json` feature, serde types go in and out. Without it, documents are JSON text:
 ///

@@ -411,7 +411,7 @@ impl SyncOptions {
     /// Gives `save` the live records of this store that the sync is about to overwrite or delete,
     /// a few megabytes at a time. The commit that replaces them follows only if it succeeds, so it
     /// should put them on disk. It runs while the sync has the writer's turn, and so must not
-    /// write to the store.
+    /// write to the store. A revert gives it the deletes that it undoes, too.
     #[must_use]
     pub fn on_replace(
         mut self,

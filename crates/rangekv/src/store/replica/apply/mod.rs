@@ -72,6 +72,8 @@ pub(crate) struct Applier {
     unaudited: Vec<AuditEntry>,
     unsaved: Vec<Replaced>,
     unsaved_bytes: usize,
+    /// Whether what is replaced now is given up.
+    is_reverting: bool,
     /// The value of the record that is being applied, if that is not in memory, and how it sorts
     /// against ours of the same version.
     gathered: Option<(Gathered, Ordering)>,
@@ -107,6 +109,7 @@ impl Applier {
             unaudited: Vec::new(),
             unsaved: Vec::new(),
             unsaved_bytes: 0,
+            is_reverting: false,
             gathered: None,
             was_false: false,
         })
@@ -355,16 +358,25 @@ impl Applier {
                 lookup.stored(&mut self.writer, key)?
         {
             let value = shown(self.writer.txn.tree_note(self.writer.tree().id), key, value)?;
-            self.unsaved_bytes += size_of::<Replaced>() + key.len() + value.len();
-            self.unsaved.push(Replaced {
-                tree: self.writer.tree().name[..].into(),
-                key: key.into(),
-                version: Version::from_micros(stamp),
-                // A copy, so as not to keep the whole page that it lies in.
-                value: value[..].into(),
-                is_document: self.writer.tree().policy.documents,
-            });
+            // A copy, so as not to keep the whole page that it lies in.
+            return self.keep(key, Version::from_micros(stamp), Some(value[..].into()));
         }
+        Ok(())
+    }
+
+    /// Has a record of the selected tree saved before the commit.
+    fn keep(&mut self, key: &[u8], version: Version, value: Option<Bytes>) -> Result<()> {
+        let (is_delete, value) = (value.is_none(), value.unwrap_or_default());
+        self.unsaved_bytes += size_of::<Replaced>() + key.len() + value.len();
+        self.unsaved.push(Replaced {
+            tree: self.writer.tree().name[..].into(),
+            key: key.into(),
+            version,
+            value,
+            is_document: self.writer.tree().policy.documents,
+            is_reverted: self.is_reverting,
+            is_delete,
+        });
         if self.unsaved_bytes >= SAVE_BYTES { self.save() } else { Ok(()) }
     }
 

@@ -87,17 +87,34 @@ impl Applier {
         if winner == Some(Winner::New) {
             return self.receive(new);
         }
-        let hold = self.overwrite(new, source)?;
-        self.applied.report.reverted += u64::from(hold.is_none());
-        Ok(hold)
+        self.give_up(ours, live, |this| this.overwrite(new, source))
     }
 
     /// Removes our record, which `source` has rejected, and whose key that lacks.
     pub fn revert_stray(&mut self, ours: RecordRef<'_>, source: &Inventory) -> Result<()> {
+        let Some((_, live)) = self.find_unchanged(ours)? else { return Ok(()) };
         let removed = self.applied.report.removed;
-        self.applied.report.reverted += u64::from(self.find_unchanged(ours)?.is_some());
+        self.give_up(ours, live, |this| this.remove_stray(ours, source).map(|()| None))?;
         // Only a mirror counts what it removes.
-        self.remove_stray(ours, source).map(|()| self.applied.report.removed = removed)
+        self.applied.report.removed = removed;
+        Ok(())
+    }
+
+    /// Has `undo` take our record away. It is saved as reverted, even if it is a delete.
+    fn give_up(
+        &mut self,
+        ours: RecordRef<'_>,
+        live: bool,
+        undo: impl FnOnce(&mut Self) -> Result<Option<Hold>>,
+    ) -> Result<Option<Hold>> {
+        self.is_reverting = true;
+        let hold = undo(self)?;
+        if hold.is_none() && !live && self.setting.on_replace.is_some() {
+            self.keep(ours.key, ours.version, None)?;
+        }
+        self.is_reverting = false;
+        self.applied.report.reverted += u64::from(hold.is_none());
+        Ok(hold)
     }
 
     /// Keeps our record, which a peer holds back as late, by giving it a new version of at `least`
