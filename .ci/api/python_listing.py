@@ -105,7 +105,8 @@ class Package:
             place: Any = SimpleNamespace(
                 __module__=owner.__module__, __qualname__=f"{owner.__qualname__}.{name}"
             )
-            for form in typing.get_overloads(place) if item.__module__ == "typing" else [item]:
+            bodies: list[Reflected] = [] if item.__module__ == "typing" else [item]
+            for form in [*typing.get_overloads(place), *bodies]:
                 yield from self.function(path, form, is_bound=True)
 
     def function(self, path: str, function: Callable[..., Any], is_bound: bool) -> Iterator[str]:
@@ -164,6 +165,8 @@ class Package:
             return [choice for member in arguments for choice in self.choices(member)]
         if origin is typing.Literal:
             return [repr(value) for value in arguments]
+        if origin and self.name_of(origin) == PRIVATE:
+            return [PRIVATE]
         if isinstance(hint, list) or arguments:
             parts = (" | ".join(sorted(self.choices(part))) for part in arguments or hint)
             return [f"{self.name_of(origin) if origin else ''}[{', '.join(parts)}]"]

@@ -18,7 +18,7 @@ K = TypeVar("K")
 V = TypeVar("V")
 T = TypeVar("T")
 
-_ABSENT: Any = object()
+ABSENT: Any = object()
 
 
 class Where(TypedDict, total=False):
@@ -153,7 +153,7 @@ class TypedWriter(TypedView[K, V], MutableMapping[K, V]):
     def pop(self, key: K, /) -> V: ...
     @overload
     def pop(self, key: K, /, default: V | T) -> V | T: ...
-    def pop(self, key: K, /, default: object = _ABSENT) -> object:
+    def pop(self, key: K, /, default: object = ABSENT) -> object:
         """Deletes a key and returns its value, or `default` if one is given and it is absent."""
         encoded = self._coding.encode_key(key)
         with self._view._atomically() as writer:
@@ -161,7 +161,7 @@ class TypedWriter(TypedView[K, V], MutableMapping[K, V]):
                 value = self._coding.decode_value(key, stored)
                 del writer[encoded]
                 return value
-        if default is _ABSENT:
+        if default is ABSENT:
             raise KeyError(key)
         return default
 

@@ -1,5 +1,6 @@
 //! What the side that answers allows.
 
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
 use std::{fmt, io};
@@ -24,6 +25,10 @@ pub struct AnswerOptions {
     pub(in crate::sync) config: Config,
     pub(in crate::sync) gate: Gate,
 }
+
+// The options only hold the application's callbacks, and no panic in one leaves them half changed.
+impl UnwindSafe for AnswerOptions {}
+impl RefUnwindSafe for AnswerOptions {}
 
 impl AnswerOptions {
     /// The default settings.
