@@ -10,7 +10,11 @@ fn one_rejection_refuses_all_that_goes_to_that_peer() {
     sandbox.ok(&["put", "hub", "h", "1"]);
     sandbox.ok(&["init", "other"]);
     let run = sandbox.run(&hub.sync(&["other", "--atomic"]));
-    assert_has(&run.stderr, &["the peer committed nothing", "transaction"], &["store committed"]);
+    assert_has(
+        &run.stderr,
+        &["the peer committed nothing", "every other write"],
+        &["store committed"],
+    );
     assert_eq!((run.code, &*contents(sandbox, "hub")), (1, "h=1"));
     assert_eq!(contents(sandbox, "other"), "h=1 j=good k=bad");
 }
