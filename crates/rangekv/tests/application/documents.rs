@@ -276,6 +276,29 @@ fn a_purged_delete_still_holds_when_its_key_is_used_again() {
 }
 
 #[test]
+fn a_purge_costs_no_edit_to_a_document_that_was_made_again_without_a_delete() {
+    for is_kept_late in [false, true] {
+        let ([hub, editor], time) = sharing(json!({"a": 2}));
+        let other = time.store();
+        // Either way the hub's document gets a new life, which hides all of the first.
+        if is_kept_late {
+            other.open_documents("orders").unwrap().remove("o2").unwrap();
+            other.purge_all_trees(time.tick()).unwrap();
+            let report = hub.reconcile_with(&other, &SyncOptions::new().late(Late::Keep)).unwrap();
+            assert_eq!(report.late_kept, 1);
+        } else {
+            hub.open_documents("orders").unwrap().remove("o2").unwrap();
+            editor.reconcile(&hub).unwrap();
+            hub.purge_all_trees(time.tick()).unwrap();
+            patch(&other, &time, json!({"a": 2}));
+            other.reconcile(&hub).unwrap();
+        }
+        patch(&editor, &time, json!({"b": 3}));
+        assert_eq!(merged(&editor, &hub), Some(json!({"a": 2, "b": 3})));
+    }
+}
+
+#[test]
 fn a_delete_from_before_a_purge_still_beats_a_later_edit() {
     let ([hub, deleter], time) = sharing(json!({"a": 1}));
     let editor = time.store();

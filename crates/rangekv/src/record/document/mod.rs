@@ -141,15 +141,18 @@ impl Document {
     }
 
     /// What becomes of our record when the peer's `new` one meets it. Our store has seen every record
-    /// from before the `horizon`. So a life from then that is older than all of ours was ended by a delete,
-    /// which has been purged.
+    /// from before the `horizon`. So if ours has had only one life, an older one from then was ended by a
+    /// delete, which has been purged. If it has had more, that one may only have been hidden.
     pub fn winner(
         new: Entry<'_>,
         old: Option<&Stored>,
         horizon: Version,
     ) -> Result<Winner, String> {
         let (mut merged, ours) = (Self::of_peer(new)?, Self::of(old)?);
-        let oldest = ours.lives.first().map_or(0, |(birth, _)| horizon.as_micros().min(*birth));
+        let oldest = match ours.lives[..] {
+            [(birth, _)] => horizon.as_micros().min(birth),
+            _ => 0,
+        };
         merged.merge(ours);
         let ended = merged.lives.iter().map(|(birth, _)| *birth).rfind(|birth| *birth < oldest);
         if ended.is_some() {
@@ -179,10 +182,11 @@ impl Document {
 
     /// Gives it a new life with all that it has, so that no delete before `clock` ends it.
     pub fn revive(&mut self, clock: u64) {
+        let before = self.lives.last().map(|(birth, _)| (*birth, Field::default()));
         let mut edits = Self::joined(std::mem::take(&mut self.lives));
         edits.entered = Some(clock);
         edits.prune(None, None);
-        self.lives = vec![(clock, edits)];
+        self.lives = before.into_iter().chain([(clock, edits)]).collect();
     }
 
     /// Moves the clocks that are above `now` down to just above it. They keep their order, so the
@@ -205,6 +209,7 @@ impl Document {
     }
 
     /// A delete takes the older lives first. So an edit that a newer life hides can never show again.
+    /// The last two lives stay even if they are empty, so that one alone shows that there was no other.
     fn prune(&mut self) {
         self.lives.retain(|(birth, _)| Some(*birth) > self.deleted);
         let mut newer = Field::default();
@@ -214,7 +219,8 @@ impl Document {
                 newer.join(edits.clone());
             }
         }
-        self.lives.retain(|(_, edits)| *edits != Field::default());
+        let kept_from = self.lives.iter().nth_back(1).map(|(birth, _)| *birth);
+        self.lives.retain(|(birth, edits)| Some(*birth) >= kept_from || *edits != Field::default());
     }
 
     fn joined(lives: Vec<(u64, Field)>) -> Field {

@@ -74,5 +74,8 @@ fn a_document_that_many_replicas_have_made_alike_stays_small() {
         Document::of_value(&stored.unwrap().unwrap()).unwrap()
     };
     let all = (1..2000).fold(Document::default(), |all, clock| merged(&all, &made(clock)));
-    assert!(all == made(1999));
+    assert!(
+        all == merged(&made(1998), &made(1999))
+            && all.encode().len() < made(1999).encode().len() + 4
+    );
 }
