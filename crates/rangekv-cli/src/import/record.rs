@@ -112,27 +112,30 @@ fn position(row: &Members<'_>, name: &str) -> Option<usize> {
     row.iter().position(|member| member.0 == name)
 }
 
+fn true_position(row: &Members<'_>, name: &str) -> Option<usize> {
+    position(row, name).filter(|&at| matches!(row[at].1, Value::Other("true")))
+}
+
 fn tree_position(row: &Members<'_>) -> Option<usize> {
     position(row, "tree").or_else(|| position(row, "tree_b64"))
 }
 
 /// Where a line of `export --all-trees` says that it is one.
 fn mark_position(row: &Members<'_>) -> Option<usize> {
-    position(row, "all_trees").filter(|&at| matches!(row[at].1, Value::Other("true")))
+    true_position(row, "all_trees")
 }
 
 /// Where a saved line says that a revert gave its record up.
 pub fn reverted_position(row: &Members<'_>) -> Option<usize> {
-    position(row, "reverted").filter(|&at| matches!(row[at].1, Value::Other("true")))
+    true_position(row, "reverted")
 }
 
 /// Where a line of a tree of documents says that it is one. A user's own field of that name is hardly
 /// `true` beside an object called `value`, or a delete.
 fn document_mark_position(row: &Members<'_>) -> Option<usize> {
-    let is_true = |&at: &usize| matches!(row[at].1, Value::Other("true"));
-    position(row, "document").filter(is_true).filter(|_| {
+    true_position(row, "document").filter(|_| {
         position(row, "value").is_some_and(|at| is_object(&row[at].1))
-            || position(row, "deleted").as_ref().is_some_and(is_true)
+            || true_position(row, "deleted").is_some()
     })
 }
 

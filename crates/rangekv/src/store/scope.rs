@@ -172,7 +172,11 @@ impl Scopes {
 
 /// What every item of a tree starts with. An item names a record among those of all trees.
 pub(crate) fn item_prefix(tree: &[u8]) -> Vec<u8> {
-    [&[tree.len() as u8], tree].concat()
+    item_of(tree, &[])
+}
+
+pub(crate) fn item_of(tree: &[u8], key: &[u8]) -> Vec<u8> {
+    [&[tree.len() as u8], tree, key].concat()
 }
 
 /// The tree's name and the key in an item.

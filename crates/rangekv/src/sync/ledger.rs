@@ -10,7 +10,7 @@ use super::terms::Terms;
 use super::wire::Protocol;
 use crate::record::{HoldReason, RecordRef, Version};
 use crate::report::{FutureHorizon, HeldBack, LostGrant, MAX_LISTED, Report, Side, Stranded};
-use crate::store::replica::{Applied, Hold, MAX_MESSAGE_BYTES, item_prefix, split_item};
+use crate::store::replica::{Applied, Hold, MAX_MESSAGE_BYTES, item_of, split_item};
 
 pub(super) const MAX_END_BYTES: usize =
     64 + MAX_LISTED * (3 * (MAX_ITEM_BYTES + 16) + MAX_MESSAGE_BYTES + 2);
@@ -237,7 +237,7 @@ impl Ledger {
 
     fn put_notice(&mut self, code: u8, tree: &[u8], key: &[u8], version: Version) {
         self.notices.push(code);
-        put_string(&mut self.notices, &[&item_prefix(tree), key].concat());
+        put_string(&mut self.notices, &item_of(tree, key));
         put_varint(&mut self.notices, version.as_micros());
     }
 

@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::options::Late;
-use super::wire::{Protocol, Request};
+use super::wire::{Arrival, Payload, Protocol, Request};
 use crate::error::{Error, Result, SyncError};
 use crate::record::{HoldReason, Rule, Version};
 use crate::report::{HeldBack, Report, Side, Stranded};
+use crate::store::Store;
 use crate::store::replica::{
-    Adoption, Flow, Forest, Gate, Hold, Inventory, Saver, Scopes, Setting,
+    Adoption, Flow, Forest, Gate, Hold, Inventory, OwnRecord, Saver, Scopes, Setting,
 };
 
 const DIGEST_CONTEXT: &str = "rangekv 1 sync digest key";
@@ -179,6 +180,15 @@ impl Terms {
             }
         }
         Ok(())
+    }
+
+    /// Whether the peer's record, which is whole or an offer, is the same as ours.
+    pub fn is_same(&self, store: &Store, ours: OwnRecord<'_>, theirs: Arrival<'_>) -> Result<bool> {
+        Ok(theirs.precedence() == ours.precedence()
+            && match theirs.payload {
+                Payload::Offer(offer) => self.salt.digest(ours.label()).starts_with(offer.digest),
+                _ => store.label_of(theirs.whole()?) == ours.label(),
+            })
     }
 
     /// For each commit of the peer's records.

@@ -3,7 +3,7 @@
 use rangekv_tree::{Entry, Stored};
 
 use crate::error::{Error, Result};
-use crate::record::{DOCUMENTS, Document, Edit, Policy, Version, entry};
+use crate::record::{DOCUMENTS, Document, Edit, Policy, Precedence, Version, Winner, entry};
 use crate::shown::undecodable;
 use crate::store::takes_merge_name;
 use crate::store::writer::{Writer, above};
@@ -45,9 +45,9 @@ impl Writer {
     /// stands.
     pub(in crate::store) fn write_document_at(&mut self, new: Entry<'_>) -> Result<bool> {
         let old = self.committed().get(new.key)?;
-        let rank = |stamp, is_live: bool| (stamp, !is_live);
         let wins = old.as_ref().is_none_or(|old| {
-            rank(new.stamp, new.value.is_some()) > rank(old.stamp, old.value.is_some())
+            Precedence::of(new).against((old.stamp, old.value.is_some()).into())
+                == Some(Winner::New)
         });
         // One that loses must be a document all the same.
         let stored = self.edited(new, old.as_ref().filter(|_| wins), Edit::Assign)?;

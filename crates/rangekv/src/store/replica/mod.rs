@@ -45,7 +45,7 @@ pub(crate) use super::coverage::{
 pub(crate) use super::delete_limit::{DeleteLimit, Removals};
 use super::handle::Store;
 pub(crate) use super::range::ToSpan;
-pub(crate) use super::scope::{Flow, Scope, Scopes, item_prefix, split_item};
+pub(crate) use super::scope::{Flow, Scope, Scopes, item_of, item_prefix, split_item};
 pub(crate) use super::steps::{PerTree, Steps};
 use crate::cancel::Cancel;
 use crate::error::Result;

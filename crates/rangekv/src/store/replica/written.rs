@@ -8,7 +8,7 @@ use crate::record::{Policy, Version};
 use crate::store::changes::{ChangeCursor, Walk};
 use crate::store::coverage::Inventory;
 use crate::store::range::Span;
-use crate::store::scope::{Scopes, item_prefix};
+use crate::store::scope::{Scopes, item_of};
 
 const MAX_READ_RECORDS: usize = 1 << 16;
 
@@ -97,7 +97,7 @@ impl WrittenTree {
                 Some(Err(_)) => old = None,
                 _ => {}
             }
-            take(OwnRecord::new(&[&item_prefix(&self.name), key].concat(), &self.new, new))
+            take(OwnRecord::new(&item_of(&self.name, key), &self.new, new))
         })
     }
 }

@@ -77,8 +77,7 @@ impl Diff {
             };
             kind = if same { DifferenceKind::VersionOnly } else { DifferenceKind::Different };
         }
-        let live = !matches!(head.payload, Payload::Tombstone);
-        let there = Some(Precedence { version: head.version, live });
+        let there = Some(head.precedence());
         self.note(store, terms, head.item, kind, (ours.map(|(_, ours)| ours), there))
     }
 

@@ -3,12 +3,12 @@
 
 use super::strays::Strays;
 use crate::error::Result;
-use crate::record::{Precedence, RecordRef, Rule, Version, Winner};
+use crate::record::{RecordRef, Rule, Version, Winner};
 use crate::report::Side;
 use crate::store::replica::{Applier, Run, split_item};
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Context, Intake};
-use crate::sync::wire::{Arrival, Payload, Protocol};
+use crate::sync::wire::{Arrival, Protocol};
 
 pub(crate) struct PlainSync {
     /// `None` while this side has no use for its strays.
@@ -50,9 +50,7 @@ impl PlainSync {
         if !context.terms.admits(Side::Here, tree, key)
             && let Some(ours) = strays.claim_item(context, theirs.item)?
         {
-            let live = !matches!(theirs.payload, Payload::Tombstone);
-            let wins =
-                Precedence { version: theirs.version, live }.against(ours) == Some(Winner::Old);
+            let wins = theirs.precedence().against(ours) == Some(Winner::Old);
             context.ledger.ours.report.unsent += u64::from(wins && context.terms.initiator);
         }
         Ok(())

@@ -12,13 +12,13 @@ use rangekv_reconcile::codec::{Input, put_varint};
 use super::acquaintance::{Acquaintance, Since};
 use super::mentions;
 use crate::error::Result;
-use crate::record::{Precedence, Winner};
+use crate::record::Winner;
 use crate::report::Side;
 use crate::store::replica::{Forest, Run};
 use crate::sync::terms::Terms;
 use crate::sync::transfer::{Context, MAX_TRIAL_BYTES};
 use crate::sync::values::{DELTA_BYTES, UNOFFERED_BYTES};
-use crate::sync::wire::{Arrival, Payload, STREAMED_BYTES};
+use crate::sync::wire::{Arrival, STREAMED_BYTES};
 
 /// A side with more arrivals than this leaves them to the reconciler.
 const MAX_ARRIVALS: usize = 1 << 18;
@@ -224,18 +224,10 @@ impl Listing {
         let Context { store, terms, reconciler, ledger, .. } = context;
         ledger.listed += 1;
         let Some((rank, ours)) = reconciler.set_mut().find(theirs.item)? else { return Ok(true) };
-        let new = Precedence {
-            version: theirs.version,
-            live: !matches!(theirs.payload, Payload::Tombstone),
-        };
-        let is_same = new == ours.precedence()
-            && match theirs.payload {
-                Payload::Offer(offer) => terms.salt.digest(ours.label()).starts_with(offer.digest),
-                _ => store.label_of(theirs.whole()?) == ours.label(),
-            };
+        let is_same = terms.is_same(store, ours, theirs)?;
         let may_win = !is_same
             && match terms.ours.documents.contains(ours.tree) {
-                false => new.against(ours.precedence()) != Some(Winner::New),
+                false => theirs.precedence().against(ours.precedence()) != Some(Winner::New),
                 true => !theirs.whole().map_or(Ok(false), |theirs| ours.is_within(theirs))?,
             };
         let must_send = may_win && terms.admits(Side::Here, ours.tree, ours.key);

@@ -11,14 +11,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Context, Intake};
 use crate::error::Result;
-use crate::record::{Precedence, RecordRef, Rule, Version, Winner};
+use crate::record::{RecordRef, Rule, Version, Winner};
 use crate::report::{HeldBack, MAX_LISTED, Side};
 use crate::store::replica::{
-    Applier, Flow, Hold, Judge, OwnRecord, Remembered, item_prefix, split_item,
+    Applier, Flow, Hold, Judge, OwnRecord, Remembered, item_of, split_item,
 };
 use crate::sync::options::Rejected;
 use crate::sync::terms::Terms;
-use crate::sync::wire::{Arrival, Payload};
+use crate::sync::wire::Arrival;
 
 /// A sync compares again no more often than this in order to revert.
 const MAX_ROUNDS: u32 = 32;
@@ -48,10 +48,6 @@ struct Found {
     undone: Vec<u64>,
     /// By their items, the versions and labels of those of them for which the peer has sent a record.
     replaced: BTreeMap<Vec<u8>, (Version, Vec<u8>)>,
-}
-
-fn item_of(tree: &[u8], key: &[u8]) -> Vec<u8> {
-    [&item_prefix(tree), key].concat()
 }
 
 impl Rejections {
@@ -176,18 +172,11 @@ impl Context {
         if this.is_doomed(ours, terms) {
             this.found.replaced.insert(ours.item.to_vec(), (ours.version(), ours.label().to_vec()));
         } else if this.message(ours, terms).is_some() {
-            let is_same = match theirs.payload {
-                Payload::Offer(offer) => terms.salt.digest(ours.label()).starts_with(offer.digest),
-                _ => theirs.whole().is_ok_and(|theirs| store.label_of(theirs) == ours.label()),
-            };
-            let new = Precedence {
-                version: theirs.version,
-                live: !matches!(theirs.payload, Payload::Tombstone),
-            };
+            let is_same = terms.is_same(store, ours, theirs).unwrap_or(false);
             let winner = terms
                 .ours
                 .window(store, ours.tree, ours.key, Rule::Winner)
-                .between(new, ours.precedence());
+                .between(theirs.precedence(), ours.precedence());
             this.found.needless.extend((is_same || winner == Some(Winner::New)).then_some(rank));
         }
         Ok(())
@@ -275,11 +264,13 @@ impl Context {
 
     /// After the last commit: reports each record that was to be reverted as that, or as still held.
     pub fn report_reverts(&mut self) -> Result<()> {
+        if self.rejections.doomed.is_empty() {
+            return Ok(());
+        }
+        let latest = self.store.cursor_at_latest()?;
         for (label, held) in std::mem::take(&mut self.rejections.doomed).into_values() {
-            let (now, report) = (
-                self.store.cursor_at_latest()?.standing(&held.tree, &held.key)?,
-                &mut self.ledger.ours.report,
-            );
+            let (now, report) =
+                (latest.standing(&held.tree, &held.key)?, &mut self.ledger.ours.report);
             if now.is_some_and(|now| *now.label == *label) {
                 let ours = RecordRef {
                     tree: &held.tree,

@@ -7,7 +7,7 @@ use rangekv_reconcile::codec::{Input, put_bound, put_string, put_varint};
 
 use super::frames::{MAX_PIECE_BYTES, MessageKind};
 use super::protocol::Protocol;
-use crate::record::{MAX_VALUE_BYTES, RecordRef, Version};
+use crate::record::{MAX_VALUE_BYTES, Precedence, RecordRef, Version};
 use crate::store::replica::split_item;
 
 /// A message is one frame of records, or one record that is larger.
@@ -157,6 +157,10 @@ pub(crate) struct Arrival<'a> {
 }
 
 impl<'a> Arrival<'a> {
+    pub fn precedence(self) -> Precedence {
+        Precedence { version: self.version, live: !matches!(self.payload, Payload::Tombstone) }
+    }
+
     /// Fails for an offer or a head.
     pub fn whole(self) -> Result<RecordRef<'a>, Violation> {
         let value = match self.payload {

@@ -16,7 +16,8 @@ fn hash_of(scope: &Scope) -> [u8; SCOPE_BYTES] {
     for part in [&scope.from].into_iter().chain(&scope.to).chain(scope.trees.iter().flatten()) {
         hasher.update(&(part.len() as u64).to_le_bytes()).update(part);
     }
-    std::array::from_fn(|index| hasher.finalize().as_bytes()[index])
+    let hash = hasher.finalize();
+    std::array::from_fn(|index| hash.as_bytes()[index])
 }
 
 pub(super) fn encode(place: HistoryCursor, scope: &Scope) -> String {

@@ -8,7 +8,7 @@ use rangekv_tree::{Catalog, Entry, Snapshot, Tree};
 use crate::error::Result;
 use crate::report::HeldBack;
 use crate::store::handle::Store;
-use crate::store::scope::{item_prefix, split_item};
+use crate::store::scope::{item_of, split_item};
 
 const TREE: &[u8] = b"rejections";
 
@@ -102,7 +102,7 @@ impl Store {
             }
         }
         for held in refused {
-            let item = [&item_prefix(&held.tree), &held.key[..]].concat();
+            let item = item_of(&held.tree, &held.key);
             let is_refused = |(version, _): &_| *version == held.version.as_micros();
             if let Some((_, stamp)) = standing(&base, &item)?.filter(is_refused) {
                 let message = held.message.as_deref().unwrap_or_default().as_bytes();
