@@ -20,7 +20,7 @@ pub const ENCRYPT: &str =
 pub enum Outcome {
     /// Exit 0.
     Done,
-    /// Exit 1: no such key, differences, records held back, damage, or a stale cursor.
+    /// Exit 1: no such key, differences, records held back, damage, or a stale cursor or client.
     Negative,
 }
 

@@ -1,5 +1,6 @@
 //! Shows arbitrary bytes as text. Nothing that leaves this module can control a terminal.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 
 /// How much of a user's text a message repeats.
@@ -32,6 +33,26 @@ pub fn hex(bytes: &[u8]) -> String {
         let _ = write!(digits, "{byte:02x}");
         digits
     })
+}
+
+/// Compact JSON as the same JSON that is safe to show on a terminal. Whatever is not safe lies within
+/// a string, where an escape can stand for it.
+pub fn json(json: &[u8]) -> Cow<'_, str> {
+    let json = String::from_utf8_lossy(json);
+    if !json.contains(is_control) {
+        return json;
+    }
+    let mut out = String::with_capacity(json.len());
+    for c in json.chars() {
+        if is_control(c) { write_json_escape(&mut out, c) } else { out.push(c) }
+    }
+    out.into()
+}
+
+pub fn write_json_escape(out: &mut String, c: char) {
+    for unit in c.encode_utf16(&mut [0; 2]) {
+        let _ = write!(out, r"\u{unit:04x}");
+    }
 }
 
 /// Control characters, and the marks that reorder the text around them.

@@ -44,7 +44,7 @@ fn run_here(args: Vec<OsString>) -> u8 {
         }
         Err(help) => help.exit(),
     };
-    output::start_logging(cli.globals.verbose);
+    output::start_logging(cli.globals.verbose, cli.command.logs_json());
     let outcome = stop::prepare().and_then(|()| cli.command.run(&cli.globals));
     // A request to stop may have taken the draft away, and that is no error to report.
     match stop::put_off(|| outcome) {

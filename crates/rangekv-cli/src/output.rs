@@ -3,8 +3,13 @@
 
 use std::fmt::Display;
 use std::io::{self, BufWriter, IsTerminal, StdoutLock, Write};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::SystemTime;
 
 use indicatif::{HumanBytes, HumanCount};
+use jiff::Timestamp;
+use rangekv::Version;
+use serde_json::{Value, json};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::fmt::format::FmtSpan;
 
@@ -50,19 +55,58 @@ pub fn print(text: impl Display) -> Result<()> {
     out.finish()
 }
 
+/// Whether each thing that goes to standard error is one JSON object.
+static IS_JSON: AtomicBool = AtomicBool::new(false);
+
+/// Something for standard error.
+pub struct Event {
+    time: Version,
+    /// `debug`, `info`, `warning` or `error`.
+    level: &'static str,
+    name: &'static str,
+    message: String,
+    /// An object of further members, which only JSON shows.
+    fields: Value,
+}
+
+impl Event {
+    pub fn new(
+        level: &'static str,
+        name: &'static str,
+        message: impl Display,
+        fields: Value,
+    ) -> Self {
+        Self { time: SystemTime::now().into(), level, name, message: message.to_string(), fields }
+    }
+
+    pub fn print(self) {
+        let Self { time, level, name, message, mut fields } = self;
+        let line = if IS_JSON.load(Relaxed) {
+            let time = Timestamp::from_microsecond(time.as_micros() as i64).unwrap_or_default();
+            (fields["time"], fields["level"]) = (time.to_string().into(), level.into());
+            (fields["event"], fields["message"]) = (name.into(), message.into());
+            escape::json(fields.to_string().as_bytes()).into_owned()
+        } else {
+            let prefix = if name == level { format!("{level}: ") } else { String::new() };
+            escape::text((prefix + &message).as_bytes())
+        };
+        // With standard error gone there is nowhere left to complain.
+        let _ = io::stderr().write_all((line + "\n").as_bytes());
+    }
+}
+
 /// Prints a line to standard error.
 pub fn note(text: impl Display) {
-    // With standard error gone there is nowhere left to complain.
-    let _ = EscapedStderr.write_all(format!("{text}\n").as_bytes());
+    Event::new("info", "note", text, json!({})).print();
 }
 
 pub fn warn(text: impl Display) {
-    note(format_args!("warning: {text}"));
+    Event::new("warning", "warning", text, json!({})).print();
 }
 
 /// Prints an error as one line, since logs and wrappers often keep only the last.
 pub fn report(error: &Error) {
-    note(format_args!("error: {error}"));
+    Event::new("error", "error", error, json!({})).print();
 }
 
 /// A number with its noun: "1 record", "1,204 records".
@@ -77,7 +121,8 @@ pub fn size(bytes: u64) -> String {
 }
 
 /// Sends the library's spans and events to standard error, in more detail for each `-v`.
-pub fn start_logging(verbosity: u8) {
+pub fn start_logging(verbosity: u8, is_json: bool) {
+    IS_JSON.store(is_json, Relaxed);
     let level = match verbosity {
         0 => return,
         1 => LevelFilter::INFO,
@@ -87,16 +132,18 @@ pub fn start_logging(verbosity: u8) {
     tracing_subscriber::fmt()
         .with_max_level(level)
         .with_span_events(FmtSpan::CLOSE)
-        .with_writer(|| EscapedStderr)
+        .with_writer(|| Traces)
         .log_internal_errors(false)
         .init();
 }
 
-struct EscapedStderr;
+/// Takes one of the library's lines with each write.
+struct Traces;
 
-impl Write for EscapedStderr {
+impl Write for Traces {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        io::stderr().write_all(escape::text(bytes).as_bytes())?;
+        let line = String::from_utf8_lossy(bytes.strip_suffix(b"\n").unwrap_or(bytes));
+        Event::new("debug", "trace", line, json!({})).print();
         Ok(bytes.len())
     }
 

@@ -102,6 +102,14 @@ pub enum Warning {
         /// Whether the key that was given is now the only one. Opening for writing makes it so.
         is_settled: bool,
     },
+    /// A hub has purged up to a time since which some of its clients have not synced.
+    #[non_exhaustive]
+    StaleClients {
+        /// The store's file.
+        path: PathBuf,
+        /// Their names.
+        clients: Vec<String>,
+    },
 }
 
 impl fmt::Display for Warning {
@@ -133,6 +141,24 @@ impl fmt::Display for Warning {
                     false => "both keys open it; keep both, and run `rangekv rekey` again",
                 }
             ),
+            Self::StaleClients { path, clients } => {
+                const MAX_NAMED: usize = 20;
+                let named =
+                    Vec::from_iter(clients.iter().take(MAX_NAMED).map(|it| format!("\"{it}\"")));
+                write!(
+                    f,
+                    "{}: not synced since the time of this purge: {}",
+                    path.display(),
+                    named.join(", ")
+                )?;
+                if clients.len() > MAX_NAMED {
+                    write!(f, " and {} more", clients.len() - MAX_NAMED)?;
+                }
+                f.write_str(
+                    "; such a client may have missed deletes, and its older records will be held back \
+                     as late; `rangekv clients` tells when each last synced",
+                )
+            }
         }
     }
 }

@@ -200,6 +200,21 @@ impl Database {
         self.0.pager.file.check_in_place()
     }
 
+    /// Fails if the file has moved or has lost its header, or if a failed sync has ended this handle's
+    /// writes.
+    #[doc(hidden)]
+    pub fn check_health(&self) -> Result<()> {
+        self.0.pager.file.check_not_poisoned()?;
+        self.check_in_place()?;
+        Header::read(&self.0.pager.file).map(drop)
+    }
+
+    /// Gives [`Config::on_warning`] a [`Warning::StaleClients`].
+    #[doc(hidden)]
+    pub fn warn_of_stale_clients(&self, clients: Vec<String>) {
+        (self.0.config.on_warning)(&Warning::StaleClients { path: self.path().into(), clients });
+    }
+
     /// Gives [`Config::on_warning`] a [`Warning::NeedsUpgrade`].
     #[doc(hidden)]
     pub fn warn_of_old_format(&self, problem: &'static str) {

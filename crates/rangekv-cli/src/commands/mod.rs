@@ -31,7 +31,7 @@ Examples:
 Exit codes:
   0  done
   1  no such key (get), differences (diff), records held back or lost (sync), damage (verify),
-     a stale cursor (changes)
+     a stale cursor (changes), stale clients (clients --stale)
   2  an error";
 
 /// An ordered key-value store whose replicas sync at a cost set by their difference
@@ -153,7 +153,8 @@ It does not check that a peer has them. `rangekv sync --push --evict` does.")]
   rangekv purge a.rkv --before 30d --all-trees
   rangekv purge a.rkv --tree users --before 2025-01-01T00:00:00Z
 
-Choose an age longer than any replica stays out of touch.
+Choose an age longer than any replica stays out of touch. On a hub, `rangekv clients --stale`
+lists those that have been away for longer, and the purge warns of them.
 A store that syncs only some keys sets a horizon only for those.")]
     Purge(purge::Purge),
 
@@ -228,6 +229,10 @@ First make sure that this machine's clock is right.")]
 }
 
 impl Command {
+    pub fn logs_json(&self) -> bool {
+        matches!(self, Self::Replicate(command) if command.logs_json())
+    }
+
     pub fn run(self, globals: &Globals) -> Result<Outcome> {
         match self {
             Self::Get(get) => return get.run(globals),

@@ -7,8 +7,8 @@ use rangekv::{Snapshot, Store};
 
 use crate::args::{Globals, ScopeFlags, TreeName};
 use crate::error::{Outcome, Result};
+use crate::escape;
 use crate::output::{self, Stdout};
-use crate::{escape, json};
 
 #[derive(clap::Args, Debug)]
 pub struct Get {
@@ -52,7 +52,7 @@ impl Get {
                 .is_ok_and(|text| text.contains(|c| c >= '\x7f' && escape::is_control(c)));
         let is_document =
             may_steer && store.snapshot()?.open_tree(self.tree.bytes())?.holds_documents();
-        Ok(is_document.then(|| json::harmless(value).into_owned()))
+        Ok(is_document.then(|| escape::json(value).into_owned()))
     }
 }
 
@@ -102,11 +102,8 @@ impl Scan {
             }
             for record in self.in_order(records).take(left) {
                 let (key, value) = record?;
-                let value = if are_documents {
-                    json::harmless(&value)
-                } else {
-                    escape::line(&value).into()
-                };
+                let value =
+                    if are_documents { escape::json(&value) } else { escape::line(&value).into() };
                 out.line(format_args!("{tree}{}\t{value}", globals.show_key(&key)))?;
                 left -= 1;
             }

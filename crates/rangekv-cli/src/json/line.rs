@@ -5,7 +5,7 @@ use std::fmt::Write;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use rangekv::Version;
 
-use super::{MAX_LINE_BYTES, harmless, write_string};
+use super::{MAX_LINE_BYTES, write_string};
 use crate::escape;
 
 /// The longest JSON string that leaves room in a line for the other fields.
@@ -46,7 +46,7 @@ impl Line<'_> {
         bytes_member(line, "key", self.key);
         line.push(',');
         match self.value {
-            Some(json) if self.is_document => line.extend(["\"value\":", &harmless(json)]),
+            Some(json) if self.is_document => line.extend(["\"value\":", &escape::json(json)]),
             Some(value) => bytes_member(line, "value", value),
             None => line.push_str("\"deleted\":true"),
         }

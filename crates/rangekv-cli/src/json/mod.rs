@@ -8,7 +8,7 @@ mod names;
 mod number;
 
 use std::borrow::Cow;
-use std::fmt::{self, Write};
+use std::fmt;
 
 use rangekv::MAX_VALUE_BYTES;
 use serde::Deserializer;
@@ -177,20 +177,6 @@ pub fn string(text: &str) -> String {
     out
 }
 
-/// Compact JSON as the same JSON that is safe to show on a terminal. Whatever is not safe lies within
-/// a string, where an escape can stand for it.
-pub fn harmless(json: &[u8]) -> Cow<'_, str> {
-    let json = String::from_utf8_lossy(json);
-    if !json.contains(escape::is_control) {
-        return json;
-    }
-    let mut out = String::with_capacity(json.len());
-    for c in json.chars() {
-        if escape::is_control(c) { write_escape(&mut out, c) } else { out.push(c) }
-    }
-    out.into()
-}
-
 /// An object of these members, whose numbers keep their digits.
 pub fn verbatim_object(members: &Members<'_>) -> String {
     let mut out = String::from("{");
@@ -234,15 +220,9 @@ pub fn write_string(out: &mut String, text: &str, also: impl Fn(char) -> bool) {
             '\t' => out.push_str(r"\t"),
             '\x08' => out.push_str(r"\b"),
             '\x0c' => out.push_str(r"\f"),
-            _ => write_escape(out, c),
+            _ => escape::write_json_escape(out, c),
         }
     }
     out.push_str(&text[written..]);
     out.push('"');
-}
-
-fn write_escape(out: &mut String, c: char) {
-    for unit in c.encode_utf16(&mut [0; 2]) {
-        let _ = write!(out, r"\u{unit:04x}");
-    }
 }

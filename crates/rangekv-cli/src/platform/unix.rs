@@ -129,3 +129,16 @@ pub fn lock(file: &File) -> io::Result<()> {
 pub fn unlock(file: &File) -> io::Result<()> {
     Ok(flock(file, FlockOperation::Unlock)?)
 }
+
+/// Raises the soft limit on open files, which is often 1,024, as far as this process may.
+pub fn allow_many_open_files() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    // macOS names no hard limit, but has one.
+    let wanted = [1 << 20, 10_240].map(|files| maximum.map_or(files, |most| most.min(files)));
+    for files in wanted.into_iter().filter(|files| current.is_some_and(|now| now < *files)) {
+        if setrlimit(Resource::Nofile, Rlimit { current: Some(files), maximum }).is_ok() {
+            return;
+        }
+    }
+}

@@ -175,3 +175,6 @@ pub fn unlock(file: &File) -> io::Result<()> {
 pub fn wait_for_closed_stdout() -> bool {
     false
 }
+
+/// Only memory limits them here.
+pub fn allow_many_open_files() {}

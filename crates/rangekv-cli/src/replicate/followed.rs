@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::peer::Opened;
 use super::{job, summary};
 use crate::error::{Error, Result};
-use crate::json::harmless;
+use crate::escape;
 use crate::output;
 
 pub struct Followed {
@@ -57,7 +57,7 @@ impl Followed {
         if self.json && !lists.is_empty() {
             let mut line = status_json(&self.name, &self.status());
             lists.into_iter().for_each(|(name, list)| line[name] = list.into());
-            let _ = output::print(harmless(line.to_string().as_bytes()));
+            let _ = output::print(escape::json(line.to_string().as_bytes()));
         }
     }
 

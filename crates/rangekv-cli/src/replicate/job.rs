@@ -27,9 +27,12 @@ pub struct Job {
     /// Print the result as one JSON object
     #[arg(long)]
     pub json: bool,
-    /// The secret shared with a tcp:// peer
+    /// The secret shared with a tcp://, ws:// or wss:// peer
     #[arg(long, value_name = "FILE")]
     pub secret_file: Option<PathBuf>,
+    /// Trust the certificates in this PEM file, in place of the system's, for a wss:// peer
+    #[arg(long, value_name = "FILE")]
+    ca_file: Option<PathBuf>,
     #[command(flatten)]
     pub peer_key: PeerKey,
     /// Read more on both sides to send fewer bytes; dense or clustered differences can cost more
@@ -83,7 +86,8 @@ impl Job {
     }
 
     pub fn open_peer(&self, typed: &OsStr, writes: bool, globals: &Globals) -> Result<Opened> {
-        Opened::new(typed, self.secret_file.as_deref(), &self.peer_key, writes, globals)
+        let files = (self.secret_file.as_deref(), self.ca_file.as_deref());
+        Opened::new(typed, files, &self.peer_key, writes, globals)
     }
 
     /// The named trees of the job that `store` lacks. A misspelt one would otherwise cover nothing,

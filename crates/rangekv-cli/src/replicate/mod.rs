@@ -1,8 +1,10 @@
-//! The commands that involve a peer: `diff`, `sync`, `serve` and `keygen`.
+//! The commands that involve a peer: `diff`, `sync`, `serve`, `clients` and `keygen`.
 
 mod attention;
 mod audit;
+mod clients;
 mod diff;
+mod events;
 mod follow;
 mod followed;
 mod job;
@@ -33,6 +35,9 @@ pub enum Command {
     /// Answer the syncs and diffs of peers
     #[command(after_help = serve::HELP)]
     Serve(serve::Args),
+    /// List a hub's named clients, and when each last came and synced
+    #[command(after_help = clients::HELP)]
+    Clients(clients::Args),
     /// Write a new random secret to a file that only you can read
     #[command(after_help = "Examples:\n  rangekv keygen sync.key")]
     Keygen {
@@ -42,11 +47,18 @@ pub enum Command {
     },
 }
 
+impl Command {
+    pub fn logs_json(&self) -> bool {
+        matches!(self, Self::Serve(args) if args.logs_json())
+    }
+}
+
 pub fn run(command: Command, globals: &Globals) -> Result<Outcome> {
     match command {
         Command::Diff(args) => diff::run(&args, globals),
         Command::Sync(args) => sync::run(&args, globals),
         Command::Serve(args) => serve::run(&args, globals),
+        Command::Clients(args) => clients::run(&args, globals),
         Command::Keygen { file } => {
             Secret::generate()?.write_new(file)?;
             Ok(Outcome::Done)
@@ -55,5 +67,8 @@ pub fn run(command: Command, globals: &Globals) -> Result<Outcome> {
 }
 
 fn read_secret(path: &Path) -> Result<Secret> {
-    Secret::new(crate::secret::read(path)?).map_err(|error| Error::from(error).at(path.display()))
+    let secret = Secret::new(crate::secret::read(path)?);
+    let secret = secret.map_err(|error| Error::from(error).at(path.display()))?;
+    // One that knows its file lets a follower take a new secret from there.
+    Ok(path.is_file().then(|| Secret::read(path).ok()).flatten().unwrap_or(secret))
 }

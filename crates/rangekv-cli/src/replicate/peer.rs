@@ -12,6 +12,8 @@ pub const HELP: &str = "\
 A PEER is one of:
   PATH                          a store on this machine
   tcp://HOST:PORT               `rangekv serve --listen`; needs --secret-file
+  ws://HOST:PORT/PATH           the same, through a proxy that passes WebSockets
+  wss://HOST[:PORT]/PATH        the same, with TLS; HTTPS_PROXY and NO_PROXY are honoured
   ssh://[USER@]HOST[:PORT]/PATH a store on a machine that has rangekv; /~/PATH starts at home
   exec:COMMAND                  a shell command that reaches `rangekv serve --stdio`";
 
@@ -34,18 +36,20 @@ impl Opened {
     /// Opens a path for writing only if `writes`.
     pub fn new(
         typed: &OsStr,
-        secret_file: Option<&Path>,
+        (secret_file, ca_file): (Option<&Path>, Option<&Path>),
         key: &PeerKey,
         writes: bool,
         globals: &Globals,
     ) -> Result<Self> {
         let secret = || match secret_file {
             Some(file) => super::read_secret(file),
-            None => Err(Error::new("a tcp:// peer needs a secret")
+            None => Err(Error::new(format!("a {}:// peer needs a secret", scheme(typed)))
                 .hint("give the server's secret with --secret-file FILE")),
         };
         match Remote::parse(typed, secret)? {
-            Some(remote) => Ok(Self::Remote(remote)),
+            Some(remote) => {
+                Ok(Self::Remote(ca_file.into_iter().try_fold(remote, Remote::ca_file)?))
+            }
             None if writes => {
                 let store = globals.open_second(typed.as_ref(), key, true)?;
                 require_writable(&store)
@@ -62,4 +66,8 @@ impl Opened {
             Self::Remote(remote) => remote.into(),
         }
     }
+}
+
+fn scheme(typed: &OsStr) -> String {
+    typed.to_string_lossy().split(':').take(1).collect()
 }

@@ -2,7 +2,7 @@
 
 use std::io::{self, IsTerminal};
 use std::num::NonZeroUsize;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::mpsc::{self, SyncSender};
 use std::time::Duration;
 
@@ -11,32 +11,39 @@ use rangekv::{
 };
 
 use super::audit::AuditFile;
+use super::events::{self, Log};
 use super::job::parse_timeout;
-use super::{read_secret, summary};
+use super::read_secret;
 use crate::args::Globals;
 use crate::error::{Error, Outcome, Result};
 use crate::{draft, output, platform, signals};
 
 pub const HELP: &str = "\
 With --listen it logs one line for each client to standard error, until SIGINT or SIGTERM.
-Other processes can use the store meanwhile.
+Other processes can use the store meanwhile. The port takes tcp:// clients, WebSockets under any
+path, and GET /healthz. For wss://, put a proxy in front that ends TLS.
 
 An access file gives each client its own secret and rights. SIGHUP reads it again.
   [client.gateway-7]
   secret-file = \"gateway-7.key\"
   read = [{ tree = \"config\" }]
   write = [{ tree = \"readings\", prefix = \"gw7/\" }]
+While a secret is changed, list both: secret-file = [\"old.key\", \"new.key\"]
 
 Examples:
   rangekv keygen sync.key
   rangekv serve a.rkv --listen 0.0.0.0:7400 --secret-file sync.key
   rangekv serve hub.rkv --listen 0.0.0.0:7400 --access access.toml --audit audit.jsonl
+  rangekv serve hub.rkv --listen 127.0.0.1:7400 --access access.toml --metrics-listen 127.0.0.1:7401 --log-format json
   rangekv sync b.rkv 'exec:rangekv serve a.rkv --stdio --read-only' --pull";
 
-/// Lines past this many are dropped while standard error is blocked, so that serving goes on.
-const LOG_BACKLOG_LINES: usize = 1024;
 const RIGHTS_INTERVAL: Duration = Duration::from_secs(1);
-const LOG_DRAIN_WAIT: Duration = Duration::from_secs(1);
+
+#[derive(clap::ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
+enum LogFormat {
+    Text,
+    Json,
+}
 
 #[derive(clap::Args, Debug)]
 #[command(group = clap::ArgGroup::new("transport").required(true).args(["listen", "stdio"]))]
@@ -80,6 +87,15 @@ pub struct Args {
     /// How many followers may stay connected; each takes an open file [default: 10000]
     #[arg(long, value_name = "N", conflicts_with = "stdio")]
     max_followers: Option<usize>,
+    /// Answer GET /metrics on HOST:PORT, for Prometheus and anyone else who can reach it
+    #[arg(long, value_name = "ADDR", conflicts_with = "stdio")]
+    metrics_listen: Option<String>,
+    /// With json, each event on standard error is one object [default: text]
+    #[arg(long, value_name = "FORMAT", conflicts_with = "stdio")]
+    log_format: Option<LogFormat>,
+    /// Take each client's address from the PROXY protocol's header, which every link must then have
+    #[arg(long, conflicts_with = "stdio")]
+    proxy_protocol: bool,
 }
 
 pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
@@ -99,6 +115,10 @@ pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
 }
 
 impl Args {
+    pub fn logs_json(&self) -> bool {
+        self.log_format == Some(LogFormat::Json)
+    }
+
     fn answer_once(&self, store: &Store, audit: Option<AuditFile>, cancel: Cancel) -> Result<()> {
         if io::stdin().is_terminal() || io::stdout().is_terminal() {
             return Err(Error::new(
@@ -125,7 +145,7 @@ impl Args {
             Error::new("--stdio cannot tell who the client is").hint("name it with --client NAME")
         })?;
         let rights = Access::read_rights(file, client)?;
-        let options = options.rights(rights.clone()).client(client);
+        let options = options.access_file(file, client)?;
         cancel_when_rights_change(file.clone(), client.to_owned(), rights, cancel);
         store.answer_stdio(&options).map(drop).map_err(|error| {
             let error = match error {
@@ -146,30 +166,33 @@ impl Args {
         audit: Option<AuditFile>,
         cancel: &Cancel,
     ) -> Result<()> {
-        let (log, lines) = mpsc::sync_channel(LOG_BACKLOG_LINES);
+        platform::allow_many_open_files();
+        let (log, printer) = Log::new();
         let (lose, lost) = mpsc::sync_channel(1);
         let hang_ups = self.access.as_ref().map(|_| signals::watch_hang_ups()).transpose()?;
         let unwritable = crate::error::require_writable(&store).err().filter(|_| !self.read_only);
+        let unlisted = self.why_no_list(&store);
         let mut options = self.server_options(log.clone(), lose);
         if let Some(file) = audit {
             options = options.audit(move |entries| file.append(entries));
         }
         let server = self.start(store, address, options)?;
-        output::note(format_args!("listening on {}", server.local_addr()));
+        events::listening(&server).print();
+        server.metrics_addr().into_iter().for_each(|at| events::serving_metrics(at).print());
         unwritable
             .iter()
             .for_each(|why| output::warn(format_args!("clients can only read: {why}")));
+        unlisted
+            .iter()
+            .for_each(|why| output::warn(format_args!("no list of clients is kept: {why}")));
 
-        let (drained, when_drained) = mpsc::channel();
-        std::thread::spawn(move || {
-            lines.iter().for_each(output::note);
-            let _ = drained.send(());
-        });
+        let drain = printer.start();
         let outcome = loop {
             if let (Some(file), Some(hang_ups)) = (&self.access, &hang_ups)
                 && hang_ups.try_recv().is_ok()
             {
-                let _ = log.try_send(reload(&server, file));
+                let access = Access::read(file).inspect(|access| server.set_access(access));
+                log.add(events::reloaded(file, &access));
                 continue;
             }
             match lost.try_recv() {
@@ -179,13 +202,25 @@ impl Args {
             }
         };
         drop((server, log));
-        let _ = when_drained.recv_timeout(LOG_DRAIN_WAIT);
+        drain();
         outcome
+    }
+
+    fn why_no_list(&self, store: &Store) -> Option<String> {
+        self.access.as_ref()?;
+        match store.clients() {
+            Err(error) => Some(error.to_string()),
+            Ok(_) if self.read_only => Some(
+                "--read-only never writes the store; to have a list, leave it out and grant no writes".into(),
+            ),
+            Ok(_) => None,
+        }
     }
 
     /// The server holds the only handle, so that a file that is replaced gives its space back.
     fn start(&self, store: Store, address: &str, options: ServerOptions) -> Result<Server> {
-        let address = address.strip_prefix("tcp://").unwrap_or(address);
+        let address =
+            ["tcp://", "ws://"].iter().find_map(|it| address.strip_prefix(it)).unwrap_or(address);
         Ok(match (&self.secret_file, &self.access) {
             (Some(file), _) => options.start(&store, address, &read_secret(file)?)?,
             (_, Some(file)) => options.start_with_access(&store, address, &Access::read(file)?)?,
@@ -194,7 +229,7 @@ impl Args {
     }
 
     /// Each client gets a line in `log`. If the store is gone, this thread is woken to `lose`.
-    fn server_options(&self, log: SyncSender<String>, lose: SyncSender<Error>) -> ServerOptions {
+    fn server_options(&self, log: Log, lose: SyncSender<Error>) -> ServerOptions {
         let main = std::thread::current();
         let mut options =
             ServerOptions::new().read_only(self.read_only).compress(!self.no_compress);
@@ -203,12 +238,10 @@ impl Args {
                 let _ = lose.try_send(Error::new(error));
                 main.unpark();
             }
-            let client = name.map_or(address.to_string(), |name| format!("{name} at {address}"));
-            let _ = log.try_send(match outcome {
-                Ok(report) => format!("{client}: {}", summary::line(report)),
-                Err(error) => format!("{client}: {error}"),
-            });
+            log.add(events::client(name, address, outcome));
         });
+        options = self.metrics_listen.iter().fold(options, ServerOptions::metrics_listen);
+        options = options.proxy_protocol(self.proxy_protocol);
         if let Some(timeout) = self.timeout {
             options = options.timeout(timeout);
         }
@@ -236,16 +269,4 @@ fn cancel_when_rights_change(file: PathBuf, client: String, rights: Rights, canc
         while !(have_changed() && have_changed()) {}
         cancel.cancel();
     });
-}
-
-/// Gives the line for the log.
-fn reload(server: &Server, file: &Path) -> String {
-    match Access::read(file) {
-        Ok(access) => {
-            server.set_access(&access);
-            let clients = output::count(access.clients().len() as u64, "client");
-            format!("read {} again: {clients}", file.display())
-        }
-        Err(error) => format!("{error}; the old rules stay"),
-    }
 }

@@ -19,7 +19,7 @@ use super::summary::{self, Attempt};
 use crate::args::Globals;
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Outcome, Result, require_writable};
-use crate::{draft, escape, json, output, secret, signals};
+use crate::{draft, escape, output, secret, signals};
 
 pub const HELP: &str = "\
 Exit codes: 0 both sides have committed everything, 1 records were held back or a repair lost a
@@ -255,7 +255,7 @@ impl Args {
         if self.job.json {
             let mut object = summary::json(&attempts);
             repair.iter().for_each(|repair| repair.add_to(&mut object));
-            printed = output::print(json::harmless(object.to_string().as_bytes()));
+            printed = output::print(escape::json(object.to_string().as_bytes()));
         }
         // A reader that has gone away has no say in the exit code.
         let unwritten = [recorded, printed].into_iter().filter_map(Result::err);

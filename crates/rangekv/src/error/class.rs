@@ -29,6 +29,12 @@ impl Error {
         matches!(self.class(), ErrorClass::Passing)
     }
 
+    /// Whether something on the way has answered in the peer's place. If the same address has led to
+    /// the peer before, that may well end: it is how a hotel's login page or a proxy's restart looks.
+    pub(crate) fn is_from_the_way(&self) -> bool {
+        matches!(self, Self::Sync(SyncError::Link(LinkError::Http { .. } | LinkError::Tls { .. })))
+    }
+
     /// Whether it says no more than that the peer hung up.
     pub(crate) fn is_hang_up(&self) -> bool {
         matches!(self, Self::Sync(SyncError::Link(LinkError::Closed)))
@@ -94,6 +100,19 @@ impl LinkError {
                 }
                 _ => return passing_if(!wording::is_ssh_refusal(stderr)),
             },
+            // A time-out, too many requests, or a server that is down. 511 is a network's login page.
+            Self::Http { status: 408 | 425 | 429 | 500 | 502..=504 | 520.., .. } => {
+                return ErrorClass::Passing;
+            }
+            Self::Http { ref address, status, ref problem } => {
+                Self::Http { address: address.clone(), status, problem: problem.clone() }
+            }
+            Self::Tls { ref address, ref problem } => {
+                Self::Tls { address: address.clone(), problem: problem.clone() }
+            }
+            Self::Setting { ref what, ref problem } => {
+                Self::Setting { what: what.clone(), problem: problem.clone() }
+            }
             Self::WrongSecret => Self::WrongSecret,
             Self::LabelSecretNeeded => Self::LabelSecretNeeded,
             Self::Version { ours, theirs } => Self::Version { ours, theirs },

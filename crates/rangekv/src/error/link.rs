@@ -20,6 +20,22 @@ pub enum LinkError {
     #[error("cannot connect to {address}: {source}; check the address and that the server runs")]
     #[non_exhaustive]
     Connect { address: String, source: io::Error },
+    /// A proxy or a web server has answered, and did not let a WebSocket through.
+    #[error("{address} answered with HTTP status {status}: {problem}")]
+    #[non_exhaustive]
+    Http { address: String, status: u16, problem: String },
+    /// No TLS connection could be made, as when the certificate is not trusted.
+    #[error("no TLS connection to {address}: {problem}")]
+    #[non_exhaustive]
+    Tls { address: String, problem: String },
+    /// A file of certificates, or a proxy's address in the environment, is of no use.
+    #[error("{what} {problem}")]
+    #[non_exhaustive]
+    Setting { what: String, problem: String },
+    /// A server has refused what a connection began with.
+    #[error("refused before the handshake: {problem}")]
+    #[non_exhaustive]
+    Request { problem: &'static str },
     /// A server could not start.
     #[error("cannot listen on {address}: {source}")]
     #[non_exhaustive]

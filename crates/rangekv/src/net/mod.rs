@@ -3,7 +3,7 @@
 //!
 //! `calls`, `replicate` and `repair` have the public methods that start a sync with a `peer`, and a
 //! `follower` keeps one going. Both make `attempts`. A `transport` opens a `link`, a `server` accepts
-//! links, and on either side the `pump` moves the frames.
+//! links, and on either side the `pump` moves the frames. All that knows of HTTP or TLS is in `web`.
 
 mod attempts;
 mod calls;
@@ -15,7 +15,10 @@ mod pump;
 mod repair;
 mod replicate;
 mod server;
+mod site;
 mod transport;
+#[cfg_attr(not(feature = "http"), path = "web/absent.rs")]
+mod web;
 
 #[doc(hidden)]
 pub use self::attempts::run_attempts;

@@ -9,7 +9,7 @@ mod key;
 use std::fmt;
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rangekv_tree::Draft;
 use zeroize::Zeroizing;
@@ -27,7 +27,11 @@ const MAX_BYTES: usize = 64 << 10;
 /// Whoever holds it can read everything that a [`Server`](crate::Server) serves, and write to it
 /// unless it is read-only. [`Access`](crate::Access) gives each client its own, with lesser rights.
 #[derive(Clone)]
-pub struct Secret(Zeroizing<Vec<u8>>);
+pub struct Secret {
+    bytes: Zeroizing<Vec<u8>>,
+    /// The file that it was read from, if that can be read again.
+    file: Option<PathBuf>,
+}
 
 impl Secret {
     /// Makes a secret of 256 random bits.
@@ -35,7 +39,7 @@ impl Secret {
         let mut random = [0; 32];
         getrandom::fill(&mut random).map_err(LinkError::crypto)?;
         let digits = blake3::Hash::from_bytes(random).to_hex();
-        Ok(Self(digits.as_bytes().to_vec().into()))
+        Ok(Self { bytes: digits.as_bytes().to_vec().into(), file: None })
     }
 
     /// Takes a secret from what a secret file holds, for one that is kept somewhere else.
@@ -50,7 +54,8 @@ impl Secret {
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let content = read_file(path).map_err(|source| file_error("read", path, source))?;
-        Self::parse(&content, format!("the secret in {}", path.display()))
+        let secret = Self::parse(&content, format!("the secret in {}", path.display()))?;
+        Ok(Self { file: std::path::absolute(path).ok().filter(|it| it.is_file()), ..secret })
     }
 
     /// Writes the secret to a new file that only its owner can read. No file is ever replaced.
@@ -59,7 +64,7 @@ impl Secret {
         let write = || {
             let draft = Draft::of(path)?;
             let mut file = draft.create_private()?;
-            file.write_all(&[&self.0[..], b"\n"].concat())?;
+            file.write_all(&[&self.bytes[..], b"\n"].concat())?;
             file.sync_all()?;
             drop(file);
             draft.publish_new()
@@ -74,7 +79,7 @@ impl Secret {
         } else if secret.len() < MIN_BYTES {
             "is shorter than 16 bytes"
         } else {
-            return Ok(Self(secret));
+            return Ok(Self { bytes: secret, file: None });
         };
         Err(LinkError::BadSecret { what, problem }.into())
     }
@@ -82,7 +87,14 @@ impl Secret {
     /// The handshake's pre-shared key. Its context keeps it apart from a label key that was
     /// derived from the same file.
     pub(crate) fn key(&self) -> [u8; 32] {
-        blake3::derive_key("rangekv transport 1 pre-shared key", &self.0)
+        blake3::derive_key("rangekv transport 1 pre-shared key", &self.bytes)
+    }
+
+    /// Becomes the secret that its file has by now, and says whether that is another.
+    pub(crate) fn renew(&mut self) -> bool {
+        let file = self.file.as_ref().filter(|file| file.is_file());
+        let new = file.and_then(|file| Self::read(file).ok()).filter(|new| new.bytes != self.bytes);
+        new.map(|new| *self = new).is_some()
     }
 }
 

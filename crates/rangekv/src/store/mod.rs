@@ -5,6 +5,7 @@
 
 mod care;
 mod changes;
+mod clients;
 mod clocks;
 mod commit;
 mod coverage;
@@ -37,6 +38,7 @@ pub use self::care::{
 };
 pub use self::changes::{Change, ChangeOptions, Changes, Checkpoint, Event, Watcher};
 use self::changes::{CommitSignal, WatchThread};
+pub use self::clients::ClientStatus;
 pub use self::clocks::Clocks;
 use self::commit::WaitingWrites;
 pub use self::coverage::{Coverage, PurgeReport};

@@ -27,6 +27,8 @@ const STRANDED_COUNT: u8 = 5;
 const REJECTED_RECORD: u8 = 6;
 /// One that a check has failed on.
 const UNJUDGED_RECORD: u8 = 7;
+/// How many records the initiator does not send, as they have been rejected before.
+const WITHHELD_COUNT: u8 = 8;
 
 /// How a turn ends.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,6 +52,8 @@ pub(super) struct Ledger {
     horizons: [Vec<FutureHorizon>; 2],
     /// How many of our records were not sent, as the peer has rejected them before, and the first.
     withheld: (u64, Vec<HeldBack>),
+    /// How many of those the initiator has found by its last turn, as the answerer is told.
+    pub told_withheld: u64,
     /// Whether the peer knows the notice of a rejection.
     pub tells_rejections: bool,
     stranded: Vec<Stranded>,
@@ -139,6 +143,14 @@ impl Ledger {
         (self.held, self.withheld, self.stranded, self.notices) = Default::default();
     }
 
+    /// Has the next end of turn tell the answerer how many records are withheld by now.
+    pub fn tell_withheld(&mut self, records: u64) {
+        if std::mem::replace(&mut self.told_withheld, records) != records && self.tells_rejections {
+            self.notices.push(WITHHELD_COUNT);
+            put_varint(&mut self.notices, records);
+        }
+    }
+
     pub fn encode_end(&mut self, ending: Ending) -> Vec<u8> {
         let mut body = vec![ending as u8];
         let Report { received, held_back, late_kept, late_dropped, stranded, .. } =
@@ -175,6 +187,9 @@ impl Ledger {
             }
             if code == STRANDED_COUNT {
                 self.theirs.stranded = input.varint("notice")?;
+                continue;
+            } else if code == WITHHELD_COUNT {
+                self.told_withheld = input.varint("notice")?;
                 continue;
             }
             let (tree, key) = split_item(input.string(MAX_ITEM_BYTES, "notice")?)?;

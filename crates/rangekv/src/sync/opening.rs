@@ -14,6 +14,7 @@ use super::terms::Terms;
 use super::transfer::{Context, Rejections};
 use super::wire::{
     Abridged, Claims, Greeting, Hints, Message, MessageKind, Protocol, Purpose, Request, Tables,
+    this_release,
 };
 use crate::error::{Result, SyncError};
 use crate::record::Scheme;
@@ -137,6 +138,7 @@ impl Opening {
             is_atomic: options.atomic && !matches!(job, Job::Diff(_)),
             settles: request.purpose.flow().writes
                 && (options.atomic || options.rejected == Rejected::Revert),
+            release: Some(this_release()),
             ..Hints::default()
         };
         (terms.is_atomic, terms.settles) = (hints.is_atomic, hints.settles);
@@ -230,6 +232,7 @@ impl Opening {
                 (options.compress && hello.compresses, terms.is_slow || hello.is_slow);
             let Hints { is_atomic, settles, .. } = hello;
             (terms.is_atomic, terms.settles) = (is_atomic, settles);
+            terms.their_release = hello.release;
             let check = options.gate.check.as_ref().map(|check| check.token);
             let hints = Hints {
                 compresses: terms.compresses,

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
-use super::exchange::Exchange;
+use super::exchange::{Caller, Exchange};
 use super::grants::{Asking, Next};
 use super::job::{Call, Job};
 use super::ledger::Ending;
@@ -175,6 +175,11 @@ impl Session {
 
     pub(crate) fn store(&self) -> &Store {
         &self.store
+    }
+
+    /// For the side that answers, once it has taken a hello.
+    pub(crate) fn caller(&self) -> Option<Caller> {
+        self.exchange.as_deref().map(Exchange::caller)
     }
 
     /// Whether the peer is known to speak protocol 2.
@@ -437,14 +442,14 @@ impl Session {
     }
 
     /// The report without its bytes and times.
-    pub(super) fn records_report(&self) -> Report {
+    pub(crate) fn records_report(&self) -> Report {
         self.exchange
             .as_ref()
             .map(|it| it.context.ledger.report(&it.context.terms))
             .unwrap_or_default()
     }
 
-    fn elapsed(&self) -> Duration {
+    pub(crate) fn elapsed(&self) -> Duration {
         self.elapsed.unwrap_or_else(|| self.started.elapsed())
     }
 }

@@ -38,6 +38,8 @@ pub(super) struct Terms {
     pub is_atomic: bool,
     /// Whether the answerer finishes first, and leaves the last word to the initiator.
     pub settles: bool,
+    /// What the initiator has said of itself.
+    pub their_release: Option<[u64; 3]>,
     /// What the peer's writes pass, with its rights.
     pub gate: Arc<Gate>,
     pub salt: Salt,
@@ -77,6 +79,7 @@ impl Terms {
             is_slow: request.metered,
             is_atomic: false,
             settles: false,
+            their_release: None,
             gate: Arc::default(),
             salt: Salt(blake3::derive_key(DIGEST_CONTEXT, material)),
         }

@@ -1,5 +1,6 @@
 //! A follower's thread: it connects, carries a live session, and connects again.
 
+use std::cell::Cell;
 use std::convert::Infallible;
 use std::io;
 use std::sync::Arc;
@@ -28,6 +29,8 @@ pub(super) struct Following {
     board: Arc<Board>,
     wake: Arc<Wake>,
     taker: TurnTaker,
+    /// Whether a link has ever led to the peer.
+    has_reached: Cell<bool>,
 }
 
 impl Following {
@@ -45,18 +48,25 @@ impl Following {
             noting.note_progress(progress);
             theirs.iter().for_each(|callback| callback(progress));
         });
-        Self { peer, options, board: Arc::clone(board), wake: Arc::clone(wake), taker }
+        let (board, wake) = (Arc::clone(board), Arc::clone(wake));
+        Self { peer, options, board, wake, taker, has_reached: Cell::new(false) }
     }
 
-    pub fn run(self, mut session: LiveSession) {
+    pub fn run(mut self, mut session: LiveSession) {
         let _span = tracing::info_span!("follow", path = ?session.store().path()).entered();
         let mut stop = Stop(Arc::clone(&self.board), None);
-        let sleep = |pause| {
-            // The error may quote a key, so it is left to the application to log.
-            tracing::debug!(?pause, "the link failed, and will be made again");
-            self.sleep(pause, || false)
+        stop.1 = loop {
+            let sleep = |pause| {
+                // The error may quote a key, so it is left to the application to log.
+                tracing::debug!(?pause, "the link failed, and will be made again");
+                self.sleep(pause, || false)
+            };
+            let Err(error) = run_attempts(|backoff| self.attempt(&mut session, backoff), sleep);
+            let is_refused = matches!(error, Error::Sync(SyncError::Link(LinkError::WrongSecret)));
+            if !(is_refused && self.peer.renew_secret()) {
+                break Some(error);
+            }
         };
-        stop.1 = run_attempts(|backoff| self.attempt(&mut session, backoff), sleep).err();
         self.publish(&mut session, None);
     }
 
@@ -78,6 +88,7 @@ impl Following {
                     is_apart = true;
                     continue;
                 }
+                Err(error) if error.is_from_the_way() && self.has_reached.get() => break error,
                 Err(error) if error.stops_a_follower() => return Err(error),
                 Err(error) => break error,
             }
@@ -110,6 +121,7 @@ impl Following {
             self.board.notes().link = Some(link);
         }
         let outcome = self.peer.as_peer().reach(&options.clone().cancel(cancel.clone()), |peer| {
+            self.has_reached.set(true);
             let mut peer = match peer {
                 Reached::Store(store) => {
                     let answer =

@@ -15,7 +15,7 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 pub(super) use self::carrier::{Carrier, Turn};
-pub(super) use self::noise::{Cipher, HELLO_BYTES, PROOF_BYTES};
+pub(super) use self::noise::{Cipher, HELLO_BYTES, Initiator, PROOF_BYTES};
 pub(super) use self::pace::Pace;
 pub(super) use self::status::{KeepAlives, STATUS_INTERVAL, Status};
 pub(super) use self::stream::{NOT_NOW, Polled, Stream, await_ready, unless};
@@ -197,7 +197,9 @@ impl<'a> Link<'a> {
 
     /// Whether there is input that the stream no longer shows.
     pub fn has_buffered_input(&self) -> bool {
-        self.has_packet() || self.cipher.as_ref().is_some_and(Cipher::has_plain)
+        self.has_packet()
+            || self.cipher.as_ref().is_some_and(Cipher::has_plain)
+            || self.timed.stream.has_buffered_input()
     }
 
     /// Times the peer by its silence in our turns too, if they are paced. It may need to read what
@@ -222,6 +224,7 @@ impl<'a> Link<'a> {
     /// Gives back the memory that large packets have taken.
     pub fn shrink(&mut self) {
         self.outgoing.shrink_to(IDLE_BYTES);
+        self.timed.stream.shrink_to(IDLE_BYTES);
         self.cipher.iter_mut().for_each(|cipher| cipher.shrink_to(IDLE_BYTES));
     }
 

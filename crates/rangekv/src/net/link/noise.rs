@@ -45,11 +45,22 @@ pub(crate) struct Cipher {
     taken_bytes: usize,
 }
 
-impl Cipher {
-    /// The client's side of the handshake, which takes one round trip.
-    pub fn initiate(timed: &mut TimedStream<'_>, secret: &Secret) -> Result<Self> {
+/// The client's side of the handshake, which takes one round trip.
+pub(crate) struct Initiator {
+    handshake: HandshakeState,
+    /// What it sends first.
+    pub hello: Vec<u8>,
+}
+
+impl Initiator {
+    pub fn new(secret: &Secret) -> Result<Self> {
         let mut handshake = start(&secret.key(), |builder| builder.build_initiator())?;
-        timed.write(&[GREETING.as_slice(), &next_message(&mut handshake)?].concat())?;
+        let hello = [GREETING.as_slice(), &next_message(&mut handshake)?].concat();
+        Ok(Self { handshake, hello })
+    }
+
+    pub fn run(mut self, timed: &mut TimedStream<'_>) -> Result<Cipher> {
+        timed.write(&self.hello)?;
 
         let mut greeting = GREETING;
         timed.read(&mut greeting)?;
@@ -61,15 +72,17 @@ impl Cipher {
         }
         let mut reply = [0; HANDSHAKE_BYTES];
         timed.read(&mut reply)?;
-        take_message(&mut handshake, &reply)?;
+        take_message(&mut self.handshake, &reply)?;
 
-        let mut cipher = Self::finish(handshake)?;
+        let mut cipher = Cipher::finish(self.handshake)?;
         let mut proof = Vec::new();
         cipher.append(&[], &mut proof)?;
         timed.write(&proof)?;
         Ok(cipher)
     }
+}
 
+impl Cipher {
     /// The server's side: the reply to a whole hello, unless that was made with another key, which
     /// is quick to find out. The client is not yet known to be live.
     pub fn respond(hello: &[u8], key: &[u8; 32]) -> Result<Option<(Self, Vec<u8>)>, LinkError> {

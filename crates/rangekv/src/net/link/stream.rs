@@ -31,12 +31,35 @@ pub(crate) trait Stream {
         0
     }
 
+    /// Writes so few bytes that a new connection always has room for them.
+    fn write_at_once(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        while !bytes.is_empty() {
+            let written = self.write(bytes)?.filter(|written| *written > 0);
+            bytes = bytes.get(written.ok_or(ErrorKind::WriteZero)?..).unwrap_or_default();
+        }
+        Ok(())
+    }
+
+    /// Whether it has read ahead, so that there is input which `poll` does not show.
+    fn has_buffered_input(&self) -> bool {
+        false
+    }
+
     /// Waits up to `limit` until a read is sure to return at once, and says whether it is.
     fn await_input(&self, limit: Duration) -> bool {
-        self.input().is_some_and(|input| {
-            await_ready(&mut [PollFd::new(&input, PollFlags::IN)], Some(limit)).unwrap_or(false)
-        })
+        self.has_buffered_input()
+            || self.input().is_some_and(|input| {
+                await_ready(&mut [PollFd::new(&input, PollFlags::IN)], Some(limit)).unwrap_or(false)
+            })
     }
+
+    /// How long it may be idle before something on its way is apt to close it.
+    fn longest_silence(&self) -> Duration {
+        Duration::MAX
+    }
+
+    /// Gives back the memory of its buffers, down to `bytes` for each.
+    fn shrink_to(&mut self, _bytes: usize) {}
 }
 
 /// A socket or a pair of pipes, touched only when `poll` says that it will not block.

@@ -47,7 +47,7 @@ impl From<&AnswerOptions> for WaitLimits {
 }
 
 pub(crate) struct TimedStream<'a> {
-    stream: Box<dyn Stream + 'a>,
+    pub stream: Box<dyn Stream + 'a>,
     pub limits: WaitLimits,
     pub pace: Option<Pace>,
     pub traffic: Traffic,

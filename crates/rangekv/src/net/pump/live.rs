@@ -78,6 +78,7 @@ impl LivePeer<'_, '_> {
     ) -> Result<()> {
         if let Self::Link(link) = self {
             link.prepare_for_live_phase();
+            session.longest_silence = link.timed.stream.longest_silence();
         }
         let (sleep, said) = (sleep.into(), VecDeque::new());
         attend(session, self.traffic());

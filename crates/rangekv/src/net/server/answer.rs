@@ -4,13 +4,16 @@ use std::io::{Read, Write};
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::register::Register;
 use super::slots::Slots;
-use crate::error::{LinkError, Result};
+use super::visit::Visit;
+use crate::error::{Error, LinkError, Result};
 use crate::net::link::{Link, Pace, PacketKind, Stream, TimedStream};
 use crate::net::platform::{self, Borrowed};
 use crate::net::pump::{CANCEL_INTERVAL, LivePeer, Sleep, answer_on_link};
-use crate::report::{Report, Traffic};
+use crate::report::Report;
 use crate::store::Store;
+use crate::store::replica::{HEARTBEAT, Served};
 use crate::sync::{AnswerOptions, LiveSession, Session, asks_to_follow};
 
 impl Store {
@@ -54,16 +57,40 @@ impl Store {
 
     fn answer_on(&self, stream: Box<dyn Stream + '_>, options: &AnswerOptions) -> Result<Report> {
         let link = &mut Link::new(TimedStream::new(stream, options.into()), None);
-        match first_frame(self, link) {
+        // Each sync may have a process of its own, which flushes as it ends. So those that follow each
+        // other closely share an entry.
+        let name = options.client_name().filter(|_| !options.read_only);
+        let register = name.map(|_| Register::new(Arc::new(Served::new(self)), HEARTBEAT));
+        register.iter().zip(&options.enrolment).for_each(|(it, names)| it.enrol(Arc::clone(names)));
+        let first = first_frame(self, link);
+        let visit = Visit::new(self, (None, register.as_ref().zip(name)), (None, None));
+        match first {
             // A follower needs a link that can be read while it is written.
             Ok(hello) if asks_to_follow(&hello) && !link.timed.blocks() => {
                 let sleep = Sleep { wake: &Arc::default(), longest: CANCEL_INTERVAL, seat: None };
                 let host = Host { slots: None, sleep, note_first_sync: &drop };
-                host.answer_follower(&mut LiveSession::answer(self, options), link, hello)
+                host.answer_follower(&mut LiveSession::answer(self, options), link, hello, visit)
             }
-            first => answer_on_link(&mut Session::answer(self, options), link, first, |it| it),
+            first => answer_once((self, options), link, first, visit, |it| it),
         }
     }
+}
+
+/// Answers one plain sync. `explain` may replace an error by its real cause.
+pub(super) fn answer_once(
+    (store, options): (&Store, &AnswerOptions),
+    link: &mut Link<'_>,
+    first: Result<Vec<u8>>,
+    mut visit: Visit<'_>,
+    explain: impl FnOnce(Error) -> Error,
+) -> Result<Report> {
+    let session = &mut Session::answer(store, options);
+    let outcome = visit.sync(session, |session| answer_on_link(session, link, first, explain));
+    match &outcome {
+        Ok(report) => visit.count(report, link.timed.traffic),
+        Err(_) => visit.count(&session.records_report(), link.timed.traffic),
+    };
+    outcome
 }
 
 /// Deals with the packets that may come before the first frame, each at most once.
@@ -100,13 +127,16 @@ impl Host<'_> {
         session: &mut LiveSession,
         link: &mut Link<'_>,
         hello: Vec<u8>,
+        mut visit: Visit<'_>,
     ) -> Result<Report> {
-        let (started, mut hello, mut total) = (Instant::now(), Some(hello), Report::default());
-        let mut sum = |session: &mut LiveSession, Traffic { sent, received }| {
-            total.add_counts(&session.take_report());
-            total.held_back = session.peer_state.held_back();
-            let elapsed = started.elapsed();
-            Report { bytes_sent: sent, bytes_received: received, elapsed, ..total.clone() }
+        let (started, mut hello) = (Instant::now(), Some(hello));
+        let sum = |session: &mut LiveSession, link: &Link<'_>, visit: &mut Visit<'_>| {
+            let total = visit.count(&session.take_report(), link.timed.traffic).clone();
+            Report {
+                held_back: session.peer_state.held_back(),
+                elapsed: started.elapsed(),
+                ..total
+            }
         };
         loop {
             let (is_first, mut slot) = (hello.is_some(), None);
@@ -116,16 +146,24 @@ impl Host<'_> {
                 slot = self.slots.map(|slots| slots.take(link, true)).transpose()?;
                 Ok(frame)
             });
-            session.sync(|ours| answer_on_link(ours, link, first, |it| it).map(drop))?;
+            let answer = |ours: &mut _| answer_on_link(ours, link, first, |it| it);
+            let synced = session.sync(|ours| visit.sync(ours, answer).map(drop));
+            let total = sum(session, link, &mut visit);
             drop(slot);
+            synced?;
             if session.is_done() {
-                return Ok(sum(session, link.timed.traffic));
+                return Ok(total);
+            } else if is_first {
+                (self.note_first_sync)(total);
             }
-            if is_first {
-                (self.note_first_sync)(sum(session, link.timed.traffic));
-            }
-            match LivePeer::Link(link).stay_live(session, self.sleep, &mut |_, _| {}) {
-                Err(error) if error.is_hang_up() => return Ok(sum(session, link.timed.traffic)),
+            let outcome =
+                LivePeer::Link(link).stay_live(session, self.sleep, &mut |session, traffic| {
+                    visit.count(&session.take_report(), traffic);
+                    visit.attend(session);
+                });
+            let total = sum(session, link, &mut visit);
+            match outcome {
+                Err(error) if error.is_hang_up() => return Ok(total),
                 outcome => outcome?,
             }
         }

@@ -1,31 +1,38 @@
-//! A TCP server for one store. One thread accepts and authenticates, and each authenticated client
-//! gets a thread of its own, on which it waits for a slot. Nothing that a client does ends the
-//! server. `answer` deals with one link, and serves a caller's stream or standard input too.
+//! A TCP server for one store. An `acceptor` keeps each new `guest` in its `lobby` until that has proved
+//! a secret of the `access`. The client then gets a thread of its own, on which the `service` has it wait
+//! for one of the `slots`. Nothing that a client does ends the server. `answer` deals with one link, and
+//! serves a caller's stream or standard input too.
+//!
+//! For the operator, each `visit` adds to the `counters` and to the `register` of clients, and `pages`
+//! show them.
 
+mod acceptor;
 mod access;
 mod answer;
+mod counters;
+mod guest;
 mod lobby;
+mod pages;
+mod register;
 mod roster;
 mod service;
 mod slots;
+mod visit;
 
 use std::fmt;
-use std::io::{self, ErrorKind, Write};
+use std::io;
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags};
-
+use self::acceptor::Port;
 pub use self::access::Access;
-use self::lobby::{Lobby, MAX_GUESTS};
+use self::register::Register;
 use self::roster::Roster;
 use self::service::{Followers, Observer, Service};
 use self::slots::Slots;
-use super::link::await_ready;
-use super::platform::{self, WakeReader, WakeWriter};
-use crate::cancel::{Cancel, TICK};
+use super::site::{Pages, Site};
+use crate::cancel::Cancel;
 use crate::error::{LinkError, Result};
 use crate::report::Report;
 use crate::secret::Secret;
@@ -33,11 +40,11 @@ use crate::store::Store;
 use crate::store::replica::{AuditEntry, IncomingWrite, Served};
 use crate::sync::AnswerOptions;
 
-/// Handshakes get their turn before a flood of new connections could replace them all.
-const ACCEPTS_PER_TURN: usize = MAX_GUESTS / 16;
-
 /// Answers syncs over TCP, in the background, until it is dropped. Only clients that hold its
 /// [`Secret`], or one of its [`Access`], get through; there is no unauthenticated mode.
+///
+/// With the `http` feature, the same port takes a WebSocket under any path, and `GET /healthz` tells
+/// whether the store can be served.
 ///
 /// If another store is put in the place of its file, as by restoring a backup, it opens that with
 /// the same options and serves it. While there is none, each client fails with
@@ -60,11 +67,9 @@ const ACCEPTS_PER_TURN: usize = MAX_GUESTS / 16;
 /// ```
 #[must_use = "a server stops when it is dropped"]
 pub struct Server {
-    address: SocketAddr,
-    stop: Cancel,
-    roster: Arc<Roster>,
-    waker: WakeWriter,
-    acceptor: Option<JoinHandle<()>>,
+    links: Port,
+    metrics: Option<Port>,
+    service: Arc<Service>,
 }
 
 impl Server {
@@ -79,14 +84,25 @@ impl Server {
 
     /// The address that it listens on, with the real port if it was given port 0.
     pub fn local_addr(&self) -> SocketAddr {
-        self.address
+        self.links.address
+    }
+
+    /// The same for its metrics, if it has a port for them.
+    pub fn metrics_addr(&self) -> Option<SocketAddr> {
+        self.metrics.as_ref().map(|port| port.address)
+    }
+
+    /// Its metrics in Prometheus' text format, for an application that serves its own.
+    pub fn metrics(&self) -> String {
+        self.service.metrics()
     }
 
     /// Replaces the server's clients and their rights. The sync of a client whose secret is gone, or
     /// who has lost a grant, ends with [`SyncError::Denied`](crate::SyncError::Denied). What it had
     /// delivered until then stays. A follower is cut off, and judged anew when it comes back.
     pub fn set_access(&self, access: &Access) {
-        self.roster.replace(access.clone());
+        self.service.roster.replace(access.clone());
+        self.service.enrol(access);
     }
 
     /// Closes the port, cancels the syncs under way and waits for their threads, as dropping the
@@ -96,18 +112,7 @@ impl Server {
 
 impl fmt::Debug for Server {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Server").field("address", &self.address).finish_non_exhaustive()
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.stop.cancel();
-        self.set_access(&Access::new());
-        if let Some(acceptor) = self.acceptor.take().filter(|acceptor| !acceptor.is_finished()) {
-            let _ = self.waker.write_all(&[0]);
-            let _ = acceptor.join();
-        }
+        f.debug_struct("Server").field("address", &self.links.address).finish_non_exhaustive()
     }
 }
 
@@ -120,6 +125,8 @@ pub struct ServerOptions {
     max_queued: usize,
     max_followers: usize,
     on_sync: Observer,
+    is_proxied: bool,
+    metrics_address: Option<String>,
 }
 
 impl Default for ServerOptions {
@@ -130,6 +137,8 @@ impl Default for ServerOptions {
             max_queued: 512,
             max_followers: 10_000,
             on_sync: Arc::new(|_, _, _| {}),
+            is_proxied: false,
+            metrics_address: None,
         }
     }
 }
@@ -221,6 +230,22 @@ impl ServerOptions {
         self
     }
 
+    /// Takes each client's address from a header of the PROXY protocol, of version 1 or 2, and refuses a
+    /// link that has none. Anyone can write such a header, so let only the proxy reach the port.
+    #[cfg(feature = "http")]
+    pub fn proxy_protocol(mut self, is_expected: bool) -> Self {
+        self.is_proxied = is_expected;
+        self
+    }
+
+    /// Answers `GET /metrics` on `HOST:PORT` with the server's [metrics](Server::metrics), for anyone who
+    /// can reach that.
+    #[cfg(feature = "http")]
+    pub fn metrics_listen(mut self, address: impl ToString) -> Self {
+        self.metrics_address = Some(address.to_string());
+        self
+    }
+
     /// Calls `observer` with the client's address when a sync has ended or been refused. For a
     /// follower it is called after the first sync, and with the totals when it leaves. It runs on
     /// the server's threads, so it must not block, or drop the server.
@@ -251,42 +276,40 @@ impl ServerOptions {
         self.start_with_access(store, address, &Access::shared(secret))
     }
 
-    /// [`start`](Self::start), for clients that each have their own secret and rights.
+    /// [`start`](Self::start), for clients that each have their own secret and rights. Unless it is
+    /// read-only, the server keeps a [list](Store::clients) of them in the store.
     pub fn start_with_access(
         &self,
         store: &Store,
         address: impl ToSocketAddrs + ToString,
         access: &Access,
     ) -> Result<Server> {
-        let started =
-            TcpListener::bind(&address).and_then(|listener| self.spawn(store, listener, access));
-        Ok(started.map_err(|source| LinkError::Listen { address: address.to_string(), source })?)
-    }
-
-    fn spawn(&self, store: &Store, listener: TcpListener, access: &Access) -> io::Result<Server> {
-        listener.set_nonblocking(true)?;
-        let address = listener.local_addr()?;
-        let (wakings, waker) = platform::waker()?;
-        let (stop, roster) = (Cancel::new(), Arc::new(Roster::new(access.clone())));
-        let acceptor = Acceptor {
-            listener,
-            wakings,
-            lobby: Lobby::new(self.answer.timeout),
-            service: Arc::new(Service {
-                served: Served::new(store),
-                slots: Slots::new(self.max_clients),
-                followers: Followers::new(self.max_followers),
-                roster: Arc::clone(&roster),
-                answer: self.answer.clone(),
-                on_sync: Arc::clone(&self.on_sync),
-                stop: stop.clone(),
-            }),
-            workers: Vec::new(),
+        let served = Arc::new(Served::new(store));
+        let register = || Register::new(Arc::clone(&served), Duration::ZERO);
+        let service = Arc::new(Service {
+            register: (!self.answer.read_only).then(register),
+            served,
+            slots: Slots::new(self.max_clients),
             max_workers: self.max_clients.saturating_add(self.max_queued),
+            followers: Followers::new(self.max_followers),
+            roster: Roster::new(access.clone()),
+            answer: self.answer.clone(),
+            on_sync: Arc::clone(&self.on_sync),
+            counters: Default::default(),
+            stop: Cancel::new(),
+        });
+        let listen = |address: String, bound: io::Result<TcpListener>, site| {
+            let opened = bound.and_then(|listener| Port::open(listener, site, &service));
+            opened.map_err(|source| LinkError::Listen { address, source })
         };
-        let thread = thread::Builder::new().name("rangekv-server".to_owned());
-        let acceptor = Some(thread.spawn(move || acceptor.run())?);
-        Ok(Server { address, stop, roster, waker, acceptor })
+        let metrics = self.metrics_address.as_ref().map(|address| {
+            listen(address.clone(), TcpListener::bind(address), Site::Metrics(service.clone()))
+        });
+        let metrics = metrics.transpose()?;
+        let site = Site::Links { is_proxied: self.is_proxied, pages: service.clone() };
+        let links = listen(address.to_string(), TcpListener::bind(&address), site)?;
+        service.enrol(access);
+        Ok(Server { links, metrics, service })
     }
 }
 
@@ -297,75 +320,5 @@ impl fmt::Debug for ServerOptions {
             .field("max_clients", &self.max_clients)
             .field("max_queued", &self.max_queued)
             .finish_non_exhaustive()
-    }
-}
-
-struct Acceptor {
-    listener: TcpListener,
-    wakings: WakeReader,
-    lobby: Lobby,
-    service: Arc<Service>,
-    workers: Vec<JoinHandle<()>>,
-    max_workers: usize,
-}
-
-impl Acceptor {
-    fn run(mut self) {
-        while !self.service.stop.is_cancelled() {
-            self.accept();
-            self.lobby.advance(&self.service.roster.access(), |name, address, error| {
-                self.service.observe(name, address, &Err(error.into()));
-            });
-            self.start_threads();
-            self.wait();
-        }
-        drop((self.listener, self.lobby));
-        for worker in self.workers {
-            let _ = worker.join();
-        }
-    }
-
-    fn accept(&mut self) {
-        for _ in 0..ACCEPTS_PER_TURN {
-            match self.listener.accept() {
-                Ok((socket, address)) => self.lobby.admit(socket, address),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => return,
-                Err(error) if platform::is_out_of_files(&error) => {
-                    tracing::warn!(%error, "cannot accept a connection");
-                    self.lobby.evict();
-                    return thread::sleep(TICK);
-                }
-                // Such as a connection that was reset while it waited.
-                Err(error) => tracing::debug!(%error, "cannot accept a connection"),
-            }
-        }
-    }
-
-    fn start_threads(&mut self) {
-        self.workers.retain(|worker| !worker.is_finished());
-        while self.workers.len().saturating_sub(self.service.followers.count()) < self.max_workers
-            && let Some(client) = self.lobby.next_client()
-        {
-            let (service, address) = (Arc::clone(&self.service), client.address);
-            let thread = thread::Builder::new().name("rangekv-client".to_owned());
-            match thread.spawn(move || service.serve(client)) {
-                Ok(worker) => self.workers.push(worker),
-                Err(source) => {
-                    self.service.observe(None, address, &Err(LinkError::Io { source }.into()))
-                }
-            }
-        }
-    }
-
-    fn wait(&self) {
-        let mut files = vec![
-            PollFd::new(&self.wakings, PollFlags::IN),
-            PollFd::new(&self.listener, PollFlags::IN),
-        ];
-        files.extend(self.lobby.sockets().map(|socket| PollFd::new(socket, PollFlags::IN)));
-        let limit = (!self.lobby.is_empty()).then_some(TICK);
-        if await_ready(&mut files, limit).is_err() {
-            thread::sleep(TICK);
-        }
     }
 }

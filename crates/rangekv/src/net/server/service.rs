@@ -5,21 +5,23 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::answer::{Host, first_frame};
-use super::lobby::Client;
+use super::access::Access;
+use super::answer::{Host, answer_once, first_frame};
+use super::counters::Counters;
+use super::guest::Client;
+use super::register::Register;
 use super::roster::{Admission, Roster};
 use super::slots::Slots;
+use super::visit::Visit;
 use crate::cancel::Cancel;
 use crate::error::{Error, LinkError, Result, SyncError};
 use crate::net::link::noise;
 use crate::net::link::{Link, Polled, TimedStream};
-use crate::net::pump::{Lookouts, Sleep, Wake, answer_on_link};
+use crate::net::pump::{Lookouts, Sleep};
 use crate::net::transport::linger;
 use crate::report::Report;
 use crate::store::replica::Served;
-use crate::sync::{
-    AnswerOptions, LiveSession, Session, asks_for_grants, asks_to_follow, offers_protocol_2,
-};
+use crate::sync::{AnswerOptions, LiveSession, asks_for_grants, asks_to_follow, offers_protocol_2};
 
 pub(super) type Observer = Arc<dyn Fn(Option<&str>, SocketAddr, &Result<Report>) + Send + Sync>;
 
@@ -28,37 +30,66 @@ const FEW_FOLLOWERS: usize = 8;
 
 /// What the threads of one server share.
 pub(super) struct Service {
-    pub served: Served,
+    pub served: Arc<Served>,
     pub slots: Slots,
+    /// The most clients that have a thread, besides followers.
+    pub max_workers: usize,
     pub followers: Followers,
-    pub roster: Arc<Roster>,
+    pub roster: Roster,
+    /// A read-only server has none.
+    pub register: Option<Register>,
+    pub counters: Counters,
     pub answer: AnswerOptions,
     pub on_sync: Observer,
     pub stop: Cancel,
 }
 
 impl Service {
+    /// Cancels the syncs under way, and lets no further client in.
+    pub fn stop(&self) {
+        self.stop.cancel();
+        self.roster.replace(Access::new());
+    }
+
+    /// Has the store list the clients of `access`.
+    pub fn enrol(&self, access: &Access) {
+        if let (Some(register), Some(enrolment)) = (&self.register, access.enrolment()) {
+            register.enrol(Arc::new(enrolment));
+            register.write();
+            register.keep_in_background();
+        }
+    }
+
     pub fn serve(&self, client: Client) {
-        let Client { socket, address, cipher, key } = client;
+        let Client { socket, entrance, address, cipher, key } = client;
         let (socket, admission) = (Arc::new(socket), self.roster.admit(key));
         let name = admission.as_ref().and_then(|admission| admission.account.name.as_deref());
         let _span = tracing::info_span!("client", name, %address).entered();
         let options = self.options_for(admission.as_ref());
         let outcome = match Polled::socket(Arc::clone(&socket)) {
             Ok(stream) => {
-                let mut timed = TimedStream::new(Box::new(stream), (&options).into());
+                let stream = entrance.into_stream(Box::new(stream));
+                let mut timed = TimedStream::new(stream, (&options).into());
                 timed.traffic = noise::SERVER_HANDSHAKE;
-                let observe = |outcome: &_| self.observe(name, address, outcome);
-                let wake = admission.as_ref().map(|it| Arc::clone(&it.wake)).unwrap_or_default();
                 let link = &mut Link::new(timed, Some(cipher));
-                self.answer(link, (&socket, &wake), (admission.as_ref(), &options), &observe)
+                self.answer(link, (&socket, address), admission.as_ref(), &options)
             }
             Err(source) => Err(LinkError::from_io(source).into()),
         };
+        if let Err(error) = &outcome {
+            self.counters.count_refusal(error, true);
+        }
         self.observe(name, address, &outcome);
         if outcome.is_err() {
             linger(&socket);
         }
+    }
+
+    /// Tells of a connection that has got no thread.
+    pub fn refuse(&self, name: Option<&str>, address: SocketAddr, error: LinkError) {
+        let error = error.into();
+        self.counters.count_refusal(&error, false);
+        self.observe(name, address, &Err(error));
     }
 
     pub fn observe(&self, name: Option<&str>, address: SocketAddr, outcome: &Result<Report>) {
@@ -86,33 +117,43 @@ impl Service {
     fn answer(
         &self,
         link: &mut Link<'_>,
-        (socket, wake): (&Arc<TcpStream>, &Arc<Wake>),
-        (admission, options): (Option<&Admission<'_>>, &AnswerOptions),
-        observe: &dyn Fn(&Result<Report>),
+        (socket, address): (&Arc<TcpStream>, SocketAddr),
+        admission: Option<&Admission<'_>>,
+        options: &AnswerOptions,
     ) -> Result<Report> {
         let mut store = self.served.current().unwrap_or_else(|_| self.served.last());
+        let (name, secret_file) =
+            (options.client_name(), admission.and_then(|it| it.account.secret_file.clone()));
+        let books = (Some(&self.counters), self.register.as_ref().zip(name));
+        let visit = Visit::new(&store, books, (Some(address), secret_file));
         let (mut slot, first) = (None, first_frame(&store, link));
         if let Ok(hello) = &first
             && asks_to_follow(hello)
             && let (Ok(store), Some(_counted)) = (self.served.current(), self.followers.add())
         {
             admission.filter(|_| asks_for_grants(hello)).inspect(|it| it.follow_grants());
+            let wake = &admission.map(|it| Arc::clone(&it.wake)).unwrap_or_default();
             let is_crowded = self.followers.count() > FEW_FOLLOWERS;
             let seat = is_crowded.then(|| self.followers.lookouts.seat(socket, wake)).transpose();
             let seat = seat.map_err(LinkError::from_io)?;
             let sleep = Sleep { wake, longest: Duration::MAX, seat: seat.as_ref() };
             // A follower whose rights are reduced is only cancelled. It comes back, and is then refused
             // if those that are left do not cover it.
-            let slots = Some(&self.slots);
-            let host = Host { slots, sleep, note_first_sync: &|report| observe(&Ok(report)) };
-            return host.answer_follower(&mut LiveSession::answer(&store, options), link, first?);
+            let note_first_sync = &|report| self.observe(name, address, &Ok(report));
+            let host = Host { slots: Some(&self.slots), sleep, note_first_sync };
+            return host.answer_follower(
+                &mut LiveSession::answer(&store, options),
+                link,
+                first?,
+                visit,
+            );
         }
         let first = first.and_then(|frame| {
             slot = Some(self.slots.take(link, offers_protocol_2(&frame))?);
             store = self.served.current()?;
             Ok(frame)
         });
-        answer_on_link(&mut Session::answer(&store, options), link, first, |error| match error {
+        answer_once((&store, options), link, first, visit, |error| match error {
             Error::Sync(SyncError::Cancelled) if !self.stop.is_cancelled() => {
                 let reason = "refused: this client's rights were revoked or reduced".to_owned();
                 SyncError::Denied { reason }.into()

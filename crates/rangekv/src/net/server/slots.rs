@@ -19,6 +19,7 @@ pub(super) struct Slots {
 
 struct State {
     free: usize,
+    all: usize,
     queue: VecDeque<Thread>,
 }
 
@@ -30,8 +31,14 @@ pub(super) struct Claim<'a> {
 
 impl Slots {
     pub fn new(slots: usize) -> Self {
-        let state = Mutex::new(State { free: slots, queue: VecDeque::new() });
+        let state = Mutex::new(State { free: slots, all: slots, queue: VecDeque::new() });
         Self { state }
+    }
+
+    /// How many are taken, and how many clients wait.
+    pub fn load(&self) -> (usize, usize) {
+        let state = lock(&self.state);
+        (state.all - state.free, state.queue.len())
     }
 
     /// Waits for a slot. Meanwhile a `new_client` is told its place.

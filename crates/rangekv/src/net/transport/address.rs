@@ -1,19 +1,21 @@
-//! A peer as a user writes it: a path, or an address of one of three kinds. An address of an unknown
+//! A peer as a user writes it: a path, or an address of one of a few kinds. An address of an unknown
 //! kind is never taken for a path.
 
 use std::ffi::OsStr;
 use std::path::{Component, Path};
 
-use super::Remote;
+use super::{Remote, Transport};
 use crate::error::{Error, LinkError};
 use crate::net::platform::shell;
+use crate::net::web::Endpoint;
 use crate::secret::Secret;
 
 const EXEC: &str = "exec:";
 
 impl Remote {
-    /// Reads a PEER of the `rangekv` command: `tcp://HOST:PORT`, `ssh://[USER@]HOST[:PORT]/PATH` or
-    /// `exec:COMMAND`. It gives `None` for a path, and calls `secret` only for a `tcp://` peer.
+    /// Reads a PEER of the `rangekv` command: `tcp://HOST:PORT`, `ssh://[USER@]HOST[:PORT]/PATH`,
+    /// `exec:COMMAND`, or with the `http` feature `ws://…` and `wss://…`. It gives `None` for a path, and
+    /// calls `secret` only for a peer that needs one.
     ///
     /// **An `exec:` peer runs a shell command**, so `peer` must come from someone who may do that.
     ///
@@ -53,9 +55,13 @@ impl Remote {
                     "the address needs a host and a port, and no path; write tcp://HOST:PORT",
                 ),
             },
+            Some(("ws" | "wss", _)) => {
+                let endpoint = Endpoint::new(&text)?;
+                Ok(Some(Self(Transport::WebSocket { endpoint, secret: secret()? })))
+            }
             Some(("ssh", _)) => Ok(Some(Self::ssh(&text)?)),
             Some(_) => refuse(
-                "unknown kind of peer; give a path, tcp://HOST:PORT, ssh://HOST/PATH or exec:COMMAND",
+                "unknown kind of peer; give a path, tcp://HOST:PORT, wss://HOST/PATH, ssh://HOST/PATH or exec:COMMAND",
             ),
         }
     }

@@ -1,5 +1,6 @@
-//! How to reach a peer in another process: by `tcp`, or through a `command` such as `ssh`. A `Remote`
-//! holds no connection, as each sync opens its own. `address` reads one as a user writes it.
+//! How to reach a peer in another process: by `tcp`, with or without a WebSocket on it, or through
+//! a `command` such as `ssh`. A `Remote` holds no connection, as each sync opens its own.
+//! `address` reads one as a user writes it.
 
 mod address;
 mod command;
@@ -14,7 +15,8 @@ use std::{fmt, io};
 use self::command::Child;
 use self::ssh::Ssh;
 pub(super) use self::tcp::linger;
-use super::link::{Cipher, LINGER, Link, Polled, TimedStream, WaitLimits};
+use super::link::{Initiator, LINGER, Link, Polled, Stream, TimedStream, WaitLimits};
+use super::web::Endpoint;
 use crate::error::{LinkError, Result};
 use crate::secret::Secret;
 
@@ -36,6 +38,7 @@ pub struct Remote(Transport);
 #[derive(Clone)]
 enum Transport {
     Tcp { address: String, secret: Secret },
+    WebSocket { endpoint: Endpoint, secret: Secret },
     Ssh(Ssh),
     Command(Arc<SharedCommand>),
 }
@@ -73,6 +76,38 @@ impl Remote {
         Self(Transport::Tcp { address: address.to_string(), secret: secret.clone() })
     }
 
+    /// The same server at `ws://HOST[:PORT][/PATH]`, or behind a proxy that ends TLS at
+    /// `wss://HOST[:PORT][/PATH]`. The link is encrypted inside, as that of [`tcp`](Self::tcp) is, so no
+    /// proxy can read or change it.
+    ///
+    /// Each connection goes through the proxy that `HTTPS_PROXY` names, unless `NO_PROXY` covers the host.
+    ///
+    /// ```
+    /// # fn main() -> rangekv::Result<()> {
+    /// use rangekv::{Remote, Secret, Server, Store};
+    ///
+    /// let (hub, secret) = (Store::temporary()?, Secret::generate()?);
+    /// let server = Server::start(&hub, "127.0.0.1:0", &secret)?;
+    /// let remote = Remote::websocket(&format!("ws://{}/sync", server.local_addr()), &secret)?;
+    /// Store::temporary()?.reconcile(&remote)?;
+    /// # Ok(()) }
+    /// ```
+    #[cfg(feature = "http")]
+    pub fn websocket(address: &str, secret: &Secret) -> Result<Self> {
+        Ok(Self(Transport::WebSocket { endpoint: Endpoint::new(address)?, secret: secret.clone() }))
+    }
+
+    /// Trusts the certificates of a PEM file in place of the system's roots. It reads the file at once,
+    /// and changes nothing for a peer that uses no TLS.
+    #[cfg(feature = "http")]
+    pub fn ca_file(mut self, path: impl AsRef<std::path::Path>) -> Result<Self> {
+        let roots = super::web::Roots::read(path.as_ref())?;
+        if let Transport::WebSocket { endpoint, .. } = &mut self.0 {
+            endpoint.roots = Some(roots);
+        }
+        Ok(self)
+    }
+
     /// The store at `ssh://[USER@]HOST[:PORT]/PATH`, reached by running `rangekv serve --stdio`
     /// there through the user's own `ssh`, with the sync's time-out.
     ///
@@ -101,8 +136,16 @@ impl Remote {
     pub(crate) fn address(&self) -> String {
         match &self.0 {
             Transport::Tcp { address, .. } => address.clone(),
+            Transport::WebSocket { endpoint, .. } => endpoint.to_string(),
             Transport::Ssh(ssh) => format!("{:?}", ssh.0),
             Transport::Command(command) => command.line.clone(),
+        }
+    }
+
+    pub(crate) fn secret_mut(&mut self) -> Option<&mut Secret> {
+        match &mut self.0 {
+            Transport::Tcp { secret, .. } | Transport::WebSocket { secret, .. } => Some(secret),
+            Transport::Ssh(_) | Transport::Command(_) => None,
         }
     }
 
@@ -113,14 +156,17 @@ impl Remote {
         work: impl FnOnce(&mut Link<'_>) -> Result<T>,
     ) -> Result<T> {
         limits.cancel.check()?;
+        let connect = |address: &str| -> Result<Box<dyn Stream>> {
+            let socket = Arc::new(tcp::connect(address, &limits)?);
+            Ok(Box::new(Polled::socket(socket).map_err(LinkError::from_io)?))
+        };
         let (mut child, pipes) = match &self.0 {
             Transport::Tcp { address, secret } => {
-                let socket = tcp::connect(address, &limits)?;
-                let stream = Polled::socket(Arc::new(socket)).map_err(LinkError::from_io)?;
-                let mut timed = TimedStream::new(Box::new(stream), limits);
-                let cipher = Cipher::initiate(&mut timed, secret)?;
-                timed.advanced();
-                return work(&mut Link::new(timed, Some(cipher)));
+                return work(&mut encrypt(secret, &limits, |_| connect(address))?);
+            }
+            Transport::WebSocket { endpoint, secret } => {
+                let open = |hello: &[u8]| endpoint.open(connect, hello, &limits);
+                return work(&mut encrypt(secret, &limits, open)?);
             }
             Transport::Ssh(ssh) => Child::spawn(&mut ssh.command(limits.timeout))?,
             Transport::Command(command) => Child::spawn(&mut *command.lock(&limits)?)?,
@@ -140,11 +186,27 @@ impl Remote {
     }
 }
 
+/// Makes the handshake on the stream that `open` gives, which is shown the hello beforehand.
+fn encrypt(
+    secret: &Secret,
+    limits: &WaitLimits,
+    open: impl FnOnce(&[u8]) -> Result<Box<dyn Stream>>,
+) -> Result<Link<'static>> {
+    let initiator = Initiator::new(secret)?;
+    let mut timed = TimedStream::new(open(&initiator.hello)?, limits.clone());
+    let cipher = initiator.run(&mut timed)?;
+    timed.advanced();
+    Ok(Link::new(timed, Some(cipher)))
+}
+
 /// Leaves out the secret, and a command's arguments and environment, which may hold one.
 impl fmt::Debug for Remote {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
             Transport::Tcp { address, .. } => f.debug_tuple("Tcp").field(address).finish(),
+            Transport::WebSocket { endpoint, .. } => {
+                f.debug_tuple("WebSocket").field(&endpoint.to_string()).finish()
+            }
             Transport::Ssh(_) => f.debug_tuple("Command").field(&"ssh").finish(),
             Transport::Command(command) => {
                 f.debug_tuple("Command").field(&command.program).finish()

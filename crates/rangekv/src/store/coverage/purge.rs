@@ -58,13 +58,17 @@ impl Store {
     /// If the disk has no room for that, it purges them one by one.
     pub fn purge_all_trees(&self, before: Version) -> Result<PurgeReport> {
         let _span = tracing::info_span!("purge", path = ?self.path(), %before).entered();
+        self.purge_each_tree(before).inspect(|_| self.warn_of_stale_clients(before))
+    }
+
+    fn purge_each_tree(&self, before: Version) -> Result<PurgeReport> {
         match self.purge_all_at_once(before) {
             Err(Error::Storage(error)) if error.is_disk_full() => {}
             result => return result,
         }
         let mut report = PurgeReport::default();
         for name in self.tree_names()? {
-            match self.open_tree(&name)?.purge_and_report(before) {
+            match self.open_tree(&name)?.purge_in_steps(before) {
                 Err(Error::MergePurge { .. }) => report.skipped_trees.push(name),
                 purged => report.add(purged?),
             }
@@ -93,7 +97,8 @@ impl Tree {
     ///
     /// From then on, a peer's record that is older than the horizon, for a key that this tree
     /// lacks, is held back and reported: it may be a deleted record coming back. So choose a time
-    /// by which every replica had synced.
+    /// by which every replica had synced. If a [client](crate::Store::clients) has not, the purge gives
+    /// a [warning](crate::Options::on_warning) that names it.
     ///
     /// It claims nothing about the keys that this store's own syncs leave out, and keeps its
     /// tombstones where it has [evicted](Self::evict) records.
@@ -122,6 +127,10 @@ impl Tree {
     /// [`purge`](Self::purge), with a report of what it could not claim.
     pub fn purge_and_report(&self, before: Version) -> Result<PurgeReport> {
         let _span = tracing::info_span!("purge", tree = ?self, %before).entered();
+        self.purge_in_steps(before).inspect(|_| self.warn_of_stale_clients(before))
+    }
+
+    fn purge_in_steps(&self, before: Version) -> Result<PurgeReport> {
         // On a full disk it goes in steps, oldest tombstones first.
         let (mut horizons, mut report) = (vec![before], PurgeReport::default());
         let mut has_room = true;

@@ -10,6 +10,7 @@
 //! | a [`Place`] in its history, and its peer's | a [`Bookmark`] |
 //! | large values in parts | a [`ValueRef`], [`Leftovers`], and what is [`Gathered`] from them |
 //! | a place for the records of a damaged range | a [`Repair`] |
+//! | a list of who has come | each client's [`Contact`], and an [`Enrolment`] of all |
 //!
 //! No page, transaction or note passes through it, and the rules of `coverage` stay behind it.
 
@@ -39,6 +40,7 @@ pub(crate) use self::values::{
 pub(crate) use super::care::Repair;
 use super::changes::Checkpoint;
 pub(crate) use super::changes::{Alarm, ChangeCursor};
+pub(crate) use super::clients::{Contact, Enrolment, Finding, HEARTBEAT};
 pub(crate) use super::coverage::{
     Adoption, Applied, Horizon, Inventory, Lack, Lateness, LossWatch, Outcome, Ticket,
 };
@@ -121,6 +123,12 @@ impl Store {
     /// Fails if the path no longer leads to the open file, which reading alone does not notice.
     pub(crate) fn check_in_place(&self) -> Result<()> {
         Ok(self.database().check_in_place()?)
+    }
+
+    /// Fails if a sync could not begin. It reads a few pages at most, and waits for no writer.
+    pub(crate) fn check_health(&self) -> Result<()> {
+        self.database().check_health()?;
+        Ok(self.database().snapshot()?.tree(b"").map(drop)?)
     }
 
     /// Tells the application of a `problem` that an upgrade would end.

@@ -35,6 +35,14 @@ const PATIENT_TURNS: u32 = 8;
 /// Far more turns than any descent takes.
 const MAX_FRUITLESS_TURNS: u32 = 256;
 
+/// The side that has started a session, for a server's list of clients.
+pub(crate) struct Caller {
+    pub release: String,
+    pub is_diff: bool,
+    /// The records that it has not sent, as they were rejected before. They are in no report here.
+    pub withheld: u64,
+}
+
 pub(super) struct Exchange {
     pub job: Job,
     pub request: Request,
@@ -146,7 +154,26 @@ impl Exchange {
             Ending::Final
         };
         self.wants_reply = false;
-        Ok((Message::new(MessageKind::End, self.context.ledger.encode_end(ending)), Some(ending)))
+        let Context { ledger, rejections, terms, .. } = &mut *self.context;
+        if terms.initiator {
+            ledger.tell_withheld(rejections.withheld_count());
+        }
+        Ok((Message::new(MessageKind::End, ledger.encode_end(ending)), Some(ending)))
+    }
+
+    /// What the answerer has learnt of its peer.
+    pub fn caller(&self) -> Caller {
+        let Context { terms, ledger, .. } = &*self.context;
+        // A mirror whose dry run finds nothing to fetch needs no second session.
+        let is_idle_mirror = self.acquaintance.would_pull && ledger.records == 0;
+        Caller {
+            release: match terms.their_release {
+                Some([major, minor, patch]) => format!("{major}.{minor}.{patch}"),
+                None => terms.protocol.first_release().to_owned(),
+            },
+            is_diff: matches!(self.job, Job::Diff(_)) && !is_idle_mirror,
+            withheld: ledger.told_withheld,
+        }
     }
 
     fn next_content(&mut self) -> Result<Option<Message>> {

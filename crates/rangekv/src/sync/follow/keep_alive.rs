@@ -39,7 +39,7 @@ impl KeepAlive {
     }
 
     pub fn set_peer_timeout(&mut self, timeout: Duration) {
-        self.interval = (timeout / 2).clamp(SHORTEST_INTERVAL, LONGEST_TIMEOUT);
+        self.interval = (timeout / 2).min(self.interval).max(SHORTEST_INTERVAL);
     }
 
     pub fn note_sent(&mut self, now: Instant) {

@@ -78,6 +78,8 @@ pub(crate) struct PeerState {
     held: [BTreeMap<(Bytes, Bytes), HeldBack>; 2],
     /// The further ones, which there is no room to list.
     unlisted: u64,
+    /// The records that a follower has said it does not send, as this side has rejected them before.
+    pub withheld: u64,
     pub(super) horizons: Vec<FutureHorizon>,
     stranded: (u64, Vec<Stranded>),
     /// This store's changes that stay here, as their ranges are only pulled. Between two syncs, a key
@@ -104,7 +106,7 @@ impl PeerState {
         self.unlisted.saturating_add(self.held.iter().map(BTreeMap::len).sum::<usize>() as u64)
     }
 
-    pub(super) fn held_by(&self, side: Side) -> impl Iterator<Item = &HeldBack> {
+    pub fn held_by(&self, side: Side) -> impl Iterator<Item = &HeldBack> {
         self.held[side as usize].values()
     }
 

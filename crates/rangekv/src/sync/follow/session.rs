@@ -81,6 +81,8 @@ pub struct LiveSession {
     role: Role,
     phase: Phase,
     pub(crate) peer_state: PeerState,
+    /// It pings at least this often, however long the peer's time-out is.
+    pub(crate) longest_silence: Duration,
     /// The time-out of a sync that is carried through this type, and its steps so far.
     sync_timer: Option<(KeepAlive, u64)>,
     alarm: Option<Alarm>,
@@ -249,7 +251,8 @@ impl LiveSession {
 
     fn new(store: &Store, role: Role) -> Self {
         let (store, peer_state) = (store.clone(), PeerState::default());
-        Self { store, role, phase: Phase::BeforeSync, peer_state, sync_timer: None, alarm: None }
+        let (phase, longest_silence) = (Phase::BeforeSync, Duration::MAX);
+        Self { store, role, phase, peer_state, longest_silence, sync_timer: None, alarm: None }
     }
 
     fn direction(&self) -> Direction {
@@ -375,6 +378,7 @@ impl LiveSession {
         let rounds = &mut self.peer_state.needless_rounds;
         *rounds = rounds.saturating_add((ledger.ours.had_bytes > 0).into());
         self.peer_state.left_out = terms.unmergeable().next();
+        self.peer_state.withheld = ledger.told_withheld;
         self.peer_state.add_sync(report);
         self.sync_timer = None;
         if terms.follows {
@@ -434,7 +438,8 @@ impl LiveSession {
             },
             Role::Answers(_) => Care::default(),
         };
-        let (early, keep_alive) = (synced.early.take(), KeepAlive::new(self.limits().0, now));
+        let (early, mut keep_alive) = (synced.early.take(), KeepAlive::new(self.limits().0, now));
+        keep_alive.interval = keep_alive.interval.min(self.longest_silence);
         let live = LivePhase::new(&self.store, synced, checks, keep_alive, care);
         self.phase = Phase::Live(Box::new(live));
         early.map_or(Ok(()), |frame| self.take_frame(&frame))

@@ -9,7 +9,7 @@ use rangekv_reconcile::Config;
 
 use super::DEFAULT_TIMEOUT;
 use crate::cancel::Cancel;
-use crate::store::replica::{AuditEntry, Check, Gate, IncomingWrite};
+use crate::store::replica::{AuditEntry, Check, Enrolment, Gate, IncomingWrite};
 use crate::sync::rights::Rights;
 
 /// The settings of the side that answers. The side that starts chooses what is synced.
@@ -17,7 +17,9 @@ use crate::sync::rights::Rights;
 pub struct AnswerOptions {
     pub(crate) timeout: Duration,
     pub(crate) cancel: Cancel,
-    pub(in crate::sync) read_only: bool,
+    pub(crate) read_only: bool,
+    /// The clients that may come besides this one.
+    pub(crate) enrolment: Option<Arc<Enrolment>>,
     /// Whether a follower is told that the live phase comes after its sync.
     pub(in crate::sync) follows: bool,
     pub(in crate::sync) rights: Option<Rights>,
@@ -37,6 +39,7 @@ impl AnswerOptions {
             timeout: DEFAULT_TIMEOUT,
             cancel: Cancel::new(),
             read_only: false,
+            enrolment: None,
             follows: false,
             rights: None,
             compress: true,
@@ -81,11 +84,15 @@ impl AnswerOptions {
         self
     }
 
-    /// The peer's name, for the check and the audit.
+    /// The peer's name, for the check, the audit and the store's [list of clients](crate::Store::clients).
     #[must_use]
     pub fn client(mut self, name: &str) -> Self {
         self.gate.client = Some(name.into());
         self
+    }
+
+    pub(crate) fn client_name(&self) -> Option<&str> {
+        self.gate.client.as_deref()
     }
 
     /// Whether to [compress](crate::SyncOptions::compress) for a peer that asks for it, as by default.

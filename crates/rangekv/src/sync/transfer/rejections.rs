@@ -71,6 +71,12 @@ impl Rejections {
         true
     }
 
+    /// How many of our records are known so far to stay here, as the peer has rejected them before.
+    pub fn withheld_count(&self) -> u64 {
+        let Found { withheld, needless, .. } = &self.found;
+        BTreeSet::from_iter(withheld.iter().filter(|rank| !needless.contains(rank))).len() as u64
+    }
+
     /// It takes the peer's record, and in an atomic sync that of every key which is sent.
     fn may_revert(&self, terms: &Terms, tree: &[u8], key: &[u8]) -> bool {
         self.mode == Rejected::Revert

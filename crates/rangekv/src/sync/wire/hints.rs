@@ -2,7 +2,7 @@
 //! the wishes of a hello, which hold only if the welcome repeats them.
 
 use rangekv_reconcile::Violation;
-use rangekv_reconcile::codec::Input;
+use rangekv_reconcile::codec::{Input, put_varint};
 
 use crate::store::replica::Place;
 
@@ -22,6 +22,7 @@ const HAS_HORIZONS: u8 = 32;
 const IS_ATOMIC: u8 = 1;
 const SETTLES: u8 = 2;
 const HAS_CHECK: u8 = 4;
+const HAS_RELEASE: u8 = 8;
 
 #[derive(Clone, Default)]
 pub(crate) struct Hints {
@@ -46,6 +47,17 @@ pub(crate) struct Hints {
     pub settles: bool,
     /// In a welcome, the token of the answerer's check.
     pub check: Option<[u8; 8]>,
+    /// In a hello, the three numbers of the initiator's release, for the answerer's list of clients.
+    pub release: Option<[u64; 3]>,
+}
+
+pub(crate) fn this_release() -> [u64; 3] {
+    let numbers = [
+        env!("CARGO_PKG_VERSION_MAJOR"),
+        env!("CARGO_PKG_VERSION_MINOR"),
+        env!("CARGO_PKG_VERSION_PATCH"),
+    ];
+    numbers.map(|number| number.parse().unwrap_or(0))
 }
 
 impl Hints {
@@ -67,9 +79,11 @@ impl Hints {
         }
         let wishes = (u8::from(self.is_atomic) * IS_ATOMIC)
             | (u8::from(self.settles) * SETTLES)
-            | (u8::from(self.check.is_some()) * HAS_CHECK);
+            | (u8::from(self.check.is_some()) * HAS_CHECK)
+            | (u8::from(self.release.is_some()) * HAS_RELEASE);
         out.extend((wishes != 0).then_some(wishes));
         out.extend(self.check.iter().flatten());
+        self.release.iter().flatten().for_each(|number| put_varint(out, *number));
     }
 
     /// What follows the last field is for later features.
@@ -88,10 +102,16 @@ impl Hints {
         });
         let places = places.collect::<Result<_, Violation>>()?;
         let wishes = if input.is_empty() { 0 } else { input.byte("hints")? };
+        let check = (wishes & HAS_CHECK != 0).then(|| input.array("hints")).transpose()?;
+        let mut release = (wishes & HAS_RELEASE != 0).then_some([0; 3]);
+        for number in release.iter_mut().flatten() {
+            *number = input.varint("hints")?;
+        }
         Ok(Self {
             is_atomic: wishes & IS_ATOMIC != 0,
             settles: wishes & SETTLES != 0,
-            check: (wishes & HAS_CHECK != 0).then(|| input.array("hints")).transpose()?,
+            check,
+            release,
             compresses: has(COMPRESSES),
             is_slow: has(IS_SLOW),
             wants_place: has(WANTS_PLACE),

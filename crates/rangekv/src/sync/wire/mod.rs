@@ -17,7 +17,7 @@ pub(crate) use self::frames::Closes;
 pub use self::frames::MAX_FRAME_BYTES;
 pub(super) use self::frames::{Assembly, MAX_PIECE_BYTES, Message, MessageKind};
 pub(super) use self::greeting::{Greeting, MAX_RANGES, Purpose, Request, decode_scopes};
-pub(super) use self::hints::{Hints, MAX_PLACES};
+pub(super) use self::hints::{Hints, MAX_PLACES, this_release};
 pub(super) use self::live::{LiveFrame, PushSize};
 pub(super) use self::packing::Packing;
 pub(super) use self::protocol::{LIVE_MARKER, MARKER, Protocol, is_about_grants};

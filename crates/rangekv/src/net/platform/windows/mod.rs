@@ -53,6 +53,11 @@ pub(crate) fn without_sigpipe<T>(write: impl FnOnce() -> T) -> T {
     write()
 }
 
+/// Only memory limits sockets here.
+pub(crate) fn max_open_files() -> usize {
+    usize::MAX
+}
+
 pub(crate) fn is_out_of_files(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NOBUFS))
 }

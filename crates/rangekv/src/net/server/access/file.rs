@@ -3,7 +3,7 @@
 
 use std::fs::File;
 use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
@@ -19,8 +19,8 @@ const GRANTS: &str = r#"a list of grants, such as [{ tree = "readings", prefix =
 pub(super) struct Entry {
     pub name: String,
     pub line: usize,
-    /// With its own line.
-    pub secret_file: Option<(PathBuf, usize)>,
+    /// At least one, with their line.
+    pub secret_files: Option<(Vec<String>, usize)>,
     pub rights: Rights,
 }
 
@@ -101,11 +101,11 @@ impl Parser<'_> {
     }
 
     fn entry(&self, name: &str, line: usize, settings: &Value<'_>) -> Result<Entry, LinkError> {
-        let (mut secret_file, mut rights) = (None, Rights::new());
+        let (mut secret_files, mut rights) = (None, Rights::new());
         let misplaced = || self.refuse(settings, "expected this under a section [client.NAME]");
         for (key, value) in settings.get_ref().as_table().ok_or_else(misplaced)? {
             match &**key.get_ref() {
-                "secret-file" => secret_file = Some((self.text(value)?.into(), self.line(key))),
+                "secret-file" => secret_files = Some((self.files(value)?, self.line(key))),
                 right @ ("read" | "write") => {
                     let not_a_list = || self.refuse(value, format!("expected {GRANTS}"));
                     for grant in value.get_ref().as_array().ok_or_else(not_a_list)?.iter() {
@@ -123,7 +123,16 @@ impl Parser<'_> {
                 }
             }
         }
-        Ok(Entry { name: name.to_owned(), line, secret_file, rights })
+        Ok(Entry { name: name.to_owned(), line, secret_files, rights })
+    }
+
+    /// One name, or a list of them.
+    fn files(&self, value: &Value<'_>) -> Result<Vec<String>, LinkError> {
+        match value.get_ref().as_array() {
+            None => Ok(vec![self.text(value)?.into()]),
+            Some(list) if list.is_empty() => Err(self.refuse(value, "this list names no file")),
+            Some(list) => list.iter().map(|name| self.text(name).map(String::from)).collect(),
+        }
     }
 
     /// The tree and the prefix.

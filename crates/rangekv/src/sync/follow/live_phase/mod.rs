@@ -305,8 +305,10 @@ impl LivePhase {
             LiveFrame::Taken => self.outgoing.handle_taken()?,
             LiveFrame::Ping => {}
             LiveFrame::Check(digest) => {
-                self.needs_sync |=
-                    !self.checks.agrees(digest, &self.store, &self.terms, peer_state)?;
+                match self.checks.agrees(digest, &self.store, &self.terms, peer_state)? {
+                    true => peer_state.withheld = 0,
+                    false => self.needs_sync = true,
+                }
             }
             LiveFrame::Resync => {
                 self.resync[there] = true;

@@ -1,0 +1,257 @@
+//! A stream of bytes in the binary frames of a WebSocket (RFC 6455).
+//!
+//! The headers are `tungstenite`'s. Its socket is not used, because that gathers whole messages: each
+//! follower would keep large buffers, and a slow link would show no progress within a frame. Here a
+//! payload is passed on as it comes, so nothing depends on how a proxy cuts or joins the frames, and
+//! no length that a peer announces is allocated.
+
+use std::io::{self, Cursor, ErrorKind};
+use std::time::Duration;
+
+use rustix::fd::BorrowedFd;
+use tungstenite::protocol::frame::FrameHeader;
+use tungstenite::protocol::frame::coding::{CloseCode, Control, Data, OpCode};
+
+use crate::net::link::Stream;
+
+/// The most that has a short header.
+const MAX_PAYLOAD_BYTES: usize = u16::MAX as usize;
+const MAX_CONTROL_BYTES: u64 = 125;
+/// So much is read with a header, which takes a short turn in one call.
+const AHEAD_BYTES: usize = 512;
+/// Proxies close a connection that is idle for a minute, and some after half of that.
+const LONGEST_SILENCE: Duration = Duration::from_secs(25);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    /// It masks what it sends.
+    Client,
+    Server,
+}
+
+/// One end's state. Each call makes at most one read of the stream below.
+pub(super) struct Frames {
+    role: Role,
+    /// What has been read and not dealt with.
+    ahead: Vec<u8>,
+    /// Whether that is too little to deal with.
+    is_starved: bool,
+    /// What is yet to come of a data frame's payload, and the mask from its next byte on.
+    unread_bytes: u64,
+    mask: Option<[u8; 4]>,
+    is_closed: bool,
+    /// The frame that is being written, how much of it has been, and where the caller's bytes start.
+    outgoing: Vec<u8>,
+    written_bytes: usize,
+    data_at: usize,
+    /// The payload of the latest ping, until that is answered.
+    ping: Option<Vec<u8>>,
+}
+
+impl Frames {
+    /// `ahead` is what has come behind the HTTP headers.
+    pub fn new(role: Role, ahead: Vec<u8>) -> Self {
+        Self {
+            role,
+            ahead,
+            is_starved: false,
+            unread_bytes: 0,
+            mask: None,
+            is_closed: false,
+            outgoing: Vec::new(),
+            written_bytes: 0,
+            data_at: 0,
+            ping: None,
+        }
+    }
+
+    pub fn has_buffered_input(&self) -> bool {
+        self.is_closed || !(self.ahead.is_empty() || self.is_starved)
+    }
+
+    pub fn read(&mut self, inner: &mut dyn Stream, into: &mut [u8]) -> io::Result<Option<usize>> {
+        if self.unread_bytes == 0 && !self.is_closed {
+            if !self.has_buffered_input() {
+                let mut piece = [0; AHEAD_BYTES];
+                match inner.read(&mut piece)? {
+                    Some(bytes @ 1..) => self.ahead.extend(&piece[..bytes]),
+                    other => return Ok(other),
+                }
+            }
+            self.is_starved = !self.take_header()?;
+            // A link that has failed fails again where that matters, after the peer's last frames.
+            let _ = self.send_control(inner);
+            if !self.is_closed && (self.unread_bytes == 0 || self.ahead.is_empty()) {
+                return Ok(None);
+            }
+        }
+        if self.is_closed {
+            return Ok(Some(0));
+        }
+        let most = usize::try_from(self.unread_bytes).unwrap_or(usize::MAX).min(into.len());
+        let bytes = match self.ahead.len().min(most) {
+            0 => match inner.read(&mut into[..most])? {
+                Some(bytes) => bytes,
+                None => return Ok(None),
+            },
+            bytes => {
+                into[..bytes].copy_from_slice(self.ahead.drain(..bytes).as_slice());
+                bytes
+            }
+        };
+        if let Some(mask) = &mut self.mask {
+            apply_mask(&mut into[..bytes], *mask);
+            mask.rotate_left(bytes % 4);
+        }
+        self.unread_bytes -= bytes as u64;
+        Ok(Some(bytes))
+    }
+
+    /// Takes a data frame's header or a whole control frame, and says whether one had come.
+    fn take_header(&mut self) -> io::Result<bool> {
+        let mut cursor = Cursor::new(&self.ahead);
+        let parsed = FrameHeader::parse(&mut cursor).map_err(|_| invalid("of an unknown kind"))?;
+        let Some((header, length)) = parsed else { return Ok(false) };
+        let FrameHeader { is_final, rsv1, rsv2, rsv3, opcode, mask } = header;
+        if rsv1 || rsv2 || rsv3 || mask.is_some() != (self.role == Role::Server) {
+            return Err(invalid("with flags that were not agreed"));
+        }
+        let mut end = cursor.position() as usize;
+        match opcode {
+            OpCode::Data(Data::Binary | Data::Continue) => {
+                (self.unread_bytes, self.mask) = (length, mask);
+            }
+            OpCode::Control(control) if is_final && length <= MAX_CONTROL_BYTES => {
+                let start =
+                    std::mem::replace(&mut end, cursor.position() as usize + length as usize);
+                let Some(payload) = self.ahead.get_mut(start..end) else { return Ok(false) };
+                mask.into_iter().for_each(|mask| apply_mask(payload, mask));
+                match control {
+                    Control::Ping => self.ping = Some(payload.to_vec()),
+                    Control::Close => self.is_closed = true,
+                    _ => {}
+                }
+            }
+            OpCode::Control(_) => return Err(invalid("of control that is too long")),
+            OpCode::Data(_) => return Err(invalid("of text")),
+        }
+        self.ahead.drain(..end);
+        Ok(true)
+    }
+
+    /// What it does not report as written, the caller must offer again in its next write.
+    pub fn write(&mut self, inner: &mut dyn Stream, bytes: &[u8]) -> io::Result<Option<usize>> {
+        if !self.send_control(inner)? {
+            return Ok(None);
+        }
+        if self.outgoing.is_empty() {
+            let payload = &bytes[..bytes.len().min(MAX_PAYLOAD_BYTES)];
+            self.start_frame(OpCode::Data(Data::Binary), payload)?;
+            self.data_at -= payload.len();
+        }
+        Ok(Some(self.push(inner)?).filter(|bytes| *bytes > 0))
+    }
+
+    /// Answers a ping, unless a data frame is under way. Says whether the way is free for data.
+    fn send_control(&mut self, inner: &mut dyn Stream) -> io::Result<bool> {
+        if let Some(ping) = self.ping.take_if(|_| self.outgoing.is_empty()) {
+            self.start_frame(OpCode::Control(Control::Pong), &ping)?;
+        }
+        let is_control = |it: &Self| !it.outgoing.is_empty() && it.data_at == it.outgoing.len();
+        if is_control(self) {
+            self.push(inner)?;
+        }
+        Ok(!is_control(self))
+    }
+
+    fn start_frame(&mut self, opcode: OpCode, payload: &[u8]) -> io::Result<()> {
+        let random = || getrandom::u32().map(u32::to_ne_bytes).map_err(|_| ErrorKind::Other);
+        let mask = (self.role == Role::Client).then(random).transpose()?;
+        let header = FrameHeader { opcode, mask, ..FrameHeader::default() };
+        header.format(payload.len() as u64, &mut self.outgoing).map_err(io::Error::other)?;
+        let start = self.outgoing.len();
+        self.outgoing.extend_from_slice(payload);
+        mask.into_iter().for_each(|mask| apply_mask(&mut self.outgoing[start..], mask));
+        (self.written_bytes, self.data_at) = (0, self.outgoing.len());
+        Ok(())
+    }
+
+    /// Writes some of the frame, and gives how many of the caller's bytes that took.
+    fn push(&mut self, inner: &mut dyn Stream) -> io::Result<usize> {
+        let reported_to = self.written_bytes.max(self.data_at);
+        self.written_bytes += match inner.write(&self.outgoing[self.written_bytes..])? {
+            Some(0) => return Err(ErrorKind::BrokenPipe.into()),
+            written => written.unwrap_or(0),
+        };
+        if self.written_bytes >= self.outgoing.len() {
+            self.outgoing.clear();
+        }
+        Ok(self.written_bytes.saturating_sub(reported_to))
+    }
+}
+
+fn apply_mask(bytes: &mut [u8], mask: [u8; 4]) {
+    let (words, rest) = bytes.as_chunks_mut();
+    for word in words {
+        *word = (u32::from_ne_bytes(*word) ^ u32::from_ne_bytes(mask)).to_ne_bytes();
+    }
+    rest.iter_mut().zip(mask).for_each(|(byte, mask)| *byte ^= mask);
+}
+
+fn invalid(frame: &str) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, format!("it sent a WebSocket frame {frame}"))
+}
+
+/// An open WebSocket.
+pub(super) struct WebSocket {
+    pub frames: Frames,
+    pub inner: Box<dyn Stream>,
+}
+
+impl Stream for WebSocket {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
+        self.frames.read(&mut *self.inner, buffer)
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>> {
+        self.frames.write(&mut *self.inner, bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.inner.flush()
+    }
+
+    fn input(&self) -> Option<BorrowedFd<'_>> {
+        self.inner.input()
+    }
+
+    fn unreported_bytes(&self) -> usize {
+        self.inner.unreported_bytes()
+    }
+
+    fn has_buffered_input(&self) -> bool {
+        self.frames.has_buffered_input() || self.inner.has_buffered_input()
+    }
+
+    fn longest_silence(&self) -> Duration {
+        LONGEST_SILENCE
+    }
+
+    fn shrink_to(&mut self, bytes: usize) {
+        self.frames.outgoing.shrink_to(bytes);
+        self.frames.ahead.shrink_to(bytes);
+    }
+}
+
+/// Says goodbye if it can, as a proxy may log a connection that just ends as an error.
+impl Drop for WebSocket {
+    fn drop(&mut self) {
+        let Self { frames, inner } = self;
+        let normal = u16::from(CloseCode::Normal).to_be_bytes();
+        if frames.outgoing.is_empty()
+            && frames.start_frame(OpCode::Control(Control::Close), &normal).is_ok()
+        {
+            let _ = frames.push(&mut **inner);
+        }
+    }
+}
