@@ -11,6 +11,7 @@ mod fixtures;
 mod follow;
 mod handing_over;
 mod held_back;
+mod hub;
 mod metrics;
 mod mirror;
 mod partial;

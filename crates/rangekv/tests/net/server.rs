@@ -36,7 +36,7 @@ pub fn stalled_during(remote: &Remote, meanwhile: impl FnOnce()) -> rangekv::Res
     })
 }
 
-fn connect_and_send(address: SocketAddr, bytes: &[u8]) -> TcpStream {
+pub fn connect_and_send(address: SocketAddr, bytes: &[u8]) -> TcpStream {
     let mut socket = TcpStream::connect(address).unwrap();
     socket.write_all(bytes).unwrap();
     socket
@@ -188,7 +188,7 @@ fn strangers_are_sent_away_and_the_server_carries_on() {
     let (server, remote) = serve(&empty(), &options);
     let refusal = b"RKV\x01\x01".as_slice();
     for (sent, expected) in
-        [(b"GET / HTTP/1.1\r\n".as_slice(), refusal), (b"RKV\x02", refusal), (b"", b"")]
+        [(b"SSH-2.0-OpenSSH_9.2\r\n".as_slice(), refusal), (b"RKV\x02", refusal), (b"", b"")]
     {
         let mut reply = Vec::new();
         connect_and_send(server.local_addr(), sent).read_to_end(&mut reply).unwrap();

@@ -52,6 +52,17 @@ pub fn contents(store: &Store) -> Model {
     store.iter().map(Result::unwrap).map(|(key, value)| (key.to_vec(), value.to_vec())).collect()
 }
 
+pub const MINUTE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    let started = std::time::Instant::now();
+    while !holds() {
+        assert!(started.elapsed() < MINUTE);
+        thread::sleep(Duration::from_millis(5));
+    }
+}
+
 /// A time-out for tests that expect to reach it.
 pub fn impatient() -> SyncOptions {
     SyncOptions::new().timeout(Duration::from_millis(300))

@@ -255,3 +255,148 @@ impl Drop for WebSocket {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use fastrand::Rng;
+    use tungstenite::protocol::frame::Frame;
+    use tungstenite::protocol::{Message, WebSocket as Theirs};
+
+    use super::*;
+
+    /// A stream that moves any number of bytes at a time, or none.
+    struct Fitful {
+        rng: Rng,
+        input: VecDeque<u8>,
+        output: Vec<u8>,
+    }
+
+    impl Fitful {
+        fn some_of(&mut self, bytes: usize) -> Option<usize> {
+            let most = [0, 1, 3, 200, 100_000][self.rng.usize(..5)];
+            Some(self.rng.usize(..=most).min(bytes)).filter(|bytes| *bytes > 0)
+        }
+    }
+
+    impl Stream for Fitful {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
+            let bytes = self.some_of(buffer.len().min(self.input.len()));
+            buffer
+                .iter_mut()
+                .zip(self.input.drain(..bytes.unwrap_or(0)))
+                .for_each(|it| *it.0 = it.1);
+            Ok(bytes)
+        }
+
+        fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>> {
+            Ok(self.some_of(bytes.len()).inspect(|taken| self.output.extend(&bytes[..*taken])))
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+
+        fn input(&self) -> Option<BorrowedFd<'_>> {
+            None
+        }
+    }
+
+    /// What `tungstenite`'s socket writes goes nowhere but here.
+    struct Tape(Cursor<Vec<u8>>, Vec<u8>);
+
+    impl io::Read for Tape {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            io::Read::read(&mut self.0, buffer)
+        }
+    }
+
+    impl io::Write for Tape {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            io::Write::write(&mut self.1, bytes)
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    fn other_end(ours: Role, heard: Vec<u8>) -> Theirs<Tape> {
+        use tungstenite::protocol::Role::{Client, Server};
+        let role = if ours == Role::Client { Server } else { Client };
+        Theirs::from_raw_socket(Tape(Cursor::new(heard), Vec::new()), role, None)
+    }
+
+    #[test]
+    fn both_directions_agree_with_another_implementation_however_the_bytes_come() {
+        for (seed, role) in (0..200).zip([Role::Client, Role::Server].into_iter().cycle()) {
+            let mut rng = Rng::with_seed(seed);
+            let mut bytes = |most| Vec::from_iter((0..rng.usize(..most)).map(|_| rng.u8(..)));
+            let (mut theirs, mut said, mut pings) =
+                (other_end(role, Vec::new()), Vec::new(), Vec::new());
+            for place in 0..20 {
+                let (piece, kind) =
+                    (bytes([2, 130, 70_000][place % 3]), [Data::Binary, Data::Continue][place % 2]);
+                said.extend(&piece);
+                theirs
+                    .send(Message::Frame(Frame::message(piece, OpCode::Data(kind), place % 2 == 1)))
+                    .unwrap();
+                pings.push(bytes(126));
+                theirs.send(Message::Ping(pings[place].clone().into())).unwrap();
+            }
+            theirs.close(None).unwrap();
+
+            let (ours, input) = (bytes(300_000), theirs.get_ref().1.clone().into());
+            let (mut frames, mut inner) = (
+                Frames::new(role, Vec::new()),
+                Fitful { rng: rng.fork(), input, output: Vec::new() },
+            );
+            let (mut heard, mut rest, mut is_open) = (Vec::new(), &ours[..], true);
+            while is_open || !rest.is_empty() {
+                let mut buffer = vec![0; rng.usize(1..5000)];
+                let read = frames.read(&mut inner, &mut buffer).unwrap();
+                heard.extend_from_slice(&buffer[..read.unwrap_or(0)]);
+                is_open = read != Some(0);
+                assert!(
+                    !is_open || frames.has_buffered_input() || !inner.input.is_empty(),
+                    "seed {seed}"
+                );
+                if !rest.is_empty() {
+                    rest = &rest[frames.write(&mut inner, rest).unwrap().unwrap_or(0)..];
+                }
+            }
+            while !frames.send_control(&mut inner).unwrap() || frames.ping.is_some() {}
+            assert!(heard == said, "seed {seed}");
+
+            let (mut theirs, mut got, mut pongs) =
+                (other_end(role, inner.output), Vec::new(), Vec::new());
+            while let Ok(message) = theirs.read() {
+                match message {
+                    Message::Pong(payload) => pongs.push(payload.to_vec()),
+                    message => got.extend(message.into_data()),
+                }
+            }
+            assert!(got == ours, "seed {seed}");
+            assert!(
+                pongs.iter().all(|pong| pings.contains(pong)) && pongs.last() == pings.last(),
+                "seed {seed}"
+            );
+        }
+    }
+
+    #[test]
+    fn a_frame_that_breaks_the_rules_is_refused() {
+        let refusal = |role, bytes: &[u8]| {
+            let mut inner =
+                Fitful { rng: Rng::with_seed(0), input: VecDeque::new(), output: Vec::new() };
+            Frames::new(role, bytes.to_vec()).read(&mut inner, &mut [0; 8]).unwrap_err().to_string()
+        };
+        assert!(refusal(Role::Server, &[0x82, 1, 0]).contains("flags"));
+        assert!(refusal(Role::Client, &[0x82, 0x81, 0, 0, 0, 0, 0]).contains("flags"));
+        assert!(refusal(Role::Client, &[0xc2, 1, 0]).contains("flags"));
+        assert!(refusal(Role::Client, &[0x81, 1, 0]).contains("text"));
+        assert!(refusal(Role::Client, &[0x83, 1, 0]).contains("unknown"));
+        assert!(refusal(Role::Client, &[0x89, 126, 255, 255]).contains("too long"));
+    }
+}
