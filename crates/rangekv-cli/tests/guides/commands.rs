@@ -29,6 +29,8 @@ fn a_guide_that_is_wrong_or_untested_fails() {
         (format!("{put}$ rangekv get a.rkv missing\n…\n```"), "should exit 0"),
         (format!("{put}$ rangekv get a.rkv key  # exits 1\nvalue\n```"), "should exit 1"),
         (format!("{put}$ echo tcp://127.0.0.1:1\n```"), "no address but"),
+        (format!("{put}$ echo ws://127.0.0.1:1\n```"), "no address but"),
+        (format!("{put}$ echo --metrics-listen 127.0.0.1:1\n```"), "no address but"),
         (format!("{put}$ echo tcp://127.0.0.1:7400\n```"), "no server"),
         (format!("{put}{serve} &\n```"), "job %1 is never stopped"),
         (format!("{put}```\n```sh\nrangekv stat a.rkv\n```"), ":4: a block must be"),

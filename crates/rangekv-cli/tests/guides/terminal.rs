@@ -12,6 +12,8 @@ use crate::script::{Command, Kind, shows};
 
 /// Where the guides' servers listen. A free port takes its place.
 const ADDRESS: &str = "127.0.0.1:7400";
+/// Where they serve metrics. No guide's command reads those, so any free port will do.
+const METRICS: &str = "--metrics-listen 127.0.0.1:7401";
 /// Long enough for a loaded machine. Only a step that fails takes this long.
 const TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -56,12 +58,14 @@ impl Terminal {
 
     /// Refuses every other address, so that a guide reaches only the server that it has started.
     fn with_real_address(&self, text: &str) -> Result<String, String> {
-        let (listen, peer) = (format!("--listen {ADDRESS}"), format!("tcp://{ADDRESS}"));
-        let rest = text.replace(&listen, "").replace(&peer, "");
-        if rest.contains("://") || rest.contains("--listen") {
+        let listen = format!("--listen {ADDRESS}");
+        let allowed = [&listen, METRICS, &format!("tcp://{ADDRESS}"), &format!("ws://{ADDRESS}")];
+        let rest = allowed.iter().fold(text.to_owned(), |rest, it| rest.replace(it, ""));
+        if rest.contains("://") || rest.contains("-listen") {
             return Err(format!("a command that is run may use no address but {ADDRESS}"));
         }
         let text = text.replace(&listen, "--listen 127.0.0.1:0");
+        let text = text.replace(METRICS, "--metrics-listen 127.0.0.1:0");
         match &self.address {
             Some(address) => Ok(text.replace(ADDRESS, address)),
             None if text.contains(ADDRESS) => Err("the guide has started no server".into()),
@@ -82,7 +86,8 @@ impl Terminal {
             self.address = Some(retry(|| {
                 let output = job.output();
                 let rest = output.split_once("listening on ").map_or("", |(_, rest)| rest);
-                let address = rest.split_once('\n').map(|(address, _)| address.to_owned());
+                // In a JSON log, a quote ends the message.
+                let address = rest.split_once(['\n', '"']).map(|(address, _)| address.to_owned());
                 address.ok_or(format!("it does not listen, and printed:\n{output}"))
             })?);
         }
