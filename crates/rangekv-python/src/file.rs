@@ -16,7 +16,7 @@ use crate::callback::{refuse_in_a_callback, with_merges};
 use crate::error::{BusyError, ClosedError, Result};
 use crate::held::{Detached, Held, Owner, PerProcess, lock};
 use crate::key::Key;
-use crate::report::{self, DamageRow, PurgeRow};
+use crate::report::{self, DamageRow, Fields, PurgeRow};
 use crate::wait::interruptibly;
 
 /// How long `close` waits to flush. A flush that gives up has still synced the file.
@@ -247,6 +247,15 @@ impl File {
     fn verify(&self, py: Python<'_>) -> Result<Vec<DamageRow>> {
         let damage = self.store(py)?.call_in_turn(py, Store::verify)?;
         Ok(damage.into_iter().map(report::damage).collect())
+    }
+
+    fn clients<'py>(&self, py: Python<'py>) -> Result<Vec<Fields<'py>>> {
+        let clients = self.store(py)?.call(py, |store| Ok(store.clients()?))?;
+        clients.iter().map(|client| Ok(report::client(py, client)?)).collect()
+    }
+
+    fn forget_client(&self, py: Python<'_>, name: &str) -> Result<bool> {
+        self.store(py)?.call_in_turn(py, |store| store.forget_client(name))
     }
 
     fn purge_all_trees(&self, py: Python<'_>, before: u64) -> Result<PurgeRow> {

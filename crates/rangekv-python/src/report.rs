@@ -4,9 +4,9 @@
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use rangekv::{
-    AuditEntry, Change, Damage, DiffReport, Difference, DifferenceKind, Event, FollowStatus,
-    HeldBack, HoldReason, Progress, PurgeReport, Repairs, Replaced, Report, RestoreKind,
-    RestoreReport, Side, Version,
+    AuditEntry, Change, ClientStatus, Damage, DiffReport, Difference, DifferenceKind, Event,
+    FollowStatus, HeldBack, HoldReason, Progress, PurgeReport, Repairs, Replaced, Report,
+    RestoreKind, RestoreReport, Side, Version,
 };
 
 pub type Fields<'py> = Bound<'py, PyDict>;
@@ -104,6 +104,18 @@ pub fn status<'py>(py: Python<'py>, status: &FollowStatus) -> PyResult<Fields<'p
         refused_deletes unsent);
     fields.set_item("state", status.state.to_string())?;
     fields.set_item("last_error", status.last_error.as_deref().map(crate::error::describe))?;
+    Ok(fields)
+}
+
+pub fn client<'py>(py: Python<'py>, client: &ClientStatus) -> PyResult<Fields<'py>> {
+    let fields = fields!(py, client, is_following held_back);
+    fields.set_item("name", &client.name)?;
+    fields.set_item("last_contact", client.last_contact.map(Version::as_micros))?;
+    fields.set_item("last_sync", client.last_sync.map(Version::as_micros))?;
+    fields.set_item("release", &client.release)?;
+    fields.set_item("address", &client.address)?;
+    fields.set_item("secret_file", &client.secret_file)?;
+    fields.set_item("held", client.held.iter().map(held).collect::<Vec<_>>())?;
     Ok(fields)
 }
 

@@ -10,6 +10,12 @@ import rangekv
 from support import HOUR
 
 
+@pytest.fixture(autouse=True)
+def no_proxy(monkeypatch: pytest.MonkeyPatch) -> None:
+    """Tests use only loopback, so no proxy of the developer's network may get their connections."""
+    monkeypatch.setenv("no_proxy", "*")
+
+
 @pytest.fixture
 def store(tmp_path: Path) -> Iterator[rangekv.Store]:
     with rangekv.open(tmp_path / "a.rkv", lock_timeout=HOUR) as store:

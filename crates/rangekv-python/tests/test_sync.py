@@ -21,7 +21,7 @@ def drift(store: Store, other: Store) -> None:
     other.update({"there": "2", "both": "new"})
 
 
-@pytest.mark.parametrize("kind", ["store", "path", "str", "tcp", "exec", "ssh"])
+@pytest.mark.parametrize("kind", ["store", "path", "str", "tcp", "ws", "exec", "ssh"])
 def test_each_kind_of_peer(
     store: Store, other: Store, kind: str, tmp_path: Path, monkeypatch: pytest.MonkeyPatch
 ) -> None:
@@ -35,6 +35,7 @@ def test_each_kind_of_peer(
         "path": other.path,
         "str": str(other.path),
         "tcp": "tcp://" + other.serve("127.0.0.1:0", secret_file=key).address,
+        "ws": "ws://" + other.serve("127.0.0.1:0", secret_file=key).address,
         "exec": "exec:" + shlex.join([COMMAND, "serve", str(other.path), "--stdio"]),
         "ssh": f"ssh://localhost{other.path}",
     }[kind]

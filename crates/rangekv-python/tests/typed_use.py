@@ -1,6 +1,7 @@
 """Only mypy reads this: what users' programs see. An ignore that is not needed is an error."""
 
 from collections.abc import MutableMapping
+from datetime import timedelta
 from typing import Any
 
 from typing_extensions import assert_type
@@ -25,6 +26,15 @@ async def use(store: rangekv.Store) -> MutableMapping[bytes, bytes]:
     store.reconcile("b.rkv", direction="sideways")  # type: ignore[arg-type]
     store.snapshot()["key"] = "value"  # type: ignore[index]
     return store
+
+
+def use_a_hub(store: rangekv.Store) -> None:
+    store.follow("wss://hub/sync", secret_file="sync.key", ca_file="ca.pem")
+    assert_type(store.serve("", metrics_listen="", proxy_protocol=True).metrics_address, str | None)
+    for client in store.clients():
+        assert_type(client.last_sync, int | None)
+        assert_type(client.has_synced_since(timedelta(days=30)), bool)
+        client.name = "other"  # type: ignore[misc]
 
 
 def use_codecs(store: rangekv.Store) -> MutableMapping[tuple[str, int], str]:

@@ -6,6 +6,7 @@ with rangekv.open("a.rkv") as store:
 """
 
 from . import _core, codecs
+from ._clients import ClientStatus
 from ._errors import (
     BusyError,
     ClosedError,
@@ -61,6 +62,7 @@ __all__ = [
     "BusyError",
     "Change",
     "Changes",
+    "ClientStatus",
     "ClosedError",
     "CorruptError",
     "Damage",

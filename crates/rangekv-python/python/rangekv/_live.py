@@ -76,7 +76,7 @@ class Watcher(Background):
 
 
 class Server(Background):
-    """Answers syncs over TCP on threads of its own, which need the GIL only for your functions."""
+    """Answers syncs on threads of its own, which need the GIL only for your functions."""
 
     _native: _core.Server
 
@@ -87,6 +87,15 @@ class Server(Background):
     def address(self) -> str:
         """The HOST:PORT that it listens on, with the real port if it was given port 0."""
         return self._native.address
+
+    @property
+    def metrics_address(self) -> str | None:
+        """The same for `GET /metrics`, or None without `metrics_listen`."""
+        return self._native.metrics_address
+
+    def metrics(self) -> str:
+        """Its metrics in Prometheus' text format, for an application that serves its own."""
+        return self._native.metrics()
 
     def next_sync(self, timeout: Duration | None = None) -> ServedSync | None:
         """The next sync that has ended, or None after `timeout`.

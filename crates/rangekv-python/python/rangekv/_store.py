@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 from . import _arguments, _core, _sync
 from . import _arguments as check
 from ._arguments import AnyPath, Data, Duration, MergeFunction
+from ._clients import ClientStatus, client_status
 from ._errors import InvalidError
 from ._live import Background, Follower, Server
 from ._reports import (
@@ -104,7 +105,7 @@ def open(
 
 
 def keygen(path: AnyPath) -> None:
-    """Writes a random secret, for TCP or as a store's key, to a new file that only you can read."""
+    """Writes a random secret, for a server or as a store's key, to a new file only you can read."""
     _core.keygen(check.path(path, "path"))
 
 
@@ -292,6 +293,21 @@ class Store(Tree):
         with library_warnings(self._file):
             return PurgeReport(*self._file.purge_all_trees(check.version(before, "before")))
 
+    def clients(self) -> list[ClientStatus]:
+        """The clients of this store's access file by name, with those that have never come.
+
+        A server that is not read-only keeps the list in the store, a few seconds behind. Any
+        process can read it. It needs format 2 or later.
+        """
+        return [client_status(fields) for fields in self._file.clients()]
+
+    def forget_client(self, name: str) -> bool:
+        """Takes a client off the list, and says whether it was there.
+
+        It is for a copy of a hub, which no server updates. One that is still let in comes back.
+        """
+        return self._file.forget_client(check.text(name, "name"))
+
     def flush(self) -> None:
         """Puts every deferred commit on disk."""
         self._file.flush()
@@ -389,7 +405,8 @@ class Store(Tree):
 
         Args:
             peer: An open store, the path of an existing one, or a str as the command takes it:
-                `tcp://HOST:PORT`, `ssh://HOST/PATH`, or `exec:COMMAND`, which runs a shell.
+                `tcp://HOST:PORT`, `ws://HOST:PORT/PATH`, `wss://HOST/PATH`, `ssh://HOST/PATH`, or
+                `exec:COMMAND`, which runs a shell.
             on_progress: Called from time to time.
             on_replace: Gets this store's live records before the sync overwrites or deletes them.
                 It must not write to the store.
@@ -453,8 +470,12 @@ class Store(Tree):
         max_queued: int | None = None,
         check: Callable[[IncomingWrite], str | None] | None = None,
         audit: Callable[[list[AuditEntry]], object] | None = None,
+        metrics_listen: str | None = None,
+        proxy_protocol: bool = False,
     ) -> Server:
         """Answers syncs at HOST:PORT, in the background, until the server or the store is closed.
+
+        The port takes tcp:// and ws:// clients, and answers `GET /healthz`.
 
         Clients need the one secret, or else their own from an access file. `check` and `audit` run
         on the server's threads while other writers wait. They may read stores, but not write. Their
@@ -465,6 +486,9 @@ class Store(Tree):
                 it. After any other result or an exception, the write stays out and comes again.
             audit: Gets each batch of accepted and refused writes before its commit. If it raises,
                 the batch is not committed and the sync fails.
+            metrics_listen: A HOST:PORT that answers `GET /metrics`, for anyone who can reach it.
+            proxy_protocol: Take each client's address from a header of the PROXY protocol, and
+                refuse a link without one. Anyone can write one, so let only the proxy connect.
         """
         if access_file is not None and (secret, secret_file) != (None, None):
             raise InvalidError("give a secret or access_file, not both")
@@ -479,6 +503,8 @@ class Store(Tree):
             "max_queued": optional(_arguments.number, max_queued, "max_queued"),
             "check": optional(checking, check, "check"),
             "audit": optional(auditing, audit, "audit"),
+            "metrics_listen": optional(_arguments.text, metrics_listen, "metrics_listen"),
+            "proxy_protocol": _arguments.flag(proxy_protocol, "proxy_protocol"),
         }
         native = _core.Server(self._file, _arguments.text(address, "address"), settings)
         return self._keep(Server(native))

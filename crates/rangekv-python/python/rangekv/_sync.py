@@ -44,8 +44,10 @@ class SyncOptions(TypedDict, total=False):
     granted: bool
     """Cover just what the peer lets this client read and write, as far as the other options do."""
     secret: Data | None
-    """The secret of a tcp:// peer."""
+    """The secret of a tcp://, ws:// or wss:// peer."""
     secret_file: AnyPath | None
+    ca_file: AnyPath | None
+    """A PEM file of certificates to trust for a wss:// peer, in place of the system's."""
     late: Literal["hold", "keep", "drop"]
     """What becomes of records that are older than the receiver's purge."""
     rejected: Literal["hold", "retry", "revert"]
@@ -93,6 +95,7 @@ def settings(peer: _core.File | AnyPath, options: Mapping[str, Any]) -> dict[str
         "peer": "" if isinstance(peer, _core.File) else os.fsdecode(peer),
         "is_path": not isinstance(peer, str),
         "secret": check.secret(get("secret"), get("secret_file")),
+        "ca_file": check.optional(check.path, get("ca_file"), "ca_file"),
         "direction": check.choice(get("direction", "both"), "direction", *_DIRECTIONS),
         "late": check.choice(get("late", "hold"), "late", "hold", "keep", "drop"),
         "rejected": check.choice(get("rejected", "hold"), "rejected", "hold", "retry", "revert"),

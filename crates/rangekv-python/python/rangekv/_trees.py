@@ -180,7 +180,8 @@ class Tree(Writer):
     def purge(self, before: datetime | timedelta) -> int:
         """Drops this tree's tombstones from before a time or an age, and returns how many.
 
-        Choose a time by which every replica had synced. A naive datetime is in local time.
+        Choose a time by which every replica had synced. A naive datetime is in local time. If one
+        of the store's `clients` has not synced since then, a `RuntimeWarning` names it.
         """
         with library_warnings(self._source.file):
             return self._source.purge(check.version(before, "before"))[0]

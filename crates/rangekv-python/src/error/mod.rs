@@ -108,7 +108,10 @@ fn of_sync(error: &rangekv::SyncError, message: String) -> PyErr {
     match error {
         E::Link(LinkError::SecretFile { source, .. }) => of_io(source, message),
         E::Link(
-            LinkError::Address { .. } | LinkError::BadSecret { .. } | LinkError::Access { .. },
+            LinkError::Address { .. }
+            | LinkError::BadSecret { .. }
+            | LinkError::Access { .. }
+            | LinkError::Setting { .. },
         )
         | E::Options { .. } => InvalidError::new_err(message),
         _ => SyncError::new_err(message),

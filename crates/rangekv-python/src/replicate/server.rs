@@ -1,4 +1,4 @@
-//! Serving a store over TCP.
+//! Serving a store to `tcp://` and `ws://` clients.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -24,6 +24,8 @@ const QUEUED_SYNCS: usize = 256;
 /// While those that wait list this many records, further reports list [`FEW_LISTED`] of each kind.
 const QUEUED_LISTED: usize = 10_000;
 const FEW_LISTED: usize = 3;
+
+const NO_SECRET: &str = "a server needs a secret; give secret, secret_file or access_file";
 
 /// A report that waits to be read. Its records count towards the queue's until it is dropped.
 struct Queued {
@@ -71,6 +73,8 @@ struct ServerSettings {
     timeout: Option<Duration>,
     max_clients: Option<usize>,
     max_queued: Option<usize>,
+    metrics_listen: Option<String>,
+    proxy_protocol: bool,
     check: Option<Callback>,
     audit: Option<Callback>,
 }
@@ -85,6 +89,8 @@ pub struct Server {
     held: Detached<Arc<Held<Serving>>>,
     #[pyo3(get)]
     address: String,
+    #[pyo3(get)]
+    metrics_address: Option<String>,
 }
 
 #[pymethods]
@@ -94,7 +100,9 @@ impl Server {
         refuse_in_a_callback()?;
         let (sender, syncs) = mpsc::sync_channel(QUEUED_SYNCS);
         let all_listed = Arc::default();
-        let mut options = ServerOptions::new().read_only(settings.read_only);
+        let mut options = ServerOptions::new()
+            .read_only(settings.read_only)
+            .proxy_protocol(settings.proxy_protocol);
         options = options.on_named_sync(move |name, address, outcome| {
             let error = outcome.as_ref().err().map(describe);
             let report = outcome.as_ref().ok().map(|report| Queued::new(report, &all_listed));
@@ -103,21 +111,21 @@ impl Server {
         options = settings.timeout.into_iter().fold(options, ServerOptions::timeout);
         options = settings.max_clients.into_iter().fold(options, ServerOptions::max_clients);
         options = settings.max_queued.into_iter().fold(options, ServerOptions::max_queued);
+        options = settings.metrics_listen.iter().fold(options, ServerOptions::metrics_listen);
         options = settings.check.into_iter().fold(options, with_check);
         options = settings.audit.into_iter().fold(options, with_audit);
         let served = file.store(py)?;
-        let (address, held) = served.call(py, |store| {
+        served.call(py, |store| {
             let server = match &settings.access_file {
                 Some(path) => options.start_with_access(store, address, &Access::read(path)?)?,
-                None => options.start(store, address, &settings.secret.read()?)?,
+                None => options.start(store, address, &settings.secret.read(NO_SECRET)?)?,
             };
             let address = server.local_addr().to_string();
-            Ok((
-                address,
-                served.owner.below("server").hold(Serving { server, syncs: syncs.into() })?,
-            ))
-        })?;
-        Ok(Self { held: held.into(), address })
+            let metrics_address = server.metrics_addr().map(|it| it.to_string());
+            let held =
+                served.owner.below("server").hold(Serving { server, syncs: syncs.into() })?;
+            Ok(Self { held: held.into(), address, metrics_address })
+        })
     }
 
     fn wait<'py>(&self, py: Python<'py>, timeout: Duration) -> Result<Option<Served<Fields<'py>>>> {
@@ -125,6 +133,10 @@ impl Server {
         let served = self.held.call(py, |it| Ok(lock(&it.syncs).recv_timeout(timeout).ok()))?;
         let Some((name, address, report, error)) = served else { return Ok(None) };
         Ok(Some((name, address, report.map(|it| report::sync(py, &it.report)).transpose()?, error)))
+    }
+
+    fn metrics(&self, py: Python<'_>) -> Result<String> {
+        self.held.call(py, |it| Ok(it.server.metrics()))
     }
 
     fn set_access(&self, py: Python<'_>, path: PathBuf) -> Result<()> {

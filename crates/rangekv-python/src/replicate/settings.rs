@@ -1,7 +1,7 @@
 //! The peer and the options of a job or a follower. Python has checked their types.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +12,7 @@ use rangekv::{
 };
 
 use crate::convert::Span;
-use crate::error::{EncryptionKeyError, InvalidError, Result};
+use crate::error::{EncryptionKeyError, InvalidError, Result, describe, of_io};
 use crate::file::File;
 use crate::held::{Held, Owner};
 use crate::wait::interruptibly;
@@ -22,13 +22,12 @@ use crate::wait::interruptibly;
 pub struct GivenSecret(Option<Vec<u8>>, Option<PathBuf>);
 
 impl GivenSecret {
-    pub fn read(&self) -> Result<Secret> {
+    /// `if_missing` is the error's text if neither was given.
+    pub fn read(&self, if_missing: &'static str) -> Result<Secret> {
         match self {
             Self(Some(secret), _) => Ok(Secret::new(secret)?),
             Self(None, Some(file)) => Ok(Secret::read(file)?),
-            Self(None, None) => {
-                Err(InvalidError::new_err("TCP needs a secret; give secret or secret_file").into())
-            }
+            Self(None, None) => Err(InvalidError::new_err(if_missing).into()),
         }
     }
 }
@@ -63,6 +62,7 @@ pub struct Settings {
     /// Whether `peer` is a path whatever it looks like.
     is_path: bool,
     secret: GivenSecret,
+    ca_file: Option<PathBuf>,
     direction: String,
     late: String,
     rejected: String,
@@ -193,10 +193,17 @@ impl Settings {
     }
 
     fn open_peer(&self, options: Options) -> Result<Opened> {
+        let if_missing =
+            "a tcp://, ws:// or wss:// peer needs a secret; give secret or secret_file";
         if !self.is_path
-            && let Some(remote) = Remote::parse(&self.peer, || self.secret.read())?
+            && let Some(remote) = Remote::parse(&self.peer, || self.secret.read(if_missing))?
         {
-            return Ok(Opened::Remote(remote));
+            return self
+                .ca_file
+                .as_deref()
+                .into_iter()
+                .try_fold(remote, trusting)
+                .map(Opened::Remote);
         }
         match options.open(&self.peer) {
             Err(error @ rangekv::Error::Storage(StorageError::KeyNeeded { .. })) => {
@@ -207,4 +214,12 @@ impl Settings {
             opened => Ok(Opened::Store(opened?)),
         }
     }
+}
+
+/// The library's error does not tell a missing file from one without certificates, as Python's should.
+fn trusting(remote: Remote, ca_file: &Path) -> Result<Remote> {
+    remote.ca_file(ca_file).map_err(|error| match ca_file.metadata() {
+        Err(cause) => of_io(&cause, describe(&error)).into(),
+        Ok(_) => error.into(),
+    })
 }
