@@ -13,7 +13,10 @@ mod sections;
 mod settings;
 mod table;
 
+use std::env;
 use std::io::{self, Write};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Parser, Subcommand};
@@ -50,6 +53,7 @@ fn main() -> Result<()> {
         Some(Child::Hub(hub)) => return hub.run(),
         None => {}
     }
+    leave_proxies_out()?;
     if cfg!(debug_assertions) {
         ensure!(settings.update.is_none(), "figures for the documentation need a --release build");
         eprintln!("warning: this is not a --release build, so the times mean nothing");
@@ -72,6 +76,18 @@ fn main() -> Result<()> {
         publish(&settings, &name, &table.to_string())?;
     }
     Ok(())
+}
+
+/// A `ws://` client would go through the environment's proxy even to loopback. Changing one's own
+/// environment is unsafe, so if that names a proxy, the program starts anew without it.
+fn leave_proxies_out() -> Result<()> {
+    let names = ["https_proxy", "HTTPS_PROXY"];
+    if names.iter().all(|name| env::var_os(name).is_none()) {
+        return Ok(());
+    }
+    let mut again = Command::new(env::current_exe()?);
+    let error = names.iter().fold(again.args(env::args_os().skip(1)), Command::env_remove).exec();
+    Err(error).context("cannot start anew without HTTPS_PROXY")
 }
 
 fn publish(settings: &Settings, name: &str, text: &str) -> Result<()> {

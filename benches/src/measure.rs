@@ -65,12 +65,16 @@ pub fn interleave(
             spent[contender] += start.elapsed();
         }
     }
-    let medians = contenders.iter().zip(&mut samples).map(|(name, samples)| {
-        let middle = median(samples);
-        let [shown, least, most] =
-            [middle, samples[0], samples[samples.len() - 1]].map(|value| unit.show(value));
-        eprintln!("{work}: {} {shown} ({least} to {most}, n = {})", name.as_ref(), samples.len());
-        middle
-    });
+    let medians = (contenders.iter().zip(&mut samples))
+        .map(|(name, samples)| summarize(work, name.as_ref(), unit, samples));
     Ok(medians.collect())
+}
+
+/// The median of one contender's `samples`. The spread goes to standard error.
+pub fn summarize(work: &str, contender: &str, unit: Unit, samples: &mut [f64]) -> f64 {
+    let middle = median(samples);
+    let [shown, least, most] =
+        [middle, samples[0], samples[samples.len() - 1]].map(|value| unit.show(value));
+    eprintln!("{work}: {contender} {shown} ({least} to {most}, n = {})", samples.len());
+    middle
 }

@@ -47,6 +47,8 @@ pub enum Section {
     Memory,
     /// Syncs through a relay that adds delay
     Latency,
+    /// Syncs over ws:// beside the same over tcp://
+    Websocket,
     /// Following a peer, and a hub with many followers
     Following,
 }

@@ -15,6 +15,7 @@ mod storage;
 mod sweep;
 mod sync;
 mod tails;
+mod websocket;
 
 use anyhow::Result;
 
@@ -37,6 +38,7 @@ pub fn rows(section: Section) -> &'static [Row] {
         | Section::Sweep
         | Section::Schemes
         | Section::Encryption
+        | Section::Websocket
         | Section::Applications => &[],
         _ => storage::rows(section),
     }
@@ -53,6 +55,7 @@ pub fn run(settings: &Settings, section: Section, workshop: &Workshop) -> Result
         Section::Bytes => bytes::run(settings, workshop),
         Section::Memory => memory::run(settings, workshop),
         Section::Latency => latency::run(settings, workshop),
+        Section::Websocket => websocket::run(settings, workshop),
         Section::Following => following::run(settings, workshop),
         Section::Schemes => schemes::run(settings, workshop),
         Section::Applications => applications::run(settings, workshop),

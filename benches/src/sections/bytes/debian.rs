@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 
 use super::Bench;
 use crate::data::Pair;
-use crate::settings::Row;
+use crate::settings::{Row, Settings};
 use crate::table::grouped;
 
 /// Each row, and what its suite adds to the release's codename.
@@ -18,13 +18,31 @@ const STEPS: [(Row, &str, &str); 3] = [
     (Row::DebianLarge, "large night", "-security"),
 ];
 
-type Index = BTreeMap<String, String>;
+pub type Index = BTreeMap<String, String>;
 
-pub fn run(bench: &mut Bench) -> Result<()> {
+pub(super) fn run(bench: &mut Bench) -> Result<()> {
     // A night needs the steps before it, whether or not they are shown.
     let Some(last) = STEPS.iter().rposition(|&(row, ..)| bench.settings.wants(row)) else {
         return Ok(());
     };
+    let steps = steps(bench.settings)?;
+    let copies = bench.copies()?;
+    let mut index = Index::new();
+    for (&(row, ..), (work, changed)) in STEPS[..=last].iter().zip(steps) {
+        index.extend(changed.clone());
+        let records: Vec<Pair> =
+            changed.iter().map(|(name, object)| (name.as_bytes(), object.as_bytes())).collect();
+        let dump: String = index.values().flat_map(|object| [object, "\n"]).collect();
+        let update = copies.update(&records, &[("packages.jsonl", dump.as_bytes())])?;
+        if bench.settings.wants(row) {
+            bench.push_update(&work, update);
+        }
+    }
+    Ok(())
+}
+
+/// The title of each step, and the records that it changes. Without apt's lists there are none.
+pub fn steps(settings: &Settings) -> Result<Vec<(String, Index)>> {
     let lists = match find_lists() {
         Ok(lists) => lists,
         Err(error) => {
@@ -33,28 +51,20 @@ pub fn run(bench: &mut Bench) -> Result<()> {
                  `apt-get update` on Debian, with the release, its -updates and its -security \
                  among apt's sources."
             );
-            return Ok(());
+            return Ok(Vec::new());
         }
     };
     let mut suites = lists.iter().map(|list| read(list)).collect::<Result<Vec<Index>>>()?;
     if let [release, nights @ ..] = &mut suites[..] {
-        thin_out(release, bench.settings.scaled(release.len()), nights);
+        thin_out(release, settings.scaled(release.len()), nights);
     }
-    let copies = bench.copies()?;
     let mut index = Index::new();
-    for (&(row, title, _), mut changed) in STEPS[..=last].iter().zip(suites) {
+    let steps = STEPS.iter().zip(suites).map(|((_, title, _), mut changed)| {
         changed.retain(|name, object| index.get(name) != Some(object));
         index.extend(changed.clone());
-        let records: Vec<Pair> =
-            changed.iter().map(|(name, object)| (name.as_bytes(), object.as_bytes())).collect();
-        let dump: String = index.values().flat_map(|object| [object, "\n"]).collect();
-        let update = copies.update(&records, &[("packages.jsonl", dump.as_bytes())])?;
-        if bench.settings.wants(row) {
-            let count = grouped(records.len() as u64);
-            bench.push_update(&format!("Debian's index, {title}: {count} records"), update);
-        }
-    }
-    Ok(())
+        (format!("Debian's index, {title}: {} records", grouped(changed.len() as u64)), changed)
+    });
+    Ok(steps.collect())
 }
 
 /// Keeps about `count` packages, evenly spread, and also those that the nights change.

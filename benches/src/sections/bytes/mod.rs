@@ -1,7 +1,7 @@
 //! The bytes that syncs put on the link, as two-way syncs and as mirrors.
 
 mod copies;
-mod debian;
+pub mod debian;
 mod link;
 mod random;
 mod recent;
@@ -12,6 +12,7 @@ use anyhow::Result;
 
 use self::copies::{Copies, Update};
 use self::link::WAYS;
+pub use self::random::LARGE_VALUE_MIB;
 use self::rsync::Folders;
 use crate::engines::Product;
 use crate::replicas::Workshop;

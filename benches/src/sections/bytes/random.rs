@@ -10,7 +10,7 @@ use crate::replicas::drift::Cost;
 use crate::settings::Row;
 use crate::table::{Unit, grouped};
 
-const LARGE_VALUE_MIB: usize = 50;
+pub const LARGE_VALUE_MIB: usize = 50;
 const COMPRESSION: [&str; 2] = ["compression off", "compression on"];
 
 /// An insertion shifts all that follows it, so blocks at fixed offsets would not match.
