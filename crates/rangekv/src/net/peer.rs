@@ -11,7 +11,6 @@ use super::pump::{start_locally, start_on_link};
 use super::transport::Remote;
 use crate::error::{Result, SyncError};
 use crate::report::Traffic;
-use crate::secret::Secret;
 use crate::store::Store;
 use crate::sync::{AnswerOptions, Course, Session, SyncOptions};
 
@@ -100,12 +99,6 @@ impl LastingPeer {
             Self::Store(store) => store.into(),
             Self::Remote(remote) => remote.into(),
         }
-    }
-
-    /// Takes the secret that its file has by now, and says whether that is another.
-    pub fn renew_secret(&mut self) -> bool {
-        let Self::Remote(remote) = self else { return false };
-        remote.secret_mut().is_some_and(Secret::renew)
     }
 }
 

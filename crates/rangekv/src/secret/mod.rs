@@ -90,11 +90,10 @@ impl Secret {
         blake3::derive_key("rangekv transport 1 pre-shared key", &self.bytes)
     }
 
-    /// Becomes the secret that its file has by now, and says whether that is another.
-    pub(crate) fn renew(&mut self) -> bool {
-        let file = self.file.as_ref().filter(|file| file.is_file());
-        let new = file.and_then(|file| Self::read(file).ok()).filter(|new| new.bytes != self.bytes);
-        new.map(|new| *self = new).is_some()
+    /// The secret that its file has by now, if that is another.
+    pub(crate) fn renewed(&self) -> Option<Self> {
+        let file = self.file.as_ref().filter(|file| file.is_file())?;
+        Self::read(file).ok().filter(|new| new.bytes != self.bytes)
     }
 }
 

@@ -314,12 +314,22 @@ fn a_secret_is_changed_under_a_follower_that_keeps_running() {
         empty().reconcile_with(&remote(&server, name), &granted()).unwrap();
         await_client(&hub, "ada", |it| it.secret_file == Some(format!("{name}.key")));
     }
+    // One that the hub does not know costs the follower nothing but its link.
+    let before = 3;
+    eventually(|| links.load(SeqCst) == before);
+    std::fs::write(&file, "a secret that nobody has added").unwrap();
+    eventually(|| links.load(SeqCst) == before + 3);
+    await_client(&hub, "ada", |it| it.secret_file.as_deref() == Some("old.key"));
     std::fs::copy(&new, &file).unwrap();
+    eventually(|| links.load(SeqCst) == before + 5);
+    await_client(&hub, "ada", |it| it.secret_file.as_deref() == Some("new.key"));
+
     server.set_access(&with("['new.key']").unwrap());
-    assert_link_error!(empty().reconcile(&remote(&server, "old")), WrongSecret);
     device.insert("key", "value").unwrap();
     follower.wait_synced(MINUTE).unwrap();
-    assert!(hub.contains_key("key").unwrap());
+    assert!(hub.contains_key("key").unwrap() && follower.status().last_error.is_none());
+    assert_eq!(links.load(SeqCst), before + 5, "its link has stayed");
+    assert_link_error!(empty().reconcile(&remote(&server, "old")), WrongSecret);
 
     server.set_access(&Access::new());
     eventually(|| follower.status().state == rangekv::FollowState::Stopped);

@@ -116,6 +116,13 @@ impl fmt::Debug for Server {
     }
 }
 
+/// Each port then waits for its threads, and last the list of clients is written.
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.service.stop();
+    }
+}
+
 /// Starts a [`Server`] with other settings than those of [`Server::start`].
 #[derive(Clone)]
 #[must_use]

@@ -3,8 +3,6 @@
 
 use std::fmt;
 
-use tungstenite::http::uri::PathAndQuery;
-
 use super::proxy::Proxy;
 use super::tls::{self, Roots, Tls};
 use super::upgrade::{self, Host};
@@ -40,7 +38,7 @@ impl Endpoint {
             refuse("the host or the port is malformed; write wss://HOST[:PORT]/PATH")
         })?;
         let path = format!("/{}", path.strip_prefix('/').unwrap_or(path));
-        if !(path.is_ascii() && PathAndQuery::try_from(&*path).is_ok_and(|valid| valid == *path)) {
+        if !path.bytes().all(|byte| byte.is_ascii_graphic() && byte != b'#') {
             return Err(refuse("the path has a character that must be written as %XX").into());
         }
         Ok(Self { host, is_secure, path, roots: None })

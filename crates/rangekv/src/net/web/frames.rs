@@ -1,18 +1,29 @@
 //! A stream of bytes in the binary frames of a WebSocket (RFC 6455).
 //!
-//! The headers are `tungstenite`'s. Its socket is not used, because that gathers whole messages: each
-//! follower would keep large buffers, and a slow link would show no progress within a frame. Here a
-//! payload is passed on as it comes, so nothing depends on how a proxy cuts or joins the frames, and
-//! no length that a peer announces is allocated.
+//! A payload is passed on as it comes. So nothing depends on how a proxy cuts or joins the frames, no
+//! length that a peer announces is allocated, and a slow link shows progress within a frame.
 
-use std::io::{self, Cursor, ErrorKind};
+use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use rustix::fd::BorrowedFd;
-use tungstenite::protocol::frame::FrameHeader;
-use tungstenite::protocol::frame::coding::{CloseCode, Control, Data, OpCode};
 
 use crate::net::link::Stream;
+
+/// A header's first byte is these flags and a kind. The second has a length, or says where that is.
+const IS_FINAL: u8 = 0x80;
+const RESERVED_FLAGS: u8 = 0x70;
+const IS_MASKED: u8 = 0x80;
+const LENGTH_IN_2_BYTES: u8 = 126;
+const LENGTH_IN_8_BYTES: u8 = 127;
+
+const CONTINUATION: u8 = 0;
+const TEXT: u8 = 1;
+const BINARY: u8 = 2;
+const CLOSE: u8 = 8;
+const PING: u8 = 9;
+const PONG: u8 = 10;
+const NORMAL_CLOSURE: u16 = 1000;
 
 /// The most that has a short header.
 const MAX_PAYLOAD_BYTES: usize = u16::MAX as usize;
@@ -109,31 +120,30 @@ impl Frames {
 
     /// Takes a data frame's header or a whole control frame, and says whether one had come.
     fn take_header(&mut self) -> io::Result<bool> {
-        let mut cursor = Cursor::new(&self.ahead);
-        let parsed = FrameHeader::parse(&mut cursor).map_err(|_| invalid("of an unknown kind"))?;
-        let Some((header, length)) = parsed else { return Ok(false) };
-        let FrameHeader { is_final, rsv1, rsv2, rsv3, opcode, mask } = header;
-        if rsv1 || rsv2 || rsv3 || mask.is_some() != (self.role == Role::Server) {
+        let Some(Header { first, length, mask, bytes: start }) = Header::parse(&self.ahead) else {
+            return Ok(false);
+        };
+        if first & RESERVED_FLAGS != 0 || mask.is_some() != (self.role == Role::Server) {
             return Err(invalid("with flags that were not agreed"));
         }
-        let mut end = cursor.position() as usize;
-        match opcode {
-            OpCode::Data(Data::Binary | Data::Continue) => {
-                (self.unread_bytes, self.mask) = (length, mask);
+        let mut end = start;
+        match first & !IS_FINAL {
+            BINARY | CONTINUATION => (self.unread_bytes, self.mask) = (length, mask),
+            CLOSE | PING | PONG if first & IS_FINAL == 0 || length > MAX_CONTROL_BYTES => {
+                return Err(invalid("of control that is too long"));
             }
-            OpCode::Control(control) if is_final && length <= MAX_CONTROL_BYTES => {
-                let start =
-                    std::mem::replace(&mut end, cursor.position() as usize + length as usize);
+            kind @ (CLOSE | PING | PONG) => {
+                end += length as usize;
                 let Some(payload) = self.ahead.get_mut(start..end) else { return Ok(false) };
                 mask.into_iter().for_each(|mask| apply_mask(payload, mask));
-                match control {
-                    Control::Ping => self.ping = Some(payload.to_vec()),
-                    Control::Close => self.is_closed = true,
+                match kind {
+                    PING => self.ping = Some(payload.to_vec()),
+                    CLOSE => self.is_closed = true,
                     _ => {}
                 }
             }
-            OpCode::Control(_) => return Err(invalid("of control that is too long")),
-            OpCode::Data(_) => return Err(invalid("of text")),
+            TEXT => return Err(invalid("of text")),
+            _ => return Err(invalid("of an unknown kind")),
         }
         self.ahead.drain(..end);
         Ok(true)
@@ -146,7 +156,7 @@ impl Frames {
         }
         if self.outgoing.is_empty() {
             let payload = &bytes[..bytes.len().min(MAX_PAYLOAD_BYTES)];
-            self.start_frame(OpCode::Data(Data::Binary), payload)?;
+            self.start_frame(BINARY, payload)?;
             self.data_at -= payload.len();
         }
         Ok(Some(self.push(inner)?).filter(|bytes| *bytes > 0))
@@ -155,7 +165,7 @@ impl Frames {
     /// Answers a ping, unless a data frame is under way. Says whether the way is free for data.
     fn send_control(&mut self, inner: &mut dyn Stream) -> io::Result<bool> {
         if let Some(ping) = self.ping.take_if(|_| self.outgoing.is_empty()) {
-            self.start_frame(OpCode::Control(Control::Pong), &ping)?;
+            self.start_frame(PONG, &ping)?;
         }
         let is_control = |it: &Self| !it.outgoing.is_empty() && it.data_at == it.outgoing.len();
         if is_control(self) {
@@ -164,11 +174,15 @@ impl Frames {
         Ok(!is_control(self))
     }
 
-    fn start_frame(&mut self, opcode: OpCode, payload: &[u8]) -> io::Result<()> {
+    fn start_frame(&mut self, kind: u8, payload: &[u8]) -> io::Result<()> {
         let random = || getrandom::u32().map(u32::to_ne_bytes).map_err(|_| ErrorKind::Other);
         let mask = (self.role == Role::Client).then(random).transpose()?;
-        let header = FrameHeader { opcode, mask, ..FrameHeader::default() };
-        header.format(payload.len() as u64, &mut self.outgoing).map_err(io::Error::other)?;
+        let short = payload.len().min(LENGTH_IN_2_BYTES.into()) as u8;
+        self.outgoing.extend([IS_FINAL | kind, mask.map_or(0, |_| IS_MASKED) | short]);
+        if short == LENGTH_IN_2_BYTES {
+            self.outgoing.extend((payload.len() as u16).to_be_bytes());
+        }
+        self.outgoing.extend(mask.into_iter().flatten());
         let start = self.outgoing.len();
         self.outgoing.extend_from_slice(payload);
         mask.into_iter().for_each(|mask| apply_mask(&mut self.outgoing[start..], mask));
@@ -187,6 +201,32 @@ impl Frames {
             self.outgoing.clear();
         }
         Ok(self.written_bytes.saturating_sub(reported_to))
+    }
+}
+
+struct Header {
+    first: u8,
+    length: u64,
+    mask: Option<[u8; 4]>,
+    /// Its own size.
+    bytes: usize,
+}
+
+impl Header {
+    /// `None` until it is whole.
+    fn parse(input: &[u8]) -> Option<Self> {
+        let (&[first, second], rest) = input.split_first_chunk()?;
+        let (length, rest) = match second & !IS_MASKED {
+            LENGTH_IN_2_BYTES => {
+                rest.split_first_chunk().map(|it| (u16::from_be_bytes(*it.0).into(), it.1))?
+            }
+            LENGTH_IN_8_BYTES => {
+                rest.split_first_chunk().map(|it| (u64::from_be_bytes(*it.0), it.1))?
+            }
+            short => (short.into(), rest),
+        };
+        let (mask, rest) = rest.split_at_checked(if second & IS_MASKED == 0 { 0 } else { 4 })?;
+        Some(Self { first, length, mask: mask.try_into().ok(), bytes: input.len() - rest.len() })
     }
 }
 
@@ -247,9 +287,8 @@ impl Stream for WebSocket {
 impl Drop for WebSocket {
     fn drop(&mut self) {
         let Self { frames, inner } = self;
-        let normal = u16::from(CloseCode::Normal).to_be_bytes();
         if frames.outgoing.is_empty()
-            && frames.start_frame(OpCode::Control(Control::Close), &normal).is_ok()
+            && frames.start_frame(CLOSE, &NORMAL_CLOSURE.to_be_bytes()).is_ok()
         {
             let _ = frames.push(&mut **inner);
         }
@@ -259,9 +298,11 @@ impl Drop for WebSocket {
 #[cfg(test)]
 mod tests {
     use std::collections::VecDeque;
+    use std::io::Cursor;
 
     use fastrand::Rng;
     use tungstenite::protocol::frame::Frame;
+    use tungstenite::protocol::frame::coding::{Data, OpCode};
     use tungstenite::protocol::{Message, WebSocket as Theirs};
 
     use super::*;
@@ -334,7 +375,7 @@ mod tests {
             let mut rng = Rng::with_seed(seed);
             let mut bytes = |most| Vec::from_iter((0..rng.usize(..most)).map(|_| rng.u8(..)));
             let (mut theirs, mut said, mut pings) =
-                (other_end(role, Vec::new()), Vec::new(), Vec::new());
+                (other_end(role, Vec::new()), Vec::<u8>::new(), Vec::new());
             for place in 0..20 {
                 let (piece, kind) =
                     (bytes([2, 130, 70_000][place % 3]), [Data::Binary, Data::Continue][place % 2]);
@@ -370,7 +411,7 @@ mod tests {
             assert!(heard == said, "seed {seed}");
 
             let (mut theirs, mut got, mut pongs) =
-                (other_end(role, inner.output), Vec::new(), Vec::new());
+                (other_end(role, inner.output), Vec::<u8>::new(), Vec::new());
             while let Ok(message) = theirs.read() {
                 match message {
                     Message::Pong(payload) => pongs.push(payload.to_vec()),

@@ -3,10 +3,8 @@
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use httparse::Request;
-use tungstenite::handshake::derive_accept_key;
-use tungstenite::http::StatusCode;
 
-use super::{HELLO_HEADER, header};
+use super::{HELLO_HEADER, accept_key, header, reason_phrase};
 use crate::net::link::HELLO_BYTES;
 use crate::net::site::Site;
 
@@ -84,7 +82,7 @@ fn upgrade(headers: &[httparse::Header<'_>]) -> Answer {
             let hello =
                 header(headers, HELLO_HEADER).and_then(|it| BASE64_STANDARD.decode(it).ok());
             let hello = hello.filter(|hello| hello.len() == HELLO_BYTES);
-            Answer::WebSocket { accept: derive_accept_key(key), hello }
+            Answer::WebSocket { accept: accept_key(key), hello }
         }
         _ => Answer::refusal(
             426,
@@ -94,7 +92,6 @@ fn upgrade(headers: &[httparse::Header<'_>]) -> Answer {
 }
 
 fn head(status: u16, kind: &str, body: &str) -> String {
-    let meaning = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
     let required = match status {
         405 => "Allow: GET, HEAD\r\n",
         426 => "Upgrade: websocket\r\nSec-WebSocket-Version: 13\r\n",
@@ -103,7 +100,7 @@ fn head(status: u16, kind: &str, body: &str) -> String {
     format!(
         "HTTP/1.1 {status} {}\r\n{required}Content-Type: {kind}\r\nContent-Length: {}\r\n\
          Cache-Control: no-store\r\nConnection: close\r\n\r\n",
-        meaning.unwrap_or_default(),
+        reason_phrase(status),
         body.len()
     )
 }

@@ -5,11 +5,9 @@ use std::net::Ipv6Addr;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use httparse::{EMPTY_HEADER, Response, Status};
-use tungstenite::handshake::derive_accept_key;
-use tungstenite::http::StatusCode;
 
 use super::frames::{Frames, Role, WebSocket};
-use super::{HELLO_HEADER, MAX_HEAD_BYTES, MAX_HEADERS, header};
+use super::{HELLO_HEADER, MAX_HEAD_BYTES, MAX_HEADERS, accept_key, header, reason_phrase};
 use crate::error::{LinkError, Result, SyncError};
 use crate::net::link::{Stream, TimedStream, noise};
 
@@ -94,7 +92,7 @@ pub(super) fn to_websocket(
          Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n\
          Sec-WebSocket-Key: {key}\r\n{HELLO_HEADER}: {hello}\r\n\r\n"
     );
-    let accept = derive_accept_key(key.as_bytes());
+    let accept = accept_key(key.as_bytes());
     let rest = ask(&mut timed, name, &request, |status, headers| {
         Err(match (status, header(headers, "Location")) {
             (101, _) if header(headers, "Sec-WebSocket-Accept") == Some(accept.as_bytes()) => {
@@ -107,7 +105,7 @@ pub(super) fn to_websocket(
                  or log in if that is a login page",
                 target[..target.len().min(MAX_LOCATION_BYTES)].escape_ascii()
             ),
-            (400, _) => "check that the proxy passes WebSockets on, and use wss:// on a port with TLS".into(),
+            (400, _) => "check that the proxy passes WebSockets on, that a port with TLS gets wss://, and that a hub with --proxy-protocol is reached through its proxy".into(),
             (401 | 403 | 407 | 511, _) => LOGIN.into(),
             (404, _) => "no hub is at this path; check the address and the proxy's routes".into(),
             (426, _) => "the proxy does not pass WebSockets on; it must keep the headers Upgrade and Connection".into(),
@@ -159,7 +157,9 @@ fn ask(
 }
 
 fn refusal(name: &str, status: u16, why: &str) -> LinkError {
-    let meaning = StatusCode::from_u16(status).ok().and_then(|status| status.canonical_reason());
-    let problem = meaning.map_or(why.to_owned(), |meaning| format!("{meaning}; {why}"));
+    let problem = match reason_phrase(status) {
+        "" => why.to_owned(),
+        phrase => format!("{phrase}; {why}"),
+    };
     LinkError::Http { address: name.to_owned(), status, problem }
 }
