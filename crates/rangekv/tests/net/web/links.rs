@@ -60,11 +60,13 @@ fn followers_pass_writes_to_each_other_without_a_new_link() {
         store.follow(&way.1, &SyncOptions::new()).unwrap()
     };
     let followers = Vec::from_iter(stores.iter().zip(ways.iter().cycle()).map(follow));
-    followers.iter().for_each(|follower| follower.wait_first_sync(MINUTE).unwrap());
+    // A hub that sleeps on input which it has already read would be woken by a ping, after 25 seconds.
+    let before_a_ping = MINUTE / 3;
+    followers.iter().for_each(|follower| follower.wait_first_sync(before_a_ping).unwrap());
     for (number, (store, follower)) in (0..).zip(stores.iter().zip(&followers)) {
         let (key, value) = model(number..number + 1, 10 << number).pop_first().unwrap();
         store.insert(key, value).unwrap();
-        follower.wait_synced(MINUTE).unwrap();
+        follower.wait_synced(before_a_ping).unwrap();
     }
     eventually(|| stores.iter().all(|store| store.len().unwrap() == 12));
     assert!(stores.iter().all(|store| contents(store) == contents(&stores[0])));
