@@ -112,6 +112,7 @@ pub fn client<'py>(py: Python<'py>, client: &ClientStatus) -> PyResult<Fields<'p
     fields.set_item("name", &client.name)?;
     fields.set_item("last_contact", client.last_contact.map(Version::as_micros))?;
     fields.set_item("last_sync", client.last_sync.map(Version::as_micros))?;
+    fields.set_item("last_pull", client.last_pull.map(Version::as_micros))?;
     fields.set_item("release", &client.release)?;
     fields.set_item("address", &client.address)?;
     fields.set_item("secret_file", &client.secret_file)?;

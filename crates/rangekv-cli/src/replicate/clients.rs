@@ -12,7 +12,7 @@ use crate::{escape, output};
 
 pub const HELP: &str = "\
 `rangekv serve --access` keeps the list in the store, a few seconds behind. A sync counts if it
-ran to its end, whatever its scope and direction. Times are in UTC.
+ran to its end, whatever its scope. But --stale counts no push of a client that has ever pulled.
 
 Examples:
   rangekv clients hub.rkv
@@ -25,10 +25,10 @@ const HEADINGS: [&str; 6] =
 pub struct Args {
     /// The store's file
     store: PathBuf,
-    /// List only those that have not synced since this time or age; exit 1 if there are any
+    /// List only those that have not synced since TIME, such as 30d; exit 1 if there are any
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     stale: Option<Version>,
-    /// Take this client off the list, as in a copy of a hub; one that is still let in comes back
+    /// Take this client off the list, as in a copy of a hub; a running server enters its own anew
     #[arg(long, value_name = "NAME", conflicts_with_all = ["stale", "json"])]
     forget: Option<String>,
     /// Print one JSON object
@@ -42,6 +42,9 @@ pub fn run(args: &Args, globals: &Globals) -> Result<Outcome> {
             true => Ok(Outcome::Done),
             false => Err(Error::new(format!("the list has no client {}", escape::quoted(name)))),
         };
+    }
+    if let Some(doubt) = args.stale.and_then(time::doubt) {
+        return Err(Error::new(format!("--stale: {doubt}")));
     }
     let mut clients = globals.open_read_only(&args.store)?.clients()?;
     if clients.is_empty() {
@@ -66,6 +69,7 @@ fn as_json(client: &ClientStatus) -> Value {
         "name": client.name,
         "last_contact": client.last_contact.map(Version::as_micros),
         "last_sync": client.last_sync.map(Version::as_micros),
+        "last_pull": client.last_pull.map(Version::as_micros),
         "following": client.is_following,
         "release": client.release,
         "address": client.address,
@@ -102,7 +106,10 @@ fn row(client: &ClientStatus, globals: &Globals) -> [String; 6] {
     [
         escape::line(client.name.as_bytes()),
         if client.is_following { "following".into() } else { when(client.last_contact) },
-        when(client.last_sync),
+        match client.last_pull.filter(|pull| Some(*pull) != client.last_sync) {
+            None => when(client.last_sync),
+            pull => format!("{} (a push; pulled {})", when(client.last_sync), when(pull)),
+        },
         text(&client.release),
         text(&client.secret_file),
         held,

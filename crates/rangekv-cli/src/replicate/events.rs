@@ -114,6 +114,15 @@ fn is_refusal(error: &Error) -> bool {
     )
 }
 
+/// The store can no longer be served, or can be again.
+pub fn health(outcome: &rangekv::Result<()>) -> Event {
+    let fields = json!({ "healthy": outcome.is_ok() });
+    match outcome {
+        Ok(()) => Event::new("info", "health", "healthy again", fields),
+        Err(error) => Event::new("error", "health", format!("unhealthy: {error}"), fields),
+    }
+}
+
 /// The access file has been read again.
 pub fn reloaded(file: &Path, outcome: &rangekv::Result<Access>) -> Event {
     match outcome {

@@ -67,8 +67,5 @@ pub fn run(command: Command, globals: &Globals) -> Result<Outcome> {
 }
 
 fn read_secret(path: &Path) -> Result<Secret> {
-    let secret = Secret::new(crate::secret::read(path)?);
-    let secret = secret.map_err(|error| Error::from(error).at(path.display()))?;
-    // One that knows its file lets a follower take a new secret from there.
-    Ok(path.is_file().then(|| Secret::read(path).ok()).flatten().unwrap_or(secret))
+    Secret::new(crate::secret::read(path)?).map_err(|error| Error::from(error).at(path.display()))
 }

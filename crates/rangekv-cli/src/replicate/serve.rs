@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::sync::mpsc::{self, SyncSender};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rangekv::{
     Access, AnswerOptions, Cancel, Rights, Server, ServerOptions, StorageError, Store, SyncError,
@@ -37,6 +37,7 @@ Examples:
   rangekv serve hub.rkv --listen 127.0.0.1:7400 --access access.toml --metrics-listen 127.0.0.1:7401 --log-format json
   rangekv sync b.rkv 'exec:rangekv serve a.rkv --stdio --read-only' --pull";
 
+const HEALTH_INTERVAL: Duration = Duration::from_secs(5);
 const RIGHTS_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
@@ -187,7 +188,15 @@ impl Args {
             .for_each(|why| output::warn(format_args!("no list of clients is kept: {why}")));
 
         let drain = printer.start();
+        let (mut was_healthy, mut checked_at) = (true, Instant::now());
         let outcome = loop {
+            if checked_at.elapsed() >= HEALTH_INTERVAL {
+                let health = server.check_health();
+                if std::mem::replace(&mut was_healthy, health.is_ok()) != health.is_ok() {
+                    log.add(events::health(&health));
+                }
+                checked_at = Instant::now();
+            }
             if let (Some(file), Some(hang_ups)) = (&self.access, &hang_ups)
                 && hang_ups.try_recv().is_ok()
             {
@@ -198,7 +207,7 @@ impl Args {
             match lost.try_recv() {
                 Ok(error) => break Err(error),
                 Err(_) if cancel.is_cancelled() => break Ok(()),
-                Err(_) => std::thread::park(),
+                Err(_) => std::thread::park_timeout(HEALTH_INTERVAL),
             }
         };
         drop((server, log));

@@ -75,6 +75,7 @@ fn clients_are_listed_while_the_server_runs_and_after_it_is_killed() {
     );
     assert_eq!(json_lines(&purged.stdout)[0]["stale_clients"], json!([BOB]));
 
+    assert!(sandbox.fails(&["clients", "hub", "--stale", "30"]).contains("--stale"));
     sandbox.ok(&["clients", "hub", "--forget", BOB]);
     assert_eq!(sandbox.ok(&["clients", "hub", "--stale", "1d"]), "");
     assert_eq!(sandbox.run(&["purge", "hub", "--before", "1d"]).stderr, "");
@@ -90,6 +91,14 @@ fn clients_that_come_by_a_forced_command_are_listed_too() {
     let before = sandbox.read("hub");
     sandbox.ok(&["sync", "a", &peer]);
     assert!(sandbox.read("hub") == before, "a sync right after another has cost a commit");
+
+    // A server that has yet to read the file again does not take a newcomer off the list.
+    let (_server, listening) = Running::listen(&sandbox, "hub", &["--access", "access.toml"]);
+    sandbox.write("access.toml", format!("{ACCESS}[client.cy]\nread = [{{ tree = '*' }}]"));
+    sandbox.ok(&["sync", "c", &peer.replace("client ada", "client cy"), "--pull"]);
+    sandbox.ok(&["sync", "a", &listening, "--secret-file", "ada.key"]);
+    eventually(|| clients(&sandbox)[0]["address"].is_string());
+    assert_eq!(clients(&sandbox)[2]["name"], "cy");
 }
 
 #[test]

@@ -21,8 +21,10 @@ class ClientStatus:
 
     For a follower it is when the two were last known to be in step.
     """
+    last_pull: int | None
+    """The same for the syncs that were not only pushes, and so could bring it deletes."""
     is_following: bool
-    """Whether it is connected as a follower. Its times are then up to two minutes old."""
+    """Whether it is connected as a follower. After a crash that stays for up to three minutes."""
     release: str | None
     """Its release of rangekv, such as "0.3.0". Older ones tell only "0.1" or "0.2"."""
     address: str | None
@@ -30,18 +32,19 @@ class ClientStatus:
     secret_file: str | None
     """The file of the secret that it last used, as the access file names that."""
     held_back: int
-    """The records that either side held back as of `last_sync`."""
+    """The records that either side holds back, as of the last sync that sent to that side."""
     held: list[HeldBack] = field(repr=False)
     """The first few of them. "here" is the hub."""
 
     def has_synced_since(self, time: datetime | timedelta) -> bool:
         """Whether it has synced since a time or an age, or is a follower that is in step.
 
-        A purge up to that time warns of the clients for which this is false.
+        For a client that has ever pulled, a push does not count. A purge up to that time warns of
+        the clients for which this is false.
         """
         since = check.version(time, "time")
-        is_in_step = self.is_following and self.last_sync == self.last_contact
-        return is_in_step or (self.last_sync is not None and self.last_sync >= since)
+        at = self.last_pull or self.last_sync
+        return at is not None and (at >= since or (self.is_following and at == self.last_contact))
 
 
 def client_status(fields: dict[str, Any]) -> ClientStatus:

@@ -61,15 +61,16 @@ def test_the_list_of_clients(store: Store, other: Store, hub: rangekv.Server) ->
     assert ada.address.startswith("127.0.0.1") and not ada.is_following
     [held] = ada.held
     assert (ada.held_back, held.key, held.reason, held.side) == (1, b"bad", "rejected", "here")
-    assert bob == rangekv.ClientStatus("bob", None, None, False, None, None, None, 0, [])
+    assert bob == rangekv.ClientStatus("bob", None, None, None, False, None, None, None, 0, [])
     with pytest.raises(FrozenInstanceError):
         ada.name = "eve"
 
     assert ada.has_synced_since(DAY) and not ada.has_synced_since(datetime.now() + DAY)
     assert not bob.has_synced_since(DAY * 100_000)
-    follower = replace(ada, is_following=True, last_contact=7, last_sync=7)
+    follower = replace(ada, is_following=True, last_contact=7, last_sync=7, last_pull=7)
     assert follower.has_synced_since(DAY)
     assert not replace(follower, last_contact=8).has_synced_since(DAY)
+    assert not replace(ada, last_pull=7).has_synced_since(DAY)
 
     assert other.forget_client("bob") and not other.forget_client("bob")
     assert (other.clients(), store.clients()) == ([ada], [])

@@ -75,8 +75,9 @@ pub enum LinkError {
     PeerBusy { waited: Duration },
     /// The other end speaks some other protocol.
     #[error(
-        "the peer does not speak rangekv's protocol: it sent \"{}\"; check that nothing but a rangekv server writes to the link",
-        start.escape_ascii()
+        "the peer does not speak rangekv's protocol: it sent \"{}\"; {}",
+        start.escape_ascii(),
+        advice_on(start)
     )]
     #[non_exhaustive]
     NotAPeer { start: Vec<u8> },
@@ -128,6 +129,18 @@ fn place(path: &Option<PathBuf>, line: Option<usize>) -> String {
         (Some(path), Some(line)) => format!("{}, line {line}: ", path.display()),
         (Some(path), None) => format!("{}: ", path.display()),
         (None, _) => String::new(),
+    }
+}
+
+fn advice_on(start: &[u8]) -> &'static str {
+    match start {
+        [b'H', b'T', b'T', b'P', ..] => {
+            "that is a web server, through which a hub is reached by ws:// or wss://"
+        }
+        [0x15 | 0x16, 3, ..] => {
+            "that is TLS, which only a wss:// client and a proxy in front of a hub speak"
+        }
+        _ => "check that nothing but a rangekv server writes to the link",
     }
 }
 

@@ -9,7 +9,7 @@ mod key;
 use std::fmt;
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rangekv_tree::Draft;
 use zeroize::Zeroizing;
@@ -27,11 +27,7 @@ const MAX_BYTES: usize = 64 << 10;
 /// Whoever holds it can read everything that a [`Server`](crate::Server) serves, and write to it
 /// unless it is read-only. [`Access`](crate::Access) gives each client its own, with lesser rights.
 #[derive(Clone)]
-pub struct Secret {
-    bytes: Zeroizing<Vec<u8>>,
-    /// The file that it was read from, if that can be read again.
-    file: Option<PathBuf>,
-}
+pub struct Secret(Zeroizing<Vec<u8>>);
 
 impl Secret {
     /// Makes a secret of 256 random bits.
@@ -39,7 +35,7 @@ impl Secret {
         let mut random = [0; 32];
         getrandom::fill(&mut random).map_err(LinkError::crypto)?;
         let digits = blake3::Hash::from_bytes(random).to_hex();
-        Ok(Self { bytes: digits.as_bytes().to_vec().into(), file: None })
+        Ok(Self(digits.as_bytes().to_vec().into()))
     }
 
     /// Takes a secret from what a secret file holds, for one that is kept somewhere else.
@@ -54,8 +50,7 @@ impl Secret {
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let content = read_file(path).map_err(|source| file_error("read", path, source))?;
-        let secret = Self::parse(&content, format!("the secret in {}", path.display()))?;
-        Ok(Self { file: std::path::absolute(path).ok().filter(|it| it.is_file()), ..secret })
+        Self::parse(&content, format!("the secret in {}", path.display()))
     }
 
     /// Writes the secret to a new file that only its owner can read. No file is ever replaced.
@@ -64,7 +59,7 @@ impl Secret {
         let write = || {
             let draft = Draft::of(path)?;
             let mut file = draft.create_private()?;
-            file.write_all(&[&self.bytes[..], b"\n"].concat())?;
+            file.write_all(&[&self.0[..], b"\n"].concat())?;
             file.sync_all()?;
             drop(file);
             draft.publish_new()
@@ -79,7 +74,7 @@ impl Secret {
         } else if secret.len() < MIN_BYTES {
             "is shorter than 16 bytes"
         } else {
-            return Ok(Self { bytes: secret, file: None });
+            return Ok(Self(secret));
         };
         Err(LinkError::BadSecret { what, problem }.into())
     }
@@ -87,13 +82,7 @@ impl Secret {
     /// The handshake's pre-shared key. Its context keeps it apart from a label key that was
     /// derived from the same file.
     pub(crate) fn key(&self) -> [u8; 32] {
-        blake3::derive_key("rangekv transport 1 pre-shared key", &self.bytes)
-    }
-
-    /// The secret that its file has by now, if that is another.
-    pub(crate) fn renewed(&self) -> Option<Self> {
-        let file = self.file.as_ref().filter(|file| file.is_file())?;
-        Self::read(file).ok().filter(|new| new.bytes != self.bytes)
+        blake3::derive_key("rangekv transport 1 pre-shared key", &self.0)
     }
 }
 

@@ -280,63 +280,111 @@ fn two_servers_with_their_own_files_keep_each_others_clients() {
 }
 
 #[test]
-fn a_secret_is_changed_under_a_follower_that_keeps_running() {
+fn a_secret_is_changed_with_a_follower_connected_all_along() {
     let (folder, hub, device) = (tempfile::tempdir().unwrap(), store_of(&model(0..1, 1)), empty());
-    let [file, old, new] =
-        ["device.key", "old.key", "new.key"].map(|name| folder.path().join(name));
-    for (path, name) in [(&file, "old"), (&old, "old"), (&new, "new")] {
-        secret_of(name).write_new(path).unwrap();
+    for name in ["old", "new"] {
+        secret_of(name).write_new(folder.path().join(format!("{name}.key"))).unwrap();
     }
     let with = |files: &str| {
         let text = format!("[client.ada]\nsecret-file = {files}\nread = [{{}}]\nwrite = [{{}}]");
         std::fs::write(folder.path().join("access.toml"), text).unwrap();
         Access::read(folder.path().join("access.toml"))
     };
-    let (links, counted) = {
-        let links = Arc::<AtomicU64>::default();
-        (Arc::clone(&links), links)
-    };
-    let options = ServerOptions::new().on_sync(move |_, _| {
-        counted.fetch_add(1, SeqCst);
-    });
-    let server =
-        options.start_with_access(&hub, "127.0.0.1:0", &with("'old.key'").unwrap()).unwrap();
-    let follower = device
-        .follow(&Remote::tcp(server.local_addr(), &Secret::read(&file).unwrap()), &granted())
+    let server = ServerOptions::new()
+        .start_with_access(&hub, "127.0.0.1:0", &with("'old.key'").unwrap())
         .unwrap();
-    follower.wait_first_sync(MINUTE).unwrap();
-    eventually(|| links.load(SeqCst) == 1);
+    let old = device.follow(&remote(&server, "old"), &granted()).unwrap();
+    await_client(&hub, "ada", |it| it.is_following);
 
     server.set_access(&with("['old.key', 'new.key']").unwrap());
-    follower.wait_synced(MINUTE).unwrap();
-    assert_eq!(links.load(SeqCst), 1, "its link has stayed");
-    for name in ["old", "new"] {
-        empty().reconcile_with(&remote(&server, name), &granted()).unwrap();
-        await_client(&hub, "ada", |it| it.secret_file == Some(format!("{name}.key")));
-    }
-    // One that the hub does not know costs the follower nothing but its link.
-    let before = 3;
-    eventually(|| links.load(SeqCst) == before);
-    std::fs::write(&file, "a secret that nobody has added").unwrap();
-    eventually(|| links.load(SeqCst) == before + 3);
-    await_client(&hub, "ada", |it| it.secret_file.as_deref() == Some("old.key"));
-    std::fs::copy(&new, &file).unwrap();
-    eventually(|| links.load(SeqCst) == before + 5);
-    await_client(&hub, "ada", |it| it.secret_file.as_deref() == Some("new.key"));
+    let (began, new) =
+        (hub.clocks().unwrap().wall, device.follow(&remote(&server, "new"), &granted()).unwrap());
+    let ada = await_client(&hub, "ada", |it| it.last_sync >= Some(began));
+    assert_eq!(ada.secret_file.as_deref(), Some("old.key"), "it is still in use");
+    old.wait_synced(MINUTE).unwrap();
+    assert!(old.status().last_error.is_none());
+    drop(old);
+    assert!(
+        await_client(&hub, "ada", |it| it.secret_file.as_deref() == Some("new.key")).is_following
+    );
 
     server.set_access(&with("['new.key']").unwrap());
     device.insert("key", "value").unwrap();
-    follower.wait_synced(MINUTE).unwrap();
-    assert!(hub.contains_key("key").unwrap() && follower.status().last_error.is_none());
-    assert_eq!(links.load(SeqCst), before + 5, "its link has stayed");
+    new.wait_synced(MINUTE).unwrap();
+    assert!(hub.contains_key("key").unwrap() && new.status().last_error.is_none());
     assert_link_error!(empty().reconcile(&remote(&server, "old")), WrongSecret);
 
-    server.set_access(&Access::new());
-    eventually(|| follower.status().state == rangekv::FollowState::Stopped);
     for files in ["[]", "['new.key', 7]", "['new.key', 'missing.key']"] {
         assert_link_error!(with(files), Access { line: Some(2), .. });
     }
     let mut access = access_for(&["ada", "bob"]);
     assert_link_error!(access.add_secret("ada", &secret_of("bob")), Access { .. });
     assert_link_error!(access.add_secret("cy", &secret_of("cy")), Access { .. });
+}
+
+#[test]
+fn a_mirror_that_its_limit_refuses_has_not_synced() {
+    for (is_known, deleted) in [(true, 200), (false, 200), (false, 300)] {
+        let (hub, mirror) = (store_of(&model(0..300, 1)), store_of(&model(0..300, 1)));
+        let server = start(&hub, &ServerOptions::new(), &["first", "mirror"]);
+        let options = granted().direction(Direction::Mirror);
+        if is_known {
+            hub.insert("news", "").unwrap();
+            mirror.reconcile_with(&remote(&server, "first"), &options).unwrap();
+        }
+        match deleted {
+            300 => drop(hub.evict(..).unwrap()),
+            _ => model(0..deleted, 1).keys().for_each(|key| hub.remove(key).unwrap()),
+        }
+        let refused = mirror.reconcile_with(&remote(&server, "mirror"), &options);
+        assert!(matches!(refused, Err(Error::TooManyDeletes { .. })), "{refused:?}");
+        server.shutdown();
+        let listed = await_client(&hub, "mirror", |_| true);
+        assert!(
+            listed.last_contact.is_some() && listed.last_sync.is_none(),
+            "{is_known} {deleted}"
+        );
+    }
+}
+
+#[test]
+fn a_sync_of_one_direction_says_nothing_of_the_other() {
+    let (hub, device) = (empty(), empty());
+    let server = start(&hub, &ServerOptions::new(), &["ada", "gateway"]);
+    let sync = |name, direction| {
+        let now = hub.clocks().unwrap().wall;
+        device.reconcile_with(&remote(&server, name), &granted().direction(direction)).unwrap();
+        let listed = await_client(&hub, name, |it| it.last_sync >= Some(now));
+        (listed.has_synced_since(now), listed.held_back)
+    };
+    device.insert_at("early", "", Version::from_micros(1 << 62)).unwrap();
+    assert_eq!(sync("ada", Direction::Both), (true, 1));
+    assert_eq!(sync("ada", Direction::Pull), (true, 1));
+    device.evict(..).unwrap();
+    assert_eq!(sync("ada", Direction::Push), (false, 0));
+    assert_eq!(sync("gateway", Direction::Push), (true, 0));
+}
+
+#[test]
+fn a_time_from_a_fast_clock_counts_as_none() {
+    let days = Arc::new(AtomicU64::new(400));
+    let hub = with_days(&days).temporary().unwrap();
+    let server = start(&hub, &ServerOptions::new(), &["ada"]);
+    empty().reconcile_with(&remote(&server, "ada"), &granted()).unwrap();
+    await_client(&hub, "ada", |it| it.last_sync.is_some());
+    days.store(0, SeqCst);
+    assert!(!hub.clients().unwrap()[0].has_synced_since(Version::from_micros(1)));
+}
+
+#[test]
+#[cfg_attr(windows, ignore = "it replaces a file that is open")]
+fn a_backup_in_the_stores_place_gets_the_clients_that_came_since() {
+    let folder = tempfile::tempdir().unwrap();
+    let [path, backup] = ["hub", "backup"].map(|name| folder.path().join(name));
+    let hub = Store::open(&path).unwrap();
+    let server = start(&hub, &ServerOptions::new(), &["ada"]);
+    hub.backup(&backup).unwrap();
+    server.set_access(&access_for(&["ada", "bob"]));
+    std::fs::rename(backup, &path).unwrap();
+    await_client(&Store::open(&path).unwrap(), "bob", |_| true);
 }

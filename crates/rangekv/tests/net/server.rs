@@ -166,7 +166,7 @@ fn idle_and_replayed_connections_hold_no_slot() {
     let hello = overheard.join().unwrap().unwrap();
 
     let (server, remote) =
-        serve(&store_of(&model(0..10, 10)), &ServerOptions::new().max_clients(1));
+        serve(&store_of(&model(0..10, 10)), &ServerOptions::new().max_clients(1).max_guests(256));
     let mut strangers = Vec::new();
     for _ in 0..100 {
         strangers.push(connect_and_send(server.local_addr(), &[]));

@@ -7,10 +7,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::board::{Board, WatchedLink};
-use super::route::Route;
 use super::status::{FollowEvent, FollowState, FollowStatus};
 use super::turns::{FirstSyncTurn, TurnTaker};
-use crate::cancel::Cancel;
 use crate::error::{Error, LinkError, Result, SyncError};
 use crate::net::attempts::{Backoff, run_attempts};
 use crate::net::peer::{LastingPeer, Reached};
@@ -26,13 +24,13 @@ const REPEAT_INTERVAL: Duration = Duration::from_secs(4);
 const REPEAT_GAP: Duration = Duration::from_millis(500);
 
 pub(super) struct Following {
-    route: Route,
+    peer: LastingPeer,
     pub options: SyncOptions,
     board: Arc<Board>,
     wake: Arc<Wake>,
     taker: TurnTaker,
-    /// Whether the link was ended in order to try a new secret.
-    is_renewing: Cell<bool>,
+    /// Whether a link has ever led to the peer.
+    has_reached: Cell<bool>,
 }
 
 impl Following {
@@ -51,7 +49,7 @@ impl Following {
             theirs.iter().for_each(|callback| callback(progress));
         });
         let (board, wake) = (Arc::clone(board), Arc::clone(wake));
-        Self { route: Route::new(peer), options, board, wake, taker, is_renewing: Cell::new(false) }
+        Self { peer, options, board, wake, taker, has_reached: Cell::new(false) }
     }
 
     pub fn run(self, mut session: LiveSession) {
@@ -75,19 +73,16 @@ impl Following {
         let mut is_apart = false;
         let error = loop {
             let started = Instant::now();
-            let outcome = match is_apart {
-                true => self.sync_apart(session),
-                false => self.route.follow(|peer| self.connect(peer, session, backoff)),
-            };
+            let outcome =
+                if is_apart { self.sync_apart(session) } else { self.connect(session, backoff) };
             session.restart();
             match outcome {
-                _ if self.is_renewing.take() => continue,
                 Ok(()) => backoff.reset(),
                 Err(error) if needs_ranges_apart(&error) && !is_apart => {
                     is_apart = true;
                     continue;
                 }
-                Err(error) if error.is_from_the_way() && self.route.has_led_there() => break error,
+                Err(error) if error.is_from_the_way() && self.has_reached.get() => break error,
                 Err(error) if error.stops_a_follower() => return Err(error),
                 Err(error) => break error,
             }
@@ -109,23 +104,18 @@ impl Following {
     }
 
     /// Uses one link until it fails, or has carried the one sync that its peer takes.
-    fn connect(
-        &self,
-        to: &LastingPeer,
-        session: &mut LiveSession,
-        backoff: &mut Backoff,
-    ) -> Result<()> {
+    fn connect(&self, session: &mut LiveSession, backoff: &mut Backoff) -> Result<()> {
         let state = self.board.notes().status.state;
         let repeats = matches!(state, FollowState::Live | FollowState::Blocked);
         self.publish(session, (!repeats).then_some(FollowState::Connecting));
         let (turn, options) = (self.await_turn(session)?, &self.options);
         let cancel = options.cancel.child();
-        if let LastingPeer::Remote(_) = to {
+        if let LastingPeer::Remote(_) = self.peer {
             let link = WatchedLink { cancel: cancel.clone(), received_bytes: 0, give_up_at: None };
             self.board.notes().link = Some(link);
         }
-        let outcome = to.as_peer().reach(&options.clone().cancel(cancel.clone()), |peer| {
-            self.route.note_reached(to);
+        let outcome = self.peer.as_peer().reach(&options.clone().cancel(cancel.clone()), |peer| {
+            self.has_reached.set(true);
             let mut peer = match peer {
                 Reached::Store(store) => {
                     let answer =
@@ -137,14 +127,13 @@ impl Following {
             };
             self.publish(session, (!repeats).then_some(FollowState::Syncing));
             let earlier = self.board.notes().status();
-            let outcome = self.carry(session, (&mut peer, &cancel), turn, backoff, &earlier);
+            let outcome = self.carry(session, &mut peer, turn, backoff, &earlier);
             self.count(&earlier, peer.traffic());
             outcome
         });
         let mut notes = self.board.notes();
         notes.link = None;
-        let is_probed = cancel.is_cancelled() && !self.is_renewing.get();
-        if outcome.is_err() && is_probed && !options.cancel.is_cancelled() {
+        if outcome.is_err() && cancel.is_cancelled() && !options.cancel.is_cancelled() {
             notes.retry = true;
             let source = io::Error::new(io::ErrorKind::TimedOut, "it did not answer a probe");
             return Err(LinkError::Io { source }.into());
@@ -155,8 +144,7 @@ impl Following {
     /// Syncs one range after the other, with a peer that is too old to follow several.
     fn sync_apart(&self, session: &mut LiveSession) -> Result<()> {
         self.take_requests(session);
-        let (earlier, known) = (self.board.notes().status(), self.route.known());
-        let mut peer = known.as_peer();
+        let (earlier, mut peer) = (self.board.notes().status(), self.peer.as_peer());
         let traffic = session.sync_apart(&mut |it| peer.carry(it, &self.options))?;
         self.count(&earlier, traffic);
         Ok(())
@@ -166,7 +154,7 @@ impl Following {
     fn carry(
         &self,
         session: &mut LiveSession,
-        (peer, link_cancel): (&mut LivePeer<'_, '_>, &Cancel),
+        peer: &mut LivePeer<'_, '_>,
         mut turn: Option<FirstSyncTurn>,
         backoff: &mut Backoff,
         earlier: &FollowStatus,
@@ -181,10 +169,6 @@ impl Following {
                 self.board.notes().status.repeats_syncs = false;
             }
             self.publish(session, caught_up.then_some(FollowState::Live));
-            if self.route.has_untried_secret() {
-                self.is_renewing.set(true);
-                link_cancel.cancel();
-            }
         };
         loop {
             let mut notes = self.board.notes();

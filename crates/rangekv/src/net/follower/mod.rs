@@ -3,12 +3,11 @@
 //! A [`Follower`] is the application's handle. Its thread is `following`: it connects, runs a live
 //! session over the link, and connects again. The two share a `board`, from which the application
 //! reads the `status` and on which it can `wait`. Followers of one store take `turns` at first syncs.
-//! A `probe` finds out whether a link has died, and a `route` whether the secret has changed.
+//! A `probe` finds out whether a link has died.
 
 mod board;
 mod following;
 mod probe;
-mod route;
 mod status;
 mod turns;
 mod wait;

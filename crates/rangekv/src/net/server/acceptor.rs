@@ -7,15 +7,16 @@ use std::thread::{self, JoinHandle};
 
 use rustix::event::{PollFd, PollFlags};
 
-use super::lobby::{Lobby, USUAL_GUESTS};
+use super::lobby::{FEW_GUESTS, Lobby};
 use super::service::Service;
 use crate::cancel::TICK;
 use crate::error::LinkError;
 use crate::net::platform::{self, WakeReader, WakeWriter};
-use crate::net::site::Site;
 
 /// Handshakes get their turn before a flood of new connections could replace them all.
-const ACCEPTS_PER_TURN: usize = USUAL_GUESTS / 16;
+const ACCEPTS_PER_TURN: usize = FEW_GUESTS / 16;
+/// How many connections the system may keep waiting. The standard library asks for only 128.
+const BACKLOG: i32 = 4096;
 
 /// An open port. Dropping it stops its service, and waits for all of the port's threads.
 pub(super) struct Port {
@@ -26,10 +27,12 @@ pub(super) struct Port {
 }
 
 impl Port {
-    pub fn open(listener: TcpListener, site: Site, service: &Arc<Service>) -> io::Result<Self> {
+    pub fn open(listener: TcpListener, lobby: Lobby, service: &Arc<Service>) -> io::Result<Self> {
         listener.set_nonblocking(true)?;
+        // Not every system takes a new backlog.
+        let _ = rustix::net::listen(&listener, BACKLOG);
         let (address, (wakings, waker)) = (listener.local_addr()?, platform::waker()?);
-        let (lobby, service) = (Lobby::new(site, service.answer.timeout), Arc::clone(service));
+        let service = Arc::clone(service);
         let acceptor =
             Acceptor { listener, wakings, lobby, service: service.clone(), workers: Vec::new() };
         let thread = thread::Builder::new().name("rangekv-server".to_owned());
@@ -63,9 +66,7 @@ impl Acceptor {
                 self.service.refuse(name, address, error);
             });
             self.start_threads();
-            while self.lobby.make_room() {
-                self.service.counters.count_eviction();
-            }
+            self.service.counters.count_evictions(self.lobby.make_room());
             let ours = vec![
                 PollFd::new(&self.wakings, PollFlags::IN),
                 PollFd::new(&self.listener, PollFlags::IN),
@@ -87,9 +88,7 @@ impl Acceptor {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return,
                 Err(error) if platform::is_out_of_files(&error) => {
                     tracing::warn!(%error, "cannot accept a connection");
-                    if self.lobby.evict() {
-                        self.service.counters.count_eviction();
-                    }
+                    self.service.counters.count_evictions(self.lobby.evict(1));
                     return thread::sleep(TICK);
                 }
                 // Such as a connection that was reset while it waited.

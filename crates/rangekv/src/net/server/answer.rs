@@ -2,7 +2,7 @@
 
 use std::io::{Read, Write};
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::register::Register;
 use super::slots::Slots;
@@ -13,8 +13,12 @@ use crate::net::platform::{self, Borrowed};
 use crate::net::pump::{CANCEL_INTERVAL, LivePeer, Sleep, answer_on_link};
 use crate::report::Report;
 use crate::store::Store;
-use crate::store::replica::{HEARTBEAT, Served};
+use crate::store::replica::Served;
 use crate::sync::{AnswerOptions, LiveSession, Session, asks_to_follow};
+
+/// Without a server each sync may have a process of its own, which flushes as it ends. So a client's
+/// syncs within this time share one entry in the list of clients.
+const SHARED_ENTRY: Duration = Duration::from_secs(3600);
 
 impl Store {
     /// Answers one sync or diff that a peer starts on the other end of `stream`. What
@@ -57,10 +61,8 @@ impl Store {
 
     fn answer_on(&self, stream: Box<dyn Stream + '_>, options: &AnswerOptions) -> Result<Report> {
         let link = &mut Link::new(TimedStream::new(stream, options.into()), None);
-        // Each sync may have a process of its own, which flushes as it ends. So those that follow each
-        // other closely share an entry.
         let name = options.client_name().filter(|_| !options.read_only);
-        let register = name.map(|_| Register::new(Arc::new(Served::new(self)), HEARTBEAT));
+        let register = name.map(|_| Register::new(Arc::new(Served::new(self)), SHARED_ENTRY));
         register.iter().zip(&options.enrolment).for_each(|(it, names)| it.enrol(Arc::clone(names)));
         let first = first_frame(self, link);
         let visit = Visit::new(self, (None, register.as_ref().zip(name)), (None, None));

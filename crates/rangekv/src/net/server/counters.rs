@@ -54,9 +54,9 @@ impl Counters {
         add_one(&mut lock(&self.0).refusals, &REFUSALS, reason);
     }
 
-    /// Counts a connection that was closed to make room.
-    pub fn count_eviction(&self) {
-        add_one(&mut lock(&self.0).refusals, &REFUSALS, "crowd");
+    /// Counts connections that were closed to make room.
+    pub fn count_evictions(&self, connections: usize) {
+        (0..connections).for_each(|_| add_one(&mut lock(&self.0).refusals, &REFUSALS, "crowd"));
     }
 
     pub fn count_work(&self, done: &Report, traffic: Traffic) {

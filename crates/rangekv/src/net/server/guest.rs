@@ -54,7 +54,7 @@ pub(super) struct Guest {
     /// The real one, once a proxy has told that.
     pub address: SocketAddr,
     stage: Stage,
-    pub since: Instant,
+    since: Instant,
     received: Vec<u8>,
     /// The one that its hello was made with.
     pub key: Option<Key>,

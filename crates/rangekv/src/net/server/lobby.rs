@@ -3,10 +3,10 @@
 //! place of the oldest in the largest crowd. So connections that do not authenticate cannot keep
 //! out those that do.
 //!
-//! Behind a proxy an address tells nothing, and all clients may come at once when that restarts. So a
-//! burst gets as much room as the limit on open files allows, and only those that then show no sign of
-//! a secret are sent away early.
+//! Behind a proxy an address tells nothing, all clients come at once when that restarts, and their bytes
+//! may be slow to follow. So there is as much room as the limit on open files allows.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
@@ -21,11 +21,13 @@ use crate::net::platform;
 use crate::net::site::Site;
 
 /// With a full queue, still under the usual limit of 1,024 open files.
-pub(super) const USUAL_GUESTS: usize = 256;
-const MAX_GUESTS: usize = 4096;
-/// Beyond the usual number, a connection has so long for its hello.
-const CROWDED_WAIT: Duration = Duration::from_millis(500);
+pub(super) const FEW_GUESTS: usize = 256;
+const MANY_GUESTS: usize = 4096;
 const HANDSHAKE_WAIT: Duration = Duration::from_secs(10);
+
+pub(super) fn usual_room() -> usize {
+    (platform::max_open_files() / 4).clamp(FEW_GUESTS, MANY_GUESTS)
+}
 
 pub(super) struct Lobby {
     site: Site,
@@ -36,11 +38,7 @@ pub(super) struct Lobby {
 }
 
 impl Lobby {
-    pub fn new(site: Site, timeout: Duration) -> Self {
-        let max_guests = match site {
-            Site::Links { .. } => (platform::max_open_files() / 4).clamp(USUAL_GUESTS, MAX_GUESTS),
-            Site::Metrics(_) => USUAL_GUESTS / 4,
-        };
+    pub fn new(site: Site, timeout: Duration, max_guests: usize) -> Self {
         Self { site, handshake_wait: timeout.min(HANDSHAKE_WAIT), max_guests, guests: Vec::new() }
     }
 
@@ -48,37 +46,37 @@ impl Lobby {
         self.guests.extend(Guest::new(socket, address));
     }
 
-    /// Closes one connection if there are too many, and says whether it did.
-    pub fn make_room(&mut self) -> bool {
-        if self.guests.len() > self.max_guests {
-            return self.evict();
-        }
-        let is_slow = |it: &Guest| !it.awaits_proof() && it.since.elapsed() >= CROWDED_WAIT;
-        self.guests.len() > USUAL_GUESTS
-            && self.guests.iter().filter(|it| !it.has_proved()).count() > USUAL_GUESTS
-            && self.evict_among(is_slow)
+    /// Closes as many connections as there are too many, and says how many.
+    pub fn make_room(&mut self) -> usize {
+        self.evict(self.guests.len().saturating_sub(self.max_guests))
     }
 
-    /// Closes a connection that has not authenticated: of those with a hello or those without, whichever
-    /// are more.
-    pub fn evict(&mut self) -> bool {
-        let unproved = || self.guests.iter().filter(|it| !it.has_proved());
-        let most_have_hello =
-            2 * unproved().filter(|it| it.awaits_proof()).count() > unproved().count();
-        self.evict_among(|guest| guest.awaits_proof() == most_have_hello)
-    }
-
-    /// Closes the oldest connection of their largest crowd.
-    fn evict_among(&mut self, is_candidate: impl Fn(&Guest) -> bool) -> bool {
-        let all = self.guests.iter().enumerate();
-        let mut crowds = HashMap::new();
-        for (place, guest) in all.filter(|(_, it)| !it.has_proved() && is_candidate(it)) {
-            crowds.entry(guest.crowd()).or_insert((0, std::cmp::Reverse(place))).0 += 1;
+    /// Closes up to so many connections that have not authenticated, and says how many. It chooses among
+    /// those with a hello or those without, whichever are more.
+    pub fn evict(&mut self, most: usize) -> usize {
+        if most == 0 {
+            return 0;
         }
-        let Some((_, oldest)) = crowds.into_values().max() else { return false };
-        let guest = self.guests.remove(oldest.0);
-        tracing::debug!(client = %guest.address, "closed a connection to make room");
-        true
+        let unproved = self.guests.iter().enumerate().filter(|(_, it)| !it.has_proved());
+        let (with, without): (Vec<_>, Vec<_>) = unproved.partition(|(_, it)| it.awaits_proof());
+        let mut crowds = HashMap::<_, usize>::new();
+        // Each with how many of its crowd are no older than it, so the oldest of the largest rank highest.
+        let mut ranked = Vec::new();
+        for (place, guest) in
+            if with.len() > without.len() { with } else { without }.into_iter().rev()
+        {
+            let size = crowds.entry(guest.crowd()).or_default();
+            *size += 1;
+            ranked.push((Reverse(*size), place));
+        }
+        ranked.sort_unstable();
+        let mut places = Vec::from_iter(ranked.into_iter().take(most).map(|(_, place)| place));
+        places.sort_unstable();
+        for place in places.iter().rev() {
+            let guest = self.guests.remove(*place);
+            tracing::debug!(client = %guest.address, "closed a connection to make room");
+        }
+        places.len()
     }
 
     /// Takes every handshake as far as it goes without waiting.

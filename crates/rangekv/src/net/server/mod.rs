@@ -27,6 +27,7 @@ use std::time::Duration;
 
 use self::acceptor::Port;
 pub use self::access::Access;
+use self::lobby::Lobby;
 use self::register::Register;
 use self::roster::Roster;
 use self::service::{Followers, Observer, Service};
@@ -92,6 +93,11 @@ impl Server {
         self.metrics.as_ref().map(|port| port.address)
     }
 
+    /// Fails, with the cause, if the store cannot be served. This is what `GET /healthz` tells.
+    pub fn check_health(&self) -> Result<()> {
+        self.service.check_health()
+    }
+
     /// Its metrics in Prometheus' text format, for an application that serves its own.
     pub fn metrics(&self) -> String {
         self.service.metrics()
@@ -132,6 +138,7 @@ pub struct ServerOptions {
     max_queued: usize,
     max_followers: usize,
     on_sync: Observer,
+    max_guests: Option<usize>,
     is_proxied: bool,
     metrics_address: Option<String>,
 }
@@ -144,6 +151,7 @@ impl Default for ServerOptions {
             max_queued: 512,
             max_followers: 10_000,
             on_sync: Arc::new(|_, _, _| {}),
+            max_guests: None,
             is_proxied: false,
             metrics_address: None,
         }
@@ -237,6 +245,13 @@ impl ServerOptions {
         self
     }
 
+    /// How many connections may be in their handshakes, whatever the limit on open files is.
+    #[doc(hidden)]
+    pub fn max_guests(mut self, connections: usize) -> Self {
+        self.max_guests = Some(connections);
+        self
+    }
+
     /// Takes each client's address from a header of the PROXY protocol, of version 1 or 2, and refuses a
     /// link that has none. Anyone can write such a header, so let only the proxy reach the port.
     #[cfg(feature = "http")]
@@ -305,16 +320,19 @@ impl ServerOptions {
             counters: Default::default(),
             stop: Cancel::new(),
         });
-        let listen = |address: String, bound: io::Result<TcpListener>, site| {
-            let opened = bound.and_then(|listener| Port::open(listener, site, &service));
+        let listen = |address: String, bound: io::Result<TcpListener>, site, room| {
+            let lobby = Lobby::new(site, self.answer.timeout, room);
+            let opened = bound.and_then(|listener| Port::open(listener, lobby, &service));
             opened.map_err(|source| LinkError::Listen { address, source })
         };
         let metrics = self.metrics_address.as_ref().map(|address| {
-            listen(address.clone(), TcpListener::bind(address), Site::Metrics(service.clone()))
+            let site = Site::Metrics(service.clone());
+            listen(address.clone(), TcpListener::bind(address), site, lobby::FEW_GUESTS / 4)
         });
         let metrics = metrics.transpose()?;
         let site = Site::Links { is_proxied: self.is_proxied, pages: service.clone() };
-        let links = listen(address.to_string(), TcpListener::bind(&address), site)?;
+        let room = self.max_guests.unwrap_or_else(lobby::usual_room);
+        let links = listen(address.to_string(), TcpListener::bind(&address), site, room)?;
         service.enrol(access);
         Ok(Server { links, metrics, service })
     }

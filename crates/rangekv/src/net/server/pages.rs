@@ -5,8 +5,7 @@ use crate::net::site::Pages;
 
 impl Pages for Service {
     fn is_healthy(&self) -> bool {
-        let checked = self.served.current().and_then(|store| store.check_health());
-        checked.inspect_err(|error| tracing::debug!(%error, "unhealthy")).is_ok()
+        self.check_health().is_ok()
     }
 
     fn metrics(&self) -> String {
@@ -28,7 +27,7 @@ impl Pages for Service {
         page.gauge("clients", "Named clients.", clients.map(<[_]>::len));
         let unsynced = clients.map(|all| all.iter().filter(|it| it.last_sync.is_none()).count());
         page.gauge("unsynced_clients", "Named clients that have never synced.", unsynced);
-        let oldest = clients.and_then(|all| all.iter().filter_map(|it| it.last_sync).min());
+        let oldest = clients.and_then(|all| all.iter().filter_map(|it| it.in_step_at()).min());
         page.gauge(
             "oldest_sync_timestamp_seconds",
             "The earliest of the named clients' last complete syncs.",

@@ -1,23 +1,25 @@
 //! Keeps the store's list of clients up to date, at a cost that does not grow with the syncs.
 //!
 //! News waits in memory. A thread writes it in deferred commits, of which a few may come at once and
-//! then one every few seconds, and flushes those now and then. No sync waits for any of that.
+//! then one every few seconds, and flushes those now and then. No sync waits for that thread.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
+use std::thread::{self, JoinHandle, ThreadId};
 use std::time::{Duration, Instant};
 
 use crate::cancel::Cancel;
 use crate::mutex::lock;
 use crate::net::pump::Wake;
-use crate::store::replica::{Contact, Enrolment, Served};
+use crate::store::replica::{Contact, Enrolment, HEARTBEAT, Noted, Served};
 
 /// Over any stretch of time there is one commit for each gap, and a burst more.
 const COMMIT_GAP: Duration = Duration::from_secs(2);
 const BURST: u32 = 8;
 /// Until the flush, a power cut would have the store warn of lost commits.
 const FLUSH_DELAY: Duration = Duration::from_secs(10);
+/// How often it looks whether the list still has all clients, as a backup may have taken its place.
+const LOOK_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(super) struct Register {
     shared: Arc<Shared>,
@@ -39,12 +41,32 @@ struct Shared {
 struct News {
     enrolment: Option<Arc<Enrolment>>,
     contacts: BTreeMap<String, Contact>,
-    /// When it should be in the store.
+    /// When they should be in the store.
     due_at: Option<Instant>,
     /// When what is in the store should be on disk.
     flush_at: Option<Instant>,
-    /// How many links each follower has. One that comes back may be there before its old link ends.
-    followers: BTreeMap<String, usize>,
+    /// For each follower its links, the oldest first, by the threads that serve them. A client may have
+    /// several, as when it comes back before its old link has ended.
+    followers: BTreeMap<String, Vec<(ThreadId, Contact)>>,
+}
+
+impl News {
+    /// While a client follows, its row tells of its oldest link, and so of the secret that it still needs.
+    fn add(&mut self, name: &str, mut contact: Contact) {
+        let oldest = self.followers.get(name).and_then(|links| links.first());
+        contact.is_following = oldest.is_some();
+        if let Some((_, link)) = oldest {
+            (contact.address, contact.secret_file) =
+                (link.address.clone(), link.secret_file.clone());
+        }
+        self.contacts.entry(name.to_owned()).or_default().add(contact);
+    }
+
+    fn hurry(&mut self, due_at: Instant) -> bool {
+        let is_sooner = self.due_at.is_none_or(|at| due_at < at);
+        self.due_at = self.due_at.filter(|_| !is_sooner).or(Some(due_at));
+        is_sooner
+    }
 }
 
 impl Register {
@@ -65,27 +87,29 @@ impl Register {
 
     pub fn enrol(&self, enrolment: Arc<Enrolment>) {
         lock(&self.shared.news).enrolment = Some(enrolment);
-        self.shared.note(Duration::ZERO, |_| {});
     }
 
     /// Writes the news on this thread, if the writer's turn is free.
     pub fn write(&self) {
-        self.shared.write();
+        self.shared.write(true);
         self.shared.wake.wake_all();
     }
 
-    /// Has `contact` in the list after about `delay`. If it says whether the client follows, it stands for
-    /// one link's start or end.
-    pub fn post(&self, name: &str, mut contact: Contact, delay: Duration) {
-        self.shared.note(delay, |news| {
-            if let Some(starts) = contact.is_following {
-                let links = news.followers.remove(name).unwrap_or(0);
-                let links = if starts { links + 1 } else { links.saturating_sub(1) };
-                news.followers.extend((links > 0).then(|| (name.to_owned(), links)));
-            }
-            contact.is_following = Some(news.followers.contains_key(name));
-            news.contacts.entry(name.to_owned()).or_default().add(contact);
-        });
+    /// Has `contact` in the list after about `delay`. It says whether this thread's link is followed.
+    pub fn post(&self, name: &str, contact: Contact, delay: Duration) {
+        let (mut news, link) = (lock(&self.shared.news), thread::current().id());
+        let mut links = news.followers.remove(name).unwrap_or_default();
+        let bare = Contact { finding: Default::default(), ..contact.clone() };
+        match links.iter().position(|(other, _)| *other == link) {
+            Some(place) if contact.is_following => links[place].1 = bare,
+            Some(place) => drop(links.remove(place)),
+            None => links.extend(contact.is_following.then_some((link, bare))),
+        }
+        news.followers.extend((!links.is_empty()).then(|| (name.to_owned(), links)));
+        news.add(name, contact);
+        if news.hurry(Instant::now() + delay) {
+            self.shared.wake.wake_all();
+        }
     }
 }
 
@@ -94,64 +118,70 @@ impl Drop for Register {
         self.shared.stop.cancel();
         self.shared.wake.wake_all();
         lock(&self.keeper).take().map(JoinHandle::join);
-        self.shared.write();
+        self.shared.write(true);
     }
 }
 
 impl Shared {
-    fn note(&self, delay: Duration, change: impl FnOnce(&mut News)) {
-        let (mut news, due_at) = (lock(&self.news), Instant::now() + delay);
-        change(&mut news);
-        if news.due_at.is_none_or(|at| due_at < at) {
-            news.due_at = Some(due_at);
-            self.wake.wake_all();
-        }
-    }
-
     fn keep(&self) {
-        // When the commits so far would be over, had each waited for its gap.
-        let mut paid_at = Instant::now();
+        // `paid_at` is when the commits so far would be over, had each waited for its gap.
+        let [mut paid_at, mut looked_at, mut beat_at] = [Instant::now(); 3];
         while !self.stop.is_cancelled() {
             let (now, mut news) = (Instant::now(), lock(&self.news));
+            if now >= beat_at + HEARTBEAT {
+                let latest = |links: &[(_, Contact)]| {
+                    links.iter().map(|it| it.1.clone()).max_by_key(|it| it.at)
+                };
+                for (name, links) in news.followers.clone() {
+                    latest(&links).into_iter().for_each(|contact| news.add(&name, contact));
+                    news.hurry(now);
+                }
+                beat_at = now;
+            }
             let debt = paid_at.saturating_duration_since(now).saturating_sub(COMMIT_GAP * BURST);
-            let write_in = news.due_at.map(|at| at.saturating_duration_since(now).max(debt));
+            let write_at = news.due_at.map(|at| at.max(now + debt));
             let flushes = news.flush_at.take_if(|at| *at <= now).is_some();
-            let flush_in = news.flush_at.map(|at| at - now);
+            let next_at = write_at
+                .into_iter()
+                .chain(news.flush_at)
+                .fold(looked_at + LOOK_INTERVAL, Instant::min);
             drop(news);
             if flushes {
                 let _ = self.served.last().await_flush(&self.stop);
-            } else if write_in == Some(Duration::ZERO) {
-                paid_at = paid_at.max(now) + COMMIT_GAP;
-                self.write();
+            } else if next_at > now {
+                self.wake.park(next_at - now);
             } else {
-                self.wake.park(write_in.into_iter().chain(flush_in).min().unwrap_or(Duration::MAX));
+                if self.write(write_at.is_some_and(|at| at <= now)) {
+                    paid_at = paid_at.max(now) + COMMIT_GAP;
+                }
+                looked_at = Instant::now();
             }
         }
     }
 
-    fn write(&self) {
+    /// Enters the access file's clients if they are missing, and perhaps the contacts. Says whether that
+    /// took a commit.
+    fn write(&self, with_contacts: bool) -> bool {
         let (_turn, mut news) = (lock(&self.writing), lock(&self.news));
-        let Some(_) = news.due_at.take() else { return };
-        let (enrolment, mut contacts) =
-            (news.enrolment.clone(), std::mem::take(&mut news.contacts));
+        let (enrolment, mut contacts) = (news.enrolment.clone(), BTreeMap::new());
+        if with_contacts {
+            (contacts, news.due_at) = (std::mem::take(&mut news.contacts), None);
+        }
         drop(news);
         let outcome = (self.served.current())
-            .and_then(|store| store.note_clients(enrolment.as_deref(), &contacts, self.slack));
+            .and_then(|store| store.note_clients(enrolment.as_deref(), &contacts, self.slack))
+            .inspect_err(|error| tracing::warn!(%error, "cannot write the list of clients"));
         let (mut news, now) = (lock(&self.news), Instant::now());
-        let pause = match outcome {
-            Ok(true) => {
-                news.flush_at.get_or_insert(now + FLUSH_DELAY);
-                return;
+        match outcome {
+            Ok(Noted::Written) => news.flush_at = news.flush_at.or(Some(now + FLUSH_DELAY)),
+            Ok(Noted::NotYet) | Err(_) if with_contacts => {
+                for (name, later) in std::mem::take(&mut news.contacts) {
+                    contacts.entry(name).or_default().add(later);
+                }
+                (news.contacts, news.due_at) = (contacts, Some(now + COMMIT_GAP));
             }
-            Ok(false) => COMMIT_GAP,
-            Err(error) => {
-                tracing::warn!(%error, "cannot write the list of clients");
-                FLUSH_DELAY
-            }
-        };
-        for (name, later) in std::mem::take(&mut news.contacts) {
-            contacts.entry(name).or_default().add(later);
+            _ => {}
         }
-        (news.contacts, news.due_at) = (contacts, Some(now + pause));
+        matches!(outcome, Ok(Noted::Written))
     }
 }

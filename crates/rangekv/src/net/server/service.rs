@@ -51,6 +51,10 @@ impl Service {
         self.roster.replace(Access::new());
     }
 
+    pub fn check_health(&self) -> Result<()> {
+        self.served.current()?.check_health()
+    }
+
     /// Has the store list the clients of `access`.
     pub fn enrol(&self, access: &Access) {
         if let (Some(register), Some(enrolment)) = (&self.register, access.enrolment()) {

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::record::Version;
 use crate::report::{Report, Side, Traffic};
 use crate::store::Store;
-use crate::store::replica::{Contact, Finding, HEARTBEAT};
+use crate::store::replica::{Contact, Finding, Flow, HEARTBEAT};
 use crate::sync::{LiveSession, Session};
 
 /// A follower tells the register that it is still there no more often than this.
@@ -27,6 +27,8 @@ pub(super) struct Visit<'a> {
     following: Option<Standing>,
     /// The hub's time when it was last heard.
     heard_at: Version,
+    /// Each way that its last sync moved records.
+    flow: Flow,
 }
 
 struct Standing {
@@ -46,7 +48,15 @@ impl<'a> Visit<'a> {
         let address = address.map(|address| address.ip().to_string());
         let origin = Contact { address, secret_file, ..Contact::default() };
         let (counted, heard_at) = (Report::default(), store.now());
-        let visit = Self { counters, register, origin, counted, following: None, heard_at };
+        let visit = Self {
+            counters,
+            register,
+            origin,
+            counted,
+            following: None,
+            heard_at,
+            flow: Flow::default(),
+        };
         // Most syncs are over before that, and then take one write.
         visit.post(POST_GAP, |_| {});
         visit
@@ -64,10 +74,15 @@ impl<'a> Visit<'a> {
         self.counters.inspect(|it| it.count_sync(&outcome, is_diff, session.elapsed()));
         let Some(caller) = caller else { return outcome };
         self.heard_at = if outcome.is_ok() { session.store().now() } else { began_at };
+        self.flow = caller.flow;
         let found = |report: &Report| {
-            Finding::new(began_at, (report.held_back, caller.withheld), report.held.iter())
+            Finding::new(
+                (began_at, caller.flow),
+                (report.held_back, caller.withheld),
+                report.held.iter(),
+            )
         };
-        let finding = outcome.as_ref().ok().filter(|_| !is_diff).map(found);
+        let finding = outcome.as_ref().ok().filter(|_| !is_diff).map(found).unwrap_or_default();
         self.post(Duration::ZERO, |it| (it.release, it.finding) = (Some(caller.release), finding));
         outcome
     }
@@ -106,21 +121,20 @@ impl<'a> Visit<'a> {
         };
         let was_in_step = self.following.as_ref().is_some_and(|last| last.news.2);
         let (news, posted_at) = ((news.0, news.1, news.2 || was_in_step), Instant::now());
-        let starts = self.following.replace(Standing { posted_at, news, received_bytes }).is_none();
+        self.following = Some(Standing { posted_at, news, received_bytes });
         self.heard_at = session.store().now();
         let behind = peer.behind_since.map(|since| since.elapsed().as_micros() as u64);
         let in_step_at =
             Version::from_micros(self.heard_at.as_micros().saturating_sub(behind.unwrap_or(0)));
         let held = peer.held_by(Side::Here).chain(peer.held_by(Side::There));
-        let finding = Finding::new(in_step_at, (news.0, news.1), held);
-        self.post(delay, |it| {
-            (it.is_following, it.finding) = (starts.then_some(true), Some(finding))
-        });
+        let finding = Finding::new((in_step_at, self.flow), (news.0, news.1), held);
+        self.post(delay, |it| it.finding = finding);
     }
 
     fn post(&self, delay: Duration, fill: impl FnOnce(&mut Contact)) {
         if let Some((register, name)) = self.register {
-            let mut contact = Contact { at: self.heard_at, ..self.origin.clone() };
+            let (at, is_following) = (self.heard_at, self.following.is_some());
+            let mut contact = Contact { at, is_following, ..self.origin.clone() };
             fill(&mut contact);
             register.post(name, contact, delay);
         }
@@ -129,8 +143,8 @@ impl<'a> Visit<'a> {
 
 impl Drop for Visit<'_> {
     fn drop(&mut self) {
-        if self.following.is_some() {
-            self.post(Duration::ZERO, |it| it.is_following = Some(false));
+        if self.following.take().is_some() {
+            self.post(Duration::ZERO, |_| {});
         }
     }
 }

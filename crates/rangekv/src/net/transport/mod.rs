@@ -142,19 +142,6 @@ impl Remote {
         }
     }
 
-    /// The same peer with the secret that its secret's file has by now, if that is another. It comes with
-    /// what tells that secret from others.
-    pub(crate) fn renewed(&self) -> Option<(Self, [u8; 32])> {
-        let mut remote = self.clone();
-        let (Transport::Tcp { secret, .. } | Transport::WebSocket { secret, .. }) = &mut remote.0
-        else {
-            return None;
-        };
-        *secret = secret.renewed()?;
-        let key = secret.key();
-        Some((remote, key))
-    }
-
     /// Does `work` on a new link. However that ends, no socket or process is left behind.
     pub(crate) fn reach<T>(
         &self,

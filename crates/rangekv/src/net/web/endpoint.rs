@@ -1,13 +1,16 @@
 //! A `ws://` or `wss://` address, and the layers that lead to it: TCP, a proxy's tunnel, TLS, and the
 //! WebSocket.
 
-use std::fmt;
+use std::{fmt, io};
 
 use super::proxy::Proxy;
 use super::tls::{self, Roots, Tls};
 use super::upgrade::{self, Host};
 use crate::error::{Error, LinkError, Result, SyncError};
 use crate::net::link::{Stream, TimedStream, WaitLimits};
+
+const NO_ANSWER: &str =
+    "it closed the connection without an answer, as a port that needs wss:// may";
 
 #[derive(Clone)]
 pub(crate) struct Endpoint {
@@ -71,8 +74,14 @@ impl Endpoint {
         };
         let name = self.host.to_string();
         let timed = layer(stream, &self.host, self.is_secure, &name)?;
-        upgrade::to_websocket(timed, &name, (self.authority(), &self.path), hello)
-            .map_err(|error| tls::explain(error, &name))
+        upgrade::to_websocket(timed, &name, (self.authority(), &self.path), hello).map_err(
+            |error| match error.is_hang_up() && !self.is_secure {
+                true => {
+                    LinkError::Connect { address: name, source: io::Error::other(NO_ANSWER) }.into()
+                }
+                false => tls::explain(error, &name),
+            },
+        )
     }
 
     /// The host, and the port unless it is the usual one.

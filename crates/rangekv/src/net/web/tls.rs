@@ -283,7 +283,7 @@ pub(super) fn explain(error: Error, address: &str) -> Error {
             format!("its certificate is refused: {}", plain(&why.to_string()))
         }
         InvalidMessage(_) => {
-            "it does not speak TLS; a hub without a proxy in front is reached by ws://".to_owned()
+            "it does not speak TLS; write ws:// for a hub with no proxy in front, or http:// in HTTPS_PROXY".to_owned()
         }
         other => plain(&other.to_string()),
     };

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use rangekv_tree::{Catalog, Snapshot};
 
-pub(crate) use self::news::{Contact, Enrolment, Finding};
+pub(crate) use self::news::{Contact, Enrolment, Finding, Noted};
 use self::row::Row;
 use super::Shared;
 use super::handle::Store;
@@ -37,7 +37,9 @@ pub struct ClientStatus {
     /// When its last sync that ran to its end began, whatever that sync's scope and direction. A diff is
     /// none. For a follower it is when the two were last known to be in step.
     pub last_sync: Option<Version>,
-    /// Whether it is connected as a follower. Its times are then up to two minutes old.
+    /// The same for the syncs that were not only pushes, and so could bring it deletes.
+    pub last_pull: Option<Version>,
+    /// Whether it is connected as a follower. After a server's crash that stays for up to three minutes.
     pub is_following: bool,
     /// Its release of rangekv, such as `0.3.0`. Older ones tell only `0.1` or `0.2`.
     pub release: Option<String>,
@@ -45,16 +47,22 @@ pub struct ClientStatus {
     pub address: Option<String>,
     /// The file of the secret that it last used, as the access file names that.
     pub secret_file: Option<String>,
-    /// The records that either side held back as of `last_sync`.
+    /// The records that either side holds back, as of the last sync that sent to that side.
     pub held_back: u64,
     /// The first few of them, as the hub sees them.
     pub held: Vec<HeldBack>,
 }
 
 impl ClientStatus {
-    /// Whether it has synced at `time` or later, or is a follower that is in step.
+    /// Whether it has synced at `time` or later, or is a follower that is in step. For a client that has
+    /// ever pulled, a push does not count.
     pub fn has_synced_since(&self, time: Version) -> bool {
-        self.last_sync >= Some(time) || (self.is_following && self.last_sync == self.last_contact)
+        let at = self.in_step_at();
+        at >= Some(time) || (self.is_following && at.is_some() && at == self.last_contact)
+    }
+
+    pub(crate) fn in_step_at(&self) -> Option<Version> {
+        self.last_pull.or(self.last_sync)
     }
 }
 
@@ -81,7 +89,7 @@ impl Store {
     }
 
     /// Takes a client off the [list](Self::clients), and says whether it was there. It is for one that no
-    /// server takes off, as in a copy of a hub. A client that is still let in comes back.
+    /// server takes off, as in a copy of a hub. A running server soon enters one of its own anew.
     pub fn forget_client(&self, name: &str) -> Result<bool> {
         if !self.clients()?.iter().any(|client| client.name == name) {
             return Ok(false);
@@ -111,15 +119,20 @@ impl Shared {
         let (snapshot, now) =
             (self.database.snapshot()?, self.options.wall_clock.now().as_micros());
         if !has_room(&snapshot) {
-            let (path, feature) = (self.database.path().into(), "a list of clients");
+            let (path, feature) =
+                (self.database.path().into(), "giving a store of format 1 a list of clients");
             return Err(Error::NeedsUpgrade { path, feature });
         }
-        let is_fresh =
+        let is_near =
             |at: Version| u128::from(now.abs_diff(at.as_micros())) < LONGEST_GAP.as_micros();
+        // A time that was taken from a fast clock would hide the client's absence until it had come.
+        let credible = |at: Option<Version>| at.filter(|at| at.as_micros() <= now || is_near(*at));
         let current = read(&snapshot)?.into_iter().filter(|row| !row.is_removed).map(|row| {
-            let is_following =
-                row.status.is_following && row.status.last_contact.is_some_and(is_fresh);
-            ClientStatus { is_following, ..row.status }
+            let it = row.status();
+            let [last_contact, last_sync, last_pull] =
+                [it.last_contact, it.last_sync, it.last_pull].map(credible);
+            let is_following = row.following_at.is_some_and(is_near);
+            ClientStatus { last_contact, last_sync, last_pull, is_following, ..it }
         });
         Ok(current.collect())
     }

@@ -2,20 +2,22 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
 
 use rangekv_tree::{Catalog, Entry, Snapshot};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::row::Row;
-use super::{ClientStatus, TREE, has_room, read};
+use super::row::{Held, Row, SIDES};
+use super::{TREE, has_room, read};
 use crate::error::Result;
 use crate::record::{HoldReason, Version};
-use crate::report::HeldBack;
+use crate::report::{HeldBack, Side};
 use crate::store::handle::Store;
 use crate::store::options::Durability;
+use crate::store::scope::Flow;
 
-/// A row names no more held-back records than this.
+/// A row names no more of the records that a side holds back.
 const MAX_HELD: usize = 5;
 const MAX_NAME_BYTES: usize = 255;
 
@@ -23,8 +25,9 @@ const MAX_NAME_BYTES: usize = 255;
 pub(crate) struct Enrolment {
     source: u64,
     names: BTreeSet<String>,
-    /// The list's note, once that has these clients.
-    digest: [u8; 8],
+    /// A hash of both, and when they were read. The list has it as its note once it has these clients.
+    note: [[u8; 8]; 2],
+    was_entered: AtomicBool,
 }
 
 impl Enrolment {
@@ -35,130 +38,174 @@ impl Enrolment {
             Some(file.parent()?.canonicalize().ok()?.join(file.file_name()?))
         });
         let source = place.map_or(0, |place| xxh3_64(place.as_os_str().as_encoded_bytes()));
-        let digest = xxh3_64(format!("{source} {names:?}").as_bytes()).to_le_bytes();
-        Self { source, names, digest }
+        let digest = xxh3_64(format!("{source} {names:?}").as_bytes());
+        let note = [digest, Version::from(SystemTime::now()).as_micros()].map(u64::to_be_bytes);
+        Self { source, names, note, was_entered: false.into() }
+    }
+
+    /// It is entered once, and again in a list that knows of nothing as recent, such as a backup's.
+    fn is_news_to(&self, note: &[u8]) -> bool {
+        let (digest, read_at) = note.split_at_checked(8).unwrap_or_default();
+        *digest != self.note[0] && (!self.was_entered.load(Relaxed) || *read_at < self.note[1][..])
     }
 }
 
-/// News of one client. What is `None` stays as it is.
+/// News of one client. A release or a finding that it lacks stays as it is.
 #[derive(Clone, Default)]
 pub(crate) struct Contact {
     pub at: Version,
     pub address: Option<String>,
     pub secret_file: Option<String>,
     pub release: Option<String>,
-    pub is_following: Option<bool>,
-    pub finding: Option<Finding>,
+    pub is_following: bool,
+    pub finding: Finding,
 }
 
-/// How the two stood at the end of a sync, or stand in the live phase.
-#[derive(Clone, PartialEq)]
-pub(crate) struct Finding {
-    /// When they were last in step.
-    pub at: Version,
-    held_back: u64,
-    held: Vec<HeldBack>,
-    /// The rejected records that the client did not send again, and that are counted besides.
+/// How the hub and its client stood at the end of a sync, or stand in the live phase. It says nothing of
+/// a side that was sent no records.
+#[derive(Clone, Default)]
+pub(crate) struct Finding([Option<Receipt>; 2]);
+
+#[derive(Clone)]
+struct Receipt {
+    /// When the side last had all that the other would send.
+    at: Version,
+    held: Held,
+    /// How many of those the client did not send again, as they had been rejected before.
     withheld: u64,
 }
 
 impl Finding {
+    /// `flow` is the client's. `held` lists the first of all that are `held_back`.
     pub fn new<'a>(
-        at: Version,
+        (at, flow): (Version, Flow),
         (held_back, withheld): (u64, u64),
-        held: impl Iterator<Item = &'a HeldBack>,
+        held: impl Iterator<Item = &'a HeldBack> + Clone,
     ) -> Self {
-        let held = held.take(MAX_HELD).map(|it| HeldBack { is_verdict: false, ..it.clone() });
-        Self { at, held_back, held: held.collect(), withheld }
+        let by = |side| held.clone().filter(move |it| it.side == side);
+        let there = if flow.writes { by(Side::There).count() as u64 } else { held_back };
+        let counts =
+            [(held_back.saturating_sub(there), withheld, flow.writes), (there, 0, flow.reads)];
+        Self(SIDES.map(|side| {
+            let (count, withheld, was_sent) = counts[side as usize];
+            let first =
+                by(side).take(MAX_HELD).map(|it| HeldBack { is_verdict: false, ..it.clone() });
+            let held = Held { count: count.saturating_add(withheld), first: first.collect() };
+            was_sent.then_some(Receipt { at, held, withheld })
+        }))
     }
+}
 
+impl Receipt {
     /// Names the withheld records by those that were `earlier` known to be rejected.
-    fn recall(&mut self, earlier: &[HeldBack]) {
+    fn recall(&mut self, earlier: &Held) {
+        let first = &mut self.held.first;
         let is_new = |it: &&HeldBack| {
-            !self.held.iter().any(|ours| (&ours.tree, &ours.key) == (&it.tree, &it.key))
+            !first.iter().any(|ours| (&ours.tree, &ours.key) == (&it.tree, &it.key))
         };
-        let rejected = earlier.iter().filter(|it| it.reason == HoldReason::Rejected).filter(is_new);
-        let room = self.withheld.min((MAX_HELD - self.held.len()) as u64);
-        self.held.extend(Vec::from_iter(rejected.take(room as usize).cloned()));
+        let rejected = earlier.first.iter().filter(|it| it.reason == HoldReason::Rejected);
+        let room = self.withheld.min((MAX_HELD - first.len()) as u64);
+        let recalled = Vec::from_iter(rejected.filter(is_new).take(room as usize).cloned());
+        self.withheld -= recalled.len() as u64;
+        first.extend(recalled);
     }
 }
 
 impl Contact {
     /// Adds what has happened `later`.
     pub fn add(&mut self, mut later: Self) {
-        if let (Some(later), Some(ours)) = (&mut later.finding, &self.finding) {
-            later.recall(&ours.held);
+        for (later, ours) in later.finding.0.iter_mut().zip(&mut self.finding.0) {
+            match (later, ours.take()) {
+                (Some(later), Some(ours)) => later.recall(&ours.held),
+                (later, ours) => *later = later.take().or(ours),
+            }
         }
         *self = Self {
-            at: later.at,
-            address: later.address,
-            secret_file: later.secret_file,
+            at: later.at.max(self.at),
             release: later.release.or(self.release.take()),
-            is_following: later.is_following.or(self.is_following),
-            finding: later.finding.or(self.finding.take()),
+            ..later
         };
     }
 
-    fn update(&self, status: &mut ClientStatus) {
+    fn update(&self, row: &mut Row, now: Version) {
         let Self { at, address, secret_file, release, is_following, finding } = self.clone();
-        (status.last_contact, status.address, status.secret_file) =
-            (Some(at), address, secret_file);
-        status.release = release.or(status.release.take());
-        status.is_following = is_following.unwrap_or(status.is_following);
-        if let Some(mut finding) = finding {
-            finding.recall(&status.held);
-            status.held_back = finding.held_back.saturating_add(finding.withheld);
-            (status.last_sync, status.held) = (Some(finding.at), finding.held);
+        (row.address, row.secret_file) = (address, secret_file);
+        (row.release, row.following_at) =
+            (release.or(row.release.take()), is_following.then_some(now));
+        let [pushed, pulled] = finding.0.each_ref().map(|it| it.as_ref().map(|it| it.at));
+        for (time, new) in row.times.iter_mut().zip([Some(at), pushed.max(pulled), pulled]) {
+            *time = new.or(*time);
+        }
+        for (held, receipt) in row.held.iter_mut().zip(finding.0) {
+            let Some(mut receipt) = receipt else { continue };
+            receipt.recall(held);
+            *held = receipt.held;
         }
     }
 }
 
-impl Store {
-    /// Whether a server can add to the list.
-    pub(crate) fn can_list_clients(&self) -> bool {
-        !self.is_read_only() && self.database().snapshot().is_ok_and(|it| has_room(&it))
-    }
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Noted {
+    /// In a deferred commit.
+    Written,
+    /// It was no news, or the store keeps no list.
+    Needless,
+    /// The writer's turn was taken.
+    NotYet,
+}
 
-    /// Writes the news in a deferred commit, and says whether that is dealt with: it is not if the writer's
-    /// turn is taken. A row is left as it is if only its times would move, and by less than `slack`.
+impl Store {
+    /// A row is left as it is if only its times would move, and by no more than `slack`.
     pub(crate) fn note_clients(
         &self,
         enrolment: Option<&Enrolment>,
         contacts: &BTreeMap<String, Contact>,
         slack: Duration,
-    ) -> Result<bool> {
-        let plan = |snapshot: &Snapshot| changed_rows(snapshot, enrolment, contacts, slack);
-        if !self.can_list_clients() || plan(&self.database().snapshot()?)?.is_empty() {
-            return Ok(true);
+    ) -> Result<Noted> {
+        let plan =
+            |snapshot: &Snapshot| changed_rows(snapshot, enrolment, contacts, (self.now(), slack));
+        let snapshot = self.database().snapshot()?;
+        if self.is_read_only() || !has_room(&snapshot) {
+            return Ok(Noted::Needless);
         }
-        let Some(mut writer) = self.writer_if_free()? else { return Ok(false) };
-        let (rows, txn) = (plan(writer.txn.base())?, &mut writer.txn);
-        let tree = txn.open_in(Catalog::Internal, TREE)?;
-        for row in rows {
-            let (key, value) = (row.status.name.as_bytes(), row.encode());
-            txn.put(tree, Entry { key, stamp: 0, value: Some(&value) })?;
+        let is_needless = plan(&snapshot)?.0.is_empty();
+        drop(snapshot);
+        if !is_needless {
+            let Some(mut writer) = self.writer_if_free()? else { return Ok(Noted::NotYet) };
+            let ((rows, is_entered), txn) = (plan(writer.txn.base())?, &mut writer.txn);
+            let tree = txn.open_in(Catalog::Internal, TREE)?;
+            for row in rows {
+                txn.put(
+                    tree,
+                    Entry { key: row.name.as_bytes(), stamp: 0, value: Some(&row.encode()) },
+                )?;
+            }
+            if let Some(entered) = enrolment.filter(|_| is_entered) {
+                txn.set_tree_note(tree, entered.note.as_flattened())?;
+            }
+            writer.commit_with(Durability::Deferred)?;
         }
-        if let Some(new) = enrolment.filter(|it| txn.committed(tree).note() != it.digest) {
-            txn.set_tree_note(tree, &new.digest)?;
-        }
-        writer.commit_with(Durability::Deferred).map(|()| true)
+        enrolment.inspect(|it| it.was_entered.store(true, Relaxed));
+        Ok(if is_needless { Noted::Needless } else { Noted::Written })
     }
 }
 
+/// With whether `enrolment` is entered by them.
 fn changed_rows(
     snapshot: &Snapshot,
     enrolment: Option<&Enrolment>,
     contacts: &BTreeMap<String, Contact>,
-    slack: Duration,
-) -> Result<Vec<Row>> {
+    (now, slack): (Version, Duration),
+) -> Result<(Vec<Row>, bool)> {
     let (tree, mut changed) = (snapshot.tree_in(Catalog::Internal, TREE)?, BTreeMap::new());
-    if let Some(Enrolment { source, names, .. }) = enrolment.filter(|it| tree.note() != it.digest) {
+    let news = enrolment.filter(|it| it.is_news_to(tree.note()));
+    if let Some(Enrolment { source, names, .. }) = news {
         let mut missing = names.clone();
         for old in read(snapshot)? {
-            let is_listed = missing.remove(&old.status.name);
+            let is_listed = missing.remove(&old.name);
             let new = Row { source: *source, is_removed: !is_listed, ..old.clone() };
             if (is_listed || old.source == *source) && new != old {
-                changed.insert(old.status.name, new);
+                changed.insert(old.name, new);
             }
         }
         let new = |name: String| (name.clone(), Row { source: *source, ..Row::new(&name) });
@@ -168,26 +215,23 @@ fn changed_rows(
         let stored = tree.get(name.as_bytes())?.and_then(|stored| stored.value);
         let old = stored.map(|value| Row::decode(name.as_bytes(), &value));
         let mut new = changed.remove(name).or(old.clone()).unwrap_or_else(|| Row::new(name));
-        contact.update(&mut new.status);
+        contact.update(&mut new, now);
+        // With no access file to say otherwise, one that comes is a client.
         new.is_removed &= enrolment.is_some();
         if old.is_none_or(|old| differ(&old, &new, slack)) {
             changed.insert(name.clone(), new);
         }
     }
-    Ok(changed.into_values().collect())
+    Ok((changed.into_values().collect(), news.is_some()))
 }
 
 fn differ(old: &Row, new: &Row, slack: Duration) -> bool {
-    let is_near = |old: Option<Version>, new: Option<Version>| match old.zip(new) {
+    let is_near = |(old, new): (&Option<Version>, &Option<Version>)| match old.zip(*new) {
         Some((old, new)) => {
             u128::from(old.as_micros().abs_diff(new.as_micros())) <= slack.as_micros()
         }
         None => old == new,
     };
-    let (ClientStatus { last_contact, last_sync, .. }, mut same_times) =
-        (old.status.clone(), new.clone());
-    (same_times.status.last_contact, same_times.status.last_sync) = (last_contact, last_sync);
-    same_times != *old
-        || !is_near(last_contact, new.status.last_contact)
-        || !is_near(last_sync, new.status.last_sync)
+    *old != Row { times: old.times, ..new.clone() }
+        || !old.times.iter().zip(&new.times).all(is_near)
 }

@@ -40,7 +40,7 @@ pub(crate) use self::values::{
 pub(crate) use super::care::Repair;
 use super::changes::Checkpoint;
 pub(crate) use super::changes::{Alarm, ChangeCursor};
-pub(crate) use super::clients::{Contact, Enrolment, Finding, HEARTBEAT};
+pub(crate) use super::clients::{Contact, Enrolment, Finding, HEARTBEAT, Noted};
 pub(crate) use super::coverage::{
     Adoption, Applied, Horizon, Inventory, Lack, Lateness, LossWatch, Outcome, Ticket,
 };

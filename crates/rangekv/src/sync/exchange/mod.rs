@@ -27,6 +27,7 @@ use super::wire::{
 };
 use crate::error::{Error, Result, SyncError};
 use crate::report::Side;
+use crate::store::replica::Flow;
 use crate::store::replica::{Forest, Inventory, Run, split_item};
 
 /// A descent settles nothing until it ends. After this many turns that no longer counts as
@@ -39,6 +40,8 @@ const MAX_FRUITLESS_TURNS: u32 = 256;
 pub(crate) struct Caller {
     pub release: String,
     pub is_diff: bool,
+    /// Each way that it has asked records to move.
+    pub flow: Flow,
     /// The records that it has not sent, as they were rejected before. They are in no report here.
     pub withheld: u64,
 }
@@ -164,14 +167,18 @@ impl Exchange {
     /// What the answerer has learnt of its peer.
     pub fn caller(&self) -> Caller {
         let Context { terms, ledger, .. } = &*self.context;
-        // A mirror whose dry run finds nothing to fetch needs no second session.
-        let is_idle_mirror = self.acquaintance.would_pull && ledger.records == 0;
+        // A mirror whose dry run finds the two equal needs no second session. One whose trial has failed
+        // ends well here, though nothing has changed there.
+        let are_equal = ledger.records == 0 && terms.ours.records == terms.theirs.records;
+        let is_dry =
+            matches!(self.job, Job::Diff(_)) && !(self.acquaintance.would_pull && are_equal);
         Caller {
             release: match terms.their_release {
                 Some([major, minor, patch]) => format!("{major}.{minor}.{patch}"),
                 None => terms.protocol.first_release().to_owned(),
             },
-            is_diff: matches!(self.job, Job::Diff(_)) && !is_idle_mirror,
+            is_diff: is_dry || self.crowding.has_quit,
+            flow: self.request.purpose.flow(),
             withheld: ledger.told_withheld,
         }
     }

@@ -106,7 +106,7 @@ impl PeerState {
         self.unlisted.saturating_add(self.held.iter().map(BTreeMap::len).sum::<usize>() as u64)
     }
 
-    pub fn held_by(&self, side: Side) -> impl Iterator<Item = &HeldBack> {
+    pub fn held_by(&self, side: Side) -> impl Iterator<Item = &HeldBack> + Clone {
         self.held[side as usize].values()
     }
 

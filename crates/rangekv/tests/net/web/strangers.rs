@@ -2,11 +2,11 @@
 
 use std::io::{Read, Write};
 use std::net::SocketAddr;
-use std::sync::{Barrier, Mutex, mpsc};
+use std::sync::{Mutex, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use rangekv::{Remote, Server, ServerOptions, Store, SyncOptions};
+use rangekv::{Remote, Server, ServerOptions, Store};
 
 use super::proxies::{Proxy, join, read_head};
 use super::{answer_to, get, ws};
@@ -84,9 +84,10 @@ fn a_proxy_that_drops_the_upgrade_is_named_on_both_sides() {
 
 #[test]
 fn strangers_at_the_clients_own_address_keep_nobody_out() {
-    let (server, _) = serve(&store_of(&model(0..10, 10)), &ServerOptions::new().max_clients(1));
+    let (server, _) =
+        serve(&store_of(&model(0..10, 10)), &ServerOptions::new().max_clients(1).max_guests(256));
     let (hub, mut strangers) = (server.local_addr(), Vec::new());
-    // A distant client: its bytes take longer than a crowded hub waits for a stranger's.
+    // A distant client: more strangers come within its round trip than the hub has room for.
     let slow = Proxy::new(move |client| {
         let (request, mut hub) = (read_head(&client), std::net::TcpStream::connect(hub).unwrap());
         hub.write_all(request.as_bytes()).unwrap();
@@ -114,15 +115,18 @@ fn strangers_at_the_clients_own_address_keep_nobody_out() {
 
 #[test]
 #[cfg(target_os = "linux")] // It needs more open files than other systems allow by default.
-fn a_crowd_of_clients_in_mid_handshake_all_get_in() {
+fn a_crowd_of_clients_behind_a_slow_proxy_all_get_in() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     const CLIENTS: usize = 300;
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).unwrap();
     let (server, _) = serve(&empty(), &ServerOptions::new());
-    let (hub, all_have_come) = (server.local_addr(), Barrier::new(CLIENTS));
+    let (hub, all_have_come) = (server.local_addr(), std::sync::Barrier::new(CLIENTS));
     let proxy = Proxy::new(move |client| {
-        let socket = connect_and_send(hub, read_head(&client).as_bytes());
+        let mut socket = connect_and_send(hub, &[]);
+        all_have_come.wait();
+        thread::sleep(Duration::from_secs(1));
+        socket.write_all(read_head(&client).as_bytes()).unwrap();
         let _ = socket.peek(&mut [0]);
         all_have_come.wait();
         thread::scope(|scope| {
@@ -134,7 +138,7 @@ fn a_crowd_of_clients_in_mid_handshake_all_get_in() {
     let (store, remote) = (empty(), ws(proxy.address));
     thread::scope(|scope| {
         for _ in 0..CLIENTS {
-            scope.spawn(|| store.diff_with(&remote, &SyncOptions::new()).unwrap());
+            scope.spawn(|| store.diff(&remote).unwrap());
         }
     });
 }
