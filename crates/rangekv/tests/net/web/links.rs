@@ -68,7 +68,9 @@ fn followers_pass_writes_to_each_other_without_a_new_link() {
         store.insert(key, value).unwrap();
         follower.wait_synced(before_a_ping).unwrap();
     }
+    let written_at = std::time::Instant::now();
     eventually(|| stores.iter().all(|store| store.len().unwrap() == 12));
+    assert!(written_at.elapsed() < before_a_ping);
     assert!(stores.iter().all(|store| contents(store) == contents(&stores[0])));
     assert!(ways.iter().flat_map(|way| &way.0).all(|proxy| proxy.connections() == 4));
 }
