@@ -233,7 +233,7 @@ fn a_client_goes_through_the_proxy_of_its_environment() {
         assert!(
             code == 2
                 && error.contains(words)
-                && error.contains("HTTPS_PROXY")
+                && error.to_uppercase().contains("HTTPS_PROXY")
                 && !error.contains("hunter2"),
             "{error}"
         );

@@ -27,8 +27,7 @@ use super::wire::{
 };
 use crate::error::{Error, Result, SyncError};
 use crate::report::Side;
-use crate::store::replica::Flow;
-use crate::store::replica::{Forest, Inventory, Run, split_item};
+use crate::store::replica::{Flow, Forest, Inventory, Run, split_item};
 
 /// A descent settles nothing until it ends. After this many turns that no longer counts as
 /// progress, so the caller's time-out starts to run.
