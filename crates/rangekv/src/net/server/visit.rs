@@ -33,8 +33,9 @@ pub(super) struct Visit<'a> {
 
 struct Standing {
     posted_at: Instant,
-    /// The records that were held back and withheld, and whether the two have been in step.
-    news: (u64, u64, bool),
+    /// The records that were held back, and those that were withheld.
+    counts: (u64, u64),
+    was_in_step: bool,
     received_bytes: u64,
 }
 
@@ -104,30 +105,29 @@ impl<'a> Visit<'a> {
     pub fn attend(&mut self, session: &LiveSession) {
         let Some((register, _)) = self.register else { return };
         let (peer, received_bytes) = (&session.peer_state, self.counted.bytes_received);
-        let news = (peer.held_back(), peer.withheld, peer.behind_since.is_none());
-        let delay = match &self.following {
-            None => {
-                register.keep_in_background();
-                Duration::ZERO
+        let (counts, mut was_in_step) =
+            ((peer.held_back(), peer.withheld), peer.behind_since.is_none());
+        let mut delay = Duration::ZERO;
+        if let Some(last) = &self.following {
+            was_in_step |= last.was_in_step;
+            // Times alone are not worth a commit of their own.
+            if (counts, was_in_step) == (last.counts, last.was_in_step) {
+                if received_bytes == last.received_bytes || last.posted_at.elapsed() < POST_GAP {
+                    return;
+                }
+                delay = HEARTBEAT;
             }
-            Some(last) if last.news != (news.0, news.1, news.2 || last.news.2) => Duration::ZERO,
-            Some(last)
-                if last.received_bytes != received_bytes
-                    && last.posted_at.elapsed() >= POST_GAP =>
-            {
-                HEARTBEAT
-            }
-            Some(_) => return,
-        };
-        let was_in_step = self.following.as_ref().is_some_and(|last| last.news.2);
-        let (news, posted_at) = ((news.0, news.1, news.2 || was_in_step), Instant::now());
-        self.following = Some(Standing { posted_at, news, received_bytes });
+        } else {
+            register.keep_in_background();
+        }
+        self.following =
+            Some(Standing { posted_at: Instant::now(), counts, was_in_step, received_bytes });
         self.heard_at = session.store().now();
         let behind = peer.behind_since.map(|since| since.elapsed().as_micros() as u64);
         let in_step_at =
             Version::from_micros(self.heard_at.as_micros().saturating_sub(behind.unwrap_or(0)));
         let held = peer.held_by(Side::Here).chain(peer.held_by(Side::There));
-        let finding = Finding::new((in_step_at, self.flow), (news.0, news.1), held);
+        let finding = Finding::new((in_step_at, self.flow), counts, held);
         self.post(delay, |it| it.finding = finding);
     }
 
