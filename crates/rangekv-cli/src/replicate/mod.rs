@@ -1,18 +1,12 @@
 //! The commands that involve a peer: `diff`, `sync`, `serve`, `clients` and `keygen`.
+//!
+//! What only one side needs is in the folder of `sync` or of `serve`. The files here are shared.
 
 mod attention;
-mod audit;
-mod clients;
 mod diff;
-mod events;
-mod follow;
-mod followed;
 mod job;
 mod journal;
-mod metrics;
 mod peer;
-mod repair;
-mod saved;
 mod serve;
 mod summary;
 mod sync;
@@ -21,6 +15,7 @@ use std::path::{Path, PathBuf};
 
 use rangekv::Secret;
 
+use self::serve::clients;
 use crate::args::Globals;
 use crate::error::{Error, Outcome, Result};
 

@@ -7,12 +7,12 @@ use indicatif::HumanCount;
 use rangekv::{Cancel, Damage, Repairs, Report, StorageError, Store, SyncOptions};
 use serde_json::{Value, json};
 
-use super::attention::NAMED_KEYS;
-use super::job::{self, Job};
-use super::peer::Opened;
 use crate::args::Globals;
 use crate::error::{Error, Outcome, Result};
 use crate::json::with_name;
+use crate::replicate::attention::NAMED_KEYS;
+use crate::replicate::job::{self, Job};
+use crate::replicate::peer::Opened;
 use crate::{damage, output, progress};
 
 pub struct Repair {

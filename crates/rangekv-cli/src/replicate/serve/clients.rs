@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use rangekv::{ClientStatus, Version};
 use serde_json::{Value, json};
 
-use super::summary::{held_json, reason_json};
 use crate::args::{Globals, parse_time, time};
 use crate::error::{Error, Outcome, Result};
+use crate::replicate::summary::{held_json, reason_json};
 use crate::{escape, output};
 
 pub const HELP: &str = "\

@@ -1,6 +1,12 @@
 //! `rangekv sync`. Every peer gets its turn whatever became of the others, and the metrics file is
 //! written however the run ends.
 
+mod follow;
+mod followed;
+mod metrics;
+mod repair;
+mod saved;
+
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,13 +14,12 @@ use std::time::Instant;
 
 use rangekv::{Cancel, Direction, Late, Rejected, Report, StorageError, SyncError, SyncOptions};
 
+use self::follow::Follow;
+use self::repair::Repair;
+use self::saved::SavedFile;
 use super::attention::{Formats, Manner};
 use super::diff::{Diff, Listing};
-use super::follow::Follow;
 use super::job::{self, Job};
-use super::metrics;
-use super::repair::Repair;
-use super::saved::SavedFile;
 use super::summary::{self, Attempt};
 use crate::args::Globals;
 use crate::clock::warn_of_clock;

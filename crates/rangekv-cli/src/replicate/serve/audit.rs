@@ -6,11 +6,11 @@ use std::path::Path;
 
 use rangekv::AuditEntry;
 
-use super::journal::{Journal, Kind, Wait};
-use super::summary::reason_json;
 use crate::args::{Globals, time};
 use crate::error::Result;
 use crate::json;
+use crate::replicate::journal::{Journal, Kind, Wait};
+use crate::replicate::summary::reason_json;
 
 const AUDIT: Kind = Kind { flag: "--audit", holds: "an audit", line_start: b"{\"time\"" };
 

@@ -5,10 +5,10 @@ use std::path::Path;
 
 use rangekv::Replaced;
 
-use super::journal::{Journal, Kind, Wait};
 use crate::args::time;
 use crate::error::Result;
 use crate::json::{Line, Origin};
+use crate::replicate::journal::{Journal, Kind, Wait};
 
 /// A line starts alike whether the tree's name is text or base64.
 const SAVED: Kind =

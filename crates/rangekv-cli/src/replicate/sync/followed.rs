@@ -9,11 +9,11 @@ use rangekv::{
 };
 use serde_json::{Value, json};
 
-use super::peer::Opened;
-use super::{job, summary};
 use crate::error::{Error, Result};
 use crate::escape;
 use crate::output;
+use crate::replicate::peer::Opened;
+use crate::replicate::{job, summary};
 
 pub struct Followed {
     pub name: String,

@@ -8,8 +8,8 @@ use std::path::Path;
 use rangekv::{FollowState, FollowStatus, SyncError};
 
 use super::repair::Repair;
-use super::summary::{Attempt, COUNTS};
 use crate::metrics::{DAMAGED, LAST_RUN, Metric, Page, label, now};
+use crate::replicate::summary::{Attempt, COUNTS};
 
 const SUCCESS: Metric = ("success", "Whether the sync ran to its end.");
 const DURATION: Metric = ("duration_seconds", "How long the sync took.");

@@ -14,13 +14,13 @@ use rangekv::{
     SyncError, SyncOptions,
 };
 
-use super::attention::{self, Formats, Manner};
 use super::followed::Followed;
-use super::job::{self, Job};
 use super::metrics;
 use crate::args::Globals;
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Outcome, Result};
+use crate::replicate::attention::{self, Formats, Manner};
+use crate::replicate::job::{self, Job};
 use crate::{draft, escape, output};
 
 /// The metrics file is written this often while records move or a peer lags, and else this often.

@@ -1,5 +1,9 @@
 //! `rangekv serve`: one sync on standard input and output, or any number over TCP until a signal.
 
+mod audit;
+pub mod clients;
+mod events;
+
 use std::io::{self, IsTerminal};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
@@ -10,8 +14,8 @@ use rangekv::{
     Access, AnswerOptions, Cancel, Rights, Server, ServerOptions, StorageError, Store, SyncError,
 };
 
-use super::audit::AuditFile;
-use super::events::{self, Log};
+use self::audit::AuditFile;
+use self::events::Log;
 use super::job::parse_timeout;
 use super::read_secret;
 use crate::args::Globals;

@@ -11,8 +11,8 @@ use std::time::Duration;
 use rangekv::{Access, Error, LinkError, Report, Server, SyncError};
 use serde_json::json;
 
-use super::summary::{self, COUNTS};
 use crate::output::{self, Event};
+use crate::replicate::summary::{self, COUNTS};
 
 /// Events past this many are dropped, and counted.
 const BACKLOG: usize = 1024;
