@@ -68,6 +68,16 @@ impl Globals {
         warned.iter().any(|warning| matches!(warning, Warning::CommitsDropped { .. }))
     }
 
+    /// The clients that this command's purge has warned of.
+    pub fn stale_clients(&self) -> Vec<String> {
+        let warned = self.warned.lock().unwrap_or_else(PoisonError::into_inner);
+        let named = warned.iter().find_map(|warning| match warning {
+            Warning::StaleClients { clients, .. } => Some(clients.clone()),
+            _ => None,
+        });
+        named.unwrap_or_default()
+    }
+
     /// Opens a store that must exist, so that a typo is never taken for an empty replica.
     pub fn open(&self, path: &Path) -> Result<Store> {
         Ok(self.options()?.create(false).open(path)?)

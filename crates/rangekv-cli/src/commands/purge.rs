@@ -63,7 +63,11 @@ impl Purge {
         for name in names.iter().filter(|name| !report.skipped_trees.contains(name)) {
             self.warn_of_forgotten(&store, name)?;
         }
-        output::print(if self.json { self.as_json(&report, &store) } else { self.as_text(&report) })
+        output::print(if self.json {
+            self.as_json(&report, globals)
+        } else {
+            self.as_text(&report)
+        })
     }
 
     /// The scope of `--assume-whole`, if that is given.
@@ -140,9 +144,7 @@ impl Purge {
         lines.join("\n")
     }
 
-    fn as_json(&self, report: &PurgeReport, store: &Store) -> String {
-        let stale =
-            store.clients().into_iter().flatten().filter(|it| !it.has_synced_since(self.before));
+    fn as_json(&self, report: &PurgeReport, globals: &Globals) -> String {
         let skipped = report.skipped_trees.iter().map(|it| with_names(json!({}), &[("tree", it)]));
         let object = json!({
             "before": self.before.as_micros(),
@@ -150,7 +152,7 @@ impl Purge {
             "dropped_weakly": report.dropped_weakly,
             "kept": report.kept,
             "skipped_trees": Vec::from_iter(skipped),
-            "stale_clients": Vec::from_iter(stale.map(|client| client.name)),
+            "stale_clients": globals.stale_clients(),
         });
         object.to_string()
     }

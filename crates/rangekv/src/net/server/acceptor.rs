@@ -71,7 +71,7 @@ impl Acceptor {
                 PollFd::new(&self.wakings, PollFlags::IN),
                 PollFd::new(&self.listener, PollFlags::IN),
             ];
-            if self.lobby.wait(ours, TICK).is_err() {
+            if self.lobby.wait(ours).is_err() {
                 thread::sleep(TICK);
             }
         }

@@ -9,9 +9,37 @@ use crate::error::{Error, LinkError, Result, SyncError};
 use crate::mutex::lock;
 use crate::report::{Report, Traffic};
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Outcome {
+    Complete,
+    Diff,
+    Denied,
+    Interrupted,
+    ClientError,
+    ServerError,
+}
+
+#[derive(Clone, Copy)]
+enum Refusal {
+    Secret,
+    Rights,
+    Busy,
+    Request,
+    Crowd,
+}
+
+/// The labels of both, in their order.
 const OUTCOMES: [&str; 6] =
     ["complete", "diff", "denied", "interrupted", "client_error", "server_error"];
 const REFUSALS: [&str; 5] = ["secret", "rights", "busy", "request", "crowd"];
+/// In the order in which [`Counters::count_work`] adds them up.
+const WORK: [(&str, &str); 5] = [
+    ("sent_bytes_total", "Bytes sent to clients."),
+    ("received_bytes_total", "Bytes received from clients."),
+    ("sent_records_total", "Records that changed a client."),
+    ("received_records_total", "Records that changed the store."),
+    ("held_back_records_total", "Times that either side held a record back."),
+];
 /// The upper bounds of the buckets of a sync's time, in seconds.
 const BUCKETS: [f64; 9] = [0.005, 0.025, 0.1, 0.5, 2.5, 10.0, 60.0, 300.0, 1800.0];
 
@@ -24,18 +52,18 @@ struct Counts {
     refusals: [u64; REFUSALS.len()],
     buckets: [u64; BUCKETS.len()],
     seconds: f64,
-    work: Report,
+    work: [u64; WORK.len()],
 }
 
 impl Counters {
     pub fn count_sync(&self, outcome: &Result<Report>, is_diff: bool, took: Duration) {
-        let name = match outcome {
-            Ok(_) if is_diff => "diff",
-            Ok(_) => "complete",
+        let outcome = match outcome {
+            Ok(_) if is_diff => Outcome::Diff,
+            Ok(_) => Outcome::Complete,
             Err(error) => kind_of(error),
         };
         let mut counts = lock(&self.0);
-        add_one(&mut counts.outcomes, &OUTCOMES, name);
+        counts.outcomes[outcome as usize] += 1;
         counts.seconds += took.as_secs_f64();
         for (count, bound) in counts.buckets.iter_mut().zip(BUCKETS) {
             *count += u64::from(took.as_secs_f64() <= bound);
@@ -45,30 +73,24 @@ impl Counters {
     /// Counts a client's failure, if it is a refusal.
     pub fn count_refusal(&self, error: &Error, has_proved: bool) {
         let reason = match error {
-            Error::Sync(SyncError::Link(LinkError::Busy)) => "busy",
-            Error::Sync(SyncError::Link(LinkError::WrongSecret)) => "secret",
-            _ if kind_of(error) == "denied" => "rights",
-            _ if !has_proved => "request",
+            Error::Sync(SyncError::Link(LinkError::Busy)) => Refusal::Busy,
+            Error::Sync(SyncError::Link(LinkError::WrongSecret)) => Refusal::Secret,
+            _ if kind_of(error) == Outcome::Denied => Refusal::Rights,
+            _ if !has_proved => Refusal::Request,
             _ => return,
         };
-        add_one(&mut lock(&self.0).refusals, &REFUSALS, reason);
+        lock(&self.0).refusals[reason as usize] += 1;
     }
 
     /// Counts connections that were closed to make room.
     pub fn count_evictions(&self, connections: usize) {
-        (0..connections).for_each(|_| add_one(&mut lock(&self.0).refusals, &REFUSALS, "crowd"));
+        lock(&self.0).refusals[Refusal::Crowd as usize] += connections as u64;
     }
 
     pub fn count_work(&self, done: &Report, traffic: Traffic) {
-        let work = &mut lock(&self.0).work;
-        // Some of these are the peer's word.
-        for (sum, more) in [
-            (&mut work.sent, done.sent),
-            (&mut work.received, done.received),
-            (&mut work.held_back, done.held_back),
-            (&mut work.bytes_sent, traffic.sent),
-            (&mut work.bytes_received, traffic.received),
-        ] {
+        let work = [traffic.sent, traffic.received, done.sent, done.received, done.held_back];
+        // Some of these are the peer's word, and a counter that saturated would stand still for good.
+        for (sum, more) in lock(&self.0).work.iter_mut().zip(work) {
             *sum = sum.wrapping_add(more);
         }
     }
@@ -91,17 +113,7 @@ impl Counters {
         page.line(format_args!("{name}_bucket{{le=\"+Inf\"}}"), syncs);
         page.line(format_args!("{name}_sum"), seconds);
         page.line(format_args!("{name}_count"), syncs);
-        for (name, meaning, count) in [
-            ("sent_bytes_total", "Bytes sent to clients.", work.bytes_sent),
-            ("received_bytes_total", "Bytes received from clients.", work.bytes_received),
-            ("sent_records_total", "Records that changed a client.", work.sent),
-            ("received_records_total", "Records that changed the store.", work.received),
-            (
-                "held_back_records_total",
-                "Times that either side held a record back.",
-                work.held_back,
-            ),
-        ] {
+        for ((name, meaning), count) in WORK.into_iter().zip(work) {
             page.head(name, meaning, "counter");
             page.line(name, count);
         }
@@ -109,14 +121,10 @@ impl Counters {
     }
 }
 
-fn add_one(counts: &mut [u64], names: &[&str], name: &str) {
-    counts.iter_mut().zip(names).for_each(|(count, it)| *count += u64::from(*it == name));
-}
-
-fn kind_of(error: &Error) -> &'static str {
+fn kind_of(error: &Error) -> Outcome {
     use LinkError::{Busy, Closed, Io, NoProgress, PeerBusy, Silent};
     match error {
-        Error::Sync(SyncError::Denied { .. } | SyncError::ReadOnly { .. }) => "denied",
+        Error::Sync(SyncError::Denied { .. } | SyncError::ReadOnly { .. }) => Outcome::Denied,
         Error::Sync(
             SyncError::Link(
                 Busy | Closed | Io { .. } | NoProgress { .. } | PeerBusy { .. } | Silent { .. },
@@ -124,10 +132,10 @@ fn kind_of(error: &Error) -> &'static str {
             | SyncError::LargeValue { .. }
             | SyncError::Cancelled
             | SyncError::Crossed,
-        ) => "interrupted",
-        Error::Sync(SyncError::Replaced { .. } | SyncError::Audit { .. }) => "server_error",
-        Error::Sync(_) => "client_error",
-        _ => "server_error",
+        ) => Outcome::Interrupted,
+        Error::Sync(SyncError::Replaced { .. } | SyncError::Audit { .. }) => Outcome::ServerError,
+        Error::Sync(_) => Outcome::ClientError,
+        _ => Outcome::ServerError,
     }
 }
 

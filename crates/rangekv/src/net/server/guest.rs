@@ -115,15 +115,7 @@ impl Guest {
         access: &Access,
         patience: Duration,
     ) -> Option<LinkError> {
-        let mut outcome = Ok(());
-        for _ in 0..STEPS_IN_A_ROW {
-            let has_input =
-                std::mem::take(&mut self.is_ready) || self.entrance.has_buffered_input();
-            if has_input && outcome.is_ok() {
-                outcome = self.step(site, access);
-            }
-        }
-        match outcome.and_then(|()| self.expire(patience)) {
+        match self.take_input(site, access).and_then(|()| self.expire(patience)) {
             Ok(()) => return None,
             // Probes and port scans end this way, and are not worth a report.
             Err(LinkError::Closed | LinkError::Io { .. }) => self.enter(Stage::Gone),
@@ -145,6 +137,16 @@ impl Guest {
         let _ = self.socket().shutdown(Shutdown::Write);
         self.entrance = Entrance::default();
         self.enter(Stage::Leaving);
+    }
+
+    fn take_input(&mut self, site: &Site, access: &Access) -> Result<(), LinkError> {
+        for _ in 0..STEPS_IN_A_ROW {
+            if !std::mem::take(&mut self.is_ready) && !self.entrance.has_buffered_input() {
+                break;
+            }
+            self.step(site, access)?;
+        }
+        Ok(())
     }
 
     fn step(&mut self, site: &Site, access: &Access) -> Result<(), LinkError> {

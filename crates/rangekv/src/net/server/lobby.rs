@@ -15,6 +15,7 @@ use rustix::event::{PollFd, PollFlags};
 
 use super::access::Access;
 use super::guest::{Client, Guest};
+use crate::cancel::TICK;
 use crate::error::LinkError;
 use crate::net::link::await_ready;
 use crate::net::platform;
@@ -103,12 +104,12 @@ impl Lobby {
     }
 
     /// Waits until one of `others` or a guest has input. While there are guests, it waits no longer than
-    /// `tick`, as their time may run out.
-    pub fn wait(&mut self, others: Vec<PollFd<'_>>, tick: Duration) -> std::io::Result<()> {
+    /// a tick, as their time may run out.
+    pub fn wait(&mut self, others: Vec<PollFd<'_>>) -> std::io::Result<()> {
         let (first, mut files) = (others.len(), others);
         let listening = self.guests.iter().filter(|guest| !guest.has_proved());
         files.extend(listening.map(|guest| PollFd::new(guest.socket(), PollFlags::IN)));
-        let outcome = await_ready(&mut files, (!self.guests.is_empty()).then_some(tick));
+        let outcome = await_ready(&mut files, (!self.guests.is_empty()).then_some(TICK));
         let ready = Vec::from_iter(files[first..].iter().map(|it| !it.revents().is_empty()));
         for (guest, is_ready) in self.guests.iter_mut().filter(|it| !it.has_proved()).zip(ready) {
             guest.is_ready = is_ready || outcome.is_err();

@@ -64,7 +64,9 @@ impl News {
 
     fn hurry(&mut self, due_at: Instant) -> bool {
         let is_sooner = self.due_at.is_none_or(|at| due_at < at);
-        self.due_at = self.due_at.filter(|_| !is_sooner).or(Some(due_at));
+        if is_sooner {
+            self.due_at = Some(due_at);
+        }
         is_sooner
     }
 }

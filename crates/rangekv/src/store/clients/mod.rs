@@ -116,26 +116,19 @@ impl Tree {
 
 impl Shared {
     fn clients(&self) -> Result<Vec<ClientStatus>> {
-        let (snapshot, now) =
-            (self.database.snapshot()?, self.options.wall_clock.now().as_micros());
+        let (snapshot, now) = (self.database.snapshot()?, self.options.wall_clock.now());
         if !has_room(&snapshot) {
             let (path, feature) =
                 (self.database.path().into(), "giving a store of format 1 a list of clients");
             return Err(Error::NeedsUpgrade { path, feature });
         }
-        let is_near =
-            |at: Version| u128::from(now.abs_diff(at.as_micros())) < LONGEST_GAP.as_micros();
-        // A time that was taken from a fast clock would hide the client's absence until it had come.
-        let credible = |at: Option<Version>| at.filter(|at| at.as_micros() <= now || is_near(*at));
-        let current = read(&snapshot)?.into_iter().filter(|row| !row.is_removed).map(|row| {
-            let it = row.status();
-            let [last_contact, last_sync, last_pull] =
-                [it.last_contact, it.last_sync, it.last_pull].map(credible);
-            let is_following = row.following_at.is_some_and(is_near);
-            ClientStatus { last_contact, last_sync, last_pull, is_following, ..it }
-        });
-        Ok(current.collect())
+        let current = read(&snapshot)?.into_iter().filter(|row| !row.is_removed);
+        Ok(current.map(|row| row.into_status(now)).collect())
     }
+}
+
+fn time_between(one: Version, other: Version) -> Duration {
+    Duration::from_micros(one.as_micros().abs_diff(other.as_micros()))
 }
 
 /// Format 1 has no internal trees, and no list may raise a store's format.

@@ -9,7 +9,7 @@ use rangekv_tree::{Catalog, Entry, Snapshot};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::row::{Held, Row, SIDES};
-use super::{TREE, has_room, read};
+use super::{TREE, has_room, read, time_between};
 use crate::error::Result;
 use crate::record::{HoldReason, Version};
 use crate::report::{HeldBack, Side};
@@ -227,9 +227,7 @@ fn changed_rows(
 
 fn differ(old: &Row, new: &Row, slack: Duration) -> bool {
     let is_near = |(old, new): (&Option<Version>, &Option<Version>)| match old.zip(*new) {
-        Some((old, new)) => {
-            u128::from(old.as_micros().abs_diff(new.as_micros())) <= slack.as_micros()
-        }
+        Some((old, new)) => time_between(old, new) <= slack,
         None => old == new,
     };
     *old != Row { times: old.times, ..new.clone() }

@@ -3,7 +3,7 @@
 use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::{Input, put_string, put_varint};
 
-use super::ClientStatus;
+use super::{ClientStatus, LONGEST_GAP, time_between};
 use crate::record::{HoldReason, Version};
 use crate::report::{HeldBack, Side};
 
@@ -41,11 +41,13 @@ impl Row {
         Self { name: name.to_owned(), ..Self::default() }
     }
 
-    pub fn status(&self) -> ClientStatus {
-        let Self { name, times, release, address, secret_file, held: [here, there], .. } =
-            self.clone();
-        let ([last_contact, last_sync, last_pull], is_following) =
-            (times, self.following_at.is_some());
+    pub fn into_status(self, now: Version) -> ClientStatus {
+        let Self { name, times, release, address, secret_file, held: [here, there], .. } = self;
+        let is_recent = |at| time_between(at, now) < LONGEST_GAP;
+        // A time that was taken from a fast clock would hide the client's absence until it had come.
+        let [last_contact, last_sync, last_pull] =
+            times.map(|at| at.filter(|at| *at <= now || is_recent(*at)));
+        let is_following = self.following_at.is_some_and(is_recent);
         let (held_back, held) =
             (here.count.saturating_add(there.count), [here.first, there.first].concat());
         ClientStatus {
