@@ -2,8 +2,8 @@
 
 In every crate, sibling modules may not import each other in a circle. In `rangekv`, a module may
 also import only from its own floor or a lower one, and never a name through the crate root. And
-`sync` and `net` reach the store only through its door, `store::replica`: they name nothing else of
-`store` but its public handles, and nothing of `rangekv_tree` but what `rangekv` itself exports.
+`sync`, `archive` and `net` reach the store only through its door, `store::replica`: they name nothing
+else of `store` but its public handles, and nothing of `rangekv_tree` but what `rangekv` exports.
 
 An import is any path in the code, in a `use` or not. It counts against the module that defines the
 name, so a re-export hides nothing. Comments, strings and `#[cfg(test)]` modules do not count, and
@@ -20,10 +20,10 @@ from pathlib import Path
 
 # From the bottom. The modules at the root that have no floor of their own share one.
 SHARED = "error, report and the other loose modules"
-FLOORS = ("record", SHARED, "store", "sync", "net")
+FLOORS = ("record", SHARED, "store", "sync", "archive", "net")
 CRATE_WITH_FLOORS = "rangekv"
 
-OUTSIDE_THE_DOOR = ("sync", "net")
+OUTSIDE_THE_DOOR = ("sync", "archive", "net")
 DOOR = ("store", "replica")
 PUBLIC_HANDLES = ("Store", "Options", "KeyRange", "Prefix", "Checkpoint")
 # Those names of other crates that may be had through a re-export.

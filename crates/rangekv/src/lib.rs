@@ -27,6 +27,7 @@
 
 // Imports point down only: `net`, `sync`, `store`, then the errors, reports and helpers that those
 // three share, and last `record`.
+mod archive;
 mod cancel;
 mod error;
 mod mutex;
@@ -42,6 +43,7 @@ pub use rangekv_tree::{Damage, Warning};
 #[doc(hidden)]
 pub use rangekv_tree::{Draft, sync_directory};
 
+pub use archive::*;
 pub use cancel::Cancel;
 pub use error::{CompareAndSwapError, Error, LinkError, Result, StorageError, SyncError};
 pub use net::*;

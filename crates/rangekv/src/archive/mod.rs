@@ -1,0 +1,5 @@
+//! Archives.
+
+mod files;
+
+pub use self::files::{ArchiveFiles, FileCall, FileInfo};
