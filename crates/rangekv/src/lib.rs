@@ -25,8 +25,8 @@
 //! [`Transaction`] writes them atomically. Every [`Record`] has a [`Version`], and a delete leaves
 //! a tombstone, so that replicas agree on the winner of each key whatever the order of syncs.
 
-// Imports point down only: `net`, `sync`, `store`, then the errors, reports and helpers that those
-// three share, and last `record`.
+// Imports point down only: `net`, `archive`, `sync`, `store`, then the errors, reports and helpers
+// that those share, and last `record`.
 mod archive;
 mod cancel;
 mod error;
@@ -45,7 +45,10 @@ pub use rangekv_tree::{Draft, sync_directory};
 
 pub use archive::*;
 pub use cancel::Cancel;
-pub use error::{CompareAndSwapError, Error, LinkError, Result, StorageError, SyncError};
+pub use error::{
+    ArchiveError, CompareAndSwapError, DamagedFile, Error, LinkError, Result, StorageError,
+    SyncError,
+};
 pub use net::*;
 pub use record::*;
 pub use report::*;

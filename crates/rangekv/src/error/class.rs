@@ -48,6 +48,8 @@ impl Error {
             Self::Storage(Inherited { .. } | Moved { .. } | Poisoned { .. })
             | Self::MergeEvict { .. } => ErrorClass::Final(stopped(self).into()),
             Self::Sync(sync) => sync.class(),
+            Self::Archive(archive) if archive.is_final() => ErrorClass::Final(stopped(self).into()),
+            Self::Archive(archive) => passing_if(archive.may_pass()),
             _ => ErrorClass::Lasting,
         }
     }

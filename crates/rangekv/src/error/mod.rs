@@ -1,5 +1,6 @@
 //! What can go wrong. Each message names what failed and, where there is one, the remedy.
 
+mod archive;
 mod class;
 mod link;
 mod sync;
@@ -12,6 +13,7 @@ use rangekv_reconcile::Violation;
 pub use rangekv_tree::Error as StorageError;
 use rangekv_tree::{Bytes, MAX_TREE_NAME_BYTES};
 
+pub use self::archive::{ArchiveError, DamagedFile};
 pub(crate) use self::class::ErrorClass;
 pub use self::link::LinkError;
 pub use self::sync::SyncError;
@@ -32,6 +34,10 @@ pub enum Error {
     /// A sync failed.
     #[error(transparent)]
     Sync(#[from] SyncError),
+
+    /// An archive is missing, damaged or out of reach.
+    #[error(transparent)]
+    Archive(#[from] ArchiveError),
 
     /// A call to the operating system failed, other than on the store's own file.
     #[error("cannot {action} {path:?}: {source}")]

@@ -37,8 +37,12 @@ impl Store {
         peer: impl Into<Peer<'a>>,
         options: &SyncOptions,
     ) -> Result<Report> {
-        peer.into()
-            .call(options, |peer, course| course.sync(self, &mut |it| peer.carry(it, options)))
+        let peer = peer.into();
+        match peer.errand(options) {
+            Some(mut errand) => peer.call(options, |_, _| errand.sync(self)),
+            None => peer
+                .call(options, |peer, course| course.sync(self, &mut |it| peer.carry(it, options))),
+        }
     }
 
     /// Finds the keys in which this store and `peer` differ, and writes to neither.
@@ -52,7 +56,13 @@ impl Store {
         peer: impl Into<Peer<'a>>,
         options: &SyncOptions,
     ) -> Result<DiffReport> {
-        peer.into()
-            .call(options, |peer, course| course.diff(self, &mut |it| peer.carry(it, options)))
+        let peer = peer.into();
+        match peer.errand(options) {
+            Some(mut errand) => peer.call(options, |_, course| {
+                errand.diff(self).inspect_err(|_| course.can_be_repeated = errand.can_be_repeated())
+            }),
+            None => peer
+                .call(options, |peer, course| course.diff(self, &mut |it| peer.carry(it, options))),
+        }
     }
 }

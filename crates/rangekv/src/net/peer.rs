@@ -9,6 +9,7 @@ use super::link::{Link, TimedStream};
 use super::platform::Borrowed;
 use super::pump::{start_locally, start_on_link};
 use super::transport::Remote;
+use crate::archive::{Archive, Errand};
 use crate::error::{Result, SyncError};
 use crate::report::Traffic;
 use crate::store::Store;
@@ -20,6 +21,7 @@ use crate::sync::{AnswerOptions, Course, Session, SyncOptions};
 /// |---|---|
 /// | `&Store` | on the calling thread |
 /// | [`&Remote`](Remote) | by a [`Server`](crate::Server), or by `rangekv serve` |
+/// | [`&Archive`](Archive) | by its files |
 /// | any `Read + Write` | by [`Store::answer`] on the stream's other end |
 ///
 /// A stream is used as it is: it gets no encryption, and nothing is read from it past the end of
@@ -33,6 +35,7 @@ enum Route<'a> {
     Store(&'a Store),
     Stream(Box<dyn ReadWrite + 'a>),
     Remote(&'a Remote),
+    Archive(&'a Archive),
 }
 
 trait ReadWrite: Read + Write {}
@@ -51,6 +54,12 @@ impl<'a> From<&'a Remote> for Peer<'a> {
     }
 }
 
+impl<'a> From<&'a Archive> for Peer<'a> {
+    fn from(archive: &'a Archive) -> Self {
+        Self(Route::Archive(archive))
+    }
+}
+
 impl<'a, S: Read + Write + 'a> From<S> for Peer<'a> {
     fn from(stream: S) -> Self {
         Self(Route::Stream(Box::new(stream)))
@@ -63,6 +72,7 @@ impl fmt::Debug for Peer<'_> {
             Route::Store(store) => store.fmt(f),
             Route::Stream(_) => f.write_str("Stream"),
             Route::Remote(remote) => remote.fmt(f),
+            Route::Archive(archive) => archive.fmt(f),
         }
     }
 }
@@ -91,6 +101,7 @@ impl Reached<'_, '_> {
 pub(crate) enum LastingPeer {
     Store(Store),
     Remote(Remote),
+    Archive(Archive),
 }
 
 impl LastingPeer {
@@ -98,6 +109,7 @@ impl LastingPeer {
         match self {
             Self::Store(store) => store.into(),
             Self::Remote(remote) => remote.into(),
+            Self::Archive(archive) => archive.into(),
         }
     }
 }
@@ -107,6 +119,7 @@ impl Peer<'_> {
         match self.0 {
             Route::Store(store) => Ok(LastingPeer::Store(store.clone())),
             Route::Remote(remote) => Ok(LastingPeer::Remote(remote.clone())),
+            Route::Archive(archive) => Ok(LastingPeer::Archive(archive.clone())),
             Route::Stream(_) => {
                 let problem =
                     "a stream cannot be opened again; follow over it with a `LiveSession`";
@@ -115,11 +128,20 @@ impl Peer<'_> {
         }
     }
 
+    /// What runs a call in place of sessions, if the peer is an archive.
+    pub(super) fn errand(&self, options: &SyncOptions) -> Option<Errand> {
+        if let Route::Archive(archive) = self.0 {
+            Some(Errand::new(archive, options))
+        } else {
+            None
+        }
+    }
+
     /// The options, with what tells this peer's bookmark from those of others.
     pub(super) fn addressed(&self, options: &SyncOptions) -> SyncOptions {
         let address = match &self.0 {
             Route::Store(store) => Some(format!("{:?}", store.path())),
-            Route::Stream(_) => None,
+            Route::Stream(_) | Route::Archive(_) => None,
             Route::Remote(remote) => Some(remote.address()),
         };
         let mut options = options.clone();
@@ -134,6 +156,7 @@ impl Peer<'_> {
             Route::Store(store) => Route::Store(store),
             Route::Stream(stream) => Route::Stream(Box::new(&mut **stream)),
             Route::Remote(remote) => Route::Remote(remote),
+            Route::Archive(archive) => Route::Archive(archive),
         })
     }
 
@@ -150,6 +173,9 @@ impl Peer<'_> {
                 work(Reached::Link(&mut Link::new(timed, None)))
             }
             Route::Remote(remote) => remote.reach(options.into(), |link| work(Reached::Link(link))),
+            Route::Archive(_) => {
+                Err(SyncError::Options { problem: "an archive has no link" }.into())
+            }
         }
     }
 

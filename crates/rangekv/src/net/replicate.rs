@@ -5,9 +5,11 @@ use std::path::Path;
 
 use super::link::{Link, Packet, PacketKind};
 use super::peer::{Peer, Reached};
+use crate::archive::{Archive, Past};
 use crate::error::{Error, LinkError, Result, SyncError};
-use crate::record::Scheme;
+use crate::record::{Scheme, Version};
 use crate::report::Report;
+use crate::store::replica::{RestoreOptions, RestoreReport};
 use crate::store::{Options, Store};
 use crate::sync::{Course, SyncOptions};
 
@@ -25,7 +27,13 @@ impl Options {
         label_secret: Option<&[u8]>,
         options: &SyncOptions,
     ) -> Result<(Store, Report)> {
-        let mut made = None;
+        let (peer, mut made) = (peer.into(), None);
+        if let Some(mut errand) = peer.errand(options) {
+            return peer.call(options, |_, _| {
+                let store = self.open_like(&errand.scheme()?, label_secret, path.as_ref())?;
+                errand.sync(&store).map(|report| (store, report))
+            });
+        }
         let fill = |mut peer: Reached<'_, '_>, course: &mut Course, made: &mut Option<Store>| {
             let scheme = match (&mut peer, label_secret) {
                 (Reached::Store(peer), None) => peer.scheme().clone(),
@@ -36,7 +44,7 @@ impl Options {
             let store: &Store = made.insert(store);
             Ok((store.clone(), course.fill(store, &mut |it| peer.carry(it, options))?))
         };
-        peer.into().call(options, |peer, course| {
+        peer.call(options, |peer, course| {
             if !course.is_apart() {
                 match peer.reach(options, |peer| fill(peer, course, &mut made)) {
                     Err(error) if course.falls_apart(&error) => {}
@@ -46,6 +54,37 @@ impl Options {
             let store = made.clone().ok_or(SyncError::Over)?;
             course.sync(&store, &mut |it| peer.carry(it, options)).map(|report| (store, report))
         })
+    }
+
+    /// Makes a store at `path` as [`replicate`](Self::replicate) does, and fills it as
+    /// [`Store::restore_archive`] does. No file is made unless the archive has a state of that time.
+    pub fn restore_archive(
+        &self,
+        path: impl AsRef<Path>,
+        archive: &Archive,
+        at: Option<Version>,
+        label_secret: Option<&[u8]>,
+        options: &RestoreOptions,
+    ) -> Result<(Store, RestoreReport)> {
+        let past = Past::find(archive, at, options, self.wall_clock.now())?;
+        let store = self.open_like(past.scheme(), label_secret, path.as_ref())?;
+        past.restore(&store).map(|report| (store, report))
+    }
+
+    /// With the scheme of an archive's last writer, if it has had one.
+    fn open_like(
+        &self,
+        description: &[u8],
+        label_secret: Option<&[u8]>,
+        path: &Path,
+    ) -> Result<Store> {
+        match (description, label_secret) {
+            ([], None) => self.open(path),
+            ([], Some(secret)) => {
+                self.clone().scheme(Scheme::xor().with_secret(secret)?).open(path)
+            }
+            _ => self.clone().scheme(matching(description, label_secret)?).open(path),
+        }
     }
 }
 

@@ -65,11 +65,20 @@ pub(crate) fn winner(
     merge: Option<&MergeFn>,
 ) -> Result<Winner, MergeError> {
     let Some(old) = old else { return Ok(Winner::New) };
-    if let Some(winner) = Precedence::of(new).against((old.stamp, old.value.is_some()).into()) {
+    winner_of(new, Entry { stamp: old.stamp, value: old.value.as_deref(), ..new }, merge)
+}
+
+/// Likewise, where the old one is in no store.
+#[inline]
+pub(crate) fn winner_of(
+    new: Entry<'_>,
+    old: Entry<'_>,
+    merge: Option<&MergeFn>,
+) -> Result<Winner, MergeError> {
+    if let Some(winner) = Precedence::of(new).against(Precedence::of(old)) {
         return Ok(winner);
     }
-    let (new_value, old_value) =
-        (new.value.unwrap_or_default(), old.value.as_deref().unwrap_or_default());
+    let (new_value, old_value) = (new.value.unwrap_or_default(), old.value.unwrap_or_default());
     Ok(match merge.map(|merge| merge(new.key, old_value, new_value)).transpose()? {
         None if new_value > old_value => Winner::New,
         None => Winner::Old,

@@ -17,7 +17,7 @@ pub use rangekv_tree::{Bytes, MAX_KEY_BYTES, MAX_TREE_NAME_BYTES, MAX_VALUE_BYTE
 pub(crate) use self::clock::{Clock, WallClock};
 pub(crate) use self::document::{Document, Edit, Json};
 pub use self::judge::HoldReason;
-pub(crate) use self::judge::{Precedence, Rule, Window, Winner, winner};
+pub(crate) use self::judge::{Precedence, Rule, Window, Winner, winner, winner_of};
 pub(crate) use self::policy::{
     DOCUMENTS, EvictionMark, MAX_MERGE_NAME_BYTES, Merge, MergeError, MergeFn, Policy,
 };

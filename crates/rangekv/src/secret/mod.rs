@@ -84,6 +84,11 @@ impl Secret {
     pub(crate) fn key(&self) -> [u8; 32] {
         blake3::derive_key("rangekv transport 1 pre-shared key", &self.0)
     }
+
+    /// The key that seals an archive's files.
+    pub(crate) fn archive_key(&self) -> Zeroizing<[u8; 32]> {
+        blake3::derive_key("rangekv archive 1 key", &self.0).into()
+    }
 }
 
 impl fmt::Debug for Secret {

@@ -64,7 +64,7 @@ impl Store {
         Options::new().temporary()
     }
 
-    fn new(database: Database, options: Options) -> Result<Self> {
+    pub(super) fn new(database: Database, options: Options) -> Result<Self> {
         let shared = Arc::new(Shared::new(database, options)?);
         let store = Self { default: Tree::new(shared, Catalog::Main, b"") };
         store.record_merge_names()?;

@@ -89,6 +89,19 @@ impl Ledger {
         }
     }
 
+    /// For a peer that runs no code, and so cannot say that it holds a record back.
+    pub fn hold_back_there(&mut self, ours: RecordRef<'_>, reason: HoldReason) {
+        let code = if reason == HoldReason::Late { LATE_RECORD } else { FUTURE_RECORD };
+        self.theirs.held_back += 1;
+        self.list(Side::There, code, ours.tree, ours.key, ours.version);
+    }
+
+    /// Nor that it has a record which is stranded.
+    pub fn strand_there(&mut self, theirs: RecordRef<'_>) {
+        self.theirs.stranded += 1;
+        self.list(Side::There, STRANDED_RECORD, theirs.tree, theirs.key, theirs.version);
+    }
+
     /// Notes a record of ours that is not sent, as the peer has rejected it before.
     pub fn withhold(&mut self, ours: RecordRef<'_>, message: &str) {
         self.withheld.0 += 1;

@@ -5,7 +5,7 @@
 //! which records differ, once a known peer's `recent` ones are dealt with. `transfer` moves them,
 //! large `values` travel in pieces, and the `ledger` counts. What all that is for is the session's
 //! `job`. A `course` is the sessions of one call, a `budget` limits their deletes, `follow` keeps a
-//! link open between syncs, and `wire` has the bytes.
+//! link open between syncs, and `wire` has the bytes. A `solo` does a job with a peer that runs no code.
 
 mod budget;
 mod course;
@@ -20,6 +20,7 @@ mod options;
 mod recent;
 mod rights;
 mod session;
+mod solo;
 mod terms;
 mod transfer;
 mod values;
@@ -33,5 +34,6 @@ pub(crate) use self::options::DEFAULT_TIMEOUT;
 pub use self::options::{AnswerOptions, Direction, Rejected, SyncOptions, SyncRange};
 pub use self::rights::Rights;
 pub use self::session::Session;
+pub(crate) use self::solo::{Role, Solo};
 pub use self::wire::MAX_FRAME_BYTES;
 pub(crate) use self::wire::{Closes, asks_for_grants, asks_to_follow, offers_protocol_2};

@@ -308,7 +308,7 @@ pub(super) fn needs_new_peer(request: &Request, terms: &Terms) -> Option<(&'stat
 }
 
 /// Takes the snapshot and derives the keys. The answerer knows `theirs` already.
-fn prepare(
+pub(super) fn prepare(
     store: &Store,
     request: &Request,
     config: &Config,

@@ -1,9 +1,15 @@
-//! Where an archive's files lie. [`ArchiveFiles`] is all that an archive asks of that place.
+//! Where an archive's files lie. [`ArchiveFiles`] is all that an archive asks of that place,
+//! a `folder` is one such place, and a `visit` makes the calls of one job.
+
+mod folder;
+mod visit;
 
 use std::io;
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
+pub(super) use self::folder::Folder;
+pub(super) use self::visit::Visit;
 use crate::cancel::Cancel;
 
 /// A place that keeps files by name, such as a bucket. The crate `rangekv-cloud` has S3 and static hosts.

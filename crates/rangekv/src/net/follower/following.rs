@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use super::board::{Board, WatchedLink};
 use super::status::{FollowEvent, FollowState, FollowStatus};
 use super::turns::{FirstSyncTurn, TurnTaker};
+use crate::archive::{Archive, Errand};
 use crate::error::{Error, LinkError, Result, SyncError};
 use crate::net::attempts::{Backoff, run_attempts};
 use crate::net::peer::{LastingPeer, Reached};
@@ -73,8 +74,11 @@ impl Following {
         let mut is_apart = false;
         let error = loop {
             let started = Instant::now();
-            let outcome =
-                if is_apart { self.sync_apart(session) } else { self.connect(session, backoff) };
+            let outcome = match &self.peer {
+                LastingPeer::Archive(archive) => self.poll(session, archive),
+                _ if is_apart => self.sync_apart(session),
+                _ => self.connect(session, backoff),
+            };
             session.restart();
             match outcome {
                 Ok(()) => backoff.reset(),
@@ -150,6 +154,19 @@ impl Following {
         Ok(())
     }
 
+    /// Syncs once with an archive, which cannot tell when it has changed.
+    fn poll(&self, session: &mut LiveSession, archive: &Archive) -> Result<()> {
+        let is_poll = self.board.notes().status.state == FollowState::Live;
+        self.publish(session, (session.peer_state.syncs == 0).then_some(FollowState::Syncing));
+        self.take_requests(session);
+        let earlier = self.board.notes().status();
+        let traffic = session.sync_by(|store, options| {
+            Errand::new(archive, options).following(is_poll).sync(store)
+        })?;
+        self.count(&earlier, traffic);
+        Ok(())
+    }
+
     /// Runs syncs and live phases in turn. `earlier` is the status from before this link.
     fn carry(
         &self,
@@ -199,7 +216,8 @@ impl Following {
     /// After a plain sync that began at `started`.
     fn await_next_sync(&self, session: &mut LiveSession, started: Instant) -> Result<()> {
         let mut notes = self.board.notes();
-        if !std::mem::replace(&mut notes.status.repeats_syncs, true) {
+        let is_expected = matches!(self.peer, LastingPeer::Archive(_));
+        if !std::mem::replace(&mut notes.status.repeats_syncs, true) && !is_expected {
             tracing::warn!("the peer cannot be followed, so plain syncs are repeated");
             notes.tell(FollowEvent::RepeatsSyncs);
         }

@@ -44,7 +44,8 @@ impl Store {
     /// Reconciles with `peer`, and from then on passes each side's commits to the other as they
     /// happen, whichever thread or process makes them. It returns at once.
     ///
-    /// The peer is a [`Remote`](crate::Remote) or another open store. The options' scope, direction
+    /// The peer is a [`Remote`](crate::Remote), another open store, or an [`Archive`](crate::Archive), which is
+    /// polled every few seconds. The options' scope, direction
     /// and limits hold as in a sync, except that a [mirror](Direction::Mirror) is refused. If the
     /// link fails, the follower connects again for ever, after growing pauses. Only a fault that no
     /// further try would mend stops it, such as a wrong secret or scheme, or a lack of rights.
@@ -66,6 +67,7 @@ impl Store {
         let (board, wake) = (Arc::<Board>::default(), Arc::<Wake>::default());
         let stop = options.cancel.child();
         let peer = peer.into();
+        peer.errand(options).map_or(Ok(()), |errand| errand.check())?;
         let options = peer.addressed(options).cancel(stop.clone());
         let direction = options.overall_direction();
         let following = Following::new(self, peer.into_lasting()?, options, &board, &wake);

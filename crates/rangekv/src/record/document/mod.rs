@@ -59,9 +59,13 @@ impl Document {
 
     /// That of a record of this store's, if any.
     pub fn of(record: Option<&Stored>) -> Result<Self, String> {
+        Self::of_entry(record.map(entry_of))
+    }
+
+    fn of_entry(record: Option<Entry<'_>>) -> Result<Self, String> {
         match record {
             None => Ok(Self::default()),
-            Some(Stored { value: Some(value), .. }) => Self::of_value(value),
+            Some(Entry { value: Some(value), .. }) => Self::of_value(value),
             Some(tombstone) => Ok(Self { deleted: Some(tombstone.stamp), lives: Vec::new() }),
         }
     }
@@ -148,7 +152,16 @@ impl Document {
         old: Option<&Stored>,
         horizon: Version,
     ) -> Result<Winner, String> {
-        let (mut merged, ours) = (Self::of_peer(new)?, Self::of(old)?);
+        Self::winner_of(new, old.map(entry_of), horizon)
+    }
+
+    /// Likewise, where the old one is in no store.
+    pub fn winner_of(
+        new: Entry<'_>,
+        old: Option<Entry<'_>>,
+        horizon: Version,
+    ) -> Result<Winner, String> {
+        let (mut merged, ours) = (Self::of_peer(new)?, Self::of_entry(old)?);
         let oldest = match ours.lives[..] {
             [(birth, _)] => horizon.as_micros().min(birth),
             _ => 0,
@@ -164,7 +177,7 @@ impl Document {
         let version = merged.version();
         let value = merged.is_live().then(|| check_stored(merged.encode())).transpose()?;
         let record = (version.as_micros(), value.as_deref());
-        Ok(if old.is_some_and(|old| record == (old.stamp, old.value.as_deref())) {
+        Ok(if old.is_some_and(|old| record == (old.stamp, old.value)) {
             Winner::Old
         } else if record == (new.stamp, new.value) {
             Winner::New
@@ -238,6 +251,10 @@ impl Document {
             edits.each_clock(visit);
         }
     }
+}
+
+fn entry_of(record: &Stored) -> Entry<'_> {
+    Entry { key: &[], stamp: record.stamp, value: record.value.as_deref() }
 }
 
 fn check_stored(stored: Vec<u8>) -> Result<Vec<u8>, String> {

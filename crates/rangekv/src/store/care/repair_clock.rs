@@ -93,6 +93,7 @@ impl Store {
         for (catalog, name) in &to_mend {
             writer.select_in(*catalog, name)?;
             mend_tree(&mut writer, clocks.wall)?;
+            writer.note_setback()?;
         }
         writer.commit()?;
         Ok(report)

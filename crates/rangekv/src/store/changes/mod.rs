@@ -18,6 +18,7 @@ mod watch;
 pub(crate) use self::cursor::ChangeCursor;
 pub use self::cursor::Checkpoint;
 pub use self::feed::{Change, ChangeOptions, Changes};
+pub(super) use self::feed::{has_gone_back, has_missed};
 pub(crate) use self::signal::Alarm;
 pub(super) use self::signal::CommitSignal;
 pub(super) use self::walk::Walk;

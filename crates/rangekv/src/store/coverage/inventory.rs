@@ -80,6 +80,11 @@ impl Inventory {
         Ok(inventory)
     }
 
+    /// That of a peer which keeps horizons by range, with nothing said yet.
+    pub fn with_tables() -> Self {
+        Self { has_tables: true, ..Self::default() }
+    }
+
     pub(in crate::store) fn add_merge(&mut self, shared: &Shared, tree: &[u8], note: &[u8]) {
         let policy = Policy::decode(note);
         let able = shared.merge_function(tree, &policy).is_ok();

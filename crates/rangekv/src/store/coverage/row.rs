@@ -67,6 +67,11 @@ pub(super) struct Row {
 }
 
 impl Horizon {
+    /// What either claims.
+    pub fn raised(&self, other: &Self) -> Self {
+        Self { at: self.at.max(other.at), firm: self.firm.max(other.firm) }
+    }
+
     /// What both claim.
     pub fn lowered(self, limit: Self) -> Self {
         Self { at: self.at.min(limit.at), firm: self.firm.min(limit.firm) }

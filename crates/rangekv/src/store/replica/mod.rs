@@ -1,4 +1,4 @@
-//! The one door through which `sync` and `net` reach a store.
+//! The one door through which `sync`, `archive` and `net` reach a store.
 //!
 //! | a sync gets | as |
 //! |---|---|
@@ -10,11 +10,13 @@
 //! | a [`Place`] in its history, and its peer's | a [`Bookmark`] |
 //! | large values in parts | a [`ValueRef`], [`Leftovers`], and what is [`Gathered`] from them |
 //! | a place for the records of a damaged range | a [`Repair`] |
+//! | what it has seen of an archive, and room for a past state of one | notes, and a scratch store |
 //! | a list of who has come | each client's [`Contact`], and an [`Enrolment`] of all |
 //!
 //! No page, transaction or note passes through it, and the rules of `coverage` stay behind it.
 
 mod apply;
+mod archives;
 mod bookmarks;
 mod check;
 mod forest;
@@ -28,16 +30,17 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 pub(crate) use self::apply::{Applier, Confirmed, Saver, Setting, deletes};
+pub(crate) use self::archives::sync_folder;
 pub(crate) use self::bookmarks::{Bookmark, Place};
 pub use self::check::{AuditEntry, IncomingWrite};
 pub(crate) use self::check::{Check, Gate, Hold, Judge, MAX_MESSAGE_BYTES, Remembered};
-pub(crate) use self::forest::{Forest, OwnRecord, Run};
+pub(crate) use self::forest::{Arrivals, Forest, OwnRecord, Run};
 pub(crate) use self::served::Served;
 pub(crate) use self::stage::{Stage, Visit};
 pub(crate) use self::values::{
     Gathered, LeftoverName, Leftovers, PART_BYTES, Part, Source, ValueRef, Wait,
 };
-pub(crate) use super::care::Repair;
+pub(crate) use super::care::{Repair, RestoreOptions, RestoreReport};
 use super::changes::Checkpoint;
 pub(crate) use super::changes::{Alarm, ChangeCursor};
 pub(crate) use super::clients::{Contact, Enrolment, Finding, HEARTBEAT, Noted};

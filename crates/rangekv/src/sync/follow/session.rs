@@ -221,10 +221,19 @@ impl LiveSession {
             }
             .into());
         }
+        self.sync_by(|store, options| Course::new(options, true).apart().sync(store, carry))
+    }
+
+    /// In place of a link, has `sync` make a plain sync.
+    pub(crate) fn sync_by(
+        &mut self,
+        sync: impl FnOnce(&Store, &SyncOptions) -> Result<Report>,
+    ) -> Result<Traffic> {
+        let Role::Follows(options) = &self.role else { return Err(SyncError::Over.into()) };
         self.store.check_in_place()?;
         let base = self.store.latest_checkpoint()?;
         self.peer_state.asked_before_sync = self.peer_state.asked();
-        let (report, left_out) = match Course::new(options, true).apart().sync(&self.store, carry) {
+        let (report, left_out) = match sync(&self.store, options) {
             Err(Error::Sync(SyncError::Merge { tree, name, side, report })) => {
                 (*report, Some(Unmergeable { tree, name, side }))
             }

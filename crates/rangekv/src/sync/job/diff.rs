@@ -146,7 +146,7 @@ impl Diff {
         })
     }
 
-    fn note(
+    pub(in crate::sync) fn note(
         &mut self,
         store: &Store,
         terms: &Terms,

@@ -15,7 +15,7 @@ pub(crate) struct PlainSync {
     pub(super) strays: Option<Strays>,
     /// Whether the initiator may learn of this side's keys.
     may_report: bool,
-    pub(super) has_stranded: bool,
+    pub has_stranded: bool,
 }
 
 /// The only records of its own that it settles are those that it reverts.

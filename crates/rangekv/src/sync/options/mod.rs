@@ -63,7 +63,7 @@ pub struct SyncOptions {
     pub(crate) retries: u32,
     pub(crate) cancel: Cancel,
     pub(crate) on_progress: Option<Callback<Progress>>,
-    pub(in crate::sync) on_difference: Option<Callback<Difference>>,
+    pub(crate) on_difference: Option<Callback<Difference>>,
     pub(in crate::sync) on_replace: Option<Saver>,
     direction: Direction,
     pub(in crate::sync) max_delete: DeleteLimit,
@@ -84,8 +84,9 @@ pub struct SyncOptions {
     pub(in crate::sync) evict: bool,
     pub(in crate::sync) atomic: bool,
     pub(in crate::sync) rejected: Rejected,
-    pub(in crate::sync) metered: bool,
-    pub(in crate::sync) compress: bool,
+    pub(crate) metered: bool,
+    pub(crate) compress: bool,
+    pub(crate) heal: bool,
     /// A hash of where the peer is reached, by which its bookmark is found.
     pub(crate) address: Option<[u8; 8]>,
     /// Whether this is a mirror's dry run that may turn into the mirror.
@@ -123,6 +124,7 @@ impl SyncOptions {
             rejected: Rejected::default(),
             metered: false,
             compress: true,
+            heal: false,
             address: None,
             would_pull: false,
             late: Late::default(),
@@ -315,6 +317,15 @@ impl SyncOptions {
         self
     }
 
+    /// With an [`Archive`](crate::Archive): first checks all of it, and then mends what is damaged, if this
+    /// store is known to have those records. It also takes what can still be read of an archive that it
+    /// cannot mend, and accepts one that has gone back to an older state. Other peers ignore it.
+    #[must_use]
+    pub fn heal(mut self, heal: bool) -> Self {
+        self.heal = heal;
+        self
+    }
+
     /// What becomes of late records, on both sides.
     #[must_use]
     pub fn late(mut self, late: Late) -> Self {
@@ -434,7 +445,7 @@ impl SyncOptions {
     }
 
     /// For sessions that count their deletes together.
-    pub(in crate::sync) fn with_tally(&self) -> Self {
+    pub(crate) fn with_tally(&self) -> Self {
         Self { tally: Some(self.tally.clone().unwrap_or_default()), ..self.clone() }
     }
 }

@@ -25,12 +25,11 @@ pub(super) use self::deletes::Deletes;
 pub(super) use self::echoes::Echoes;
 pub(super) use self::receiver::Receiver;
 pub(super) use self::rejections::Rejections;
-pub(super) use self::sender::{Cargo, Sender, write_offer};
+pub(super) use self::sender::{Cargo, Sender, settle_late, write_offer};
 pub(super) use self::trial::{MAX_TRIAL_BYTES, Trial};
 pub(super) use self::whole::Whole;
 use super::ledger::Ledger;
 use super::terms::Terms;
-use super::values::Wanted;
 use super::wire::Verdict;
 use crate::cancel::Cancel;
 use crate::error::Result;
@@ -174,14 +173,12 @@ impl Context {
     }
 
     /// Commits a record of the peer's whose value is in parts. Says no if they do not make that value.
-    fn receive_in_parts(
+    pub fn receive_in_parts(
         &mut self,
-        wanted: &Wanted,
+        record: RecordRef<'_>,
         parts: (Gathered, Option<&LeftoverName>),
         intake: &mut dyn Intake,
     ) -> Result<bool> {
-        let record = wanted.record(&[])?;
-        wanted.tag.into_iter().for_each(|tag| self.echoes.note_tag(record.tree, tag));
         if let Some(whole) = &mut self.whole {
             return whole.stage(&self.store)?.add_gathered(record, parts.0);
         }

@@ -190,7 +190,12 @@ impl Receiver {
                     context.receive(wanted.record(&value)?, intake).map(|()| true)?
                 }
                 Value::InParts(parts, name) => {
-                    context.receive_in_parts(&wanted, (*parts, name.as_ref()), intake)?
+                    let record = wanted.record(&[])?;
+                    wanted
+                        .tag
+                        .into_iter()
+                        .for_each(|tag| context.echoes.note_tag(record.tree, tag));
+                    context.receive_in_parts(record, (*parts, name.as_ref()), intake)?
                 }
             };
             if is_written {

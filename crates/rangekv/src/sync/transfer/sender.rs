@@ -259,7 +259,10 @@ impl Sender {
 }
 
 /// Keeps or drops our late records, and returns those to send with their new versions.
-fn settle_late(context: &mut Context, ranks: &[u64]) -> Result<Vec<(u64, Option<Version>)>> {
+pub(crate) fn settle_late(
+    context: &mut Context,
+    ranks: &[u64],
+) -> Result<Vec<(u64, Option<Version>)>> {
     let may_write = context.terms.initiator || context.terms.sends(Side::There);
     let mut applier = may_write.then(|| context.applier()).transpose()?;
     let (Context { store, terms, reconciler, ledger, deletes, .. }, mut kept) =

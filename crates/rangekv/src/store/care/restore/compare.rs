@@ -33,6 +33,8 @@ pub(super) struct Comparison<'a> {
     options: &'a RestoreOptions,
     here: Tree,
     backup: Tree,
+    /// A later state of what the backup is of.
+    later: Option<Tree>,
     /// Whether equal records have equal labels.
     same_scheme: bool,
     /// The keys that the backup is not known to lack.
@@ -46,6 +48,7 @@ impl<'a> Comparison<'a> {
     /// Refuses a tree that settles conflicts in one way here, and in another in the backup.
     pub fn new(
         [(store, ours), (from, theirs)]: [(&Store, &Snapshot); 2],
+        later: Option<&Snapshot>,
         name: &[u8],
         options: &'a RestoreOptions,
     ) -> Result<Self> {
@@ -68,7 +71,8 @@ impl<'a> Comparison<'a> {
         let (held, horizons) =
             (held_by_backup([ours, theirs], name)?, purged_before(theirs, name)?);
         let same_scheme = store.scheme() == from.scheme();
-        Ok(Self { options, here, backup, same_scheme, held, newest, horizons })
+        let later = later.map(|later| later.tree(name)).transpose()?;
+        Ok(Self { options, here, backup, later, same_scheme, held, newest, horizons })
     }
 
     pub fn live_here(&self) -> Result<u64> {
@@ -153,7 +157,8 @@ impl<'a> Comparison<'a> {
     }
 
     fn could_have_had(&self, key: &[u8], is_hole: &mut Option<bool>) -> Result<bool> {
-        if self.options.assume_whole {
+        let came_later = self.later.as_ref().map(|later| later.stamp(key)).transpose()?.flatten();
+        if self.options.assume_whole || came_later.is_some() {
             return Ok(true);
         }
         if !self.held.get(key) {

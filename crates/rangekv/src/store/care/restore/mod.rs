@@ -45,6 +45,16 @@ impl Store {
     /// # Ok(()) }
     /// ```
     pub fn restore(&self, from: &Store, options: &RestoreOptions) -> Result<RestoreReport> {
+        self.restore_knowing(from, None, options)
+    }
+
+    /// Likewise, from a past state of something that could have had each key which it has `later`.
+    pub(crate) fn restore_knowing(
+        &self,
+        from: &Store,
+        later: Option<&crate::store::snapshot::Snapshot>,
+        options: &RestoreOptions,
+    ) -> Result<RestoreReport> {
         let _span =
             tracing::info_span!("restore", path = ?self.path(), from = ?from.path()).entered();
         if let Some(problem) = options.scope.problem() {
@@ -59,7 +69,9 @@ impl Store {
         let mut names = [scopes.tree_names(&ours)?, scopes.tree_names(&theirs)?].concat();
         names.sort();
         names.dedup();
-        let compare = |name| Comparison::new([(self, &ours), (from, &theirs)], name, options);
+        let later = later.map(|later| &later.commit);
+        let compare =
+            |name| Comparison::new([(self, &ours), (from, &theirs)], later, name, options);
         let (mut report, mut removals) = (
             RestoreReport::default(),
             Removals::new(options.limit).with_total(options.total_limit),

@@ -15,15 +15,15 @@ type Callback = Arc<dyn Fn(&RestoreChange<'_>) + Send + Sync>;
 #[derive(Clone, Default)]
 #[must_use]
 pub struct RestoreOptions {
-    pub(super) scope: Scope,
+    pub(crate) scope: Scope,
     pub(super) missing_only: bool,
-    pub(super) rewrite: bool,
+    pub(crate) rewrite: bool,
     pub(super) assume_whole: bool,
-    pub(super) dry_run: bool,
-    pub(super) limit: DeleteLimit,
-    pub(super) total_limit: Option<u64>,
-    pub(super) cancel: Cancel,
-    on_change: Option<Callback>,
+    pub(crate) dry_run: bool,
+    pub(crate) limit: DeleteLimit,
+    pub(crate) total_limit: Option<u64>,
+    pub(crate) cancel: Cancel,
+    pub(crate) on_change: Option<Callback>,
 }
 
 impl RestoreOptions {
@@ -161,6 +161,9 @@ pub struct RestoreReport {
     /// new ones, and peers hold them back until [`repair_clock`](crate::Store::repair_clock) has run.
     /// A dry run does not count them.
     pub postdated: u64,
+    /// Whether it has gone back to a past state of an archive whose latest one is damaged. It has then
+    /// written every value anew, but keys that only the archive has may still come with a later sync.
+    pub missed_latest: bool,
 }
 
 impl RestoreReport {

@@ -13,6 +13,8 @@ use crate::store::scope::Scope;
 use crate::store::writer::{Gap, Writer};
 
 const PLACES: &[u8] = b"gaps/";
+/// Its note has the last commit in which a record gave way to one that it beats.
+const SETBACK: &[u8] = b"setback";
 const MAX_GAPS: usize = 4;
 const MAX_PREFIX_BYTES: usize = 48;
 
@@ -59,6 +61,17 @@ impl Writer {
         }
     }
 
+    /// Notes that a record is giving way to one that it may beat. A list of changes shows that like any
+    /// change, but a peer that has the first would not take the second.
+    pub(in crate::store) fn note_setback(&mut self) -> Result<()> {
+        if self.has_tables() {
+            let commit = self.txn.base().commit().get() + 1;
+            let id = self.txn.open_in(Catalog::Internal, SETBACK)?;
+            self.txn.set_tree_note(id, &commit.to_le_bytes())?;
+        }
+        Ok(())
+    }
+
     /// Writes down this transaction's gap in the tree called `name`.
     pub(in crate::store) fn save_gap(&mut self, name: &[u8], new: Gap) -> Result<()> {
         let id = self.txn.open_in(Catalog::Internal, &place(name, new.is_drop))?;
@@ -78,7 +91,11 @@ impl Writer {
 }
 
 /// Whether a cursor at `since` has missed a record in `scope` that is gone by `snapshot`.
-pub(super) fn has_missed(snapshot: &Snapshot, since: CommitNo, scope: &Scope) -> Result<bool> {
+pub(in crate::store) fn has_missed(
+    snapshot: &Snapshot,
+    since: CommitNo,
+    scope: &Scope,
+) -> Result<bool> {
     let places = match &scope.trees {
         Some(trees) => {
             trees.iter().flat_map(|tree| [place(tree, false), place(tree, true)]).collect()
@@ -98,4 +115,10 @@ pub(super) fn has_missed(snapshot: &Snapshot, since: CommitNo, scope: &Scope) ->
         }
     }
     Ok(false)
+}
+
+/// Whether a record has given way to one that it may beat, after `since`.
+pub(in crate::store) fn has_gone_back(snapshot: &Snapshot, since: CommitNo) -> Result<bool> {
+    let tree = snapshot.tree_in(Catalog::Internal, SETBACK)?;
+    Ok(tree.note().first_chunk().is_some_and(|commit| u64::from_le_bytes(*commit) > since.get()))
 }

@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 
 use rangekv_tree::{Arrived, CommitNo, Snapshot};
 
+pub(in crate::store) use self::gaps::{has_gone_back, has_missed};
 use super::cursor::ChangeCursor;
 use super::signal::Alarm;
 use crate::cancel::{Cancel, TICK};

@@ -249,6 +249,9 @@ impl Applier {
         if let Some(old) = old {
             source.check_not_lost(new.tree, new.key, old, Some(new.version))?;
             self.writer.outlast_version(old.version);
+            if window.between(Precedence::of(new.entry()), old) != Some(Winner::New) {
+                self.writer.note_setback()?;
+            }
         }
         if new.value.is_none() {
             self.writer.yield_horizon(new.key, new.version, source)?;

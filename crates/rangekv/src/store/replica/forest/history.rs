@@ -1,10 +1,10 @@
 //! Where a forest's snapshot stands in its store's history, and which of its records are recent.
 
-use rangekv_tree::Snapshot;
+use rangekv_tree::{Arrived, Snapshot};
 
 use super::{Forest, ScopedTree};
 use crate::error::Result;
-use crate::store::changes::Checkpoint;
+use crate::store::changes::{Checkpoint, has_gone_back, has_missed};
 use crate::store::handle::Store;
 use crate::store::replica::bookmarks::{self, Bookmark, Place};
 use crate::store::scope::Scopes;
@@ -36,7 +36,68 @@ impl ScopedTree {
     }
 }
 
+/// The items that have arrived after a commit, in order, however many they are.
+pub(crate) struct Arrivals {
+    since: Checkpoint,
+    /// The next range of a tree, and the walk over the one before it.
+    next_tree: usize,
+    walk: Option<Arrived>,
+}
+
+impl Arrivals {
+    pub fn since(since: Checkpoint) -> Self {
+        Self { since, next_tree: 0, walk: None }
+    }
+
+    /// It must be given the same forest each time.
+    pub fn next(&mut self, forest: &Forest) -> Result<Option<Vec<u8>>> {
+        let mut next = None;
+        self.visit_next(forest, |item, _| next = Some(item.to_vec())).map(|_| next)
+    }
+
+    /// Shows `visit` the next item and its label, or says that there is none.
+    pub fn visit_next(
+        &mut self,
+        forest: &Forest,
+        visit: impl FnOnce(&[u8], &[u8]),
+    ) -> Result<bool> {
+        loop {
+            if let Some(walk) = &mut self.walk
+                && let Some(entry) = walk.next()?
+                && let (scoped, key) = (&forest.trees[self.next_tree - 1], entry.key())
+                && scoped.to.as_ref().is_none_or(|to| *key < **to)
+            {
+                visit(&[&scoped.prefix, &key[..]].concat(), entry.label());
+                return Ok(true);
+            }
+            self.walk = None;
+            let Some(scoped) = forest.trees.get(self.next_tree) else { return Ok(false) };
+            self.walk.insert(scoped.tree.arrived_since(self.since.commit())).skip_to(&scoped.from);
+            self.next_tree += 1;
+        }
+    }
+}
+
 impl Forest {
+    /// The place of the snapshot itself, and its commit. `None` before format 3.
+    pub fn place(&self) -> Option<(Place, Checkpoint)> {
+        let snapshot = self.snapshot.as_ref().filter(|it| it.format() >= 3)?;
+        let place = Place { cursor: snapshot.history_cursor()?, has_echoes: false };
+        Some((place, Checkpoint::at(snapshot.commit())))
+    }
+
+    /// Whether arrivals may not tell all that has become of `scopes` after `since`: a record has gone
+    /// without a tombstone, or has given way to one that it beats.
+    pub fn has_gaps(&self, since: Checkpoint, scopes: &Scopes) -> Result<bool> {
+        let Some(snapshot) = &self.snapshot else { return Ok(true) };
+        for (scope, _) in scopes.ranges() {
+            if has_missed(snapshot, since.commit(), &scope)? {
+                return Ok(true);
+            }
+        }
+        has_gone_back(snapshot, since.commit())
+    }
+
     /// The bookmarks of some ranges as of the snapshot, the latest first.
     pub fn bookmarks(&self, ranges: &[[u8; 8]]) -> Vec<Bookmark> {
         self.snapshot.iter().flat_map(|snapshot| bookmarks::of_ranges(snapshot, ranges)).collect()

@@ -14,6 +14,7 @@ use std::ops::Range;
 
 use rangekv_tree::{Bytes, Cursor, EntryRef, Label, Result, Snapshot, Tree};
 
+pub(crate) use self::history::Arrivals;
 use self::remainder::Aside;
 pub(crate) use self::remainder::Run;
 use super::values::{ValueRef, WHOLE_BYTES};

@@ -19,6 +19,8 @@ enum Kind {
     /// A leftover's tree, and the piece that was last read, with its offset.
     Pieces(Tree, Option<(usize, ValueReader)>),
     Memory(Vec<u8>),
+    /// It gives the next bytes, and so can be read only once and in order.
+    Stream(Box<dyn FnMut(&mut [u8]) + Send>),
 }
 
 impl Source {
@@ -34,12 +36,17 @@ impl Source {
         Self(Kind::Memory(bytes))
     }
 
+    pub fn of_stream(fill: impl FnMut(&mut [u8]) + Send + 'static) -> Self {
+        Self(Kind::Stream(Box::new(fill)))
+    }
+
     /// Damage to a value fails a pass over all of it, in order, at the latest.
     pub fn read(&mut self, mut offset: usize, mut part: &mut [u8]) -> Result<()> {
         let end = offset + part.len();
         match &mut self.0 {
             Kind::Value(Some(reader)) if end <= reader.bytes() => reader.read(offset, part)?,
             Kind::Memory(bytes) if end <= bytes.len() => part.copy_from_slice(&bytes[offset..end]),
+            Kind::Stream(fill) => fill(part),
             Kind::Pieces(tree, piece) => {
                 while !part.is_empty() {
                     let has =
