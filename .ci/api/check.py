@@ -15,7 +15,7 @@ from python_listing import Package
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent.parent
-LIBRARIES = ("rangekv", "rangekv-reconcile", "rangekv-tree")
+LIBRARIES = ("rangekv", "rangekv-cloud", "rangekv-reconcile", "rangekv-tree")
 FEATURES = "rangekv/http,rangekv/json,rangekv/serde,rangekv/sled,rangekv-reconcile/treap"
 NEEDS_FEATURES = " [with features]"
 
