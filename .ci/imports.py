@@ -2,8 +2,8 @@
 
 In every crate, sibling modules may not import each other in a circle. In `rangekv`, a module may
 also import only from its own floor or a lower one, and never a name through the crate root. And
-`sync`, `archive` and `net` reach the store only through its door, `store::replica`: they name nothing
-else of `store` but its public handles, and nothing of `rangekv_tree` but what `rangekv` exports.
+`sync`, `archive` and `net` reach the store only through its door, `store::replica`: of `store` they
+name only its public handles besides, and of `rangekv_tree` only what `rangekv` exports.
 
 An import is any path in the code, in a `use` or not. It counts against the module that defines the
 name, so a re-export hides nothing. Comments, strings and `#[cfg(test)]` modules do not count, and

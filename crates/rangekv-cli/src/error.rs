@@ -133,6 +133,9 @@ impl From<rangekv::Error> for Error {
             )),
             Storage(StorageError::TooOldToEncrypt { .. }) => Self::new(error)
                 .hint("leave out --format, or else --encryption-key-file and RANGEKV_ENCRYPTION_KEY_FILE"),
+            rangekv::Error::Archive(rangekv::ArchiveError::Secret { .. }) => {
+                Self::new(error).hint("--secret-file FILE gives an archive's secret")
+            }
             Storage(StorageError::Io { path, action, source, .. }) => {
                 Self::io(action, &path, source)
             }

@@ -28,3 +28,8 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
         _ => Ok(bytes),
     }
 }
+
+/// The secret of a link or an archive.
+pub fn read_shared(path: &Path) -> Result<rangekv::Secret> {
+    rangekv::Secret::new(read(path)?).map_err(|error| Error::from(error).at(path.display()))
+}

@@ -12,12 +12,14 @@
 //!
 //! An error gives the cause. It is for the caller to add the place's address and the file's name.
 
+mod address;
 mod error;
 mod http;
 mod s3;
 mod settings;
 mod static_host;
 
+pub use address::{is_archive, open};
 pub use s3::S3;
 pub use settings::Settings;
 pub use static_host::StaticHost;

@@ -67,6 +67,9 @@ pub struct Report {
     /// What a sync of all that is [granted](crate::SyncOptions::granted) has found to be granted no
     /// longer. This store keeps its records there.
     pub lost_grants: Vec<LostGrant>,
+    /// The damaged packs and manifests of an [archive](crate::Archive) that it now does without, as this
+    /// store has sent their records again, or only past states had them.
+    pub healed: u64,
     /// The horizons that either side refused to adopt.
     pub future_horizons: Vec<FutureHorizon>,
     /// The bytes that went to the peer.
@@ -91,6 +94,7 @@ impl Report {
             (&mut self.removed, other.removed),
             (&mut self.evicted, other.evicted),
             (&mut self.reverted, other.reverted),
+            (&mut self.healed, other.healed),
             (&mut self.bytes_sent, other.bytes_sent),
             (&mut self.bytes_received, other.bytes_received),
             (&mut self.round_trips, other.round_trips),

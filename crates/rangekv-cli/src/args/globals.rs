@@ -93,6 +93,10 @@ impl Globals {
 
     /// Opens a command's second store, which must exist. The key of the first is never tried on it.
     pub fn open_second(&self, path: &Path, key: &PeerKey, writes: bool) -> Result<Store> {
+        if path.join("manifests").is_dir() {
+            return Err(Error::new(format!("{} is a folder, and not a store", path.display()))
+                .hint("write an archive as dir://PATH"));
+        }
         key.open(path, self.options_without_key().create(false).read_only(!writes))
     }
 

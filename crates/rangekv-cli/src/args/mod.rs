@@ -1,11 +1,13 @@
 //! Arguments that several commands share.
 
+mod archive;
 mod globals;
 mod keys;
 mod quantity;
 mod scope;
 pub mod time;
 
+pub use self::archive::{ArchiveFlags, peer_name};
 pub use globals::Globals;
 pub use keys::PeerKey;
 pub use quantity::{parse_seconds, parse_size, scaled};

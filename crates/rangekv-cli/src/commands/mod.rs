@@ -1,5 +1,6 @@
 //! The commands, with their help. Each one's arguments and work are in the module named for it.
 
+mod archive;
 mod care;
 mod changes;
 mod export;
@@ -30,8 +31,8 @@ Examples:
 
 Exit codes:
   0  done
-  1  no such key (get), differences (diff), records held back or lost (sync), damage (verify),
-     a stale cursor (changes), stale clients (clients --stale)
+  1  no such key (get), differences (diff), records held back or lost (sync), damage (verify,
+     archive verify), a stale cursor (changes), stale clients (clients --stale)
   2  an error";
 
 /// An ordered key-value store whose replicas sync at a cost set by their difference
@@ -205,7 +206,11 @@ First make sure that this machine's clock is right.")]
   rangekv backup a.rkv a-monday.rkv")]
     Backup(care::Copy),
 
-    /// Make a store read as a backup does, by new writes and deletes that reach every replica
+    /// Make, list, check or prune an archive: a folder or a bucket that stores sync through, with its history
+    #[command(subcommand, after_help = archive::HELP)]
+    Archive(archive::Command),
+
+    /// Make a store read as a backup or an archive's past state does, by new writes and deletes that reach every replica
     #[command(after_help = restore::HELP)]
     Restore(restore::Restore),
 
@@ -237,6 +242,7 @@ impl Command {
         match self {
             Self::Get(get) => return get.run(globals),
             Self::Changes(changes) => return changes.run(globals),
+            Self::Archive(command) => return command.run(),
             Self::Verify(store) => return store.run(globals),
             Self::Replicate(command) => return replicate::run(command, globals),
             Self::Init(init) => init.run(globals),

@@ -4,14 +4,15 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 use std::sync::mpsc;
 
-use rangekv::{RestoreKind, RestoreOptions, RestoreReport, Store};
+use rangekv::{RestoreKind, RestoreOptions, RestoreReport, StorageError, Store, Version};
 use serde_json::json;
 
-use crate::args::{Globals, PeerKey, ScopeFlags};
+use crate::args::time::parse_real_time;
+use crate::args::{ArchiveFlags, Globals, PeerKey, ScopeFlags, peer_name};
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Result, require_writable};
 use crate::output::{self, Stdout, count};
-use crate::{escape, progress};
+use crate::{escape, progress, secret};
 
 pub const HELP: &str = "\
 With --dry-run each line has a kind, a key and, for a named tree, the tree, separated by tabs:
@@ -24,17 +25,24 @@ With --dry-run each line has a kind, a key and, for a named tree, the tree, sepa
 Examples:
   rangekv restore a.rkv monday.rkv --dry-run
   rangekv restore a.rkv monday.rkv --prefix user/ --missing-only
-  rangekv restore a.rkv monday.rkv --tree orders --max-delete 5000";
+  rangekv restore a.rkv monday.rkv --tree orders --max-delete 5000
+  rangekv restore a.rkv dir:///mnt/backup/app --at 1d
+  rangekv restore new.rkv s3://backups/app --secret-file archive.key
+
+From an archive it first pulls the latest state, so that the result outlasts the next sync.";
 
 const QUEUED_LINES: usize = 1024;
 
 #[derive(clap::Args, Debug)]
 pub struct Restore {
-    /// The store's file
+    /// The store's file; if it is missing, an archive fills a new one
     store: PathBuf,
-    /// The store to take the records from, such as a backup; it is only read
+    /// A store such as a backup, or an archive such as dir://PATH; it is only read
     #[arg(value_name = "FROM")]
     backup: PathBuf,
+    /// The archive's state as of this time: RFC 3339, Unix microseconds, or an age such as 1d [default: its latest]
+    #[arg(long, value_name = "TIME", value_parser = parse_real_time)]
+    at: Option<Version>,
     #[command(flatten)]
     scope: ScopeFlags,
     /// Only this tree; repeat for several; "" is the default tree [default: every tree]
@@ -63,32 +71,98 @@ pub struct Restore {
     json: bool,
     #[command(flatten)]
     peer_key: PeerKey,
+    #[command(flatten)]
+    archive: ArchiveFlags,
+    /// The label secret of the archive's stores, to make a missing STORE whose scheme is keyed
+    #[arg(long, value_name = "FILE")]
+    label_secret_file: Option<PathBuf>,
 }
+
+/// Restores with the options that it is given.
+type Work<'a> = &'a (dyn Fn(&RestoreOptions) -> rangekv::Result<RestoreReport> + Sync);
 
 impl Restore {
     pub fn run(self, globals: &Globals) -> Result<()> {
+        let report = match rangekv_cloud::is_archive(&self.backup) {
+            true => self.go_back(globals)?,
+            false => self.copy_back(globals)?,
+        };
+        self.tell(&report)
+    }
+
+    fn copy_back(&self, globals: &Globals) -> Result<RestoreReport> {
+        let ArchiveFlags { secret_file, ca_file } = &self.archive;
+        if self.at.is_some() || secret_file.is_some() || ca_file.is_some() {
+            return Err(Error::new(
+                "--at, --secret-file and --ca-file are for an archive, and a store has no past",
+            )
+            .hint("write an archive as dir://PATH"));
+        }
         let open = if self.dry_run { Globals::open_read_only } else { Globals::open };
         let (store, from) = (
             open(globals, &self.store)?,
             globals.open_second(&self.backup, &self.peer_key, false)?,
         );
-        if !self.dry_run {
-            require_writable(&store)?;
+        let known = [store.tree_names()?, from.tree_names()?].concat();
+        let mut names = self.trees.iter().map(|name| name.as_encoded_bytes());
+        if let Some(name) = names.find(|name| !known.iter().any(|known| known == name)) {
+            return Err(Error::new(format!(
+                "neither store has a tree named {}",
+                escape::quoted(name)
+            ))
+            .hint("`rangekv trees STORE` lists them"));
         }
-        let options = self.options([&store, &from], globals)?;
-        let report = match self.dry_run && !self.json {
-            true => list(&store, &from, options, globals)?,
-            false => {
-                progress::during("restoring", || store.restore(&from, &options)).map_err(advise)?
-            }
-        };
-        if !self.dry_run {
-            warn_of_clock(&store);
-        }
-        self.tell(&report)
+        self.restore(&store, &|options| store.restore(&from, options), globals)
     }
 
-    fn options(&self, stores: [&Store; 2], globals: &Globals) -> Result<RestoreOptions> {
+    fn go_back(&self, globals: &Globals) -> Result<RestoreReport> {
+        if self.peer_key.file().is_some() {
+            return Err(Error::new("--peer-encryption-key-file is for a FROM that is a store")
+                .hint("--secret-file FILE gives an archive's secret"));
+        }
+        let (archive, opening) = (self.archive.open(self.backup.as_os_str())?, globals.options()?);
+        let store = match opening.clone().create(false).read_only(self.dry_run).open(&self.store) {
+            Err(rangekv::Error::Storage(
+                StorageError::Missing { .. } | StorageError::NotAStore { empty: true, .. },
+            )) if !self.dry_run => {
+                let label_secret =
+                    self.label_secret_file.as_deref().map(secret::read).transpose()?;
+                let options = self.options(globals)?;
+                let fill = || {
+                    opening.restore_archive(
+                        &self.store,
+                        &archive,
+                        self.at,
+                        label_secret.as_deref(),
+                        &options,
+                    )
+                };
+                let filled = progress::during("restoring", fill).map_err(advise);
+                if globals.open_read_only(&self.store).is_ok() {
+                    output::note(format_args!("made a new store at {}", self.store.display()));
+                }
+                return filled.map(|(_, report)| report);
+            }
+            opened => opened?,
+        };
+        self.restore(&store, &|options| store.restore_archive(&archive, self.at, options), globals)
+    }
+
+    fn restore(&self, store: &Store, work: Work<'_>, globals: &Globals) -> Result<RestoreReport> {
+        let options = self.options(globals)?;
+        if self.dry_run && !self.json {
+            return list(work, options, globals);
+        } else if !self.dry_run {
+            require_writable(store)?;
+        }
+        let report = progress::during("restoring", || work(&options)).map_err(advise)?;
+        if !self.dry_run {
+            warn_of_clock(store);
+        }
+        Ok(report)
+    }
+
+    fn options(&self, globals: &Globals) -> Result<RestoreOptions> {
         let mut options = (RestoreOptions::new().range(self.scope.bounds(globals)?.range()))
             .missing_only(self.missing_only)
             .rewrite(self.rewrite)
@@ -96,18 +170,8 @@ impl Restore {
             .dry_run(self.dry_run);
         options = self.max_delete.into_iter().fold(options, RestoreOptions::max_delete);
         options = self.max_delete_total.into_iter().fold(options, RestoreOptions::max_delete_total);
-        if self.trees.is_empty() {
-            return Ok(options);
-        }
         let names = self.trees.iter().map(|name| name.as_encoded_bytes());
-        let known = [stores[0].tree_names()?, stores[1].tree_names()?].concat();
-        match names.clone().find(|name| !known.iter().any(|known| known == name)) {
-            Some(name) => {
-                Err(Error::new(format!("neither store has a tree named {}", escape::quoted(name)))
-                    .hint("`rangekv trees STORE` lists them"))
-            }
-            None => Ok(options.trees(names)),
-        }
+        Ok(if self.trees.is_empty() { options } else { options.trees(names) })
     }
 
     fn tell(&self, report: &RestoreReport) -> Result<()> {
@@ -117,7 +181,7 @@ impl Restore {
                 "{} lacks {} that it may never have had, as it is partial, has evicted or lost records, \
                  or lacks an older record next to them; \
                  they are kept. --dry-run lists them; only if every one of them should go, take a backup and add --assume-whole",
-                self.backup.display(),
+                peer_name(self.backup.as_os_str()),
                 count(kept, "key"),
             ));
         }
@@ -134,6 +198,12 @@ impl Restore {
                 count(postdated, "key")
             ));
         }
+        if report.missed_latest {
+            output::warn(
+                "the archive's latest state is damaged, so keys that only it has may come with a later sync; \
+                 restore again once it is healed",
+            );
+        }
         let (records, keys) = (count(written, "record"), count(deleted, "key"));
         match (self.json, self.dry_run) {
             (true, _) => output::print(
@@ -149,18 +219,13 @@ impl Restore {
 }
 
 /// Prints the changes as they are found, so that the listing takes no memory.
-fn list(
-    store: &Store,
-    from: &Store,
-    options: RestoreOptions,
-    globals: &Globals,
-) -> Result<RestoreReport> {
+fn list(work: Work<'_>, options: RestoreOptions, globals: &Globals) -> Result<RestoreReport> {
     let (sender, changes) = mpsc::sync_channel(QUEUED_LINES);
     let options = options.on_change(move |change| {
         let _ = sender.send((change.kind, change.key.to_vec(), change.tree.to_vec()));
     });
     std::thread::scope(|scope| {
-        let comparing = scope.spawn(move || store.restore(from, &options));
+        let comparing = scope.spawn(move || work(&options));
         let mut out = Stdout::new();
         for (kind, key, tree) in changes {
             let tree =
@@ -187,6 +252,11 @@ fn advise(error: rangekv::Error) -> Error {
         rangekv::Error::TooManyDeletes { is_total, .. } => {
             let flag = if is_total { "--max-delete-total" } else { "--max-delete" };
             Error::from(error).hint(format_args!("if it is, allow more with {flag} N"))
+        }
+        rangekv::Error::Sync(rangekv::SyncError::Link(rangekv::LinkError::LabelSecretNeeded)) => {
+            Error::from(error).hint(
+                "give it with --label-secret-file FILE, or make STORE with `rangekv init` first",
+            )
         }
         error => error.into(),
     }

@@ -10,6 +10,7 @@ use indicatif::ProgressBar;
 use rangekv::{Cancel, LinkError, Store, SyncError, SyncOptions, SyncRange};
 
 use super::peer::Opened;
+pub use crate::args::peer_name;
 use crate::args::{Bounds, Globals, PeerKey, RangeFlags, parse_seconds, parse_size};
 use crate::error::{Error, Result};
 use crate::{escape, output, progress};
@@ -27,10 +28,10 @@ pub struct Job {
     /// Print the result as one JSON object
     #[arg(long)]
     pub json: bool,
-    /// The secret shared with a tcp://, ws:// or wss:// peer
+    /// The secret shared with a tcp://, ws:// or wss:// peer, or that of an archive
     #[arg(long, value_name = "FILE")]
     pub secret_file: Option<PathBuf>,
-    /// Trust the certificates in this PEM file, in place of the system's, for a wss:// peer
+    /// Trust the certificates in this PEM file, in place of the system's, for a wss:// peer or an archive
     #[arg(long, value_name = "FILE")]
     ca_file: Option<PathBuf>,
     #[command(flatten)]
@@ -158,11 +159,6 @@ pub fn advice(error: &rangekv::Error) -> Option<&'static str> {
         ),
         _ => None,
     }
-}
-
-/// A peer as the user typed it, on one line.
-pub fn peer_name(typed: &OsStr) -> String {
-    escape::line(typed.as_encoded_bytes())
 }
 
 pub fn parse_timeout(text: &str) -> Result<Duration, String> {

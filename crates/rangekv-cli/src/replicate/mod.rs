@@ -11,13 +11,13 @@ mod serve;
 mod summary;
 mod sync;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use rangekv::Secret;
 
 use self::serve::clients;
 use crate::args::Globals;
-use crate::error::{Error, Outcome, Result};
+use crate::error::{Outcome, Result};
 
 #[derive(clap::Subcommand, Debug)]
 pub enum Command {
@@ -59,8 +59,4 @@ pub fn run(command: Command, globals: &Globals) -> Result<Outcome> {
             Ok(Outcome::Done)
         }
     }
-}
-
-fn read_secret(path: &Path) -> Result<Secret> {
-    Secret::new(crate::secret::read(path)?).map_err(|error| Error::from(error).at(path.display()))
 }

@@ -3,9 +3,9 @@
 use std::ffi::{OsStr, OsString};
 use std::path::Path;
 
-use rangekv::{Peer, Remote, Store};
+use rangekv::{Archive, Peer, Remote, Store};
 
-use crate::args::{Globals, PeerKey};
+use crate::args::{ArchiveFlags, Globals, PeerKey};
 use crate::error::{Error, Result, require_writable};
 
 pub const HELP: &str = "\
@@ -15,7 +15,10 @@ A PEER is one of:
   ws://HOST:PORT/PATH           the same, through a proxy that passes WebSockets
   wss://HOST[:PORT]/PATH        the same, with TLS; HTTPS_PROXY and NO_PROXY are honoured
   ssh://[USER@]HOST[:PORT]/PATH a store on a machine that has rangekv; /~/PATH starts at home
-  exec:COMMAND                  a shell command that reaches `rangekv serve --stdio`";
+  exec:COMMAND                  a shell command that reaches `rangekv serve --stdio`
+  dir://PATH                    an archive in a folder; see `rangekv archive --help`
+  s3://BUCKET/PREFIX            an archive in a bucket, with the usual AWS_* variables
+  https://HOST/PATH             an archive on a static host, for reading; or http://";
 
 /// Refuses a key that no peer would get, as its giver takes some peer to be encrypted with it.
 pub fn check_key_is_used(key: &PeerKey, peers: &[OsString]) -> Result<()> {
@@ -30,6 +33,7 @@ pub fn check_key_is_used(key: &PeerKey, peers: &[OsString]) -> Result<()> {
 pub enum Opened {
     Store(Store),
     Remote(Remote),
+    Archive(Archive),
 }
 
 impl Opened {
@@ -41,8 +45,12 @@ impl Opened {
         writes: bool,
         globals: &Globals,
     ) -> Result<Self> {
+        if rangekv_cloud::is_archive(typed) {
+            let [secret_file, ca_file] = [secret_file, ca_file].map(|file| file.map(Into::into));
+            return ArchiveFlags { secret_file, ca_file }.open(typed).map(Self::Archive);
+        }
         let secret = || match secret_file {
-            Some(file) => super::read_secret(file),
+            Some(file) => crate::secret::read_shared(file),
             None => Err(Error::new(format!("a {}:// peer needs a secret", scheme(typed)))
                 .hint("give the server's secret with --secret-file FILE")),
         };
@@ -64,6 +72,7 @@ impl Opened {
         match self {
             Self::Store(store) => store.into(),
             Self::Remote(remote) => remote.into(),
+            Self::Archive(archive) => archive.into(),
         }
     }
 }

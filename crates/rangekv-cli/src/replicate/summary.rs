@@ -21,13 +21,14 @@ pub struct Count {
 }
 
 #[rustfmt::skip]
-pub const COUNTS: [Count; 15] = [
+pub const COUNTS: [Count; 16] = [
     Count { field: "sent", metric: "sent_records", meaning: "Records that changed the peer.", of: |report| report.sent },
     Count { field: "received", metric: "received_records", meaning: "Records that changed the store.", of: |report| report.received },
     Count { field: "held_back", metric: "held_back_records", meaning: "Records that either side did not apply.", of: |report| report.held_back },
     Count { field: "late_kept", metric: "late_kept_records", meaning: "Late records given a new version.", of: |report| report.late_kept },
     Count { field: "late_dropped", metric: "late_dropped_records", meaning: "Late records removed.", of: |report| report.late_dropped },
     Count { field: "reverted", metric: "reverted_records", meaning: "Records of the store that were undone because the peer rejected them.", of: |report| report.reverted },
+    Count { field: "healed", metric: "healed_files", meaning: "Damaged packs and manifests of an archive that the sync replaced.", of: |report| report.healed },
     Count { field: "replaced", metric: "replaced_records", meaning: "Live records of the store that were overwritten or deleted.", of: |report| report.replaced },
     Count { field: "stranded", metric: "stranded_records", meaning: "Records that a one-way sync left, though their source has purged past them.", of: |report| report.stranded },
     Count { field: "unsent", metric: "unsent_records", meaning: "Local writes that the peer lacks, in ranges that are only pulled.", of: |report| report.unsent },
@@ -183,6 +184,7 @@ pub fn line(report: &Report) -> String {
         ("stranded", report.stranded),
         ("held back", report.held_back),
         ("reverted", report.reverted),
+        ("healed", report.healed),
         ("kept", report.late_kept),
         ("dropped", report.late_dropped),
     ] {

@@ -17,9 +17,9 @@ use rangekv::{
 use self::audit::AuditFile;
 use self::events::Log;
 use super::job::parse_timeout;
-use super::read_secret;
 use crate::args::Globals;
 use crate::error::{Error, Outcome, Result};
+use crate::secret::read_shared;
 use crate::{draft, output, platform, signals};
 
 pub const HELP: &str = "\
@@ -235,7 +235,7 @@ impl Args {
         let address =
             ["tcp://", "ws://"].iter().find_map(|it| address.strip_prefix(it)).unwrap_or(address);
         Ok(match (&self.secret_file, &self.access) {
-            (Some(file), _) => options.start(&store, address, &read_secret(file)?)?,
+            (Some(file), _) => options.start(&store, address, &read_shared(file)?)?,
             (_, Some(file)) => options.start_with_access(&store, address, &Access::read(file)?)?,
             _ => return Err(Error::new("--listen needs --secret-file or --access")),
         })

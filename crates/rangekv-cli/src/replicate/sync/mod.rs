@@ -76,7 +76,7 @@ pub struct Args {
     /// The same for all trees together; either flag replaces both defaults of --mirror
     #[arg(long, value_name = "N")]
     max_delete_total: Option<u64>,
-    /// First check the whole store, and fetch what is damaged from the peers
+    /// First check the whole store, and fetch what is damaged from the peers; also check and heal an archive
     #[arg(long, conflicts_with_all = ["follow", "dry_run"])]
     repair: bool,
     /// Fail if STORE is missing, in place of making it
@@ -318,7 +318,7 @@ impl Args {
         cancel: &Cancel,
     ) -> Result<SyncOptions> {
         let mut options = self.job.options(own, globals, cancel)?.evict(self.evict);
-        options = options.atomic(self.atomic).rejected(self.manner().rejected);
+        options = options.heal(self.repair).atomic(self.atomic).rejected(self.manner().rejected);
         if let Some(path) = &self.save_replaced {
             self.check_output(path, "--save-replaced", globals)?;
             let file = Arc::new(SavedFile::open(path)?);

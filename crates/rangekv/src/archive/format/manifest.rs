@@ -29,7 +29,12 @@ pub(in crate::archive) struct Link {
 
 impl Link {
     pub fn name(&self) -> String {
-        format!("{MANIFESTS}/{:010}-{}", self.generation, self.id)
+        format!("{MANIFESTS}/{}", self.file_name())
+    }
+
+    /// Without its folder.
+    pub fn file_name(&self) -> String {
+        format!("{:010}-{}", self.generation, self.id)
     }
 
     /// That of a file in the folder of manifests, unless it is a strange one.

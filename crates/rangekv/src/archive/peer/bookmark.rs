@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use rangekv_reconcile::codec::{Input, put_string, put_varint};
+use rangekv_reconcile::codec::{Input, put_string};
 use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 
 use crate::archive::files::Visit;
@@ -170,7 +170,7 @@ impl Bookmark {
             put_list(&mut out, items, |out, item| put_string(out, item));
         }
         out.extend(view.listing.sum.0.into_iter().chain(view.listing.sum_below.0));
-        put_varint(&mut out, view.listing.from);
+        put_links(&mut out, view.listing.after.as_slice());
         put_links(&mut out, &view.heads);
         view.state.put(&mut out);
         out
@@ -198,7 +198,7 @@ impl Bookmark {
         let listing = Listing {
             sum: Id::take(input)?,
             sum_below: Id::take(input)?,
-            from: input.varint("bookmark")?,
+            after: take_links(input)?.pop(),
         };
         let heads = take_links(input)?;
         let view = View::of(Manifest::take(input)?, heads, listing);

@@ -150,8 +150,10 @@ impl<'a> Pass<'a> {
                     manifest.packs.last().filter(|_| manifest.added > 0).map(|pack| pack.id),
                 );
                 own.push(manifest.link.id);
-                self.report.sent = manifest.added;
+                let (sent, healed) =
+                    (manifest.added, (manifest.lost.len() - claimed.lost.len()) as u64);
                 self.view.publish(self.visit, manifest)?;
+                (self.report.sent, self.report.healed) = (sent, healed);
             }
         }
         if let Some(refusal) = refusal {
@@ -159,8 +161,10 @@ impl<'a> Pass<'a> {
         } else if matches!(self.aim, Aim::Sync | Aim::Diff) {
             solo.finish()?;
         }
-        (*self.report, *self.differences) =
-            (Report { sent: self.report.sent, ..solo.report() }, solo.differences());
+        (*self.report, *self.differences) = (
+            Report { sent: self.report.sent, healed: self.report.healed, ..solo.report() },
+            solo.differences(),
+        );
         let mut passed = Passed { has_all: findings.leftovers.has_all(), ..Passed::default() };
         if self.aim != Aim::Diff && has_all_come && has_all_gone {
             let was_disputed = earlier
@@ -332,7 +336,14 @@ impl<'a> Pass<'a> {
                 _ if has_news => Depth::Recent,
                 _ => Depth::Full,
             };
-            plan.push(Stretch { span, depth, claim });
+            plan.push(Stretch { reach: span.to.clone(), span, depth, claim });
+        }
+        for at in (1..plan.len()).rev() {
+            if plan[at - 1].depth == plan[at].depth
+                && plan[at - 1].span.to.as_ref() == Some(&plan[at].span.from)
+            {
+                plan[at - 1].reach = plan[at].reach.clone();
+            }
         }
         Ok(plan)
     }
@@ -361,8 +372,8 @@ impl<'a> Pass<'a> {
             let changes = meeting.findings.changes;
             match (stretch.depth, &mut news) {
                 (Depth::Equal, _) => {}
-                (Depth::Recent, Some(news)) => news.walk(&stretch.span, meeting, meet)?,
-                _ => walk_all(&stretch.span, meeting, meet)?,
+                (Depth::Recent, Some(news)) => news.walk(stretch, meeting, meet)?,
+                _ => walk_all(stretch, meeting, meet)?,
             }
             stretch.claim = stretch.claim.filter(|_| meeting.findings.changes == changes);
         }

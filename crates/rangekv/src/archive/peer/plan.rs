@@ -29,6 +29,8 @@ pub(super) enum Depth {
 pub(super) struct Stretch {
     pub span: Span,
     pub depth: Depth,
+    /// Up to where the stretches that follow it are read alike, so that their blocks may be fetched with its own.
+    pub reach: Option<Vec<u8>>,
     /// What the archive claims for it, as long as the pass has found no reason for a store to differ from that.
     pub claim: Option<[u8; 8]>,
 }
@@ -97,9 +99,14 @@ impl News {
     }
 
     /// Shows `meet` each key of `span` that is new or left over.
-    pub fn walk(&mut self, span: &Span, meeting: &mut Meeting<'_>, meet: Meet<'_>) -> Result<()> {
+    pub fn walk(
+        &mut self,
+        Stretch { span, reach, .. }: &Stretch,
+        meeting: &mut Meeting<'_>,
+        meet: Meet<'_>,
+    ) -> Result<()> {
         let (visit, reading, end) =
-            (meeting.rules.visit.clone(), meeting.reading, span.to.as_deref());
+            (meeting.rules.visit.clone(), meeting.reading, reach.as_deref());
         self.merged(&visit, reading)?.seek(&span.from, end)?;
         while self.next_arrival.as_ref().is_some_and(|item| *item < span.from) {
             self.next_arrival = self.arrivals.next(meeting.solo.forest())?;
@@ -145,8 +152,12 @@ impl News {
 pub(super) type Meet<'a> = &'a mut dyn FnMut(&mut Meeting<'_>, Key<'_>) -> Result<()>;
 
 /// Shows `meet` each key of `span` that either side has.
-pub(super) fn walk_all(span: &Span, meeting: &mut Meeting<'_>, meet: Meet<'_>) -> Result<()> {
-    let ((_, mut ranks), end) = (span.fingerprint(meeting.solo.forest())?, span.to.as_deref());
+pub(super) fn walk_all(
+    Stretch { span, reach, .. }: &Stretch,
+    meeting: &mut Meeting<'_>,
+    meet: Meet<'_>,
+) -> Result<()> {
+    let ((_, mut ranks), end) = (span.fingerprint(meeting.solo.forest())?, reach.as_deref());
     meeting.all()?.seek(&span.from, end)?;
     let mut ours: Option<(Vec<u8>, Own)> = None;
     loop {

@@ -21,8 +21,9 @@ const HINT_TRIES: usize = 3;
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(in crate::archive) struct Listing {
     pub sum: Id,
-    /// The next listing starts at this generation, and those below it have this sum.
-    pub from: u64,
+    /// The next listing starts after this manifest, and those up to it have this sum. Some servers go back
+    /// to the start if they are given a name that they do not have.
+    pub after: Option<Link>,
     pub sum_below: Id,
 }
 
@@ -163,13 +164,12 @@ struct Search<'a> {
 
 impl Search<'_> {
     fn list(&mut self, earlier: Listing) -> Result<()> {
-        let after = if earlier.from > 0 { format!("{:010}", earlier.from) } else { String::new() };
+        let after = earlier.after.map(|link| link.file_name()).unwrap_or_default();
         let files = self.visit.list(MANIFESTS, &after)?;
         self.listed = Vec::from_iter(BTreeSet::from_iter(
             files.iter().filter_map(|it| Link::parse_name(&it.name)),
         ));
-        let is_whole =
-            earlier.from == 0 || self.listed.iter().any(|it| it.generation < earlier.from);
+        let is_whole = earlier.after.is_none_or(|after| self.listed.iter().any(|it| *it <= after));
         self.below = (!is_whole).then_some(earlier);
         Ok(())
     }
@@ -275,15 +275,10 @@ impl Search<'_> {
     fn listing(&self, left_out: impl Fn(Id) -> bool) -> Listing {
         let merged = Vec::from_iter(self.listed.iter().filter(|link| !left_out(link.id)));
         let earlier = self.below.unwrap_or_default();
-        let from =
-            merged.iter().nth_back(LISTED_AGAIN).map_or(earlier.from, |link| link.generation);
-        let sum_below = |end| {
-            merged
-                .iter()
-                .filter(|it| it.generation < end)
-                .map(|it| it.id)
-                .fold(earlier.sum_below, Id::xor)
-        };
-        Listing { sum: sum_below(u64::MAX), from, sum_below: sum_below(from) }
+        let (older, later) = merged.split_at(merged.len().saturating_sub(LISTED_AGAIN));
+        let add = |links: &[&Link], sum| links.iter().map(|link| link.id).fold(sum, Id::xor);
+        let (after, sum_below) =
+            (older.last().map(|it| **it).or(earlier.after), add(older, earlier.sum_below));
+        Listing { sum: add(later, sum_below), after, sum_below }
     }
 }

@@ -61,7 +61,7 @@ impl Remote {
             }
             Some(("ssh", _)) => Ok(Some(Self::ssh(&text)?)),
             Some(_) => refuse(
-                "unknown kind of peer; give a path, tcp://HOST:PORT, wss://HOST/PATH, ssh://HOST/PATH or exec:COMMAND",
+                "unknown kind of peer; give a path, tcp://HOST:PORT, wss://HOST/PATH, ssh://HOST/PATH, exec:COMMAND, or an archive such as dir://PATH",
             ),
         }
     }
