@@ -22,8 +22,9 @@ pub(super) fn explain(answer: &Answer, bucket: &Bucket, keys: &Credentials) -> F
     let mut said = answer.summary();
     if !code.is_empty() {
         let mut words = format!("{code}: {}", xml::text(&body, "Message").unwrap_or_default());
-        for secret in [keys.token(), Some(keys.secret()), Some(keys.key())].into_iter().flatten() {
-            words = words.replace(secret, "***");
+        // The host may repeat what it was sent, which the secret key never is.
+        for sent in keys.token().into_iter().chain([keys.key()]) {
+            words = words.replace(sent, "***");
         }
         said = format!("{said} ({})", plain(words.trim_end_matches([':', ' ', '.'])));
     }
