@@ -4,7 +4,7 @@
 //! To everyone else that is just one more writer. Every later state merges that manifest, and so does
 //! without the packs that the base covers. Only then does it remove, so it can stop at any point.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 use std::time::{Duration, SystemTime};
 
 use crate::archive::files::Visit;
@@ -68,9 +68,27 @@ fn raise_floor(visit: &Visit, before: Version, now: Version) -> Result<View> {
     let state = history.state_at(visit, lineages, floor)?;
     let past = View::of(state, heads.iter().map(|head| head.link).collect(), Default::default());
     let mut manifest = Manifest { history_from: floor, ..past.next_manifest(floor)? };
-    if manifest.packs.len() > 1 {
+    // A later manifest may name what only one of these covers, and they are about to go.
+    let early = history.nodes.values().filter(|node| node.time <= floor);
+    let mut redundant = BTreeSet::from_iter(
+        early.flat_map(|node| &node.packs).filter(|pack| pack.is_merged).copied(),
+    );
+    for pack in &manifest.packs {
+        let covered = HashSet::<Id>::from_iter(
+            lineages.of(visit, *pack)?.into_iter().flat_map(|it| it.ids()),
+        );
+        redundant.retain(|other| {
+            other != pack && !covered.contains(&other.id) && !manifest.lost.contains(&other.id)
+        });
+    }
+    if manifest.packs.len() + redundant.len() > 1 {
         let rules = Rules::new(visit, &manifest, now);
-        manifest.packs = vec![merge(&rules, &manifest.packs, manifest.link.generation)?];
+        manifest.packs = vec![merge(
+            &rules,
+            &manifest.packs,
+            &Vec::from_iter(redundant),
+            manifest.link.generation,
+        )?];
     }
     write_manifest(visit, &manifest)?;
     Ok(history.view)

@@ -150,7 +150,7 @@ fn take_range(input: &mut Input<'_>) -> Result<Range<u64>, Violation> {
 /// The packs whose records a merged pack *covers*: it has each of them, or one that beats it.
 ///
 /// It is a tree, written in preorder with each entry's depth. Below a merged pack are those that it
-/// was merged from.
+/// was merged from, where it comes for the first time.
 #[derive(Clone, Default)]
 pub(in crate::archive) struct Lineage {
     entries: Vec<(usize, Pack)>,
@@ -169,6 +169,8 @@ impl Lineage {
             new.entries.extend(own.entries.into_iter().map(|(depth, it)| (depth + 1, it)));
             new.whole_from = new.whole_from.max(own.whole_from);
         }
+        let mut met = HashSet::new();
+        new.entries = Vec::from_iter(new.walk(|pack| met.insert(pack.id)).map(|it| it.0));
         // A pack keeps all of its inputs or none, so that one with some below it is just their merge.
         while new.entries.len() > MAX_ANCESTORS || new.entries.iter().any(|it| it.0 > MAX_DEPTH) {
             let parents = new.entries.windows(2).filter(|pair| pair[1].0 > pair[0].0);
@@ -187,13 +189,30 @@ impl Lineage {
 
     /// The packs that hold what it has beyond the `known` ones.
     pub fn beyond(&self, known: &HashSet<Id>) -> Vec<Pack> {
-        let ends =
-            self.walk(|pack| !known.contains(&pack.id)).filter(|(_, has_inputs)| !has_inputs);
-        ends.map(|((_, pack), _)| pack).filter(|pack| !known.contains(&pack.id)).collect()
+        // Whatever lies below a known pack is known too, wherever else it comes.
+        let (mut known, mut below) = (known.clone(), usize::MAX);
+        for (depth, pack) in &self.entries {
+            if *depth > below {
+                known.insert(pack.id);
+            } else {
+                below = if known.contains(&pack.id) { *depth } else { usize::MAX };
+            }
+        }
+        let mut met = HashSet::new();
+        let unknown = self
+            .walk(|pack| !known.contains(&pack.id))
+            .filter(|((_, pack), _)| !known.contains(&pack.id));
+        unknown
+            .filter(|((_, pack), has_inputs)| met.insert(pack.id) && !has_inputs)
+            .map(|it| it.0.1)
+            .collect()
     }
 
     /// The entries, each with whether it has inputs. It goes only below those that `enters` allows.
-    fn walk(&self, enters: impl Fn(&Pack) -> bool) -> impl Iterator<Item = ((usize, Pack), bool)> {
+    fn walk(
+        &self,
+        mut enters: impl FnMut(&Pack) -> bool,
+    ) -> impl Iterator<Item = ((usize, Pack), bool)> {
         let mut deepest = usize::MAX;
         self.entries.iter().enumerate().filter_map(move |(at, &(depth, pack))| {
             (depth <= deepest).then(|| {

@@ -44,9 +44,18 @@ pub(in crate::archive) fn due_for_merging(packs: &[Pack], metered: bool) -> Vec<
     packs
 }
 
-pub(in crate::archive) fn merge(rules: &Rules, packs: &[Pack], generation: u64) -> Result<Pack> {
+/// The new pack also covers the `redundant` ones, which have nothing that `packs` do not.
+pub(in crate::archive) fn merge(
+    rules: &Rules,
+    packs: &[Pack],
+    redundant: &[Pack],
+    generation: u64,
+) -> Result<Pack> {
     let visit = &rules.visit;
-    let lineages = packs.iter().map(|&pack| Ok((pack, PackReader::new(visit, pack).lineage()?)));
+    let lineages = packs.iter().chain(redundant).map(|&pack| {
+        let reading = if packs.contains(&pack) { Reading::All } else { Reading::Remains };
+        Ok((pack, reading.admit(PackReader::new(visit, pack).lineage())?.unwrap_or_default()))
+    });
     let lineage = Lineage::of(lineages.collect::<Result<_>>()?);
     let (mut merged, mut writer) =
         (Merged::open(visit, packs, Reading::All)?, PackWriter::new(visit, generation)?);

@@ -118,23 +118,23 @@ pub(super) enum Sequel {
 impl Bookmark {
     pub fn sequel(&self, visit: &Visit, lineages: &mut Lineages, now: &Manifest) -> Result<Sequel> {
         let then = &self.view.state;
-        if then.origin != now.origin || then.link.generation > now.link.generation {
-            return Ok(Sequel::GoneBack);
-        } else if !now.lost.is_subset(&then.lost) {
+        if then.origin == now.origin && !now.lost.is_subset(&then.lost) {
             return Ok(Sequel::Unknown);
+        } else if then.origin != now.origin || then.link.generation > now.link.generation {
+            return Ok(Sequel::GoneBack);
         }
         let mut known = HashSet::<Id>::from_iter(
             now.packs.iter().map(|it| it.id).chain(now.retired.iter().copied()),
         );
-        let mut whole_from = 0;
-        if then.packs.iter().any(|pack| !known.contains(&pack.id)) {
-            for &pack in
-                now.packs.iter().filter(|pack| pack.is_merged && !then.packs.contains(pack))
-            {
-                let lineage = lineages.of(visit, pack)?;
-                known.extend(lineage.into_iter().flat_map(|it| it.ids()));
-                whole_from = whole_from.max(lineage.map_or(u64::MAX, |it| it.whole_from));
-            }
+        let (mut whole_from, mut packs) = (0, now.packs.clone());
+        // The newest are the likeliest to cover them.
+        while then.packs.iter().any(|pack| !known.contains(&pack.id))
+            && let Some(pack) = packs.pop()
+        {
+            let lineage = lineages.of(visit, pack)?;
+            known.extend(lineage.into_iter().flat_map(|it| it.ids()));
+            whole_from = whole_from
+                .max(lineage.map_or(if pack.is_merged { u64::MAX } else { 0 }, |it| it.whole_from));
         }
         let mut lacking = then.packs.iter().filter(|pack| !known.contains(&pack.id)).peekable();
         Ok(if lacking.peek().is_none() {

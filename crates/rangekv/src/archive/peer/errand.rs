@@ -374,7 +374,7 @@ impl Errand {
         let mut rules = Rules::new(&self.visit, &view.state, store.latest_accepted());
         rules.functions = store.merge_functions(&rules.trees);
         let mut manifest = view.next_manifest(store.now())?;
-        let published = merge(&rules, &due, manifest.link.generation).and_then(|merged| {
+        let published = merge(&rules, &due, &[], manifest.link.generation).and_then(|merged| {
             manifest.packs.retain(|pack| !due.contains(pack));
             manifest.packs.push(merged);
             view.publish(&self.visit, manifest).map(|()| merged)

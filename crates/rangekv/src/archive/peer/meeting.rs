@@ -135,7 +135,9 @@ impl Meeting<'_> {
             let purged = here.late_before.max(there.horizon);
             let is_old =
                 |it: &Record| it.version < purged || (there.has_documents && purged > Version::MIN);
-            return key.theirs.iter().any(|record| record.value.is_some() && is_old(record));
+            // One that is new here and has no record was left unsent, and has been purged since.
+            return key.is_new_here
+                || key.theirs.iter().any(|record| record.value.is_some() && is_old(record));
         };
         match (self.solo.role(), &key.theirs[..]) {
             (Role::Sync, theirs) => {

@@ -191,8 +191,7 @@ impl History {
         lineages: &mut Lineages,
     ) -> Result<(BTreeSet<Pack>, HashSet<Id>)> {
         let (floor, mut covered) = (self.view.state.history_from, HashSet::new());
-        let is_base = |node: &&Node| floor > Version::MIN && node.history_from == floor;
-        for pack in self.heads_at(floor).into_iter().filter(is_base).flat_map(|node| &node.packs) {
+        for pack in self.heads_at(floor).into_iter().flat_map(|node| &node.packs) {
             covered.extend(lineages.of(visit, *pack)?.into_iter().flat_map(|it| it.ids()));
         }
         let past = self.kept().flat_map(|node| &node.packs);

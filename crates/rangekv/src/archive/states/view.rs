@@ -72,7 +72,8 @@ impl View {
         let mut search =
             Search { visit, known, hint: hint.as_ref().ok(), listed: Vec::new(), below: None };
         search.list(known.map(|known| known.listing).unwrap_or_default())?;
-        if let Some(known) = known.filter(|known| search.hint == Some(&known.heads))
+        if let Some(known) =
+            known.filter(|_| search.hint.into_iter().flatten().all(|link| search.has(link)))
             && let listing = search.listing(|id| known.state.lost.contains(&id))
             && listing.sum == known.listing.sum
         {
@@ -125,23 +126,29 @@ impl View {
         self.update_hint(visit)
     }
 
-    /// Rewrites the hint if it is out of date. Another writer may do so at once, so each looks again.
+    /// Rewrites the hint if it is out of date. Another writer may do so at once, so each looks just before and
+    /// just after.
     pub fn update_hint(&mut self, visit: &Visit) -> Result<()> {
         let mut latest = self.clone();
-        for _ in 0..HINT_TRIES {
-            let links = Vec::from_iter(BTreeSet::from_iter(
-                latest.heads.iter().chain(&latest.awaited).copied(),
-            ));
+        for tries in 0..=HINT_TRIES {
+            let links = latest.right_hint();
             if latest.hint.as_ref() == Some(&links) {
                 break;
+            } else if tries > 0 {
+                let mut content = Vec::new();
+                put_links(&mut content, &links);
+                visit.write(HINT, &visit.seal.close_file(HINT, &content)?)?;
             }
-            let mut content = Vec::new();
-            put_links(&mut content, &links);
-            visit.write(HINT, &visit.seal.close_file(HINT, &content)?)?;
-            self.hint = Some(links);
             latest = Self::look(visit, &mut Lineages::default(), Some(&latest))?;
         }
+        // That is as right as this writer can make it.
+        self.hint = Some(self.right_hint());
         Ok(())
+    }
+
+    /// It goes on naming a manifest that is missing, so that this does not pass in silence.
+    fn right_hint(&self) -> Vec<Link> {
+        Vec::from_iter(BTreeSet::from_iter(self.heads.iter().chain(&self.awaited).copied()))
     }
 }
 
@@ -172,6 +179,10 @@ impl Search<'_> {
         let is_whole = earlier.after.is_none_or(|after| self.listed.iter().any(|it| *it <= after));
         self.below = (!is_whole).then_some(earlier);
         Ok(())
+    }
+
+    fn has(&self, link: &Link) -> bool {
+        self.listed.iter().any(|listed| listed.id == link.id)
     }
 
     /// `None` if the listing does not go back far enough.
@@ -220,9 +231,7 @@ impl Search<'_> {
             }
         }
         self.listed.retain(|link| !vanished.contains(link));
-        let is_listed = |link: &Link| {
-            merged.contains(&link.id) || self.listed.iter().any(|it| it.id == link.id)
-        };
+        let is_listed = |link: &Link| merged.contains(&link.id) || self.has(link);
         let unlisted = Vec::from_iter(
             self.hint.into_iter().flatten().copied().filter(|link| !is_listed(link)),
         );
