@@ -2,7 +2,7 @@
 
 use std::ffi::OsString;
 
-use rangekv::{Archive, ArchiveCheck, DamagedFile, PruneReport, Version};
+use rangekv::{Archive, ArchiveCheck, ArchiveHistory, DamagedFile, PruneReport, Version};
 use serde_json::{Value, json};
 
 use crate::args::time::{self, parse_real_time};
@@ -42,6 +42,8 @@ pub enum Command {
     },
     /// Do without the damaged files that no replica can heal; their records may be lost
     GiveUp(Listing),
+    /// Take out the records that a writer with a wrong clock has dated in the future
+    DropFuture(Target),
 }
 
 #[derive(clap::Args, Debug)]
@@ -68,10 +70,14 @@ impl Command {
                 target.with("making", Archive::init)?;
                 output::print(format_args!("made an archive at {}", target.name()))
             }
-            Self::List(listing) => listing.list(),
+            Self::List(listing) => return listing.list(),
             Self::Verify(listing) => return listing.verify(),
             Self::Prune { listing, before } => listing.prune(before),
             Self::GiveUp(listing) => listing.give_up(),
+            Self::DropFuture(target) => {
+                let dropped = target.with("merging", Archive::drop_future)?;
+                output::print(format_args!("dropped {} from the future", count(dropped, "record")))
+            }
         }?;
         Ok(Outcome::Done)
     }
@@ -96,8 +102,9 @@ impl Target {
 }
 
 impl Listing {
-    fn list(&self) -> Result<()> {
-        let (states, mut out) = (self.target.with("listing", Archive::list)?, Stdout::new());
+    fn list(&self) -> Result<Outcome> {
+        let ArchiveHistory { states, damaged, .. } = self.target.with("listing", Archive::list)?;
+        let mut out = Stdout::new();
         for state in &states {
             let time = time::show(state.time);
             match self.json {
@@ -106,10 +113,14 @@ impl Listing {
                 false => out.line(format_args!("{time}\t{} added", count(state.added, "record")))?,
             }
         }
-        if states.is_empty() {
+        out.finish()?;
+        damaged
+            .iter()
+            .for_each(|file| output::warn(format_args!("{file}, so its state is not listed")));
+        if states.is_empty() && damaged.is_empty() {
             output::note("the archive has no records yet");
         }
-        out.finish()
+        Ok(if damaged.is_empty() { Outcome::Done } else { Outcome::Negative })
     }
 
     fn verify(&self) -> Result<Outcome> {

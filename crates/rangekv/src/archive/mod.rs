@@ -47,7 +47,7 @@ use crate::sync::DEFAULT_TIMEOUT;
 /// laptop.clear()?;
 /// laptop.reconcile(&archive)?;
 ///
-/// let before = archive.list()?[0].time;
+/// let before = archive.list()?.states[0].time;
 /// desktop.restore_archive(&archive, Some(before), &Default::default())?;
 /// assert!(desktop.contains_key("apple")?);
 /// # Ok(()) }
@@ -58,6 +58,16 @@ pub struct Archive {
     files: Arc<dyn ArchiveFiles>,
     seal: Seal,
     cancel: Cancel,
+}
+
+/// What [`Archive::list`] found.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ArchiveHistory {
+    /// The oldest first.
+    pub states: Vec<ArchiveState>,
+    /// The manifests that cannot be read. Their states are not listed.
+    pub damaged: Vec<DamagedFile>,
 }
 
 /// A state to which an archive can go back.
@@ -109,12 +119,12 @@ impl Archive {
         )
     }
 
-    /// The states to which it can go back, the oldest first. It reads every manifest.
-    pub fn list(&self) -> Result<Vec<ArchiveState>> {
+    /// The states to which it can go back. It reads every manifest, and no pack.
+    pub fn list(&self) -> Result<ArchiveHistory> {
         let history = History::read(&self.own_visit(), &mut Lineages::default(), now())?;
-        history.check_undamaged()?;
         let times = history.times().into_iter().filter(|(time, _)| !history.is_lost_at(*time));
-        Ok(times.map(|(time, added)| ArchiveState { time, added }).collect())
+        let states = times.map(|(time, added)| ArchiveState { time, added }).collect();
+        Ok(ArchiveHistory { states, damaged: history.damage() })
     }
 
     /// Reads and checks every byte that its states need. A sync with [`heal`](crate::SyncOptions::heal)
@@ -135,6 +145,13 @@ impl Archive {
     /// **Until then the archive may lack records, and have older values and deleted keys in their place.**
     pub fn give_up_damaged(&self) -> Result<Vec<DamagedFile>> {
         care::give_up(&self.own_visit(), now())
+    }
+
+    /// Takes out of the latest state the records that are dated over an hour ahead, and gives their number. A
+    /// writer with a wrong clock has left them, and every sync holds them back. Once that has had its clock
+    /// [repaired](crate::Store::repair_clock), it sends them again with true versions.
+    pub fn drop_future(&self) -> Result<u64> {
+        care::drop_future(&self.own_visit(), now())
     }
 
     fn own_visit(&self) -> Visit {

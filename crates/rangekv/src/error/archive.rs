@@ -65,6 +65,13 @@ pub enum ArchiveError {
     )]
     #[non_exhaustive]
     Merge { tree: Vec<u8>, name: String },
+    /// Most of its records would go as being from the future.
+    #[error(
+        "{records} records, which is most of the archive, are dated in the future; check this machine's clock, \
+         and if that is right, repair the writers' clocks and start a new archive"
+    )]
+    #[non_exhaustive]
+    MostlyFuture { records: u64 },
     /// The place of its files has failed.
     #[error("cannot {action} {name} of the archive: {}", printable(source))]
     #[non_exhaustive]

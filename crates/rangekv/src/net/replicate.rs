@@ -1,5 +1,6 @@
 //! Making a store with a peer's scheme. No file is made until the peer has answered and its scheme
-//! is known, so a wrong address or secret leaves nothing behind.
+//! is known, so a wrong address or secret leaves nothing behind. Restoring from an archive is here too,
+//! as it may make a store.
 
 use std::path::Path;
 
@@ -68,7 +69,7 @@ impl Options {
     ) -> Result<(Store, RestoreReport)> {
         let past = Past::find(archive, at, options, self.wall_clock.now())?;
         let store = self.open_like(past.scheme(), label_secret, path.as_ref())?;
-        past.restore(&store).map(|report| (store, report))
+        past.restore(&store, pull).map(|report| (store, report))
     }
 
     /// With the scheme of an archive's last writer, if it has had one.
@@ -86,6 +87,27 @@ impl Options {
             _ => self.clone().scheme(matching(description, label_secret)?).open(path),
         }
     }
+}
+
+impl Store {
+    /// Makes this store read as `archive` did at the time `at`, or as it does now. It first pulls what the
+    /// archive has in scope, and then [restores](Self::restore) as from a backup. So the next sync carries the
+    /// result to the archive and to every replica. A restore that is refused has pulled nothing.
+    ///
+    /// The past state lies in a scratch file beside the store meanwhile. A store with no records in scope
+    /// is filled, and has no limit on deletes unless it is given one.
+    pub fn restore_archive(
+        &self,
+        archive: &Archive,
+        at: Option<Version>,
+        options: &RestoreOptions,
+    ) -> Result<RestoreReport> {
+        Past::find(archive, at, options, self.now())?.restore(self, pull)
+    }
+}
+
+fn pull(to: &Store, from: &Store, options: &SyncOptions) -> Result<()> {
+    to.reconcile_with(from, options).map(drop)
 }
 
 fn ask_scheme(link: &mut Link<'_>) -> Result<Vec<u8>> {

@@ -48,7 +48,7 @@ impl ArchiveFiles for Folder {
         Ok((range.start, bytes))
     }
 
-    fn list(&self, folder: &str, _: &str, _: &FileCall) -> io::Result<Vec<FileInfo>> {
+    fn list(&self, folder: &str, after: &str, _: &FileCall) -> io::Result<Vec<FileInfo>> {
         let entries = match fs::read_dir(self.0.join(folder)).map_err(as_missing) {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
             entries => entries?,
@@ -56,10 +56,13 @@ impl ArchiveFiles for Folder {
         let mut files = Vec::new();
         for entry in entries {
             let entry = entry?;
-            // One that has gone since, or a link to nowhere, is not there.
-            if let (Ok(name), Ok(found)) =
-                (entry.file_name().into_string(), fs::metadata(entry.path()))
-                && found.is_file()
+            let Ok(name) = entry.file_name().into_string() else { continue };
+            // Old names cost little here, and a file-syncing tool may bring one at any time. Whoever would have
+            // them left out does not need their sizes.
+            if *name <= *after {
+                files.push(FileInfo::new(name, 0, None));
+            } else if let Some(found) =
+                fs::metadata(entry.path()).ok().filter(fs::Metadata::is_file)
             {
                 files.push(FileInfo::new(name, found.len(), found.modified().ok()));
             }

@@ -118,6 +118,12 @@ pub(in crate::archive) struct Manifest {
 impl Manifest {
     pub const MAX_CLAIMS: usize = 256;
 
+    /// Puts a pack in the place of those that it was `merged` from.
+    pub fn replace(&mut self, packs: &[Pack], merged: Pack) {
+        self.packs.retain(|pack| !packs.contains(pack));
+        self.packs.push(merged);
+    }
+
     /// Notes some packs and manifests as lost.
     pub fn do_without(&mut self, ids: impl IntoIterator<Item = Id>) {
         self.lost.extend(ids);

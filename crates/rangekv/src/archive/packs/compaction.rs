@@ -6,7 +6,7 @@ use super::reader::PackReader;
 use super::rules::Rules;
 use super::writer::PackWriter;
 use crate::archive::files::Visit;
-use crate::archive::format::{Lineage, Pack};
+use crate::archive::format::{Lineage, Pack, Record};
 use crate::error::Result;
 use crate::store::replica::split_item;
 
@@ -51,6 +51,17 @@ pub(in crate::archive) fn merge(
     redundant: &[Pack],
     generation: u64,
 ) -> Result<Pack> {
+    merge_leaving_out(rules, packs, redundant, generation, |_| false)
+}
+
+/// Likewise, without the records that are `unwanted`.
+pub(in crate::archive) fn merge_leaving_out(
+    rules: &Rules,
+    packs: &[Pack],
+    redundant: &[Pack],
+    generation: u64,
+    mut unwanted: impl FnMut(&Record) -> bool,
+) -> Result<Pack> {
     let visit = &rules.visit;
     let lineages = packs.iter().chain(redundant).map(|&pack| {
         let reading = if packs.contains(&pack) { Reading::All } else { Reading::Remains };
@@ -60,7 +71,8 @@ pub(in crate::archive) fn merge(
     let (mut merged, mut writer) =
         (Merged::open(visit, packs, Reading::All)?, PackWriter::new(visit, generation)?);
     while let Some(item) = merged.item().map(<[u8]>::to_vec) {
-        let records = merged.take(&item, None)?;
+        let mut records = merged.take(&item, None)?;
+        records.retain(|record| !unwanted(record));
         let (tree, key) = split_item(&item)?;
         match &rules.reduce((tree, key), records)?[..] {
             // A document's tombstone also ends edits of higher versions, so every reader needs it.

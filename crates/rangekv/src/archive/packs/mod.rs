@@ -7,7 +7,7 @@ mod reader;
 mod rules;
 mod writer;
 
-pub(super) use self::compaction::{due_for_merging, merge, remains_of};
+pub(super) use self::compaction::{due_for_merging, merge, merge_leaving_out, remains_of};
 pub(super) use self::merged::{Merged, Reading};
 pub(super) use self::reader::{LargeValue, PackReader};
 pub(super) use self::rules::Rules;

@@ -22,8 +22,12 @@ pub(in crate::archive) struct Rules {
 }
 
 impl Rules {
+    /// A horizon in the future does not count. It would hold every new key back, and with all tombstones kept
+    /// the archive can do without any.
     pub fn new(visit: &Visit, state: &Manifest, latest: Version) -> Self {
-        let (trees, horizons) = (state.trees.clone(), state.horizons.clone());
+        let horizons =
+            state.horizons.map(|it| if it.at > latest { Horizon::default() } else { *it });
+        let trees = state.trees.clone();
         Self { visit: visit.clone(), trees, functions: BTreeMap::new(), horizons, latest }
     }
 

@@ -79,8 +79,8 @@ impl PackWriter {
         self.pack.records
     }
 
-    /// A merged pack has a `lineage`.
-    pub fn finish(mut self, lineage: Option<&Lineage>) -> Result<Pack> {
+    /// Nothing may be added after it. A merged pack has a `lineage`.
+    pub fn finish(&mut self, lineage: Option<&Lineage>) -> Result<Pack> {
         self.end_block(false)?;
         self.end_block(true)?;
         if let Some(lineage) = lineage {

@@ -9,7 +9,9 @@ use rangekv_reconcile::codec::{Input, put_string};
 use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 
 use crate::archive::files::Visit;
-use crate::archive::format::{Id, Manifest, put_links, put_list, put_table, take_links, take_list};
+use crate::archive::format::{
+    Id, Manifest, Pack, put_links, put_list, put_table, take_links, take_list,
+};
 use crate::archive::states::{Lineages, Listing, View};
 use crate::error::Result;
 use crate::store::replica::{Place, Scopes};
@@ -144,6 +146,18 @@ impl Bookmark {
         } else {
             Sequel::Unknown
         })
+    }
+
+    /// Goes on to a `view` in which this store has had some `packs` `merged`.
+    pub fn follow_merge(&mut self, packs: &[Pack], merged: Pack, view: &View) {
+        for ids in [&mut self.settled, &mut self.own] {
+            if packs.iter().all(|pack| ids.contains(&pack.id)) {
+                ids.retain(|id| packs.iter().all(|pack| pack.id != *id));
+                ids.push(merged.id);
+            }
+        }
+        self.own.push(view.state.link.id);
+        self.view = view.clone();
     }
 
     pub fn encode(&self) -> Vec<u8> {

@@ -182,6 +182,7 @@ impl Meeting<'_> {
             }
             _ if !flow.reads => {
                 self.findings.leftovers.has_more_there = true;
+                self.findings.leftovers.holds_more |= !self.allowed.reads;
                 self.findings.changes += 1;
             }
             Ok(winner) => {
@@ -189,7 +190,7 @@ impl Meeting<'_> {
                 // The store says what is wrong with it.
                 is_unmergeable.then(|| self.leave_doubtful(key.item, true));
             }
-            Err(reason) => match (reason == HoldReason::Late)
+            Err(reason) => match (reason == HoldReason::Late && self.reading != Reading::Remains)
                 .then(|| self.solo.settle_theirs(named, flow.writes))
                 .flatten()
             {
@@ -227,7 +228,9 @@ impl Meeting<'_> {
             Ok(Winner::Old) => return Ok(()),
             Ok(_) if flow.writes => return self.send(key.item, |pack| own.send(key.item, pack)),
             Err(HoldReason::Late) if !flow.writes => self.solo.strand(Side::Here, named),
-            Err(HoldReason::Late) if self.allowed.reads && self.solo.settle_ours(own.rank)? => {
+            Err(HoldReason::Late)
+                if self.reading != Reading::Remains && self.solo.settle_ours(own.rank)? =>
+            {
                 self.findings.has_taken = true;
             }
             Err(reason) if flow.writes => {

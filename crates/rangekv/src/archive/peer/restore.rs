@@ -22,22 +22,8 @@ pub(crate) struct Past<'a> {
     now: View,
 }
 
-impl Store {
-    /// Makes this store read as `archive` did at the time `at`, or as it does now. It first pulls what the
-    /// archive has in scope, and then [restores](Self::restore) as from a backup. So the next sync carries the
-    /// result to the archive and to every replica. A restore that is refused has pulled nothing.
-    ///
-    /// The past state lies in a scratch file beside the store meanwhile. A store with no records in scope
-    /// is filled, and has no limit on deletes unless it is given one.
-    pub fn restore_archive(
-        &self,
-        archive: &Archive,
-        at: Option<Version>,
-        options: &RestoreOptions,
-    ) -> Result<RestoreReport> {
-        Past::find(archive, at, options, self.now())?.restore(self)
-    }
-}
+/// Pulls from the second store into the first.
+type Pull = fn(&Store, &Store, &SyncOptions) -> Result<()>;
 
 impl<'a> Past<'a> {
     pub fn find(
@@ -79,10 +65,10 @@ impl<'a> Past<'a> {
         &self.now.state.scheme
     }
 
-    pub fn restore(self, store: &Store) -> Result<RestoreReport> {
+    pub fn restore(self, store: &Store, pull: Pull) -> Result<RestoreReport> {
         let _span = tracing::info_span!("restore", path = ?store.path()).entered();
         self.check_trees(store)?;
-        self.run(store).map_err(|error| match error {
+        self.run(store, pull).map_err(|error| match error {
             Error::Sync(SyncError::Merge { tree, name, .. }) => {
                 ArchiveError::Merge { tree, name }.into()
             }
@@ -103,7 +89,7 @@ impl<'a> Past<'a> {
         }
     }
 
-    fn run(&self, store: &Store) -> Result<RestoreReport> {
+    fn run(&self, store: &Store, pull: Pull) -> Result<RestoreReport> {
         let (mut options, is_latest) = (self.options.clone(), self.then.heads == self.now.heads);
         let scopes = Scopes::one(&options.scope, Flow::READ);
         let is_new = Forest::open(store, &scopes, true)?.0.len() == 0 && !options.dry_run;
@@ -122,14 +108,14 @@ impl<'a> Past<'a> {
         }
         let caught_up = damage_apart(match is_new {
             true => errand().sync(store).map(|_| None),
-            false => self.preview(store, &past, is_latest),
+            false => self.preview(store, is_latest.then_some(&past), pull),
         })?;
         let report = match caught_up {
             Ok(None) => store.restore_knowing(&past, Some(&store.snapshot()?), &options)?,
             Ok(Some(preview)) => {
                 // Its records from the archive are still apart from ours.
                 let later = preview.snapshot()?;
-                preview.reconcile_with(store, &self.pull)?;
+                pull(&preview, store, &self.pull)?;
                 let mut counting = options.clone().dry_run(true);
                 counting.on_change = counting.on_change.filter(|_| options.dry_run);
                 let report = preview.restore_knowing(&past, Some(&later), &counting)?;
@@ -165,15 +151,15 @@ impl<'a> Past<'a> {
         Errand::new(self.archive, &mirror).fill(&image, &mut view).map(|()| image)
     }
 
-    /// The present state, unless the store is equal to it.
-    fn preview(&self, store: &Store, past: &Store, is_latest: bool) -> Result<Option<Store>> {
+    /// The present state, unless the store is equal to it. There may be an `image` of it already.
+    fn preview(&self, store: &Store, image: Option<&Store>, pull: Pull) -> Result<Option<Store>> {
         if Errand::new(self.archive, &self.pull).diff(store)?.total() == 0 {
             return Ok(None);
         }
         let present = store.scratch()?;
-        match is_latest {
-            true => drop(present.reconcile_with(past, &self.pull)?),
-            false => drop(Errand::new(self.archive, &self.pull).sync(&present)?),
+        match image {
+            Some(image) => pull(&present, image, &self.pull)?,
+            None => drop(Errand::new(self.archive, &self.pull).sync(&present)?),
         }
         Ok(Some(present))
     }

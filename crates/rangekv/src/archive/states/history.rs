@@ -3,7 +3,7 @@
 //! A manifest's time is its writer's wall clock. One that was slow counts as just after what it has merged,
 //! and one that is still in the future as just before what has merged it.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::Duration;
 
 use super::merging::Lineages;
@@ -15,7 +15,7 @@ use crate::error::{ArchiveError, DamagedFile, Result};
 use crate::record::Version;
 
 /// A clock that is ahead by more than this is taken to be wrong.
-const MAX_SKEW: Duration = Duration::from_secs(60 * 60);
+pub(in crate::archive) const MAX_SKEW: Duration = Duration::from_secs(60 * 60);
 
 /// What is kept in memory of a manifest.
 #[derive(Default)]
@@ -36,6 +36,8 @@ pub(in crate::archive) struct History {
     pub view: View,
     /// By generation and id, so that each comes after its parents.
     pub nodes: BTreeMap<(u64, Id), Node>,
+    /// From when, and until when, a head is lost or has a lost pack.
+    lost_spans: Vec<(Version, Option<Version>)>,
 }
 
 impl History {
@@ -45,8 +47,9 @@ impl History {
         let listed = files.iter().filter_map(|file| Link::parse_name(&file.name));
         // Those that have come since the look, or that it could not merge, are no part of it.
         let is_odd = |link: &Link| view.damage.iter().any(|file| file.name == link.name());
+        let is_left_out = |link: &Link| is_odd(link) || view.state.lost.contains(&link.id);
         let listed =
-            listed.filter(|link| link.generation < view.next_generation() && !is_odd(link));
+            listed.filter(|link| link.generation < view.next_generation() && !is_left_out(link));
         let mut wanted = BTreeMap::from_iter(listed.map(|link| (key(&link), None)));
         wanted.extend(view.heads.iter().map(|link| (key(link), Some(link.time))));
         let mut nodes = BTreeMap::new();
@@ -94,8 +97,9 @@ impl History {
             }
             nodes.insert((generation, id), node);
         }
-        let mut history = Self { view, nodes };
+        let mut history = Self { view, nodes, lost_spans: Vec::new() };
         history.put_in_order();
+        history.find_lost_spans();
         Ok(history)
     }
 
@@ -110,6 +114,30 @@ impl History {
                 node.time = latest.saturating_add(Duration::from_micros(node.is_new_state.into()));
             }
         }
+    }
+
+    fn find_lost_spans(&mut self) {
+        let (lost, mut merged_at) = (&self.view.state.lost, HashMap::new());
+        let mut spans = Vec::new();
+        for node in self.nodes.values().rev() {
+            for parent in &node.parents {
+                merged_at
+                    .entry(parent.id)
+                    .and_modify(|at| *at = node.time.min(*at))
+                    .or_insert(node.time);
+            }
+            if !node.damage.is_empty() || node.packs.iter().any(|pack| lost.contains(&pack.id)) {
+                spans.push((node.time, merged_at.get(&node.link.id).copied()));
+            }
+        }
+        spans.sort();
+        spans.dedup_by(|next, span| {
+            let joins = span.1.is_none_or(|end| next.0 <= end);
+            span.1 =
+                if joins { span.1.zip(next.1).map(|(one, other)| one.max(other)) } else { span.1 };
+            joins
+        });
+        self.lost_spans = spans;
     }
 
     /// The manifests up to `time` that no other of them has merged.
@@ -133,13 +161,7 @@ impl History {
 
     /// Whether a pack or a manifest of the state at `time` is known to be gone.
     pub fn is_lost_at(&self, time: Version) -> bool {
-        let lost = &self.view.state.lost;
-        let is_lost = |node: &&Node| {
-            !node.damage.is_empty() || node.packs.iter().any(|it| lost.contains(&it.id))
-        };
-        // Finding the heads takes a pass over all, which is spared where nothing is amiss.
-        (!lost.is_empty() || self.nodes.values().any(|node| !node.damage.is_empty()))
-            && self.heads_at(time).iter().any(is_lost)
+        self.lost_spans.iter().any(|(from, to)| *from <= time && to.is_none_or(|to| time < to))
     }
 
     pub fn state_at(
@@ -164,11 +186,7 @@ impl History {
         Err(ArchiveError::NoState { problem }.into())
     }
 
-    /// Fails for a manifest that cannot be read and is not known to be lost.
-    pub fn check_undamaged(&self) -> Result<()> {
-        check_undamaged(&self.damage())
-    }
-
+    /// The manifests that cannot be read, and are not known to be lost.
     pub fn damage(&self) -> Vec<DamagedFile> {
         let unread = self.kept().filter(|node| !self.view.state.lost.contains(&node.link.id));
         unread.flat_map(|node| &node.damage).chain(&self.view.damage).cloned().collect()

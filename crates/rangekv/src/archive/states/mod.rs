@@ -7,7 +7,7 @@ mod view;
 
 use rangekv_reconcile::codec::Input;
 
-pub(super) use self::history::History;
+pub(super) use self::history::{History, MAX_SKEW};
 pub(super) use self::merging::Lineages;
 pub(super) use self::view::{Listing, View, write_manifest};
 use super::files::Visit;

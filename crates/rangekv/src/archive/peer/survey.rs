@@ -1,0 +1,160 @@
+//! What one call knows of an archive: what the store has seen there before, and which files are damaged.
+
+use super::bookmark::{Bookmark, Sequel, short_hash};
+use crate::archive::care::absent_files;
+use crate::archive::files::Visit;
+use crate::archive::format::Id;
+use crate::archive::states::{Lineages, View, damage_apart};
+use crate::error::{ArchiveError, DamagedFile, Result};
+use crate::store::Store;
+use crate::store::replica::{Arrivals, Forest};
+use crate::sync::{Direction, SyncOptions};
+
+/// Far more than any call needs, unless prunes keep removing what it reads.
+pub(super) const MAX_ROUNDS: usize = 32;
+/// A bucket lists a thousand files in one request, and a sync may triple their number.
+const MANY_FILES: u64 = 300;
+
+pub(super) struct Survey {
+    pub visit: Visit,
+    pub lineages: Lineages,
+    /// The latest first.
+    pub bookmarks: Vec<Bookmark>,
+    /// All that was found. Some of it may be of files that are no longer needed.
+    pub damage: Vec<DamagedFile>,
+    /// Whether a follower has just synced, and so need not look for damage again.
+    pub is_poll: bool,
+    /// Whether the archive was found to lack what the store has seen there.
+    has_gone_back: bool,
+    /// How many files of packs were listed, if any.
+    pack_files: Option<u64>,
+}
+
+impl Survey {
+    pub fn new(visit: Visit) -> Self {
+        let (lineages, bookmarks, damage, is_poll, has_gone_back, pack_files) = Default::default();
+        Self { visit, lineages, bookmarks, damage, is_poll, has_gone_back, pack_files }
+    }
+
+    /// Forgets what an earlier attempt has found.
+    pub fn begin(&mut self, store: &Store) {
+        let notes = store.archive_notes(self.address());
+        let bookmarks = notes.iter().filter_map(|note| Bookmark::decode(note).ok()).collect();
+        *self = Self { bookmarks, is_poll: self.is_poll, ..Self::new(self.visit.clone()) };
+    }
+
+    /// Finds the present state, and what is amiss with it as far as listings tell.
+    pub fn look(&mut self, store: &Store, options: &SyncOptions) -> Result<View> {
+        let mut rounds = 0..MAX_ROUNDS;
+        loop {
+            let known = self.bookmarks.first().map(|latest| &latest.view);
+            let found = damage_apart(View::look(&self.visit, &mut self.lineages, known))?;
+            let absent = match &found {
+                Ok(view) => self
+                    .check_sequel(view, options)
+                    .and_then(|()| self.list_packs(store, view, options))?,
+                Err(files) => files.clone(),
+            };
+            // They may have been pruned a moment ago, and then the state is another by now.
+            if !self.learn(&absent) || rounds.next().is_none() {
+                return Ok(found.map_err(|files| ArchiveError::Damaged { files })?);
+            }
+        }
+    }
+
+    /// An archive that has gone back is only filled again. But a mirror would follow it, and whoever has given
+    /// it a secret does not trust its host.
+    fn check_sequel(&mut self, view: &View, options: &SyncOptions) -> Result<()> {
+        let sequel = self
+            .bookmarks
+            .first()
+            .map(|it| it.sequel(&self.visit, &mut self.lineages, &view.state));
+        if sequel.transpose()? != Some(Sequel::GoneBack) {
+            return Ok(());
+        }
+        self.has_gone_back = true;
+        // The files that cannot be read explain it, and the call fails with their names.
+        if !view.damage.is_empty() {
+            return Ok(());
+        }
+        let is_wary =
+            self.visit.seal.has_secret() || options.overall_direction() == Direction::Mirror;
+        if is_wary && !options.heal {
+            return Err(ArchiveError::GoneBack.into());
+        }
+        tracing::warn!("the archive has gone back to an older state, and is compared in full");
+        self.bookmarks.clear();
+        Ok(())
+    }
+
+    /// The files of the state's packs that are not there. An idle sync looks only if that takes one request.
+    fn list_packs(
+        &mut self,
+        store: &Store,
+        view: &View,
+        options: &SyncOptions,
+    ) -> Result<Vec<DamagedFile>> {
+        let mut is_due = !self.visit.is_static() && !self.is_poll && !view.state.packs.is_empty();
+        if let Some(latest) = self
+            .bookmarks
+            .first()
+            .filter(|it| is_due && it.has_many_files && it.view.heads == view.heads)
+        {
+            let (forest, _) = Forest::open(store, &options.wanted(), true)?;
+            let arrival =
+                forest.locate(latest.place)?.map(|since| Arrivals::since(since).next(&forest));
+            is_due = !matches!(arrival.transpose()?, Some(None));
+        }
+        if !is_due {
+            return Ok(Vec::new());
+        }
+        let (files, count) = absent_files(&self.visit, &view.state.packs)?;
+        self.pack_files = Some(count as u64);
+        Ok(files)
+    }
+
+    /// Says whether any of these files was not known to be damaged.
+    pub fn learn(&mut self, files: &[DamagedFile]) -> bool {
+        let is_new = |file: &&DamagedFile| self.damage.iter().all(|known| known.name != file.name);
+        let new = Vec::from_iter(files.iter().filter(is_new).cloned());
+        self.damage.extend_from_slice(&new);
+        !new.is_empty()
+    }
+
+    pub fn is_damaged(&self, id: Id) -> bool {
+        self.damage.iter().any(|file| Id::of_file(&file.name) == Some(id))
+    }
+
+    /// That which the state of `view` suffers from.
+    pub fn present_damage(&self, view: &View) -> Vec<DamagedFile> {
+        let is_present = |file: &&DamagedFile| {
+            view.state.packs.iter().any(|it| Id::of_file(&file.name) == Some(it.id))
+        };
+        view.damage.iter().chain(self.damage.iter().filter(is_present)).cloned().collect()
+    }
+
+    pub fn remember(&mut self, store: &Store, mut bookmark: Bookmark) -> Result<()> {
+        // Or a host could have a store forget a later state by damaging a file for a while.
+        if self.has_gone_back && !bookmark.view.damage.is_empty() {
+            return Ok(());
+        }
+        let needed = bookmark.view.state.packs.iter().map(|pack| pack.parts().count() as u64).sum();
+        let had_many = self.bookmarks.first().is_some_and(|latest| latest.has_many_files);
+        bookmark.has_many_files =
+            self.pack_files.map_or(had_many, |listed| listed >= MANY_FILES) || MANY_FILES <= needed;
+        let is_alone = std::mem::take(&mut self.has_gone_back);
+        store.keep_archive_note(
+            [self.address(), bookmark.ranges.flows],
+            &bookmark.encode(),
+            is_alone,
+        )?;
+        self.bookmarks.retain(|old| old.ranges != bookmark.ranges && !is_alone);
+        self.bookmarks.insert(0, bookmark);
+        Ok(())
+    }
+
+    /// Tells the archive's bookmarks from those of others.
+    fn address(&self) -> [u8; 8] {
+        short_hash(self.visit.address().as_bytes())
+    }
+}
