@@ -3,6 +3,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod access;
+mod archive;
 mod checks;
 mod conflicts;
 mod diff;
