@@ -56,11 +56,17 @@ impl Terminal {
         running.map_or(Ok(()), |index| Err(format!("job %{} is never stopped", index + 1)))
     }
 
-    /// Refuses every other address, so that a guide reaches only the server that it has started.
+    /// Refuses every other address, so that a guide reaches only the server that it has started, and
+    /// archives in its own folder.
     fn with_real_address(&self, text: &str) -> Result<String, String> {
         let listen = format!("--listen {ADDRESS}");
         let allowed = [&listen, METRICS, &format!("tcp://{ADDRESS}"), &format!("ws://{ADDRESS}")];
         let rest = allowed.iter().fold(text.to_owned(), |rest, it| rest.replace(it, ""));
+        let is_inside = |word: &&str| {
+            let is_plain = |name: &str| name.starts_with(|it: char| it.is_ascii_alphanumeric());
+            word.strip_prefix("dir://").is_some_and(|path| path.split('/').all(is_plain))
+        };
+        let rest = Vec::from_iter(rest.split(' ').filter(|word| !is_inside(word))).join(" ");
         if rest.contains("://") || rest.contains("-listen") {
             return Err(format!("a command that is run may use no address but {ADDRESS}"));
         }
