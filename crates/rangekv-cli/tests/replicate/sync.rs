@@ -100,7 +100,7 @@ fn a_missing_store_is_made_with_the_peers_scheme() {
 fn bad_peers_and_flags_are_named() {
     let sandbox = drifted();
     for (args, cause) in [
-        (["http://localhost/a"].as_slice(), "unknown kind of peer"),
+        (["ftp://localhost/a"].as_slice(), "unknown kind of peer"),
         (&["tcp://localhost"], "host and a port"),
         (&["tcp://localhost:1"], "--secret-file"),
         (&["exec: "], "empty"),
