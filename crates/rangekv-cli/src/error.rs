@@ -123,6 +123,12 @@ impl From<rangekv::Error> for Error {
     fn from(error: rangekv::Error) -> Self {
         use rangekv::{Error::Storage, StorageError};
         match error {
+            Storage(StorageError::Missing { ref path, .. } | StorageError::Io { ref path, .. })
+                if rangekv_cloud::is_archive(path) =>
+            {
+                Self::new(format!("{} is the address of an archive, and not a store's file", crate::args::peer_name(path.as_os_str())))
+                    .hint("`rangekv archive --help` shows the commands that take one")
+            }
             Storage(StorageError::Busy { .. }) => {
                 Self::new(error).hint("try again later, or wait longer with --lock-timeout")
             }

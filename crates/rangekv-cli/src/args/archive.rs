@@ -31,10 +31,17 @@ impl ArchiveFlags {
 /// A peer or an archive as the user typed it, on one line and with no password.
 pub fn peer_name(typed: &OsStr) -> String {
     let name = escape::line(typed.as_encoded_bytes());
-    let rest = ["http://", "https://"].iter().find_map(|scheme| name.strip_prefix(scheme));
-    let host = rest.and_then(|rest| rest.split(['/', '?', '#']).next());
-    match host.and_then(|host| host.rfind('@').map(|at| &host[..=at])) {
-        Some(login) => name.replacen(login, "", 1),
-        None => name,
+    let login =
+        name.split_once("://").and_then(|(scheme, rest)| Some((scheme, rest.rsplit_once('@')?)));
+    let may_have_password = |scheme: &str| {
+        scheme.chars().all(char::is_alphanumeric) && !["dir", "s3", "ssh"].contains(&scheme)
+    };
+    match login {
+        Some((scheme, (login, rest)))
+            if may_have_password(scheme) && (login.contains(':') || !login.contains('/')) =>
+        {
+            format!("{scheme}://{rest}")
+        }
+        _ => name,
     }
 }

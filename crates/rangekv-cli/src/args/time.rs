@@ -122,6 +122,13 @@ pub fn show(version: Version) -> String {
         .map_or_else(|| micros.to_string(), |instant| instant.to_string())
 }
 
+/// Likewise with all six digits of the fraction, so that times line up and sort as text.
+pub fn show_in_full(version: Version) -> String {
+    let instant =
+        i64::try_from(version.as_micros()).ok().and_then(|it| Timestamp::from_microsecond(it).ok());
+    instant.map_or_else(|| show(version), |instant| format!("{instant:.6}"))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

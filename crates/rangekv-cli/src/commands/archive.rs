@@ -68,7 +68,8 @@ impl Command {
         match self {
             Self::Init(target) => {
                 target.with("making", Archive::init)?;
-                output::print(format_args!("made an archive at {}", target.name()))
+                let kind = if target.flags.secret_file.is_some() { "encrypted " } else { "" };
+                output::print(format_args!("made an {kind}archive at {}", target.name()))
             }
             Self::List(listing) => return listing.list(),
             Self::Verify(listing) => return listing.verify(),
@@ -106,7 +107,7 @@ impl Listing {
         let ArchiveHistory { states, damaged, .. } = self.target.with("listing", Archive::list)?;
         let mut out = Stdout::new();
         for state in &states {
-            let time = time::show(state.time);
+            let time = time::show_in_full(state.time);
             match self.json {
                 true => out.line(json!({ "time": time, "version": state.time.as_micros(), "added": state.added }))?,
                 false if state.added == 0 => out.line(time)?,
@@ -176,7 +177,7 @@ impl Listing {
         }
         let PruneReport { removed_files, removed_bytes, written_bytes, oldest, .. } =
             self.target.with("pruning", |archive| archive.prune(before))?;
-        let oldest = oldest.map(time::show);
+        let oldest = oldest.map(time::show_in_full);
         if self.json {
             return output::print(json!({
                 "removed_files": removed_files,
@@ -185,13 +186,17 @@ impl Listing {
                 "oldest": oldest,
             }));
         }
-        output::print(format_args!(
-            "removed {} of {}, and wrote {}{}",
-            count(removed_files, "file"),
-            size(removed_bytes),
-            size(written_bytes),
-            oldest.map(|time| format!("; the oldest state is of {time}")).unwrap_or_default(),
-        ))
+        let done = match removed_files + written_bytes {
+            0 => "nothing to remove".to_owned(),
+            _ => format!(
+                "removed {} ({}), and wrote {}",
+                count(removed_files, "file"),
+                size(removed_bytes),
+                size(written_bytes)
+            ),
+        };
+        let oldest = oldest.map(|time| format!("; the history now starts at {time}"));
+        output::print(done + &oldest.unwrap_or_default())
     }
 
     fn give_up(&self) -> Result<()> {

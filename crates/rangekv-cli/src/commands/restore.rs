@@ -7,7 +7,7 @@ use std::sync::mpsc;
 use rangekv::{RestoreKind, RestoreOptions, RestoreReport, StorageError, Store, Version};
 use serde_json::json;
 
-use crate::args::time::parse_real_time;
+use crate::args::time::{self, parse_real_time};
 use crate::args::{ArchiveFlags, Globals, PeerKey, ScopeFlags, peer_name};
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Result, require_writable};
@@ -120,6 +120,9 @@ impl Restore {
             return Err(Error::new("--peer-encryption-key-file is for a FROM that is a store")
                 .hint("--secret-file FILE gives an archive's secret"));
         }
+        if self.at.is_some_and(time::is_far_ahead) {
+            output::warn("--at is in the future, so it means the archive's latest state");
+        }
         let (archive, opening) = (self.archive.open(self.backup.as_os_str())?, globals.options()?);
         let store = match opening.clone().create(false).read_only(self.dry_run).open(&self.store) {
             Err(rangekv::Error::Storage(
@@ -140,6 +143,11 @@ impl Restore {
                 let filled = progress::during("restoring", fill).map_err(advise);
                 if globals.open_read_only(&self.store).is_ok() {
                     output::note(format_args!("made a new store at {}", self.store.display()));
+                }
+                if filled.is_ok() && self.at.is_some() {
+                    output::warn(
+                        "a sync of this store takes the archive and every replica back to that time too",
+                    );
                 }
                 return filled.map(|(_, report)| report);
             }

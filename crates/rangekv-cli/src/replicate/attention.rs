@@ -44,6 +44,11 @@ pub fn warn(report: &Report, formats: Formats, manner: Manner, globals: &Globals
     warn_of_held(report, formats, manner, globals);
     warn_of_stranded(report, globals);
     warn_of_lost_grants(&report.lost_grants, globals);
+    if report.healed > 0 {
+        output::warn(
+            "the archive had damaged files, and now does without them; it cannot go back to the states that needed them",
+        );
+    }
     for refused in &report.future_horizons {
         output::warn(format_args!(
             "{} refused a purge{} up to {} (Unix microseconds), which is in its future; check both clocks, and run `rangekv repair-clock` where one was wrong",
@@ -118,7 +123,7 @@ fn warn_of_held(report: &Report, formats: Formats, manner: Manner, globals: &Glo
         output::note(
             "hint: check both machines' clocks; a record from the future syncs once the receiver's \
              clock is within an hour of its version. If it was written under a wrong clock, run \
-             `rangekv repair-clock` on the store that has it",
+             `rangekv repair-clock` on the store that has it, and `rangekv archive drop-future` on an archive",
         );
     }
 }

@@ -21,7 +21,7 @@ use std::time::{Duration, SystemTime};
 pub use self::care::{ArchiveCheck, PruneReport};
 pub use self::files::{ArchiveFiles, FileCall, FileInfo};
 use self::files::{Folder, Visit};
-use self::format::{Id, Manifest, Seal};
+use self::format::{HINT, Id, Manifest, Seal};
 pub(crate) use self::peer::{Errand, Past};
 use self::states::{History, Lineages, View};
 use crate::cancel::Cancel;
@@ -109,6 +109,12 @@ impl Archive {
             Err(Error::Archive(ArchiveError::Missing { .. })) => visit.create()?,
             Err(error @ (Error::Archive(ArchiveError::Io { .. }) | Error::Sync(_))) => {
                 return Err(error);
+            }
+            Err(Error::Archive(ArchiveError::Damaged { files }))
+                if files.iter().all(|file| file.name == HINT) =>
+            {
+                let source = std::io::Error::other("another file has that name");
+                return Err(ArchiveError::Io { action: "write", name: HINT.into(), source }.into());
             }
             _ => return Err(ArchiveError::Exists { address: visit.address() }.into()),
         }

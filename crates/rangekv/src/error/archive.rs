@@ -8,6 +8,8 @@ use super::{printable, quoted};
 /// An error names so many files.
 const NAMED_FILES: usize = 5;
 
+pub(crate) const FOREIGN: &str = "belongs to another archive";
+
 /// Why a call on an [`Archive`](crate::Archive), or a sync with one, failed.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -38,11 +40,7 @@ pub enum ArchiveError {
     #[non_exhaustive]
     Format { format: u8 },
     /// Files are missing, cut or changed. They may also be on their way still.
-    #[error(
-        "the archive is incomplete: {}; if the files are still being copied, try again later, and \
-         otherwise sync a replica that has their records, with --repair",
-        listed(files)
-    )]
+    #[error("the archive is incomplete: {}; {}", listed(files), advice(files))]
     #[non_exhaustive]
     Damaged { files: Vec<DamagedFile> },
     /// It lacks something that this store has seen in it.
@@ -52,11 +50,13 @@ pub enum ArchiveError {
     )]
     GoneBack,
     /// It has no state from that time.
-    #[error(
-        "the archive {problem}; `rangekv archive list` shows the times to which it can go back"
-    )]
+    #[error("the archive {problem}")]
     #[non_exhaustive]
     NoState { problem: &'static str },
+    /// A restore has named a tree that does not exist.
+    #[error("neither the store nor the archive has a tree named {}", quoted(tree))]
+    #[non_exhaustive]
+    NoTree { tree: Vec<u8> },
     /// A restore has met a tree that it cannot rebuild.
     #[error(
         "tree {} cannot be restored without its merge function {name:?}; name the other trees, or \
@@ -130,6 +130,19 @@ impl ArchiveError {
                 matches!(source.kind(), ErrorKind::PermissionDenied | ErrorKind::InvalidInput)
             }
             error => matches!(error, Self::Static | Self::Secret { .. } | Self::Format { .. }),
+        }
+    }
+}
+
+fn advice(files: &[DamagedFile]) -> &'static str {
+    match files.iter().all(|file| file.problem == FOREIGN) {
+        true => {
+            "two archives were made in one place, or were copied together; `rangekv archive give-up` keeps \
+                 one, and each replica's next sync then sends it the rest"
+        }
+        false => {
+            "if the files are still being copied, try again later, and otherwise sync a replica that has \
+                  their records, with --repair"
         }
     }
 }

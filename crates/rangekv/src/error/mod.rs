@@ -13,6 +13,7 @@ use rangekv_reconcile::Violation;
 pub use rangekv_tree::Error as StorageError;
 use rangekv_tree::{Bytes, MAX_TREE_NAME_BYTES};
 
+pub(crate) use self::archive::FOREIGN;
 pub use self::archive::{ArchiveError, DamagedFile};
 pub(crate) use self::class::ErrorClass;
 pub use self::link::LinkError;

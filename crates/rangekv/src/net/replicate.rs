@@ -68,7 +68,7 @@ impl Options {
         options: &RestoreOptions,
     ) -> Result<(Store, RestoreReport)> {
         let past = Past::find(archive, at, options, self.wall_clock.now())?;
-        let store = self.open_like(past.scheme(), label_secret, path.as_ref())?;
+        let store = self.open_like(past.scheme()?, label_secret, path.as_ref())?;
         past.restore(&store, pull).map(|report| (store, report))
     }
 
@@ -95,7 +95,8 @@ impl Store {
     /// result to the archive and to every replica. A restore that is refused has pulled nothing.
     ///
     /// The past state lies in a scratch file beside the store meanwhile. A store with no records in scope
-    /// is filled, and has no limit on deletes unless it is given one.
+    /// is filled, and has no limit on deletes unless it is given one. What is only pulled is not shown to
+    /// [`on_change`](RestoreOptions::on_change).
     pub fn restore_archive(
         &self,
         archive: &Archive,

@@ -12,7 +12,7 @@ pub type Contents = BTreeMap<String, Vec<u8>>;
 /// A call that is about to be made, or has been.
 #[derive(Clone, Copy, Debug)]
 pub enum Call<'a> {
-    Read(&'a str),
+    Read,
     List,
     Write(&'a str, &'a [u8]),
     Remove(&'a str),
@@ -32,6 +32,11 @@ pub struct Files {
 impl Files {
     pub fn contents(&self) -> MutexGuard<'_, Contents> {
         self.contents.lock().unwrap()
+    }
+
+    /// Files of their own with these contents.
+    pub fn of(contents: Contents) -> Self {
+        Self { contents: Arc::new(Mutex::new(contents)), ..Self::default() }
     }
 
     pub fn archive(&self) -> Archive {
@@ -55,7 +60,7 @@ impl Files {
         call: Call<'_>,
         work: impl FnOnce(&mut Contents) -> io::Result<T>,
     ) -> io::Result<T> {
-        assert!(!self.is_static || matches!(call, Call::Read(_)));
+        assert!(!self.is_static || matches!(call, Call::Read));
         self.hook.iter().try_for_each(|hook| hook(call, false))?;
         let done = work(&mut self.contents());
         self.hook.iter().try_for_each(|hook| hook(call, true))?;
@@ -78,7 +83,7 @@ impl ArchiveFiles for Files {
         range: Option<Range<u64>>,
         _: &FileCall,
     ) -> io::Result<(u64, Vec<u8>)> {
-        self.make(Call::Read(name), |contents| {
+        self.make(Call::Read, |contents| {
             let file = contents.get(name).ok_or(io::ErrorKind::NotFound)?;
             let range = range.filter(|_| !self.is_static).unwrap_or(0..u64::MAX);
             let [start, end] =

@@ -138,7 +138,7 @@ fn remove_unneeded(visit: &Visit, earlier: View, now: Version) -> Result<PruneRe
                 visit.remove(&format!("{folder}/{}", file.name))?;
                 has_removed_manifests |= folder == MANIFESTS;
                 (report.removed_files, report.removed_bytes) =
-                    (report.removed_files + 1, report.removed_bytes + file.bytes);
+                    (report.removed_files + 1, report.removed_bytes.saturating_add(file.bytes));
             }
         }
     }

@@ -11,6 +11,9 @@ use crate::error::{DamagedFile, Result};
 use crate::record::{Scheme, Version};
 use crate::store::replica::split_item;
 
+/// Beyond so many absent files, only the first of each pack is named.
+const MAX_NAMED: usize = 100;
+
 /// What [`Archive::verify`](crate::Archive::verify) found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -34,6 +37,9 @@ pub(in crate::archive) fn absent_files<'a>(
     visit: &Visit,
     packs: impl IntoIterator<Item = &'a Pack>,
 ) -> Result<(Vec<DamagedFile>, usize)> {
+    if visit.is_static() {
+        return Ok((Vec::new(), 0));
+    }
     let listed = visit.list(PACKS, "")?;
     let sizes = HashMap::<_, _>::from_iter(
         listed.iter().filter_map(|it| Some((Pack::parse_name(&it.name)?, it.bytes))),
@@ -49,7 +55,7 @@ pub(in crate::archive) fn absent_files<'a>(
             Some(DamagedFile { name: pack.part_name(part), problem })
         });
         // A pack has up to a million files.
-        files.extend(faults.take(100));
+        files.extend(faults.take(MAX_NAMED.saturating_sub(files.len()).max(1)));
     }
     Ok((files, listed.len()))
 }
@@ -71,7 +77,7 @@ fn check_all(visit: &Visit, now: Version, sound: &mut BTreeSet<Pack>) -> Result<
         Err(damaged) => return Ok(ArchiveCheck { damaged, ..ArchiveCheck::default() }),
     };
     let (state, (needed, _)) = (&history.view.state, history.needed(visit, lineages)?);
-    let mut damaged = if visit.is_static() { Vec::new() } else { absent_files(visit, &needed)?.0 };
+    let mut damaged = absent_files(visit, &needed)?.0;
     let mut broken = BTreeSet::from_iter(damaged.iter().filter_map(|file| Id::of_file(&file.name)));
     for &pack in &needed {
         if !broken.contains(&pack.id) && !sound.contains(&pack) {
@@ -149,9 +155,11 @@ fn prove(visit: &Visit, state: &Manifest) -> Result<u64> {
 /// Has the archive do without its damaged files, and gives them.
 pub(in crate::archive) fn give_up(visit: &Visit, now: Version) -> Result<Vec<DamagedFile>> {
     visit.check_writable()?;
-    let damaged = verify(visit, now)?.damaged;
+    let mut damaged = verify(visit, now)?.damaged;
+    // It is only written anew.
+    damaged.retain(|file| file.name != HINT);
     let mut view = View::look(visit, &mut Lineages::default(), None)?;
-    if damaged.iter().any(|file| file.name != HINT) {
+    if !damaged.is_empty() {
         let mut manifest = view.next_manifest(now)?;
         let ids = damaged.iter().filter_map(|file| Id::of_file(&file.name));
         manifest.do_without(ids.filter(|id| view.heads.iter().all(|head| head.id != *id)));

@@ -95,6 +95,13 @@ impl ArchiveFiles for Folder {
 
     /// It makes no folder above its own, as those may be where a disk should be mounted.
     fn create(&self) -> io::Result<()> {
+        if !self.0.parent().is_none_or(Path::is_dir) {
+            let problem = format!(
+                "{} is not there; make it, or mount its disk",
+                self.0.with_file_name("").display()
+            );
+            return Err(io::Error::new(ErrorKind::NotFound, problem));
+        }
         [self.0.clone(), self.0.join(MANIFESTS), self.0.join(PACKS)]
             .iter()
             .try_for_each(|folder| make_if_missing(folder))

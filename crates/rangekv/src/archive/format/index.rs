@@ -9,6 +9,7 @@ use rangekv_reconcile::{MAX_ITEM_BYTES, Violation};
 
 use super::{Id, PACKS, put_list, take_list};
 use crate::record::Version;
+use crate::store::replica::split_item;
 
 /// A lineage forgets its oldest entries beyond so many.
 const MAX_ANCESTORS: usize = 1 << 14;
@@ -23,6 +24,8 @@ pub(in crate::archive) struct Pack {
     pub id: Id,
     pub bytes: u64,
     pub index_bytes: u64,
+    /// Those of its buried tombstones and its lineage, which a newcomer does not read.
+    pub skipped_bytes: u64,
     pub records: u64,
     pub is_merged: bool,
 }
@@ -56,18 +59,28 @@ impl Pack {
     pub fn put(out: &mut Vec<u8>, pack: &Self) {
         out.extend_from_slice(&pack.id.0);
         let records = pack.records << 1 | u64::from(pack.is_merged);
-        [pack.generation, pack.bytes, pack.index_bytes, records]
+        [pack.generation, pack.bytes, pack.index_bytes, pack.skipped_bytes, records]
             .into_iter()
             .for_each(|it| put_varint(out, it));
     }
 
     pub fn take(input: &mut Input<'_>) -> Result<Self, Violation> {
         let (id, mut number) = (Id::take(input)?, || input.varint("pack"));
-        let (generation, bytes, index_bytes, records) =
-            (number()?, number()?, number()?, number()?);
+        let (generation, bytes, index_bytes) = (number()?, number()?, number()?);
+        let (skipped_bytes, records) = (number()?, number()?);
         let (records, is_merged) = (records >> 1, records & 1 == 1);
-        (bytes <= Self::MAX_BYTES && index_bytes <= bytes && records <= Self::MAX_BYTES)
-            .then_some(Self { generation, id, bytes, index_bytes, records, is_merged })
+        (bytes <= Self::MAX_BYTES
+            && index_bytes.max(skipped_bytes) <= bytes
+            && records <= Self::MAX_BYTES)
+            .then_some(Self {
+                generation,
+                id,
+                bytes,
+                index_bytes,
+                skipped_bytes,
+                records,
+                is_merged,
+            })
             .ok_or(Violation::Oversized("pack"))
     }
 }
@@ -111,16 +124,18 @@ impl Index {
         out
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, Violation> {
+    /// That of a pack of so many `pack_bytes`. Its blocks cannot be more than its checks have room for.
+    pub fn decode(bytes: &[u8], pack_bytes: u64) -> Result<Self, Violation> {
         let input = &mut Input(bytes);
         let lineage = take_range(input)?;
         let oldest_live = Version::from_micros(input.varint("index")?);
         let newest_buried = Version::from_micros(input.varint("index")?);
         let mut take_blocks = || {
-            let blocks = take_list(input, 1 << 21, |input| {
+            let blocks = take_list(input, (pack_bytes / 16).min(1 << 21) as usize, |input| {
                 let first = input.string(MAX_ITEM_BYTES, "index")?.to_vec();
                 let mut last = first.clone();
                 input.bound(&mut last)?;
+                split_item(&first)?;
                 Ok(BlockPlace { first, last, bytes: take_range(input)? })
             })?;
             let is_sorted = blocks.iter().flat_map(|it| [&it.first, &it.last]).is_sorted();

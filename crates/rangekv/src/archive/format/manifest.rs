@@ -117,6 +117,7 @@ pub(in crate::archive) struct Manifest {
 
 impl Manifest {
     pub const MAX_CLAIMS: usize = 256;
+    pub const MAX_RETIRED: usize = 16;
 
     /// Puts a pack in the place of those that it was `merged` from.
     pub fn replace(&mut self, packs: &[Pack], merged: Pack) {
@@ -170,7 +171,7 @@ impl Manifest {
             is_new_state: input.byte("manifest")? & 1 == 1,
             history_from: take_version(input)?,
             packs: take_list(input, MAX_LISTED, Pack::take)?,
-            retired: take_list(input, MAX_LISTED, Id::take)?,
+            retired: take_list(input, Self::MAX_RETIRED, Id::take)?,
             lost: take_list(input, MAX_ENTRIES, Id::take)?.into_iter().collect(),
             trees: take_list(input, MAX_ENTRIES, take_tree)?.into_iter().collect(),
             horizons: take_table(input, |input| {
@@ -184,7 +185,9 @@ impl Manifest {
             claims: take_claims(input)?,
         };
         let is_younger = manifest.parents.iter().all(|it| it.generation < manifest.link.generation);
-        is_younger.then_some(manifest).ok_or(Violation::OutOfOrder)
+        let is_once = BTreeSet::from_iter(manifest.packs.iter().map(|it| it.id)).len()
+            == manifest.packs.len();
+        (is_younger && is_once).then_some(manifest).ok_or(Violation::OutOfOrder)
     }
 }
 

@@ -23,10 +23,11 @@ const MOST_PACKS: usize = 96;
 /// to others.
 pub(in crate::archive) fn due_for_merging(packs: &[Pack], metered: bool) -> Vec<Pack> {
     let mut packs = packs.to_vec();
-    packs.sort_by_key(|pack| pack.bytes);
-    let bytes = |count: usize| packs[..count].iter().map(|pack| pack.bytes).sum::<u64>();
+    let read = |pack: &Pack| pack.bytes - pack.skipped_bytes;
+    packs.sort_by_key(read);
+    let bytes = |count: usize| packs[..count].iter().map(read).sum::<u64>();
     let (count, percent) = (packs.len(), if metered { 4 * BASE_PERCENT } else { BASE_PERCENT });
-    let largest = packs.last().map_or(0, |pack| pack.bytes);
+    let largest = packs.last().map_or(0, read);
     let due = if count > 2
         && bytes(count) >= MIN_BASE_BYTES
         && bytes(count - 1) >= largest * percent / 100
@@ -34,10 +35,13 @@ pub(in crate::archive) fn due_for_merging(packs: &[Pack], metered: bool) -> Vec<
         count
     } else if count > MOST_PACKS {
         // No record is written again until its pack would at least double.
-        (MOST_PACKS / 2..count).find(|&at| packs[at].bytes > bytes(at)).unwrap_or(count)
+        (MOST_PACKS / 2..count).find(|&at| read(&packs[at]) > bytes(at)).unwrap_or(count)
     } else {
         // Small ones, once listing them has cost as much as merging them will.
-        let has_paid = |&count: &usize| bytes(count) <= (count * count / 2) as u64 * LISTING_BYTES;
+        let has_paid = |&count: &usize| {
+            packs[..count].iter().map(|pack| pack.bytes).sum::<u64>()
+                <= (count * count / 2) as u64 * LISTING_BYTES
+        };
         (FEWEST_PACKS..=count).rfind(has_paid).unwrap_or(0)
     };
     packs.truncate(due);

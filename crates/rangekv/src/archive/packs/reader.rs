@@ -29,9 +29,11 @@ impl PackReader {
         if bytes <= SMALL_PACK_BYTES {
             self.fetch(0..bytes, bytes)?;
         }
-        let index = self.chunk(bytes - index_bytes..bytes, 0, Index::MAX_BYTES)?;
+        // Each block has cost the pack some bytes of its own, and has two items in the index.
+        let most = usize::try_from(bytes * 256).unwrap_or(usize::MAX);
+        let index = self.chunk(bytes - index_bytes..bytes, 0, Index::MAX_BYTES.min(most))?;
         self.windows.swap(0, 1);
-        Index::decode(&index).map_err(changed(&self.pack.name_at(bytes)))
+        Index::decode(&index, bytes).map_err(changed(&self.pack.name_at(bytes)))
     }
 
     pub fn lineage(&mut self) -> Result<Lineage> {

@@ -86,6 +86,9 @@ impl Rules {
         records.sort_by_key(|it| (it.version, it.value.is_none()));
         let mut kept: Vec<Record> = Vec::new();
         'records: for mut new in records.into_iter().rev() {
+            if kept.len() > 1 {
+                self.visit.call.cancel.check()?;
+            }
             for at in (0..kept.len()).rev() {
                 if (kept[at].version > self.latest) != (new.version > self.latest) {
                     continue;

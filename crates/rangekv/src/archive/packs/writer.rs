@@ -86,6 +86,9 @@ impl PackWriter {
         if let Some(lineage) = lineage {
             (self.index.lineage, self.pack.is_merged) = (self.put(&lineage.encode())?, true);
         }
+        let skipped =
+            self.index.buried.iter().map(|block| &block.bytes).chain([&self.index.lineage]);
+        self.pack.skipped_bytes = skipped.map(|place| place.end - place.start).sum();
         let index = self.index.encode();
         if index.len() > Index::MAX_BYTES {
             let (name, source) = (self.pack.part_name(0), std::io::ErrorKind::FileTooLarge.into());

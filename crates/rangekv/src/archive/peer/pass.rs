@@ -232,8 +232,9 @@ impl<'a> Pass<'a> {
         );
         own.retain(|id| packs(view).contains(id) || view.heads.iter().any(|head| head.id == *id));
         let is_known = earlier.is_some_and(|it| {
-            (&it.view.heads, &it.settled, &it.leftovers, it.is_disputed)
-                == (&view.heads, &settled, leftovers, is_disputed)
+            (&it.view.heads, it.view.listing.sum) == (&view.heads, view.listing.sum)
+                && (&it.settled, &it.leftovers, it.is_disputed)
+                    == (&settled, leftovers, is_disputed)
         });
         let bookmark = standing.place().map(|place| Bookmark {
             ranges,

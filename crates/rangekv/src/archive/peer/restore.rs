@@ -5,11 +5,12 @@
 
 use super::errand::Errand;
 use crate::archive::Archive;
+use crate::archive::care::absent_files;
 use crate::archive::states::{History, Lineages, View, check_undamaged, damage_apart};
 use crate::error::{ArchiveError, Error, Result, SyncError};
 use crate::record::Version;
 use crate::store::Store;
-use crate::store::replica::{Flow, Forest, RestoreOptions, RestoreReport, Scopes};
+use crate::store::replica::{Flow, Forest, RestoreOptions, RestoreReport, Scope, Scopes};
 use crate::sync::{Direction, SyncOptions};
 
 /// One state of an archive, and its present one.
@@ -60,14 +61,30 @@ impl<'a> Past<'a> {
         Ok(Self { archive, at, options, pull, then, now })
     }
 
-    /// The description of the scheme that a new store should have.
-    pub fn scheme(&self) -> &[u8] {
-        &self.now.state.scheme
+    /// The description of the scheme that a new store should have, unless it is plain that none can be filled.
+    pub fn scheme(&self) -> Result<&[u8]> {
+        self.check_trees(&[])?;
+        let visit = self.archive.visit(self.pull.timeout, &self.pull.cancel);
+        // A prune may have put other packs in their place.
+        let is_pruned = || {
+            Ok::<_, Error>(
+                View::look(&visit, &mut Lineages::default(), None)?.heads != self.now.heads,
+            )
+        };
+        let absent = if self.options.scope == Scope::default() {
+            absent_files(&visit, &self.then.state.packs)?.0
+        } else {
+            Vec::new()
+        };
+        if !absent.is_empty() && !is_pruned()? {
+            check_undamaged(&absent)?;
+        }
+        Ok(&self.now.state.scheme)
     }
 
     pub fn restore(self, store: &Store, pull: Pull) -> Result<RestoreReport> {
         let _span = tracing::info_span!("restore", path = ?store.path()).entered();
-        self.check_trees(store)?;
+        self.check_trees(&store.tree_names()?)?;
         self.run(store, pull).map_err(|error| match error {
             Error::Sync(SyncError::Merge { tree, name, .. }) => {
                 ArchiveError::Merge { tree, name }.into()
@@ -76,17 +93,12 @@ impl<'a> Past<'a> {
         })
     }
 
-    fn check_trees(&self, store: &Store) -> Result<()> {
-        let known = store.tree_names()?;
+    fn check_trees(&self, own: &[Vec<u8>]) -> Result<()> {
         let is_known = |tree: &Vec<u8>| {
-            tree.is_empty() || known.contains(tree) || self.now.state.trees.contains_key(tree)
+            tree.is_empty() || own.contains(tree) || self.now.state.trees.contains_key(tree)
         };
-        match self.options.scope.trees.iter().flatten().all(is_known) {
-            true => Ok(()),
-            false => Err(Error::RestoreOptions {
-                problem: "it names a tree that neither the store nor the archive has",
-            }),
-        }
+        let unknown = self.options.scope.trees.iter().flatten().find(|tree| !is_known(tree));
+        unknown.map_or(Ok(()), |tree| Err(ArchiveError::NoTree { tree: tree.clone() }.into()))
     }
 
     fn run(&self, store: &Store, pull: Pull) -> Result<RestoreReport> {

@@ -1,5 +1,7 @@
 //! What one call knows of an archive: what the store has seen there before, and which files are damaged.
 
+use std::collections::HashSet;
+
 use super::bookmark::{Bookmark, Sequel, short_hash};
 use crate::archive::care::absent_files;
 use crate::archive::files::Visit;
@@ -87,7 +89,8 @@ impl Survey {
         Ok(())
     }
 
-    /// The files of the state's packs that are not there. An idle sync looks only if that takes one request.
+    /// The files of the state's packs that are not there. If that takes several requests, only a sync
+    /// that has something to send looks.
     fn list_packs(
         &mut self,
         store: &Store,
@@ -95,11 +98,7 @@ impl Survey {
         options: &SyncOptions,
     ) -> Result<Vec<DamagedFile>> {
         let mut is_due = !self.visit.is_static() && !self.is_poll && !view.state.packs.is_empty();
-        if let Some(latest) = self
-            .bookmarks
-            .first()
-            .filter(|it| is_due && it.has_many_files && it.view.heads == view.heads)
-        {
+        if let Some(latest) = self.bookmarks.first().filter(|it| is_due && it.has_many_files) {
             let (forest, _) = Forest::open(store, &options.wanted(), true)?;
             let arrival =
                 forest.locate(latest.place)?.map(|since| Arrivals::since(since).next(&forest));
@@ -115,8 +114,9 @@ impl Survey {
 
     /// Says whether any of these files was not known to be damaged.
     pub fn learn(&mut self, files: &[DamagedFile]) -> bool {
-        let is_new = |file: &&DamagedFile| self.damage.iter().all(|known| known.name != file.name);
-        let new = Vec::from_iter(files.iter().filter(is_new).cloned());
+        let known = HashSet::<&str>::from_iter(self.damage.iter().map(|file| &file.name[..]));
+        let new =
+            Vec::from_iter(files.iter().filter(|file| !known.contains(&file.name[..])).cloned());
         self.damage.extend_from_slice(&new);
         !new.is_empty()
     }
@@ -127,9 +127,9 @@ impl Survey {
 
     /// That which the state of `view` suffers from.
     pub fn present_damage(&self, view: &View) -> Vec<DamagedFile> {
-        let is_present = |file: &&DamagedFile| {
-            view.state.packs.iter().any(|it| Id::of_file(&file.name) == Some(it.id))
-        };
+        let packs = HashSet::<Id>::from_iter(view.state.packs.iter().map(|pack| pack.id));
+        let is_present =
+            |file: &&DamagedFile| Id::of_file(&file.name).is_some_and(|id| packs.contains(&id));
         view.damage.iter().chain(self.damage.iter().filter(is_present)).cloned().collect()
     }
 

@@ -105,10 +105,14 @@ impl History {
 
     fn put_in_order(&mut self) {
         let floor = self.view.state.history_from;
+        // A prune that was cut short may leave some from before the floor, whose parents are gone too.
+        let bases = self.nodes.values().filter(|node| node.history_from == floor);
+        let first_after = bases.map(|node| node.link.generation).min().unwrap_or_default();
         for key_of_node in Vec::from_iter(self.nodes.keys().copied()) {
             let node = &self.nodes[&key_of_node];
+            let pruned = if node.link.generation < first_after { Version::MIN } else { floor };
             let times =
-                node.parents.iter().map(|it| self.nodes.get(&key(it)).map_or(floor, |it| it.time));
+                node.parents.iter().map(|it| self.nodes.get(&key(it)).map_or(pruned, |it| it.time));
             let latest = times.max().unwrap_or_default();
             if let Some(node) = self.nodes.get_mut(&key_of_node).filter(|node| node.time < latest) {
                 node.time = latest.saturating_add(Duration::from_micros(node.is_new_state.into()));
@@ -179,9 +183,9 @@ impl History {
             }
             None => "has no records yet",
             Some(_) if self.view.state.history_from > Version::MIN => {
-                "has been pruned past that time"
+                "has been pruned past that time; `rangekv archive list` shows the times that are left"
             }
-            Some(_) => "had no records yet at that time",
+            Some(_) => "had no records yet at that time; `rangekv archive list` shows when it had",
         };
         Err(ArchiveError::NoState { problem }.into())
     }

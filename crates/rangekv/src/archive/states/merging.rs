@@ -11,9 +11,6 @@ use crate::archive::packs::PackReader;
 use crate::error::Result;
 use crate::store::replica::Horizon;
 
-/// A manifest names so many of the packs that were left out as redundant.
-const MAX_RETIRED: usize = 16;
-
 /// The lineages that one job has read.
 #[derive(Default)]
 pub(in crate::archive) struct Lineages(HashMap<Id, Option<Lineage>>);
@@ -77,7 +74,7 @@ impl Lineages {
             gone.extend(lineage.into_iter().flat_map(Lineage::ids));
         }
         state.packs.reverse();
-        state.retired.drain(..state.retired.len().saturating_sub(MAX_RETIRED));
+        state.retired.drain(..state.retired.len().saturating_sub(Manifest::MAX_RETIRED));
         state.claims.clear();
         Ok(state)
     }

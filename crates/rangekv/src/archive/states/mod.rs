@@ -12,7 +12,7 @@ pub(super) use self::merging::Lineages;
 pub(super) use self::view::{Listing, View, write_manifest};
 use super::files::Visit;
 use super::format::{HINT, Link, Manifest, changed, take_links};
-use crate::error::{ArchiveError, DamagedFile, Error, Result};
+use crate::error::{ArchiveError, DamagedFile, Error, FOREIGN, Result};
 
 /// Sets apart the one error that leaves the rest of an archive of use.
 pub(super) fn damage_apart<T>(outcome: Result<T>) -> Result<Result<T, Vec<DamagedFile>>> {
@@ -53,7 +53,7 @@ fn read_beside_others(
 }
 
 fn foreign(link: Link) -> DamagedFile {
-    DamagedFile { name: link.name(), problem: "belongs to another archive" }
+    DamagedFile { name: link.name(), problem: FOREIGN }
 }
 
 pub(super) fn read_hint(visit: &Visit) -> Result<Vec<Link>> {

@@ -5,6 +5,8 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use rangekv_reconcile::codec::Input;
+
 use super::merging::Lineages;
 use super::{check_undamaged, damage_apart, foreign, read_beside_others, read_hint, read_manifest};
 use crate::archive::files::Visit;
@@ -16,6 +18,8 @@ use crate::record::Version;
 const LISTED_AGAIN: usize = 64;
 /// How often a writer rewrites the hint while others keep adding manifests. The last of them has the last word.
 const HINT_TRIES: usize = 3;
+/// How often the manifests are listed anew while a prune keeps removing them.
+const LISTING_TRIES: usize = 8;
 
 /// Stands for the ids of all manifests that have been merged.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -82,10 +86,12 @@ impl View {
                 ..Self::of(known.state.clone(), known.heads.clone(), listing)
             });
         }
-        let mut view = search.run(lineages)?;
-        if view.is_none() {
-            search.list(Listing::default())?;
-            view = search.run(lineages)?;
+        let mut view = search.run(lineages, true)?;
+        for tries_left in (0..LISTING_TRIES).rev() {
+            if view.is_none() {
+                search.list(Listing::default())?;
+                view = search.run(lineages, tries_left > 0)?;
+            }
         }
         match (view, hint) {
             (Some(view), hint) if !view.heads.is_empty() => Ok(Self { hint: hint.ok(), ..view }),
@@ -155,6 +161,15 @@ impl View {
 pub(in crate::archive) fn write_manifest(visit: &Visit, manifest: &Manifest) -> Result<()> {
     let (name, mut content) = (manifest.link.name(), Vec::new());
     manifest.put(&mut content);
+    // One that is past a limit of the format would be a success that nobody can read.
+    if let Err(problem) = Manifest::take(&mut Input(&content)) {
+        return Err(ArchiveError::Io {
+            action: "write",
+            name,
+            source: std::io::Error::other(problem),
+        }
+        .into());
+    }
     visit.write(&name, &visit.seal.close_file(&name, &content)?)
 }
 
@@ -185,13 +200,12 @@ impl Search<'_> {
         self.listed.iter().any(|listed| listed.id == link.id)
     }
 
-    /// `None` if the listing does not go back far enough.
-    fn run(&mut self, lineages: &mut Lineages) -> Result<Option<View>> {
+    /// `None` if the listing does not go back far enough, or a prune has outdated it and it `can_list_again`.
+    fn run(&self, lineages: &mut Lineages, can_list_again: bool) -> Result<Option<View>> {
         let (mut heads, mut damage): (Vec<Manifest>, Vec<_>) = Default::default();
         // What the first head has merged, what any has, and the sum of what the first does not know.
         let (mut of_first, mut merged, mut unexplained) =
             (HashSet::new(), HashSet::new(), self.listing(|_| false).sum);
-        let mut vanished = Vec::new();
         for &link in self.listed.iter().rev() {
             let first = heads.first();
             if first.is_some() && unexplained == Id::default() {
@@ -207,11 +221,10 @@ impl Search<'_> {
             let manifest = match read {
                 Ok(manifest) => manifest,
                 Err(files) => {
-                    let is_gone = files.iter().all(|file| file.problem == MISSING);
-                    vanished.extend(is_gone.then_some(link));
-                    damage.extend(
-                        files.into_iter().filter(|_| !is_gone && !merged.contains(&link.id)),
-                    );
+                    if can_list_again && files.iter().all(|file| file.problem == MISSING) {
+                        return Ok(None);
+                    }
+                    damage.extend(files.into_iter().filter(|_| !merged.contains(&link.id)));
                     continue;
                 }
             };
@@ -230,7 +243,6 @@ impl Search<'_> {
                 heads.push(manifest);
             }
         }
-        self.listed.retain(|link| !vanished.contains(link));
         let is_listed = |link: &Link| merged.contains(&link.id) || self.has(link);
         let unlisted = Vec::from_iter(
             self.hint.into_iter().flatten().copied().filter(|link| !is_listed(link)),

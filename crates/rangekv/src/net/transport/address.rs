@@ -60,6 +60,10 @@ impl Remote {
                 Ok(Some(Self(Transport::WebSocket { endpoint, secret: secret()? })))
             }
             Some(("ssh", _)) => Ok(Some(Self::ssh(&text)?)),
+            // What follows may be a password.
+            Some((scheme, rest)) if rest.contains('@') => {
+                Self::parse(format!("{scheme}://…"), secret)
+            }
             Some(_) => refuse(
                 "unknown kind of peer; give a path, tcp://HOST:PORT, wss://HOST/PATH, ssh://HOST/PATH, exec:COMMAND, or an archive such as dir://PATH",
             ),

@@ -152,7 +152,7 @@ impl World {
         let files = self.state().sites.of(actor).hooked(move |call, is_done| {
             if is_done {
                 world.state().sites.post(actor, call);
-                world.state().is_hint_right &= matches!(call, Call::Read(_) | Call::List);
+                world.state().is_hint_right &= matches!(call, Call::Read | Call::List);
             }
             let number = calls.fetch_add(1, Relaxed);
             if number == fails_at || (number > fails_at && is_fatal) {
@@ -380,6 +380,13 @@ impl World {
             "{check:?}"
         );
         self.go_back(&archive, is_apart);
+
+        // Whatever earlier prunes have left, one more leaves a single state with all records.
+        archive.prune(Version::from_micros(self.tick())).unwrap();
+        let (states, last) = (archive.list().unwrap().states, self.new_store(3));
+        last.reconcile(&archive).unwrap();
+        assert_eq!(records_of(&last), found);
+        assert!(states.len() <= 1, "{states:?}");
     }
 
     fn go_back(&self, archive: &Archive, is_apart: bool) {

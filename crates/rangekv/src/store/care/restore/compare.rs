@@ -19,6 +19,8 @@ use crate::store::steps::Steps;
 
 /// A range in which the backup has no more records than this is compared key by key.
 const COMPARED_RECORDS: u64 = 128;
+/// A longer value is compared in parts of this size.
+const PART_BYTES: usize = 256 << 10;
 
 /// One key that differs.
 pub(super) struct Step {
@@ -148,12 +150,33 @@ impl<'a> Comparison<'a> {
                 };
                 json(ours)? == json(theirs)?
             } else {
-                ours.value_bytes() == theirs.value_bytes() && ours.value()? == theirs.value()?
+                ours.value_bytes() == theirs.value_bytes() && self.have_same_value(ours, theirs)?
             };
         Ok(match is_equal {
             true => rewrite.then_some(RestoreKind::Rewrite),
             false => (!missing_only).then_some(RestoreKind::Replace),
         })
+    }
+
+    /// Of two values of one length. It holds no large one in memory.
+    fn have_same_value(&self, ours: EntryRef<'_>, theirs: EntryRef<'_>) -> Result<bool> {
+        let bytes = ours.value_bytes();
+        let open =
+            |tree: &Tree| (bytes > PART_BYTES).then(|| tree.open_value(&ours.key())).transpose();
+        let (Some(Some(mut one)), Some(Some(mut other))) = (open(&self.here)?, open(&self.backup)?)
+        else {
+            return Ok(ours.value()? == theirs.value()?);
+        };
+        let (mut parts, mut is_same) = ([Vec::new(), Vec::new()], true);
+        // Both are read to their ends, as only that checks them.
+        for offset in (0..bytes).step_by(PART_BYTES) {
+            for (value, part) in [&mut one, &mut other].into_iter().zip(&mut parts) {
+                part.resize(PART_BYTES.min(bytes - offset), 0);
+                value.read(offset, part)?;
+            }
+            is_same &= parts[0] == parts[1];
+        }
+        Ok(is_same)
     }
 
     fn could_have_had(&self, key: &[u8], is_hole: &mut Option<bool>) -> Result<bool> {

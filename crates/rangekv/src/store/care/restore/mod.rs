@@ -124,7 +124,9 @@ impl<'a> Batch<'a> {
         let value = value_for(&step, self.from, tree)?;
         self.bytes += size_of::<Step>() + step.key.len() + value.as_ref().map_or(0, |it| it.len());
         // A copy, so as not to keep the whole page that it lies in.
-        self.steps.push((tree, step, value.map(|value| value[..].into())));
+        let copied =
+            |value: Bytes| if value.len() < BATCH_BYTES { value[..].into() } else { value };
+        self.steps.push((tree, step, value.map(copied)));
         if self.bytes >= BATCH_BYTES { self.commit() } else { Ok(()) }
     }
 

@@ -20,8 +20,10 @@ enum Kind {
     Pieces(Tree, Option<(usize, ValueReader)>),
     Memory(Vec<u8>),
     /// It gives the next bytes, and so can be read only once and in order.
-    Stream(Box<dyn FnMut(&mut [u8]) + Send>),
+    Stream(Fill),
 }
+
+type Fill = Box<dyn FnMut(&mut [u8]) + Send>;
 
 impl Source {
     pub(in crate::store::replica) fn of_value(reader: Option<ValueReader>) -> Self {
