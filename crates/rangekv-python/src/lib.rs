@@ -59,7 +59,9 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(convert::to_bytes, module)?)?;
     module.add_function(wrap_pyfunction!(file::take_warnings, module)?)?;
     module.add_function(wrap_pyfunction!(held::count_fork, module)?)?;
+    module.add_function(wrap_pyfunction!(replicate::is_archive, module)?)?;
     module.add_function(wrap_pyfunction!(wait::set_main_thread, module)?)?;
+    module.add_class::<replicate::Archive>()?;
     module.add_class::<changes::Changes>()?;
     module.add_class::<index::FieldIndex>()?;
     module.add_class::<file::File>()?;

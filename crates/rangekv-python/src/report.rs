@@ -4,14 +4,15 @@
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use rangekv::{
-    AuditEntry, Change, ClientStatus, Damage, DiffReport, Difference, DifferenceKind, Event,
-    FollowStatus, HeldBack, HoldReason, Progress, PurgeReport, Repairs, Replaced, Report,
-    RestoreKind, RestoreReport, Side, Version,
+    ArchiveCheck, AuditEntry, Change, ClientStatus, Damage, DamagedFile, DiffReport, Difference,
+    DifferenceKind, Event, FollowStatus, HeldBack, HoldReason, Progress, PruneReport, PurgeReport,
+    Repairs, Replaced, Report, RestoreKind, RestoreReport, Side, Version,
 };
 
 pub type Fields<'py> = Bound<'py, PyDict>;
 pub type ChangeRow = (Vec<u8>, Vec<u8>, u64, Option<Vec<u8>>, bool);
 pub type DamageRow = (Option<Vec<u8>>, bool, Vec<u8>, Option<Vec<u8>>, String);
+pub type DamagedFileRow = (String, &'static str);
 pub type EventRow = (&'static str, Option<Vec<u8>>, Option<Vec<u8>>);
 pub type PurgeRow = (u64, Vec<Vec<u8>>, u64, u64);
 type AuditRow<'a> =
@@ -50,7 +51,7 @@ fn held(it: &HeldBack) -> HeldRow<'_> {
 pub fn sync<'py>(py: Python<'py>, report: &Report) -> PyResult<Fields<'py>> {
     let fields = fields!(py, report,
         sent received held_back replaced removed evicted stranded unsent late_kept late_dropped
-        reverted bytes_sent bytes_received round_trips elapsed);
+        reverted healed bytes_sent bytes_received round_trips elapsed);
     let stranded = (report.stranded_records.iter())
         .map(|it| (&*it.tree, &*it.key, it.version.as_micros(), side(it.side), it.is_firm));
     let horizons =
@@ -84,7 +85,24 @@ pub fn repairs(py: Python<'_>, repairs: Repairs) -> PyResult<Fields<'_>> {
 }
 
 pub fn restore<'py>(py: Python<'py>, report: &RestoreReport) -> PyResult<Fields<'py>> {
-    Ok(fields!(py, report, written deleted kept overtaken postdated))
+    Ok(fields!(py, report, written deleted kept overtaken postdated missed_latest))
+}
+
+pub fn archive_check<'py>(py: Python<'py>, check: &ArchiveCheck) -> PyResult<Fields<'py>> {
+    let fields = fields!(py, check, is_latest_whole states lost_states proved_ranges);
+    fields.set_item("damaged", damaged_files(&check.damaged))?;
+    fields.set_item("bytes_read", check.bytes)?;
+    Ok(fields)
+}
+
+pub fn damaged_files(files: &[DamagedFile]) -> Vec<DamagedFileRow> {
+    files.iter().map(|it| (it.name.clone(), it.problem)).collect()
+}
+
+pub fn prune<'py>(py: Python<'py>, report: &PruneReport) -> PyResult<Fields<'py>> {
+    let fields = fields!(py, report, removed_files removed_bytes written_bytes);
+    fields.set_item("oldest", report.oldest.map(Version::as_micros))?;
+    Ok(fields)
 }
 
 pub fn restore_kind(kind: RestoreKind) -> &'static str {

@@ -1,17 +1,20 @@
-//! Waits for other users of a store's file, which Ctrl-C and `close` cut short. All other waits
-//! return to Python after a [`TICK`], and are repeated there.
+//! Waits for other users of a store's file, which Ctrl-C and `close` cut short, and for an archive's
+//! own calls. All other waits return to Python after a [`TICK`], and are repeated there.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
 use std::time::{Duration, Instant};
 
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
+use rangekv::Cancel;
 
 use crate::callback::{is_in_a_callback, refuse_in_a_callback, refuse_unless_reads_are_allowed};
-use crate::error::Result;
+use crate::error::{Error, Result, of_io};
 use crate::held::{Held, Owner, within_a_call};
 
 pub const TICK: Duration = Duration::from_millis(50);
@@ -31,6 +34,11 @@ pub fn is_main_thread(py: Python<'_>) -> bool {
     ident == Some(MAIN_THREAD.load(Relaxed))
 }
 
+/// Gives what a handler has raised. Only the main thread may call it.
+fn handle_signals() -> Option<PyErr> {
+    within_a_call(|| Python::try_attach(|py| py.check_signals().err())).flatten()
+}
+
 /// Runs `work` without the GIL. It stops waiting if a signal handler raises, or `owner` is closed.
 pub fn interruptibly<R: Send>(
     py: Python<'_>,
@@ -46,8 +54,7 @@ pub fn interruptibly<R: Send>(
             let handled = Cell::new(Instant::now());
             move || {
                 if on_main && raised.borrow().is_none() && handled.get().elapsed() >= TICK {
-                    let handle = || Python::try_attach(|py| py.check_signals().err());
-                    raised.replace(within_a_call(handle).flatten());
+                    raised.replace(handle_signals());
                     handled.set(Instant::now());
                 }
                 raised.borrow().is_some() || owner.check().is_err()
@@ -58,6 +65,39 @@ pub fn interruptibly<R: Send>(
             Some(exception) => Err(exception.into()),
             None => outcome.or_else(|error| owner.check().and(Err(error))),
         }
+    })
+}
+
+/// Runs `work` on a thread of its own, and waits without the GIL. If a signal handler raises, it
+/// cancels the work and waits for its end.
+pub fn cancellably<R: Send>(
+    py: Python<'_>,
+    work: impl FnOnce(Cancel) -> Result<R> + Send,
+) -> Result<R> {
+    refuse_in_a_callback()?;
+    let (on_main, cancel) = (is_main_thread(py), Cancel::new());
+    py.detach(|| {
+        thread::scope(|scope| {
+            let ((sender, outcome), given) = (mpsc::channel(), cancel.clone());
+            let worker = (thread::Builder::new().name("rangekv-archive".to_owned()))
+                .spawn_scoped(scope, move || drop(sender.send(work(given))))
+                .map_err(|error| of_io(&error, format!("cannot start a thread: {error}")))?;
+            let outcome = loop {
+                match outcome.recv_timeout(TICK) {
+                    Ok(outcome) => break outcome,
+                    Err(RecvTimeoutError::Timeout) => {}
+                    Err(RecvTimeoutError::Disconnected) => {
+                        break Err(Error::new_err("the archive's thread has panicked").into());
+                    }
+                }
+                if let Some(exception) = on_main.then(handle_signals).flatten() {
+                    cancel.cancel();
+                    break Err(exception.into());
+                }
+            };
+            let _ = worker.join();
+            outcome
+        })
     })
 }
 

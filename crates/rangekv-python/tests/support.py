@@ -1,11 +1,14 @@
 """What several test files share."""
 
 import os
+import signal
 import subprocess
 import sys
 import sysconfig
 import textwrap
-from contextlib import suppress
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -30,3 +33,13 @@ def is_open(path: Path) -> bool:
             if os.path.samefile(descriptor, path):
                 return True
     return str(path) in Path("/proc/self/maps").read_text()
+
+
+@contextmanager
+def ctrl_c() -> Iterator[None]:
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
+    with pytest.raises(KeyboardInterrupt):
+        timer.start()
+        yield
+    signal.signal(signal.SIGINT, before)

@@ -67,7 +67,7 @@ def test_each_mode(store: Store, other: Store, options: dict, here: str, there: 
 
 def test_bad_peers_and_options_are_named(store: Store, other: Store, tmp_path: Path) -> None:
     for peer, options, error, words in [
-        ("http://localhost/a", {}, rangekv.InvalidError, "unknown kind of peer"),
+        ("ftp://localhost/a", {}, rangekv.InvalidError, "unknown kind of peer"),
         ("tcp://127.0.0.1:1", {}, rangekv.InvalidError, "secret_file"),
         (tmp_path / "typo.rkv", {}, rangekv.MissingError, "typo.rkv"),
         (Path("exec:true"), {}, rangekv.MissingError, "exec:true"),

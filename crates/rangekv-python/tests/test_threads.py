@@ -4,16 +4,16 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 import rangekv
 from rangekv import Store
-from support import HOUR, SECRET, is_open
+from support import HOUR, SECRET, ctrl_c, is_open
 
 CALLS: dict[str, Callable[[Store], object]] = {
     "get": lambda store: store.get("a"),
@@ -89,16 +89,6 @@ def test_closing_amid_any_calls(tmp_path: Path) -> None:
             assert not is_open(store.path)
             for future in futures:
                 future.result()
-
-
-@contextmanager
-def ctrl_c() -> Iterator[None]:
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(0.3, signal.raise_signal, [signal.SIGINT])
-    with pytest.raises(KeyboardInterrupt):
-        timer.start()
-        yield
-    signal.signal(signal.SIGINT, before)
 
 
 def test_ctrl_c_interrupts_a_sync_and_each_wait(store: Store, silent_peer: str) -> None:

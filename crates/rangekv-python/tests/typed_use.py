@@ -63,3 +63,12 @@ def use_documents(store: rangekv.Store) -> None:
     store.snapshot().open_documents("orders").patch("o1", {})  # type: ignore[attr-defined]
     store.serve("", check=lambda write: False)  # type: ignore[arg-type, return-value]
     store.reconcile("b.rkv", atomic=True, rejected="drop")  # type: ignore[arg-type]
+
+
+def use_an_archive(store: rangekv.Store) -> None:
+    archive = rangekv.Archive("s3://bucket/prefix", secret_file="archive.key")
+    assert_type(store.reconcile(archive, heal=True).healed, int)
+    assert_type(store.restore(archive, at=archive.list()[0].time).missed_latest, bool)
+    assert_type(archive.verify().damaged, list[rangekv.DamagedFile])
+    assert_type(archive.prune(timedelta(days=30)).oldest, int | None)
+    archive.prune("30d")  # type: ignore[arg-type]

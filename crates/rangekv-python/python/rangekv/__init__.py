@@ -6,11 +6,13 @@ with rangekv.open("a.rkv") as store:
 """
 
 from . import _core, codecs
+from ._archive import Archive
 from ._clients import ClientStatus
 from ._errors import (
     BusyError,
     ClosedError,
     CorruptError,
+    DamagedArchiveError,
     EncryptionKeyError,
     Error,
     FileError,
@@ -24,7 +26,10 @@ from ._errors import (
 from ._json import JsonView, JsonWriter
 from ._live import Follower, Server, Watcher
 from ._reports import (
+    ArchiveCheck,
+    ArchiveState,
     Damage,
+    DamagedFile,
     Difference,
     DiffReport,
     Event,
@@ -33,6 +38,7 @@ from ._reports import (
     HeldBack,
     LostGrant,
     Progress,
+    PruneReport,
     PurgeReport,
     Repairs,
     Replaced,
@@ -58,6 +64,9 @@ from ._writes.checks import AuditEntry, IncomingWrite
 __version__: str = _core.VERSION
 
 __all__ = [
+    "Archive",
+    "ArchiveCheck",
+    "ArchiveState",
     "AuditEntry",
     "BusyError",
     "Change",
@@ -66,6 +75,8 @@ __all__ = [
     "ClosedError",
     "CorruptError",
     "Damage",
+    "DamagedArchiveError",
+    "DamagedFile",
     "DiffReport",
     "Difference",
     "DocumentWriter",
@@ -89,6 +100,7 @@ __all__ = [
     "MissingError",
     "NotSyncedError",
     "Progress",
+    "PruneReport",
     "PurgeReport",
     "ReadOnlyError",
     "Records",

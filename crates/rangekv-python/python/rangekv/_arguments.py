@@ -17,6 +17,8 @@ Data: TypeAlias = bytes | str | bytearray | memoryview
 AnyPath: TypeAlias = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 Duration: TypeAlias = timedelta | float
 """A number is in seconds."""
+Moment: TypeAlias = datetime | timedelta | int
+"""A time, an age, or a time as reports give it: in microseconds since the Unix epoch."""
 Span: TypeAlias = tuple[bytes, bytes | None]
 MergeFunction: TypeAlias = Callable[[bytes, bytes, bytes], Data]
 """It takes a key and two of its values."""
@@ -99,6 +101,15 @@ def version(value: object, name: str) -> int:
     else:
         raise wrong_type(value, name, "a datetime or a timedelta")
     return min(max(since_epoch // timedelta(microseconds=1), 0), 2**64 - 1)
+
+
+def moment(value: object, name: str) -> int:
+    """Likewise, but it also takes the time of an archive's state as that is."""
+    if isinstance(value, datetime | timedelta):
+        return version(value, name)
+    if not isinstance(value, int) or isinstance(value, bool):
+        raise wrong_type(value, name, "a datetime, a timedelta or the time of a state")
+    return number(value, name, 2**64)
 
 
 def span(prefix: Data | None, start: Data | None, stop: Data | None) -> Span:

@@ -9,6 +9,7 @@ from typing_extensions import Self, disjoint_base
 
 __all__ = [
     "VERSION",
+    "Archive",
     "Changes",
     "FieldIndex",
     "File",
@@ -25,6 +26,7 @@ __all__ = [
     "Writer",
     "count_fork",
     "end_callbacks",
+    "is_archive",
     "keygen",
     "run_command",
     "set_main_thread",
@@ -47,6 +49,9 @@ def run_command(args: list[str]) -> int:
 
 def keygen(path: Path) -> None:
     """Writes a new secret file."""
+
+def is_archive(address: str) -> bool:
+    """Whether `address` is one of an archive, and not of a store or a server."""
 
 def to_bytes(data: _Data, name: str) -> bytes:
     """The bytes of the argument called `name`."""
@@ -220,6 +225,19 @@ class Job:
     def resume(self) -> None: ...
     def cancel(self) -> None: ...
     def close(self) -> None: ...
+
+@final
+class Archive:
+    """What it takes to reach an archive. Each call opens it anew."""
+
+    def __new__(
+        cls, address: str, secret: tuple[bytes | None, Path | None], ca_file: Path | None
+    ) -> Self: ...
+    def init(self) -> None: ...
+    def states(self) -> list[tuple[int, int]]: ...
+    def verify(self) -> _Fields: ...
+    def prune(self, before: int) -> _Fields: ...
+    def give_up_damaged(self) -> list[tuple[str, str]]: ...
 
 @final
 class Pending:

@@ -1,6 +1,6 @@
 """The exceptions. The native module raises them too, so none has an `__init__` in Python."""
 
-from ._reports import Report
+from ._reports import DamagedFile, Report
 
 
 class Error(Exception):
@@ -24,7 +24,10 @@ class CorruptError(Error):
 
 
 class EncryptionKeyError(Error):
-    """A store's key is missing or wrong, or one was given for a plain store. Nothing is damaged."""
+    """A store's key or an archive's secret is missing or wrong, or one was given in vain.
+
+    Nothing is damaged.
+    """
 
 
 class FileError(Error, OSError):
@@ -32,7 +35,7 @@ class FileError(Error, OSError):
 
 
 class MissingError(FileError, FileNotFoundError):
-    """A store or another file that must exist does not."""
+    """A store, an archive or another file that must exist does not."""
 
 
 class InvalidError(Error, ValueError):
@@ -40,7 +43,7 @@ class InvalidError(Error, ValueError):
 
 
 class ReadOnlyError(Error):
-    """The store is open for reading only."""
+    """The store is open for reading only, or the archive is on a static host."""
 
 
 class StaleCursorError(Error):
@@ -55,6 +58,18 @@ class SyncError(Error):
 
     report: Report | None = None
     """What the other trees did, if the failure is a tree that needs a merge function."""
+
+
+class DamagedArchiveError(SyncError):
+    """Files of an archive are missing, cut or changed, or still on their way."""
+
+    @property
+    def files(self) -> list[DamagedFile]:
+        """Those that the call has met. `Archive.verify` finds them all."""
+        return [DamagedFile(*row) for rows in self.args[1:2] for row in rows]
+
+    def __str__(self) -> str:
+        return "".join(map(str, self.args[:1]))
 
 
 class NotSyncedError(SyncError, TimeoutError):

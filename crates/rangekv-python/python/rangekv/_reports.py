@@ -105,6 +105,8 @@ class Report:
     """This store's records that `rejected="revert"` has undone."""
     reverted_records: list[HeldBack] = field(default_factory=list, repr=False)
     """The rejections that it has acted on."""
+    healed: int = 0
+    """The damaged packs and manifests that an archive now does without."""
 
 
 def sync_report(fields: dict[str, Any]) -> Report:
@@ -280,3 +282,57 @@ class RestoreReport:
 
     Peers hold these back until the store's clock is repaired.
     """
+    missed_latest: bool = False
+    """Whether it went back to a past state of an archive whose latest one is damaged.
+
+    Keys that only the archive has may then still come with a later sync.
+    """
+
+
+@dataclass(frozen=True)
+class ArchiveState:
+    """A state to which an archive can go back."""
+
+    time: int
+    """When a sync left it, by the writer's clock. `restore` and `prune` take it as it is."""
+    added: int
+    """The records and tombstones that this sync added; 0 for the oldest state after a prune."""
+
+
+@dataclass(frozen=True)
+class DamagedFile:
+    """A file of an archive that is not as it was written."""
+
+    name: str
+    """Its path within the archive."""
+    problem: str
+    """What is wrong, such as "is missing"."""
+
+
+@dataclass(frozen=True)
+class ArchiveCheck:
+    """What `Archive.verify` found."""
+
+    damaged: list[DamagedFile]
+    """If there are none, the archive is sound."""
+    is_latest_whole: bool
+    """Whether the latest state can be read all the same."""
+    states: int
+    """The states to which it can go back."""
+    lost_states: int
+    """The earlier states that were lost to damage which has since been healed or given up."""
+    proved_ranges: int
+    """The ranges whose records have the fingerprint that their last writer gave."""
+    bytes_read: int
+
+
+@dataclass(frozen=True)
+class PruneReport:
+    """What `Archive.prune` did."""
+
+    removed_files: int
+    removed_bytes: int
+    written_bytes: int
+    """The size of what it wrote in their place."""
+    oldest: int | None
+    """The time of the oldest state that is left, if there is any state."""

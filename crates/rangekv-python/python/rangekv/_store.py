@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar, overload
 
 from . import _arguments, _core, _sync
 from . import _arguments as check
-from ._arguments import AnyPath, Data, Duration, MergeFunction
+from ._archive import Archive
+from ._arguments import AnyPath, Data, Duration, MergeFunction, Moment
 from ._clients import ClientStatus, client_status
 from ._errors import InvalidError
 from ._live import Background, Follower, Server
@@ -323,8 +324,8 @@ class Store(Tree):
 
     def repair(
         self,
-        peer: "Store | AnyPath",
-        *more_peers: "Store | AnyPath",
+        peer: "Store | Archive | AnyPath",
+        *more_peers: "Store | Archive | AnyPath",
         cancel: threading.Event | None = None,
         **options: "Unpack[SyncOptions]",
     ) -> Repairs:
@@ -332,8 +333,14 @@ class Store(Tree):
 
         Check the report's `lost`. Of the options it uses the scope, which should be that of this
         store's usual syncs, and those of the link. If it fails, the store is as it was.
+        An `Archive` among several peers keeps its own secret, whatever the others are given.
         """
-        first, *others = (_sync.settings(_plain(it), options) for it in (peer, *more_peers))
+        peers = [_plain(it) for it in (peer, *more_peers)]
+        common = {name: it for name, it in options.items() if name not in _sync.CREDENTIALS}
+        first, *others = (
+            _sync.settings(it, common if more_peers and isinstance(it, Archive) else options)
+            for it in peers
+        )
         with library_warnings(self._file):
             fields = _sync.run(self._file, first, others, cancel)
         for name in ("repaired", "lost"):
@@ -342,8 +349,12 @@ class Store(Tree):
 
     def restore(
         self,
-        backup: "Store | AnyPath",
+        backup: "Store | Archive | AnyPath",
         *,
+        at: Moment | None = None,
+        secret: Data | None = None,
+        secret_file: AnyPath | None = None,
+        ca_file: AnyPath | None = None,
         trees: Iterable[Data] | None = None,
         prefix: Data | None = None,
         start: Data | None = None,
@@ -362,7 +373,14 @@ class Store(Tree):
         It covers every tree, and can be interrupted and repeated. A key that the backup lacks is
         deleted only if the backup could have had it, and is otherwise counted as `kept`.
 
+        From an archive it first pulls the latest state, so that the result outlasts the next sync.
+        A store that has no records is filled, and `on_change` is not told of what is pulled.
+
         Args:
+            backup: An open store or its path, or an `Archive` or its address.
+            at: Take the archive's state as of this datetime, age or `ArchiveState.time`, and not
+                its latest.
+            secret: With `secret_file` and `ca_file`, as for an `Archive`, if its address is given.
             missing_only: Only bring back the keys that have no value here.
             rewrite: Also write the values that are equal, to beat a delete that is on its way.
             assume_whole: Delete every key that the backup lacks, even if it seems to be partial.
@@ -371,7 +389,13 @@ class Store(Tree):
             max_delete_total: The same for all trees together.
             on_change: Called on this thread for each key that the report counts.
         """
-        source = backup._file if isinstance(backup, Store) else check.path(backup, "backup")
+        source = _plain(backup)
+        credentials = {"secret": secret, "secret_file": secret_file, "ca_file": ca_file}
+        is_address = isinstance(source, str) and _core.is_archive(source)
+        if not is_address and not isinstance(source, Archive):
+            source = source if isinstance(source, _core.File) else check.path(source, "backup")
+            for name in (name for name, it in {"at": at, **credentials}.items() if it is not None):
+                raise InvalidError(f"{name} is for an archive, such as dir://PATH, not for a store")
         scope = {"trees": trees, "prefix": prefix, "start": start, "stop": stop}
         limits = {"max_delete": max_delete, "max_delete_total": max_delete_total}
         flags = {
@@ -379,8 +403,9 @@ class Store(Tree):
             "rewrite": check.flag(rewrite, "rewrite"),
             "assume_whole": check.flag(assume_whole, "assume_whole"),
             "dry_run": check.flag(dry_run, "dry_run"),
+            "at": check.optional(check.moment, at, "at"),
         }
-        checked = _sync.settings(source, {**scope, **limits})
+        checked = _sync.settings(source, {**scope, **limits, **credentials})
         with library_warnings(self._file):
             fields = _sync.run(self._file, checked, flags, cancel, on_change=on_change)
         return RestoreReport(**fields)
@@ -391,7 +416,7 @@ class Store(Tree):
 
     def reconcile(
         self,
-        peer: "Store | AnyPath",
+        peer: "Store | Archive | AnyPath",
         *,
         on_progress: Callable[[Progress], object] | None = None,
         on_replace: Callable[[list[Replaced]], object] | None = None,
@@ -404,9 +429,9 @@ class Store(Tree):
         stops the sync.
 
         Args:
-            peer: An open store, the path of an existing one, or a str as the command takes it:
-                `tcp://HOST:PORT`, `ws://HOST:PORT/PATH`, `wss://HOST/PATH`, `ssh://HOST/PATH`, or
-                `exec:COMMAND`, which runs a shell.
+            peer: An open store, the path of an existing one, an `Archive`, or a str as the command
+                takes it: `tcp://HOST:PORT`, `ws://HOST:PORT/PATH`, `wss://HOST/PATH`,
+                `ssh://HOST/PATH`, an archive's address, or `exec:COMMAND`, which runs a shell.
             on_progress: Called from time to time.
             on_replace: Gets this store's live records before the sync overwrites or deletes them.
                 It must not write to the store.
@@ -422,7 +447,7 @@ class Store(Tree):
 
     def diff(
         self,
-        peer: "Store | AnyPath",
+        peer: "Store | Archive | AnyPath",
         *,
         on_progress: Callable[[Progress], object] | None = None,
         on_difference: Callable[[Difference], object] | None = None,
@@ -446,7 +471,9 @@ class Store(Tree):
         fields["differences"] = [Difference(*row) for row in fields["differences"]]
         return DiffReport(**fields)
 
-    def follow(self, peer: "Store | AnyPath", **options: "Unpack[SyncOptions]") -> Follower:
+    def follow(
+        self, peer: "Store | Archive | AnyPath", **options: "Unpack[SyncOptions]"
+    ) -> Follower:
         """Syncs with a peer, and then passes each side's commits on as they happen.
 
         It returns at once, and goes on until the follower or the store is closed.
@@ -516,7 +543,7 @@ class Store(Tree):
         return started
 
 
-def _plain(peer: "Store | AnyPath") -> _core.File | AnyPath:
+def _plain(peer: "Store | Archive | AnyPath") -> _core.File | Archive | AnyPath:
     return peer._file if isinstance(peer, Store) else peer
 
 

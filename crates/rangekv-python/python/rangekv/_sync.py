@@ -10,11 +10,13 @@ from typing import Any, Literal, TypedDict
 
 from . import _arguments as check
 from . import _core
+from ._archive import Archive
 from ._arguments import AnyPath, Data, Duration
 from ._errors import InvalidError, SyncError
 from ._reports import Difference, Progress, Replaced, RestoreChange, sync_report
 
 _DIRECTIONS = "both", "pull", "push", "mirror"
+CREDENTIALS = "secret", "secret_file", "ca_file"
 
 
 @dataclass(frozen=True)
@@ -44,10 +46,10 @@ class SyncOptions(TypedDict, total=False):
     granted: bool
     """Cover just what the peer lets this client read and write, as far as the other options do."""
     secret: Data | None
-    """The secret of a tcp://, ws:// or wss:// peer."""
+    """The secret of a tcp://, ws:// or wss:// peer, or of an archive's address if it has one."""
     secret_file: AnyPath | None
     ca_file: AnyPath | None
-    """A PEM file of certificates to trust for a wss:// peer, in place of the system's."""
+    """A PEM file of certificates to trust for wss:// or an archive, in place of the system's."""
     late: Literal["hold", "keep", "drop"]
     """What becomes of records that are older than the receiver's purge."""
     rejected: Literal["hold", "retry", "revert"]
@@ -68,6 +70,11 @@ class SyncOptions(TypedDict, total=False):
     """In a diff, find only the keys whose live values differ, whatever their versions."""
     evict: bool
     """With a push, forget each record that the peer confirms."""
+    heal: bool
+    """First check all of an archive, and mend it if this store has the damaged records.
+
+    It also accepts an archive that has gone back to an older state. Other peers ignore it.
+    """
     metered: bool
     """Read more on both sides in order to send fewer bytes."""
     compress: bool
@@ -79,13 +86,25 @@ class SyncOptions(TypedDict, total=False):
     """In bytes a second; 0 is no limit."""
 
 
-def settings(peer: _core.File | AnyPath, options: Mapping[str, Any]) -> dict[str, Any]:
+def settings(peer: _core.File | Archive | AnyPath, options: Mapping[str, Any]) -> dict[str, Any]:
     """The checked arguments, for the native module."""
     for name in options.keys() - SyncOptions.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {name!r}")
-    if not isinstance(peer, _core.File | str | bytes | os.PathLike):
-        raise check.wrong_type(peer, "peer", "a Store, a path or a str")
+    if not isinstance(peer, _core.File | Archive | str | bytes | os.PathLike):
+        raise check.wrong_type(peer, "peer", "a Store, an Archive, a path or a str")
     get = options.get
+    credentials = {name: get(name) for name in CREDENTIALS}
+    if isinstance(peer, str) and _core.is_archive(peer):
+        peer = Archive(peer, **credentials)
+    elif isinstance(peer, Archive):
+        for name in (name for name, value in credentials.items() if value is not None):
+            raise InvalidError(f"give {name} to the Archive itself, or pass its address as a str")
+    is_archive = isinstance(peer, Archive)
+    if isinstance(peer, Archive):
+        secret, ca_file, peer = peer._secret, peer._ca_file, peer._address
+    else:
+        secret = check.secret(get("secret"), get("secret_file"))
+        ca_file = check.optional(check.path, get("ca_file"), "ca_file")
     keys = get("prefix"), get("start"), get("stop")
     ranges = check.optional(check.each, get("ranges"), "ranges")
     if ranges is not None and keys != (None, None, None):
@@ -93,9 +112,10 @@ def settings(peer: _core.File | AnyPath, options: Mapping[str, Any]) -> dict[str
     return {
         "peer_file": peer if isinstance(peer, _core.File) else None,
         "peer": "" if isinstance(peer, _core.File) else os.fsdecode(peer),
+        "is_archive": is_archive,
         "is_path": not isinstance(peer, str),
-        "secret": check.secret(get("secret"), get("secret_file")),
-        "ca_file": check.optional(check.path, get("ca_file"), "ca_file"),
+        "secret": secret,
+        "ca_file": ca_file,
         "direction": check.choice(get("direction", "both"), "direction", *_DIRECTIONS),
         "late": check.choice(get("late", "hold"), "late", "hold", "keep", "drop"),
         "rejected": check.choice(get("rejected", "hold"), "rejected", "hold", "retry", "revert"),
@@ -107,6 +127,7 @@ def settings(peer: _core.File | AnyPath, options: Mapping[str, Any]) -> dict[str
         "metered": check.flag(get("metered", False), "metered"),
         "compress": check.flag(get("compress", True), "compress"),
         "evict": check.flag(get("evict", False), "evict"),
+        "heal": check.flag(get("heal", False), "heal"),
         "max_delete": check.optional(check.number, get("max_delete"), "max_delete"),
         "max_delete_total": check.optional(
             check.number, get("max_delete_total"), "max_delete_total"
@@ -183,7 +204,9 @@ def run(
     callbacks = {name: check.function(it, name) for name, it in given.items() if it is not None}
     # A diff or a restore need not make a tree, so its keys tell whether the other store has it.
     keys = "on_change" if isinstance(task, dict) else "on_difference" if task is True else None
-    unseen = unknown_trees(file, checked) if keys else set()
+    # A restore from an archive refuses such a name by itself.
+    is_refused = keys == "on_change" and checked["is_archive"]
+    unseen = unknown_trees(file, checked) if keys and not is_refused else set()
     wanted = [*callbacks, keys] if keys and unseen else list(callbacks)
     job, partial = _core.Job(file, checked, task, wanted), None
     try:

@@ -6,13 +6,15 @@ use std::io;
 
 use pyo3::import_exception;
 use pyo3::prelude::*;
-use rangekv::{LinkError, StorageError};
+use rangekv::{ArchiveError, LinkError, StorageError};
 
 pub use self::raised::{Raised, describe};
+use crate::report;
 
 import_exception!(rangekv._errors, BusyError);
 import_exception!(rangekv._errors, ClosedError);
 import_exception!(rangekv._errors, CorruptError);
+import_exception!(rangekv._errors, DamagedArchiveError);
 import_exception!(rangekv._errors, EncryptionKeyError);
 import_exception!(rangekv._errors, Error);
 import_exception!(rangekv._errors, FileError);
@@ -32,6 +34,7 @@ pub fn import_classes(py: Python<'_>) {
     py.get_type::<BusyError>();
     py.get_type::<ClosedError>();
     py.get_type::<CorruptError>();
+    py.get_type::<DamagedArchiveError>();
     py.get_type::<EncryptionKeyError>();
     py.get_type::<Error>();
     py.get_type::<FileError>();
@@ -65,6 +68,7 @@ impl From<rangekv::Error> for Failure {
         Self::from(match &error {
             E::Storage(cause) => of_storage(cause, message),
             E::Sync(cause) => of_sync(cause, message),
+            E::Archive(cause) => of_archive(cause, message),
             E::Io { source, .. } => of_io(source, message),
             E::TooManyDeletes { .. } | E::LostAtSource { .. } => SyncError::new_err(message),
             E::BeyondRepair { .. } | E::DamageOutOfScope { .. } => CorruptError::new_err(message),
@@ -114,6 +118,26 @@ fn of_sync(error: &rangekv::SyncError, message: String) -> PyErr {
             | LinkError::Setting { .. },
         )
         | E::Options { .. } => InvalidError::new_err(message),
+        _ => SyncError::new_err(message),
+    }
+}
+
+fn of_archive(error: &ArchiveError, message: String) -> PyErr {
+    use ArchiveError as E;
+    /// The same on every system.
+    const EEXIST: i32 = 17;
+    match error {
+        E::Missing { .. } => MissingError::new_err(message),
+        E::Exists { .. } => FileError::new_err((EEXIST, message)),
+        E::Format { .. } => FileError::new_err(message),
+        E::Static => ReadOnlyError::new_err(message),
+        E::Secret { .. } => EncryptionKeyError::new_err(message),
+        E::Damaged { files, .. } => {
+            DamagedArchiveError::new_err((message, report::damaged_files(files)))
+        }
+        E::NoState { .. } => InvalidError::new_err(message),
+        // Only a folder's failures have a number. A host's are those of a link.
+        E::Io { source, .. } if source.raw_os_error().is_some() => of_io(source, message),
         _ => SyncError::new_err(message),
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Mutex;
 use std::{fmt, iter};
 
 use pyo3::prelude::*;
+use rangekv::ArchiveError;
 
 #[derive(Debug)]
 pub struct Raised {
@@ -36,5 +37,12 @@ pub fn take_exception(error: &rangekv::Error) -> Option<PyErr> {
 
 /// The text of `error`, with that of the merge function's exception if one caused it.
 pub fn describe(error: &rangekv::Error) -> String {
+    if let rangekv::Error::Archive(
+        error @ (ArchiveError::Damaged { .. } | ArchiveError::GoneBack),
+    ) = error
+    {
+        // Its advice names the command's flag, and `repair` here mends only the store.
+        return error.to_string().replace("--repair", "heal=True");
+    }
     cause(error).map_or_else(|| error.to_string(), |raised| format!("{error}: {}", raised.reason))
 }

@@ -10,7 +10,7 @@ use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use rangekv::{
     Cancel, DiffReport, Difference, Progress, Repairs, Replaced, Report, RestoreKind,
-    RestoreOptions, RestoreReport, Store, SyncError, SyncOptions,
+    RestoreOptions, RestoreReport, Store, SyncError, SyncOptions, Version,
 };
 
 use super::settings::{Opened, RestoreFlags, Settings};
@@ -49,11 +49,18 @@ enum Task {
 
 type Work = Box<dyn FnOnce(&Store) -> rangekv::Result<Message> + Send>;
 
-fn restoring(backup: Opened, options: RestoreOptions) -> Result<Work> {
-    let Opened::Store(backup) = backup else {
-        return Err(InvalidError::new_err("a backup must be a store or a path").into());
-    };
-    Ok(Box::new(move |store| store.restore(&backup, &options).map(Message::Restored)))
+fn restoring(backup: Opened, at: Option<Version>, options: RestoreOptions) -> Result<Work> {
+    match backup {
+        Opened::Store(backup) => {
+            Ok(Box::new(move |store| store.restore(&backup, &options).map(Message::Restored)))
+        }
+        Opened::Archive(archive) => Ok(Box::new(move |store| {
+            store.restore_archive(&archive, at, &options).map(Message::Restored)
+        })),
+        Opened::Remote(_) => {
+            Err(InvalidError::new_err("a backup must be a store, a path or an archive").into())
+        }
+    }
 }
 
 /// Its drop cancels the sync, hangs up on it, and waits for it, in the order of the fields.
@@ -155,7 +162,7 @@ impl Job {
                                 )))
                             });
                         }
-                        restoring(peer, options)?
+                        restoring(peer, flags.at.map(Version::from_micros), options)?
                     }
                 };
                 let store = store.clone();

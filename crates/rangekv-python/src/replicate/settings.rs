@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use pyo3::prelude::*;
 use rangekv::{
-    Direction, Late, Options, Peer, Rejected, Remote, RestoreOptions, Secret, StorageError, Store,
-    SyncOptions, SyncRange,
+    Archive, Direction, Late, Options, Peer, Rejected, Remote, RestoreOptions, Secret,
+    StorageError, Store, SyncOptions, SyncRange,
 };
 
+use super::archive;
 use crate::convert::Span;
 use crate::error::{EncryptionKeyError, InvalidError, Result, describe, of_io};
 use crate::file::File;
@@ -24,11 +25,15 @@ pub struct GivenSecret(Option<Vec<u8>>, Option<PathBuf>);
 impl GivenSecret {
     /// `if_missing` is the error's text if neither was given.
     pub fn read(&self, if_missing: &'static str) -> Result<Secret> {
-        match self {
-            Self(Some(secret), _) => Ok(Secret::new(secret)?),
-            Self(None, Some(file)) => Ok(Secret::read(file)?),
-            Self(None, None) => Err(InvalidError::new_err(if_missing).into()),
-        }
+        self.read_if_given()?.ok_or_else(|| InvalidError::new_err(if_missing).into())
+    }
+
+    pub fn read_if_given(&self) -> Result<Option<Secret>> {
+        Ok(match self {
+            Self(Some(secret), _) => Some(Secret::new(secret)?),
+            Self(None, Some(file)) => Some(Secret::read(file)?),
+            Self(None, None) => None,
+        })
     }
 }
 
@@ -75,6 +80,7 @@ pub struct Settings {
     metered: bool,
     compress: bool,
     evict: bool,
+    heal: bool,
     max_delete: Option<u64>,
     max_delete_total: Option<u64>,
     values_only: bool,
@@ -90,11 +96,14 @@ pub struct RestoreFlags {
     rewrite: bool,
     assume_whole: bool,
     dry_run: bool,
+    /// Of an archive's state, in microseconds.
+    pub at: Option<u64>,
 }
 
 pub enum Opened {
     Store(Store),
     Remote(Remote),
+    Archive(Archive),
 }
 
 impl Opened {
@@ -102,6 +111,7 @@ impl Opened {
         match self {
             Self::Store(store) => store.into(),
             Self::Remote(remote) => remote.into(),
+            Self::Archive(archive) => archive.into(),
         }
     }
 }
@@ -140,6 +150,7 @@ impl Settings {
             .metered(self.metered)
             .compress(self.compress)
             .evict(self.evict)
+            .heal(self.heal)
             .values_only(self.values_only)
             .retries(self.retries)
             .bandwidth_limit(self.bandwidth_limit);
@@ -193,6 +204,10 @@ impl Settings {
     }
 
     fn open_peer(&self, options: Options) -> Result<Opened> {
+        if !self.is_path && rangekv_cloud::is_archive(&self.peer) {
+            return archive::open(&self.peer, &self.secret, self.ca_file.as_deref())
+                .map(Opened::Archive);
+        }
         let if_missing =
             "a tcp://, ws:// or wss:// peer needs a secret; give secret or secret_file";
         if !self.is_path
