@@ -6,7 +6,7 @@ use super::reader::PackReader;
 use super::rules::Rules;
 use super::writer::PackWriter;
 use crate::archive::files::Visit;
-use crate::archive::format::{Lineage, Pack};
+use crate::archive::format::{Lineage, Pack, Record};
 use crate::error::Result;
 use crate::store::replica::split_item;
 
@@ -44,14 +44,35 @@ pub(in crate::archive) fn due_for_merging(packs: &[Pack], metered: bool) -> Vec<
     packs
 }
 
-pub(in crate::archive) fn merge(rules: &Rules, packs: &[Pack], generation: u64) -> Result<Pack> {
+/// The new pack also covers the `redundant` ones, which have nothing that `packs` do not.
+pub(in crate::archive) fn merge(
+    rules: &Rules,
+    packs: &[Pack],
+    redundant: &[Pack],
+    generation: u64,
+) -> Result<Pack> {
+    merge_leaving_out(rules, packs, redundant, generation, |_| false)
+}
+
+/// Likewise, without the records that are `unwanted`.
+pub(in crate::archive) fn merge_leaving_out(
+    rules: &Rules,
+    packs: &[Pack],
+    redundant: &[Pack],
+    generation: u64,
+    mut unwanted: impl FnMut(&Record) -> bool,
+) -> Result<Pack> {
     let visit = &rules.visit;
-    let lineages = packs.iter().map(|&pack| Ok((pack, PackReader::new(visit, pack).lineage()?)));
+    let lineages = packs.iter().chain(redundant).map(|&pack| {
+        let reading = if packs.contains(&pack) { Reading::All } else { Reading::Remains };
+        Ok((pack, reading.admit(PackReader::new(visit, pack).lineage())?.unwrap_or_default()))
+    });
     let lineage = Lineage::of(lineages.collect::<Result<_>>()?);
     let (mut merged, mut writer) =
         (Merged::open(visit, packs, Reading::All)?, PackWriter::new(visit, generation)?);
     while let Some(item) = merged.item().map(<[u8]>::to_vec) {
-        let records = merged.take(&item, None)?;
+        let mut records = merged.take(&item, None)?;
+        records.retain(|record| !unwanted(record));
         let (tree, key) = split_item(&item)?;
         match &rules.reduce((tree, key), records)?[..] {
             // A document's tombstone also ends edits of higher versions, so every reader needs it.
