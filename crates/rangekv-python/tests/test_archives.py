@@ -168,6 +168,19 @@ def test_damage_can_be_given_up(store: Store, archive: Archive, folder: Path) ->
     assert archive.verify().damaged == []
 
 
+def test_a_list_warns_of_the_states_that_it_lacks(
+    store: Store, archive: Archive, folder: Path
+) -> None:
+    for value in "12":
+        store["key"] = value
+        store.reconcile(archive)
+    assert archive.drop_future() == 0
+    middle = sorted((folder / "manifests").iterdir())[1]
+    middle.write_bytes(b"cut")
+    with pytest.warns(RuntimeWarning, match=middle.name):
+        assert len(archive.list()) == 1
+
+
 def test_a_static_host_is_only_read(
     store: Store, other: Store, archive: Archive, static_host: str
 ) -> None:

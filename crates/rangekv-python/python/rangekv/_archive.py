@@ -1,6 +1,7 @@
 """An archive: a peer that is only files, and that keeps its past states."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -82,7 +83,20 @@ class Archive:
         """
         return [DamagedFile(*row) for row in self._native().give_up_damaged()]
 
+    def drop_future(self) -> int:
+        """Takes out the records that are dated over an hour ahead, and returns their number.
+
+        Their writer sends them again with true versions, once its clock has been repaired.
+        """
+        return self._native().drop_future()
+
     # It comes last, since its name hides the type from any annotation below it.
     def list(self) -> list[ArchiveState]:
-        """The states to which `Store.restore` can go back, the oldest first."""
-        return [ArchiveState(*row) for row in self._native().states()]
+        """The states to which `Store.restore` can go back, the oldest first.
+
+        It gives a `RuntimeWarning` for each manifest that it cannot read, and omits that state.
+        """
+        states, damaged = self._native().states()
+        for name, problem in damaged:
+            warnings.warn(f"{name} of the archive {problem}", RuntimeWarning, stacklevel=2)
+        return [ArchiveState(*row) for row in states]

@@ -12,6 +12,9 @@ use crate::error::{InvalidError, Result, of_io};
 use crate::report::{self, DamagedFileRow, Fields};
 use crate::wait::cancellably;
 
+/// A time, and the records that were added then.
+type StateRow = (u64, u64);
+
 #[pyfunction]
 pub fn is_archive(address: OsString) -> bool {
     rangekv_cloud::is_archive(address)
@@ -64,9 +67,10 @@ impl Archive {
         self.call(py, rangekv::Archive::init)
     }
 
-    fn states(&self, py: Python<'_>) -> Result<Vec<(u64, u64)>> {
-        let states = self.call(py, rangekv::Archive::list)?;
-        Ok(states.iter().map(|it| (it.time.as_micros(), it.added)).collect())
+    fn states(&self, py: Python<'_>) -> Result<(Vec<StateRow>, Vec<DamagedFileRow>)> {
+        let history = self.call(py, rangekv::Archive::list)?;
+        let states = history.states.iter().map(|it| (it.time.as_micros(), it.added));
+        Ok((states.collect(), report::damaged_files(&history.damaged)))
     }
 
     fn verify<'py>(&self, py: Python<'py>) -> Result<Fields<'py>> {
@@ -75,6 +79,10 @@ impl Archive {
 
     fn prune<'py>(&self, py: Python<'py>, before: u64) -> Result<Fields<'py>> {
         Ok(report::prune(py, &self.call(py, |it| it.prune(Version::from_micros(before)))?)?)
+    }
+
+    fn drop_future(&self, py: Python<'_>) -> Result<u64> {
+        self.call(py, rangekv::Archive::drop_future)
     }
 
     fn give_up_damaged(&self, py: Python<'_>) -> Result<Vec<DamagedFileRow>> {
