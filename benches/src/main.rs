@@ -22,7 +22,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Parser, Subcommand};
 
 use replicas::Workshop;
-use sections::{following, jobs, memory, rows, run};
+use sections::{archive, following, jobs, memory, rows, run};
 use settings::{Section, Settings, name_of};
 
 /// Benchmarks rangekv beside LMDB, redb, sled, fjall, SQLite, Negentropy and rsync.
@@ -43,6 +43,8 @@ enum Child {
     FirstDiff(jobs::FirstDiff),
     #[command(hide = true)]
     Hub(following::hub::Hub),
+    #[command(hide = true)]
+    ArchiveJob(archive::memory::ArchiveJob),
 }
 
 fn main() -> Result<()> {
@@ -51,6 +53,7 @@ fn main() -> Result<()> {
         Some(Child::Side(side)) => return side.run(),
         Some(Child::FirstDiff(diff)) => return diff.run(),
         Some(Child::Hub(hub)) => return hub.run(),
+        Some(Child::ArchiveJob(job)) => return job.run(),
         None => {}
     }
     leave_proxies_out()?;

@@ -51,6 +51,8 @@ pub enum Section {
     Websocket,
     /// Following a peer, and a hub with many followers
     Following,
+    /// Bytes, requests and memory of syncs through an archive, beside their targets
+    Archive,
 }
 
 /// A row that can be run alone.
@@ -112,6 +114,9 @@ pub enum Row {
     FollowIdle,
     FollowHub,
     FollowAudience,
+    ArchiveDebian,
+    ArchiveNights,
+    ArchiveMemory,
 }
 
 /// The name by which the command line knows a section, row or engine.
@@ -146,7 +151,7 @@ pub struct Settings {
         hide_default_value = true
     )]
     pub row_seconds: u64,
-    /// Each side's cache in the memory section, in MiB
+    /// Each side's cache in the memory and archive sections, in MiB
     #[arg(long, default_value_t = 32)]
     pub memory_cache_mib: u16,
     /// How many followers the hub has

@@ -1,6 +1,7 @@
 //! The sections of the benchmark. Each measures those of its rows that were chosen into a table.
 
 mod applications;
+pub mod archive;
 mod bytes;
 mod calls;
 mod contest;
@@ -34,6 +35,7 @@ pub fn rows(section: Section) -> &'static [Row] {
         Section::Memory => &memory::ROWS,
         Section::Latency => &latency::ROWS,
         Section::Following => &following::ROWS,
+        Section::Archive => &archive::ROWS,
         Section::Tails
         | Section::Sweep
         | Section::Schemes
@@ -57,6 +59,7 @@ pub fn run(settings: &Settings, section: Section, workshop: &Workshop) -> Result
         Section::Latency => latency::run(settings, workshop),
         Section::Websocket => websocket::run(settings, workshop),
         Section::Following => following::run(settings, workshop),
+        Section::Archive => archive::run(settings, workshop),
         Section::Schemes => schemes::run(settings, workshop),
         Section::Applications => applications::run(settings, workshop),
         Section::Encryption => encryption::run(settings, workshop),

@@ -5,7 +5,7 @@ pub mod debian;
 mod link;
 mod random;
 mod recent;
-mod rsync;
+pub mod rsync;
 mod sources;
 
 use anyhow::Result;
@@ -64,9 +64,9 @@ struct Bench<'a> {
 
 /// What a sync's bytes are compared with.
 #[derive(Clone, Copy)]
-struct Baseline {
+pub struct Baseline {
     product: Product,
-    bytes: u64,
+    pub bytes: u64,
     /// Those of the sync's bytes that the baseline has no counterpart to.
     left_out: u64,
 }
