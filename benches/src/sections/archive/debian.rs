@@ -1,7 +1,7 @@
 //! Debian's index through an archive: a first copy beside rsync, and the two real nights.
 
 use anyhow::Result;
-use rangekv::Store;
+use rangekv::{Secret, Store};
 
 use super::replicas::Replicas;
 use super::{Bench, Cost, Target};
@@ -13,7 +13,7 @@ pub(super) fn run(bench: &mut Bench) -> Result<()> {
     let (steps, workshop) = (steps(bench.settings)?, bench.workshop);
     let Some(((first_work, release), nights)) = steps.split_first() else { return Ok(()) };
     let rsync_bytes = rsync_bytes(bench, release)?;
-    bench.push_both(|secret| {
+    let measure = |secret: Option<&Secret>| -> Result<_> {
         let replicas = Replicas::new(workshop, secret)?;
         let changed = (insert(&replicas.writer, release)?, "of records");
         replicas.sync_writer(release.len() as u64)?;
@@ -38,7 +38,12 @@ pub(super) fn run(bench: &mut Bench) -> Result<()> {
         }
         replicas.check_values()?;
         Ok(rows)
-    })
+    };
+    let (plain, sealed) = (measure(None)?, measure(Some(&Secret::generate()?))?);
+    for ((work, plain), (_, sealed)) in plain.iter().zip(&sealed) {
+        bench.push(work, plain, sealed);
+    }
+    Ok(())
 }
 
 /// Those of its first copy of a dump, if it is to run.

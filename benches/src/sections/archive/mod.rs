@@ -7,7 +7,6 @@ mod nights;
 mod replicas;
 
 use anyhow::Result;
-use rangekv::Secret;
 
 use crate::replicas::Workshop;
 use crate::settings::{Row, Settings};
@@ -42,19 +41,7 @@ struct Bench<'a> {
 }
 
 impl Bench<'_> {
-    /// Adds the rows that `measure` gives without a secret, each with its figure with one.
-    fn push_both(
-        &mut self,
-        measure: impl Fn(Option<&Secret>) -> Result<Vec<(String, Vec<Cost>)>>,
-    ) -> Result<()> {
-        let (plain, sealed) = (measure(None)?, measure(Some(&Secret::generate()?))?);
-        for ((work, plain), (_, sealed)) in plain.iter().zip(&sealed) {
-            self.push(work, plain, sealed);
-        }
-        Ok(())
-    }
-
-    /// Only the first of its rows names the `work`.
+    /// Adds a row for each cost without a secret. Only the first of them names the `work`.
     fn push(&mut self, mut work: &str, plain: &[Cost], sealed: &[Cost]) {
         for cost in plain {
             let sealed = sealed.iter().find(|other| other.title == cost.title);

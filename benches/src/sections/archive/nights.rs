@@ -11,6 +11,7 @@ use super::bucket::Usage;
 use super::replicas::{DAY_MICROS, Replicas};
 use super::{Bench, Cost, Target, debian};
 use crate::data::Shape;
+use crate::measure::side_by_side;
 use crate::replicas::{Workshop, fill};
 use crate::sections::bytes::debian::{Index, steps};
 use crate::table::grouped;
@@ -42,7 +43,7 @@ struct Workload<'a> {
 
 pub(super) fn run(bench: &mut Bench) -> Result<()> {
     // Among more records, the small nights would never add up to a new base, and so look cheaper.
-    let (records, workshop) = (bench.settings.records / 10, bench.workshop);
+    let (records, workshop) = (bench.settings.records / 20, bench.workshop);
     let random = |work, changes| Workload { work, records, changes };
     let steps = steps(bench.settings)?;
     let text = steps.first().map(|(_, index)| Workload {
@@ -51,15 +52,20 @@ pub(super) fn run(bench: &mut Bench) -> Result<()> {
         changes: TEXT_CHANGES,
     });
     let workloads = [
-        random(Work::Overwrite, records.div_ceil(1000)),
+        random(Work::Overwrite, records.div_ceil(500)),
         random(Work::Overwrite, records / 100),
         random(Work::Replace, records / 100),
     ];
-    for workload in workloads.into_iter().chain(text) {
-        eprintln!("archive: {}", workload.title());
-        bench.push_both(|secret| {
-            Ok(vec![(workload.title(), workload.measure(workshop, secret)?)])
-        })?;
+    let (workloads, secret) =
+        (Vec::from_iter(workloads.into_iter().chain(text)), Secret::generate()?);
+    let costs = side_by_side(&workloads, |workload| {
+        let costs =
+            side_by_side([None, Some(&secret)], |secret| workload.measure(workshop, secret));
+        eprintln!("archive: done with the {}", workload.title());
+        costs
+    })?;
+    for (workload, costs) in workloads.iter().zip(costs) {
+        bench.push(&workload.title(), &costs[0], &costs[1]);
     }
     Ok(())
 }
