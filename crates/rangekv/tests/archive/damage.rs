@@ -111,8 +111,14 @@ fn only_a_store_that_is_known_to_have_the_records_heals() {
         );
         assert!(!copy.verify().unwrap().is_latest_whole);
     }
-    // It has never met the archive, but has its fingerprints.
-    assert_eq!(elsewhere.reconcile(&archive).unwrap().healed, 1);
+    // It has never met the archive, but has its fingerprints. For all it knows, the pack is only late.
+    for _ in 0..2 {
+        assert_eq!(named(elsewhere.reconcile(&archive)), std::slice::from_ref(&name));
+    }
+    assert_eq!(
+        elsewhere.reconcile_with(&archive, &SyncOptions::new().heal(true)).unwrap().healed,
+        1
+    );
     assert_eq!(values(&newcomer(&archive)), values(&writer));
 }
 

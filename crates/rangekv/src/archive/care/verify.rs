@@ -158,17 +158,17 @@ pub(in crate::archive) fn give_up(visit: &Visit, now: Version) -> Result<Vec<Dam
     let mut damaged = verify(visit, now)?.damaged;
     // It is only written anew.
     damaged.retain(|file| file.name != HINT);
-    let mut view = View::look(visit, &mut Lineages::default(), None)?;
+    let mut view = View::look_through(visit, &mut Lineages::default())?;
     if !damaged.is_empty() {
         let mut manifest = view.next_manifest(now)?;
-        let ids = damaged.iter().filter_map(|file| Id::of_file(&file.name));
-        manifest.do_without(ids.filter(|id| view.heads.iter().all(|head| head.id != *id)));
+        manifest.do_without(damaged.iter().filter_map(|file| Id::of_file(&file.name)));
         for &pack in view.state.packs.iter().filter(|pack| manifest.lost.contains(&pack.id)) {
             manifest.packs.extend(remains_of(visit, pack, manifest.link.generation)?);
         }
+        manifest.claims.clear();
         if manifest.packs != view.state.packs || !view.damage.is_empty() {
             // What it lacks now was not deleted, and must be let in again however old it is.
-            (manifest.claims, manifest.horizons) = Default::default();
+            manifest.horizons = Default::default();
             manifest.sent = manifest.sent.map(|sent| Sent::Part.min(*sent));
         }
         view.publish(visit, manifest)?;

@@ -57,7 +57,6 @@ impl Link {
     }
 }
 
-/// The hint is just such a list.
 pub(in crate::archive) fn put_links(out: &mut Vec<u8>, links: &[Link]) {
     put_list(out, links, Link::put);
 }

@@ -25,8 +25,8 @@ impl PackReader {
     }
 
     pub fn index(&mut self) -> Result<Index> {
-        let Pack { bytes, index_bytes, .. } = self.pack;
-        if bytes <= SMALL_PACK_BYTES {
+        let Pack { bytes, index_bytes, skipped_bytes, .. } = self.pack;
+        if bytes <= SMALL_PACK_BYTES && skipped_bytes < SMALL_PACK_BYTES / 64 {
             self.fetch(0..bytes, bytes)?;
         }
         // Each block has cost the pack some bytes of its own, and has two items in the index.

@@ -106,6 +106,8 @@ pub(super) struct Bookmark {
     pub is_disputed: bool,
     /// Whether listing the packs takes several requests.
     pub has_many_files: bool,
+    /// Whether some of the view's packs were not there.
+    pub had_damage: bool,
 }
 
 /// How an archive stands to a state of it that was seen earlier.
@@ -183,8 +185,7 @@ impl Bookmark {
         for items in [&leftovers.doubtful, &leftovers.unsent] {
             put_list(&mut out, items, |out, item| put_string(out, item));
         }
-        out.extend(view.listing.sum.0.into_iter().chain(view.listing.sum_below.0));
-        put_links(&mut out, view.listing.after.as_slice());
+        view.listing.put(&mut out);
         put_links(&mut out, &view.heads);
         view.state.put(&mut out);
         out
@@ -195,7 +196,7 @@ impl Bookmark {
             &mut Input(bytes.strip_prefix(&[FORMAT]).ok_or(Violation::Malformed("bookmark"))?);
         let ranges = Ranges { keys: input.array("bookmark")?, flows: input.array("bookmark")? };
         let place = Place::from_bytes(input.array("bookmark")?);
-        let [has_more_there, has_more_here, holds_more, is_disputed, has_many_files] =
+        let [has_more_there, has_more_here, holds_more, is_disputed, has_many_files, had_damage] =
             input.array("bookmark")?.map(|it| it != 0);
         let (settled, own) =
             (take_list(input, MAX_IDS, Id::take)?, take_list(input, MAX_IDS, Id::take)?);
@@ -209,13 +210,19 @@ impl Bookmark {
             has_more_here,
             holds_more,
         };
-        let listing = Listing {
-            sum: Id::take(input)?,
-            sum_below: Id::take(input)?,
-            after: take_links(input)?.pop(),
-        };
+        let listing = Listing::take(input)?;
         let heads = take_links(input)?;
         let view = View::of(Manifest::take(input)?, heads, listing);
-        Ok(Self { ranges, place, settled, leftovers, view, own, is_disputed, has_many_files })
+        Ok(Self {
+            ranges,
+            place,
+            settled,
+            leftovers,
+            view,
+            own,
+            is_disputed,
+            has_many_files,
+            had_damage,
+        })
     }
 }

@@ -5,7 +5,7 @@
 
 use std::time::Instant;
 
-use super::healing::{past_damage, replaceable_heads, replaceable_packs};
+use super::healing::{past_damage, replaceable_heads, replaceable_packs, seen_packs};
 use super::pass::{Aim, Done, Pass, Passed};
 use super::survey::{MAX_ROUNDS, Survey};
 use crate::archive::Archive;
@@ -204,7 +204,7 @@ impl Errand {
         }
         let (scopes, generation, kept) =
             (self.options.wanted(), view.next_generation(), self.done.report.late_kept);
-        let mut lost = Vec::new();
+        let (mut lost, seen) = (Vec::new(), seen_packs(&self.survey, view));
         if self.writes() {
             lost = replaceable_heads(store, &scopes, &self.survey, view)?;
             if self.options.heal && self.survey.present_damage(view).len() == lost.len() {
@@ -225,6 +225,7 @@ impl Errand {
         // What the archive holds back as late would get in with what it has lost.
         if passed.error.is_none() && self.done.report.held_back == 0 {
             let mut lost = replaceable_packs((store, &scopes), &self.survey, view, &passed)?;
+            lost.retain(|id| self.options.heal || seen.contains(id));
             if !lost.is_empty() {
                 lost.extend(
                     past_damage(&self.survey, view).into_iter().filter(|_| self.options.heal),

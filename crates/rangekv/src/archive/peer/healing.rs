@@ -66,11 +66,20 @@ pub(super) fn replaceable_packs(
     Ok(damaged)
 }
 
-/// The damaged files that only past states need. No store has those states.
+/// The packs that cannot just be late, or have been pruned by someone whose new files are: the store has seen them
+/// there, and no manifest has gone. A sync replaces only these without being asked to.
+pub(super) fn seen_packs(survey: &Survey, view: &View) -> Vec<Id> {
+    let is_explained = view.heads.len() == 1 && view.state.sum == view.listing.sum;
+    let bookmarks = survey
+        .bookmarks
+        .iter()
+        .filter(|it| !it.had_damage && (is_explained || it.view.listing.sum == view.listing.sum));
+    bookmarks.flat_map(|bookmark| &bookmark.view.state.packs).map(|pack| pack.id).collect()
+}
+
+/// The damaged files that the state of `view` does not need. No store has the past states that do.
 pub(super) fn past_damage(survey: &Survey, view: &View) -> Vec<Id> {
-    let present = Vec::from_iter(
-        ids(&survey.present_damage(view)).chain(view.heads.iter().map(|head| head.id)),
-    );
+    let present = Vec::from_iter(ids(&survey.present_damage(view)));
     ids(&survey.damage)
         .filter(|id| !present.contains(id) && !view.state.lost.contains(id))
         .collect()

@@ -188,11 +188,7 @@ impl<'a> Pass<'a> {
         if has_all_come {
             terms::adopt_horizons(&mut manifest, meeting);
         }
-        let has_false_claims = self.view.heads.iter().any(|head| self.survey.is_damaged(head.id));
-        if !manifest.is_new_state
-            && manifest.horizons == self.view.state.horizons
-            && !has_false_claims
-        {
+        if !manifest.is_new_state && manifest.horizons == self.view.state.horizons {
             return Ok(None);
         }
         let is_equal = standing.is_settled && meeting.findings.leftovers == Leftovers::default();
@@ -245,6 +241,7 @@ impl<'a> Pass<'a> {
             own,
             is_disputed,
             has_many_files: false,
+            had_damage: !self.survey.present_damage(view).is_empty(),
         });
         let is_news = !is_known || meeting.findings.has_taken || plan.has_arrivals();
         Ok(Passed { bookmark, is_news, has_all: leftovers.has_all(), doubted, error: None })

@@ -50,7 +50,10 @@ impl Survey {
         let mut rounds = 0..MAX_ROUNDS;
         loop {
             let known = self.bookmarks.first().map(|latest| &latest.view);
-            let found = damage_apart(View::look(&self.visit, &mut self.lineages, known))?;
+            let found = damage_apart(match options.heal {
+                true => View::look_through(&self.visit, &mut self.lineages),
+                false => View::look(&self.visit, &mut self.lineages, known),
+            })?;
             let absent = match &found {
                 Ok(view) => self
                     .check_sequel(view, options)
@@ -98,11 +101,13 @@ impl Survey {
         options: &SyncOptions,
     ) -> Result<Vec<DamagedFile>> {
         let mut is_due = !self.visit.is_static() && !self.is_poll && !view.state.packs.is_empty();
-        if let Some(latest) = self.bookmarks.first().filter(|it| is_due && it.has_many_files) {
+        let latest = self.bookmarks.first();
+        if is_due && latest.map_or(view.listing.after.is_some(), |latest| latest.has_many_files) {
             let (forest, _) = Forest::open(store, &options.wanted(), true)?;
-            let arrival =
-                forest.locate(latest.place)?.map(|since| Arrivals::since(since).next(&forest));
-            is_due = !matches!(arrival.transpose()?, Some(None));
+            is_due = match latest.map(|latest| forest.locate(latest.place)).transpose()?.flatten() {
+                Some(since) => Arrivals::since(since).next(&forest)?.is_some(),
+                None => forest.len() > 0,
+            };
         }
         if !is_due {
             return Ok(Vec::new());
@@ -139,7 +144,10 @@ impl Survey {
             return Ok(());
         }
         let needed = bookmark.view.state.packs.iter().map(|pack| pack.parts().count() as u64).sum();
-        let had_many = self.bookmarks.first().is_some_and(|latest| latest.has_many_files);
+        let had_many = self
+            .bookmarks
+            .first()
+            .map_or(bookmark.view.listing.after.is_some(), |it| it.has_many_files);
         bookmark.has_many_files =
             self.pack_files.map_or(had_many, |listed| listed >= MANY_FILES) || MANY_FILES <= needed;
         let is_alone = std::mem::take(&mut self.has_gone_back);

@@ -9,9 +9,9 @@ use rangekv_reconcile::codec::Input;
 
 pub(super) use self::history::{History, MAX_SKEW};
 pub(super) use self::merging::Lineages;
-pub(super) use self::view::{Listing, View, write_manifest};
+pub(super) use self::view::{Listing, View, read_hint, write_manifest};
 use super::files::Visit;
-use super::format::{HINT, Link, Manifest, changed, take_links};
+use super::format::{Link, Manifest, changed};
 use crate::error::{ArchiveError, DamagedFile, Error, FOREIGN, Result};
 
 /// Sets apart the one error that leaves the rest of an archive of use.
@@ -54,9 +54,4 @@ fn read_beside_others(
 
 fn foreign(link: Link) -> DamagedFile {
     DamagedFile { name: link.name(), problem: FOREIGN }
-}
-
-pub(super) fn read_hint(visit: &Visit) -> Result<Vec<Link>> {
-    let content = visit.seal.open_file(HINT, &visit.read(HINT, None)?.1)?;
-    take_links(&mut Input(&content)).map_err(changed(HINT))
 }

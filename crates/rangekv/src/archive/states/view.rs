@@ -5,12 +5,15 @@
 
 use std::collections::{BTreeSet, HashSet};
 
+use rangekv_reconcile::Violation;
 use rangekv_reconcile::codec::Input;
 
 use super::merging::Lineages;
-use super::{check_undamaged, damage_apart, foreign, read_beside_others, read_hint, read_manifest};
+use super::{check_undamaged, damage_apart, foreign, read_beside_others, read_manifest};
 use crate::archive::files::Visit;
-use crate::archive::format::{HINT, Id, Link, MANIFESTS, MISSING, Manifest, put_links};
+use crate::archive::format::{
+    HINT, Id, Link, MANIFESTS, MISSING, Manifest, changed, put_links, take_links,
+};
 use crate::error::{ArchiveError, DamagedFile, Result};
 use crate::record::Version;
 
@@ -29,6 +32,21 @@ pub(in crate::archive) struct Listing {
     /// to the start if they are given a name that they do not have.
     pub after: Option<Link>,
     pub sum_below: Id,
+}
+
+impl Listing {
+    pub fn put(&self, out: &mut Vec<u8>) {
+        out.extend(self.sum.0.into_iter().chain(self.sum_below.0));
+        put_links(out, self.after.as_slice());
+    }
+
+    pub fn take(input: &mut Input<'_>) -> Result<Self, Violation> {
+        Ok(Self {
+            sum: Id::take(input)?,
+            sum_below: Id::take(input)?,
+            after: take_links(input)?.pop(),
+        })
+    }
 }
 
 /// An archive as one look has shown it.
@@ -53,8 +71,26 @@ impl View {
 
     /// If nothing has changed since the `known` one, it reads no manifest.
     pub fn look(visit: &Visit, lineages: &mut Lineages, known: Option<&Self>) -> Result<Self> {
+        Self::look_from(visit, lineages, known, known.map(|known| known.listing))
+    }
+
+    /// It lists all manifests, and so finds one that has come late however old it is.
+    pub fn look_through(visit: &Visit, lineages: &mut Lineages) -> Result<Self> {
+        Self::look_from(visit, lineages, None, Some(Listing::default()))
+    }
+
+    /// It lists on from an `earlier` listing, or else from that of the hint's writer.
+    fn look_from(
+        visit: &Visit,
+        lineages: &mut Lineages,
+        known: Option<&Self>,
+        earlier: Option<Listing>,
+    ) -> Result<Self> {
         let no_archive = || ArchiveError::Missing { address: visit.address() }.into();
         let hint = damage_apart(read_hint(visit))?;
+        let earlier =
+            earlier.or(hint.as_ref().ok().map(|(_, listing)| *listing)).unwrap_or_default();
+        let hint = hint.map(|(links, _)| links);
         let is_missing =
             hint.as_ref().is_err_and(|files| files.iter().all(|it| it.problem == MISSING));
         let known = known.filter(|known| !known.heads.is_empty());
@@ -75,7 +111,7 @@ impl View {
         }
         let mut search =
             Search { visit, known, hint: hint.as_ref().ok(), listed: Vec::new(), below: None };
-        search.list(known.map(|known| known.listing).unwrap_or_default())?;
+        search.list(earlier)?;
         if let Some(known) =
             known.filter(|_| search.hint.into_iter().flatten().all(|link| search.has(link)))
             && let listing = search.listing(|id| known.state.lost.contains(&id))
@@ -143,6 +179,7 @@ impl View {
             } else if tries > 0 {
                 let mut content = Vec::new();
                 put_links(&mut content, &links);
+                latest.listing.put(&mut content);
                 visit.write(HINT, &visit.seal.close_file(HINT, &content)?)?;
             }
             latest = Self::look(visit, &mut Lineages::default(), Some(&latest))?;
@@ -156,6 +193,13 @@ impl View {
     fn right_hint(&self) -> Vec<Link> {
         Vec::from_iter(BTreeSet::from_iter(self.heads.iter().chain(&self.awaited).copied()))
     }
+}
+
+/// The heads that it names, and its writer's listing.
+pub(in crate::archive) fn read_hint(visit: &Visit) -> Result<(Vec<Link>, Listing)> {
+    let content = visit.seal.open_file(HINT, &visit.read(HINT, None)?.1)?;
+    let input = &mut Input(&content);
+    take_links(input).and_then(|links| Ok((links, Listing::take(input)?))).map_err(changed(HINT))
 }
 
 pub(in crate::archive) fn write_manifest(visit: &Visit, manifest: &Manifest) -> Result<()> {

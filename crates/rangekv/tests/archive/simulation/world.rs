@@ -39,6 +39,7 @@ struct State {
     depth: usize,
     /// Whether a writer has ended well since any other was at work. Only then is the hint sure to be right.
     is_hint_right: bool,
+    heals: bool,
 }
 
 #[derive(Clone)]
@@ -58,7 +59,7 @@ impl World {
             (random.bool().then(|| Secret::new([7; 32]).unwrap()), random.u8(..6) == 0);
         let (sites, value_bytes) =
             (Sites::new([1, 1, 3][random.usize(..3)]), [9, 200, 6000][random.usize(..3)]);
-        let (replicas, model, log, counts, depth, is_hint_right) = Default::default();
+        let (replicas, model, log, counts, depth, is_hint_right, heals) = Default::default();
         let state = Arc::new(Mutex::new(State {
             random,
             replicas,
@@ -68,6 +69,7 @@ impl World {
             counts,
             depth,
             is_hint_right,
+            heals,
         }));
         let world = Self { state, clock: Arc::new(START.into()), secret, is_reckless, value_bytes };
         for index in 0..REPLICAS {
@@ -146,8 +148,8 @@ impl World {
             (self.clone(), Arc::new(AtomicBool::new(false)), AtomicUsize::new(0));
         let is_served =
             actor == READER && has_faults && self.state().is_hint_right && self.pick(2) == 0;
-        let [fails_at, yields_at] =
-            [70, 30].map(|calls| if has_faults { self.pick(calls) } else { usize::MAX });
+        let [fails_at, yields_at] = [[70, 600], [30, 150]]
+            .map(|calls| if has_faults { self.pick(calls[self.pick(2)]) } else { usize::MAX });
         let (is_fatal, failed) = (self.pick(2) == 0, Arc::clone(&has_failed));
         let files = self.state().sites.of(actor).hooked(move |call, is_done| {
             if is_done {
@@ -235,10 +237,12 @@ impl World {
         let (before, published) =
             (records_of(&store), in_scope(self.state().model.published.clone()));
         let late = if self.is_reckless && !has_faults { Late::Keep } else { Late::Hold };
+        let heals = self.state().heals;
         let options = SyncOptions::new()
             .prefix(prefix)
             .direction(direction)
             .late(late)
+            .heal(heals)
             .atomic(has_faults && self.pick(10) == 0);
         let (has_all_before, is_apart) = (self.published_before(), self.state().sites.are_apart());
         self.note(format!("{index} syncs {prefix:?} {direction:?} {archive:?}"));
@@ -353,7 +357,13 @@ impl World {
         round();
         self.state().replicas.iter_mut().for_each(|replica| replica.prefix = "");
         (0..1 + 2 * usize::from(is_apart || self.is_reckless)).for_each(|_| _ = round());
-        assert!(round());
+        if !round() {
+            // A file-syncing tool may have brought a pruned manifest back, or a sync have replaced a late pack.
+            assert!(is_apart);
+            self.state().heals = true;
+            (0..2).for_each(|_| _ = round());
+            assert!(round());
+        }
         self.deliver(10);
 
         let (archive, newcomer) = (self.archive(0, false).0, self.new_store(3));
