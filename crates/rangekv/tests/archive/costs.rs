@@ -79,11 +79,11 @@ fn merges_keep_a_newcomer_and_a_manifest_small() {
     let ((files, archive), writer, reader) = (new_archive(), store(), store());
     fill(&writer, 0..500, 100);
     writer.reconcile(&archive).unwrap();
-    let (first, mut read) = (reader.reconcile(&archive).unwrap().bytes_received, 0);
+    let (first, mut most_read) = (reader.reconcile(&archive).unwrap().bytes_received, 0);
     for night in 0..300 {
         fill(&writer, [night % 500, (7 * night + 1) % 500], 100);
         writer.reconcile(&archive).unwrap();
-        read += reader.reconcile(&archive).unwrap().bytes_received;
+        most_read = most_read.max(reader.reconcile(&archive).unwrap().bytes_received);
         if night % 20 == 19 {
             let report = store().reconcile(&archive).unwrap();
             assert!(
@@ -94,7 +94,7 @@ fn merges_keep_a_newcomer_and_a_manifest_small() {
     }
     assert!(is_idle(&writer.reconcile(&archive).unwrap()));
     assert_eq!(values(&reader), values(&writer));
-    assert!(read < 300 * 5000, "a reader that keeps up never reads a new base: {read}");
+    assert!(most_read < first / 2, "a reader that keeps up has read a new base: {most_read}");
     assert!(
         files.contents().iter().all(|(name, file)| name.starts_with("packs") || file.len() < 3000)
     );

@@ -170,6 +170,7 @@ impl Bookmark {
             leftovers.holds_more,
             self.is_disputed,
             self.has_many_files,
+            self.had_damage,
         ];
         let mut out = [
             &[FORMAT][..],
