@@ -230,10 +230,11 @@ impl Lineage {
     ) -> impl Iterator<Item = ((usize, Pack), bool)> {
         let mut deepest = usize::MAX;
         self.entries.iter().enumerate().filter_map(move |(at, &(depth, pack))| {
-            (depth <= deepest).then(|| {
-                deepest = if enters(&pack) { usize::MAX } else { depth };
-                ((depth, pack), self.entries.get(at + 1).is_some_and(|next| next.0 > depth))
-            })
+            if depth > deepest {
+                return None;
+            }
+            deepest = if enters(&pack) { usize::MAX } else { depth };
+            Some(((depth, pack), self.entries.get(at + 1).is_some_and(|next| next.0 > depth)))
         })
     }
 

@@ -96,6 +96,8 @@ pub(in crate::archive) struct Manifest {
     pub added: u64,
     /// Whether it is a state to go back to. One that only merges packs or manifests is not.
     pub is_new_state: bool,
+    /// Whether a lineage could not be read when heads were merged, so that some packs may cover others.
+    pub is_untidy: bool,
     /// The states before this time have been pruned.
     pub history_from: Version,
     /// Its content is the merge of these.
@@ -136,7 +138,7 @@ impl Manifest {
         out.extend(self.origin.0.into_iter().chain(self.sum.0));
         put_links(out, &self.parents);
         put_varint(out, self.added);
-        out.push(self.is_new_state.into());
+        out.extend([self.is_new_state, self.is_untidy].map(u8::from));
         put_varint(out, self.history_from.as_micros());
         put_list(out, &self.packs, Pack::put);
         put_list(out, &self.retired, |out, id| out.extend(id.0));
@@ -167,7 +169,8 @@ impl Manifest {
             sum: Id::take(input)?,
             parents: take_links(input)?,
             added: input.varint("manifest")?,
-            is_new_state: input.byte("manifest")? & 1 == 1,
+            is_new_state: input.byte("manifest")? != 0,
+            is_untidy: input.byte("manifest")? != 0,
             history_from: take_version(input)?,
             packs: take_list(input, MAX_LISTED, Pack::take)?,
             retired: take_list(input, Self::MAX_RETIRED, Id::take)?,

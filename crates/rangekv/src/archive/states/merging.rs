@@ -34,9 +34,12 @@ impl Lineages {
     pub fn merge(&mut self, visit: &Visit, mut heads: Vec<Manifest>) -> Result<Manifest> {
         heads.sort_by_key(|head| head.link);
         let mut state = heads.pop().unwrap_or_default();
-        if heads.is_empty() {
+        if !heads.is_empty() {
+            state.claims.clear();
+        } else if !state.is_untidy {
             return Ok(state);
         }
+        state.is_untidy = false;
         let mut packs = BTreeSet::from_iter(std::mem::take(&mut state.packs));
         for head in heads {
             state.link.time = state.link.time.max(head.link.time);
@@ -68,6 +71,7 @@ impl Lineages {
                 Some(lineage) if is_redundant(lineage) => state.retired.push(pack.id),
                 _ => {
                     state.packs.push(pack);
+                    state.is_untidy |= pack.is_merged && lineage.is_none();
                     kept_lineages.extend(lineage.map(|it| it.ids().collect()));
                 }
             }
@@ -75,7 +79,6 @@ impl Lineages {
         }
         state.packs.reverse();
         state.retired.drain(..state.retired.len().saturating_sub(Manifest::MAX_RETIRED));
-        state.claims.clear();
         Ok(state)
     }
 }

@@ -99,7 +99,7 @@ impl View {
                 _ if is_missing => return Err(no_archive()),
                 hint => hint.map_err(|files| ArchiveError::Damaged { files })?,
             };
-            let state = match known.filter(|known| known.heads == heads) {
+            let state = match known.filter(|known| known.heads == heads && !known.state.is_untidy) {
                 Some(known) => known.state.clone(),
                 None if heads.is_empty() => return Err(no_archive()),
                 None => {
@@ -116,6 +116,7 @@ impl View {
             known.filter(|_| search.hint.into_iter().flatten().all(|link| search.has(link)))
             && let listing = search.listing(|id| known.state.lost.contains(&id))
             && listing.sum == known.listing.sum
+            && !known.state.is_untidy
         {
             return Ok(Self {
                 hint: hint.ok(),
