@@ -126,7 +126,7 @@ impl From<rangekv::Error> for Error {
             Storage(StorageError::Missing { ref path, .. } | StorageError::Io { ref path, .. })
                 if rangekv_cloud::is_archive(path) =>
             {
-                Self::new(format!("{} is the address of an archive, and not a store's file", crate::args::peer_name(path.as_os_str())))
+                Self::new(format!("{} is the address of an archive, and not a store's file", crate::escape::peer_name(path.as_os_str())))
                     .hint("`rangekv archive --help` shows the commands that take one")
             }
             Storage(StorageError::Busy { .. }) => {

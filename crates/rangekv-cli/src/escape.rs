@@ -75,6 +75,24 @@ fn escape(bytes: &[u8], must_escape: impl Fn(char) -> bool) -> String {
     shown
 }
 
+/// A peer or an archive as the user typed it, on one line and with no password.
+pub fn peer_name(typed: &std::ffi::OsStr) -> String {
+    let name = line(typed.as_encoded_bytes());
+    let login =
+        name.split_once("://").and_then(|(scheme, rest)| Some((scheme, rest.rsplit_once('@')?)));
+    let may_have_password = |scheme: &str| {
+        scheme.chars().all(char::is_alphanumeric) && !["dir", "s3", "ssh"].contains(&scheme)
+    };
+    match login {
+        Some((scheme, (login, rest)))
+            if may_have_password(scheme) && (login.contains(':') || !login.contains('/')) =>
+        {
+            format!("{scheme}://{rest}")
+        }
+        _ => name,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -51,3 +51,9 @@ impl Span {
 /// A tree's name, and whether it is a local tree's.
 #[derive(Clone, FromPyObject, IntoPyObject)]
 pub struct TreeName(pub Vec<u8>, pub bool);
+
+pub type DamagedFileRow = (String, &'static str);
+
+pub fn damaged_files(files: &[rangekv::DamagedFile]) -> Vec<DamagedFileRow> {
+    files.iter().map(|it| (it.name.clone(), it.problem)).collect()
+}

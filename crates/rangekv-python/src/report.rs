@@ -4,15 +4,14 @@
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 use rangekv::{
-    ArchiveCheck, AuditEntry, Change, ClientStatus, Damage, DamagedFile, DiffReport, Difference,
-    DifferenceKind, Event, FollowStatus, HeldBack, HoldReason, Progress, PruneReport, PurgeReport,
-    Repairs, Replaced, Report, RestoreKind, RestoreReport, Side, Version,
+    ArchiveCheck, AuditEntry, Change, ClientStatus, Damage, DiffReport, Difference, DifferenceKind,
+    Event, FollowStatus, HeldBack, HoldReason, Progress, PruneReport, PurgeReport, Repairs,
+    Replaced, Report, RestoreKind, RestoreReport, Side, Version,
 };
 
 pub type Fields<'py> = Bound<'py, PyDict>;
 pub type ChangeRow = (Vec<u8>, Vec<u8>, u64, Option<Vec<u8>>, bool);
 pub type DamageRow = (Option<Vec<u8>>, bool, Vec<u8>, Option<Vec<u8>>, String);
-pub type DamagedFileRow = (String, &'static str);
 pub type EventRow = (&'static str, Option<Vec<u8>>, Option<Vec<u8>>);
 pub type PurgeRow = (u64, Vec<Vec<u8>>, u64, u64);
 type AuditRow<'a> =
@@ -90,13 +89,9 @@ pub fn restore<'py>(py: Python<'py>, report: &RestoreReport) -> PyResult<Fields<
 
 pub fn archive_check<'py>(py: Python<'py>, check: &ArchiveCheck) -> PyResult<Fields<'py>> {
     let fields = fields!(py, check, is_latest_whole states lost_states proved_ranges);
-    fields.set_item("damaged", damaged_files(&check.damaged))?;
+    fields.set_item("damaged", crate::convert::damaged_files(&check.damaged))?;
     fields.set_item("bytes_read", check.bytes)?;
     Ok(fields)
-}
-
-pub fn damaged_files(files: &[DamagedFile]) -> Vec<DamagedFileRow> {
-    files.iter().map(|it| (it.name.clone(), it.problem)).collect()
 }
 
 pub fn prune<'py>(py: Python<'py>, report: &PruneReport) -> PyResult<Fields<'py>> {

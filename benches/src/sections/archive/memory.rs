@@ -46,7 +46,8 @@ impl ArchiveJob {
     pub fn run(self) -> Result<()> {
         let archive = Archive::folder(self.folder);
         let open = || Options::new().cache_bytes(self.cache_mib << 20).open(&self.store);
-        let times = || archive.list().map(|states| states.into_iter().map(|state| state.time));
+        let times =
+            || archive.list().map(|history| history.states.into_iter().map(|state| state.time));
         match self.job {
             Job::Sync => drop(open()?.reconcile(&archive)?),
             Job::Verify => ensure!(archive.verify()?.damaged.is_empty(), "the archive is damaged"),

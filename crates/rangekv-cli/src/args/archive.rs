@@ -7,7 +7,7 @@ use rangekv::Archive;
 use rangekv_cloud::Settings;
 
 use crate::error::{Error, Result};
-use crate::{escape, secret};
+use crate::secret;
 
 #[derive(clap::Args, Debug)]
 pub struct ArchiveFlags {
@@ -25,23 +25,5 @@ impl ArchiveFlags {
         let archive = rangekv_cloud::open(typed, &settings).map_err(Error::new)?;
         let secret = self.secret_file.as_deref().map(secret::read_shared).transpose()?;
         Ok(secret.iter().fold(archive, Archive::secret))
-    }
-}
-
-/// A peer or an archive as the user typed it, on one line and with no password.
-pub fn peer_name(typed: &OsStr) -> String {
-    let name = escape::line(typed.as_encoded_bytes());
-    let login =
-        name.split_once("://").and_then(|(scheme, rest)| Some((scheme, rest.rsplit_once('@')?)));
-    let may_have_password = |scheme: &str| {
-        scheme.chars().all(char::is_alphanumeric) && !["dir", "s3", "ssh"].contains(&scheme)
-    };
-    match login {
-        Some((scheme, (login, rest)))
-            if may_have_password(scheme) && (login.contains(':') || !login.contains('/')) =>
-        {
-            format!("{scheme}://{rest}")
-        }
-        _ => name,
     }
 }

@@ -7,7 +7,7 @@ mod quantity;
 mod scope;
 pub mod time;
 
-pub use self::archive::{ArchiveFlags, peer_name};
+pub use self::archive::ArchiveFlags;
 pub use globals::Globals;
 pub use keys::PeerKey;
 pub use quantity::{parse_seconds, parse_size, scaled};

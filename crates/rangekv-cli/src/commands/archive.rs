@@ -5,9 +5,10 @@ use std::ffi::OsString;
 use rangekv::{Archive, ArchiveCheck, ArchiveHistory, DamagedFile, PruneReport, Version};
 use serde_json::{Value, json};
 
+use crate::args::ArchiveFlags;
 use crate::args::time::{self, parse_real_time};
-use crate::args::{ArchiveFlags, peer_name};
 use crate::error::{Error, Outcome, Result};
+use crate::escape::peer_name;
 use crate::output::{self, Stdout, count, size};
 use crate::progress;
 

@@ -8,7 +8,7 @@ use rangekv::{RestoreKind, RestoreOptions, RestoreReport, StorageError, Store, V
 use serde_json::json;
 
 use crate::args::time::{self, parse_real_time};
-use crate::args::{ArchiveFlags, Globals, PeerKey, ScopeFlags, peer_name};
+use crate::args::{ArchiveFlags, Globals, PeerKey, ScopeFlags};
 use crate::clock::warn_of_clock;
 use crate::error::{Error, Result, require_writable};
 use crate::output::{self, Stdout, count};
@@ -29,7 +29,7 @@ Examples:
   rangekv restore a.rkv dir:///mnt/backup/app --at 1d
   rangekv restore new.rkv s3://backups/app --secret-file archive.key
 
-From an archive it first pulls the latest state, so that the result outlasts the next sync.";
+From an archive it also undoes what STORE has not yet pulled, so that the result outlasts the next sync.";
 
 const QUEUED_LINES: usize = 1024;
 
@@ -189,7 +189,7 @@ impl Restore {
                 "{} lacks {} that it may never have had, as it is partial, has evicted or lost records, \
                  or lacks an older record next to them; \
                  they are kept. --dry-run lists them; only if every one of them should go, take a backup and add --assume-whole",
-                peer_name(self.backup.as_os_str()),
+                escape::peer_name(self.backup.as_os_str()),
                 count(kept, "key"),
             ));
         }

@@ -10,9 +10,9 @@ use indicatif::ProgressBar;
 use rangekv::{Cancel, LinkError, Store, SyncError, SyncOptions, SyncRange};
 
 use super::peer::Opened;
-pub use crate::args::peer_name;
 use crate::args::{Bounds, Globals, PeerKey, RangeFlags, parse_seconds, parse_size};
 use crate::error::{Error, Result};
+pub use crate::escape::peer_name;
 use crate::{escape, output, progress};
 
 #[derive(clap::Args, Debug)]

@@ -12,7 +12,7 @@ mod tls;
 use std::io::{self, ErrorKind, Read};
 use std::sync::Mutex;
 
-use rangekv::FileCall;
+use rangekv::{FileCall, Roots};
 use ureq::http::{Method, Request as Head};
 use ureq::unversioned::transport::{ConnectProxyConnector, Connector};
 use ureq::{Agent, Proxy};
@@ -22,7 +22,7 @@ pub(crate) use self::answer::{Answer, range_header};
 use self::proxy::Proxies;
 pub(crate) use self::retry::{Failure, retry};
 use self::socket::{Limits, Network};
-use self::tls::{Roots, TlsConnector};
+use self::tls::TlsConnector;
 use crate::error::{bad_answer, bad_setting, plain};
 use crate::settings::Settings;
 
@@ -58,7 +58,8 @@ struct Link {
 
 impl Client {
     pub fn new(settings: &Settings) -> io::Result<Self> {
-        let roots = settings.ca_file.as_deref().map(Roots::read).transpose()?;
+        let roots = settings.ca_file.as_deref().map(Roots::read).transpose();
+        let roots = roots.map_err(|error| bad_setting(error.to_string()))?;
         Ok(Self { roots, proxies: Proxies::new(settings), idle: Mutex::default() })
     }
 

@@ -9,7 +9,7 @@ use pyo3::prelude::*;
 use rangekv::{ArchiveError, LinkError, StorageError};
 
 pub use self::raised::{Raised, describe};
-use crate::report;
+use crate::convert::damaged_files;
 
 import_exception!(rangekv._errors, BusyError);
 import_exception!(rangekv._errors, ClosedError);
@@ -132,9 +132,7 @@ fn of_archive(error: &ArchiveError, message: String) -> PyErr {
         E::Format { .. } => FileError::new_err(message),
         E::Static => ReadOnlyError::new_err(message),
         E::Secret { .. } => EncryptionKeyError::new_err(message),
-        E::Damaged { files, .. } => {
-            DamagedArchiveError::new_err((message, report::damaged_files(files)))
-        }
+        E::Damaged { files, .. } => DamagedArchiveError::new_err((message, damaged_files(files))),
         E::NoState { .. } => InvalidError::new_err(message),
         // Only a folder's failures have a number. A host's are those of a link.
         E::Io { source, .. } if source.raw_os_error().is_some() => of_io(source, message),

@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 use pyo3::prelude::*;
 use rangekv::Version;
 
-use super::settings::GivenSecret;
+use super::secret::GivenSecret;
+use crate::convert::{DamagedFileRow, damaged_files};
 use crate::error::{InvalidError, Result, of_io};
-use crate::report::{self, DamagedFileRow, Fields};
+use crate::report::{self, Fields};
 use crate::wait::cancellably;
 
 /// A time, and the records that were added then.
@@ -70,7 +71,7 @@ impl Archive {
     fn states(&self, py: Python<'_>) -> Result<(Vec<StateRow>, Vec<DamagedFileRow>)> {
         let history = self.call(py, rangekv::Archive::list)?;
         let states = history.states.iter().map(|it| (it.time.as_micros(), it.added));
-        Ok((states.collect(), report::damaged_files(&history.damaged)))
+        Ok((states.collect(), damaged_files(&history.damaged)))
     }
 
     fn verify<'py>(&self, py: Python<'py>) -> Result<Fields<'py>> {
@@ -86,6 +87,6 @@ impl Archive {
     }
 
     fn give_up_damaged(&self, py: Python<'_>) -> Result<Vec<DamagedFileRow>> {
-        Ok(report::damaged_files(&self.call(py, rangekv::Archive::give_up_damaged)?))
+        Ok(damaged_files(&self.call(py, rangekv::Archive::give_up_damaged)?))
     }
 }

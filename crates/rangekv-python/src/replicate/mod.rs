@@ -4,6 +4,7 @@ mod archive;
 mod check;
 mod follower;
 mod job;
+mod secret;
 mod server;
 mod settings;
 

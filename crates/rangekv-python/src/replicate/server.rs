@@ -10,7 +10,7 @@ use pyo3::prelude::*;
 use rangekv::{Access, Report, ServerOptions};
 
 use super::check::{with_audit, with_check};
-use super::settings::GivenSecret;
+use super::secret::GivenSecret;
 use crate::callback::{Callback, refuse_in_a_callback};
 use crate::error::Result;
 use crate::error::describe;

@@ -7,35 +7,17 @@ use std::time::Duration;
 
 use pyo3::prelude::*;
 use rangekv::{
-    Archive, Direction, Late, Options, Peer, Rejected, Remote, RestoreOptions, Secret,
-    StorageError, Store, SyncOptions, SyncRange,
+    Archive, Direction, Late, Options, Peer, Rejected, Remote, RestoreOptions, StorageError, Store,
+    SyncOptions, SyncRange,
 };
 
 use super::archive;
+use super::secret::GivenSecret;
 use crate::convert::Span;
 use crate::error::{EncryptionKeyError, InvalidError, Result, describe, of_io};
 use crate::file::File;
 use crate::held::{Held, Owner};
 use crate::wait::interruptibly;
-
-/// A secret's bytes, or else its file.
-#[derive(FromPyObject)]
-pub struct GivenSecret(Option<Vec<u8>>, Option<PathBuf>);
-
-impl GivenSecret {
-    /// `if_missing` is the error's text if neither was given.
-    pub fn read(&self, if_missing: &'static str) -> Result<Secret> {
-        self.read_if_given()?.ok_or_else(|| InvalidError::new_err(if_missing).into())
-    }
-
-    pub fn read_if_given(&self) -> Result<Option<Secret>> {
-        Ok(match self {
-            Self(Some(secret), _) => Some(Secret::new(secret)?),
-            Self(None, Some(file)) => Some(Secret::read(file)?),
-            Self(None, None) => None,
-        })
-    }
-}
 
 /// Keys, and their trees and direction where those are not the sync's.
 #[derive(FromPyObject)]

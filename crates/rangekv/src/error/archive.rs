@@ -65,6 +65,13 @@ pub enum ArchiveError {
     )]
     #[non_exhaustive]
     Merge { tree: Vec<u8>, name: String },
+    /// A restore has met records that this side's clock makes it hold back.
+    #[error(
+        "{records} of the archive's records are dated over an hour ahead, so it cannot be restored; check this \
+         machine's clock, and if that is right, run `rangekv archive drop-future`"
+    )]
+    #[non_exhaustive]
+    Future { records: u64 },
     /// Most of its records would go as being from the future.
     #[error(
         "{records} records, which is most of the archive, are dated in the future; check this machine's clock, \

@@ -26,3 +26,6 @@ pub use self::follower::{FollowEvent, FollowState, FollowStatus, Follower};
 pub use self::peer::Peer;
 pub use self::server::{Access, Server, ServerOptions};
 pub use self::transport::Remote;
+#[cfg(feature = "http")]
+#[doc(hidden)]
+pub use self::web::Roots;

@@ -90,8 +90,8 @@ impl Options {
 }
 
 impl Store {
-    /// Makes this store read as `archive` did at the time `at`, or as it does now. It first pulls what the
-    /// archive has in scope, and then [restores](Self::restore) as from a backup. So the next sync carries the
+    /// Makes this store read as `archive` did at the time `at`, or as it does now. It [restores](Self::restore)
+    /// as from a backup, and also pulls and undoes what only the archive has had since. So the next sync carries the
     /// result to the archive and to every replica. A restore that is refused has pulled nothing.
     ///
     /// The past state lies in a scratch file beside the store meanwhile. A store with no records in scope

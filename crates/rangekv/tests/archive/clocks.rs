@@ -74,3 +74,44 @@ fn states_keep_their_order_whatever_the_writers_clocks_say() {
     // The one from the future counts with the state that has merged it.
     assert_eq!(Vec::from_iter(counts), [1, 2, 4]);
 }
+
+#[test]
+fn a_restore_never_passes_over_records_from_its_future() {
+    let ((_, archive), honest, (wrong, _)) = (new_archive(), store(), store_ahead(1000));
+    honest.insert("key", "honest").unwrap();
+    honest.reconcile(&archive).unwrap();
+    let first = now();
+    wrong.insert("key", "wrong").unwrap();
+    wrong.reconcile(&archive).unwrap();
+    let slow = Options::new().clock(|| SystemTime::now() - DAY).temporary().unwrap();
+    for (restored, at) in
+        [(&store(), None), (&store(), Some(first)), (&honest, None), (&slow, Some(first))]
+    {
+        let outcome = restored.restore_archive(&archive, at, &Default::default());
+        assert!(outcome.unwrap_err().to_string().contains("check this machine's clock"));
+    }
+    assert_eq!(archive.drop_future().unwrap(), 1);
+    let restored = store();
+    restored.restore_archive(&archive, Some(latest(&archive)), &Default::default()).unwrap();
+    assert_eq!(text(&restored, "key").unwrap(), "honest");
+}
+
+#[test]
+fn a_fast_clock_does_not_move_later_states_once_its_time_has_come() {
+    let (_, archive) = new_archive();
+    for days_ago in [10, 5, 9, 8] {
+        let writer =
+            Options::new().clock(move || SystemTime::now() - days_ago * DAY).temporary().unwrap();
+        writer.insert_at(format!("{days_ago}"), "value", Version::from_micros(1)).unwrap();
+        writer.reconcile(&archive).unwrap();
+    }
+    let restored = store();
+    restored
+        .restore_archive(
+            &archive,
+            Some((SystemTime::now() - 17 * DAY / 2).into()),
+            &Default::default(),
+        )
+        .unwrap();
+    assert_eq!((text(&restored, "9").is_some(), text(&restored, "8")), (true, None));
+}

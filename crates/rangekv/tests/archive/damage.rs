@@ -219,3 +219,38 @@ fn a_damaged_store_is_repaired_from_an_archive() {
     assert_eq!((repairs.repaired.len(), repairs.lost.len()), (1, 0));
     assert_eq!(damaged.fingerprint(..).unwrap(), before);
 }
+
+#[test]
+fn healing_lost_heads_brings_back_all_that_they_had_merged() {
+    let ((files, archive), one, other, push) =
+        (new_archive(), store(), store(), towards(Direction::Push));
+    fill(&other, 0..3, 10);
+    other.reconcile_with(&archive, &push).unwrap();
+    fill(&other, 2..5, 10);
+    other.remove("key/000000").unwrap();
+    other.reconcile_with(&archive, &push).unwrap();
+    one.insert("gone", "value").unwrap();
+    one.reconcile_with(&archive, &push).unwrap();
+    one.remove("gone").unwrap();
+    one.reconcile_with(&archive, &push).unwrap();
+    one.purge(now()).unwrap();
+    files
+        .contents()
+        .retain(|name, _| !name.starts_with("manifests") || name.as_str() < "manifests/0000000002");
+    assert_eq!(one.reconcile_with(&archive, &push).unwrap().healed, 1);
+    assert_eq!(values(&newcomer(&archive)), values(&other));
+}
+
+#[test]
+fn a_pack_that_was_away_for_one_sync_keeps_its_states() {
+    let (files, archive, writer) = written(None);
+    let (first, whole) = (archive.list().unwrap().states[0].time, files.contents().clone());
+    files.contents().retain(|name, _| !name.starts_with("packs"));
+    assert_eq!(writer.reconcile(&archive).unwrap().healed, 3);
+    files.contents().extend(whole.into_iter().filter(|(name, _)| name.starts_with("packs")));
+    archive.prune(std::time::SystemTime::now() - DAY).unwrap();
+    assert_eq!(
+        store().restore_archive(&archive, Some(first), &Default::default()).unwrap().written,
+        199
+    );
+}

@@ -177,3 +177,41 @@ fn a_laptop_that_wrote_while_its_folder_was_pruned_elsewhere_loses_nothing() {
     laptop.reconcile(&archive).unwrap();
     assert_eq!((values(&laptop), archive.verify().unwrap().damaged), (values(&writer), vec![]));
 }
+
+#[test]
+fn deletes_that_the_store_has_yet_to_pull_are_counted_and_limited() {
+    let (_, archive, writer, past) = nights(1);
+    let (stale, other) = (newcomer(&archive), newcomer(&archive));
+    writer.clear().unwrap();
+    writer.reconcile(&archive).unwrap();
+    let restore = |at, options| stale.restore_archive(&archive, at, &options);
+    assert_eq!(restore(None, RestoreOptions::new().dry_run(true)).unwrap().deleted, 39);
+    assert_eq!(
+        restore(None, RestoreOptions::new().max_delete(38)).unwrap_err().refused_deletes(),
+        Some(39)
+    );
+    assert_eq!(restore(None, RestoreOptions::new().missing_only(true)).unwrap().written, 0);
+    assert_eq!(stale.len().unwrap(), 39);
+    assert_eq!(other.restore_archive(&archive, None, &RestoreOptions::new()).unwrap().deleted, 39);
+
+    assert_eq!(
+        restore(Some(past[0].0), RestoreOptions::new().missing_only(true)).unwrap().written,
+        39
+    );
+    stale.reconcile(&archive).unwrap();
+    assert!(values(&stale) == past[0].1);
+}
+
+#[test]
+fn a_later_key_that_the_store_holds_back_is_deleted_too() {
+    let ((_, archive, writer, past), other) = (nights(1), store());
+    other.insert("later", "value").unwrap();
+    other.reconcile(&archive).unwrap();
+    writer.purge(now()).unwrap();
+    assert_eq!(
+        writer.restore_archive(&archive, Some(past[0].0), &RestoreOptions::new()).unwrap().deleted,
+        1
+    );
+    assert_eq!(writer.reconcile(&archive).unwrap().held_back, 0);
+    assert!(values(&newcomer(&archive)) == past[0].1);
+}

@@ -116,3 +116,27 @@ fn with_no_secret_an_archive_that_went_back_is_filled_again_but_not_mirrored() {
     assert!(mirror.reconcile_with(&archive, &towards(Direction::Mirror)).is_err());
     assert_eq!((writer.reconcile(&archive).unwrap().sent, mirror.len().unwrap()), (10, 10));
 }
+
+#[test]
+fn going_back_is_noticed_by_a_store_that_has_seen_only_merged_packs() {
+    for is_pruned in [false, true] {
+        let ((files, archive), writer, fork) =
+            (sealed(&Secret::generate().unwrap()), store(), store());
+        fill(&writer, 0..200, 100);
+        writer.reconcile(&archive).unwrap();
+        let old = files.contents().clone();
+        for _ in 0..2 {
+            fill(&writer, 0..200, 100);
+            writer.reconcile(&archive).unwrap();
+        }
+        is_pruned.then(|| archive.prune(now()).unwrap());
+        let mirror = newcomer(&archive);
+        *files.contents() = old;
+        for key in 0..8 {
+            fill(&fork, [1000 + key], 10);
+            fork.reconcile(&archive).unwrap();
+        }
+        let mirrored = mirror.reconcile_with(&archive, &towards(Direction::Mirror));
+        assert!(matches!(mirrored, Err(Error::Archive(ArchiveError::GoneBack))), "{mirrored:?}");
+    }
+}

@@ -106,8 +106,11 @@ fn remove_unneeded(visit: &Visit, earlier: View, now: Version) -> Result<PruneRe
     let (needed, covered) = history.needed(visit, lineages)?;
     let kept =
         history.kept().map(|node| node.link.id).chain(history.view.heads.iter().map(|it| it.id));
-    let kept = HashSet::<Id>::from_iter(kept.chain(needed.iter().map(|pack| pack.id)));
     let lost = &history.view.state.lost;
+    // A lost pack may have been put back, and its states can then be restored after all.
+    let wanted = history.kept().flat_map(|node| &node.packs).filter(|pack| lost.contains(&pack.id));
+    let kept =
+        HashSet::<Id>::from_iter(kept.chain(needed.iter().chain(wanted).map(|pack| pack.id)));
     // What a manifest that cannot be read has named is not known, and it may yet be put back.
     let is_all_known =
         history.kept().all(|node| node.damage.is_empty() || lost.contains(&node.link.id));
@@ -145,7 +148,7 @@ fn remove_unneeded(visit: &Visit, earlier: View, now: Version) -> Result<PruneRe
     if has_removed_manifests {
         close(visit, &history, earlier)?;
     }
-    report.oldest = history.times().into_keys().next();
+    report.oldest = history.times().into_keys().find(|time| !history.is_lost_at(*time));
     Ok(PruneReport { written_bytes: visit.progress().bytes_sent, ..report })
 }
 

@@ -64,7 +64,12 @@ impl ArchiveFiles for Folder {
             } else if let Some(found) =
                 fs::metadata(entry.path()).ok().filter(fs::Metadata::is_file)
             {
-                files.push(FileInfo::new(name, found.len(), found.modified().ok()));
+                // Such a tool keeps the time at which a file was written elsewhere.
+                files.push(FileInfo::new(
+                    name,
+                    found.len(),
+                    found.modified().ok().max(found.created().ok()),
+                ));
             }
         }
         Ok(files)

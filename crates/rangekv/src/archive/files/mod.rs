@@ -87,7 +87,7 @@ pub struct FileInfo {
     pub name: String,
     /// Its size.
     pub bytes: u64,
-    /// When it was written, if the place can tell.
+    /// When it came there, if the place can tell.
     pub modified: Option<SystemTime>,
 }
 

@@ -199,7 +199,11 @@ impl Lineage {
     }
 
     pub fn ids(&self) -> impl Iterator<Item = Id> {
-        self.entries.iter().map(|(_, pack)| pack.id)
+        self.packs().map(|pack| pack.id)
+    }
+
+    pub fn packs(&self) -> impl Iterator<Item = Pack> {
+        self.entries.iter().map(|(_, pack)| *pack)
     }
 
     /// The packs that hold what it has beyond the `known` ones.

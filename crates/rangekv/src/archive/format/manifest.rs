@@ -102,6 +102,8 @@ pub(in crate::archive) struct Manifest {
     pub history_from: Version,
     /// Its content is the merge of these.
     pub packs: Vec<Pack>,
+    /// The pack that a sync has added last. Every later state has or covers it, unless files were lost.
+    pub newest: Option<Pack>,
     /// The latest packs that were left out as others cover all that they were merged from.
     pub retired: Vec<Id>,
     /// The packs and manifests that were found damaged, and that the archive does without.
@@ -141,6 +143,7 @@ impl Manifest {
         out.extend([self.is_new_state, self.is_untidy].map(u8::from));
         put_varint(out, self.history_from.as_micros());
         put_list(out, &self.packs, Pack::put);
+        put_list(out, &self.newest, Pack::put);
         put_list(out, &self.retired, |out, id| out.extend(id.0));
         put_list(out, &self.lost, |out, id| out.extend(id.0));
         put_list(out, &self.trees, |out, (name, policy)| {
@@ -173,6 +176,7 @@ impl Manifest {
             is_untidy: input.byte("manifest")? != 0,
             history_from: take_version(input)?,
             packs: take_list(input, MAX_LISTED, Pack::take)?,
+            newest: take_list(input, 1, Pack::take)?.pop(),
             retired: take_list(input, Self::MAX_RETIRED, Id::take)?,
             lost: take_list(input, MAX_ENTRIES, Id::take)?.into_iter().collect(),
             trees: take_list(input, MAX_ENTRIES, take_tree)?.into_iter().collect(),

@@ -124,7 +124,10 @@ impl Bookmark {
         let then = &self.view.state;
         if then.origin == now.origin && !now.lost.is_subset(&then.lost) {
             return Ok(Sequel::Unknown);
-        } else if then.origin != now.origin || then.link.generation > now.link.generation {
+        } else if then.origin != now.origin
+            || then.link.generation > now.link.generation
+            || then.history_from > now.history_from
+        {
             return Ok(Sequel::GoneBack);
         }
         let mut known = HashSet::<Id>::from_iter(
@@ -140,10 +143,15 @@ impl Bookmark {
             whole_from = whole_from
                 .max(lineage.map_or(if pack.is_merged { u64::MAX } else { 0 }, |it| it.whole_from));
         }
-        let mut lacking = then.packs.iter().filter(|pack| !known.contains(&pack.id)).peekable();
-        Ok(if lacking.peek().is_none() {
+        let is_lacking = |pack: &Pack| !known.contains(&pack.id);
+        // A merged pack may have been left out for another, but not what it was merged from.
+        let mut witnesses =
+            then.packs.iter().chain(then.newest.iter().filter(|_| now.lost.is_empty()));
+        Ok(if !then.packs.iter().any(is_lacking) {
             Sequel::HasAll
-        } else if lacking.any(|pack| !pack.is_merged && pack.generation >= whole_from) {
+        } else if witnesses
+            .any(|pack| is_lacking(pack) && !pack.is_merged && pack.generation >= whole_from)
+        {
             Sequel::GoneBack
         } else {
             Sequel::Unknown

@@ -5,7 +5,7 @@
 
 use std::time::Instant;
 
-use super::healing::{past_damage, replaceable_heads, replaceable_packs, seen_packs};
+use super::healing::{past_damage, replace_heads, replaceable_packs, seen_packs};
 use super::pass::{Aim, Done, Pass, Passed};
 use super::survey::{MAX_ROUNDS, Survey};
 use crate::archive::Archive;
@@ -125,9 +125,11 @@ impl Errand {
         }
     }
 
-    /// Fills a scratch store with one state.
-    pub(super) fn fill(&mut self, scratch: &Store, view: &mut View) -> Result<()> {
-        self.pass(scratch, view, Aim::Sync, &[], &[])?.error.map_or(Ok(()), Err)
+    /// Fills a scratch store with one state, and gives how many records that has held back.
+    pub(super) fn fill(&mut self, scratch: &Store, view: &mut View) -> Result<u64> {
+        self.pass(scratch, view, Aim::Sync, &[], &[])?
+            .error
+            .map_or(Ok(self.done.report.held_back), Err)
     }
 
     fn look(&mut self, store: &Store) -> Result<View> {
@@ -204,12 +206,15 @@ impl Errand {
         }
         let (scopes, generation, kept) =
             (self.options.wanted(), view.next_generation(), self.done.report.late_kept);
+        if self.writes()
+            && let heads @ 1.. = replace_heads(store, &mut self.survey, view)?
+        {
+            self.done.report.healed += heads;
+            return Ok(Next::Again(doubted.to_vec()));
+        }
         let (mut lost, seen) = (Vec::new(), seen_packs(&self.survey, view));
-        if self.writes() {
-            lost = replaceable_heads(store, &scopes, &self.survey, view)?;
-            if self.options.heal && self.survey.present_damage(view).len() == lost.len() {
-                lost.extend(past_damage(&self.survey, view));
-            }
+        if self.options.heal && self.writes() && self.survey.present_damage(view).is_empty() {
+            lost = past_damage(&self.survey, view);
         }
         let mut passed = self.pass(store, view, Aim::Sync, doubted, &lost)?;
         // A late record that was kept has a new version, which the archive has yet to get.

@@ -4,7 +4,9 @@
 //! itself, or has had all of the archive, and has forgotten nothing since. A store that merely has many
 //! records proves nothing.
 
-use super::bookmark::Ranges;
+use std::collections::BTreeSet;
+
+use super::bookmark::Bookmark;
 use super::pass::Passed;
 use super::survey::Survey;
 use crate::archive::format::{Id, Sent};
@@ -14,31 +16,29 @@ use crate::record::Version;
 use crate::store::Store;
 use crate::store::replica::{Forest, Scopes};
 
-/// Of the manifests that may be heads and cannot be read.
-pub(super) fn replaceable_heads(
-    store: &Store,
-    scopes: &Scopes,
-    survey: &Survey,
-    view: &View,
-) -> Result<Vec<Id>> {
-    let mut replaceable = Vec::new();
-    if view.damage.is_empty() {
-        return Ok(replaceable);
-    }
-    let ((forest, _), ranges) =
-        (Forest::open(store, scopes, true)?, Ranges::of(scopes, &Default::default()));
-    for bookmark in survey.bookmarks.iter().filter(|it| it.ranges.keys == ranges.keys) {
-        let Some(since) = forest.locate(bookmark.place)? else { continue };
-        let had_all = bookmark.leftovers.has_all() && covers(scopes, &bookmark.view);
-        let is_had = |id: &Id| {
-            (bookmark.own.contains(id) && bookmark.ranges == ranges)
-                || (had_all && bookmark.view.heads.iter().any(|head| head.id == *id))
-        };
-        if !forest.has_gaps(since, scopes)? {
-            replaceable.extend(ids(&view.damage).filter(is_had));
-        }
-    }
-    Ok(replaceable)
+/// Publishes again what the store remembers of heads that cannot be read, and gives how many they are. That needs
+/// no proof: their packs are then part of the state again, and any that is missing is named like another.
+pub(super) fn replace_heads(store: &Store, survey: &mut Survey, view: &mut View) -> Result<u64> {
+    let remembers = |bookmark: &Bookmark, id: &Id| {
+        bookmark.own.contains(id) || bookmark.view.heads.iter().any(|it| it.id == *id)
+    };
+    let Some(bookmark) =
+        survey.bookmarks.iter_mut().find(|it| ids(&view.damage).any(|id| remembers(it, &id)))
+    else {
+        return Ok(0);
+    };
+    let lost = Vec::from_iter(ids(&view.damage).filter(|id| remembers(bookmark, id)));
+    let (remembered, mut both) = (&bookmark.view, view.clone());
+    both.state =
+        survey.lineages.merge(&survey.visit, vec![view.state.clone(), remembered.state.clone()])?;
+    both.heads =
+        Vec::from_iter(BTreeSet::from_iter(view.heads.iter().chain(&remembered.heads).copied()));
+    let mut manifest = both.next_manifest(store.now())?;
+    manifest.do_without(lost.iter().copied());
+    view.publish(&survey.visit, manifest)?;
+    // Nothing that it has settled is lost with them.
+    bookmark.view.state.lost.extend(&lost);
+    Ok(lost.len() as u64)
 }
 
 /// Of the present state's packs, once the store has `passed` with nothing held back.

@@ -183,6 +183,7 @@ impl<'a> Pass<'a> {
             let pack = meeting.writer.finish(None)?;
             (manifest.added, manifest.is_new_state, pack_bytes) = (pack.records, true, pack.bytes);
             manifest.packs.push(pack);
+            manifest.newest = Some(pack);
             terms::note_sent(&mut manifest, meeting);
         }
         if has_all_come {

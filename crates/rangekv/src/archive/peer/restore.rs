@@ -1,17 +1,23 @@
 //! Going back to a past state of an archive.
 //!
-//! The state is put into a scratch store, from which the restore is an ordinary one. The store first takes
-//! the archive's present state, so that what it then writes beats all of that, and outlasts the next sync.
+//! The state is put into a scratch store, from which the restore is an ordinary one. The store also takes
+//! the archive's present state and restores what that changes, so that the result outlasts the next sync.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
 
 use super::errand::Errand;
 use crate::archive::Archive;
 use crate::archive::care::absent_files;
 use crate::archive::states::{History, Lineages, View, check_undamaged, damage_apart};
 use crate::error::{ArchiveError, Error, Result, SyncError};
-use crate::record::Version;
+use crate::mutex::lock;
+use crate::record::{HoldReason, Version};
 use crate::store::Store;
-use crate::store::replica::{Flow, Forest, RestoreOptions, RestoreReport, Scope, Scopes};
-use crate::sync::{Direction, SyncOptions};
+use crate::store::replica::{
+    Flow, Forest, Removals, RestoreKind, RestoreOptions, RestoreReport, Scope, Scopes,
+};
+use crate::sync::{Direction, Late, SyncOptions};
 
 /// One state of an archive, and its present one.
 pub(crate) struct Past<'a> {
@@ -36,8 +42,10 @@ impl<'a> Past<'a> {
         if let Some(problem) = options.scope.problem() {
             return Err(Error::RestoreOptions { problem });
         }
-        let pull =
-            SyncOptions::new().cancel(options.cancel.clone()).plain_pull(options.scope.clone());
+        let pull = SyncOptions::new()
+            .cancel(options.cancel.clone())
+            .plain_pull(options.scope.clone())
+            .late(Late::Keep);
         let (visit, lineages) =
             (archive.visit(pull.timeout, &pull.cancel), &mut Lineages::default());
         let (then, now) = match at {
@@ -102,77 +110,165 @@ impl<'a> Past<'a> {
     }
 
     fn run(&self, store: &Store, pull: Pull) -> Result<RestoreReport> {
-        let (mut options, is_latest) = (self.options.clone(), self.then.heads == self.now.heads);
-        let scopes = Scopes::one(&options.scope, Flow::READ);
-        let is_new = Forest::open(store, &scopes, true)?.0.len() == 0 && !options.dry_run;
-        let errand = || Errand::new(self.archive, &self.pull);
-        let live = || {
-            Ok::<_, Error>(
-                Forest::open(store, &scopes, true)?.0.live_counts().map(|(_, live)| live).sum(),
-            )
-        };
-        if is_new && is_latest && !options.rewrite && errand().sync(store)?.held_back == 0 {
+        let (options, is_latest) = (self.options, self.then.heads == self.now.heads);
+        let is_new = self.forest(store)?.len() == 0 && !options.dry_run;
+        let live = || Ok::<_, Error>(self.forest(store)?.live_counts().map(|(_, live)| live).sum());
+        if is_new && is_latest && !options.rewrite {
+            self.catch_up(store)?;
             return Ok(RestoreReport { written: live()?, ..RestoreReport::default() });
         }
-        let past = self.past_image(store)?;
-        if is_new && options.limit.0.or(options.total_limit).is_none() {
-            options = options.max_delete(u64::MAX);
-        }
-        let caught_up = damage_apart(match is_new {
-            true => errand().sync(store).map(|_| None),
-            false => self.preview(store, is_latest.then_some(&past), pull),
-        })?;
-        let report = match caught_up {
-            Ok(None) => store.restore_knowing(&past, Some(&store.snapshot()?), &options)?,
-            Ok(Some(preview)) => {
-                // Its records from the archive are still apart from ours.
-                let later = preview.snapshot()?;
-                pull(&preview, store, &self.pull)?;
-                let mut counting = options.clone().dry_run(true);
-                counting.on_change = counting.on_change.filter(|_| options.dry_run);
-                let report = preview.restore_knowing(&past, Some(&later), &counting)?;
-                if options.dry_run {
-                    return Ok(report);
-                }
-                errand().sync(store)?;
-                store.restore_knowing(&past, Some(&later), &options)?
+        let (past, held_back) = self.past_image(store)?;
+        let present = match is_new && held_back == 0 {
+            true => self.catch_up(store).map(|()| None),
+            false => self.present_image(store, (&past, held_back), is_latest),
+        };
+        let report = match damage_apart(present)? {
+            Ok(None) if is_new => {
+                store.restore_knowing(&past, Some(&store.snapshot()?), &unlimited(options))?
             }
-            Err(_) => {
-                let report = store.restore(&past, &options.rewrite(true))?;
-                RestoreReport { missed_latest: true, ..report }
+            Ok(None) => store.restore_knowing(&past, Some(&store.snapshot()?), options)?,
+            // It writes again what the archive has deleted since, and so needs no pull, which would delete others.
+            Ok(Some(present)) if options.missing_only => {
+                store.restore_knowing(&past, Some(&present.snapshot()?), options)?
             }
+            Ok(Some(present)) => match self.rehearse(store, [&past, &present], pull, is_new)? {
+                rehearsed if options.dry_run => rehearsed,
+                _ => twice(store, [&past, &present], &unlimited(options), || self.catch_up(store))?,
+            },
+            Err(_) if held_back > 0 => {
+                return Err(ArchiveError::Future { records: held_back }.into());
+            }
+            Err(_) => RestoreReport {
+                missed_latest: true,
+                ..store.restore(&past, &options.clone().rewrite(true))?
+            },
         };
         Ok(if is_new { RestoreReport { written: live()?, ..report } } else { report })
     }
 
-    /// The past state. A prune may take its packs meanwhile, and leave others in their place.
-    fn past_image(&self, store: &Store) -> Result<Store> {
-        match damage_apart(self.image(store, self.then.clone()))? {
+    fn forest(&self, store: &Store) -> Result<Forest> {
+        Forest::open(store, &Scopes::one(&self.options.scope, Flow::READ), true)
+            .map(|(forest, _)| forest)
+    }
+
+    /// Pulls the present state. It takes late records too, as the restore then decides on them.
+    fn catch_up(&self, store: &Store) -> Result<()> {
+        let report = Errand::new(self.archive, &self.pull).sync(store)?;
+        // Nothing that is written now would beat those, and to leave them out is no state that the archive has had.
+        match report.held.iter().any(|held| held.reason == HoldReason::Future) {
+            true => Err(ArchiveError::Future { records: report.held_back }.into()),
+            false => Ok(()),
+        }
+    }
+
+    /// The past state, and how many of its records are in the future. A prune may take its packs meanwhile, and
+    /// leave others in their place.
+    fn past_image(&self, store: &Store) -> Result<(Store, u64)> {
+        let image = |mut view: View| {
+            let (image, mirror) =
+                (store.scratch()?, self.pull.clone().direction(Direction::Mirror));
+            Errand::new(self.archive, &mirror)
+                .fill(&image, &mut view)
+                .map(|held_back| (image, held_back))
+        };
+        match damage_apart(image(self.then.clone()))? {
             Ok(image) => Ok(image),
             Err(files) => {
                 match Past::find(self.archive, self.at, self.options, store.now())?.then {
-                    again if again.state.packs != self.then.state.packs => self.image(store, again),
+                    again if again.state.packs != self.then.state.packs => image(again),
                     _ => Err(ArchiveError::Damaged { files }.into()),
                 }
             }
         }
     }
 
-    fn image(&self, store: &Store, mut view: View) -> Result<Store> {
-        let (image, mirror) = (store.scratch()?, self.pull.clone().direction(Direction::Mirror));
-        Errand::new(self.archive, &mirror).fill(&image, &mut view).map(|()| image)
-    }
-
-    /// The present state, unless the store is equal to it. There may be an `image` of it already.
-    fn preview(&self, store: &Store, image: Option<&Store>, pull: Pull) -> Result<Option<Store>> {
-        if Errand::new(self.archive, &self.pull).diff(store)?.total() == 0 {
+    /// The present state, unless the store is equal to it. If that has none of the records that the past state has
+    /// `held_back`, they have been dropped as a wrong clock's.
+    fn present_image(
+        &self,
+        store: &Store,
+        (past, held_back): (&Store, u64),
+        is_latest: bool,
+    ) -> Result<Option<Store>> {
+        if held_back == 0 && Errand::new(self.archive, &self.pull).diff(store)?.total() == 0 {
             return Ok(None);
+        } else if held_back == 0 && is_latest {
+            return Ok(Some(past.clone()));
         }
         let present = store.scratch()?;
-        match image {
-            Some(image) => pull(&present, image, &self.pull)?,
-            None => drop(Errand::new(self.archive, &self.pull).sync(&present)?),
-        }
-        Ok(Some(present))
+        self.catch_up(&present).map(|()| Some(present))
     }
+
+    /// Does it all on a copy of the store, and fails if that deletes too much. A dry run is shown this.
+    fn rehearse(
+        &self,
+        store: &Store,
+        images: [&Store; 2],
+        pull: Pull,
+        is_new: bool,
+    ) -> Result<RestoreReport> {
+        let RestoreOptions { limit, total_limit, dry_run, .. } = *self.options;
+        let (copy, mut live) = (store.scratch()?, BTreeMap::<Vec<u8>, u64>::new());
+        pull(&copy, store, &self.pull)?;
+        for side in [store, images[1]] {
+            for (tree, keys) in self.forest(side)?.live_counts() {
+                live.entry(tree.to_vec())
+                    .and_modify(|most| *most = keys.max(*most))
+                    .or_insert(keys);
+            }
+        }
+        let mut removals = Removals::new(limit).with_total(total_limit);
+        removals.note_live(live.iter().map(|(tree, keys)| (&tree[..], *keys)));
+        let (removals, shown) =
+            (Arc::new(Mutex::new(removals)), self.options.on_change.clone().filter(|_| dry_run));
+        let counted = Arc::clone(&removals);
+        let counting = self
+            .options
+            .clone()
+            .dry_run(false)
+            .max_delete(u64::MAX)
+            .max_delete_total(u64::MAX)
+            .on_change(move |change| {
+                lock(&counted).count(change.tree, (change.kind == RestoreKind::Delete).into());
+                shown.iter().for_each(|callback| callback(change));
+            });
+        let report = twice(&copy, images, &counting, || pull(&copy, images[1], &self.pull))?;
+        if !is_new || limit.0.or(total_limit).is_some() {
+            lock(&removals).check()?;
+        }
+        Ok(report)
+    }
+}
+
+/// With no limit on deletes but those that the caller has given.
+fn unlimited(options: &RestoreOptions) -> RestoreOptions {
+    match options.limit.0.or(options.total_limit) {
+        None => options.clone().max_delete(u64::MAX),
+        Some(_) => options.clone(),
+    }
+}
+
+/// Restores `store`, has it `catch_up` with the present, and restores what that has changed. In this order every
+/// key that the store loses is counted.
+fn twice(
+    store: &Store,
+    [past, present]: [&Store; 2],
+    options: &RestoreOptions,
+    catch_up: impl FnOnce() -> Result<()>,
+) -> Result<RestoreReport> {
+    let (later, shown) = (present.snapshot()?, options.on_change.clone());
+    // A key that is kept is kept both times.
+    let first = options.clone().on_change(move |change| {
+        shown
+            .iter()
+            .filter(|_| change.kind != RestoreKind::Keep)
+            .for_each(|callback| callback(change));
+    });
+    let first = store.restore_knowing(past, Some(&later), &first)?;
+    catch_up()?;
+    let mut report = store.restore_knowing(past, Some(&later), &options.clone().rewrite(false))?;
+    report.written += first.written;
+    report.deleted += first.deleted;
+    report.postdated += first.postdated;
+    Ok(report)
 }

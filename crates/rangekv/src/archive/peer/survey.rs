@@ -40,6 +40,11 @@ impl Survey {
 
     /// Forgets what an earlier attempt has found.
     pub fn begin(&mut self, store: &Store) {
+        if self.visit.seal.has_secret() && store.format().is_ok_and(|format| format < 3) {
+            store.warn_of_old_format(
+                "cannot notice a host that shows it an older state of an archive",
+            );
+        }
         let notes = store.archive_notes(self.address());
         let bookmarks = notes.iter().filter_map(|note| Bookmark::decode(note).ok()).collect();
         *self = Self { bookmarks, is_poll: self.is_poll, ..Self::new(self.visit.clone()) };

@@ -1,7 +1,7 @@
 //! All manifests of an archive, in time. The state as of some time is the merge of those up to then.
 //!
 //! A manifest's time is its writer's wall clock. One that was slow counts as just after what it has merged,
-//! and one that is still in the future as just before what has merged it.
+//! and one that was fast counts with what has merged it.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::time::Duration;
@@ -61,7 +61,11 @@ impl History {
                 Ok(Manifest {
                     link, parents, added, is_new_state, history_from, packs, ..
                 }) => {
-                    let is_ahead = link.time > now.saturating_add(MAX_SKEW);
+                    // Its child is far earlier, and yet fits in with its parents, so that one's clock is the right one.
+                    let fits =
+                        |child| parents.iter().all(|it| it.time > Version::MIN && it.time <= child);
+                    let present = named.filter(|child| fits(*child)).unwrap_or(now).min(now);
+                    let is_ahead = link.time > present.saturating_add(MAX_SKEW);
                     let time = if is_ahead { named.unwrap_or(now).min(now) } else { link.time };
                     Node {
                         link,

@@ -43,6 +43,7 @@ impl Lineages {
         let mut packs = BTreeSet::from_iter(std::mem::take(&mut state.packs));
         for head in heads {
             state.link.time = state.link.time.max(head.link.time);
+            state.newest = state.newest.max(head.newest);
             state.history_from = state.history_from.max(head.history_from);
             state.horizons = state.horizons.zip(&head.horizons, Horizon::raised);
             state.sent = state.sent.zip(&head.sent, |one, other| *one.max(other));
@@ -68,7 +69,17 @@ impl Lineages {
                 |it: &Lineage| kept_lineages.iter().any(|kept| it.beyond(kept).is_empty());
             match lineage {
                 _ if gone.contains(&pack.id) => {}
-                Some(lineage) if is_redundant(lineage) => state.retired.push(pack.id),
+                Some(lineage) if is_redundant(lineage) => {
+                    // A head that comes late may name one that only this covers, once both have been pruned.
+                    let is_covered = |id: &Id| kept_lineages.iter().any(|kept| kept.contains(id));
+                    let mut only = Vec::from_iter(
+                        lineage
+                            .packs()
+                            .filter(|it| !is_covered(&it.id) && !state.retired.contains(&it.id)),
+                    );
+                    only.sort();
+                    state.retired.extend(only.iter().chain([&pack]).map(|pack| pack.id));
+                }
                 _ => {
                     state.packs.push(pack);
                     state.is_untidy |= pack.is_merged && lineage.is_none();

@@ -4,7 +4,8 @@
 use std::{fmt, io};
 
 use super::proxy::Proxy;
-use super::tls::{self, Roots, Tls};
+use super::roots::Roots;
+use super::tls::{self, Tls};
 use super::upgrade::{self, Host};
 use crate::error::{Error, LinkError, Result, SyncError};
 use crate::net::link::{Stream, TimedStream, WaitLimits};

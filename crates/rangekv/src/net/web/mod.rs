@@ -3,7 +3,7 @@
 //! A WebSocket is only a stream here: the handshake and the packets inside it are those of a TCP link,
 //! so nothing on the way needs to be trusted.
 //!
-//! A client opens an `endpoint`, perhaps through a `proxy` and over `tls`, by an `upgrade`. A server
+//! A client opens an `endpoint`, perhaps through a `proxy` and over `tls` with its `roots`, by an `upgrade`. A server
 //! leads each new connection through an `entrance`, which answers its `request`. Both ends then put
 //! their bytes in `frames`.
 
@@ -12,6 +12,7 @@ mod entrance;
 mod frames;
 mod proxy;
 mod request;
+mod roots;
 mod tls;
 mod upgrade;
 
@@ -20,7 +21,7 @@ use ring::digest::{SHA1_FOR_LEGACY_USE_ONLY, digest};
 
 pub(super) use self::endpoint::Endpoint;
 pub(super) use self::entrance::Entrance;
-pub(super) use self::tls::Roots;
+pub use self::roots::Roots;
 
 /// The most bytes of a request or a response up to the end of its headers, and the most headers.
 const MAX_HEAD_BYTES: usize = 16 << 10;

@@ -40,7 +40,7 @@ pub(crate) use self::stage::{Stage, Visit};
 pub(crate) use self::values::{
     Gathered, LeftoverName, Leftovers, PART_BYTES, Part, Source, ValueRef, Wait,
 };
-pub(crate) use super::care::{Repair, RestoreOptions, RestoreReport};
+pub(crate) use super::care::{Repair, RestoreKind, RestoreOptions, RestoreReport};
 use super::changes::Checkpoint;
 pub(crate) use super::changes::{Alarm, ChangeCursor};
 pub(crate) use super::clients::{Contact, Enrolment, Finding, HEARTBEAT, Noted};

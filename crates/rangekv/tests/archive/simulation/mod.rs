@@ -18,7 +18,7 @@ fn writers_of_an_archive_agree_with_a_model() {
     let usual = if std::env::var_os("RANGEKV_LONG").is_some() { 10_000 } else { 120 };
     let seeds = number("RANGEKV_SEED")
         .map_or(0..number("RANGEKV_HISTORIES").unwrap_or(usual), |it| it..it + 1);
-    let mut counts = [0; 5];
+    let mut counts = [0; 6];
     for seed in seeds.clone() {
         let world = World::new(seed);
         if let Err(panic) = catch_unwind(AssertUnwindSafe(|| world.run())) {
@@ -27,6 +27,12 @@ fn writers_of_an_archive_agree_with_a_model() {
         }
         counts.iter_mut().zip(world.counts()).for_each(|(sum, more)| *sum += more);
     }
-    println!("syncs, failed ones, steps within others, removed files, restores: {counts:?}");
-    assert!(seeds.count() < 100 || counts.iter().all(|count| *count > 50), "{counts:?}");
+    println!(
+        "syncs, failed ones, steps within others, removed files, restores, give-ups: {counts:?}"
+    );
+    assert!(
+        seeds.count() < 100
+            || (counts[..5].iter().all(|count| *count > 50) && counts[5] < counts[4] / 10),
+        "{counts:?}"
+    );
 }

@@ -35,11 +35,13 @@ struct State {
     sites: Sites,
     model: Model,
     log: Vec<String>,
-    counts: [u64; 5],
+    counts: [u64; 6],
     depth: usize,
     /// Whether a writer has ended well since any other was at work. Only then is the hint sure to be right.
     is_hint_right: bool,
     heals: bool,
+    /// Whether a file has been lost for good.
+    has_lost: bool,
 }
 
 #[derive(Clone)]
@@ -59,7 +61,8 @@ impl World {
             (random.bool().then(|| Secret::new([7; 32]).unwrap()), random.u8(..6) == 0);
         let (sites, value_bytes) =
             (Sites::new([1, 1, 3][random.usize(..3)]), [9, 200, 6000][random.usize(..3)]);
-        let (replicas, model, log, counts, depth, is_hint_right, heals) = Default::default();
+        let (replicas, model, log, counts, depth, is_hint_right, heals, has_lost) =
+            Default::default();
         let state = Arc::new(Mutex::new(State {
             random,
             replicas,
@@ -70,6 +73,7 @@ impl World {
             depth,
             is_hint_right,
             heals,
+            has_lost,
         }));
         let world = Self { state, clock: Arc::new(START.into()), secret, is_reckless, value_bytes };
         for index in 0..REPLICAS {
@@ -89,7 +93,7 @@ impl World {
         self.state().log.join("\n")
     }
 
-    pub fn counts(&self) -> [u64; 5] {
+    pub fn counts(&self) -> [u64; 6] {
         self.state().counts
     }
 
@@ -178,8 +182,26 @@ impl World {
     /// Whether a call was to fail, or may have met files that are on their way.
     fn excuse(&self, error: &Error, has_failed: &AtomicBool) {
         self.note(format!("  failed: {error}"));
-        let is_excused = has_failed.load(Relaxed) || self.state().sites.are_apart();
+        let is_excused = has_failed.load(Relaxed) || self.is_unreliable();
         assert!(is_excused && matches!(error, Error::Archive(_)), "{error}");
+    }
+
+    fn is_unreliable(&self) -> bool {
+        let state = self.state();
+        state.sites.are_apart() || state.has_lost
+    }
+
+    /// Any file but the hint, which may be all that names the last manifest.
+    fn lose_file(&self) {
+        let files = self.state().sites.of(0);
+        let names =
+            Vec::from_iter(files.contents().keys().filter(|name| *name != "latest").cloned());
+        if names.len() > 2 && !self.state().sites.are_apart() && self.state().is_hint_right {
+            let name = &names[self.pick(names.len())];
+            self.note(format!("{name} is lost"));
+            files.contents().remove(name);
+            self.state().has_lost = true;
+        }
     }
 
     fn step(&self) {
@@ -188,7 +210,8 @@ impl World {
         let is_busy = self.state().replicas[index].is_busy;
         match choice {
             ..38 if index != READER => (0..=self.pick(4)).for_each(|_| self.write(index)),
-            38..46 => self.prune(),
+            38 => self.lose_file(),
+            39..46 => self.prune(),
             46..54 => self.deliver(self.pick(11) as u8),
             _ if is_busy => {}
             54..59 => self.purge(index),
@@ -342,7 +365,7 @@ impl World {
 
     /// With all files delivered and no more faults, everyone gets everything.
     fn settle(&self) {
-        let is_apart = self.state().sites.are_apart();
+        let is_unreliable = self.is_unreliable();
         let round = || {
             let sync = |index| {
                 self.deliver(10);
@@ -356,13 +379,20 @@ impl World {
         };
         round();
         self.state().replicas.iter_mut().for_each(|replica| replica.prefix = "");
-        (0..1 + 2 * usize::from(is_apart || self.is_reckless)).for_each(|_| _ = round());
+        (0..1 + 2 * usize::from(is_unreliable || self.is_reckless)).for_each(|_| _ = round());
         if !round() {
             // A file-syncing tool may have brought a pruned manifest back, or a sync have replaced a late pack.
-            assert!(is_apart);
+            assert!(is_unreliable);
             self.state().heals = true;
             (0..2).for_each(|_| _ = round());
-            assert!(round());
+            if !round() {
+                // Nobody can prove to have what is gone, so the history ends with an error, and with no wrong result.
+                self.note("give up".to_owned());
+                self.state().counts[5] += 1;
+                self.deliver(10);
+                assert!(!self.archive(0, false).0.give_up_damaged().unwrap().is_empty());
+                return;
+            }
         }
         self.deliver(10);
 
@@ -378,18 +408,18 @@ impl World {
             if store.format().unwrap() > 2 && index != READER {
                 let idle = store.reconcile(&self.archive(index, false).0).unwrap();
                 assert!(
-                    idle.round_trips <= 3 && idle.bytes_sent == 0 || is_apart,
+                    idle.round_trips <= 3 && idle.bytes_sent == 0 || is_unreliable,
                     "replica {index}: {idle:?}"
                 );
             }
         }
         let check = archive.verify().unwrap();
-        assert!(check.is_latest_whole && (check.damaged.is_empty() || is_apart), "{check:?}");
+        assert!(check.is_latest_whole && (check.damaged.is_empty() || is_unreliable), "{check:?}");
         assert!(
             check.damaged.iter().all(|file| !file.problem.contains("fingerprint")),
             "{check:?}"
         );
-        self.go_back(&archive, is_apart);
+        self.go_back(&archive, is_unreliable);
 
         // Whatever earlier prunes have left, one more leaves a single state with all records.
         archive.prune(Version::from_micros(self.tick())).unwrap();
@@ -399,7 +429,7 @@ impl World {
         assert!(states.len() <= 1, "{states:?}");
     }
 
-    fn go_back(&self, archive: &Archive, is_apart: bool) {
+    fn go_back(&self, archive: &Archive, is_unreliable: bool) {
         let (mut past, pruned) = {
             let model = &self.state().model;
             (model.past.clone(), model.pruned)
@@ -416,7 +446,9 @@ impl World {
             ) {
                 Ok(_) => self.state().model.check_values(&records_of(&store), &least, time),
                 // Packs that were only late have been replaced, and their states are gone.
-                Err(error) => assert!(is_apart && matches!(error, Error::Archive(_)), "{error}"),
+                Err(error) => {
+                    assert!(is_unreliable && matches!(error, Error::Archive(_)), "{error}")
+                }
             }
             self.state().counts[4] += 1;
         }

@@ -97,6 +97,7 @@ impl<'a> Comparison<'a> {
         let theirs = self.backup.range_summary(from, to)?;
         if self.same_scheme
             && !self.options.rewrite
+            && !(self.options.missing_only && self.later.is_some())
             && theirs == self.here.range_summary(from, to)?
         {
             return Ok(());
@@ -140,6 +141,15 @@ impl<'a> Comparison<'a> {
         theirs: EntryRef<'_>,
     ) -> Result<Option<RestoreKind>> {
         let RestoreOptions { missing_only, rewrite, .. } = *self.options;
+        // A delete that is known to be on its way makes it as good as missing.
+        let later = self
+            .later
+            .as_ref()
+            .filter(|_| missing_only)
+            .map(|later| later.stamp(&ours.key()))
+            .transpose()?;
+        let rewrite =
+            rewrite || later.is_some_and(|later| later.is_none_or(|(_, is_live)| !is_live));
         if missing_only && !rewrite {
             return Ok(None);
         }

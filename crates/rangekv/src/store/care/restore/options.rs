@@ -16,7 +16,7 @@ type Callback = Arc<dyn Fn(&RestoreChange<'_>) + Send + Sync>;
 #[must_use]
 pub struct RestoreOptions {
     pub(crate) scope: Scope,
-    pub(super) missing_only: bool,
+    pub(crate) missing_only: bool,
     pub(crate) rewrite: bool,
     pub(super) assume_whole: bool,
     pub(crate) dry_run: bool,
