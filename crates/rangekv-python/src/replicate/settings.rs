@@ -14,7 +14,7 @@ use rangekv::{
 use super::archive;
 use super::secret::GivenSecret;
 use crate::convert::Span;
-use crate::error::{EncryptionKeyError, InvalidError, Result, describe, of_io};
+use crate::error::{EncryptionKeyError, Result, describe, of_io};
 use crate::file::File;
 use crate::held::{Held, Owner};
 use crate::wait::interruptibly;
