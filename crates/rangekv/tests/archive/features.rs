@@ -152,9 +152,10 @@ fn a_limit_on_deletes_refuses_them_all_and_still_sends() {
     assert_eq!((guarded.len().unwrap(), newcomer(&archive).len().unwrap()), (301, 2));
     let saved = Arc::new(Mutex::new(0));
     let count = Arc::clone(&saved);
-    let options = SyncOptions::new()
-        .max_delete(299)
-        .on_replace(move |records| Ok(*count.lock().unwrap() += records.len()));
+    let options = SyncOptions::new().max_delete(299).on_replace(move |records| {
+        *count.lock().unwrap() += records.len();
+        Ok(())
+    });
     assert_eq!(guarded.reconcile_with(&archive, &options).unwrap().sent, 0);
     assert_eq!((guarded.len().unwrap(), *saved.lock().unwrap()), (2, 299));
 }
