@@ -23,7 +23,7 @@ enum Kind {
     Stream(Fill),
 }
 
-type Fill = Box<dyn FnMut(&mut [u8]) + Send>;
+type Fill = Box<dyn FnMut(&mut [u8]) + Send + Sync>;
 
 impl Source {
     pub(in crate::store::replica) fn of_value(reader: Option<ValueReader>) -> Self {
@@ -38,7 +38,7 @@ impl Source {
         Self(Kind::Memory(bytes))
     }
 
-    pub fn of_stream(fill: impl FnMut(&mut [u8]) + Send + 'static) -> Self {
+    pub fn of_stream(fill: impl FnMut(&mut [u8]) + Send + Sync + 'static) -> Self {
         Self(Kind::Stream(Box::new(fill)))
     }
 
