@@ -124,10 +124,10 @@ impl From<rangekv::Error> for Error {
         use rangekv::{Error::Storage, StorageError};
         match error {
             Storage(StorageError::Missing { ref path, .. } | StorageError::Io { ref path, .. })
-                if rangekv_cloud::is_archive(path) =>
+                if path.to_string_lossy().contains("://") =>
             {
-                Self::new(format!("{} is the address of an archive, and not a store's file", crate::escape::peer_name(path.as_os_str())))
-                    .hint("`rangekv archive --help` shows the commands that take one")
+                Self::new(format!("there is no store at {}, which looks like an address", crate::escape::peer_name(path.as_os_str())))
+                    .hint("a STORE is a file; `rangekv sync --help` shows the kinds of peer and of archive")
             }
             Storage(StorageError::Busy { .. }) => {
                 Self::new(error).hint("try again later, or wait longer with --lock-timeout")

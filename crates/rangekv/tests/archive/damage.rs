@@ -254,3 +254,20 @@ fn a_pack_that_was_away_for_one_sync_keeps_its_states() {
         199
     );
 }
+
+#[test]
+fn the_only_manifest_that_a_prune_has_left_is_put_back() {
+    for how in HARMS {
+        let (files, archive, writer) = written(None);
+        archive.prune(now()).unwrap();
+        writer.reconcile(&archive).unwrap();
+        let names = Vec::from_iter(
+            files.contents().keys().filter(|it| it.starts_with("manifests")).cloned(),
+        );
+        harm(&files, &names[0], how);
+        assert_eq!(named(store().reconcile(&archive)), names);
+        writer.reconcile_with(&archive, &SyncOptions::new().heal(true)).unwrap();
+        assert_eq!(archive.verify().unwrap().damaged, []);
+        assert_eq!(values(&newcomer(&archive)), values(&writer));
+    }
+}

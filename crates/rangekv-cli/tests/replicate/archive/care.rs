@@ -54,7 +54,7 @@ fn verify_and_give_up_change_nothing_that_is_sound() {
 fn prune_keeps_the_state_as_of_its_time_and_revives_nothing() {
     let shell = Shell::with_archive(THREE_NIGHTS);
     let times = shell.times();
-    assert!(shell.ok("archive prune ARCHIVE --before 30d").starts_with("removed 0 files"));
+    assert!(shell.ok("archive prune ARCHIVE --before 30d").starts_with("nothing to remove"));
     let report = shell.json(&format!("archive prune ARCHIVE --before {}", times[1]), 0);
     assert_eq!(report["oldest"], times[1]);
     for field in ["removed_files", "removed_bytes", "written_bytes"] {

@@ -13,7 +13,7 @@ const FEW_RECORDS: u64 = 100;
 /// Gives how many they were.
 pub(in crate::archive) fn drop_future(visit: &Visit, now: Version) -> Result<u64> {
     visit.check_writable()?;
-    let mut view = View::look_through(visit, &mut Lineages::default())?;
+    let mut view = View::look_through(visit, &mut Lineages::default(), None)?;
     check_undamaged(&view.damage)?;
     if view.state.packs.is_empty() {
         return Ok(0);

@@ -154,7 +154,7 @@ fn remove_unneeded(visit: &Visit, earlier: View, now: Version) -> Result<PruneRe
 
 /// Adds a manifest with the sum of those that are left, which spares readers a search of them all.
 fn close(visit: &Visit, history: &History, earlier: View) -> Result<()> {
-    let mut view = View::look_through(visit, &mut Lineages::default())?;
+    let mut view = View::look_through(visit, &mut Lineages::default(), None)?;
     if matches!(view.heads[..], [_]) && view.state.sum == view.listing.sum {
         return Ok(());
     }

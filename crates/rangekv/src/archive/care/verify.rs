@@ -158,7 +158,7 @@ pub(in crate::archive) fn give_up(visit: &Visit, now: Version) -> Result<Vec<Dam
     let mut damaged = verify(visit, now)?.damaged;
     // It is only written anew.
     damaged.retain(|file| file.name != HINT);
-    let mut view = View::look_through(visit, &mut Lineages::default())?;
+    let mut view = View::look_through(visit, &mut Lineages::default(), None)?;
     if !damaged.is_empty() {
         let mut manifest = view.next_manifest(now)?;
         manifest.do_without(damaged.iter().filter_map(|file| Id::of_file(&file.name)));

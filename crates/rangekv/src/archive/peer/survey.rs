@@ -56,7 +56,7 @@ impl Survey {
         loop {
             let known = self.bookmarks.first().map(|latest| &latest.view);
             let found = damage_apart(match options.heal {
-                true => View::look_through(&self.visit, &mut self.lineages),
+                true => View::look_through(&self.visit, &mut self.lineages, known),
                 false => View::look(&self.visit, &mut self.lineages, known),
             })?;
             let absent = match &found {

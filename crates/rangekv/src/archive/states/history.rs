@@ -42,7 +42,7 @@ pub(in crate::archive) struct History {
 
 impl History {
     pub fn read(visit: &Visit, lineages: &mut Lineages, now: Version) -> Result<Self> {
-        let view = View::look_through(visit, lineages)?;
+        let view = View::look_through(visit, lineages, None)?;
         let files = if visit.is_static() { Vec::new() } else { visit.list(MANIFESTS, "")? };
         let listed = files.iter().filter_map(|file| Link::parse_name(&file.name));
         // Those that have come since the look, or that it could not merge, are no part of it.

@@ -71,35 +71,41 @@ impl View {
 
     /// If nothing has changed since the `known` one, it reads no manifest.
     pub fn look(visit: &Visit, lineages: &mut Lineages, known: Option<&Self>) -> Result<Self> {
-        Self::look_from(visit, lineages, known, known.map(|known| known.listing))
+        Self::look_from(visit, lineages, known, false)
     }
 
-    /// It lists all manifests, and so finds one that has come late however old it is.
-    pub fn look_through(visit: &Visit, lineages: &mut Lineages) -> Result<Self> {
-        Self::look_from(visit, lineages, None, Some(Listing::default()))
+    /// It lists all manifests, and so finds one that has come late however old it is. It reads each head anew.
+    pub fn look_through(
+        visit: &Visit,
+        lineages: &mut Lineages,
+        known: Option<&Self>,
+    ) -> Result<Self> {
+        Self::look_from(visit, lineages, known, true)
     }
 
-    /// It lists on from an `earlier` listing, or else from that of the hint's writer.
+    /// Unless it `is_thorough`, it lists on from the `known` listing, or else from that of the hint's writer.
     fn look_from(
         visit: &Visit,
         lineages: &mut Lineages,
         known: Option<&Self>,
-        earlier: Option<Listing>,
+        is_thorough: bool,
     ) -> Result<Self> {
         let no_archive = || ArchiveError::Missing { address: visit.address() }.into();
         let hint = damage_apart(read_hint(visit))?;
         let earlier =
-            earlier.or(hint.as_ref().ok().map(|(_, listing)| *listing)).unwrap_or_default();
+            known.map(|known| known.listing).or(hint.as_ref().ok().map(|(_, listing)| *listing));
+        let earlier = earlier.filter(|_| !is_thorough).unwrap_or_default();
         let hint = hint.map(|(links, _)| links);
         let is_missing =
             hint.as_ref().is_err_and(|files| files.iter().all(|it| it.problem == MISSING));
         let known = known.filter(|known| !known.heads.is_empty());
+        let trusted = known.filter(|known| !is_thorough && !known.state.is_untidy);
         if visit.is_static() {
             let heads = match hint {
                 _ if is_missing => return Err(no_archive()),
                 hint => hint.map_err(|files| ArchiveError::Damaged { files })?,
             };
-            let state = match known.filter(|known| known.heads == heads && !known.state.is_untidy) {
+            let state = match trusted.filter(|known| known.heads == heads) {
                 Some(known) => known.state.clone(),
                 None if heads.is_empty() => return Err(no_archive()),
                 None => {
@@ -113,10 +119,9 @@ impl View {
             Search { visit, known, hint: hint.as_ref().ok(), listed: Vec::new(), below: None };
         search.list(earlier)?;
         if let Some(known) =
-            known.filter(|_| search.hint.into_iter().flatten().all(|link| search.has(link)))
+            trusted.filter(|_| search.hint.into_iter().flatten().all(|link| search.has(link)))
             && let listing = search.listing(|id| known.state.lost.contains(&id))
             && listing.sum == known.listing.sum
-            && !known.state.is_untidy
         {
             return Ok(Self {
                 hint: hint.ok(),
@@ -131,7 +136,12 @@ impl View {
             }
         }
         match (view, hint) {
-            (Some(view), hint) if !view.heads.is_empty() => Ok(Self { hint: hint.ok(), ..view }),
+            // With no head left, a store that knows the archive may still put one back.
+            (Some(view), hint)
+                if !view.heads.is_empty() || (known.is_some() && !view.damage.is_empty()) =>
+            {
+                Ok(Self { hint: hint.ok(), ..view })
+            }
             (Some(view), _) if !view.damage.is_empty() => {
                 check_undamaged(&view.damage).map(|()| view)
             }
@@ -313,7 +323,12 @@ impl Search<'_> {
         let is_hinted = |head: &Manifest| self.hint.is_some_and(|hint| hint.contains(&head.link));
         let rank =
             |head: &&Manifest| (!head.packs.is_empty(), is_known(head), is_hinted(head), head.link);
-        let origin = heads.iter().max_by_key(rank).map(|head| head.origin).unwrap_or_default();
+        let origin = heads
+            .iter()
+            .max_by_key(rank)
+            .or(self.known.map(|it| &it.state))
+            .map(|it| it.origin)
+            .unwrap_or_default();
         // An archive that was made twice over is still one, as long as only one of them was written to.
         let others = heads.extract_if(.., |head| head.origin != origin && !head.packs.is_empty());
         damage.extend(others.map(|head| foreign(head.link)));

@@ -390,7 +390,16 @@ impl World {
                 self.note("give up".to_owned());
                 self.state().counts[5] += 1;
                 self.deliver(10);
-                assert!(!self.archive(0, false).0.give_up_damaged().unwrap().is_empty());
+                let archive = self.archive(0, false).0;
+                assert!(!archive.verify().unwrap().damaged.is_empty());
+                let has_manifest = self
+                    .state()
+                    .sites
+                    .of(0)
+                    .contents()
+                    .keys()
+                    .any(|it| it.starts_with("manifests"));
+                assert_eq!(archive.give_up_damaged().is_ok(), has_manifest);
                 return;
             }
         }
