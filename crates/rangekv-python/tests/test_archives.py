@@ -140,7 +140,7 @@ def test_a_new_store_is_filled(
         assert new.fingerprint_all_trees() == fingerprint
     other.restore(archive)
     assert other.open_documents("orders")["o1"] == {"status": "open"}
-    with pytest.raises(rangekv.InvalidError, match="names a tree"):
+    with pytest.raises(rangekv.InvalidError, match='has a tree named "misspelt"'):
         other.restore(archive, trees=["misspelt"])
 
 

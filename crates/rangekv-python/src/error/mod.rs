@@ -133,7 +133,10 @@ fn of_archive(error: &ArchiveError, message: String) -> PyErr {
         E::Static => ReadOnlyError::new_err(message),
         E::Secret { .. } => EncryptionKeyError::new_err(message),
         E::Damaged { files, .. } => DamagedArchiveError::new_err((message, damaged_files(files))),
-        E::NoState { .. } => InvalidError::new_err(message),
+        E::NoState { .. } | E::NoTree { .. } => InvalidError::new_err(message),
+        E::Io { source, .. } if source.kind() == io::ErrorKind::NotFound => {
+            MissingError::new_err(message)
+        }
         // Only a folder's failures have a number. A host's are those of a link.
         E::Io { source, .. } if source.raw_os_error().is_some() => of_io(source, message),
         _ => SyncError::new_err(message),
